@@ -1,0 +1,1 @@
+"""The scientific tasks: sweeps and their decision tree, spectra, orbit diagrams, equilibria."""

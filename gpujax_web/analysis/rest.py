@@ -1,0 +1,88 @@
+"""Finds the equilibrium near a point by Newton's method, and tells whether it is stable."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+Linearise = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_CONVERGED = 1e-6
+_NEUTRAL = 1e-10  # eigenvalues this small beside the Jacobian are 0, as where a total is conserved
+
+
+def scaled(
+    jacobian: np.ndarray, sizes: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobian among the ``free`` species, in units of ``sizes``, and its largest entry.
+
+    The other species are cut off, and given a fast decay of their own.
+    """
+    both = free[..., :, None] & free[..., None, :]
+    matrix = np.where(both, jacobian * sizes[..., None, :] / sizes[..., :, None], 0)
+    matrix = np.where(np.isfinite(matrix).all(axis=(-2, -1), keepdims=True), matrix, 0)
+    norm = np.abs(matrix).max(axis=(-2, -1), initial=1e-200)
+    return matrix - norm[..., None, None] * np.eye(free.shape[-1]) * ~both, norm
+
+
+def newton(
+    linearise: Linearise, x: np.ndarray, free: np.ndarray, sizes: np.ndarray | None, iterations: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Roots in the ``free`` species, and which of them converged.
+
+    ``linearise(rows, x)`` gives the field and Jacobian of the numbered rows. Steps are measured
+    against ``sizes``, or, if that is ``None``, against the states, which then keep their signs.
+    """
+    x, converged, rows = x.copy(), np.zeros(len(x), bool), np.arange(len(x))
+    for _ in range(iterations):
+        if not len(rows):
+            break
+        f, jacobian = linearise(rows, x[rows])
+        size = np.where(free[rows], np.abs(x[rows]) if sizes is None else sizes[rows], 1)
+        matrix, norm = scaled(jacobian, size, free[rows])
+        matrix -= _NEUTRAL * norm[:, None, None] * np.eye(x.shape[1])
+        step = -np.linalg.solve(matrix, np.where(free[rows], f / size, 0)[..., None])[..., 0]
+        length = np.abs(step).max(axis=1)
+        damping = (
+            np.maximum(1, np.maximum(-step / 0.9, step / 9).max(axis=1)) if sizes is None else 1
+        )
+        x[rows] += size * step / np.reshape(damping, (-1, 1))
+        converged[rows] = length < _CONVERGED
+        rows = rows[(length >= _CONVERGED) & np.isfinite(length)]
+    return x, converged
+
+
+class Stability(NamedTuple):
+    exponent: np.ndarray  # the leading one
+    neutral: np.ndarray  # the size below which an exponent is 0
+    centre: np.ndarray  # neutral and rotating: orbits nearby neither approach nor leave
+
+
+def stability(
+    jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray, period: np.ndarray
+) -> Stability:
+    """From the Jacobians at evenly spaced times of year (axis 0), or at just one if unforced."""
+    matrices, norms = scaled(jacobians, np.where(free, sizes, 1), free)
+    neutral = _NEUTRAL * norms.max(axis=0)
+    if len(matrices) == 1:
+        values = np.linalg.eigvals(matrices[0])
+        centre = ((np.abs(values.real).T < neutral) & (np.abs(values.imag).T > 1e5 * neutral)).any(
+            axis=0
+        )
+        return Stability(values.real.max(axis=1), neutral, centre)
+    # Floquet's exponent, from the product of the year's propagators. Each is taken without its
+    # leading rate, which is added back, so that none underflows.
+    rates, identity = np.linalg.eigvals(matrices).real.max(axis=2), np.eye(free.shape[1])
+    product = np.broadcast_to(identity, matrices.shape[1:])
+    for matrix, rate in zip(matrices, rates, strict=True):
+        stretch = (matrix - rate[:, None, None] * identity) * (period / len(matrices))[
+            :, None, None
+        ]
+        product = np.nan_to_num(scipy.linalg.expm(stretch) @ product)
+    radius = np.abs(np.linalg.eigvals(product)).max(axis=1)
+    return Stability(
+        rates.mean(axis=0) + np.log(radius) / period, neutral, np.zeros(len(free), bool)
+    )

@@ -1,0 +1,283 @@
+"""``sweep`` and ``sample``: the regime of every cell of a lattice, or of scattered points."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm.auto import tqdm
+
+from gpujax_web.analysis.cells import Cells, checked_axis, lattice
+from gpujax_web.analysis.classify import Classifier
+from gpujax_web.analysis.setup import MAX_STEPS, Setup
+from gpujax_web.execution import blocks, places
+from gpujax_web.execution.memory import Memory
+from gpujax_web.execution.monitor import Monitor
+from gpujax_web.model import checks
+from gpujax_web.model.model import Model, override
+from gpujax_web.results import layout, provenance, trouble
+
+RTOL = {"float64": 1e-6, "float32": 1e-5}
+
+
+def sweep(
+    model: Model,
+    axes: Mapping[str, Any],
+    *,
+    params: Mapping[str, float] | None = None,
+    x0: Any = None,
+    transient: float | None = None,
+    window: float | None = None,
+    extinction_threshold: float | None = None,
+    rtol: float | None = None,
+    dtype: str = "float64",
+    solver: Any = None,
+    progress: Any = True,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    starts: Any = None,
+    shortcuts: bool = True,
+    max_steps: int = MAX_STEPS,
+) -> xr.Dataset:
+    """Label every cell of a lattice: extinction, equilibrium, cycle, quasi-periodic or chaos.
+
+    Parameters
+    ----------
+    model
+        The system.
+    axes
+        Names and their 1-D values, which become the result's dimensions. A name is a parameter,
+        or ``"x0_R"`` for the initial density of species ``R``.
+    params, x0, transient, window, extinction_threshold
+        Replace the model's own values.
+    rtol
+        The relative error allowed in a step: 1e-6 by default, and 1e-5 in float32.
+    dtype
+        ``"float32"`` is for GPUs that are slow in float64. Cells that it cannot settle are done
+        again in float64.
+    solver
+        An adaptive Diffrax solver; ``Tsit5()`` by default. Stiff cells go to ``Kvaerno5()``.
+    progress
+        Whether to show a progress bar, or a function to call with the cells done and the total.
+    store
+        The path of a Zarr store that receives blocks as they finish. The same call resumes it.
+    client
+        A ``dask.distributed`` client whose workers do the computing.
+    starts
+        Look for several attractors: a list of initial states, or a number of them, which is
+        ``x0`` and seeded random states from a hundredth of it to ten times it. The usual
+        variables describe the first, and ``multistable`` marks cells where outcomes differ.
+    shortcuts
+        ``False`` follows every cell through the whole transient and window, even if it has settled.
+    max_steps
+        A cell that needs more solver steps than this is given up.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``regime``, ``lyapunov`` and the other variables of ``docs/format.md``.
+
+    Examples
+    --------
+    >>> ds = gw.sweep(gw.models.tritrophic_chain(), {"K": [0.6, 1.0, 1.5]}, progress=False)
+    >>> [gw.Regime(code).name for code in ds.regime.values]
+    ['EQUILIBRIUM', 'CYCLE', 'CHAOS']
+    """
+    model = override(
+        model,
+        params=params,
+        x0=x0,
+        transient=transient,
+        window=window,
+        extinction_threshold=extinction_threshold,
+    )
+    classifier = make_classifier(model, rtol, dtype, solver, starts, shortcuts, max_steps)
+    cells = lattice(model, axes, params, _reserved(classifier))
+    return run(classifier, cells, "sweep", progress=progress, store=store, client=client)
+
+
+def sample(
+    model: Model,
+    ranges: Mapping[str, tuple[float, float]],
+    n: int,
+    seed: int = 0,
+    *,
+    params: Mapping[str, float] | None = None,
+    x0: Any = None,
+    transient: float | None = None,
+    window: float | None = None,
+    extinction_threshold: float | None = None,
+    progress: Any = True,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    **settings: Any,
+) -> xr.Dataset:
+    """Label ``n`` scrambled Sobol points, for more parameters than a lattice can hold.
+
+    Parameters
+    ----------
+    model
+        The system.
+    ranges
+        ``{name: (low, high)}``, with names as for the axes of ``sweep``.
+    n, seed
+        The number of points (powers of two are the most even), and the seed that scrambles them.
+    params, x0, transient, window, extinction_threshold, progress, store, client, **settings
+        The keywords of ``sweep``.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of a sweep over a ``sample`` dimension, with the points as coordinates.
+        ``.gw.summary()`` gives confidence intervals for the shares.
+    """
+    from scipy.stats import qmc  # slow to import
+
+    model = override(
+        model,
+        params=params,
+        x0=x0,
+        transient=transient,
+        window=window,
+        extinction_threshold=extinction_threshold,
+    )
+    classifier, n = make_classifier(model, **settings), checks.count("n", n)
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise ValueError(f"ranges must be a dict such as {{'K': (0.5, 2.0)}}, not {ranges!r}.")
+    sobol = qmc.Sobol(len(ranges), seed=checks.count("seed", seed, at_least=0))
+    unit, coords = sobol.random_base2((n - 1).bit_length())[:n], {}
+    for name, column in zip(ranges, unit.T, strict=True):
+        ends = checked_axis(model, name, ranges[name], params, {*_reserved(classifier), "sample"})
+        if len(ends) != 2 or ends[0] > ends[1]:
+            raise ValueError(f"The range of {name!r} must be (low, high), not {ranges[name]!r}.")
+        coords[name] = "sample", ends[0] + column * (ends[1] - ends[0])
+    return run(
+        classifier,
+        Cells({"sample": n}, coords),
+        "sample",
+        progress=progress,
+        store=store,
+        client=client,
+    )
+
+
+def make_classifier(
+    model: Model,
+    rtol: float | None = None,
+    dtype: Any = "float64",
+    solver: Any = None,
+    starts: Any = None,
+    shortcuts: bool = True,
+    max_steps: int = MAX_STEPS,
+) -> Classifier:
+    with contextlib.suppress(TypeError):
+        dtype = np.dtype(dtype).name
+    if dtype not in RTOL:
+        raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
+    setup = Setup(model, RTOL[dtype] if rtol is None else rtol, solver, max_steps)
+    return Classifier(
+        setup, dtype, bool(shortcuts), None if starts is None else _starts(model, starts)
+    )
+
+
+def _starts(model: Model, starts: Any) -> np.ndarray:
+    if not np.isscalar(starts):
+        if not len(starts):
+            raise ValueError("starts is empty. Give a list of initial states, or their number.")
+        return np.array([model.replace(x0=x0).x0 for x0 in starts])
+    x0 = np.array(model.x0)
+    draws = np.random.default_rng(0).random((checks.count("starts", starts) - 1, len(x0)))
+    if model.positive:
+        return np.vstack([x0, x0 * 10 ** (3 * draws - 2)])
+    return np.vstack([x0, 3 * (2 * draws - 1) * np.where(x0 == 0, np.abs(x0).max() or 1, x0)])
+
+
+def _variables(classifier: Classifier) -> dict[str, layout.Variable]:
+    forced = classifier.setup.model.forcing_period is not None
+    return layout.variables(forced=forced, starts=classifier.starts is not None)
+
+
+def _reserved(classifier: Classifier) -> set[str]:
+    extra = () if classifier.starts is None else ("start", "start_state")
+    return {*_variables(classifier), "species", *extra}
+
+
+def _skeleton(classifier: Classifier, cells: Cells, kind: str, device: str) -> xr.Dataset:
+    """The result without its variables."""
+    setup = classifier.setup
+    coords: dict[str, Any] = {dim: np.arange(size) for dim, size in cells.sizes.items()}
+    coords |= {**cells.coords, "species": list(setup.model.species)}
+    if classifier.starts is not None:
+        if varied := [name for name in cells.coords if name not in setup.model.params]:
+            raise ValueError(
+                f"starts= and the axis {varied[0]!r} both set the start. Use one of them."
+            )
+        coords["start"] = np.arange(len(classifier.starts))
+        coords["start_state"] = ("start", "species"), classifier.starts
+    attrs = provenance.describe(setup, kind, cells.coords, device) | {
+        "field_samples": provenance.field_samples(setup.model, cells.coords),
+        "dtype": classifier.dtype,
+        "shortcuts": int(classifier.shortcuts),
+    }
+    return xr.Dataset(coords=coords, attrs=attrs)
+
+
+@contextlib.contextmanager
+def progress_monitor(progress: Any, total: int, done: int, device: str) -> Iterator[Monitor]:
+    shown = bool(progress) and not callable(progress)
+    with tqdm(total=total, initial=done, desc=device, unit="cell", disable=not shown) as bar:
+
+        def advance(cells: int) -> None:
+            nonlocal done
+            done += cells
+            bar.update(cells)
+            if callable(progress):
+                progress(done, total)
+
+        yield Monitor(advance)
+
+
+def run(
+    classifier: Classifier,
+    cells: Cells,
+    kind: str,
+    *,
+    progress: Any,
+    store: Any = None,
+    client: Any = None,
+) -> xr.Dataset:
+    setup, here = classifier.setup, places.local_places()
+    if client is None:
+        device, execute = places.describe(here), functools.partial(blocks.run_here, places=here)
+        if places.gpu_is_idle(here):
+            trouble.warn(places.IDLE_GPU)
+    else:
+        blocks.check_client(client)
+        device = f"dask ({len(client.nthreads())} workers)"
+        execute = functools.partial(blocks.run_on_dask, client=client)
+    description = (
+        _skeleton(classifier, cells, kind, device),
+        tuple(cells.sizes),
+        _variables(classifier),
+    )
+    with contextlib.ExitStack() as stack:
+        sink: Any = Memory(*description) if store is None else None
+        setup.check_forcing(cells.values(np.linspace(0, cells.count - 1, 16).astype(int)))
+        if store is not None:
+            from gpujax_web.execution.store import open_store  # an optional extra
+
+            sink = stack.enter_context(open_store(store, *description))
+        monitor = stack.enter_context(
+            progress_monitor(progress, cells.count, int(sink.counts.sum()), device)
+        )
+        n = len(setup.model.species)
+        words = len(setup.model.params) + n * (n + 20)
+        execute(classifier, cells.values, sink, monitor=monitor, count=cells.count, words=words)
+        ds = sink.dataset()
+    trouble.warn_of(sink.counts)
+    return ds

@@ -1,0 +1,124 @@
+"""The decision tree: from what has been observed of a cell to its verdict.
+
+It is consulted after every round of steps, and the first branch that holds ends the cell.
+``analysis/labels.py`` then checks equilibria by their eigenvalues and applies the threshold.
+Every test compares ratios or e-folds, so none depends on the units of density or time.
+"""
+
+from __future__ import annotations
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+
+from gpujax_web.engine.health import first
+from gpujax_web.engine.laps import Finding, pinned
+from gpujax_web.engine.system import System, is_absent
+from gpujax_web.engine.windows import WINDOWS, Dives, Window
+
+
+class Verdict(enum.IntEnum):
+    GO_ON = 0
+    REST = 1  # the species that are left no longer move
+    ORBIT = 2  # they are on an attracting closed orbit
+    DECLINE = 3  # some species decline for good, while the others go on fluctuating
+    DIP = 4  # a species fell below the threshold, and none is declining
+    UNSTABLE = 5  # on a closed orbit that repels: only an exact symmetry keeps it there
+    CHAOS = 6
+    CYCLE = 7  # neutral, or too weakly attracting for ORBIT
+    TORUS = 8
+    HETEROCLINIC = 9
+    UNSURE = 10
+
+
+def decide(
+    system: System,
+    found: Finding,
+    window: Window,
+    dives: Dives,
+    top: Any,
+    dipped: Any,
+    shortcuts: Any,
+) -> tuple[Any, Any]:
+    """The verdict, and the species that decline for good."""
+    ended = window.complete
+    last = ended & (window.number >= WINDOWS)
+
+    # How each species' range changed between the two halves of the window.
+    low, high = window.low.reshape(2, 2, -1).min(axis=1), window.high.reshape(2, 2, -1).max(axis=1)
+    widths = high - low
+    sizes = 1.0 if system.positive else top + 1e-36
+    noise = jnp.maximum(1e-3 * jnp.minimum((widths / sizes).max(), 1), 1e-5) * sizes
+    width, rise, lift = widths.max(axis=0) + noise, high[1] - high[0], low[1] - low[0]
+    drift = (jnp.maximum(jnp.abs(rise), jnp.abs(lift)) / width).max()
+    shifting = (rise * lift > 0) & (jnp.minimum(jnp.abs(rise), jnp.abs(lift)) > 0.2 * width)
+    steady = ~shifting & (widths.min(axis=0) + noise > 0.4 * width)
+
+    lost, all_accounted_for = _declining(system, found, window, top, last)
+    others_calm = (lost | steady | (widths[1] < 0.5)).all() & all_accounted_for
+    persisting = ended & steady.all() & ~lost.any()
+
+    # The tangent across the flow: it grows in chaos, shrinks on a cycle, and does neither on a torus.
+    growth, error = window.trend()
+    levels = window.levels
+    growing = (
+        (growth > jnp.maximum(3.5 * error, 6))
+        & (levels[-1] > levels[7] + 2)
+        & (levels[-1] > levels[11])
+    )
+    shrinking = growth < -jnp.maximum(3.5 * error, 0.05)
+    level = ~shrinking & (levels.max() - levels.min() < jnp.where(last, 2, 0.5))
+    closed = found.closures > 0
+    # A torus also comes back close to any point, but only after many turns.
+    exactly = closed & (found.gap * found.turns**2 < 3e-4)
+    room_for_a_torus = system.n + system.forced >= 3
+
+    # A forced cycle has an exponent of its own, which takes some e-folds to measure.
+    measured = (
+        (not system.forced) | found.gone.any() | (found.streak_growth < -50) | (window.batch >= 15)
+    )
+    early = shortcuts | ended
+    verdict = first(
+        {
+            Verdict.REST: early & found.resting,
+            Verdict.ORBIT: early & (found.streak >= 2) & measured,
+            Verdict.DECLINE: ended & lost.any() & others_calm,
+            Verdict.DIP: dipped & (persisting | last),
+            Verdict.UNSTABLE: persisting & growing & exactly & (found.closures >= 3),
+            Verdict.CHAOS: persisting & growing & room_for_a_torus,
+            Verdict.CYCLE: persisting & (drift < 0.005) & ((exactly & (growth < 2)) | (shrinking & (closed | last))),
+            Verdict.TORUS: persisting & (drift < 0.02) & level & (window.number > 1)
+            & ~(closed & (found.turns <= 2)) & room_for_a_torus,
+            Verdict.HETEROCLINIC: last & system.positive & (dives.run >= 2).any()
+            & ((window.low < system.floor) & ~is_absent(window.low)).any(),
+            Verdict.UNSURE: last,
+        }
+    )  # fmt: skip
+    settled = (verdict == Verdict.REST) | (verdict == Verdict.ORBIT)
+    never_there = is_absent(window.high[3]) & system.positive
+    return verdict, jnp.where(
+        settled, found.gone, jnp.where(verdict == Verdict.DECLINE, lost, never_there)
+    )
+
+
+def _declining(
+    system: System, found: Finding, window: Window, top: Any, last: Any
+) -> tuple[Any, Any]:
+    """Species whose highest density falls from each quarter of the window to the next.
+
+    Also returns whether every species that is falling steeply is among them.
+    """
+    if not system.positive:
+        return jnp.zeros(system.n, bool), True
+    high = window.high
+    drops = high[:-1] - high[1:]
+    falling = (drops > 0).all(axis=0)
+    stalled = is_absent(high[3]) | pinned(system, window.low[2:].min(axis=0), high[2:].max(axis=0))
+    # One that is too slow to become rare in time: carry its rate of decline on to a density of 0.
+    slowing = (drops[0] - drops[2]) / jnp.expm1((high[0] + high[1] - high[2] - high[3]) / 2)
+    slow = (
+        last & falling & (high[3] < top - 1) & (drops.sum(axis=0) > 0.05) & (slowing < drops[2] / 2)
+    )
+    lost = (found.gone & (falling | stalled)) | slow
+    return lost, ~(found.gone & ~lost).any()

@@ -1,0 +1,97 @@
+"""Notices when a cell cannot go on: it diverges, meets NaN, turns stiff or takes too long."""
+
+from __future__ import annotations
+
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from gpujax_web.engine.stepping import Motion, Start, Stepper, generic
+from gpujax_web.engine.tangents import unit
+
+IMPLICIT_COST = 25  # an implicit step counts as this many towards max_steps
+_DIVERGED = 1e30  # times the largest initial state, or 1
+_MEMORY = 500  # steps over which the running averages forget
+_STIFF_STEPS = 3e5  # a stiff cell that needs fewer than this is cheaper left explicit
+
+
+class Trouble(enum.IntEnum):
+    NONE = 0
+    DIVERGED = 1
+    NOT_FINITE = 2
+    OUT_OF_STEPS = 3
+    STIFF = 4  # to be run again with an implicit solver
+    TOO_DEEP = 5  # to be run again in float64
+
+
+class Health(NamedTuple):
+    steps: Any
+    ceiling: Any
+    fastest: Any  # turns towards the Jacobian's dominant direction, a little each round
+    # Running averages, per step:
+    pace: Any  # time gained
+    limited: Any  # whether stability limited the step
+    snagged: Any
+
+
+def begin(stepper: Stepper, start: Start, m: Motion) -> Health:
+    system, zero = stepper.system, jnp.zeros(())
+    if system.positive:
+        ceiling = jnp.maximum(start.y.max(), 0) + math.log(_DIVERGED)
+    else:
+        ceiling = jnp.maximum(jnp.abs(start.y).max(), 1) * _DIVERGED
+    fastest = jnp.asarray(generic(1, system.n, system.dtype)[0])
+    return Health(zero, ceiling, fastest, zero, zero, zero)
+
+
+def review(stepper: Stepper, start: Start, m: Motion, health: Health) -> tuple[Health, Any]:
+    """Update after a round. Also returns the ``Trouble``."""
+    system, implicit = stepper.system, stepper.method.implicit
+    pushed = stepper.rates_at(m, m.y, jnp.broadcast_to(health.fastest, m.tangents.shape))[1][0]
+    fastest, rate = unit(pushed, generic(1, system.n, system.dtype)[0])
+
+    def averaged(old: Any, total: Any) -> Any:
+        return old + (total - old * m.tried) / _MEMORY
+
+    health = Health(
+        steps=health.steps + m.tried,
+        ceiling=health.ceiling,
+        fastest=fastest,
+        pace=averaged(health.pace, m.elapsed),
+        limited=averaged(health.limited, m.tried * (m.h * rate > 1.5)),
+        snagged=averaged(health.snagged, m.snagged),
+    )
+    spent = health.steps * (IMPLICIT_COST if implicit else 1)
+    needed = (start.transient + start.window) / health.pace
+    crawling = (health.steps > 4 * _MEMORY) & (needed > _STIFF_STEPS)
+    hopeless = (spent > start.max_steps / 50) & (needed > 1000 * start.max_steps)
+    stuck = ~(m.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
+    troubles = {
+        Trouble.DIVERGED: (m.y if system.positive else jnp.abs(m.y)).max() > health.ceiling,
+        Trouble.STIFF: crawling & (health.limited > 0.5) & (not implicit),
+        Trouble.NOT_FINITE: stuck | (crawling & (health.snagged > 0.1)),
+        Trouble.OUT_OF_STEPS: (spent >= start.max_steps) | hopeless,
+        Trouble.TOO_DEEP: _floor_matters(stepper, m),
+    }
+    return health, first(troubles)
+
+
+def first(conditions: dict[Any, Any]) -> Any:
+    """The first key whose condition holds, or 0."""
+    code = jnp.zeros(())
+    for key, holds in reversed(conditions.items()):
+        code = jnp.where(holds, float(key), code)
+    return code
+
+
+def _floor_matters(stepper: Stepper, m: Motion) -> Any:
+    """Whether the rates depend on densities below float32's floor, as ratios of them can."""
+    system = stepper.system
+    if system.dtype != "float32" or not system.positive:
+        return False
+    lift = 1 + jnp.arange(system.n, dtype=system.dtype) / system.n
+    lifted = jnp.where(m.y < system.floor, system.floor + lift, m.y)
+    here, there = (stepper.rates_at(m, y, m.tangents)[0] for y in (m.y, lifted))
+    return jnp.abs(there - here).max() > 1e-3 * jnp.abs(here).max() + 1e-4 / m.h

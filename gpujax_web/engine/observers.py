@@ -1,0 +1,85 @@
+"""What is noted at every step: extremes, integrals, peaks, and returns to an earlier point."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from gpujax_web.engine.stepping import Motion
+from gpujax_web.engine.system import System
+
+RETURN = 1e-3  # an orbit has come back if it is this close, as a share of its amplitude
+
+
+def interpolate(before: Motion, after: Motion, h: Any, share: Any) -> Any:
+    """The state part of the way through a step, by a cubic Hermite polynomial."""
+    rise, first, last = after.y - before.y, h * before.g, h * after.g
+    cubic = first + last - 2 * rise
+    return before.y + share * (first + share * (rise - first - cubic + share * cubic))
+
+
+class Extent(NamedTuple):
+    """Each species over a stretch of time. The bounds are in the engine's coordinates."""
+
+    low: Any
+    high: Any
+    area: Any  # the integral of the user's state over time
+    peaks: Any
+
+    @classmethod
+    def at(cls, y: Any) -> Extent:
+        return cls(y, y, jnp.zeros_like(y), jnp.zeros_like(y))
+
+    def join(self, other: Extent) -> Extent:
+        low, high = jnp.minimum(self.low, other.low), jnp.maximum(self.high, other.high)
+        return Extent(low, high, self.area + other.area, self.peaks + other.peaks)
+
+
+class Section(NamedTuple):
+    """A plane through an earlier point, across the flow. Under forcing, the same time of year."""
+
+    anchor: Any
+    weight: Any  # scales differences to shares of the amplitude; 0 for species left out
+    normal: Any  # a unit vector, in scaled coordinates; 0 under forcing
+    slowness: Any  # time per scaled distance along the flow
+    season: Any  # under forcing: when in this round the time of year recurs
+    period: Any
+    returned: Any  # when in this round the orbit first came back, or infinity
+
+    def offset(self, y: Any) -> tuple[Any, Any]:
+        """The squared distance from the anchor's orbit, and the time by which ``y`` is past it."""
+        delta = self.weight * (y - self.anchor)
+        along = (delta * self.normal).sum()
+        across = delta - along * self.normal
+        return (across * across).sum(), along * self.slowness
+
+
+def extend(system: System, extent: Extent, x: Any, before: Motion, after: Motion, h: Any) -> Any:
+    """The extent after one more step from the user's state ``x``, and that state's new value."""
+    rising, risen = before.g > 0, after.g > 0
+    turning = interpolate(before, after, h, before.g / (before.g - after.g))
+    turning = jnp.where(rising != risen, turning, after.y)
+    x1 = system.states(after.y)
+    slope0, slope1 = h * before.g, h * after.g
+    if system.positive:  # a step can span many e-folds of a rare species
+        slope0, slope1 = x * jnp.maximum(slope0, -6), x1 * jnp.minimum(slope1, 6)
+    area = h * ((x + x1) / 2 + (slope0 - slope1) / 12)
+    low, high = jnp.minimum(turning, after.y), jnp.maximum(turning, after.y)
+    return extent.join(Extent(low, high, area, (rising & ~risen).astype(x.dtype))), x1
+
+
+def watch(system: System, section: Section, before: Motion, after: Motion, h: Any) -> Section:
+    """Note the first crossing of the section that comes close to its anchor."""
+    if system.forced:
+        side0, side1 = before.elapsed - section.season, after.elapsed - section.season
+    else:
+        across = section.weight * section.normal
+        side0, side1 = ((across * (m.y - section.anchor)).sum() for m in (before, after))
+    crossed, share = (side0 < 0) & (side1 >= 0), side0 / (side0 - side1)
+    squared, late = section.offset(interpolate(before, after, h, share))
+    time = jnp.where(crossed & (squared < RETURN**2), before.elapsed + share * h - late, jnp.inf)
+    section = section._replace(returned=jnp.minimum(section.returned, time))
+    if system.forced:
+        return section._replace(season=section.season + jnp.where(crossed, section.period, 0))
+    return section

@@ -1,0 +1,139 @@
+"""What an analysis hands to a compiler: one cell's life, as three pure functions.
+
+A cell *begins* from its inputs, then repeats rounds of *steps* followed by a *review*. The review
+may report a row of numbers, and may end the cell, whose lane then takes the next one. Nothing here
+knows about other cells, so no cell's result depends on its neighbours or on the block's width.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+T = TypeVar("T")
+
+SUBROUTINE = "gpujax_web_subroutine"
+
+
+def precision(dtype: str = "float64") -> Any:
+    """A context that sets JAX's precision for this thread alone."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in jax 0.8
+    return home.enable_x64(dtype == "float64")
+
+
+def subroutine(function: Callable[..., T]) -> Callable[..., T]:
+    """Have ``function`` traced and compiled once, however many stages call it."""
+
+    def named(*args: Any) -> T:
+        return function(*args)
+
+    named.__name__ = SUBROUTINE
+    return jax.jit(named)
+
+
+def choose(which: Any, new: T, old: T) -> T:
+    """``jnp.where`` over pytrees, keeping the types of ``old``."""
+    return jax.tree.map(
+        lambda a, b: b if a is b else jnp.where(which, a, b).astype(jnp.result_type(b)), new, old
+    )
+
+
+def size(tree: Any) -> int:
+    """The number of scalars in one cell's pytree."""
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def unpack(table: Any, like: T) -> T:
+    """The pytree ``like`` from a table that has one cell in each row."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
+    return structure.unflatten(
+        table[:, end - math.prod(leaf.shape) : end].reshape(len(table), *leaf.shape)
+        for leaf, end in zip(leaves, ends, strict=True)
+    )
+
+
+def pack(tree: Any) -> np.ndarray:
+    """A table with one cell in each row, from arrays whose first axis runs over cells."""
+    leaves = jax.tree.leaves(tree)
+    return np.hstack([np.reshape(a, (len(a), math.prod(a.shape[1:]))) for a in leaves], dtype=float)
+
+
+def take(tree: T, cells: Any) -> T:
+    """Some cells of a pytree of arrays."""
+    return jax.tree.map(lambda leaf: leaf[cells], tree)
+
+
+class Review(NamedTuple):
+    state: Any
+    row: Any
+    report: Any  # whether to hand out the row; a cell's last row always is
+    done: Any
+
+
+class Rows(NamedTuple):
+    """What a run reported, sorted by cell and within a cell by time."""
+
+    cell: np.ndarray
+    values: Any
+
+
+class Traced:
+    """A function of pytrees, traced once."""
+
+    def __init__(self, function: Callable[..., Any], *shapes: Any) -> None:
+        self.jaxpr, self.out = jax.make_jaxpr(function, return_shape=True)(*shapes)
+
+    def __call__(self, *args: Any) -> Any:
+        flat = jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(self.out), flat)
+
+
+class Program:
+    """``begin``, ``step`` and ``review``, traced for inputs of one shape.
+
+    Inputs and rows are float64 throughout. ``steps`` is the number of steps in a round.
+    """
+
+    def __init__(
+        self,
+        inputs: Any,
+        begin: Callable[[Any], Any],
+        step: Callable[[Any], Any],
+        review: Callable[[Any], Review],
+        steps: int,
+    ) -> None:
+        def typed(state: Any) -> Any:
+            return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, self.state)
+
+        def reviewed(state: Any) -> Review:
+            state, row, report, done = review(state)
+            row = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), row)
+            return Review(typed(state), row, jnp.logical_or(report, done), jnp.asarray(done))
+
+        self.inputs = inputs
+        self.steps = steps
+        first = Traced(begin, inputs)
+        self.state = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), first.out)
+        self.refill = Traced(
+            lambda fresh, cell, state: choose(fresh, first(cell), state),
+            jax.ShapeDtypeStruct((), bool),
+            inputs,
+            self.state,
+        )
+        self.step = Traced(lambda state: typed(step(state)), self.state)
+        self.review = Traced(reviewed, self.state)
+        self.row = self.review.out.row
+
+    def rows(self, tables: Sequence[np.ndarray]) -> Rows:
+        """Gather reported tables, whose first column is the cell."""
+        table = np.concatenate([np.empty((0, size(self.row) + 1)), *tables])
+        table = table[np.argsort(table[:, 0], kind="stable")]
+        return Rows(table[:, 0].astype(int), unpack(table[:, 1:], self.row))

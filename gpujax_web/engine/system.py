@@ -1,0 +1,109 @@
+"""A traced field in the coordinates that the engine steps in.
+
+Densities are stepped as logarithms. They can then never be negative, errors and tangents are
+relative, a dip to 1e-5000 is an ordinary number, and a steady decline is a straight line that
+takes almost no steps. The field itself still sees plain densities, but none below ``FLOOR``:
+down there a species' growth rate no longer depends on how rare it is.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpujax_web.engine.program import Traced, precision, subroutine
+
+FLOOR = {"float64": math.log(1e-100), "float32": math.log(1e-18)}
+ABSENT = -1e30  # the logarithm of a density of exactly 0: no step can change it
+
+
+def is_absent(y: Any) -> Any:
+    return y < ABSENT / 2
+
+
+class Args(NamedTuple):
+    """What the rates depend on besides time and state."""
+
+    p: Any
+    plain: Any = None  # species whose tangent is δx rather than δx/x
+
+
+class System:
+    """Two systems are equal if their equations are, so a redefined field is never mistaken."""
+
+    def __init__(self, field: Traced, *, positive: bool, forced: bool) -> None:
+        self.field = field
+        self.positive = positive
+        self.forced = forced
+        _, x, p = field.jaxpr.in_avals
+        self.n, self.n_params, self.dtype = x.shape[0], p.shape[0], x.dtype.name
+        self.floor = FLOOR[self.dtype]
+        self.rates = subroutine(self._rates)
+        self.fingerprint = self._fingerprint()
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, System) and self.fingerprint == other.fingerprint
+
+    def states(self, y: Any) -> Any:
+        """The user's states from the engine's, inside a program."""
+        return jnp.exp(y) if self.positive else y
+
+    def to_states(self, y: np.ndarray) -> np.ndarray:
+        """The same on the host."""
+        with np.errstate(over="ignore"):
+            return np.exp(y) if self.positive else y
+
+    @property
+    def reads_time(self) -> bool:
+        jaxpr = self.field.jaxpr.jaxpr
+        return _depends(jaxpr, [True, False, False])
+
+    def _rates(self, t: Any, y: Any, tangents: Any, args: Args) -> tuple[Any, Any]:
+        """``dy/dt``, and the rate of change of each row of ``tangents``."""
+
+        def along(x: Any, directions: Any) -> tuple[Any, Any]:
+            def one(direction: Any) -> Any:
+                return jax.jvp(lambda x: self.field(t, x, args.p), (x,), (direction,))
+
+            return jax.vmap(one, out_axes=(None, 0))(directions)
+
+        if not self.positive:
+            return along(y, tangents)
+        x = jnp.exp(jnp.maximum(y, self.floor))
+        relative = jnp.where(y > self.floor, tangents, 0)
+        if args.plain is None:
+            f, df = along(x, x * relative)
+            return f / x, (df - f * relative) / x
+        f, df = along(x, jnp.where(args.plain, tangents, x * relative))
+        return f / x, jnp.where(args.plain, df, (df - f * relative) / x)
+
+    def _fingerprint(self) -> str:
+        def equations(t: Any, x: Any, p: Any, direction: Any) -> Any:
+            return jax.jvp(lambda x: self.field(t, x, p), (x,), (direction,))
+
+        t, x, p = self.field.jaxpr.in_avals
+        with precision(self.dtype):
+            text = jax.jit(equations, keep_unused=True).lower(t, x, p, x).as_text()
+        digest = hashlib.sha256(f"{self.positive} {self.forced} {text}".encode())
+        for constant in self.field.jaxpr.consts:
+            digest.update(np.asarray(constant).tobytes())
+        return digest.hexdigest()
+
+
+def _depends(jaxpr: Any, marked: list[bool]) -> bool:
+    """Whether any output depends on the marked inputs, looking inside jitted functions."""
+    reached = {id(var) for var, mark in zip(jaxpr.invars, marked, strict=True) if mark}
+    for eqn in jaxpr.eqns:
+        marks = [id(var) in reached for var in eqn.invars]
+        jitted = eqn.primitive.name in ("jit", "pjit")
+        if any(marks) and (not jitted or _depends(eqn.params["jaxpr"].jaxpr, marks)):
+            reached.update(map(id, eqn.outvars))
+    return any(id(var) in reached for var in jaxpr.outvars)

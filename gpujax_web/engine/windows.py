@@ -1,0 +1,93 @@
+"""Statistics over the observed window, for cells that do not settle exactly.
+
+A window has 16 batches. If it leaves the cell undecided, another twice as long follows it.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from gpujax_web.engine.observers import Extent
+from gpujax_web.engine.program import choose
+from gpujax_web.engine.stepping import Start
+
+BATCHES = 16
+WINDOWS = 4  # so that no cell is observed for more than 1 + 2 + 4 + 8 = 15 times ``window``
+
+
+class Window(NamedTuple):
+    start: Any
+    length: Any
+    number: Any  # 1 for the first
+    batch: Any  # -1 during the transient
+    low: Any  # by quarter and species
+    high: Any
+    growth: Any  # the log of the tangent's length
+    levels: Any  # its average over each batch, which smooths out the swings within a cycle
+
+    @classmethod
+    def opening(cls, start: Any, length: Any, number: Any, batch: Any, n: int) -> Window:
+        start, length, number, batch = (
+            jnp.asarray(a, float) for a in (start, length, number, batch)
+        )
+        bound = jnp.full((4, n), jnp.inf, float)
+        return cls(start, length, number, batch, bound, -bound, jnp.zeros(()), jnp.zeros(BATCHES))
+
+    @property
+    def due(self) -> Any:
+        return self.start + self.length * ((self.batch + 1) / BATCHES)
+
+    @property
+    def complete(self) -> Any:
+        return self.batch >= BATCHES
+
+    def trend(self) -> tuple[Any, Any]:
+        """The tangent's growth over the window, in e-folds, and its standard error."""
+        gains = self.levels[1:] - self.levels[:-1]
+        variance = ((gains - gains.mean()) ** 2).sum() / (BATCHES - 2)
+        # Averaging within batches hides a third of the variance of a random walk's increments.
+        return BATCHES * gains.mean(), jnp.sqrt(1.5 * BATCHES * variance)
+
+
+def begin(start: Start) -> Window:
+    batch = jnp.where(start.transient > 0, -1, 0)
+    return Window.opening(start.transient, start.window, 1, batch, len(start.y))
+
+
+def review(window: Window, t: Any, duration: Any, extent: Extent, growth: Any) -> Window:
+    """Add a round that ended at ``t``. No round runs past the end of a batch."""
+    quarter = (jnp.arange(4.0) == jnp.floor(window.batch / 4))[:, None]
+    level = (window.growth + growth / 2) * duration * BATCHES / window.length
+    return window._replace(
+        batch=window.batch + (t >= window.due),
+        low=jnp.where(quarter, jnp.minimum(window.low, extent.low), window.low),
+        high=jnp.where(quarter, jnp.maximum(window.high, extent.high), window.high),
+        growth=jnp.where(window.batch < 0, 0, window.growth + growth),
+        levels=window.levels + jnp.where(jnp.arange(float(BATCHES)) == window.batch, level, 0),
+    )
+
+
+def renew(window: Window) -> Window:
+    """The next window, if this one is complete."""
+    end, n = window.start + window.length, window.low.shape[1]
+    following = Window.opening(end, 2 * window.length, window.number + 1, 0, n)
+    return choose(window.complete, following, window)
+
+
+class Dives(NamedTuple):
+    """Each species' dips between recoveries. Towards a heteroclinic cycle they deepen for ever."""
+
+    trough: Any
+    depth: Any  # of the last finished dip
+    gain: Any  # how much deeper that was than the one before
+    run: Any  # dips in a row whose gain did not shrink
+
+    def review(self, y: Any, extent: Extent, top: Any) -> Dives:
+        trough = jnp.minimum(self.trough, extent.low)
+        recovered = (extent.high > top - 5) & (self.trough < top - 10)
+        depth = top - trough
+        gain = depth - self.depth
+        run = jnp.where(gain > jnp.maximum(0.98 * self.gain, 0.5), self.run + 1, 0)
+        return choose(recovered, Dives(y, depth, gain, run), self._replace(trough=trough))

@@ -1,0 +1,1 @@
+"""Where cells run: threads, devices, Dask workers and the resumable store."""

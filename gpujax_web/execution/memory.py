@@ -1,0 +1,67 @@
+"""Collects a sweep's blocks in memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from gpujax_web.results.layout import Status, Variable
+from gpujax_web.results.trouble import tally
+
+
+def check_memory(cells: int, bytes_per_cell: float, remedy: str) -> None:
+    needed, free = cells * bytes_per_cell, psutil.virtual_memory().available
+    if needed > 0.8 * free:
+        raise MemoryError(
+            f"The result for {cells:,} cells needs {needed / 2**30:,.1f} GiB of memory, and "
+            f"{free / 2**30:,.1f} GiB is free. {remedy}"
+        )
+
+
+class Memory:
+    """``skeleton`` has the result's coordinates and attributes. A block is a range of cells."""
+
+    def __init__(
+        self, skeleton: xr.Dataset, dims: tuple[str, ...], layout: Mapping[str, Variable]
+    ) -> None:
+        self.skeleton, self.dims, self.layout = skeleton, dims, layout
+        self.count = math.prod(skeleton.sizes[dim] for dim in dims)
+        shapes = {name: [skeleton.sizes[dim] for dim in v.dims] for name, v in layout.items()}
+        cell = sum(
+            math.prod(shapes[name]) * np.dtype(v.dtype).itemsize for name, v in layout.items()
+        )
+        check_memory(
+            self.count, cell, "Pass store='run.zarr' to write it to disk, or use fewer cells."
+        )
+        self.arrays = {
+            name: np.empty((self.count, *shapes[name]), v.dtype) for name, v in layout.items()
+        }
+        self.counts = np.zeros(len(Status), int)  # cells written, by status
+
+    def blocks(self, size: int, at_least: int) -> list[Any]:
+        count = -(-self.count // size)
+        return [range(self.count * k // count, self.count * (k + 1) // count) for k in range(count)]
+
+    def cells(self, block: range) -> np.ndarray:
+        return np.arange(block.start, block.stop)
+
+    def write(self, block: range, table: Mapping[str, np.ndarray]) -> None:
+        for name, array in self.arrays.items():
+            array[block.start : block.stop] = table[name]
+        self.counts += tally(table["status"])
+
+    def dataset(self) -> xr.Dataset:
+        ds = self.skeleton.copy()
+        for name, variable in self.layout.items():
+            dims = self.dims + variable.dims
+            ds[name] = (
+                dims,
+                self.arrays[name].reshape([ds.sizes[dim] for dim in dims]),
+                variable.attrs,
+            )
+        return ds

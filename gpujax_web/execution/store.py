@@ -1,0 +1,232 @@
+"""Collects a sweep's blocks in a Zarr store, from which an interrupted sweep resumes.
+
+A chunk's ``regime`` is written last, and Zarr writes each file under another name and then renames
+it. So a chunk with a regime is whole, and no other record of progress is needed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import json
+import math
+import os
+import shutil
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpujax_web.results import provenance, trouble
+from gpujax_web.results.layout import MISSING, Status, Variable
+
+try:
+    import filelock
+    import zarr
+except ImportError as error:
+    raise ImportError(
+        "store= needs zarr and filelock. Install gpujax-web's 'store' extra."
+    ) from error
+
+Chunk = tuple[slice, ...]
+
+# Attributes that may differ between the runs that fill one store, or are compared another way.
+_FREE = {"model", "device", "equations", "field_samples"}
+
+
+def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """About a 32nd of the lattice, within limits that bound both memory and lost work."""
+    room, chunks = min(max(math.prod(shape) // 32, 256), 2**14), []
+    for size in reversed(shape):
+        chunks.append(min(size, max(room, 1)))
+        room //= size
+    return tuple(reversed(chunks))
+
+
+@contextlib.contextmanager
+def open_store(
+    path: str | os.PathLike[str],
+    skeleton: xr.Dataset,
+    dims: tuple[str, ...],
+    layout: Mapping[str, Variable],
+) -> Iterator[Store]:
+    """Hold the store for one writer. The system drops the lock even if the process is killed."""
+    if not isinstance(path, str | os.PathLike) or "://" in str(path):
+        raise TypeError(
+            f"store must be a path on a mounted disk, such as 'run.zarr', not {path!r}."
+        )
+    if not dims:
+        raise ValueError("A store needs at least one axis. Drop store= for a single cell.")
+    path = Path(path).expanduser().resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as held:
+        try:
+            held.enter_context(filelock.FileLock(f"{path}.lock", timeout=0))
+        except filelock.Timeout:
+            raise RuntimeError(
+                f"Another sweep is writing to {path} and holds its lock. Wait for it, stop it, or "
+                "choose another store."
+            ) from None
+        except NotImplementedError:
+            trouble.warn(
+                f"The disk of {path} has no file locks. Make sure that only one sweep writes it."
+            )
+        yield Store(path, skeleton, dims, layout)
+
+
+class Store:
+    """Like ``Memory``, but a block is a list of chunks."""
+
+    def __init__(
+        self,
+        path: Path,
+        skeleton: xr.Dataset,
+        dims: tuple[str, ...],
+        layout: Mapping[str, Variable],
+    ) -> None:
+        self.path, self.skeleton = path, skeleton
+        self.shape = tuple(skeleton.sizes[dim] for dim in dims)
+        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+            with self._writing():
+                self._create(dims, layout)
+        self._check(dims)
+        group = zarr.open_group(path, mode="r+")
+        self.arrays: dict[str, Any] = {name: group[name] for name in layout}
+        self.arrays["regime"] = self.arrays.pop("regime")  # last
+        self.counts = np.zeros(len(Status), int)  # cells written, by status
+        self.missing = [chunk for chunk in self._chunks() if not self._count_if_written(chunk)]
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Could not write to {self.path} ({error.strerror}). Finished blocks are safe: free "
+                "some space or mend the permissions, then repeat the same call to resume",
+            ) from error
+
+    def _create(self, dims: tuple[str, ...], layout: Mapping[str, Variable]) -> None:
+        """Built aside and then moved, so that a store never exists without its description."""
+        aside = self.path.with_name(f".{self.path.name}.gpujax-web-new")
+        shutil.rmtree(aside, ignore_errors=True)
+        species = self.skeleton["species"].astype(object)
+        self.skeleton.assign_coords(species=species).to_zarr(
+            aside, zarr_format=3, consolidated=False
+        )
+        group = zarr.open_group(aside, mode="r+")
+        for name, variable in layout.items():
+            extra = tuple(self.skeleton.sizes[dim] for dim in variable.dims)
+            group.create_array(
+                name,
+                shape=self.shape + extra,
+                chunks=chunk_shape(self.shape) + extra,
+                dtype=variable.dtype,
+                fill_value=variable.fill,
+                dimension_names=dims + variable.dims,
+                attributes={
+                    key: np.asarray(value).tolist() for key, value in variable.attrs.items()
+                },
+            )
+        with warnings.catch_warnings():  # xarray expects this, though Zarr calls it unofficial
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(aside)
+        if self.path.exists():
+            self.path.rmdir()
+        aside.rename(self.path)
+
+    def _check(self, dims: tuple[str, ...]) -> None:
+        try:
+            old = self.dataset()
+            old_dims = old["regime"].dims
+        except (OSError, ValueError, KeyError) as error:
+            raise FileExistsError(
+                f"{self.path} exists, and is not the store of a sweep. Choose another path."
+            ) from error
+        provenance.check_format(old.attrs)
+        new, found = self.skeleton, []
+        if old_dims != dims:
+            found.append(
+                f"other axes ({', '.join(map(str, old_dims))} there, {', '.join(dims)} here)"
+            )
+        for name in [] if found else sorted(map(str, {*old.coords, *new.coords})):
+            if (
+                name not in old.coords
+                or name not in new.coords
+                or not np.array_equal(old[name], new[name])
+            ):
+                found.append(
+                    f"other values of the {'axis' if name in dims else 'coordinate'} {name!r}"
+                )
+        for key, value in new.attrs.items():
+            if key not in _FREE and not key.endswith("_version"):
+                found += _differences(key, old.attrs.get(key), value)
+        comparable = not found or old.attrs["jax_version"] == new.attrs["jax_version"]
+        if comparable and not provenance.same_equations(old.attrs, new.attrs):
+            found.append(f"another model or edited equations (it holds {old.attrs['model']!r})")
+        if found:
+            raise ValueError(
+                f"The store {self.path} was made with {'; '.join(found)}. It is left as it is. "
+                "Repeat the call that made it, or choose another path."
+            )
+
+    def _chunks(self) -> Iterator[Chunk]:
+        along = zip(self.shape, self.arrays["regime"].chunks, strict=True)
+        return itertools.product(
+            *(
+                [slice(at, min(at + step, size)) for at in range(0, size, step)]
+                for size, step in along
+            )
+        )
+
+    def _count_if_written(self, chunk: Chunk) -> bool:
+        try:
+            if (self.arrays["regime"][chunk] == MISSING).any():
+                return False
+            self.counts += trouble.tally(self.arrays["status"][chunk])
+        except (RuntimeError, ValueError):  # cut short by a disk that does not rename atomically
+            return False
+        return True
+
+    def blocks(self, size: int, at_least: int) -> list[Any]:
+        step = max(1, at_least // math.prod(self.arrays["regime"].chunks))
+        return [self.missing[at : at + step] for at in range(0, len(self.missing), step)]
+
+    def cells(self, block: list[Chunk]) -> np.ndarray:
+        return np.concatenate(
+            [np.ravel_multi_index(tuple(np.mgrid[c]), self.shape).ravel() for c in block]
+        )
+
+    def write(self, block: list[Chunk], table: Mapping[str, np.ndarray]) -> None:
+        at = 0
+        for chunk in block:
+            shape = tuple(part.stop - part.start for part in chunk)
+            for name, array in self.arrays.items():
+                values = table[name][at : at + math.prod(shape)]
+                with self._writing():
+                    array[chunk] = values.astype(array.dtype).reshape(shape + values.shape[1:])
+            at += math.prod(shape)
+        self.counts += trouble.tally(table["status"])
+
+    def dataset(self) -> xr.Dataset:
+        """Read from disk only as it is used."""
+        ds = xr.open_dataset(self.path, engine="zarr", consolidated=False, cache=False)
+        for variable in ds.data_vars.values():
+            if "flag_values" in variable.attrs:
+                variable.attrs["flag_values"] = np.array(variable.attrs["flag_values"], "int8")
+        return ds.assign_coords(species=ds["species"].values.tolist()).drop_encoding()
+
+
+def _differences(key: str, old: Any, new: Any) -> list[str]:
+    if key in ("params", "x0") and old is not None:
+        old, new = json.loads(old), json.loads(new)
+        return [
+            text
+            for k in old | new
+            for text in _differences(f"{key}[{k!r}]", old.get(k), new.get(k))
+        ]
+    return [] if old == new else [f"another {key} ({old} there, {new} here)"]

@@ -1,0 +1,112 @@
+"""Checks on names and numbers that come from users."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """A message for a name that is not among ``known``, with the nearest one that is."""
+    known = list(known)
+    folded = {candidate.casefold(): candidate for candidate in known}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    listed = ", ".join(known[:30]) + ", ..." * (len(known) > 30)
+    return f"Unknown {kind} {name!r}.{hint} Known: {listed or 'none'}."
+
+
+def index_of(kind: str, name: str, known: Sequence[str]) -> int:
+    if name not in known:
+        raise ValueError(unknown(kind, name, known))
+    return known.index(name)
+
+
+def names(kind: str, given: Iterable[str]) -> tuple[str, ...]:
+    """Distinct, non-empty strings."""
+    if isinstance(given, str | set | frozenset) or not isinstance(given, Iterable):
+        raise TypeError(f"The {kind} names must be a list, such as ['R', 'C'], not {given!r}.")
+    given = tuple(given)
+    for name in given:
+        if not isinstance(name, str) or not name.strip():
+            raise TypeError(f"A {kind} name must be a non-empty string, not {name!r}.")
+        if given.count(name) > 1:
+            raise ValueError(f"The {kind} name {name!r} appears twice. Rename one of them.")
+    return tuple(map(str, given))
+
+
+def number(
+    what: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf
+) -> float:
+    """One finite real number."""
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "biuf":
+        hint = " To vary it, make it an axis. Fixed arrays can be constants of the field."
+        raise TypeError(f"{what} must be one real number, not {value!r}.{hint * bool(array.ndim)}")
+    result = float(array)
+    if not math.isfinite(result):
+        raise ValueError(f"{what} must be finite, not {result}.")
+    if result < at_least:
+        raise ValueError(f"{what} must be at least {at_least:g}, not {result:g}.")
+    if result <= above:
+        raise ValueError(f"{what} must be greater than {above:g}, not {result:g}.")
+    return result
+
+
+def count(what: str, value: Any, at_least: int = 1) -> int:
+    """One whole number."""
+    result = number(what, value, at_least=at_least)
+    if not result.is_integer():
+        raise ValueError(f"{what} must be a whole number, not {result:g}.")
+    return int(result)
+
+
+def vector(what: str, values: Any) -> np.ndarray:
+    """A non-empty 1-D array of finite real numbers."""
+    try:
+        array = np.array(values)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{what} must be a list or array of real numbers, not {values!r}.")
+    if array.ndim != 1:
+        remedy = "Put a single value in a list." if array.ndim == 0 else "Do not use meshgrid."
+        raise ValueError(f"{what} must be 1-D, but has shape {array.shape}. {remedy}")
+    if not array.size:
+        raise ValueError(f"{what} is empty. Give it at least one value.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{what} must be finite, but holds NaN or infinity. Remove those values.")
+    return array.astype(int) if array.dtype.kind == "b" else array
+
+
+def start(x0: Any, species: Sequence[str], positive: bool) -> tuple[float, ...]:
+    """Initial densities in the order of ``species``, from a sequence or a mapping."""
+    if isinstance(x0, Mapping):
+        for name in x0:
+            index_of("species in x0", name, species)
+        if missing := [name for name in species if name not in x0]:
+            raise ValueError(
+                f"x0 has no value for {', '.join(missing)}. Give one for each species."
+            )
+        x0 = [x0[name] for name in species]
+    values = vector("x0", x0)
+    if len(values) != len(species):
+        raise ValueError(
+            f"x0 has length {len(values)}, but there are {len(species)} species "
+            f"({', '.join(species)}). Give one value for each."
+        )
+    if positive:
+        densities("x0", values)
+    return tuple(map(float, values))
+
+
+def densities(what: str, values: np.ndarray) -> None:
+    if (values < 0).any():
+        raise ValueError(
+            f"{what} has a negative value ({values.min():g}), but states are densities. "
+            "For states of any sign, build the model with positive=False."
+        )

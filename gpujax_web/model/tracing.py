@@ -1,0 +1,72 @@
+"""Calls a user's field on JAX's tracers, and explains what went wrong if it cannot be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gpujax_web.engine.program import Traced, precision
+from gpujax_web.model.checks import unknown
+
+_BRANCH = (
+    "The field branches in Python (if, and, or, max, min) on a state, a parameter or the time. "
+    "Write jnp.where(condition, a, b), jnp.maximum or jnp.minimum instead."
+)
+_NUMPY = (
+    "The field passes a state, a parameter or the time to NumPy, math or float(). Use jax.numpy "
+    "instead: 'import jax.numpy as jnp', then jnp.exp for np.exp or math.exp, and "
+    "'return jnp.array([...])' for np.array or for filling in np.zeros."
+)
+
+
+class _Parameters(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise ValueError(f"The field reads p[{name!r}]. " + unknown("parameter", name, self))
+
+
+def trace(
+    field: Callable[..., Any], species: Sequence[str], params: Sequence[str], dtype: str
+) -> Traced:
+    """The field as it is at this moment, as a function of ``(t, x, parameter vector)``."""
+    n = len(species)
+
+    def flat(t: Any, x: Any, p: Any) -> Any:
+        rates = field(t, x, _Parameters(zip(params, p, strict=True)))
+        if rates is None or isinstance(rates, dict):
+            raise TypeError(
+                f"The field must return an array or a list of {n} rates, not {rates!r}."
+            )
+        rates = jnp.asarray(rates)
+        if rates.shape != (n,) and not (n == 1 and rates.size == 1):
+            raise ValueError(
+                f"The field returns shape {rates.shape}, but there are {n} species "
+                f"({', '.join(species)}). Return one rate for each: length {n}."
+            )
+        if jnp.iscomplexobj(rates):
+            raise TypeError("The field returns complex numbers. Split them into two real states.")
+        return rates.reshape(n).astype(dtype)
+
+    shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (n,), (len(params),))]
+    try:
+        with precision(dtype):
+            return Traced(flat, *shapes)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(_BRANCH) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(_NUMPY) from error
+    except (TypeError, ValueError) as error:
+        if "setting an array element" in str(error):
+            raise TypeError(_NUMPY) from error
+        if "values to unpack" in str(error):
+            raise ValueError(
+                f"The field could not unpack its arguments ({error}). It is called as "
+                f"field(t, x, p), where x has length {n} ({', '.join(species)}) and p is a dict."
+            ) from error
+        if "positional argument" in str(error) or "iteration over a 0-d array" in str(error):
+            raise TypeError(
+                f"The field is called as field(t, x, p), time first: {error}"
+            ) from error
+        raise

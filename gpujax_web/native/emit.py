@@ -1,0 +1,197 @@
+"""Writes scalar graphs as LLVM functions over vectors, one cell in each lane.
+
+A function takes one pointer, to slots of ``width`` eight-byte words. Pointers are written with
+their types, which both old and new versions of LLVM read.
+"""
+
+from __future__ import annotations
+
+import struct
+from typing import Any
+
+import numpy as np
+
+from gpujax_web.native.graph import BOOL, COMPARISONS, F64, Graph, Node, Unsupported
+
+# Primitives that the C library computes, lane by lane.
+_SAME = "log log1p expm1 pow sin cos tan asin acos atan atan2 sinh cosh tanh erf erfc cbrt exp2"
+LIBM = {name: name for name in _SAME.split()} | {"rem": "fmod"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
+
+
+class Module:
+    """LLVM source for a set of graphs."""
+
+    def __init__(self, graphs: dict[str, Graph], width: int) -> None:
+        self.graphs = graphs
+        self.width = width
+        self.symbols: set[str] = set()  # what the process must provide
+        self.declarations: set[str] = set()
+        functions = [_Function(self, graph).source(name) for name, graph in graphs.items()]
+        self.source = "\n".join([*sorted(self.declarations), *functions])
+
+
+def _element(dtype: np.dtype) -> str:
+    if dtype == BOOL:
+        return "i1"
+    if dtype.kind == "f" and dtype.itemsize >= 4:
+        return "double" if dtype == F64 else "float"
+    if dtype.kind == "i":
+        return f"i{8 * dtype.itemsize}"
+    raise Unsupported(f"the type {dtype}")
+
+
+class _Function:
+    def __init__(self, module: Module, graph: Graph) -> None:
+        self.module = module
+        self.graph = graph
+        self.lines: list[str] = []
+        self.names: dict[int, str] = {}
+        self.frame: dict[int, int] = {}  # what the frame's argument slots hold
+        self.frame_size = 1
+
+    def source(self, name: str) -> str:
+        for index in self.graph.live():
+            node = self.graph.nodes[index]
+            if node.op == "call":
+                self._call(node)
+            elif node.op not in ("constant", "load"):
+                self.names[index] = self._compute(node)
+        for value in self.graph.stores.values():  # every load comes before any store
+            self._name(value)
+        for slot, value in self.graph.stores.items():
+            self._store("%memory", slot, value)
+        head = [
+            f"define void @{name}(double* noalias %memory) nounwind {{",
+            f"%frame = alloca double, i64 {self.frame_size * self.module.width}, align 64",
+        ]
+        return "\n".join([*head, *self.lines, "ret void", "}"])
+
+    def _let(self, expression: str) -> str:
+        self.lines.append(f"%v{len(self.lines)} = {expression}")
+        return f"%v{len(self.lines) - 1}"
+
+    def _vector(self, dtype: np.dtype) -> str:
+        return f"<{self.module.width} x {_element(dtype)}>"
+
+    def _splat(self, value: Any, dtype: np.dtype) -> str:
+        text = "0x" + struct.pack(">d", value).hex() if dtype.kind == "f" else str(int(value))
+        return "<" + ", ".join([f"{_element(dtype)} {text}"] * self.module.width) + ">"
+
+    def _name(self, value: int) -> str:
+        if value not in self.names:
+            node = self.graph.nodes[value]
+            if node.op == "load":
+                self.names[value] = self._load("%memory", node.detail, node.dtype)
+            else:
+                self.names[value] = self._splat(self.graph.constants[value], node.dtype)
+        return self.names[value]
+
+    def _pointer(self, base: str, slot: int, dtype: np.dtype) -> str:
+        word = self._let(f"getelementptr double, double* {base}, i64 {slot * self.module.width}")
+        vector = self._vector(dtype)
+        return f"{vector}* " + self._let(f"bitcast double* {word} to {vector}*") + ", align 8"
+
+    def _load(self, base: str, slot: int, dtype: np.dtype) -> str:
+        kept = F64 if dtype == BOOL else dtype
+        value = self._let(f"load {self._vector(kept)}, {self._pointer(base, slot, kept)}")
+        return self._convert(value, kept, dtype)
+
+    def _store(self, base: str, slot: int, value: int) -> None:
+        dtype = self.graph.dtype(value)
+        kept = F64 if dtype == BOOL else dtype
+        name = self._convert(self._name(value), dtype, kept)
+        self.lines.append(f"store {self._vector(kept)} {name}, {self._pointer(base, slot, kept)}")
+
+    def _call(self, node: Node) -> None:
+        callee = self.module.graphs[node.detail]
+        self.frame_size = max(self.frame_size, len(node.args), *(s + 1 for s in callee.stores))
+        for slot, value in enumerate(node.args):
+            if self.frame.get(slot) != value:
+                self._store("%frame", slot, value)
+        self.frame = dict(enumerate(node.args))
+        self.lines.append(f"call void @{node.detail}(double* %frame)")
+
+    def _convert(self, name: str, old: np.dtype, new: np.dtype) -> str:
+        if old == new:
+            return name
+        if new == BOOL:
+            compare = "fcmp une" if old.kind == "f" else "icmp ne"
+            return self._let(f"{compare} {self._vector(old)} {name}, zeroinitializer")
+        if old == BOOL:
+            one, vector = self._splat(1, new), self._vector(new)
+            choices = f"{vector} {one}, {vector} zeroinitializer"
+            return self._let(f"select {self._vector(BOOL)} {name}, {choices}")
+        wider = new.itemsize > old.itemsize
+        op = {
+            "ff": "fpext" if wider else "fptrunc",
+            "ii": "sext" if wider else "trunc",
+            "if": "sitofp",
+            "fi": "fptosi",
+        }[old.kind + new.kind]
+        return self._let(f"{op} {self._vector(old)} {name} to {self._vector(new)}")
+
+    def _compare(self, op: str, a: str, b: str, dtype: np.dtype) -> str:
+        if dtype.kind == "f":
+            code = "fcmp une" if op == "ne" else f"fcmp o{op}"
+        else:
+            order = "u" if dtype == BOOL else "s"
+            code = f"icmp {op}" if op in ("eq", "ne") else f"icmp {order}{op}"
+        return self._let(f"{code} {self._vector(dtype)} {a}, {b}")
+
+    def _select(self, which: str, a: str, b: str, dtype: np.dtype) -> str:
+        vector = self._vector(dtype)
+        return self._let(f"select {self._vector(BOOL)} {which}, {vector} {a}, {vector} {b}")
+
+    def _extreme(self, node: Node) -> str:
+        """The maximum or minimum, which in JAX is NaN if either argument is."""
+        first, second = sorted(node.args, key=lambda value: value not in self.graph.constants)
+        a, b = self._name(first), self._name(second)
+        which = self._compare("gt" if node.op == "max" else "lt", a, b, node.dtype)
+        result = self._select(which, a, b, node.dtype)
+        if not np.isnan(self.graph.constants.get(first, np.nan)):
+            return result
+        return self._select(self._compare("ne", a, a, node.dtype), a, result, node.dtype)
+
+    def _libm(self, function: str, args: list[str], dtype: np.dtype) -> str:
+        self.module.symbols.add(function)
+        signature = ", ".join(["double"] * len(args))
+        self.module.declarations.add(f"declare double @{function}({signature}) nounwind")
+        args = [self._convert(arg, dtype, F64) for arg in args]
+        vector, result = self._vector(F64), "zeroinitializer"
+        for lane in range(self.module.width):
+            words = [self._let(f"extractelement {vector} {arg}, i32 {lane}") for arg in args]
+            call = self._let(f"call double @{function}({', '.join(f'double {w}' for w in words)})")
+            result = self._let(f"insertelement {vector} {result}, double {call}, i32 {lane}")
+        return self._convert(result, F64, dtype)
+
+    def _compute(self, node: Node) -> str:
+        op, dtype = node.op, node.dtype
+        if op == "result":
+            return self._load("%frame", node.detail, dtype)
+        args = [self._name(arg) for arg in node.args]
+        source, vector = self.graph.dtype(node.args[-1]), self._vector(dtype)
+        if op == "convert":
+            return self._convert(args[0], source, dtype)
+        if op == "bitcast" and source.itemsize == dtype.itemsize:
+            return self._let(f"bitcast {self._vector(source)} {args[0]} to {vector}")
+        if op in COMPARISONS:
+            return self._compare(op, args[0], args[1], source)
+        if op == "select":
+            return self._select(args[0], args[1], args[2], dtype)
+        if op in ("max", "min"):
+            return self._extreme(node)
+        if dtype.kind != "f":
+            if op == "neg":
+                return self._let(f"sub {vector} zeroinitializer, {args[0]}")
+            if op in ("add", "sub", "mul", "and", "or", "xor", "shl"):
+                return self._let(f"{op} {vector} {', '.join(args)}")
+        elif op in ("add", "sub", "mul", "div", "neg"):
+            return self._let(f"f{op} contract {vector} {', '.join(args)}")
+        elif op in LIBM:
+            return self._libm(LIBM[op], args, dtype)
+        elif op in _INTRINSICS:
+            name = f"@llvm.{_INTRINSICS[op]}.v{self.module.width}f{8 * dtype.itemsize}"
+            self.module.declarations.add(f"declare {vector} {name}({vector})")
+            return self._let(f"call {vector} {name}({vector} {args[0]})")
+        raise Unsupported(f"the operation {op!r} on {source}")

@@ -1,0 +1,141 @@
+"""A graph of scalar operations that folds constants and shares repeated work."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+BOOL, F64, I64 = np.dtype(bool), np.dtype("float64"), np.dtype("int64")
+COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+
+# Index arithmetic has to fold, so that gathers and scatters become plain wiring.
+_FOLD: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "max": np.maximum,
+    "min": np.minimum,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "convert": lambda value: value,
+}
+
+
+class Unsupported(Exception):
+    """The program needs something that only XLA can compile."""
+
+
+class Node(NamedTuple):
+    """One scalar. ``detail`` is a load's slot, a constant's bytes or a call's target."""
+
+    op: str
+    dtype: np.dtype
+    args: tuple[int, ...] = ()
+    detail: Any = None
+
+
+class Graph:
+    """Nodes in an order in which they can be computed. A value is a node's index."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.constants: dict[int, Any] = {}
+        self.stores: dict[int, int] = {}  # slot -> value
+        self._known: dict[Node, int] = {}
+
+    def add(self, node: Node) -> int:
+        index = self._known.setdefault(node, len(self.nodes))
+        if index == len(self.nodes):
+            self.nodes.append(node)
+        return index
+
+    def constant(self, value: Any, dtype: np.dtype) -> int:
+        scalar = np.asarray(value).astype(dtype)[()]
+        index = self.add(Node("constant", dtype, detail=scalar.tobytes()))
+        self.constants[index] = scalar
+        return index
+
+    def dtype(self, value: int) -> np.dtype:
+        return self.nodes[value].dtype
+
+    def apply(self, op: str, *args: int, dtype: np.dtype | None = None) -> int:
+        """The value of ``op(*args)``, of the last argument's type unless one is given."""
+        if dtype is None:
+            dtype = BOOL if op in COMPARISONS else self.dtype(args[-1])
+        known = [self.constants.get(arg) for arg in args]
+        if op in _FOLD and all(value is not None for value in known):
+            with np.errstate(all="ignore"):
+                return self.constant(_FOLD[op](*known), dtype)
+        if op == "convert" and self.dtype(args[0]) == dtype:
+            return args[0]
+        if op == "select" and (known[0] is not None or args[1] == args[2]):
+            return args[1] if known[0] else args[2]
+        if op in ("add", "mul"):
+            neutral = 0 if op == "add" else 1
+            if neutral in known:
+                return args[1 - known.index(neutral)]
+            args = tuple(sorted(args))
+        return self.add(Node(op, dtype, args))
+
+    def like(self, number: float, value: int) -> int:
+        return self.constant(number, self.dtype(value))
+
+    def reciprocal(self, value: int) -> int:
+        """Division is slow, and a quotient and its tangent can share one reciprocal."""
+        if value in self.constants:
+            with np.errstate(all="ignore"):
+                return self.like(1 / self.constants[value], value)
+        return self.apply("div", self.like(1, value), value)
+
+    def power(self, value: int, exponent: int) -> int:
+        if exponent < 0:
+            return self.power(self.reciprocal(value), -exponent)
+        if exponent == 0:
+            return self.like(1, value)
+        half = self.power(value, exponent // 2)
+        square = self.apply("mul", half, half)
+        return self.apply("mul", square, value) if exponent % 2 else square
+
+    def exp(self, value: int) -> int:
+        """``2**n * exp(r)`` with ``|r| <= ln(2)/2``, by a series good to 1e-14."""
+
+        def number(x: float) -> int:
+            return self.constant(x, F64)
+
+        def fma(a: int, b: int, c: int) -> int:
+            return self.apply("add", self.apply("mul", a, b), c)
+
+        # At these bounds the exponent field of 2**n is that of zero and of infinity.
+        x = self.apply("convert", value, dtype=F64)
+        x = self.apply("min", self.apply("max", x, number(-709.0)), number(709.7))
+        # Adding 1.5 * 2**52 rounds to an integer and leaves it in the low bits.
+        shifter = number(1.5 * 2**52 + 1023)
+        shifted = fma(x, number(1 / math.log(2)), shifter)
+        n = self.apply("sub", shifted, shifter)
+        r = fma(n, number(-1.9082149292705877e-10), fma(n, number(-0.6931471803691238), x))
+        terms = [number(1 / math.factorial(k)) for k in range(12)]
+        while len(terms) > 1:  # Estrin's scheme: short chains of dependent operations
+            pairs = [fma(high, r, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+            terms, r = pairs + terms[2 * len(pairs) :], self.apply("mul", r, r)
+        bits = self.apply("shl", self.apply("bitcast", shifted, dtype=I64), self.constant(52, I64))
+        result = self.apply("mul", terms[0], self.apply("bitcast", bits, dtype=F64))
+        return self.apply("convert", result, dtype=self.dtype(value))
+
+    def live(self) -> list[int]:
+        """The nodes that the stores depend on, in order."""
+        needed = set(self.stores.values())
+        for index in reversed(range(len(self.nodes))):
+            if index in needed:
+                needed.update(self.nodes[index].args)
+        return sorted(needed)

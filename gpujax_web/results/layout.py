@@ -1,0 +1,92 @@
+"""The variables of a sweep's result. ``docs/format.md`` describes them for readers of files."""
+
+from __future__ import annotations
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FORMAT_VERSION = 1
+MISSING = -1  # in a flag variable: a cell of a store that has not been computed yet
+
+
+class Regime(enum.IntEnum):
+    """The codes of a result's ``regime``.
+
+    ``EXTINCTION``, ``EQUILIBRIUM``, ``CYCLE``, ``QUASIPERIODIC``, ``CHAOS``, ``UNDECIDED`` and
+    ``FAILED``, from 0. The members can also be spelt as in ``flag_meanings``: ``Regime.chaos``.
+    """
+
+    EXTINCTION = extinction = 0
+    EQUILIBRIUM = equilibrium = 1
+    CYCLE = cycle = 2
+    QUASIPERIODIC = quasiperiodic = 3
+    CHAOS = chaos = 4
+    UNDECIDED = undecided = 5
+    FAILED = failed = 6
+
+
+class ExtinctionKind(enum.IntEnum):
+    NONE = 0
+    DETERMINISTIC = 1
+    OSCILLATION = 2
+
+
+class Status(enum.IntEnum):
+    OK = 0
+    DIVERGED = 1
+    NOT_FINITE = 2
+    OUT_OF_STEPS = 3
+    STILL_DRIFTING = 4
+    UNSTABLE = 5
+
+
+class Variable(NamedTuple):
+    description: str
+    dtype: str = "float64"
+    dims: tuple[str, ...] = ()  # after the lattice's
+    flags: type[enum.IntEnum] | None = None
+
+    @property
+    def fill(self) -> Any:
+        return {"float64": np.nan, "bool": False}.get(self.dtype, MISSING)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        if self.flags is None:
+            return {"long_name": self.description}
+        return {
+            "long_name": self.description,
+            "flag_values": np.array(list(self.flags), "int8"),
+            "flag_meanings": " ".join(flag.name.lower() for flag in self.flags),
+        }
+
+
+_SPECIES = ("species",)
+STATUS = Variable("why a cell is undecided or failed", "int8", flags=Status)
+_ALWAYS = {
+    "regime": Variable("dynamical regime", "int8", flags=Regime),
+    "extinction_kind": Variable("kind of extinction", "int8", flags=ExtinctionKind),
+    "lyapunov": Variable("largest Lyapunov exponent"),
+    "lyapunov_error": Variable("standard error of the largest Lyapunov exponent"),
+    "period": Variable("period of the cycle"),
+    "peaks": Variable("peaks in one period", "int32"),
+    "minimum": Variable("lowest density", dims=_SPECIES),
+    "maximum": Variable("highest density", dims=_SPECIES),
+    "mean": Variable("mean density", dims=_SPECIES),
+    "final": Variable("final density", dims=_SPECIES),
+    "survives": Variable("whether the species persists", "bool", _SPECIES),
+    "status": STATUS,
+    "steps": Variable("solver steps taken", "int64"),
+}
+_FORCED = {"forcing_periods": Variable("period of the cycle, in forcing periods", "int32")}
+_STARTS = {
+    "multistable": Variable("whether starts reach different attractors", "bool"),
+    "regime_by_start": Variable("dynamical regime from each start", "int8", ("start",), Regime),
+    "survives_by_start": Variable("survivors from each start", "bool", ("start", "species")),
+}
+
+
+def variables(*, forced: bool, starts: bool) -> dict[str, Variable]:
+    return _ALWAYS | (_FORCED if forced else {}) | (_STARTS if starts else {})

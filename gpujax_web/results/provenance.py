@@ -1,0 +1,69 @@
+"""The attributes that say how a result was made, in types that netCDF and Zarr hold."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection, Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from gpujax_web._version import __version__
+from gpujax_web.analysis.setup import Setup
+from gpujax_web.model.model import Model
+from gpujax_web.results.layout import FORMAT_VERSION
+
+
+def describe(setup: Setup, kind: str, varied: Collection[str], device: str) -> dict[str, Any]:
+    model = setup.model
+    fixed = {name: value for name, value in model.params.items() if name not in varied}
+    x0 = dict(zip(model.species, model.x0, strict=True))
+    return {
+        "format_version": FORMAT_VERSION,
+        "analysis": kind,
+        "model": model.name,
+        "equations": setup.system.fingerprint,
+        "params": json.dumps(fixed, ensure_ascii=False),
+        "x0": json.dumps(x0, ensure_ascii=False),
+        "positive": int(model.positive),
+        "forcing_period": json.dumps(model.forcing_period, ensure_ascii=False),
+        "extinction_threshold": model.extinction_threshold,
+        "transient": model.transient,
+        "window": model.window,
+        "rtol": float(setup.rtol),
+        "solver": setup.method.name,
+        "max_steps": int(setup.max_steps),
+        "device": device,
+        "gpujax_web_version": __version__,
+        "jax_version": version("jax"),
+        "diffrax_version": version("diffrax"),
+    }
+
+
+def field_samples(model: Model, varied: Collection[str]) -> str:
+    """The field's values at a few fixed points, to recognise it under another version of JAX."""
+    setup = Setup(model.replace(params={k: 1.0 for k in varied if k in model.params}), 1e-6)
+    values, _ = setup.linearise(*setup.probes())
+    return json.dumps(np.nan_to_num(values).ravel().tolist())
+
+
+def same_equations(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    """The hash is of the code that JAX emits, so it is comparable only within one version."""
+    if all(old[key] == new[key] for key in ("jax_version", "gpujax_web_version")):
+        return old["equations"] == new["equations"]
+    before, now = (np.array(json.loads(attrs["field_samples"])) for attrs in (old, new))
+    return before.shape == now.shape and np.allclose(before, now, rtol=1e-9, atol=0)
+
+
+def check_format(attrs: Mapping[str, Any]) -> None:
+    if "format_version" not in attrs:
+        raise ValueError(
+            "This is not a gpujax-web result, or it has lost its attributes: there is no "
+            "format_version. Pass the dataset as it was returned or saved, or a selection of it."
+        )
+    if attrs["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This result has format_version {attrs['format_version']}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade gpujax-web."
+        )

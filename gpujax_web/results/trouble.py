@@ -1,0 +1,55 @@
+"""The one warning about cells that have no label."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from gpujax_web.engine.health import Trouble
+from gpujax_web.results.layout import Status
+
+_ADVICE = {
+    Status.DIVERGED: "diverged (grew without bound): check the signs, or add self-limitation",
+    Status.NOT_FINITE: "not finite (the field or its derivative gave NaN or infinity): "
+    "look for a division by zero, or a root or logarithm of a negative number",
+    Status.OUT_OF_STEPS: "out of steps: match transient and window to the model's own time scale, "
+    "smooth any switch in the field, or raise max_steps",
+    Status.STILL_DRIFTING: "still drifting (undecided): raise transient and window",
+    Status.UNSTABLE: "on an unstable equilibrium or cycle (undecided): move x0 slightly, "
+    "off any exact symmetry",
+}
+
+
+def status_of(trouble: np.ndarray) -> np.ndarray:
+    """The status that the engine's ``Trouble`` codes amount to."""
+    same = [Trouble.NONE, Trouble.DIVERGED, Trouble.OUT_OF_STEPS]
+    meant = [Status.OK, Status.DIVERGED, Status.OUT_OF_STEPS]
+    return np.select([trouble == code for code in same], meant, Status.NOT_FINITE).astype("int8")
+
+
+def tally(status: np.ndarray) -> np.ndarray:
+    return np.bincount(status.ravel().astype(int), minlength=len(Status))
+
+
+def advice(status: int) -> str:
+    return _ADVICE[Status(status)]
+
+
+def warn_of(counts: np.ndarray) -> None:
+    """``counts`` holds the number of cells with each status."""
+    if bad := counts[1:].sum():
+        causes = "".join(
+            f"\n  {counts[code]} {text}" for code, text in _ADVICE.items() if counts[code]
+        )
+        warn(f"{bad} of {counts.sum()} cells failed or are undecided; see `status`.{causes}")
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line."""
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
