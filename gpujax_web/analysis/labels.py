@@ -11,6 +11,7 @@ from gpujax_web.analysis.follow import STILLNESS, Answer
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.analysis.tree import Verdict
 from gpujax_web.engine.health import Trouble
+from gpujax_web.engine.laps import RARE
 from gpujax_web.engine.program import take
 from gpujax_web.engine.stepping import Start
 from gpujax_web.execution.places import Place
@@ -34,6 +35,7 @@ class _Equilibria(NamedTuple):
     error: np.ndarray
     stable: np.ndarray  # the cell is at, or on its way to, this stable equilibrium
     repelling: np.ndarray  # the cell is at this unstable one
+    stranded: np.ndarray  # species left so rare that nothing would ever bring them back
 
 
 def _equilibria(setup: Setup, start: Start, a: Answer, place: Place) -> _Equilibria:
@@ -75,9 +77,12 @@ def _equilibria(setup: Setup, start: Start, a: Answer, place: Place) -> _Equilib
     error = np.zeros(len(x))
     if system.forced:
         error = np.abs(rest.stability(jacobians[::2], sizes, free, period).exponent - exponent)
-    return _Equilibria(
-        x, exponent, error, (at | nearing) & (exponent <= neutral), at & (exponent > neutral)
-    )
+    stable = (at | nearing) & (exponent <= neutral)
+    # At a growth rate of exactly 0, a species rests wherever a crash left it, and acts on nothing.
+    effect = np.abs(np.where(free[..., None], jacobians * x[:, None] / sizes[..., None], 0))
+    idle = effect.max(axis=(0, 2)) * (start.transient + start.window)[:, None] < 0.01
+    stranded = stable[:, None] & idle & (a.y < a.top - RARE) & system.positive
+    return _Equilibria(x, exponent, error, stable, at & (exponent > neutral), stranded)
 
 
 def _densities(setup: Setup, a: Answer, point: np.ndarray, at_point: np.ndarray) -> Table:
@@ -130,6 +135,7 @@ def label(setup: Setup, start: Start, a: Answer, place: Place) -> Table:
         found = _equilibria(setup, take(start, cells), take(a, cells), place)
         point[cells], at_point[cells] = found.x, found.stable
         status[cells[found.repelling]] = Status.UNSTABLE
+        a.lost[cells] += found.stranded
         known = found.stable | found.repelling
         exponent[cells[known]], error[cells[known]] = found.exponent[known], found.error[known]
     regime[at_point] = Regime.EQUILIBRIUM

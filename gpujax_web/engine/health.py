@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from gpujax_web.engine.stepping import Motion, Start, Stepper, generic
 from gpujax_web.engine.tangents import unit
 
-IMPLICIT_COST = 25  # an implicit step counts as this many towards max_steps
+IMPLICIT_COST = 6  # an implicit step counts as this many towards max_steps
 _DIVERGED = 1e30  # times the largest initial state, or 1
 _MEMORY = 500  # steps over which the running averages forget
-_STIFF_STEPS = 3e5  # a stiff cell that needs fewer than this is cheaper left explicit
+_CRAWL = 3e5  # a pace at which the transient and window would take more steps than this
+_PATIENCE = 2e4  # steps at a crawl, within which a mildly stiff cell has often settled
 
 
 class Trouble(enum.IntEnum):
@@ -28,6 +29,7 @@ class Trouble(enum.IntEnum):
 
 class Health(NamedTuple):
     steps: Any
+    crawl: Any  # steps since the pace was last fair
     ceiling: Any
     fastest: Any  # turns towards the Jacobian's dominant direction, a little each round
     # Running averages, per step:
@@ -43,7 +45,7 @@ def begin(stepper: Stepper, start: Start, m: Motion) -> Health:
     else:
         ceiling = jnp.maximum(jnp.abs(start.y).max(), 1) * _DIVERGED
     fastest = jnp.asarray(generic(1, system.n, system.dtype)[0])
-    return Health(zero, ceiling, fastest, zero, zero, zero)
+    return Health(zero, zero, ceiling, fastest, zero, zero, zero)
 
 
 def review(stepper: Stepper, start: Start, m: Motion, health: Health) -> tuple[Health, Any]:
@@ -55,8 +57,10 @@ def review(stepper: Stepper, start: Start, m: Motion, health: Health) -> tuple[H
     def averaged(old: Any, total: Any) -> Any:
         return old + (total - old * m.tried) / _MEMORY
 
+    needed = (start.transient + start.window) / health.pace
     health = Health(
         steps=health.steps + m.tried,
+        crawl=jnp.where(needed > _CRAWL, health.crawl + m.tried, 0),
         ceiling=health.ceiling,
         fastest=fastest,
         pace=averaged(health.pace, m.elapsed),
@@ -64,15 +68,15 @@ def review(stepper: Stepper, start: Start, m: Motion, health: Health) -> tuple[H
         snagged=averaged(health.snagged, m.snagged),
     )
     spent = health.steps * (IMPLICIT_COST if implicit else 1)
-    needed = (start.transient + start.window) / health.pace
-    crawling = (health.steps > 4 * _MEMORY) & (needed > _STIFF_STEPS)
-    hopeless = (spent > start.max_steps / 50) & (needed > 1000 * start.max_steps)
+    crawling = health.crawl > 4 * _MEMORY
+    hopeless = (health.crawl > start.max_steps / 50) & (needed > 1000 * start.max_steps)
+    stiff = (health.limited > 0.5) & (not implicit)
     stuck = ~(m.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
     troubles = {
         Trouble.DIVERGED: (m.y if system.positive else jnp.abs(m.y)).max() > health.ceiling,
-        Trouble.STIFF: crawling & (health.limited > 0.5) & (not implicit),
-        Trouble.NOT_FINITE: stuck | (crawling & (health.snagged > 0.1)),
-        Trouble.OUT_OF_STEPS: (spent >= start.max_steps) | hopeless,
+        Trouble.STIFF: (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)) & stiff,
+        Trouble.NOT_FINITE: stuck | (crawling & (health.snagged > 0.1) & (needed > start.max_steps)),
+        Trouble.OUT_OF_STEPS: (spent >= start.max_steps) | (hopeless & ~stiff),
         Trouble.TOO_DEEP: _floor_matters(stepper, m),
     }
     return health, first(troubles)

@@ -146,7 +146,9 @@ def review(
 
     gone = _gone(system, lap, m, section)
     squared, late = _ruled(system, lap, m, section, sizes, lap.fading).offset(m.y)
-    gap, contraction = jnp.sqrt(squared), 1 - jnp.exp(lap.growth)
+    # One lap's growth swings with the tangent's direction, so a streak is judged by its average.
+    growth = (found.streak_growth + lap.growth) / jnp.maximum(found.streak, 1)
+    gap, contraction = jnp.sqrt(squared), 1 - jnp.exp(growth)
     closed = whole & gone & (gap < RETURN)
     # gap / contraction is the distance still to go. On a spiral it is the whole amplitude.
     attracting = closed & (contraction > 0.02) & (gap < RETURN / 4 * contraction)

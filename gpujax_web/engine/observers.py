@@ -61,10 +61,12 @@ def extend(system: System, extent: Extent, x: Any, before: Motion, after: Motion
     turning = interpolate(before, after, h, before.g / (before.g - after.g))
     turning = jnp.where(rising != risen, turning, after.y)
     x1 = system.states(after.y)
-    slope0, slope1 = h * before.g, h * after.g
-    if system.positive:  # a step can span many e-folds of a rare species
-        slope0, slope1 = x * jnp.maximum(slope0, -6), x1 * jnp.minimum(slope1, 6)
-    area = h * ((x + x1) / 2 + (slope0 - slope1) / 12)
+    level, bulge = (x + x1) / 2, h * (before.g - after.g) / 12
+    if system.positive:  # exact for exponential change, of which one step can span many e-folds
+        rise = after.y - before.y
+        level = jnp.where(jnp.abs(rise) > 0.01, (x1 - x) / rise, level)
+        bulge = level * jnp.maximum(bulge, -1)
+    area = h * (level + bulge)
     low, high = jnp.minimum(turning, after.y), jnp.maximum(turning, after.y)
     return extent.join(Extent(low, high, area, (rising & ~risen).astype(x.dtype))), x1
 

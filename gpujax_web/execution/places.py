@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import shutil
 import threading
@@ -62,8 +63,8 @@ class Place:
         if self.native:
             try:
                 return NativeKernel(program)
-            except Unsupported:
-                pass
+            except Unsupported as reason:
+                logging.getLogger("gpujax_web").info("XLA compiles this model: it has %s.", reason)
         return XlaKernel(program, self.device)
 
 

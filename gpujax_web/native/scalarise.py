@@ -127,6 +127,8 @@ class Scalariser:
             return self.evaluate(inner, args)
         if name in _WIRING:
             return _WIRING[name](*args, **params)
+        if name == "scan":
+            return self._unroll(eqn, args)
         if name == "cond":  # as under vmap: every branch, then a choice
             branches = [self.evaluate(branch, args[1:]) for branch in params["branches"]]
             return [_each(self._choose, args[0], *cases) for cases in zip(*branches, strict=True)]
@@ -187,6 +189,17 @@ class Scalariser:
         if name == "bitcast_convert_type" and dtype.itemsize >= 4:
             return lambda x: op("bitcast", x, dtype=dtype)
         return rules.get(name)
+
+    def _unroll(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        """A loop of fixed length that scans no array, as ``fori_loop`` makes."""
+        body, fixed = eqn.params["jaxpr"], len(args) - len(eqn.outvars)
+        outside = [atom.aval.shape for atom in (*eqn.invars, *eqn.outvars)]
+        if outside != [aval.shape for aval in (*body.in_avals, *body.out_avals)]:
+            raise Unsupported("a scan over arrays")
+        carry = args[fixed:]
+        for _ in range(eqn.params["length"]):
+            carry = self.evaluate(body, args[:fixed] + carry)
+        return carry
 
     def _choose(self, which: int, *cases: int) -> int:
         g = self.graph
