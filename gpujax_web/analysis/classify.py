@@ -19,7 +19,6 @@ from gpujax_web.execution.monitor import Monitor
 from gpujax_web.execution.places import Place
 from gpujax_web.results.layout import Regime
 
-_SINGLE_RTOL = 1e-6  # the tightest that float32 can keep
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,9 +53,7 @@ class Classifier:
         )
         if self.dtype == "float64":
             return self._in_double(question, place, monitor)
-        rtol = np.maximum(question.start.rtol, _SINGLE_RTOL)
-        loosened = question._replace(start=question.start._replace(rtol=rtol))
-        answer = place.run(follow, (Stepper(setup.single, setup.method),), loosened, monitor).values
+        answer = place.run(follow, (Stepper(setup.single, setup.method),), question, monitor).values
         table = label(setup, question.start, answer, place)
         # What took more than one window hangs on small drifts, which rounding could have caused.
         doubtful = (table["regime"] >= Regime.UNDECIDED) | (

@@ -125,7 +125,12 @@ def follow(stepper: Stepper) -> Program:
             trouble, well.steps, verdict, lost, m.t, m.y, top, seen, window.start + window.length,
             window.length, *window.trend(), jnp.log(widths[0] / widths[3]), found,
         )  # fmt: skip
-        m = stepper.with_tangents(m, m.tangents)
+        window = windows.renew(window)
+        # Measuring a closed orbit, or a drift that one window could not judge, takes more care.
+        careful = lap.timed | (found.closures > 0) | (window.number > 1)
+        m = stepper.with_tangents(m, m.tangents)._replace(
+            rtol=stepper.tolerance(jnp.where(careful, 0.1, 1) * start.rtol)
+        )
         c = _Cell(
             c.question,
             m,
@@ -137,7 +142,7 @@ def follow(stepper: Stepper) -> Program:
             seen,
             lap,
             found,
-            windows.renew(window),
+            window,
             dives,
         )
         return Review(

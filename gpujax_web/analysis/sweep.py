@@ -22,7 +22,7 @@ from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
 from gpujax_web.results import layout, provenance, trouble
 
-RTOL = {"float64": 1e-6, "float32": 1e-5}
+RTOL = 1e-5
 
 
 def sweep(
@@ -56,7 +56,8 @@ def sweep(
     params, x0, transient, window, extinction_threshold
         Replace the model's own values.
     rtol
-        The relative error allowed in a step: 1e-6 by default, and 1e-5 in float32.
+        The relative error allowed in a step, 1e-5 by default. Closed orbits and doubtful cells
+        are measured with a tenth of it.
     dtype
         ``"float32"`` is for GPUs that are slow in float64. Cells that it cannot settle are done
         again in float64.
@@ -177,9 +178,9 @@ def make_classifier(
 ) -> Classifier:
     with contextlib.suppress(TypeError):
         dtype = np.dtype(dtype).name
-    if dtype not in RTOL:
+    if dtype not in ("float64", "float32"):
         raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
-    setup = Setup(model, RTOL[dtype] if rtol is None else rtol, solver, max_steps)
+    setup = Setup(model, RTOL if rtol is None else rtol, solver, max_steps)
     return Classifier(
         setup, dtype, bool(shortcuts), None if starts is None else _starts(model, starts)
     )

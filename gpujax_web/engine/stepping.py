@@ -91,8 +91,13 @@ class Stepper:
             h = jnp.minimum(h, 0.01 / jnp.abs(g).max())
         return Motion(
             t, cast(t), zero, zero, y, tangents, g, tangent_rates,
-            h, h_max, zero, cast(start.rtol), jnp.abs(y), args, zero, zero,
+            h, h_max, zero, self.tolerance(start.rtol), jnp.abs(y), args, zero, zero,
         )  # fmt: skip
+
+    def tolerance(self, rtol: Any) -> Any:
+        """``rtol``, or the tightest that the precision can keep."""
+        dtype = self.system.dtype
+        return jnp.maximum(rtol, 10 * float(jnp.finfo(dtype).eps)).astype(dtype)
 
     def step(self, m: Motion) -> tuple[Motion, Any]:
         """Try one step. Also returns its length, which is 0 if it was rejected."""

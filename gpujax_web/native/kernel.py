@@ -62,7 +62,7 @@ def _graphs(program: Program) -> tuple[dict[str, Graph], int]:
     def add(
         name: str, traced: Any, reads: list[tuple[Any, int]], writes: list[tuple[Any, int]]
     ) -> None:
-        builder = Scalariser(graphs)
+        builder = Scalariser(graphs, inline_up_to=4000 if name == "step" else 0)
         args = [a for tree, slot in reads for a in builder.load(jax.tree.leaves(tree), slot)]
         results = iter(builder.evaluate(traced, args))
         for tree, slot in writes:
@@ -83,8 +83,8 @@ class NativeKernel:
         self.program = program
         graphs, self._slots = _graphs(program)
         with _LLVM_LOCK:
-            # Two registers to a value: one's arithmetic fills the other's waits.
-            self.width = 16 if "+avx512f" in _features() else 8
+            # Wider vectors spill registers and overflow the instruction cache.
+            self.width = 8 if "+avx512f" in _features() else 4
             self._engine = self._compile(Module(graphs, self.width))
             address = self._engine.get_function_address("launch")
         pointer, count = ctypes.c_void_p, ctypes.c_int64

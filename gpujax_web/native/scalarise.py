@@ -65,8 +65,9 @@ def _each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
 class Scalariser:
     """Builds one function's graph. Subroutines it calls are added to ``library``."""
 
-    def __init__(self, library: dict[str, Graph]) -> None:
+    def __init__(self, library: dict[str, Graph], inline_up_to: int = 0) -> None:
         self.graph = Graph()
+        self.inline_up_to = inline_up_to  # nodes; inlining saves a tenth, but is slow to compile
         self.library = library
 
     def load(self, avals: Sequence[Any], slot: int) -> list[np.ndarray]:
@@ -267,6 +268,8 @@ class Scalariser:
             loaded = callee.load([atom.aval for atom in eqn.invars], 0)
             callee.store(callee.evaluate(inner, loaded), len(values))
             self.library[name] = callee.graph
+        if len(self.graph.nodes) + 4 * len(self.library[name].nodes) < self.inline_up_to:
+            return self.evaluate(inner, args)
         call = self.graph.add(Node("call", BOOL, values, name))
         avals = [atom.aval for atom in eqn.outvars]
         return self._arrays(avals, lambda dtype, i: Node("result", dtype, (call,), len(values) + i))
