@@ -11,7 +11,9 @@ import gpujax_web as gw
 from tests.systems import CHAIN, LOGISTIC, LOTKA, model, sweep, words
 
 RIVALS = model(
-    lambda t, x, p: x * (1 - x - jnp.array([p["a"], p["b"]]) * x[::-1]), [0.3, 0.2], {"a": 0, "b": 0}
+    lambda t, x, p: x * (1 - x - jnp.array([p["a"], p["b"]]) * x[::-1]),
+    [0.3, 0.2],
+    {"a": 0, "b": 0},
 )
 
 
@@ -110,7 +112,10 @@ def test_may_and_leonards_cycle():
     def cyclic(t, x, p):
         return x * (1 - x - 0.8 * jnp.roll(x, 1) - p["beta"] * jnp.roll(x, 2)) + p["i"]
 
-    ds = sweep(model(cyclic, [0.5, 0.3, 0.1], {"beta": 1, "i": 0}), {"i": [0, 1e-20], "beta": [1.1, 1.3, 1.6]})
+    ds = sweep(
+        model(cyclic, [0.5, 0.3, 0.1], {"beta": 1, "i": 0}),
+        {"i": [0, 1e-20], "beta": [1.1, 1.3, 1.6]},
+    )
     assert words(ds.regime) == [
         ["equilibrium", "extinction", "extinction"],
         ["equilibrium", "cycle", "cycle"],

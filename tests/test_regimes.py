@@ -171,7 +171,9 @@ def test_shortcuts_change_no_label():
     assert fast.regime.equals(slow.regime) and fast.survives.equals(slow.survives)
     assert slow.steps.sum() > 3 * fast.steps.sum()
     persisting = fast.regime != gw.Regime.EXTINCTION
-    np.testing.assert_allclose(fast.maximum.where(persisting), slow.maximum.where(persisting), rtol=0.02)
+    np.testing.assert_allclose(
+        fast.maximum.where(persisting), slow.maximum.where(persisting), rtol=0.02
+    )
 
 
 class TestForcing:
@@ -196,7 +198,9 @@ class TestForcing:
             x, v = s
             return [v, x - x**3 - 0.3 * v + p["force"] * jnp.cos(1.2 * t)]
 
-        driven = model(duffing, [1, 0], {"force": 0}, positive=False, forcing_period=2 * np.pi / 1.2)
+        driven = model(
+            duffing, [1, 0], {"force": 0}, positive=False, forcing_period=2 * np.pi / 1.2
+        )
         ds = sweep(driven, {"force": [0, 0.2, 0.28, 0.29, 0.37, 0.5, 0.65]})
         assert ds.forcing_periods.values.tolist() == [0, 1, 2, 4, 5, 0, 2]
         assert words(ds.regime[[0, 5]]) == ["equilibrium", "chaos"]

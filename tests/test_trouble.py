@@ -59,7 +59,9 @@ def test_a_stiff_cycle():
     assert ds.maximum[0] == pytest.approx(2, rel=1e-3)
 
 
-@pytest.mark.parametrize("solver", [diffrax.Dopri5(), diffrax.Heun(), diffrax.Euler(), diffrax.Kvaerno3()])
+@pytest.mark.parametrize(
+    "solver", [diffrax.Dopri5(), diffrax.Heun(), diffrax.Euler(), diffrax.Kvaerno3()]
+)
 def test_other_solvers(solver):
     ds = sweep(LOGISTIC, {"K": [2, 3]}, solver=solver, rtol=1e-4)
     np.testing.assert_allclose(ds.final[:, 0], [2, 3])

@@ -20,7 +20,6 @@ from gpujax_web.execution.places import Place
 from gpujax_web.results.layout import Regime
 
 
-
 @dataclasses.dataclass(frozen=True)
 class Classifier:
     """All that a worker needs, besides the cells' own values."""

@@ -123,7 +123,7 @@ def follow(stepper: Stepper) -> Program:
         widths = (window.high - window.low).max(axis=1)
         answer = Answer(
             trouble, well.steps, verdict, lost, m.t, m.y, top, seen, window.start + window.length,
-            window.length, *window.trend(), jnp.log(widths[0] / widths[3]), found,
+            window.length, *windows.trend(window.levels), jnp.log(widths[0] / widths[3]), found,
         )  # fmt: skip
         window = windows.renew(window)
         # Measuring a closed orbit, or a drift that one window could not judge, takes more care.

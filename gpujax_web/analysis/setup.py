@@ -18,7 +18,7 @@ from gpujax_web.engine.program import Program, Rows, take
 from gpujax_web.engine.stepping import Start, Stepper
 from gpujax_web.engine.system import ABSENT, System
 from gpujax_web.execution.monitor import Monitor
-from gpujax_web.execution.places import Place, local_places
+from gpujax_web.execution.places import Place, for_one_cell, local_places
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model
 from gpujax_web.model.tracing import trace
@@ -103,7 +103,7 @@ class Setup:
         self, t: Any, x: np.ndarray, p: np.ndarray, place: Place | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The field and its Jacobian at each row of ``x``. Where zeros give 0/0, just beside it."""
-        place, n = place or local_places()[0], x.shape[1]
+        place, n = place or for_one_cell(), x.shape[1]
 
         def at(points: Point) -> tuple[np.ndarray, np.ndarray]:
             f, columns = place.run(linearise, (self._plain,), points, Monitor()).values

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from gpujax_web.engine.health import first
 from gpujax_web.engine.laps import Finding, pinned
 from gpujax_web.engine.system import System, is_absent
-from gpujax_web.engine.windows import WINDOWS, Dives, Window
+from gpujax_web.engine.windows import WINDOWS, Dives, Window, trend
 
 
 class Verdict(enum.IntEnum):
@@ -60,7 +60,7 @@ def decide(
     persisting = ended & steady.all() & ~lost.any()
 
     # The tangent across the flow: it grows in chaos, shrinks on a cycle, and does neither on a torus.
-    growth, error = window.trend()
+    growth, error = trend(window.levels)
     levels = window.levels
     growing = (
         (growth > jnp.maximum(3.5 * error, 6))

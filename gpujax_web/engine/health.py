@@ -75,7 +75,8 @@ def review(stepper: Stepper, start: Start, m: Motion, health: Health) -> tuple[H
     troubles = {
         Trouble.DIVERGED: (m.y if system.positive else jnp.abs(m.y)).max() > health.ceiling,
         Trouble.STIFF: (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)) & stiff,
-        Trouble.NOT_FINITE: stuck | (crawling & (health.snagged > 0.1) & (needed > start.max_steps)),
+        Trouble.NOT_FINITE: stuck
+        | (crawling & (health.snagged > 0.1) & (needed > start.max_steps)),
         Trouble.OUT_OF_STEPS: (spent >= start.max_steps) | (hopeless & ~stiff),
         Trouble.TOO_DEEP: _floor_matters(stepper, m),
     }

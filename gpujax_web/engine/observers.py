@@ -19,6 +19,11 @@ def interpolate(before: Motion, after: Motion, h: Any, share: Any) -> Any:
     return before.y + share * (first + share * (rise - first - cubic + share * cubic))
 
 
+def turning_point(before: Motion, after: Motion, h: Any) -> Any:
+    """Each state's extreme within a step, for those whose derivative changes sign in it."""
+    return interpolate(before, after, h, before.g / (before.g - after.g))
+
+
 class Extent(NamedTuple):
     """Each species over a stretch of time. The bounds are in the engine's coordinates."""
 
@@ -58,8 +63,7 @@ class Section(NamedTuple):
 def extend(system: System, extent: Extent, x: Any, before: Motion, after: Motion, h: Any) -> Any:
     """The extent after one more step from the user's state ``x``, and that state's new value."""
     rising, risen = before.g > 0, after.g > 0
-    turning = interpolate(before, after, h, before.g / (before.g - after.g))
-    turning = jnp.where(rising != risen, turning, after.y)
+    turning = jnp.where(rising != risen, turning_point(before, after, h), after.y)
     x1 = system.states(after.y)
     level, bulge = (x + x1) / 2, h * (before.g - after.g) / 12
     if system.positive:  # exact for exponential change, of which one step can span many e-folds

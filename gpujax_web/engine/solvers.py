@@ -122,11 +122,17 @@ class Method:
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, diffrax.AbstractSolver):
-            raise TypeError(f"solver must be an instance such as diffrax.Tsit5(), not {self.solver!r}.")
+            raise TypeError(
+                f"solver must be an instance such as diffrax.Tsit5(), not {self.solver!r}."
+            )
         if self.solver.term_structure is not diffrax.AbstractTerm:
-            raise ValueError(f"{self.name} needs a split field. Use a solver such as diffrax.Tsit5().")
+            raise ValueError(
+                f"{self.name} needs a split field. Use a solver such as diffrax.Tsit5()."
+            )
         if self.implicit and not self._unrolled():
-            raise ValueError(f"Of the implicit solvers, use diffrax.Kvaerno3, 4 or 5, not {self.name}.")
+            raise ValueError(
+                f"Of the implicit solvers, use diffrax.Kvaerno3, 4 or 5, not {self.name}."
+            )
 
     @property
     def name(self) -> str:
@@ -155,7 +161,9 @@ class Method:
         kvaerno = isinstance(solver, diffrax.Kvaerno3 | diffrax.Kvaerno4 | diffrax.Kvaerno5)
         return UnrolledImplicit(solver) if kvaerno else None
 
-    def step(self, field: Callable[[Any, Any], Any], h: Any, y0: Any, f0: Any) -> tuple[Any, Any, Any]:
+    def step(
+        self, field: Callable[[Any, Any], Any], h: Any, y0: Any, f0: Any
+    ) -> tuple[Any, Any, Any]:
         """The state and derivative after ``h``, and the error. ``field``'s time starts at 0."""
         term, t0 = diffrax.ODETerm(lambda t, y, args: field(t, y)), jnp.zeros_like(h)
         if unrolled := self._unrolled():

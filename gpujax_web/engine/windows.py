@@ -43,12 +43,13 @@ class Window(NamedTuple):
     def complete(self) -> Any:
         return self.batch >= BATCHES
 
-    def trend(self) -> tuple[Any, Any]:
-        """The tangent's growth over the window, in e-folds, and its standard error."""
-        gains = self.levels[1:] - self.levels[:-1]
-        variance = ((gains - gains.mean()) ** 2).sum() / (BATCHES - 2)
-        # Averaging within batches hides a third of the variance of a random walk's increments.
-        return BATCHES * gains.mean(), jnp.sqrt(1.5 * BATCHES * variance)
+
+def trend(levels: Any) -> tuple[Any, Any]:
+    """Growth over a window and its standard error, from its level in each batch (axis 0)."""
+    gains = levels[1:] - levels[:-1]
+    variance = ((gains - gains.mean(axis=0)) ** 2).sum(axis=0) / (BATCHES - 2)
+    # Averaging within batches hides a third of the variance of a random walk's increments.
+    return BATCHES * gains.mean(axis=0), (1.5 * BATCHES * variance) ** 0.5
 
 
 def begin(start: Start) -> Window:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import shutil
@@ -85,6 +86,15 @@ def local_places(threads: int | None = None) -> list[Place]:
     if compiler == "xla":
         return [Place(device, max(1, threads // len(devices)), native=False) for device in devices]
     return [Place(devices[0], threads, native=True)]
+
+
+def for_one_cell() -> Place:
+    """The CPU where JAX has it: one cell runs far faster there than in a GPU's wide block."""
+    place = local_places()[0]
+    if place.device.platform != "cpu":
+        with contextlib.suppress(RuntimeError):
+            return Place(jax.local_devices(backend="cpu")[0], cores(), native=True)
+    return place
 
 
 def describe(places: list[Place]) -> str:

@@ -11,11 +11,12 @@ import numpy as np
 
 from gpujax_web._version import __version__
 from gpujax_web.analysis.setup import Setup
+from gpujax_web.execution import places
 from gpujax_web.model.model import Model
 from gpujax_web.results.layout import FORMAT_VERSION
 
 
-def describe(setup: Setup, kind: str, varied: Collection[str], device: str) -> dict[str, Any]:
+def describe(setup: Setup, kind: str, varied: Collection[str], device: str = "") -> dict[str, Any]:
     model = setup.model
     fixed = {name: value for name, value in model.params.items() if name not in varied}
     x0 = dict(zip(model.species, model.x0, strict=True))
@@ -34,7 +35,7 @@ def describe(setup: Setup, kind: str, varied: Collection[str], device: str) -> d
         "rtol": float(setup.rtol),
         "solver": setup.method.name,
         "max_steps": int(setup.max_steps),
-        "device": device,
+        "device": device or places.describe(places.local_places()[:1]),
         "gpujax_web_version": __version__,
         "jax_version": version("jax"),
         "diffrax_version": version("diffrax"),

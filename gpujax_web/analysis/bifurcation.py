@@ -1,0 +1,197 @@
+"""``bifurcation``: the points of an orbit diagram."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from gpujax_web.analysis.cells import Values, lattice
+from gpujax_web.analysis.setup import MAX_STEPS, Setup
+from gpujax_web.engine.observers import interpolate, turning_point
+from gpujax_web.engine.program import Program, Review, precision
+from gpujax_web.engine.stepping import Motion, Start, Stepper, shape, start_shapes
+from gpujax_web.engine.voyage import Voyage
+from gpujax_web.execution.memory import check_memory
+from gpujax_web.model import checks
+from gpujax_web.model.model import Model, override
+from gpujax_web.results import provenance, trouble
+from gpujax_web.results.layout import STATUS, Status
+
+_BLOCK = 512
+_NAMES = ("maxima", "minima", "crossings", "status", "species", "point")
+
+
+class _Wanted(NamedTuple):
+    start: Start
+    across: Any  # 1 for the section's species; all 0 if extrema are wanted
+    level: Any
+    direction: Any
+    points: Any
+
+
+class _Event(NamedTuple):
+    trouble: Any
+    peak: Any
+    trough: Any
+    crossing: Any
+    y: Any  # each species at its turn, or the state at the crossing
+    final: Any
+
+
+def _crossing(wanted: _Wanted, before: Motion, after: Motion, h: Any) -> tuple[Any, Any]:
+    """Whether the step crossed the section in the right direction, and the state there."""
+
+    def side(y: Any) -> Any:
+        return (wanted.across * y).sum() - wanted.level
+
+    side0, side1 = side(before.y), side(after.y)
+    share = side0 / (side0 - side1)
+    for _ in range(6):
+        share = jnp.clip(share + side(interpolate(before, after, h, share)) / (side0 - side1), 0, 1)
+    crossed = ((side0 < 0) != (side1 < 0)) & (wanted.direction * (side1 - side0) >= 0)
+    return crossed, jnp.where(wanted.across > 0, wanted.level, interpolate(before, after, h, share))
+
+
+def _events(stepper: Stepper) -> Program:
+    n = stepper.system.n
+
+    def begin(wanted: _Wanted) -> Any:
+        v = Voyage.begin(stepper, wanted.start, wanted.start.transient + wanted.start.window)
+        return v, v.m, wanted, jnp.zeros(n)
+
+    def review(state: Any) -> Review:
+        v, before, wanted, counts = state
+        h, on_section = v.m.elapsed, wanted.across.sum() > 0
+        v, problem, _ = v.review(stepper)
+        room = (before.t >= v.start.transient) & (counts < wanted.points)
+        rising, risen = before.g > 0, v.m.g > 0
+        peak, trough = (room & ~on_section & turn for turn in (rising & ~risen, ~rising & risen))
+        crossed, point = _crossing(wanted, before, v.m, h)
+        crossed &= room[0] & on_section
+        y = jnp.where(on_section, point, turning_point(before, v.m, h))
+        counts += peak | crossed
+        done = v.arrived | (problem > 0) | (counts >= wanted.points).all()
+        v = v.towards(stepper, v.until)
+        row = _Event(problem, peak, trough, crossed, y, v.m.y)
+        return Review((v, v.m, wanted, counts), row, (peak | trough).any() | crossed, done)
+
+    inputs = _Wanted(start_shapes(stepper.system), shape(n), shape(), shape(), shape())
+    return Program(inputs, begin, lambda s: (s[0].step(stepper), *s[1:]), review, 1)
+
+
+def _levels(model: Model, values: Values, level: Any) -> np.ndarray:
+    """The section's level in each cell, in the engine's coordinates. NaN is never crossed."""
+    if callable(level):
+        with precision():
+            cells = values.table(model.params)
+            levels = np.array(
+                [float(level(dict(zip(model.params, p, strict=True)))) for p in cells]
+            )
+    else:
+        lowest = 0 if model.positive else -np.inf
+        levels = np.full(values.count, checks.number("The section's level", level, above=lowest))
+    return np.log(np.where(levels > 0, levels, np.nan)) if model.positive else levels
+
+
+def _padded(cell: np.ndarray, values: np.ndarray, count: int, points: int) -> np.ndarray:
+    """Values sorted by cell, as a row for each cell that ends in NaN."""
+    rank = np.arange(len(cell)) - np.searchsorted(cell, cell)
+    table = np.full((count, points), np.nan)
+    table[cell[rank < points], rank[rank < points]] = values[rank < points]
+    return table
+
+
+def _collect(setup: Setup, wanted: _Wanted, points: int) -> dict[str, np.ndarray]:
+    cell, events = setup.integrate(_events, wanted)
+    last = np.cumsum(np.bincount(cell)) - 1
+    status = trouble.status_of(events.trouble[last])
+    x, final = (setup.system.to_states(y) for y in (events.y, events.final[last]))
+    if wanted.across.any():
+        marks = {"crossings": np.broadcast_to(events.crossing[:, None], x.shape)}
+    else:
+        marks = {"maxima": events.peak, "minima": events.trough}
+    found = {"status": status}
+    for name, marked in marks.items():
+        columns = zip(marked.T > 0, x.T, strict=True)
+        table = np.stack([_padded(cell[m], v[m], len(last), points) for m, v in columns], axis=1)
+        if name != "crossings":  # a species that never turns is shown where it ends
+            table[..., 0] = np.where(np.isnan(table[..., 0]), final, table[..., 0])
+        table[status != Status.OK] = np.nan
+        found[name] = table
+    return found
+
+
+def bifurcation(
+    model: Model,
+    axes: Mapping[str, Any],
+    *,
+    section: Mapping[str, Any] | None = None,
+    direction: int = 1,
+    points: int = 100,
+    params: Mapping[str, float] | None = None,
+    x0: Any = None,
+    transient: float | None = None,
+    window: float | None = None,
+    rtol: float = 1e-8,
+    solver: Any = None,
+    max_steps: int = MAX_STEPS,
+) -> xr.Dataset:
+    """Local extrema after the transient, or the crossings of a Poincaré section.
+
+    Parameters
+    ----------
+    model, axes, params, x0, transient, window, rtol, solver, max_steps
+        As for ``sweep``. Every cell starts from ``x0``.
+    section
+        ``{species: level}``, where the level is a number or a function of the parameter dict.
+    direction
+        Crossings on the way up (1), on the way down (-1), or both (0).
+    points
+        The most to keep for each cell and species.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``maxima`` and ``minima``, or ``crossings``, over the axes, ``species`` and ``point``, in
+        order of time and padded with NaN; and ``status``. All are interpolated within steps.
+
+    Examples
+    --------
+    >>> ds = gw.bifurcation(gw.models.tritrophic_chain(), {"K": [0.6]})
+    >>> round(float(ds.maxima.sel(species="C").max()), 4)
+    0.125
+    """
+    model = override(model, params=params, x0=x0, transient=transient, window=window)
+    setup, n = Setup(model, rtol, solver, max_steps), len(model.species)
+    cells, points = lattice(model, axes, params, _NAMES), checks.count("points", points)
+    if direction not in (1, -1, 0):
+        raise ValueError(f"direction must be 1 (up), -1 (down) or 0 (both), not {direction!r}.")
+    attrs, across, level = provenance.describe(setup, "bifurcation", cells.coords), np.zeros(n), 1.0
+    if section is not None:
+        if not isinstance(section, Mapping) or len(section) != 1:
+            raise ValueError(
+                f"section must be one species and its level, as {{'C': 0.2}}, not {section!r}."
+            )
+        ((attrs["section"], level),) = section.items()
+        across[checks.index_of("species", attrs["section"], model.species)] = 1
+    check_memory(cells.count, 32 * n * points, "Use fewer cells or points.")
+    parts = []
+    for values in cells.in_blocks(_BLOCK):
+        each = np.ones(values.count)
+        levels = _levels(model, values, level)
+        wanted = _Wanted(
+            setup.starts(values), np.outer(each, across), levels, direction * each, points * each
+        )
+        parts.append(_collect(setup, wanted, points))
+    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    status = found.pop("status")
+    trouble.warn_of(trouble.tally(status))
+    variables: dict[str, Any] = {
+        name: cells.shaped(table, "species", "point") for name, table in found.items()
+    }
+    variables["status"] = *cells.shaped(status), STATUS.attrs
+    return xr.Dataset(variables, {**cells.coords, "species": list(model.species)}, attrs)

@@ -1,0 +1,187 @@
+"""``equilibria``: steady states, their local stability, and Hopf points."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpujax_web.analysis import roots
+from gpujax_web.analysis.cells import Cells, Values, lattice
+from gpujax_web.analysis.setup import Setup
+from gpujax_web.execution.memory import check_memory
+from gpujax_web.model import checks
+from gpujax_web.model.model import Model, override
+from gpujax_web.results import provenance
+
+_BLOCK = 1024
+_MOST_SPECIES = 10  # whose 2**n subsets are searched
+_NAMES = (
+    "state eigenvalues routh_hurwitz found feasible stable silnikov interior equilibrium species "
+    "mode order hopf hopf_point hopf_frequency hopf_equilibrium"
+).split()
+
+
+def _eigenvalues(setup: Setup, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """For each row of ``x``, in falling order of real part."""
+    values = np.full(x.shape, np.nan, complex)
+    rows = np.flatnonzero(np.isfinite(x).all(axis=1))
+    jacobians = setup.linearise(0.0, x[rows], p[rows])[1]
+    smooth = np.isfinite(jacobians).all(axis=(1, 2))
+    values[rows[smooth]] = -np.sort(-np.linalg.eigvals(jacobians[smooth]).astype(complex))
+    return values
+
+
+def _coefficients(values: np.ndarray) -> np.ndarray:
+    """σ1 ... σn of the characteristic polynomial λⁿ + σ1 λⁿ⁻¹ + ... + σn."""
+    polynomial = np.zeros((*values.shape[:-1], values.shape[-1] + 1), complex)
+    polynomial[..., 0] = 1
+    for value in np.moveaxis(values, -1, 0):
+        polynomial[..., 1:] -= value[..., None] * polynomial[..., :-1]
+    return polynomial[..., 1:].real
+
+
+def _silnikov(values: np.ndarray) -> np.ndarray:
+    """A saddle-focus whose real direction is faster than its spiral."""
+    nearest = [np.where(sign * values.real > 0, np.abs(values.real), np.inf) for sign in (1, -1)]
+    out, back = (
+        np.take_along_axis(values, d.argmin(axis=-1)[..., None], -1)[..., 0] for d in nearest
+    )
+    spiral, straight = np.where(out.imag != 0, (out, back), (back, out))
+    saddle = (out.real > 0) & (back.real < 0)
+    return (
+        saddle
+        & (spiral.imag != 0)
+        & (straight.imag == 0)
+        & (np.abs(straight) > np.abs(spiral.real))
+    )
+
+
+def _hopf_points(setup: Setup, ds: xr.Dataset, axis: str, present: np.ndarray) -> dict[str, Any]:
+    """Bisect wherever a feasible equilibrium gains or loses two unstable directions."""
+    ds, found = ds.sortby(axis), []
+    unstable, feasible = (ds["eigenvalues"].real > 0).sum("mode").values, ds["feasible"].values
+    change = (np.abs(np.diff(unstable, axis=0)) == 2) & feasible[1:] & feasible[:-1]
+    for k, branch in np.argwhere(change):
+        ends, states = (
+            ds[axis].values[k : k + 2].astype(float),
+            ds["state"].values[k : k + 2, branch].copy(),
+        )
+        for _ in range(45):
+            p = Values(1, {axis: ends.mean(keepdims=True)}).table(setup.model.params)
+            guess = states.mean(axis=0, keepdims=True)
+            x = roots.refine(setup, guess, p, present[branch], any_sign=not setup.model.positive)
+            values = _eigenvalues(setup, x, p)[0]
+            side = int((values.real > 0).sum() != unstable[k, branch])
+            ends[side], states[side] = ends.mean(), x[0]
+        critical = values[np.argmin(np.abs(values.real))]
+        if abs(critical.real) < 1e-6 * abs(critical.imag):
+            found.append((ends.mean(), abs(critical.imag), str(ds["equilibrium"].values[branch])))
+    names = {"hopf": float, "hopf_frequency": float, "hopf_equilibrium": str}
+    return {
+        name: ("hopf_point", np.array([point[i] for point in found], kind))
+        for i, (name, kind) in enumerate(names.items())
+    }
+
+
+def _branches(setup: Setup, cells: Cells, subsets: list[Any], guesses: int) -> dict[str, Any]:
+    """By label: which species are present, and the state in every cell."""
+    model, branches = setup.model, {}
+    for present in map(np.array, subsets):
+        blocks = (values.table(model.params) for values in cells.in_blocks(_BLOCK))
+        found = np.concatenate([roots.search(setup, p, present, guesses) for p in blocks])
+        name = " + ".join(np.array(model.species)[present]) or "none"
+        for rank in range(np.isfinite(found[..., 0]).sum(axis=1).max()):
+            branches[f"{name} #{rank + 1}" if rank else name] = present, found[:, rank].copy()
+    return branches
+
+
+def equilibria(
+    model: Model,
+    axes: Mapping[str, Any] | None = None,
+    *,
+    params: Mapping[str, float] | None = None,
+    boundary: bool = True,
+    guesses: int = 16,
+) -> xr.Dataset:
+    """Equilibria and their stability, in one cell or over a lattice.
+
+    For each subset of the species, Newton's method starts from several seeded guesses around
+    ``x0``. That can miss a root; raise ``guesses`` to make sure.
+
+    Parameters
+    ----------
+    model, axes, params
+        As for ``sweep``.
+    boundary
+        ``False`` looks only for equilibria with every species present.
+    guesses
+        The number of starting points for each subset.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the axes and ``equilibrium``, whose labels name the species present (``"R + C"``, then
+        ``"R + C #2"`` for a second one) and whose coordinate ``interior`` marks those with all:
+        ``state``; ``found``; ``feasible`` (no density is negative); ``eigenvalues``, complex and
+        leading first; ``stable``; ``routh_hurwitz``, the characteristic polynomial's coefficients;
+        and ``silnikov``, true at a saddle-focus that meets Sil'nikov's eigenvalue condition.
+        With one axis, ``hopf`` lists its Hopf points, with ``hopf_frequency`` (angular) and
+        ``hopf_equilibrium``.
+
+    Examples
+    --------
+    >>> ds = gw.equilibria(gw.models.tritrophic_chain(), {"K": [0.6, 0.8]})
+    >>> ds.hopf.round(5).values.tolist(), ds.hopf_equilibrium.values.tolist()
+    ([0.70401], ['R + C + P'])
+    """
+    model = override(model, params=params)
+    setup, n = Setup(model, 1e-8), len(model.species)
+    cells = lattice(model, {} if axes is None else axes, params, _NAMES)
+    if setup.system.reads_time:
+        raise ValueError("The field depends on t, so it has no equilibria to list. Use gw.sweep.")
+    if start := [name for name in cells.sizes if name not in model.params]:
+        raise ValueError(f"Equilibria do not depend on the start. Remove the axis {start[0]!r}.")
+    subsets: list[Any] = [[True] * n]
+    if boundary and model.positive:
+        if n > _MOST_SPECIES:
+            raise ValueError(f"{n} species have {2**n:,} subsets to search. Pass boundary=False.")
+        subsets = sorted(itertools.product([True, False], repeat=n), key=sum)
+    check_memory(cells.count, 100 * n * (len(subsets) + 16), "Use fewer cells, or boundary=False.")
+    branches = _branches(setup, cells, subsets, checks.count("guesses", guesses))
+    present = np.array([mask for mask, _ in branches.values()], bool).reshape(-1, n)
+    x = (
+        np.array([state for _, state in branches.values()])
+        .reshape(-1, cells.count, n)
+        .swapaxes(0, 1)
+    )
+    p = cells.values().table(model.params)
+    values = np.empty(x.shape, complex)
+    for branch in range(len(branches)):
+        values[:, branch] = _eigenvalues(setup, x[:, branch], p)
+    found = np.isfinite(x[..., 0])
+    variables = {
+        "state": cells.shaped(x, "equilibrium", "species"),
+        "found": cells.shaped(found, "equilibrium"),
+        "feasible": cells.shaped(found & ~((x < 0).any(axis=2) & model.positive), "equilibrium"),
+        "eigenvalues": cells.shaped(values, "equilibrium", "mode"),
+        "stable": cells.shaped(
+            values[..., 0].real < -1e-12 * np.abs(values).max(axis=2), "equilibrium"
+        ),
+        "routh_hurwitz": cells.shaped(_coefficients(values), "equilibrium", "order"),
+        "silnikov": cells.shaped(_silnikov(values), "equilibrium"),
+    }
+    coords = {
+        **cells.coords,
+        "equilibrium": np.array(list(branches), str),
+        "interior": ("equilibrium", present.all(axis=1)),
+        "species": list(model.species),
+        "order": np.arange(1, n + 1),
+    }
+    ds = xr.Dataset(variables, coords, provenance.describe(setup, "equilibria", cells.coords))
+    return (
+        ds.assign(_hopf_points(setup, ds, *cells.sizes, present)) if len(cells.sizes) == 1 else ds
+    )

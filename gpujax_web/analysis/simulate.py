@@ -1,0 +1,118 @@
+"""``simulate``: one cell's time series."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gpujax_web.analysis.cells import Values
+from gpujax_web.analysis.setup import MAX_STEPS, Setup
+from gpujax_web.engine import solvers
+from gpujax_web.engine.program import Program, Review, take
+from gpujax_web.engine.stepping import Start, Stepper, shape, start_shapes
+from gpujax_web.engine.voyage import Voyage
+from gpujax_web.execution import places
+from gpujax_web.model import checks
+from gpujax_web.model.model import Model, override
+from gpujax_web.results import provenance, trouble
+
+
+class _Leg(NamedTuple):
+    start: Start
+    t0: Any
+    t1: Any
+    every_step: Any  # report after each step, not only at the end
+
+
+class _Position(NamedTuple):
+    trouble: Any
+    t: Any
+    y: Any
+    implicit: Any
+
+
+def _travel(stepper: Stepper) -> Program:
+    def begin(leg: _Leg) -> Any:
+        return Voyage.begin(stepper, leg.start, leg.t1, t=leg.t0), leg.every_step
+
+    def review(state: tuple[Voyage, Any]) -> Review:
+        before, every_step = state
+        v, problem, _ = before.review(stepper)
+        row = _Position(problem, v.m.t, v.m.y, stepper.method.implicit)
+        report = (every_step > 0) & (v.m.t > before.m.t)
+        return Review(
+            (v.towards(stepper, v.until), every_step), row, report, v.arrived | (problem > 0)
+        )
+
+    inputs = _Leg(start_shapes(stepper.system), shape(), shape(), shape())
+    return Program(inputs, begin, lambda state: (state[0].step(stepper), state[1]), review, 1)
+
+
+def simulate(
+    model: Model,
+    times: Any,
+    *,
+    params: Mapping[str, float] | None = None,
+    x0: Any = None,
+    rtol: float = 1e-9,
+    solver: Any = None,
+    max_steps: int = MAX_STEPS,
+) -> xr.DataArray:
+    """The states at the given times, from ``x0`` at time 0.
+
+    Parameters
+    ----------
+    model
+        The system. Its field may depend on time in any way.
+    times
+        When to report, from 0 on. To leave out a transient, start them later.
+    params, x0, rtol, solver, max_steps
+        As for ``sweep``.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over ``time`` and ``species``. If the solution fails there is a warning, and NaN from then on.
+
+    Examples
+    --------
+    >>> x = gw.simulate(gw.models.tritrophic_chain(), [0, 3000], params={"K": 0.6})
+    >>> x.sel(species="C").round(4).values.tolist()
+    [0.5, 0.125]
+    """
+    setup = Setup(override(model, params=params, x0=x0), rtol, solver, max_steps)
+    times = checks.vector("times", times).astype(float)
+    if times.min() < 0:
+        raise ValueError("times must not be negative: the simulation starts from x0 at time 0.")
+    place, end = places.for_one_cell(), np.array([times.max()])
+    start = setup.starts(Values(1, {}), place)._replace(transient=0 * end, window=end + (end == 0))
+    if setup.system.reads_time:  # short steps, so as not to jump over an event
+        start = start._replace(period=np.minimum(start.period, start.window / 64))
+    path = setup.integrate(_travel, _Leg(start, 0 * end, end, np.ones(1)), place=place).values
+    if path.trouble[-1]:
+        advice = trouble.advice(trouble.status_of(path.trouble)[-1])
+        trouble.warn(f"The simulation stopped at time {path.t[-1]:g}: {advice}.")
+
+    # Each time is reached by steps of its own from the step before it. That is as accurate as the
+    # solver, which interpolation is not.
+    reached = (times > 0) & (times <= path.t[-1])
+    t, y = np.append(0, path.t), np.vstack([start.y, path.y])
+    before = np.searchsorted(t, times[reached]) - 1
+    legs = take(start, 0 * before)._replace(y=y[before])
+    finisher = dataclasses.replace(setup, solver=solvers.STIFF) if path.implicit[-1] else setup
+    ends = finisher.integrate(
+        _travel, _Leg(legs, t[before], times[reached], 0 * before), place=place
+    ).values
+    x = np.full((len(times), y.shape[1]), np.nan)
+    x[reached] = np.where(ends.trouble[:, None] > 0, np.nan, setup.system.to_states(ends.y))
+    x[times == 0] = setup.model.x0
+    return xr.DataArray(
+        x,
+        coords={"time": times, "species": list(setup.model.species)},
+        name="density" if setup.model.positive else "state",
+        attrs=provenance.describe(setup, "simulate", (), places.describe([place])),
+    )

@@ -1,0 +1,170 @@
+"""``lyapunov_spectrum``: several exponents at once, by repeated orthonormalisation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from gpujax_web.analysis.cells import lattice
+from gpujax_web.analysis.setup import MAX_STEPS, Setup
+from gpujax_web.engine.laps import pinned
+from gpujax_web.engine.program import Program, Review, choose, take
+from gpujax_web.engine.stepping import Start, Stepper, shape, start_shapes
+from gpujax_web.engine.system import System, is_absent
+from gpujax_web.engine.voyage import Voyage
+from gpujax_web.engine.windows import BATCHES, trend
+from gpujax_web.execution.memory import check_memory
+from gpujax_web.model import checks
+from gpujax_web.model.model import Model, override
+from gpujax_web.results import provenance, trouble
+from gpujax_web.results.layout import STATUS, Status
+
+_STEPS_PER_ROUND = 4  # few enough that tangents stay independent between orthonormalisations
+_BLOCK = 4096
+_NAMES = ("exponents", "exponents_error", "kaplan_yorke", "status", "exponent")
+
+
+class _Batch(NamedTuple):
+    trouble: Any
+    level: Any  # each tangent's log length, averaged over the batch
+    low: Any
+    high: Any
+
+
+def _stretch(stepper: Stepper, k: int) -> Program:
+    """Reports a row for the transient, then one for each batch."""
+
+    def fresh(v: Voyage) -> _Batch:
+        return _Batch(jnp.zeros(()), jnp.zeros(k), v.m.y, v.m.y)
+
+    def begin(inputs: tuple[Start, Any]) -> Any:
+        start, plain = inputs
+        v = Voyage.begin(stepper, start, start.transient, k=k, plain=plain > 0)
+        return v, jnp.zeros(()), jnp.zeros(k), fresh(v)
+
+    def review(state: Any) -> Review:
+        before, number, total, batch = state
+        v, problem, growth = before.review(stepper)
+        share = (v.m.t - before.m.t) * BATCHES / v.start.window
+        level = batch.level + (total + growth / 2) * share
+        batch = _Batch(
+            problem, level, jnp.minimum(batch.low, v.m.y), jnp.maximum(batch.high, v.m.y)
+        )
+        number += v.arrived
+        onward = v.towards(stepper, v.start.transient + v.start.window * number / BATCHES)
+        state = onward, number, total + growth, choose(v.arrived, fresh(v), batch)
+        return Review(state, batch, v.arrived, (number > BATCHES) | (problem > 0))
+
+    inputs = start_shapes(stepper.system), shape(stepper.system.n)
+    return Program(inputs, begin, lambda s: (s[0].step(stepper), *s[1:]), review, _STEPS_PER_ROUND)
+
+
+def _lost(system: System, batches: _Batch) -> np.ndarray:
+    """Species that are absent, or that sink from each quarter of the window to the next."""
+    quarters = (4, BATCHES // 4, *batches.low.shape[1:])
+    low, high = (
+        batches.low.reshape(quarters).min(axis=1),
+        batches.high.reshape(quarters).max(axis=1),
+    )
+    falling = ((np.diff(low, axis=0) < 0) & (np.diff(high, axis=0) < 0)).all(axis=0)
+    steeply = high[0] - high[3] > 0.01 + (high - low).mean(axis=0) / 2
+    return (
+        (falling & steeply) | is_absent(high[3]) | pinned(system, low[3], high[3])
+    ) & system.positive
+
+
+def _measure(
+    setup: Setup, start: Start, k: int, plain: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """Each cell's exponents, their errors, and its status."""
+    rows = setup.integrate(_stretch, (start, 0 * start.y if plain is None else plain), k)
+    last = np.cumsum(np.bincount(rows.cell)) - 1
+    status = trouble.status_of(rows.values.trouble[last])
+    batches = take(rows.values, np.maximum(last + np.arange(1 - BATCHES, 1)[:, None], 0))
+    with np.errstate(invalid="ignore"):
+        growth, error = np.where(status[:, None] == Status.OK, trend(batches.level), np.nan)
+        lost = _lost(setup.system, batches)
+    again = lost.any(axis=1) & (status == Status.OK)
+    status[np.isnan(growth).any(axis=1) & (status == Status.OK)] = Status.NOT_FINITE
+    results = [growth / setup.model.window, error / setup.model.window, status]
+    # Measured as δx/x, a lost species would have the exponent 0 instead of its rate of decline.
+    if plain is None and again.any():
+        for result, redone in zip(
+            results, _measure(setup, take(start, again), k, lost[again]), strict=True
+        ):
+            result[again] = redone
+    return results
+
+
+def kaplan_yorke(exponents: np.ndarray, n: int) -> np.ndarray:
+    """The dimension, from rows of exponents in falling order. NaN if they are too few to tell."""
+    k, sums = exponents.shape[1], np.cumsum(exponents, axis=1)
+    whole = (sums >= 0).sum(axis=1)
+    following = np.take_along_axis(exponents, np.minimum(whole, k - 1)[:, None], axis=1)[:, 0]
+    spare = np.where(np.arange(k) < whole[:, None], exponents, 0).sum(axis=1)
+    with np.errstate(all="ignore"):
+        return np.where(whole < k, whole + spare / np.abs(following), n if k == n else np.nan)
+
+
+def lyapunov_spectrum(
+    model: Model,
+    axes: Mapping[str, Any] | None = None,
+    k: int | None = None,
+    *,
+    params: Mapping[str, float] | None = None,
+    x0: Any = None,
+    transient: float | None = None,
+    window: float | None = None,
+    rtol: float = 1e-7,
+    solver: Any = None,
+    max_steps: int = MAX_STEPS,
+) -> xr.Dataset:
+    """The Lyapunov exponents of one cell, or of each cell of a lattice.
+
+    Parameters
+    ----------
+    model, axes, params, x0, transient, window, rtol, solver, max_steps
+        As for ``sweep``. Every cell is followed for the whole time.
+    k
+        How many of the largest exponents to compute; by default all.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``exponents`` and their standard errors ``exponents_error`` over ``exponent``, largest
+        first; ``status``; and the dimension ``kaplan_yorke``, for which exponents that cannot be
+        told from 0 count as 0.
+
+    Examples
+    --------
+    >>> ds = gw.lyapunov_spectrum(gw.models.two_predators_one_prey(), k=2)
+    >>> abs(ds.exponents.round(3)).values.tolist(), float(ds.kaplan_yorke)
+    ([0.0, 0.03], 1.0)
+    """
+    model = override(model, params=params, x0=x0, transient=transient, window=window)
+    setup, n = Setup(model, rtol, solver, max_steps), len(model.species)
+    k = n if k is None else checks.count("k", k)
+    if k > n:
+        raise ValueError(f"k is {k}, but a model of {n} species has only {n} exponents.")
+    cells = lattice(model, {} if axes is None else axes, params, _NAMES)
+    check_memory(cells.count, 64 * k, "Use fewer cells.")
+    parts = [_measure(setup, setup.starts(values), k) for values in cells.in_blocks(_BLOCK)]
+    exponents, errors, status = (np.concatenate(part) for part in zip(*parts, strict=True))
+    order = np.argsort(-exponents, axis=1)
+    exponents, errors = (np.take_along_axis(array, order, axis=1) for array in (exponents, errors))
+    zero = np.abs(exponents) < 2 * errors + 100 * rtol * np.abs(exponents).max(
+        axis=1, keepdims=True
+    )
+    trouble.warn_of(trouble.tally(status))
+    variables = {
+        "exponents": cells.shaped(exponents, "exponent"),
+        "exponents_error": cells.shaped(errors, "exponent"),
+        "kaplan_yorke": cells.shaped(kaplan_yorke(np.where(zero, 0, exponents), n)),
+        "status": (*cells.shaped(status), STATUS.attrs),
+    }
+    coords = {**cells.coords, "exponent": np.arange(1, k + 1)}
+    return xr.Dataset(variables, coords, provenance.describe(setup, "spectrum", cells.coords))

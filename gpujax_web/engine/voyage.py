@@ -1,0 +1,43 @@
+"""Plain travel to a given time, for analyses that need no decision tree."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from gpujax_web.engine import health
+from gpujax_web.engine.stepping import Motion, Start, Stepper, arrive
+from gpujax_web.engine.tangents import orthonormalise
+
+
+class Voyage(NamedTuple):
+    start: Start
+    m: Motion
+    health: health.Health
+    until: Any
+
+    @classmethod
+    def begin(cls, stepper: Stepper, start: Start, until: Any, **options: Any) -> Voyage:
+        m = stepper.begin(start, **options)
+        return cls(start, m, health.begin(stepper, start, m), until).towards(stepper, until)
+
+    def towards(self, stepper: Stepper, until: Any) -> Voyage:
+        """Start the next round."""
+        return self._replace(
+            m=stepper.aim(self.m, until, self.start.period), until=jnp.asarray(until)
+        )
+
+    def step(self, stepper: Stepper) -> Voyage:
+        return self._replace(m=stepper.step(self.m)[0])
+
+    def review(self, stepper: Stepper) -> tuple[Voyage, Any, Any]:
+        """End a round. Also returns the ``Trouble``, and the log of each tangent's growth."""
+        m = arrive(self.m, self.until)
+        well, trouble = health.review(stepper, self.start, m, self.health)
+        tangents, growth = orthonormalise(m.tangents)
+        return self._replace(m=stepper.with_tangents(m, tangents), health=well), trouble, growth
+
+    @property
+    def arrived(self) -> Any:
+        return self.m.t >= self.until

@@ -1,0 +1,112 @@
+"""Time series, attractors, orbit diagrams and spectra."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpujax_web.model.checks import index_of
+from gpujax_web.plot.canvas import (
+    SERIES,
+    axes_for,
+    edges,
+    label_axis,
+    legend_beside,
+    plain,
+    squeezed,
+)
+
+
+def one_species(
+    ds: xr.Dataset, species: str | None, avoid: str | None = None
+) -> tuple[xr.Dataset, str]:
+    """The result for a species, by default the last."""
+    names = np.atleast_1d(ds["species"].values).tolist()
+    species = species or ([name for name in names if name != avoid] or names)[-1]
+    index = index_of("species", species, names)
+    return (ds.isel(species=index) if "species" in ds.dims else ds), plain(species)
+
+
+def time_series(series: xr.DataArray, ax: Any, *, log: bool) -> Any:
+    ax, lines = axes_for(ax, (7.2, 3.4)), []
+    styles = itertools.cycle(itertools.product(["-", "--", ":", "-."], SERIES))
+    for name, values, (dash, colour) in zip(
+        series["species"].values, series.values.T, styles, strict=False
+    ):
+        lines += ax.plot(series["time"], values, dash, color=colour, lw=1, label=plain(name))
+    ax.set(xlabel="time", ylabel=plain(series.name or ""), yscale="log" if log else "linear")
+    ax.margins(x=0)
+    legend_beside(ax, lines)
+    return ax
+
+
+def attractor(series: xr.DataArray, species: list[str] | None, ax: Any) -> Any:
+    names = series["species"].values.tolist()
+    flat = ax is not None and ax.name != "3d"
+    species = names[: 2 if flat else 3] if species is None else list(species)
+    if len(species) not in ((2, 3) if ax is None else (2,) if flat else (3,)):
+        raise ValueError(
+            f"An attractor takes two species, or three on Axes with projection='3d', not {species}."
+        )
+    columns = [series.values[:, index_of("species", name, names)] for name in species]
+    ax = axes_for(ax, (4.8, 4.4), projection="3d" if len(species) == 3 else None)
+    ax.plot(*columns, color=SERIES[0], lw=0.5)
+    ax.set(**{f"{which}label": plain(name) for which, name in zip("xyz", species, strict=False)})
+    if len(species) == 3:
+        ax.set_box_aspect(None, zoom=0.85)  # or the z label is cut off
+        ax.locator_params(nbins=4)
+    return ax
+
+
+def orbit_diagram(
+    ds: xr.Dataset, ax: Any, *, species: str | None = None, legend: bool = True
+) -> Any:
+    ds, dims = squeezed(ds, ds["status"].dims, 1)
+    ds, name = one_species(ds, species, ds.attrs.get("section"))
+    ax, x = axes_for(ax), ds[dims[0]].values if dims else np.zeros(1)
+    marks, size = [], np.clip(300 / len(x), 0.8, 4)
+    for kind, colour in {"minima": SERIES[1], "maxima": SERIES[0], "crossings": SERIES[0]}.items():
+        if kind in ds:
+            y = ds[kind].transpose(..., "point").values.reshape(len(x), -1)
+            style = {"color": colour, "ms": 1.5 * size, "mew": 0, "label": kind, "rasterized": True}
+            marks += ax.plot(np.repeat(x, y.shape[1]), y.ravel(), ".", **style)
+    if dims:
+        label_axis(ax, "x", ds[dims[0]])
+    ax.set_ylabel(
+        f"{name} on the section of {plain(ds.attrs['section'])}" if "crossings" in ds else name
+    )
+    if legend and len(marks) > 1:
+        ax.legend(handles=marks[::-1], markerscale=7 / size, framealpha=0.8, loc="upper left")
+    return ax
+
+
+def spectrum(ds: xr.Dataset, ax: Any) -> Any:
+    ds, dims = squeezed(ds, ds["status"].dims, 2)
+    ax, exponents = axes_for(ax), ds["exponents"].transpose(*dims, "exponent")
+    for which, dim in zip("xy", dims, strict=False):
+        label_axis(ax, which, ds[dim])
+    if len(dims) == 2:
+        borders = [edges(ds[dim].values) for dim in dims]
+        known = ds["kaplan_yorke"].notnull().all() or len(ds["exponent"]) > 1
+        values = (ds["kaplan_yorke"] if known else exponents[..., 0]).transpose(*dims).values
+        mesh = ax.pcolormesh(*borders, values.T, rasterized=True)
+        ax.figure.colorbar(
+            mesh, ax=ax, label="Kaplan-Yorke dimension" if known else "Lyapunov exponent"
+        )
+        return ax
+    ax.axhline(0, color="#777777", lw=0.6)
+    ax.set_ylabel("Lyapunov exponent")
+    if not dims:
+        ax.errorbar(ds["exponent"], exponents, 2 * ds["exponents_error"], fmt="o", color=SERIES[0])
+        ax.set(xlabel="exponent", xticks=ds["exponent"].values)
+        return ax
+    lines = []
+    for k, values, colour in zip(
+        ds["exponent"].values, exponents.values.T, itertools.cycle(SERIES)
+    ):
+        lines += ax.plot(ds[dims[0]], values, color=colour, lw=1.2, label=f"λ{k}")
+    legend_beside(ax, lines)
+    return ax

@@ -1,0 +1,51 @@
+"""Tables that sum up a result."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpujax_web.results.layout import MISSING, Regime
+
+_Z = 1.959964  # 95%
+
+
+def _wilson(share: np.ndarray, n: float) -> tuple[np.ndarray, np.ndarray]:
+    centre, scale = share + _Z**2 / (2 * n), 1 + _Z**2 / n
+    half = _Z * np.sqrt(share * (1 - share) / n + _Z**2 / (4 * n * n))
+    return np.clip((centre - half) / scale, 0, 1), np.clip((centre + half) / scale, 0, 1)
+
+
+def shares(ds: xr.Dataset) -> pd.DataFrame:
+    codes = ds["regime"].values
+    counts = {regime.name.lower(): np.count_nonzero(codes == regime) for regime in Regime}
+    if missing := np.count_nonzero(codes == MISSING):
+        counts["not computed"] = missing
+    table = pd.DataFrame({"cells": counts}).rename_axis("regime")
+    persisting = table["cells"].where(
+        table.index.isin(["equilibrium", "cycle", "quasiperiodic", "chaos"])
+    )
+    for name, cells in {"share": table["cells"], "share_persisting": persisting}.items():
+        total = cells.sum() or np.nan
+        table[name] = cells / total
+        if ds.attrs.get("analysis") == "sample":
+            table[f"{name}_low"], table[f"{name}_high"] = _wilson(table[name].to_numpy(), total)
+    return table
+
+
+def meanings(variable: xr.DataArray) -> np.ndarray:
+    """A flag variable's values as words."""
+    return np.array([*variable.attrs["flag_meanings"].split(), "not computed"])[variable.values]
+
+
+def changes(ds: xr.Dataset) -> pd.DataFrame:
+    ds = ds.isel(sample=ds["changed"].values)
+    where = {name: ds[name].values for name in sampled(ds)}
+    names = ("regime_before", "regime", "extinction_kind_before", "extinction_kind")
+    return pd.DataFrame(where | {name: meanings(ds[name]) for name in names})
+
+
+def sampled(ds: xr.Dataset) -> list[str]:
+    """The names that vary along ``sample``."""
+    return [str(k) for k, coord in ds.coords.items() if coord.dims == ("sample",) and k != "sample"]
