@@ -61,7 +61,7 @@ def _events(stepper: Stepper) -> Program:
 
     def begin(wanted: _Wanted) -> Any:
         v = Voyage.begin(stepper, wanted.start, wanted.start.transient + wanted.start.window)
-        return v, v.m, wanted, jnp.zeros(n)
+        return v, v.m, wanted, jnp.zeros((2, n))
 
     def review(state: Any) -> Review:
         v, before, wanted, counts = state
@@ -69,11 +69,11 @@ def _events(stepper: Stepper) -> Program:
         v, problem, _ = v.review(stepper)
         room = (before.t >= v.start.transient) & (counts < wanted.points)
         rising, risen = before.g > 0, v.m.g > 0
-        peak, trough = (room & ~on_section & turn for turn in (rising & ~risen, ~rising & risen))
+        peak, trough = room & ~on_section & jnp.stack([rising & ~risen, ~rising & risen])
         crossed, point = _crossing(wanted, before, v.m, h)
-        crossed &= room[0] & on_section
+        crossed &= room[0, 0] & on_section
         y = jnp.where(on_section, point, turning_point(before, v.m, h))
-        counts += peak | crossed
+        counts += jnp.stack([peak, trough]) | crossed
         done = v.arrived | (problem > 0) | (counts >= wanted.points).all()
         v = v.towards(stepper, v.until)
         row = _Event(problem, peak, trough, crossed, y, v.m.y)

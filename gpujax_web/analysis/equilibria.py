@@ -19,10 +19,9 @@ from gpujax_web.results import provenance
 
 _BLOCK = 1024
 _MOST_SPECIES = 10  # whose 2**n subsets are searched
-_NAMES = (
-    "state eigenvalues routh_hurwitz found feasible stable silnikov interior equilibrium species "
-    "mode order hopf hopf_point hopf_frequency hopf_equilibrium"
-).split()
+_NAMES = {"state", "eigenvalues", "routh_hurwitz", "found", "feasible", "stable", "silnikov"}
+_NAMES |= {"interior", "equilibrium", "species", "mode", "order"}
+_NAMES |= {"hopf", "hopf_point", "hopf_frequency", "hopf_equilibrium"}
 
 
 def _eigenvalues(setup: Setup, x: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -105,7 +104,7 @@ def equilibria(
     *,
     params: Mapping[str, float] | None = None,
     boundary: bool = True,
-    guesses: int = 16,
+    guesses: int = 12,
 ) -> xr.Dataset:
     """Equilibria and their stability, in one cell or over a lattice.
 
@@ -119,7 +118,7 @@ def equilibria(
     boundary
         ``False`` looks only for equilibria with every species present.
     guesses
-        The number of starting points for each subset.
+        The number of starting points for the interior; smaller subsets get fewer.
 
     Returns
     -------
@@ -183,5 +182,7 @@ def equilibria(
     }
     ds = xr.Dataset(variables, coords, provenance.describe(setup, "equilibria", cells.coords))
     return (
-        ds.assign(_hopf_points(setup, ds, *cells.sizes, present)) if len(cells.sizes) == 1 else ds
+        ds.assign(_hopf_points(setup, ds, next(iter(cells.sizes)), present))
+        if len(cells.sizes) == 1
+        else ds
     )

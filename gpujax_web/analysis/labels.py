@@ -73,15 +73,23 @@ def _equilibria(setup: Setup, start: Start, a: Answer, place: Place) -> _Equilib
     inside = ((system.to_states(a.found.low) <= x) & (x <= system.to_states(a.found.high))).all(
         axis=1
     )
-    nearing = converged & ~resting & (a.shrinkage > 0.01) & (pace > 0.7) & (inside | (pace < 1.4))
+    nearing = (
+        converged
+        & (a.verdict == Verdict.UNSURE)
+        & (a.shrinkage > 0.01)
+        & (pace > 0.7)
+        & (inside | (pace < 1.4))
+    )
     error = np.zeros(len(x))
     if system.forced:
         error = np.abs(rest.stability(jacobians[::2], sizes, free, period).exponent - exponent)
     stable = (at | nearing) & (exponent <= neutral)
-    # At a growth rate of exactly 0, a species rests wherever a crash left it, and acts on nothing.
-    effect = np.abs(np.where(free[..., None], jacobians * x[:, None] / sizes[..., None], 0))
-    idle = effect.max(axis=(0, 2)) * (start.transient + start.window)[:, None] < 0.01
-    stranded = stable[:, None] & idle & (a.y < a.top - RARE) & system.positive
+    # At a growth rate of exactly 0, a species stays wherever a crash left it, and acts on nothing.
+    f, jacobian = averaged(np.arange(len(x)), here)
+    effect = np.where(free[..., None], jacobian * here[:, None] / here[..., None], 0)
+    rate = np.maximum(np.abs(effect).max(axis=1), np.abs(f / here))
+    idle = rate * (start.transient + start.window)[:, None] < 0.1
+    stranded = free & idle & (a.y < a.top - RARE) & system.positive
     return _Equilibria(x, exponent, error, stable, at & (exponent > neutral), stranded)
 
 
@@ -130,7 +138,7 @@ def label(setup: Setup, start: Start, a: Answer, place: Place) -> Table:
         exponent[cycle] = error[cycle] = 0
 
     point, at_point = np.zeros_like(a.y), np.zeros(count, bool)
-    cells = np.flatnonzero((a.verdict == Verdict.REST) | (a.verdict == Verdict.UNSURE))
+    cells = np.flatnonzero(np.isin(a.verdict, [Verdict.REST, Verdict.DECLINE, Verdict.UNSURE]))
     if len(cells):
         found = _equilibria(setup, take(start, cells), take(a, cells), place)
         point[cells], at_point[cells] = found.x, found.stable

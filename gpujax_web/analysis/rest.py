@@ -37,6 +37,7 @@ def newton(
     against ``sizes``, or, if that is ``None``, against the states, which then keep their signs.
     """
     x, converged, rows = x.copy(), np.zeros(len(x), bool), np.arange(len(x))
+    first = np.abs(x) if sizes is None else sizes
     for _ in range(iterations):
         if not len(rows):
             break
@@ -51,7 +52,10 @@ def newton(
         )
         x[rows] += size * step / np.reshape(damping, (-1, 1))
         converged[rows] = length < _CONVERGED
-        rows = rows[(length >= _CONVERGED) & np.isfinite(length)]
+        # Give up where the Jacobian is singular, or a state is on its way to 0 or infinity.
+        moved = np.where(free[rows], size / first[rows], 1)
+        hopeful = (length < 1e7) & ((moved > 1e-14) & (moved < 1e12)).all(axis=1)
+        rows = rows[(length >= _CONVERGED) & hopeful]
     return x, converged
 
 
@@ -69,7 +73,7 @@ def stability(
     neutral = _NEUTRAL * norms.max(axis=0)
     if len(matrices) == 1:
         values = np.linalg.eigvals(matrices[0])
-        centre = ((np.abs(values.real).T < neutral) & (np.abs(values.imag).T > 1e5 * neutral)).any(
+        centre = ((neutral > np.abs(values.real).T) & (1e5 * neutral < np.abs(values.imag).T)).any(
             axis=0
         )
         return Stability(values.real.max(axis=1), neutral, centre)

@@ -7,7 +7,7 @@ import numpy as np
 from gpujax_web.analysis import rest
 from gpujax_web.analysis.setup import Setup
 
-_ITERATIONS = 60
+_ITERATIONS = 40
 
 
 @np.errstate(all="ignore")
@@ -38,6 +38,7 @@ def refine(
 def search(setup: Setup, p: np.ndarray, present: np.ndarray, guesses: int) -> np.ndarray:
     """Distinct equilibria, by cell, rank and species: feasible ones first, then NaN."""
     model, n, rng = setup.model, len(present), np.random.default_rng(0)
+    guesses = max(1, guesses * present.sum() // n)
     x0 = np.abs(model.x0)
     typical = np.where(x0 > 0, x0, x0.max() or 1)
     spread = typical * 10 ** rng.uniform(-2, 1.5, (guesses, n))

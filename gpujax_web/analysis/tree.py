@@ -87,7 +87,8 @@ def decide(
             Verdict.DIP: dipped & (persisting | last),
             Verdict.UNSTABLE: persisting & growing & exactly & (found.closures >= 3),
             Verdict.CHAOS: persisting & growing & room_for_a_torus,
-            Verdict.CYCLE: persisting & (drift < 0.005) & ((exactly & (growth < 2)) | (shrinking & (closed | last))),
+            Verdict.CYCLE: persisting & (drift < 0.005)
+            & ((exactly & (growth < 2)) | (shrinking & (closed | last))),
             Verdict.TORUS: persisting & (drift < 0.02) & level & (window.number > 1)
             & ~(closed & (found.turns <= 2)) & room_for_a_torus,
             Verdict.HETEROCLINIC: last & system.positive & (dives.run >= 2).any()

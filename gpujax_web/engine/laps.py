@@ -57,7 +57,7 @@ def begin(system: System, start: Start, m: Motion) -> tuple[Lap, Section, Findin
     lap = Lap(zero, zero, no, ~no, Extent.at(y), y, zero, absent(system, y), zero)
     nothing = jnp.zeros_like(m.h)
     section = Section(m.y, 0 * m.y, 0 * m.y, nothing, nothing, nothing, nothing + jnp.inf)
-    return lap, section, Finding(lap.fading, no, *[zero] * 7, y, y, y)
+    return lap, section, Finding(lap.fading, no, zero, zero, zero, zero, zero, zero, zero, y, y, y)
 
 
 def absent(system: System, y: Any) -> Any:

@@ -54,10 +54,11 @@ def unpack(table: Any, like: T) -> T:
     """The pytree ``like`` from a table that has one cell in each row."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
-    return structure.unflatten(
+    parts = (
         table[:, end - math.prod(leaf.shape) : end].reshape(len(table), *leaf.shape)
         for leaf, end in zip(leaves, ends, strict=True)
     )
+    return jax.tree.unflatten(structure, parts)
 
 
 def pack(tree: Any) -> np.ndarray:

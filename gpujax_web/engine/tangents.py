@@ -37,7 +37,7 @@ def transverse(tangent: Any, flow: Any, among: Any) -> tuple[Any, Any]:
 
 def orthonormalise(tangents: Any) -> tuple[Any, Any]:
     """Modified Gram-Schmidt on the rows, and the log of each one's length."""
-    spares = generic(*tangents.shape, tangents.dtype.name)
+    spares = generic(len(tangents), tangents.shape[1], tangents.dtype.name)
     rows, lengths = [], []
     for spare in spares:
         direction, length = unit(tangents[0], spare)

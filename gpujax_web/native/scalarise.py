@@ -87,7 +87,8 @@ class Scalariser:
 
         def read(atom: Any) -> np.ndarray:
             if isinstance(atom, Literal):
-                return self._constants(np.asarray(atom.val, atom.aval.dtype))
+                aval: Any = atom.aval
+                return self._constants(np.asarray(atom.val, aval.dtype))
             return values[atom]
 
         for eqn in jaxpr.eqns:
@@ -140,6 +141,11 @@ class Scalariser:
             return _each(rule, *args)
         if name.startswith("reduce_") and name[7:] in _REDUCTIONS and args[0].size:
             return self._reduce(_REDUCTIONS[name[7:]], args[0], params["axes"])
+        if name in ("cumsum", "cumprod") and not params["reverse"]:
+            combine = functools.partial(self.graph.apply, _REDUCTIONS[name[3:]])
+            return (
+                np.frompyfunc(combine, 2, 1).accumulate(args[0], params["axis"], object).astype(int)
+            )
         if name == "dot_general":
             return self._dot(args, params["dimension_numbers"], out)
         if name == "iota":

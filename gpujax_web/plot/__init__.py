@@ -1,1 +1,1 @@
-"""Matplotlib figures and the notebook widget."""
+"""Matplotlib figures."""

@@ -103,7 +103,8 @@ def lattice(
     ds, dims = squeezed(ds, ds["regime"].dims, 3)
     dims = _ordered(dims, x, y)
     ds = ds.transpose(*dims, ...)
-    painted, extra = paint(ds, layer), []
+    painted = paint(ds, layer)
+    extra: list[Any] = []
     if boundaries is not None and len(dims) != 2:
         raise ValueError("boundaries= needs a map of two axes. Select along the others first.")
     if len(dims) == 3:

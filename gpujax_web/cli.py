@@ -1,0 +1,228 @@
+"""The ``gpujax-web`` command, for batch jobs."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import inspect
+import runpy
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import gpujax_web as gw
+from gpujax_web.model.checks import index_of
+from gpujax_web.results.files import check_writable, save
+
+_SETTINGS = ("transient", "window", "extinction_threshold", "rtol", "dtype", "store", "starts")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="gpujax-web", description=gw.__doc__)
+    parser.add_argument("--version", action="version", version=gw.__version__)
+    commands = parser.add_subparsers(required=True, metavar="command")
+    commands.add_parser("list", help="list the catalogue's models").set_defaults(run=_list)
+
+    sweep = commands.add_parser("sweep", help="sweep a model to netCDF and PNG")
+    sweep.set_defaults(run=_sweep)
+    sweep.add_argument(
+        "model", help="NAME or NAME:FIGURE from the catalogue; or FILE.py or FILE.py:VARIABLE"
+    )
+    sweep.add_argument(
+        "--axis", action="append", required=True, metavar="NAME=VALUES",
+        help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or A,B,C; repeat for more axes",
+    )  # fmt: skip
+    sweep.add_argument(
+        "--param", action="append", default=[], metavar="NAME=VALUE", help="a fixed parameter"
+    )
+    sweep.add_argument(
+        "--x0", action="append", default=[], metavar="SPECIES=VALUE", help="an initial density"
+    )
+    sweep.add_argument(
+        "-o", "--out", type=Path, required=True, metavar="FILE.nc", help="the netCDF file"
+    )
+    sweep.add_argument(
+        "--png", type=Path, metavar="FILE.png", help="the map (default: beside the netCDF file)"
+    )
+    for name in _SETTINGS[:4]:
+        sweep.add_argument(
+            f"--{name.replace('_', '-')}", type=float, metavar="X", help="as in gw.sweep"
+        )
+    sweep.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    sweep.add_argument(
+        "--store", metavar="DIR.zarr", help="keep finished blocks here, and resume from them"
+    )
+    sweep.add_argument("--starts", type=int, metavar="N", help="initial states for each cell")
+    sweep.add_argument(
+        "--no-shortcuts", action="store_true", help="follow every cell for the whole time"
+    )
+
+    demo = commands.add_parser("demo", help="compute the two maps of Fussmann's Fig. 1.6")
+    demo.set_defaults(run=_demo)
+    demo.add_argument(
+        "-o", "--out", type=Path, default=Path("out"), metavar="DIR", help="default: out"
+    )
+    demo.add_argument(
+        "--size", type=int, default=200, metavar="N", help="cells along each axis (default: 200)"
+    )
+    for command in (sweep, demo):
+        command.add_argument("--force", action="store_true", help="overwrite existing files")
+        command.add_argument("--quiet", action="store_true", help="show no progress bar")
+    return parser
+
+
+def _list(_: argparse.Namespace) -> None:
+    for name in gw.models.__all__:
+        build = getattr(gw.models, name)
+        model = build()
+        print(name, inspect.cleandoc(build.__doc__).splitlines()[0], sep="\n  ")
+        print("  species:", *model.species)
+        print(
+            "  parameters:",
+            *(f"{key}={value:g}" for key, value in model.params.items()),
+            end="\n\n",
+        )
+
+
+def _load(spec: str) -> gw.Model:
+    source, _, which = (
+        (spec, "", "") if spec.endswith(".py") or ":" not in spec else spec.rpartition(":")
+    )
+    if not source.endswith(".py"):
+        index_of("model", source, gw.models.__all__)
+        build = getattr(gw.models, source)
+        if which and len(inspect.signature(build).parameters) < 2:
+            raise ValueError(f"{source} has only one set of values. Drop ':{which}'.")
+        return build(which) if which else build()
+    if not Path(source).is_file():
+        raise ValueError(f"There is no file {source}.")
+    sys.path.insert(0, str(Path(source).resolve().parent))
+    names = runpy.run_path(source)
+    found = [name for name, value in names.items() if isinstance(value, gw.Model)]
+    if not which and len(found) != 1:
+        raise ValueError(
+            f"{source} defines {len(found)} models {found}. Define one gw.Model, or pass {source}:NAME."
+        )
+    which = which or found[0]
+    index_of("model", which, [name for name in names if name in found or name == which])
+    model = names[which]() if callable(names[which]) else names[which]
+    return model.model() if isinstance(model, gw.FoodWeb) else model
+
+
+def _values(text: str) -> np.ndarray:
+    if ":" not in text:
+        return np.array([float(value) for value in text.split(",")])
+    low, high, count = text.removesuffix(":log").split(":")
+    spaced = np.geomspace if text.endswith(":log") else np.linspace
+    return spaced(float(low), float(high), int(count))
+
+
+def _pairs(flag: str, texts: Sequence[str], read: Any, example: str) -> dict[str, Any]:
+    pairs = {}
+    for text in texts:
+        name, _, value = text.rpartition("=")
+        if name in pairs:
+            raise ValueError(f"{flag} {name} is given twice. Keep one.")
+        with contextlib.suppress(ValueError):
+            pairs[name] = read(value)
+        if not name or name not in pairs:
+            raise ValueError(f"Cannot read {flag} {text}. Write it like {flag} {example}.")
+    return pairs
+
+
+def _save_figure(figure: Any, path: Path, force: bool) -> None:
+    save(path, lambda to: figure.savefig(to, dpi=150, format=path.suffix[1:] or "png"), force)
+
+
+def _sweep(args: argparse.Namespace) -> None:
+    axes = _pairs("--axis", args.axis, _values, "K=0.5:2:100, K=0.1:10:50:log or K=1,2,5")
+    params, x0 = (
+        _pairs("--param", args.param, float, "K=1.5"),
+        _pairs("--x0", args.x0, float, "R=0.2"),
+    )
+    png = args.png or args.out.with_suffix(".png")
+    paths = [args.out, png, *([Path(args.store)] if args.store else [])]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("--out, --png and --store must differ, as in --out map.nc --png map.png.")
+    model = _load(args.model)
+    for path in (args.out, png):
+        check_writable(path, args.force)
+    settings = {name: getattr(args, name) for name in _SETTINGS}
+    ds = gw.sweep(
+        model,
+        axes,
+        params=params,
+        x0=x0,
+        shortcuts=not args.no_shortcuts,
+        progress=not args.quiet,
+        **settings,
+    )
+    save(args.out, ds.to_netcdf, args.force)
+    print(ds.gw.summary().to_string(float_format="{:.1%}".format, na_rep=""))
+    _save_figure(np.ravel(_drawable(ds, list(axes)).gw.plot())[0].figure, png, args.force)
+
+
+def _drawable(ds: xr.Dataset, axes: list[str]) -> xr.Dataset:
+    """Up to nine facets of the third axis, at the first value of any further ones."""
+    beyond = [name for name in axes if ds.sizes[name] > 1][2:]
+    picks: dict[str, Any] = dict.fromkeys(beyond, 0)
+    if beyond:
+        picks[beyond[0]] = np.unique(np.linspace(0, ds.sizes[beyond[0]] - 1, 9).round().astype(int))
+    part = ds.isel(picks)
+    if part["regime"].size < ds["regime"].size:
+        print(f"The figure shows only some values of {', '.join(beyond)}.")
+    return part
+
+
+def _demo(args: argparse.Namespace) -> None:
+    import matplotlib.pyplot as plt
+
+    published = {"tritrophic_chain": 0.163, "three_basal_web": 0.072}
+    files, png = [args.out / f"{name}.nc" for name in published], args.out / "fussmann_1.6.png"
+    for path in (*files, png):
+        check_writable(path, args.force)
+    centres = (np.arange(args.size) + 0.5) / args.size
+    figure, panels = plt.subplots(1, 2, figsize=(14, 4.6), layout="constrained")
+    for (name, share), path, ax in zip(published.items(), files, panels, strict=True):
+        axes = {"m_C": 1.25 * centres, "m_P": 0.5 * centres}
+        ds = gw.sweep(getattr(gw.models, name)(), axes, progress=not args.quiet)
+        save(path, ds.to_netcdf, args.force)
+        table = ds.gw.summary()
+        chaos, persisting = (
+            table.loc["chaos", "share_persisting"],
+            table["cells"][table["share_persisting"].notna()],
+        )
+        print(
+            f"{name}: chaos in {chaos:.1%} of {persisting.sum():,} persisting cells "
+            f"(the chapter: {share:.1%})"
+        )
+        ds.gw.plot(ax).set_title(f"{name}: chaos in {chaos:.1%} of persisting cells")
+    _save_figure(figure, png, args.force)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    import matplotlib
+
+    matplotlib.use("agg")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
+        try:
+            args.run(args)
+        except (ValueError, TypeError, OSError, MemoryError, RuntimeError, ImportError) as error:
+            print(f"gpujax-web: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            resume = " The same command resumes from the store." * bool(
+                getattr(args, "store", None)
+            )
+            print(f"Interrupted.{resume}", file=sys.stderr)
+            return 130
+    return 0

@@ -1,0 +1,283 @@
+"""``FoodWeb``: a model from species and who eats whom."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpujax_web.model import checks, responses
+from gpujax_web.model.link_table import fill_from_table
+from gpujax_web.model.model import Model
+from gpujax_web.model.web_field import WebField
+
+_SYMBOLS = {"r", "K", "m", "d", "I", "q", "s", "a", "b"}
+
+
+class FoodWeb:
+    """Declare species and feeding links, then call ``model()``. Each method returns the web.
+
+    Every rate becomes a parameter named by its symbol and species, such as ``m_C`` or ``a_C_R``
+    (consumer first). An optional term is left out unless it is given: pass 0 to sweep it.
+    ``docs/food-webs.md`` has the equations.
+
+    Examples
+    --------
+    >>> web = gw.FoodWeb().producer("R", r=2.5).consumer("C", mortality=1).link("C", "R", a=7.5, b=5)
+    >>> list(web.model().params)
+    ['r_R', 'K_R', 'm_C', 'a_C_R', 'b_C_R', 'e_C_R']
+    """
+
+    def __init__(self) -> None:
+        self._field = WebField()
+
+    def __repr__(self) -> str:
+        return f"FoodWeb({', '.join(self.species)}; {len(self.links)} links)"
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names, in the order in which they were declared."""
+        return tuple(self._field.species)
+
+    @property
+    def links(self) -> tuple[tuple[str, str], ...]:
+        """Pairs of a consumer and its resource. In a matrix, a pair where one gains and one loses."""
+        rates = self._field.rates
+        pairs = [(key, value) for key, value in rates.items() if len(key) == 3]
+        return tuple(
+            (i, j)
+            for (symbol, i, j), value in pairs
+            if symbol == "a" or (symbol == "A" and value > 0 > rates.get(("A", j, i), 0))
+        )
+
+    def _set(
+        self, names: Sequence[str], values: Mapping[str, Any], *, signed: bool = False
+    ) -> FoodWeb:
+        """Add rates for one species, which may be new, or for a pair. On an error, none are added."""
+        rates = {}
+        for symbol, value in values.items():
+            key = (symbol, *names)
+            if value is None:
+                continue
+            if key in self._field.rates:
+                raise ValueError(
+                    f"{'_'.join(key)} is declared twice. Declare each species and link once."
+                )
+            lowest = -np.inf if signed or symbol not in {*_SYMBOLS, "e", "w", "alpha"} else 0
+            above = 0 if symbol in ("K", "q") else -np.inf
+            rates[key] = checks.number("_".join(key), value, at_least=lowest, above=above)
+        if names[0] not in self.species:
+            self._field.species.append(names[0])
+        self._field.rates |= rates
+        return self
+
+    def producer(
+        self, name: str, *, r: float = 1.0, K: float = 1.0, inflow: float | None = None
+    ) -> FoodWeb:
+        """A species with logistic growth ``r_name`` up to ``K_name``, and external input ``I_name``."""
+        return self._set(checks.names("species", [name]), {"r": r, "K": K, "I": inflow})
+
+    def consumer(
+        self,
+        name: str,
+        *,
+        mortality: float = 0.1,
+        response: str | Callable[..., Any] = "II",
+        exponent: float | None = None,
+        switching: float | None = None,
+        self_limitation: float | None = None,
+        inflow: float | None = None,
+        params: Mapping[str, float] | None = None,
+    ) -> FoodWeb:
+        """A species that lives on its links. A producer can be declared a consumer too.
+
+        Parameters
+        ----------
+        name
+            The species.
+        mortality, self_limitation, inflow
+            ``m_name``, ``d_name`` and ``I_name``, in ``-m x - d x**2 + I``.
+        response
+            ``"linear"``, Holling's ``"I"``, ``"II"`` or ``"III"``, or a function
+            ``response(prey, consumer, p)`` that returns the intake of each prey per consumer.
+            There ``prey``, ``p["a"]`` and ``p["b"]`` are arrays over the links.
+        exponent
+            ``q_name``, the power of prey density: 2 by default in type III.
+        switching
+            ``s_name``: effort is shared in proportion to ``preference * prey ** s``.
+        params
+            Further parameters for a response function: ``{"c": 1}`` is ``p["c"]``, and ``c_name``.
+        """
+        response = response if callable(response) else responses.canonical(response)
+        if params and (not callable(response) or _SYMBOLS & set(params)):
+            taken = ", ".join(sorted(_SYMBOLS))
+            raise ValueError(f"params is for a response function, with names other than {taken}.")
+        exponent = 2.0 if exponent is None and response == "III" else exponent
+        rates = {"m": mortality, "q": exponent, "s": switching, "d": self_limitation, "I": inflow}
+        self._set(checks.names("species", [name]), {**rates, **(params or {})})
+        self._field.response[name] = response
+        return self
+
+    def link(
+        self,
+        consumer: str,
+        resource: str,
+        *,
+        a: float = 1.0,
+        b: float | None = None,
+        efficiency: float = 1.0,
+        preference: float | None = None,
+    ) -> FoodWeb:
+        """``consumer`` eats ``resource``, which may be on any level, or be the consumer itself.
+
+        The parameters are the attack rate ``a``, the saturation ``b`` (attack rate times handling
+        time; 1 by default, and absent if the response is linear), ``e`` and ``w``.
+        """
+        checks.index_of("consumer", consumer, list(self._field.response))
+        checks.index_of("resource", resource, self.species)
+        linear = self._field.response[consumer] == "linear"
+        if linear and b:
+            raise ValueError(
+                f"{consumer!r} has a linear response, which does not saturate. Drop b."
+            )
+        b = None if linear else 1.0 if b is None else b
+        return self._set([consumer, resource], {"a": a, "b": b, "e": efficiency, "w": preference})
+
+    def compete(self, producer: str, rival: str, alpha: float = 1.0) -> FoodWeb:
+        """Each ``rival`` takes as much of ``producer``'s capacity as ``alpha`` of its own kind."""
+        producers = [name for name in self.species if ("K", name) in self._field.rates]
+        for name in (producer, rival):
+            checks.index_of("producer", name, producers)
+        return self._set([producer, rival], {"alpha": alpha})
+
+    def model(self, x0: Any = None, **settings: Any) -> Model:
+        """The web as it is now. ``x0`` is 0.5 for any species not given; ``settings`` go to ``Model``."""
+        if not self.species:
+            raise ValueError("The web is empty. Add a species with .producer() first.")
+        for name in self._field.response:
+            if not self._field.partners("a", name):
+                raise ValueError(
+                    f"The consumer {name!r} eats nothing. Add .link({name!r}, resource)."
+                )
+        field, settings = copy.deepcopy(self._field), {"name": "food web", **settings}
+        if x0 is None or isinstance(x0, Mapping):
+            x0 = {**dict.fromkeys(self.species, 0.5), **(x0 or {})}
+        return Model(field, species=self.species, params=field.parameters(), x0=x0, **settings)
+
+    def trophic_levels(self) -> dict[str, float]:
+        """1 for a species that eats no other; else 1 more than the mean of its prey."""
+        n = len(self.species)
+        diet = np.zeros((n, n))
+        for consumer, resource in self.links:
+            diet[self.species.index(consumer), self.species.index(resource)] = consumer != resource
+        diet /= np.maximum(diet.sum(axis=1, keepdims=True), 1)
+        levels = np.linalg.lstsq(np.eye(n) - diet, np.ones(n))[0]
+        return dict(zip(self.species, np.maximum(levels, 1).round(9).tolist(), strict=True))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the web by trophic level, with arrows from resource to consumer. Returns the Axes."""
+        from gpujax_web.plot.diagram import draw  # Matplotlib is slow to import
+
+        rivals = [
+            (key[1], key[2]) for key in self._field.rates if key[0] == "alpha" and len(key) == 3
+        ]
+        return draw(self.trophic_levels(), self.links, rivals, ax)
+
+    @classmethod
+    def chain(
+        cls,
+        species: int | Sequence[str],
+        *,
+        r: float = 1.0,
+        K: float = 1.0,
+        a: Any = 1.0,
+        b: Any = None,
+        efficiency: Any = 1.0,
+        mortality: Any = 0.1,
+        response: Any = "II",
+    ) -> FoodWeb:
+        """A chain of the given names, or of that many levels ``N1``, ``N2``, ..., producer first.
+
+        ``a``, ``b``, ``efficiency``, ``mortality`` and ``response`` are each one value, or a list
+        with one for each consumer.
+        """
+        if isinstance(species, int | np.integer):
+            species = [f"N{level + 1}" for level in range(checks.count("species", species))]
+        names = checks.names("species", species)
+        if not names:
+            raise ValueError("A chain needs at least one species.")
+        given = {
+            "a": a,
+            "b": b,
+            "efficiency": efficiency,
+            "mortality": mortality,
+            "response": response,
+        }
+        for key, value in given.items():
+            if np.ndim(value) and len(value) != len(names) - 1:
+                raise ValueError(
+                    f"{key} has {len(value)} values. Give one, or {len(names) - 1}: one per consumer."
+                )
+        web = cls().producer(names[0], r=r, K=K)
+        for k, name in enumerate(names[1:]):
+            rates = {
+                key: list(value)[k] if np.ndim(value) else value for key, value in given.items()
+            }
+            web.consumer(name, mortality=rates.pop("mortality"), response=rates.pop("response"))
+            web.link(name, names[k], **rates)
+        return web
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, growth: Any, species: Sequence[str] | None = None) -> FoodWeb:
+        """The Lotka-Volterra web ``dx_i/dt = x_i (growth_i + sum_j matrix_ij x_j)``.
+
+        The parameters are ``r_i``, and ``A_i_j`` for each entry that is not 0. A DataFrame's labels
+        name the species, and ``growth`` may be a dict or Series by species.
+        """
+        if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
+            species = list(matrix.columns) if species is None else species
+            if not isinstance(matrix.index, pd.RangeIndex):
+                if set(matrix.index) != set(matrix.columns):
+                    raise ValueError(
+                        "The matrix must have the same species in its rows and columns."
+                    )
+                matrix = matrix.loc[matrix.columns]
+        entries = np.array(
+            [checks.vector("A row of the matrix", row) for row in np.asarray(matrix)]
+        )
+        if entries.ndim != 2 or entries.shape[0] != entries.shape[1]:
+            raise ValueError(f"The matrix must be square, not of shape {entries.shape}.")
+        default = [f"N{i + 1}" for i in range(len(entries))]
+        names = checks.names("species", default if species is None else species)
+        if isinstance(growth, Mapping | pd.Series) and set(names) <= set(growth.keys()):
+            growth = [growth[name] for name in names]
+        growth = checks.vector("growth", growth)
+        if not len(names) == len(growth) == len(entries):
+            raise ValueError(
+                f"The matrix has {len(entries)} rows. Give that many species and growth rates."
+            )
+        web = cls()
+        for name, rate in zip(names, growth, strict=True):
+            web._set([name], {"r": rate}, signed=True)
+        for i, j in np.argwhere(entries):
+            web._set([names[i], names[j]], {"A": entries[i, j]}, signed=True)
+        return web
+
+    @classmethod
+    def from_table(
+        cls, table: Any, *, encoding: str | None = None, decimal: str | None = None
+    ) -> FoodWeb:
+        """A web from a DataFrame or a CSV file with a row for each link.
+
+        The columns are ``consumer`` and ``resource``, and any of ``a``, ``b`` (or ``handling``),
+        ``efficiency`` and ``preference`` for the link; ``mortality``, ``response``, ``exponent``,
+        ``switching`` and ``self_limitation`` for its consumer; and ``r`` and ``K`` for a resource
+        that eats nothing. ``encoding`` and ``decimal`` (``"."`` or ``","``) are needed only where
+        the file is ambiguous.
+        """
+        web = cls()
+        fill_from_table(web, table, encoding, decimal)
+        return web

@@ -1,0 +1,153 @@
+"""Reads a table as spreadsheets save it, keeping each cell's address for error messages."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from gpujax_web.results.trouble import warn
+
+_BLANK = {"", "na", "n/a", "nan", "none", "null", "-"}  # in a column of numbers
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class Cell(NamedTuple):
+    text: str
+    address: str
+    exact: bool = False  # it was a number already, so its point is a decimal point
+
+    def error(self, problem: str) -> ValueError:
+        return ValueError(f"{self.address}: {problem}")
+
+    @property
+    def blank(self) -> bool:
+        return self.text.casefold() in _BLANK
+
+
+Row = dict[str, Cell]  # by the header's text
+
+
+def _clean(value: Any) -> str:
+    text = "" if pd.isna(value) else unicodedata.normalize("NFC", str(value))
+    return " ".join(re.sub("[\ufeff\u200b\x1a]", "", text).split())
+
+
+def _decode(data: bytes, encoding: str | None, name: str) -> str:
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{name} is a workbook. Save it as CSV, or pass pandas.read_excel(...).")
+    if encoding is None:
+        if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+            encoding = "utf-32"
+        elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            encoding = "utf-16"
+        elif b"\0" in data:
+            encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        line = len(data[: error.start + 1].splitlines())
+        text = data.decode("cp1252", "replace")
+        if encoding or "\ufffd" in text:
+            raise ValueError(
+                f"{name}, row {line} is not {encoding or 'UTF-8'}. Pass its encoding=."
+            ) from None
+        warn(
+            f"{name}, row {line} is not UTF-8, and was read as Windows-1252: "
+            f"{text.splitlines()[line - 1]!r}. Pass encoding= to confirm that, or to name another."
+        )
+        return text
+
+
+def _letters(column: int) -> str:
+    return (_letters(column // 26 - 1) if column >= 26 else "") + chr(65 + column % 26)
+
+
+def _under_header(
+    grid: Iterable[tuple[Any, list[Any]]], is_header: Callable[[list[str]], bool], name: str
+) -> list[Row] | None:
+    """The rows that are not blank, after the first that is a header. ``None`` if there is none."""
+    header: list[str] | None = None
+    rows: list[Row] = []
+    for number, values in grid:
+        texts = [_clean(value) for value in values]
+        if header is None:
+            header = texts if is_header(texts) else None
+            if twice := [text for text in header or () if text and texts.count(text) > 1]:
+                raise ValueError(f"{name} has two columns {twice[0]!r}. Remove one.")
+        elif any(texts) and texts != header and not texts[0].startswith("#"):
+            row = {}
+            for column in range(max(len(header), len(texts))):
+                title, text = ([*cells, ""][min(column, len(cells))] for cells in (header, texts))
+                place = f"cell {_letters(column)}{number}, " if isinstance(number, int) else ""
+                address = f"{name}, row {number} ({place}column {title or column + 1!r})"
+                if title:
+                    row[title] = Cell(
+                        text, address, bool(text) and not isinstance(values[column], str)
+                    )
+                elif text and any(header[:column]):
+                    raise Cell(text, address).error(
+                        f"{text!r} has no header. Add one; or, if a decimal comma has split a number, "
+                        "save the file with semicolons."
+                    )
+            rows.append(row)
+    return None if header is None else rows
+
+
+def read(
+    source: Any, is_header: Callable[[list[str]], bool], encoding: str | None
+) -> tuple[list[Row] | None, str]:
+    """The rows of a DataFrame, path or open file, and the separator between their cells."""
+    if isinstance(source, pd.DataFrame):
+        body = zip(map(str, source.index), source.to_numpy(object).tolist(), strict=True)
+        return _under_header([("header", list(source.columns)), *body], is_header, "The table"), ""
+    name = "The table" if hasattr(source, "read") else Path(source).name
+    data = source.read() if hasattr(source, "read") else Path(source).expanduser().read_bytes()
+    text = data if isinstance(data, str) else _decode(data, encoding, name)
+    for separator in ",;\t|":
+        lines = csv.reader(
+            io.StringIO(text.lstrip("\ufeff"), newline=None),
+            delimiter=separator,
+            skipinitialspace=True,
+        )
+        if (rows := _under_header(enumerate(lines, 1), is_header, name)) is not None:
+            return rows, separator
+    return None, ""
+
+
+def decimal_mark(cells: Iterable[Cell], separator: str) -> str:
+    """The mark that the unambiguous numbers use; ``""`` if they use both, or if none shows it."""
+    texts = [c.text.lower() for c in cells if not c.exact]
+    numbers = [text for text in texts if _NUMBER.fullmatch(text)]
+    marks = {
+        m for text in numbers if not _MAYBE_THOUSANDS.fullmatch(text) for m in ".," if m in text
+    }
+    if not marks and separator != ";":
+        return "."
+    return marks.pop() if len(marks) == 1 else ""
+
+
+def number(cell: Cell, decimal: str, declared: bool) -> float:
+    """``declared``: the user named the mark, so the other one is known to group thousands."""
+    text = cell.text.lower().replace("\u2212", "-").lstrip("'")
+    scale = 100 if text.endswith("%") else 1
+    text = text.removesuffix("%").strip()
+    if not _NUMBER.fullmatch(text):
+        raise cell.error(
+            f"{cell.text!r} is not a number. Write one such as 0.25, with no unit or thousands mark."
+        )
+    if _MAYBE_THOUSANDS.fullmatch(text) and not cell.exact and not (decimal and decimal in text):
+        if not declared:
+            raise cell.error(
+                f"{cell.text!r} could be a decimal or thousands. Pass decimal='.' or decimal=','."
+            )
+        text = re.sub("[.,]", "", text)
+    return float(text.replace(",", ".")) / scale

@@ -1,0 +1,92 @@
+"""A food web's diagram."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpujax_web.plot.canvas import axes_for, plain
+
+Pairs = Sequence[tuple[str, str]]
+
+
+def _positions(levels: Mapping[str, float], links: Pairs) -> dict[str, tuple[float, float]]:
+    """Row by row from the bottom, each species as near as may be above its prey."""
+    places: dict[str, tuple[float, float]] = {}
+
+    def above_prey(name: str) -> float:
+        return float(
+            np.mean([places[j][0] for i, j in links if i == name and j in places] or [0.5])
+        )
+
+    for row in sorted({round(level) for level in levels.values()}):
+        names = sorted((name for name in levels if round(levels[name]) == row), key=above_prey)
+        places |= {name: ((k + 0.5) / len(names), levels[name]) for k, name in enumerate(names)}
+    return places
+
+
+def draw(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Any) -> Any:
+    top, places = max(levels.values()), _positions(levels, links)
+    widest = np.bincount([round(level) for level in levels.values()]).max()
+    letters = max(map(len, levels))
+    ax = axes_for(ax, (np.clip(widest * (0.4 + 0.09 * letters) + 1, 3.6, 16), 1.4 + 0.9 * top))
+    boxes = {}
+    for name, (x, y) in places.items():
+        box = {
+            "boxstyle": "round,pad=0.35",
+            "fc": "#c7ebd9" if y == 1 else "#d5ecf9",
+            "ec": "#555555",
+        }
+        text = ax.text(
+            x, y, plain(name), ha="center", va="center", bbox=box, color="black", zorder=3
+        )
+        boxes[name] = text.get_bbox_patch()
+
+    def arrow(source: str, target: str, bend: float, **style: Any) -> None:
+        ends = {
+            "patchA": boxes[source],
+            "patchB": boxes[target],
+            "connectionstyle": f"arc3,rad={bend}",
+        }
+        ax.annotate(
+            "",
+            places[target],
+            places[source],
+            arrowprops={"color": "#555555", **ends, **style},
+            zorder=4,
+        )
+
+    for consumer, resource in links:
+        if consumer == resource:
+            box = boxes[consumer]
+            loop = {
+                "arrowstyle": "-|>",
+                "color": "#555555",
+                "connectionstyle": "arc3,rad=-1.6",
+                "shrinkA": 0,
+                "shrinkB": 0,
+            }
+            ax.annotate(
+                "", (1, 0.1), (1, 0.9), xycoords=box, textcoords=box, arrowprops=loop, zorder=4
+            )
+        else:  # bent around any species that lie between the two
+            skips = any(levels[resource] < level < levels[consumer] for level in levels.values())
+            arrow(
+                resource,
+                consumer,
+                0.3 if skips or (resource, consumer) in links else 0,
+                arrowstyle="-|>",
+            )
+    for producer, rival in rivals:
+        arrow(rival, producer, 0.2, arrowstyle="-[, widthB=0.3, lengthB=0", linestyle="--")
+    ax.set(
+        xlim=(0, 1),
+        ylim=(0.6, top + 0.4),
+        xticks=[],
+        yticks=range(1, int(top + 0.4) + 1),
+        ylabel="trophic level",
+    )
+    ax.spines[["top", "right", "bottom"]].set_visible(False)
+    return ax

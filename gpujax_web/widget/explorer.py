@@ -1,0 +1,151 @@
+"""The widget's Python half: it answers the browser's requests."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import anywidget
+import numpy as np
+import traitlets
+import xarray as xr
+
+from gpujax_web.analysis.simulate import simulate
+from gpujax_web.analysis.sweep import sweep
+from gpujax_web.analysis.verify import restore
+from gpujax_web.model.model import Model
+from gpujax_web.plot.canvas import is_logarithmic, squeezed
+from gpujax_web.plot.layers import LAYERS
+from gpujax_web.results.layout import Regime
+from gpujax_web.widget import payload
+
+_POINTS = 4000  # in a time series
+_HERE = Path(__file__).parent
+
+
+class Explorer(anywidget.AnyWidget):
+    _esm = "\n".join((_HERE / name).read_text("utf-8") for name in ("charts.js", "explorer.js"))
+    _css = (_HERE / "explorer.css").read_text("utf-8")
+
+    layer = traitlets.Enum(list(LAYERS), "regime").tag(sync=True)
+    _layers = traitlets.List(list(LAYERS)).tag(sync=True)
+    _cells = traitlets.Dict().tag(sync=True)
+    _picture = traitlets.Dict().tag(sync=True)
+    _orbit = traitlets.Dict().tag(sync=True)
+    _depth = traitlets.Int(0).tag(sync=True)
+    _progress = traitlets.Float(-1).tag(sync=True)  # negative when idle
+    _notice = traitlets.Dict().tag(sync=True)
+
+    def __init__(self, model: Model, ds: xr.Dataset) -> None:
+        restore(model, ds)
+        if "sample" in ds.dims or not squeezed(ds, ds["regime"].dims, 2)[1]:
+            raise ValueError("gw.explore needs a sweep with one or two axes of several values.")
+        super().__init__()
+        self._model, self._history = model, [ds]
+        self._show()
+        self.on_msg(lambda _, request, __: self._answer(request))
+        self.observe(lambda _: self._paint(), "layer")
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """The result on view."""
+        return self._history[-1]
+
+    def _show(self) -> None:
+        self._view, self._dims = squeezed(self.dataset, self.dataset["regime"].dims, 2)
+        self._classifier, self._varied = restore(self._model, self._view)
+        with self.hold_sync():
+            self._cells = payload.cells(self._view, self._dims)
+            self._depth, self._orbit = len(self._history) - 1, {}
+            self._paint()
+
+    def _paint(self) -> None:
+        self._picture = payload.picture(self._view, self.layer)
+
+    def _answer(self, request: dict[str, Any]) -> None:
+        """Errors and warnings go to the widget, where the user is looking."""
+        actions: dict[str, Any] = {
+            "cell": self._cell,
+            "zoom": self._zoom,
+            "fix": self._fix,
+            "back": self._back,
+        }
+        self._notice, self._progress = {}, 0
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                actions[request["action"]](*request["args"])
+            if said := [str(w.message) for w in caught if w.category is UserWarning]:
+                self._notice = {"kind": "warning", "text": "\n".join(said)}
+        except (Exception, KeyboardInterrupt) as error:
+            self._notice = {"kind": "error", "text": f"{type(error).__name__}: {error}"}
+        finally:
+            self._progress = -1
+
+    def _model_at(self, values: dict[str, float]) -> Model:
+        model, starts = self._classifier.setup.model, self._classifier.starts
+        model = model if starts is None else model.replace(x0=starts[0])
+        return model.replace(
+            params={name: value for name, value in values.items() if name in model.params},
+            x0={name[3:]: value for name, value in values.items() if name not in model.params},
+        )
+
+    def _cell(self, *index: int) -> None:
+        cell = self._view.isel(dict(zip(self._dims, index, strict=True)))
+        model = self._model_at({name: float(cell[name]) for name in self._varied})
+        if cell["regime"] in (Regime.CYCLE, Regime.QUASIPERIODIC, Regime.CHAOS, Regime.UNDECIDED):
+            start, note = model.transient, "after the transient"
+            span = 4 * float(cell["period"]) if cell["period"] > 0 else model.window / 5
+        else:  # how it got there is all that there is to see
+            start, span, note = 0.0, model.transient / 2 or model.window / 5, "from the start"
+        setup = self._classifier.setup
+        series = simulate(
+            model, np.linspace(start, start + span, _POINTS), rtol=1e-7, solver=setup.solver
+        )
+        self._orbit = payload.orbit(series, {dim: float(cell[dim]) for dim in self._dims}, note)
+
+    def _zoom(self, *ranges: list[float]) -> None:
+        axes = {}
+        for dim, (low, high) in zip(self._dims, ranges, strict=True):
+            old = self._view[dim].values
+            low, high = np.clip([low, high], old[0], old[-1])
+            if not high - low > 1e-12 * len(old) * max(abs(low), abs(high)):
+                raise ValueError(f"The box is too narrow along {dim}. Drag a wider one.")
+            axes[dim] = (np.geomspace if is_logarithmic(old) else np.linspace)(low, high, len(old))
+        self._compute(axes, {})
+
+    def _fix(self, name: str, value: float | None) -> None:
+        if value is None:
+            raise ValueError(f"Type a number for {name}.")
+        self._compute({dim: self._view[dim].values for dim in self._dims}, {name: value})
+
+    def _back(self) -> None:
+        if len(self._history) > 1:
+            self._history.pop()
+            self._show()
+
+    def _compute(self, axes: dict[str, np.ndarray], changes: dict[str, float]) -> None:
+        shown = time.monotonic()
+
+        def progress(done: int, total: int) -> None:
+            nonlocal shown
+            if time.monotonic() - shown > 0.1:
+                shown, self._progress = time.monotonic(), done / total
+
+        selected = {name: float(self._view[name]) for name in self._varied if name not in axes}
+        old = self._classifier
+        ds = sweep(
+            self._model_at(selected | changes),
+            axes,
+            rtol=old.setup.rtol,
+            dtype=old.dtype,
+            solver=old.setup.solver,
+            starts=old.starts,
+            shortcuts=old.shortcuts,
+            max_steps=old.setup.max_steps,
+            progress=progress,
+        )
+        self._history.append(ds)
+        self._show()

@@ -1,0 +1,63 @@
+"""What the browser needs to draw a map and a cell, as plain JSON."""
+
+from __future__ import annotations
+
+import base64
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import to_hex
+
+from gpujax_web.plot.canvas import SERIES, edges, is_logarithmic
+from gpujax_web.plot.layers import paint
+
+
+def _packed(values: Any, dtype: str) -> str:
+    return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
+
+
+def cells(ds: xr.Dataset, dims: list[str]) -> dict[str, Any]:
+    """The axes, and what hovering shows. Cells are in C order."""
+    axes = [
+        {"name": dim, "values": v.tolist(), "edges": edges(v).tolist(), "log": is_logarithmic(v)}
+        for dim, v in ((dim, ds[dim].values) for dim in dims)
+    ]
+    flags = {
+        name: {"codes": _packed(ds[name], "i1"), "words": ds[name].attrs["flag_meanings"].split()}
+        for name in ("regime", "extinction_kind", "status")
+    }
+    numbers = {
+        name: _packed(ds[name], "<f4") for name in ("lyapunov", "lyapunov_error", "period", "peaks")
+    }
+    fixed = list(json.loads(ds.attrs["params"]).items())
+    fixed += [
+        (str(k), float(c)) for k, c in ds.coords.items() if not c.dims and c.dtype.kind in "if"
+    ]
+    return {"axes": axes, "flags": flags, "numbers": numbers, "fixed": fixed}
+
+
+def picture(ds: xr.Dataset, layer: str) -> dict[str, Any]:
+    painted, scale = paint(ds, layer), None
+    if painted.scale is not None:
+        norm, colours = painted.scale.norm, painted.scale.cmap(np.linspace(0, 1, 16))
+        ends = np.array([norm.vmin, norm.vmax], float).tolist()
+        scale = {
+            "label": painted.scale_label,
+            "ends": ends,
+            "colours": [to_hex(c) for c in colours],
+        }
+    key = [(str(label), to_hex(colour)) for label, colour in painted.key.items()]
+    return {"rgba": _packed(np.round(255 * painted.colours), "u1"), "key": key, "scale": scale}
+
+
+def orbit(series: xr.DataArray, where: dict[str, float], note: str) -> dict[str, Any]:
+    return {
+        "where": list(where.items()),
+        "note": note,
+        "time": series["time"].values[[0, -1]].tolist(),
+        "species": series["species"].values.tolist(),
+        "colours": SERIES,
+        "values": [_packed(column, "<f8") for column in series.values.T],
+    }

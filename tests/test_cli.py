@@ -1,0 +1,66 @@
+"""The command line."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import gpujax_web as gw
+from gpujax_web.cli import main
+from tests.systems import words
+
+MINE = """
+import gpujax_web as gw
+model = gw.Model(lambda t, x, p: p["r"] * x * (1 - x / p["K"]), species=["x"], params={"r": 1, "K": 1}, x0=[0.1])
+"""
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_list(capsys):
+    assert main(["list"]) == 0
+    assert set(gw.models.__all__) <= set(capsys.readouterr().out.splitlines())
+
+
+def test_a_users_file_with_a_store(tmp_path):
+    (tmp_path / "mine.py").write_text(MINE)
+    command = "sweep mine.py --axis K=1:100:3:log --param r=2 --store run.zarr -o new/map.nc"
+    assert main(command.split()) == 0
+    for name in ("new/map.nc", "run.zarr"):
+        with xr.open_dataset(name) as ds:
+            np.testing.assert_allclose([ds.final[:, 0], ds.lyapunov], [[1, 10, 100], [-2] * 3])
+    assert (tmp_path / "new/map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_it_overwrites_only_when_asked(tmp_path, capsys):
+    command = ["sweep", "tritrophic_chain:1.4", "--axis", "m_P=0.1,0.49", "-o", "map.nc"]
+    (tmp_path / "map.nc").write_text("precious")
+    assert main(command) == 2 and "--force" in capsys.readouterr().err
+    assert (tmp_path / "map.nc").read_text() == "precious"
+    assert main([*command, "--force"]) == 0
+    assert words(xr.load_dataset("map.nc").regime) == ["chaos", "extinction"]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("tritrophic_chain --axis K=1,2 -o file/map.nc", "Cannot write to"),
+        ("tritrophic_chain --axis K=1,2 -o map.png", "must differ"),
+        ("tritrophic_chian --axis K=1,2 -o map.nc", "Did you mean 'tritrophic_chain'"),
+        ("tritrophic_chain --axis K=1:2 -o map.nc", "K=0.5:2:100"),
+        ("nowhere.py --axis K=1,2 -o map.nc", "no file"),
+    ],
+)
+def test_mistakes_come_before_any_work(tmp_path, capsys, monkeypatch, command, message):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(gw, "sweep", lambda *_, **__: pytest.fail("computed"))
+    assert main(["sweep", *command.split()]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo", "--size", "8"]) == 0
+    assert capsys.readouterr().out.count("chaos in") == 2
+    assert {path.suffix for path in (tmp_path / "out").iterdir()} == {".nc", ".png"}

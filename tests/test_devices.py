@@ -1,0 +1,132 @@
+"""All of the GPU path that a CPU can test."""
+
+import functools
+import os
+import subprocess
+import sys
+
+import diffrax
+import jax
+import jax.export
+import numpy as np
+import pytest
+
+from benchmarks.accuracy import reference, score, sweep_rows
+from gpujax_web.analysis import bifurcation, simulate, spectrum
+from gpujax_web.analysis.follow import follow
+from gpujax_web.analysis.setup import Setup
+from gpujax_web.engine.probe import linearise
+from gpujax_web.engine.program import precision, size
+from gpujax_web.engine.solvers import Method
+from gpujax_web.engine.stepping import Stepper
+from gpujax_web.execution import places, xla
+from tests.systems import CHAIN, LOGISTIC, SMALL, sweep
+from tests.test_accuracy import CATALOGUE
+
+SETUP = Setup(CHAIN, 1e-5)
+PROGRAMS = {
+    "sweep": lambda: follow(Stepper(SETUP.system, SETUP.method)),
+    "sweep in float32": lambda: follow(Stepper(SETUP.single, SETUP.method)),
+    "stiff sweep": lambda: follow(Stepper(SETUP.system, Method(diffrax.Kvaerno5()))),
+    "simulate": lambda: simulate._travel(Stepper(SETUP.system, SETUP.method)),
+    "spectrum": lambda: spectrum._stretch(Stepper(SETUP.system, SETUP.method), 3),
+    "bifurcation": lambda: bifurcation._events(Stepper(SETUP.system, SETUP.method)),
+    "jacobian": lambda: linearise(SETUP.system),
+}
+
+
+@pytest.fixture
+def small_gpu(monkeypatch):
+    """XLA with a GPU's plan, for a card with so little memory that a CPU can keep up."""
+    monkeypatch.setenv("GPUJAX_WEB_COMPILER", "xla")
+    plan_for = xla.plan_for
+    monkeypatch.setattr(xla, "plan_for", lambda program, *_: plan_for(program, "gpu", 2**24))
+    monkeypatch.setattr(places, "_kernels", type(places._kernels)())
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_every_kernel_lowers_for_cuda_without_leaving_the_device(name):
+    with precision():
+        program = PROGRAMS[name]()
+        args = xla.empty_block(program, 1024), np.zeros((4096, size(program.inputs) + 1)), 0, True
+        launch = jax.jit(functools.partial(xla.launch, program, 128))
+        text = jax.export.export(launch, platforms=["cuda"])(*args).mlir_module()
+    assert "stablehlo.while" in text
+    assert "stablehlo.custom_call" not in text and "stablehlo.send" not in text
+
+
+def test_float32_steps_hold_no_float64():
+    with precision():
+        step = PROGRAMS["sweep in float32"]().step.jaxpr.jaxpr
+    assert {str(var.aval.dtype) for eqn in step.eqns for var in eqn.outvars} <= {
+        "float32",
+        "bool",
+        "int32",
+    }
+
+
+def test_the_block_fits_the_free_memory():
+    with precision():
+        program = PROGRAMS["sweep"]()
+    widths = [xla.plan_for(program, "gpu", free).width for free in (2**24, 2**28, 2**34)]
+    assert widths[0] * 16 == widths[1] < widths[2] == 2**15
+    assert xla.plan_for(program, "cpu", None).width < widths[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*cells failed or are undecided")
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        pytest.param(
+            name,
+            dtype,
+            marks=[] if (name, dtype) == ("intraguild", "float64") else [pytest.mark.slow],
+        )
+        for name in CATALOGUE
+        for dtype in ("float64", "float32")
+    ],
+)
+def test_the_gpus_settings_meet_the_bar(small_gpu, name, dtype):
+    rows = reference(name)
+    result = score(rows, sweep_rows(CATALOGUE[name](), rows, dtype=dtype))
+    assert result.passes, str(result)
+    assert all(kernel.plan.steps == 4096 for kernel in places._kernels.values())
+
+
+def test_the_block_shrinks_after_running_out_of_memory(small_gpu, monkeypatch):
+    executable, widths = xla.XlaKernel._executable, []
+
+    def failing(self, plan, *args):
+        if self.program.steps > 1:
+            widths.append(plan.width)
+            if len(widths) == 2:  # with some cells finished, some in flight and some waiting
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return executable(self, plan, *args)
+
+    monkeypatch.setattr(xla.XlaKernel, "_executable", failing)
+    monkeypatch.setattr(places, "cores", lambda: 1)
+    K = np.linspace(1, 2, 5000)
+    np.testing.assert_allclose(sweep(LOGISTIC, {"K": K}).final[:, 0], K)
+    assert widths[-1] == widths[0] // 2
+
+
+def test_each_of_several_devices_takes_blocks():
+    script = f"""
+from tests.systems import *
+from gpujax_web.execution import places
+ds = sweep(CHAIN, SMALL)
+assert ds.regime.values.tolist() == {sweep(CHAIN, SMALL).regime.values.tolist()}
+assert len({{k.device for k in places._kernels.values() if k.program.steps > 1 and k._compiled}}) == 2
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "GPUJAX_WEB_COMPILER": "xla"}
+    assert subprocess.run([sys.executable, "-c", script], env=os.environ | flags).returncode == 0
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the card is not idle")
+def test_an_idle_card_is_pointed_out(monkeypatch):
+    monkeypatch.setattr(places, "nvidia_card_present", lambda: True)
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    with pytest.warns(UserWarning, match="NVIDIA GPU, but JAX is running on the CPU"):
+        assert sweep(LOGISTIC).attrs["device"].startswith("cpu")
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    sweep(LOGISTIC)
