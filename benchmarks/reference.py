@@ -2,7 +2,7 @@
 
 It shares no code and no rule with the package: Dormand-Prince in Numba on log densities, two
 tangents by finite differences, and labels from the signs of the two exponents. A row is kept only
-if the model's own times agree with a tighter run, four times as long, from a nudged start.
+if its label is clear, and the model's own times agree with a tighter run, four times as long, from a nudged start.
 """
 
 from __future__ import annotations
@@ -27,12 +27,30 @@ C, E = np.append(RK45.C, 1), RK45.E
 def rates(field: Any, t: float, z: Any, a: float, b: float, x: Any, out: Any) -> None:
     """Row 0 of ``z`` is the log state, and rows 1 and 2 are tangents."""
     season, n = np.sin(2 * np.pi * t), len(x)
+    for i in range(n):
+        x[i] = out[2, i] = np.exp(max(z[0, i], -250.0))  # row 2 is filled last
     for row in range(3):
-        for i in range(n):
-            x[i] = np.exp(max(z[0, i], -250.0)) * (1 + 1e-7 * z[row, i] * (row > 0))
         f = field(x, a, b, season)
         for i in range(n):
-            out[row, i] = (f[i] / x[i] - out[0, i]) * 1e7 if row else f[i] / x[i]
+            rate = f[i] / x[i]
+            if row < 2:
+                x[i] = out[2, i] * (1 + 1e-7 * z[row + 1, i])
+            out[row, i] = (rate - out[0, i]) * 1e7 if row else rate
+
+
+@numba.njit(error_model="numpy")
+def orthonormalise(z: Any, sums: Any, counted: bool) -> None:
+    n = z.shape[1]
+    for row in (1, 2):
+        overlap = length = 0.0
+        for i in range(n):
+            overlap += z[1, i] * z[2, i] * (row == 2)
+        for i in range(n):
+            z[row, i] -= overlap * z[1, i]
+            length += z[row, i] ** 2
+        for i in range(n):
+            z[row, i] /= np.sqrt(length)
+        sums[row - 1] += np.log(length) / 2 * counted
 
 
 @numba.njit(error_model="numpy")
@@ -64,13 +82,8 @@ def follow(
                 )
         if error <= 1:
             t += h
-            z[:] = trial
-            for row in (1, 2):
-                if row == 2:
-                    z[2] -= np.sum(z[1] * z[2]) * z[1]
-                length = np.sqrt(np.sum(z[row] ** 2))
-                z[row] /= length
-                sums[row - 1] += np.log(length) * (t > transient)
+            z, trial = trial, z
+            orthonormalise(z, sums, t > transient)
             if t > transient:
                 half = int(t > transient + window / 2)
                 for i in range(n):
@@ -98,7 +111,11 @@ def label(
     if exponents[0] > zero:
         return "chaos", "none", exponents[0]
     across = exponents[0 if case.forced else 1]
-    return "cycle" if across < -zero else "quasiperiodic", "none", exponents[0]
+    if across < -zero and (case.forced or exponents[0] > -zero):
+        return "cycle", "none", exponents[0]
+    steady = np.abs(np.diff([low, high], axis=1)).max() < 0.003 * (high - low).max()
+    torus = steady and max(abs(across), abs(exponents[0])) < zero / 4
+    return "quasiperiodic" if torus else "unclear", "none", exponents[0]
 
 
 def main(names: list[str]) -> None:
@@ -110,7 +127,7 @@ def main(names: list[str]) -> None:
                 label(case, field, cell, 1, 1e-7, 0),
                 label(case, field, cell, 4, 1e-8, 1e-6),
             )
-            if first[:2] == second[:2]:
+            if first[:2] == second[:2] and first[0] != "unclear":
                 rows.append((*cell, *second[:2], round(second[2], 5)))
         table = pd.DataFrame(rows, columns=[*case.axes, "regime", "extinction_kind", "lyapunov"])
         table.to_csv(DATA / f"{name}.csv", index=False)

@@ -14,6 +14,12 @@ from tests.systems import sweep, words
 LONG = {"window": 40_000}
 
 
+def assert_near(ds, exponents):
+    """Within the estimate's own error, which must be small. The other value has as much."""
+    assert (abs(ds.lyapunov - exponents) < 3.5 * ds.lyapunov_error).all()
+    assert (ds.lyapunov_error < 0.2 * ds.lyapunov).all()
+
+
 def test_the_chain():
     chain = models.tritrophic_chain()
     assert sweep(chain, params={"m_C": 0.75, "m_P": 0.15}, **LONG).lyapunov == pytest.approx(
@@ -21,7 +27,7 @@ def test_the_chain():
     )
     ds = sweep(chain, {"K": [1.3, 1.4, 1.5]}, **LONG)
     assert words(ds.regime) == ["cycle", "chaos", "chaos"]
-    np.testing.assert_allclose(ds.lyapunov[1:], [0.0046, 0.0170], rtol=0.1)
+    assert_near(ds.isel(K=[1, 2]), [0.0046, 0.0170])
     assert gw.equilibria(chain, {"K": [0.6, 0.9]}).hopf.item() == pytest.approx(0.70401, abs=1e-5)
 
 
@@ -42,7 +48,7 @@ def test_intraguild_predation():
     ds = sweep(model, {"a13": [*range(1, 11), 12, 15, 20]}, **LONG)
     assert words(ds.regime) == ["cycle"] * 8 + ["chaos"] * 2 + ["cycle"] * 2 + ["chaos"]
     assert ds.peaks.sel(a13=[5, 7]).values.tolist() == [1, 2]
-    np.testing.assert_allclose(ds.lyapunov.sel(a13=[9, 10, 20]), [0.013, 0.0337, 0.044], rtol=0.1)
+    assert_near(ds.sel(a13=[9, 10, 20]), [0.013, 0.0337, 0.044])
     np.testing.assert_allclose(
         np.log10(ds.minimum.sel(a13=[10, 20]).min("species")), [-26, -51], atol=2
     )

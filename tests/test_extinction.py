@@ -147,3 +147,11 @@ def test_random_starts_find_two_stable_points():
 
     ds = sweep(model(budworm, [2], {"r": 0.5}), {"r": [0.3, 0.45, 0.7]}, starts=8)
     assert ds.multistable.values.tolist() == [False, True, False]
+
+
+@pytest.mark.filterwarnings("ignore:.*still drifting")
+def test_a_long_dip_is_not_a_loss():
+    """Here x2 falls by up to 100 orders of magnitude while the others settle, then comes back."""
+    model, axes = gw.models.chain_to_competition(), {"c": np.linspace(0.77, 0.85, 9)}
+    assert set(words(sweep(model, axes).regime)) == {"cycle"}
+    assert sweep(model, axes, transient=2000, window=5000).survives.all()

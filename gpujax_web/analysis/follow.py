@@ -45,7 +45,6 @@ class _Cell(NamedTuple):
     m: Motion
     health: health.Health
     # Updated at every step:
-    x: Any
     extent: Extent
     section: Section
     # Updated after every round:
@@ -80,7 +79,7 @@ def follow(stepper: Stepper) -> Program:
         m, y = stepper.begin(start), start.y
         lap, section, found = laps.begin(system, start, m)
         cell = _Cell(
-            question, m, health.begin(stepper, start, m), system.states(m.y), Extent.at(m.y), section,
+            question, m, health.begin(stepper, start, m), Extent.at(m.y), section,
             top=y if system.positive else jnp.abs(y),
             seen=Extent.at(y),
             lap=lap,
@@ -92,8 +91,8 @@ def follow(stepper: Stepper) -> Program:
 
     def step(c: _Cell) -> _Cell:
         m, h = stepper.step(c.m)
-        extent, x = extend(system, c.extent, c.x, c.m, m, h)
-        return c._replace(m=m, x=x, extent=extent, section=watch(system, c.section, c.m, m, h))
+        extent = extend(system, c.extent, c.m, m, h)
+        return c._replace(m=m, extent=extent, section=watch(system, c.section, c.m, m, h))
 
     def review(c: _Cell) -> Review:
         start, log_threshold, shortcuts = c.question
@@ -118,7 +117,8 @@ def follow(stepper: Stepper) -> Program:
             stillness=jnp.where(shortcuts > 0, STILLNESS, jnp.minimum(30 * start.rtol, STILLNESS)),
         )  # fmt: skip
         dipped = (seen.low < log_threshold).any() & system.positive
-        verdict, lost = decide(system, found, window, dives, top, dipped, shortcuts > 0)
+        bias = well.steps * m.rtol
+        verdict, lost = decide(system, found, window, dives, top, dipped, shortcuts > 0, bias)
 
         widths = (window.high - window.low).max(axis=1)
         answer = Answer(
@@ -128,14 +128,12 @@ def follow(stepper: Stepper) -> Program:
         window = windows.renew(window)
         # Measuring a closed orbit, or a drift that one window could not judge, takes more care.
         careful = lap.timed | (found.closures > 0) | (window.number > 1)
-        m = stepper.with_tangents(m, m.tangents)._replace(
-            rtol=stepper.tolerance(jnp.where(careful, 0.1, 1) * start.rtol)
-        )
+        rtol = stepper.tolerance(jnp.where(careful, 0.1, 1) * start.rtol)
+        m = stepper.with_tangents(m, m.tangents)._replace(rtol=rtol)
         c = _Cell(
             c.question,
             m,
             well,
-            c.x,
             c.extent,
             section,
             top,

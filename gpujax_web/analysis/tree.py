@@ -40,8 +40,12 @@ def decide(
     top: Any,
     dipped: Any,
     shortcuts: Any,
+    bias: Any,
 ) -> tuple[Any, Any]:
-    """The verdict, and the species that decline for good."""
+    """The verdict, and the species that decline for good.
+
+    ``bias`` is how much of the tangent's growth, in e-folds, could be the solver's own error.
+    """
     ended = window.complete
     last = ended & (window.number >= WINDOWS)
 
@@ -63,11 +67,11 @@ def decide(
     growth, error = trend(window.levels)
     levels = window.levels
     growing = (
-        (growth > jnp.maximum(3.5 * error, 6))
+        (growth > jnp.maximum(3.5 * (error + bias), 6))
         & (levels[-1] > levels[7] + 2)
         & (levels[-1] > levels[11])
     )
-    shrinking = growth < -jnp.maximum(3.5 * error, 0.05)
+    shrinking = growth < -jnp.maximum(3.5 * error + bias, 0.05)
     level = ~shrinking & (levels.max() - levels.min() < jnp.where(last, 2, 0.5))
     closed = found.closures > 0
     # A torus also comes back close to any point, but only after many turns.
@@ -114,12 +118,14 @@ def _declining(
         return jnp.zeros(system.n, bool), True
     high = window.high
     drops = high[:-1] - high[1:]
-    falling = (drops > 0).all(axis=0)
+    # A decline that is slowing may turn: the others can still be drifting in the species' favour.
+    falling = (drops > 0).all(axis=0) & (drops[2] > jnp.where(last, 0.7, 0.9) * drops[0])
     stalled = is_absent(high[3]) | pinned(system, window.low[2:].min(axis=0), high[2:].max(axis=0))
     # One that is too slow to become rare in time: carry its rate of decline on to a density of 0.
     slowing = (drops[0] - drops[2]) / jnp.expm1((high[0] + high[1] - high[2] - high[3]) / 2)
-    slow = (
-        last & falling & (high[3] < top - 1) & (drops.sum(axis=0) > 0.05) & (slowing < drops[2] / 2)
-    )
+    # Its troughs must sink as its peaks do: those of a dying oscillation rise instead.
+    sinks = window.low[:-1] - window.low[1:]
+    evenly = (jnp.abs(sinks - drops) < drops / 2).all(axis=0) & (drops.sum(axis=0) > 0.05)
+    slow = last & evenly & (high[3] < top - 1) & (slowing < drops[2] / 2)
     lost = (found.gone & (falling | stalled)) | slow
     return lost, ~(found.gone & ~lost).any()

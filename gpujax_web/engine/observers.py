@@ -60,11 +60,11 @@ class Section(NamedTuple):
         return (across * across).sum(), along * self.slowness
 
 
-def extend(system: System, extent: Extent, x: Any, before: Motion, after: Motion, h: Any) -> Any:
-    """The extent after one more step from the user's state ``x``, and that state's new value."""
+def extend(system: System, extent: Extent, before: Motion, after: Motion, h: Any) -> Extent:
+    """The extent after one more step."""
     rising, risen = before.g > 0, after.g > 0
     turning = jnp.where(rising != risen, turning_point(before, after, h), after.y)
-    x1 = system.states(after.y)
+    x, x1 = before.x, after.x
     level, bulge = (x + x1) / 2, h * (before.g - after.g) / 12
     if system.positive:  # exact for exponential change, of which one step can span many e-folds
         rise = after.y - before.y
@@ -72,7 +72,7 @@ def extend(system: System, extent: Extent, x: Any, before: Motion, after: Motion
         bulge = level * jnp.maximum(bulge, -1)
     area = h * (level + bulge)
     low, high = jnp.minimum(turning, after.y), jnp.maximum(turning, after.y)
-    return extent.join(Extent(low, high, area, (rising & ~risen).astype(x.dtype))), x1
+    return extent.join(Extent(low, high, area, (rising & ~risen).astype(x.dtype)))
 
 
 def watch(system: System, section: Section, before: Motion, after: Motion, h: Any) -> Section:

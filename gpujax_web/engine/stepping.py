@@ -38,6 +38,7 @@ class Motion(NamedTuple):
     elapsed: Any
     span: Any  # the round stops here, and its remaining steps do nothing
     y: Any
+    x: Any  # the same state, as the field sees it
     tangents: Any
     g: Any  # dy/dt
     tangent_rates: Any
@@ -90,7 +91,7 @@ class Stepper:
         if system.positive:
             h = jnp.minimum(h, 0.01 / jnp.abs(g).max())
         return Motion(
-            t, cast(t), zero, zero, y, tangents, g, tangent_rates,
+            t, cast(t), zero, zero, y, system.states(y), tangents, g, tangent_rates,
             h, h_max, zero, self.tolerance(start.rtol), jnp.abs(y), args, zero, zero,
         )  # fmt: skip
 
@@ -121,6 +122,7 @@ class Stepper:
         moved = m._replace(
             elapsed=jnp.where(landing, m.span, m.elapsed + h),
             y=y,
+            x=self.system.states(y),
             tangents=tangents,
             g=g,
             tangent_rates=tangent_rates,

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpujax_web.engine.program import Traced, precision, subroutine
+from gpujax_web.native.per_capita import per_capita
 
 FLOOR = {"float64": math.log(1e-100), "float32": math.log(1e-18)}
 ABSENT = -1e30  # the logarithm of a density of exactly 0: no step can change it
@@ -53,11 +54,11 @@ class System:
         return isinstance(other, System) and self.fingerprint == other.fingerprint
 
     def states(self, y: Any) -> Any:
-        """The user's states from the engine's, inside a program."""
-        return jnp.exp(y) if self.positive else y
+        """The states that the field sees."""
+        return jnp.exp(jnp.maximum(y, self.floor)) if self.positive else y
 
     def to_states(self, y: np.ndarray) -> np.ndarray:
-        """The same on the host."""
+        """The user's states from the engine's, on the host."""
         with np.errstate(over="ignore"):
             return np.exp(y) if self.positive else y
 
@@ -69,16 +70,18 @@ class System:
     def _rates(self, t: Any, y: Any, tangents: Any, args: Args) -> tuple[Any, Any]:
         """``dy/dt``, and the rate of change of each row of ``tangents``."""
 
-        def along(x: Any, directions: Any) -> tuple[Any, Any]:
+        def along(x: Any, directions: Any, field: Any = self.field) -> tuple[Any, Any]:
             def one(direction: Any) -> Any:
-                return jax.jvp(lambda x: self.field(t, x, args.p), (x,), (direction,))
+                return jax.jvp(lambda x: field(t, x, args.p), (x,), (direction,))
 
             return jax.vmap(one, out_axes=(None, 0))(directions)
 
         if not self.positive:
             return along(y, tangents)
-        x = jnp.exp(jnp.maximum(y, self.floor))
+        x = self.states(y)
         relative = jnp.where(y > self.floor, tangents, 0)
+        if args.plain is None and (growth := per_capita(self.field)):
+            return along(x, x * relative, growth)
         if args.plain is None:
             f, df = along(x, x * relative)
             return f / x, (df - f * relative) / x

@@ -27,13 +27,13 @@ def _chain_to_competition(t: Any, x: Any, p: Any) -> Any:
 def chain_to_competition(figure: str = "2a", **params: float) -> Model:
     """From a chain to two consumers of one resource (Vandermeer, Eq. 1).
 
-    Figures: ``"2a"``, and ``"2b"``, whose slow rates come with times of 2e5 and the start
-    (2.5, 0.3, 20), from which it can persist.
+    Figures: ``"2a"``, with times of 1e5 because ``x2`` can take that long to come back; and
+    ``"2b"``, with times of 2e5 and the start (2.5, 0.3, 20), from which it can persist.
     """
     defaults = dict(r=2, K=3, a1=8, a2=0.05, a3=0.6, d1=0.1, d2=0.01, b1=5.5, b2=0.4, c=0.5)
     slow = dict(a1=0.9, a2=0.002, a3=0.1, d1=0.0001, d2=0.0035)
     figures: dict[str, tuple[dict[str, float], dict[str, Any]]] = {
-        "2a": ({}, {}),
+        "2a": ({}, dict(transient=1e5, window=1e5)),
         "2b": (slow, dict(x0=[2.5, 0.3, 20], transient=2e5, window=2e5)),
     }
     changes, settings = pick(figures, figure)

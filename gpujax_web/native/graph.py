@@ -88,12 +88,18 @@ class Graph:
             return args[0]
         if op == "select" and (known[0] is not None or args[1] == args[2]):
             return args[1] if known[0] else args[2]
+        if op == "max" and known[1] is not None and self._at_least(args[0], known[1]):
+            return args[0]
         if op in ("add", "mul"):
             neutral = 0 if op == "add" else 1
             if neutral in known:
                 return args[1 - known.index(neutral)]
             args = tuple(sorted(args))
         return self.add(Node(op, dtype, args))
+
+    def _at_least(self, value: int, bound: Any) -> bool:
+        node = self.nodes[value]
+        return node.op == "max" and any(self.constants.get(arg, np.nan) >= bound for arg in node.args)
 
     def like(self, number: float, value: int) -> int:
         return self.constant(number, self.dtype(value))

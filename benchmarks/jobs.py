@@ -1,0 +1,79 @@
+"""The lattices that are timed, with fields written as a user would write them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import gpujax_web as gw
+
+TRANSIENT, WINDOW = 2000.0, 5000.0
+
+
+def chain(x: Any, m_C: Any, m_P: Any) -> list[Any]:
+    R, C, P = x
+    graze, hunt = 7.5 * R / (1 + 5 * R), C / (1 + 2 * C)
+    return [2.5 * R * (1 - R) - C * graze, C * graze - P * hunt - m_C * C, P * hunt - m_P * P]
+
+
+def three_basal_web(x: Any, m_C: Any, m_P: Any) -> list[Any]:
+    R1, R2, R3, C, P = x
+    graze, hunt = C / (1 + 5 * (R1 + R2 + R3)), C * P / (1 + 2 * C)
+    return [
+        *(R * (2.5 * (1 - R) - a * graze) for R, a in ((R1, 7.5), (R2, 5.0), (R3, 2.5))),
+        (7.5 * R1 + 5 * R2 + 2.5 * R3) * graze - hunt - m_C * C,
+        hunt - m_P * P,
+    ]
+
+
+def intraguild(x: Any, a13: Any, a31: Any) -> list[Any]:
+    N1, N2, N3 = x
+    return [N1 * (5 - 0.4 * N1 - N2 - a13 * N3), N2 * (N1 - N3 - 1), N3 * (a31 * N1 + N2 - 1.2)]
+
+
+def mortalities(rows: int = 200, columns: int = 200) -> dict[str, np.ndarray]:
+    return {"m_C": 1.25 * (np.arange(rows) + 0.5) / rows, "m_P": 0.5 * (np.arange(columns) + 0.5) / columns}
+
+
+class Job(NamedTuple):
+    field: Callable[..., list[Any]]
+    n: int
+    threshold: float
+    axes: dict[str, np.ndarray]  # they include every cell of the reference file of the same name
+
+    @property
+    def cells(self) -> int:
+        return int(np.prod([len(values) for values in self.axes.values()]))
+
+    def model(self) -> gw.Model:
+        return gw.Model(
+            lambda t, x, p: jnp.array(self.field(x, *(p[name] for name in self.axes))),
+            species=[f"x{i}" for i in range(self.n)],
+            params=dict.fromkeys(self.axes, 0.1),
+            x0=[0.5] * self.n,
+            extinction_threshold=self.threshold,
+        )
+
+
+JOBS = {
+    "chain": Job(chain, 3, 1e-4, mortalities()),
+    "three_basal_web": Job(three_basal_web, 5, 1e-4, mortalities()),
+    "intraguild": Job(intraguild, 3, 0, {"a13": np.arange(1, 81) / 4, "a31": np.arange(1, 61) / 100}),
+}
+
+
+def layered_web(n: int) -> gw.Model:
+    """A seeded web on three levels, in which each consumer eats up to three species below it."""
+    rng, web = np.random.default_rng(0), gw.FoodWeb()
+    levels = np.split(np.array([f"S{i}" for i in range(n)]), [round(0.45 * n), round(0.8 * n)])
+    for name in levels[0]:
+        web.producer(name, r=rng.uniform(1, 2.5))
+    for below, level, (a, b, m) in zip(levels, levels[1:], [(5, 3, 0.6), (1, 2, 0.1)], strict=False):
+        for name in level:
+            web.consumer(name, mortality=m, self_limitation=0.05)
+            for prey in rng.choice(below, min(3, len(below)), replace=False):
+                web.link(name, prey, a=a * rng.uniform(0.6, 1.4), b=b)
+    return web.model()
