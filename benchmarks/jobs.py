@@ -35,7 +35,10 @@ def intraguild(x: Any, a13: Any, a31: Any) -> list[Any]:
 
 
 def mortalities(rows: int = 200, columns: int = 200) -> dict[str, np.ndarray]:
-    return {"m_C": 1.25 * (np.arange(rows) + 0.5) / rows, "m_P": 0.5 * (np.arange(columns) + 0.5) / columns}
+    return {
+        "m_C": 1.25 * (np.arange(rows) + 0.5) / rows,
+        "m_P": 0.5 * (np.arange(columns) + 0.5) / columns,
+    }
 
 
 class Job(NamedTuple):
@@ -61,7 +64,9 @@ class Job(NamedTuple):
 JOBS = {
     "chain": Job(chain, 3, 1e-4, mortalities()),
     "three_basal_web": Job(three_basal_web, 5, 1e-4, mortalities()),
-    "intraguild": Job(intraguild, 3, 0, {"a13": np.arange(1, 81) / 4, "a31": np.arange(1, 61) / 100}),
+    "intraguild": Job(
+        intraguild, 3, 0, {"a13": np.arange(1, 81) / 4, "a31": np.arange(1, 61) / 100}
+    ),
 }
 
 
@@ -71,7 +76,9 @@ def layered_web(n: int) -> gw.Model:
     levels = np.split(np.array([f"S{i}" for i in range(n)]), [round(0.45 * n), round(0.8 * n)])
     for name in levels[0]:
         web.producer(name, r=rng.uniform(1, 2.5))
-    for below, level, (a, b, m) in zip(levels, levels[1:], [(5, 3, 0.6), (1, 2, 0.1)], strict=False):
+    for below, level, (a, b, m) in zip(
+        levels, levels[1:], [(5, 3, 0.6), (1, 2, 0.1)], strict=False
+    ):
         for name in level:
             web.consumer(name, mortality=m, self_limitation=0.05)
             for prey in rng.choice(below, min(3, len(below)), replace=False):

@@ -98,7 +98,7 @@ CASES = {
         Case(blasius, (10.0, 5.0, 0.1), _axes(b=(0.8, 1.2), floor=(0.002, 0.05))),
         Case(rinaldi, (0.3, 0.2), _axes(b=(0.15, 0.55), epsilon=(0.02, 0.9)), True, 0, 400, 1000),
         Case(
-            seir, (0.06, 1e-3, 1e-3), _axes(beta=(80, 1800), epsilon=(0.01, 0.3)), True, 0, 200, 500
+            seir, (0.06, 1e-3, 1e-3), _axes(beta=(80, 1800), epsilon=(0.01, 0.3)), True, 0, 100, 200
         ),
     ]
 }

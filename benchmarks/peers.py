@@ -35,7 +35,9 @@ def label(job: Job, exponent: np.ndarray, orbit: np.ndarray) -> pd.DataFrame:
     conditions = [broken, lost | dipped, still, exponent > 0.002]
     return pd.DataFrame(
         {
-            "regime": np.select(conditions, ["failed", "extinction", "equilibrium", "chaos"], "cycle"),
+            "regime": np.select(
+                conditions, ["failed", "extinction", "equilibrium", "chaos"], "cycle"
+            ),
             "extinction_kind": np.select([lost, dipped], ["deterministic", "oscillation"], "none"),
             "lyapunov": exponent,
         }
@@ -131,7 +133,9 @@ def _jitcode_cell(cell: np.ndarray) -> tuple[float, np.ndarray]:
     ode.set_integrator("dopri5", rtol=rtol, atol=rtol, nsteps=10**6)
     ode.set_parameters(*cell)
     ode.set_initial_value(np.full(n, np.log(0.5)), 0.0)
-    times = np.append(np.arange(50, TRANSIENT, 50), np.arange(TRANSIENT, TRANSIENT + WINDOW + 1, 5 * SAMPLING))
+    times = np.append(
+        np.arange(50, TRANSIENT, 50), np.arange(TRANSIENT, TRANSIENT + WINDOW + 1, 5 * SAMPLING)
+    )
     rows = [ode.integrate(t)[:2] for t in times][int((times <= TRANSIENT).sum()) :]
     return np.mean([rate[0] for _, rate in rows]), np.array([y for y, _ in rows])
 
@@ -143,7 +147,10 @@ def jitcode(job: Job, lanes: int, rtol: float, logs: bool) -> Run:
 
     global _jitcode
     symbols, x = symengine.symbols("p q"), [symengine.exp(y(i)) for i in range(job.n)]
-    rates = [symengine.expand(f / density, deep=False) for f, density in zip(job.field(x, *symbols), x, strict=True)]
+    rates = [
+        symengine.expand(f / density, deep=False)
+        for f, density in zip(job.field(x, *symbols), x, strict=True)
+    ]
     ode = jitcode_lyap(rates, n_lyap=1, control_pars=symbols, verbose=False, simplify=False)
     ode.compile_C()
     _jitcode = ode, job.n, rtol
@@ -158,7 +165,19 @@ def jitcode(job: Job, lanes: int, rtol: float, logs: bool) -> Run:
 
 # Each peer's settings, as (step or tolerance, whether in log densities), from fastest to slowest.
 LADDERS: dict[str, tuple[Callable[..., Run], list[tuple[float, bool]]]] = {
-    "lyapax": (lyapax, [(0.25, False), (0.2, False), (0.125, False), (0.1, False), (0.05, False), (0.1, True), (0.025, False), (0.05, True)]),
+    "lyapax": (
+        lyapax,
+        [
+            (0.25, False),
+            (0.2, False),
+            (0.125, False),
+            (0.1, False),
+            (0.05, False),
+            (0.1, True),
+            (0.025, False),
+            (0.05, True),
+        ],
+    ),
     "vmap(diffeqsolve)": (diffeqsolve, [(1e-3, True), (1e-4, True), (1e-5, True), (1e-6, True)]),
     "jitcode": (jitcode, [(1e-3, True), (1e-4, True), (1e-5, True), (1e-6, True)]),
 }

@@ -99,7 +99,9 @@ class Graph:
 
     def _at_least(self, value: int, bound: Any) -> bool:
         node = self.nodes[value]
-        return node.op == "max" and any(self.constants.get(arg, np.nan) >= bound for arg in node.args)
+        return node.op == "max" and any(
+            self.constants.get(arg, np.nan) >= bound for arg in node.args
+        )
 
     def like(self, number: float, value: int) -> int:
         return self.constant(number, self.dtype(value))

@@ -18,7 +18,8 @@ from gpujax_web.native.graph import Graph, Unsupported
 from gpujax_web.native.scalarise import Scalariser
 
 _RATIONAL: dict[str, Callable[..., Any]] = {
-    name: getattr(operator, "truediv" if name == "div" else name) for name in ("add", "sub", "mul", "div", "neg")
+    name: getattr(operator, "truediv" if name == "div" else name)
+    for name in ("add", "sub", "mul", "div", "neg")
 }
 _MOST_NODES = 400  # larger fields keep their arrays, which XLA needs
 
@@ -65,7 +66,9 @@ def per_capita(field: Traced) -> Callable[..., Any] | None:
         for index in live:
             op, _, args, slot = graph.nodes[index]
             if op != "constant":
-                values[index] = slots[slot] if op == "load" else _RATIONAL[op](*(values[arg] for arg in args))
+                values[index] = (
+                    slots[slot] if op == "load" else _RATIONAL[op](*(values[arg] for arg in args))
+                )
         return jnp.stack([values[index] for index in graph.stores.values()])
 
     return growth
