@@ -61,7 +61,7 @@ def follow(
     n = len(x0)
     z, k, x = np.zeros((3, n)), np.zeros((7, 3, n)), np.zeros(n)
     z[0], z[1], z[2] = np.log(x0), np.cos(np.arange(n)), np.sin(1.0 + 2 * np.arange(n))
-    low, high, sums = np.full((2, n), np.inf), np.full((2, n), -np.inf), np.zeros(2)
+    low, high, sums = np.full((2, n), np.inf), np.full((2, n), -np.inf), np.zeros((2, 2))
     t, h, trial = 0.0, 1e-4, z.copy()
     while t < transient + window:
         for stage in range(7):
@@ -83,16 +83,16 @@ def follow(
         if error <= 1:
             t += h
             z, trial = trial, z
-            orthonormalise(z, sums, t > transient)
+            half = int(t > transient + window / 2)
+            orthonormalise(z, sums[half], t > transient)
             if t > transient:
-                half = int(t > transient + window / 2)
                 for i in range(n):
                     low[half, i], high[half, i] = (
                         min(low[half, i], z[0, i]),
                         max(high[half, i], z[0, i]),
                     )
         h = min(h * min(4.0, max(0.2, 0.9 * error**-0.2)), window / 5000)
-    return sums / window, low, high
+    return 2 * sums / window, low, high
 
 
 def label(
@@ -100,16 +100,16 @@ def label(
 ) -> tuple[str, str, float]:
     x0 = np.array(case.x0) * (1 + nudge * np.cos(np.arange(len(case.x0))))
     window = longer * case.window
-    exponents, low, high = follow(field, x0, *cell, longer * case.transient, window, tol)
+    halves, low, high = follow(field, x0, *cell, longer * case.transient, window, tol)
     if ((high[1] < high[0] - 2) & (high[1] < -12) | (high[1] < -200)).any():
         return "extinction", "deterministic", np.nan
     if case.threshold and low.min() < np.log(case.threshold):
         return "extinction", "oscillation", np.nan
-    zero = 6 / window
+    zero, exponents = 6 / window, halves.mean(axis=0)
     if (high[1] - low[1]).max() < 1e-3:
         return "equilibrium", "none", exponents[0]
-    if exponents[0] > zero:
-        return "chaos", "none", exponents[0]
+    if exponents[0] > zero:  # chaos that fades in the second half was a transient
+        return "chaos" if halves[1, 0] > halves[0, 0] / 2 else "unclear", "none", exponents[0]
     across = exponents[0 if case.forced else 1]
     if across < -zero and (case.forced or exponents[0] > -zero):
         return "cycle", "none", exponents[0]

@@ -233,3 +233,8 @@ class TestForcing:
         assert (words(ds.regime), ds.period) == ("cycle", 10)
         assert ds["mean"].item() == pytest.approx(0.02, rel=1e-3)
         assert np.log(ds.minimum.item()) == pytest.approx(np.log(0.1) - 80, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*still drifting")
+def test_a_cycle_about_to_double_is_not_a_torus():
+    assert words(sweep(CHAIN, params={"m_C": 0.8, "m_P": 0.155}).regime) in ("cycle", "undecided")

@@ -118,7 +118,9 @@ def follow(stepper: Stepper) -> Program:
         )  # fmt: skip
         dipped = (seen.low < log_threshold).any() & system.positive
         bias = well.steps * m.rtol
-        verdict, lost = decide(system, found, window, dives, top, dipped, shortcuts > 0, bias)
+        verdict, lost = decide(
+            system, found, window, dives, top, dipped, log_threshold, shortcuts > 0, bias
+        )
 
         widths = (window.high - window.low).max(axis=1)
         answer = Answer(

@@ -39,6 +39,7 @@ def decide(
     dives: Dives,
     top: Any,
     dipped: Any,
+    log_threshold: Any,
     shortcuts: Any,
     bias: Any,
 ) -> tuple[Any, Any]:
@@ -72,7 +73,15 @@ def decide(
         & (levels[-1] > levels[11])
     )
     shrinking = growth < -jnp.maximum(3.5 * error + bias, 0.05)
-    level = ~shrinking & (levels.max() - levels.min() < jnp.where(last, 2, 0.5))
+    level = ~shrinking & (growth > -0.5) & (levels.max() - levels.min() < jnp.where(last, 2, 0.5))
+    # Chaos is watched for longer if its exponent is rough, or if a deeper dip could soon end it.
+    lowest = window.low.min(axis=0)
+    near_threshold = (
+        lowest - log_threshold < window.low.max(axis=0) - lowest
+    ).any() & system.positive
+    enough = last | (
+        (error < 0.1 * window.number * growth) & ~(near_threshold & (window.number == 1))
+    )
     closed = found.closures > 0
     # A torus also comes back close to any point, but only after many turns.
     exactly = closed & (found.gap * found.turns**2 < 3e-4)
@@ -90,11 +99,11 @@ def decide(
             Verdict.DECLINE: ended & lost.any() & others_calm,
             Verdict.DIP: dipped & (persisting | last),
             Verdict.UNSTABLE: persisting & growing & exactly & (found.closures >= 3),
-            Verdict.CHAOS: persisting & growing & room_for_a_torus,
+            Verdict.CHAOS: persisting & growing & enough & room_for_a_torus,
             Verdict.CYCLE: persisting & (drift < 0.005)
             & ((exactly & (growth < 2)) | (shrinking & (closed | last))),
             Verdict.TORUS: persisting & (drift < 0.02) & level & (window.number > 1)
-            & ~(closed & (found.turns <= 2)) & room_for_a_torus,
+            & ~(closed & ((found.turns <= 2) | (found.gap * found.turns < 1e-3))) & room_for_a_torus,
             Verdict.HETEROCLINIC: last & system.positive & (dives.run >= 2).any()
             & ((window.low < system.floor) & ~is_absent(window.low)).any(),
             Verdict.UNSURE: last,

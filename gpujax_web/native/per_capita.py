@@ -1,7 +1,7 @@
 """Divides each rate of a small rational field by its own density, by cancelling the factor.
 
 The engine steps ``f(x) / x``. Where every term of ``f_i`` holds a factor ``x_i``, as in most food
-webs, dropping that factor saves about half the arithmetic of the rates and their tangent.
+webs, dropping that factor saves the divisions, which XLA would repeat in many of its loops.
 """
 
 from __future__ import annotations

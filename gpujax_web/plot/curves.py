@@ -67,7 +67,7 @@ def orbit_diagram(
     ds, dims = squeezed(ds, ds["status"].dims, 1)
     ds, name = one_species(ds, species, ds.attrs.get("section"))
     ax, x = axes_for(ax), ds[dims[0]].values if dims else np.zeros(1)
-    marks, size = [], np.clip(300 / len(x), 0.8, 4)
+    marks, size = [], np.clip(500 / len(x), 1.3, 4)
     for kind, colour in {"minima": SERIES[1], "maxima": SERIES[0], "crossings": SERIES[0]}.items():
         if kind in ds:
             y = ds[kind].transpose(..., "point").values.reshape(len(x), -1)
