@@ -65,12 +65,6 @@ def vano(x: Any, s: Any, r2: Any, season: Any) -> Any:
     )
 
 
-def blasius(x: Any, b: Any, floor: Any, season: Any) -> Any:
-    """Vegetation, hare and lynx, the last with alternative food."""
-    grazed, hunted = 0.2 * x[0] * x[1] / (1 + 0.05 * x[0]), x[1] * x[2]
-    return x[0] - grazed, grazed - hunted - b * x[1], hunted - 10 * (x[2] - floor)
-
-
 def rinaldi(x: Any, b: Any, epsilon: Any, season: Any) -> Any:
     """Rosenzweig and MacArthur's pair with a seasonal half-saturation constant."""
     eaten = 4 * pi * x[0] * x[1] / (b * (1 + epsilon * season) + x[0])
@@ -95,7 +89,6 @@ CASES = {
         ),
         Case(mccann_yodzis, (0.55, 0.35, 0.8), _axes(K=(0.6, 1.15), yp=(2, 5))),
         Case(vano, (0.3013, 0.4586, 0.1307, 0.3557), _axes(s=(0.8, 1.1), r2=(0.55, 0.95))),
-        Case(blasius, (10.0, 5.0, 0.1), _axes(b=(0.8, 1.2), floor=(0.002, 0.05))),
         Case(rinaldi, (0.3, 0.2), _axes(b=(0.15, 0.55), epsilon=(0.02, 0.9)), True, 0, 400, 1000),
         Case(
             seir, (0.06, 1e-3, 1e-3), _axes(beta=(80, 1800), epsilon=(0.01, 0.3)), True, 0, 100, 200

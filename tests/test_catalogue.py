@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import gpujax_web as gw
 from benchmarks.outside import CASES
@@ -149,3 +150,25 @@ def test_vandermeers_losses(figure, c):
 def test_vanos_published_exponent():
     ds = sweep(CASES["vano"].model(), params={"s": 1, "r2": 0.72}, window=200_000)
     assert ds.lyapunov == pytest.approx(0.0203, rel=0.05)
+
+
+def test_a_counterexample_to_vandermeers_conjecture():
+    found = dict(r=1.51, K=2.75, a1=3.13, a2=1.98, a3=2.9, d1=0.826, d2=0.254, b1=0.151, b2=5.23)
+    model = models.chain_to_competition(**found)
+    ds = sweep(model, {"c": np.linspace(0, 1, 101)}, transient=2000, window=5000)
+    assert set(words(ds.regime)) == {"cycle"}
+    for c in (0, 0.25, 0.5, 0.75, 1):
+
+        def field(t, y, p={**model.params, "c": c}):  # noqa: B006
+            return model.field(t, np.exp(y), p) / np.exp(y)
+
+        y = solve_ivp(
+            field,
+            (0, 1500),
+            np.log(model.x0),
+            "DOP853",
+            np.arange(1200, 1500, 0.02),
+            rtol=1e-8,
+            atol=1e-8,
+        ).y
+        np.testing.assert_allclose(np.exp(y.min(axis=1)), ds.minimum.sel(c=c), rtol=0.05)
