@@ -12,7 +12,7 @@ from importlib.metadata import version
 from typing import Any
 
 # Peer -> (reference rows to run it on, lanes in a block). Times are scaled up from those rows.
-PEERS = {"lyapax": (2048, 512), "vmap(diffeqsolve)": (256, 64), "jitcode": (256, 1)}
+PEERS = {"lyapax": (1024, 512), "vmap(diffeqsolve)": (64, 32), "jitcode": (128, 1)}
 
 
 def measure(part: str, *args: Any) -> dict[str, Any]:
@@ -47,7 +47,6 @@ def lattice(name: str, repeats: int = 1) -> None:
     us = measure("ours", name, 3)
     row("**gpujax-web**", f"{us['seconds']:.1f}", 1, f"{us['compile']:.1f}", us["score"])
     for peer, (cells, lanes) in PEERS.items():
-        cells = min(cells, 1024) if name != "chain" else cells
         it = measure("peer", name, peer, cells, lanes, repeats if peer == "lyapax" else 1)
         method, ratio = (
             f"{peer}, {it['setting']}; scaled from {cells} cells",
@@ -55,7 +54,8 @@ def lattice(name: str, repeats: int = 1) -> None:
         )
         row(method, f"{it['seconds']:.0f}", f"{ratio:.1f}", f"{it['compile']:.1f}", it["score"])
     print(
-        f"\nOurs on {us['device']}: {us['steps']:,.0f} steps a cell, {us['step_ns']:.0f} ns a step on one core, "
+        f"\nOurs on {us['device']}: {us['steps']:,.0f} steps a cell, {us['step_ns']:.0f} ns a step "
+        f"on one core, "
         f"{us['useful']:.0%} of lanes useful, {us['memory']:.0f} MiB at the peak. "
         f"A first 20 x 20 sweep takes {us['first']:.1f} s.",
         flush=True,
@@ -97,7 +97,8 @@ def species() -> None:
         row(n, f"{it['compile']:.1f}", f"{it['seconds']:.1f}", *figures, f"{it['changed']} of 64")
     it = measure("built")
     print(
-        f"\nA built chain takes {it['ratio']:.2f} times as long as the hand-written one; {it['agree']:.2%} of labels agree."
+        f"\nA built chain takes {it['ratio']:.2f} times as long as the hand-written one; "
+        f"{it['agree']:.2%} of labels agree."
     )
 
 

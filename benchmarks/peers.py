@@ -117,7 +117,7 @@ def diffeqsolve(job: Job, lanes: int, rtol: float, logs: bool) -> Run:
             saveat=diffrax.SaveAt(ts=times),
             stepsize_controller=diffrax.PIDController(rtol, rtol),
             adjoint=diffrax.ForwardMode(),
-            max_steps=10**6,
+            max_steps=2**16,
             throw=False,
         ).ys
         return (growth[-1] - growth[0]) / WINDOW, x
@@ -178,6 +178,6 @@ LADDERS: dict[str, tuple[Callable[..., Run], list[tuple[float, bool]]]] = {
             (0.05, True),
         ],
     ),
-    "vmap(diffeqsolve)": (diffeqsolve, [(1e-3, True), (1e-4, True), (1e-5, True), (1e-6, True)]),
-    "jitcode": (jitcode, [(1e-3, True), (1e-4, True), (1e-5, True), (1e-6, True)]),
+    "vmap(diffeqsolve)": (diffeqsolve, [(1e-4, True), (1e-5, True), (1e-6, True)]),
+    "jitcode": (jitcode, [(1e-4, True), (1e-5, True), (1e-6, True)]),
 }

@@ -2,7 +2,8 @@
 
 It shares no code and no rule with the package: Dormand-Prince in Numba on log densities, two
 tangents by finite differences, and labels from the signs of the two exponents. A row is kept only
-if its label is clear, and the model's own times agree with a tighter run, four times as long, from a nudged start.
+if its label is clear, and the model's own times agree with a tighter run, four times as long, from
+a nudged start.
 """
 
 from __future__ import annotations

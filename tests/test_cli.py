@@ -10,7 +10,8 @@ from tests.systems import words
 
 MINE = """
 import gpujax_web as gw
-model = gw.Model(lambda t, x, p: p["r"] * x * (1 - x / p["K"]), species=["x"], params={"r": 1, "K": 1}, x0=[0.1])
+logistic = lambda t, x, p: p["r"] * x * (1 - x / p["K"])
+model = gw.Model(logistic, species=["x"], params={"r": 1, "K": 1}, x0=[0.1])
 """
 
 

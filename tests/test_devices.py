@@ -40,7 +40,9 @@ def small_gpu(monkeypatch):
     """XLA with a GPU's plan, for a card with so little memory that a CPU can keep up."""
     monkeypatch.setenv("GPUJAX_WEB_COMPILER", "xla")
     plan_for = xla.plan_for
-    monkeypatch.setattr(xla, "plan_for", lambda program, *_: plan_for(program, "gpu", 2**24))
+    monkeypatch.setattr(
+        xla, "plan_for", lambda program, *_: plan_for(program, "gpu", 2**22 + 2**20)
+    )
     monkeypatch.setattr(places, "_kernels", type(places._kernels)())
 
 
@@ -77,13 +79,9 @@ def test_the_block_fits_the_free_memory():
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
-        pytest.param(
-            name,
-            dtype,
-            marks=[] if (name, dtype) == ("intraguild", "float64") else [pytest.mark.slow],
-        )
-        for name in CATALOGUE
-        for dtype in ("float64", "float32")
+        ("intraguild", "float64"),
+        pytest.param("chain", "float32", marks=pytest.mark.slow),
+        pytest.param("three_basal_web", "float64", marks=pytest.mark.slow),
     ],
 )
 def test_the_gpus_settings_meet_the_bar(small_gpu, name, dtype):

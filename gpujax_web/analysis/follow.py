@@ -130,7 +130,9 @@ def follow(stepper: Stepper) -> Program:
         window = windows.renew(window)
         # Measuring a closed orbit, or a drift that one window could not judge, takes more care.
         careful = lap.timed | (found.closures > 0) | (window.number > 1)
-        rtol = stepper.tolerance(jnp.where(careful, 0.1, 1) * start.rtol)
+        # Once a cell has dipped it is extinct, and is followed only to see who recovers.
+        hurried = dipped & (window.batch >= 0) & (shortcuts > 0)
+        rtol = stepper.tolerance(jnp.where(careful, 0.1, jnp.where(hurried, 10, 1)) * start.rtol)
         m = stepper.with_tangents(m, m.tangents)._replace(rtol=rtol)
         c = _Cell(
             c.question,

@@ -57,7 +57,7 @@ def sweep(
         Replace the model's own values.
     rtol
         The relative error allowed in a step, 1e-5 by default. Closed orbits and doubtful cells
-        are measured with a tenth of it.
+        are measured with a tenth of it, and cells already extinct with ten times it.
     dtype
         ``"float32"`` is for GPUs that are slow in float64. Cells that it cannot settle are done
         again in float64.

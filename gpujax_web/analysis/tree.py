@@ -49,19 +49,9 @@ def decide(
     """
     ended = window.complete
     last = ended & (window.number >= WINDOWS)
-
-    # How each species' range changed between the two halves of the window.
-    low, high = window.low.reshape(2, 2, -1).min(axis=1), window.high.reshape(2, 2, -1).max(axis=1)
-    widths = high - low
-    sizes = 1.0 if system.positive else top + 1e-36
-    noise = jnp.maximum(1e-3 * jnp.minimum((widths / sizes).max(), 1), 1e-5) * sizes
-    width, rise, lift = widths.max(axis=0) + noise, high[1] - high[0], low[1] - low[0]
-    drift = (jnp.maximum(jnp.abs(rise), jnp.abs(lift)) / width).max()
-    shifting = (rise * lift > 0) & (jnp.minimum(jnp.abs(rise), jnp.abs(lift)) > 0.2 * width)
-    steady = ~shifting & (widths.min(axis=0) + noise > 0.4 * width)
-
+    drift, steady, calm = _ranges(system, window, top)
     lost, all_accounted_for = _declining(system, found, window, top, last)
-    others_calm = (lost | steady | (widths[1] < 0.5)).all() & all_accounted_for
+    others_calm = (lost | calm).all() & all_accounted_for
     persisting = ended & steady.all() & ~lost.any()
 
     # The tangent across the flow: it grows in chaos, shrinks on a cycle, and does neither on a torus.
@@ -116,12 +106,28 @@ def decide(
     )
 
 
+def _ranges(system: System, window: Window, top: Any) -> tuple[Any, Any, Any]:
+    """How the species' ranges changed between the halves of the window.
+
+    Returns the largest relative change, who is steady, and who is either that or barely moving.
+    """
+    low, high = window.low.reshape(2, 2, -1).min(axis=1), window.high.reshape(2, 2, -1).max(axis=1)
+    widths = high - low
+    sizes = 1.0 if system.positive else top + 1e-36
+    noise = jnp.maximum(1e-3 * jnp.minimum((widths / sizes).max(), 1), 1e-5) * sizes
+    width, rise, lift = widths.max(axis=0) + noise, high[1] - high[0], low[1] - low[0]
+    drift = (jnp.maximum(jnp.abs(rise), jnp.abs(lift)) / width).max()
+    shifting = (rise * lift > 0) & (jnp.minimum(jnp.abs(rise), jnp.abs(lift)) > 0.2 * width)
+    steady = ~shifting & (widths.min(axis=0) + noise > 0.4 * width)
+    return drift, steady, steady | (widths[1] < 0.5)
+
+
 def _declining(
     system: System, found: Finding, window: Window, top: Any, last: Any
 ) -> tuple[Any, Any]:
     """Species whose highest density falls from each quarter of the window to the next.
 
-    Also returns whether every species that is falling steeply is among them.
+    Also returns whether they include all that the last lap found to be fading.
     """
     if not system.positive:
         return jnp.zeros(system.n, bool), True
