@@ -12,7 +12,7 @@ from importlib.metadata import version
 from typing import Any
 
 # Peer -> (reference rows to run it on, lanes in a block). Times are scaled up from those rows.
-PEERS = {"lyapax": (1024, 512), "vmap(diffeqsolve)": (64, 32), "jitcode": (128, 1)}
+PEERS = {"lyapax": (512, 256), "vmap(diffeqsolve)": (64, 32), "jitcode": (64, 1)}
 
 
 def measure(part: str, *args: Any) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def lattice(name: str, repeats: int = 1) -> None:
         "Compile, s",
         "Regime / persisting / kind / exponent error",
     )
-    us = measure("ours", name, 3)
+    us = measure("ours", name, repeats)
     row("**gpujax-web**", f"{us['seconds']:.1f}", 1, f"{us['compile']:.1f}", us["score"])
     for peer, (cells, lanes) in PEERS.items():
         it = measure("peer", name, peer, cells, lanes, repeats if peer == "lyapax" else 1)

@@ -5,7 +5,9 @@ A peer is built for a job and a setting, which compiles it, and is then run on s
 
 from __future__ import annotations
 
+import contextlib
 import multiprocessing
+import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -95,8 +97,11 @@ def lyapax(job: Job, lanes: int, dt: float, logs: bool) -> Run:
 
 
 def diffeqsolve(job: Job, lanes: int, rtol: float, logs: bool) -> Run:
-    """One solve for each cell, with a tangent that the field itself keeps at unit length."""
-    field, times = _field(job, logs), np.arange(TRANSIENT, TRANSIENT + WINDOW + 1, SAMPLING)
+    """One solve for each cell, with a tangent that the field itself keeps at unit length.
+
+    Saving is costly under vmap, so it takes a fifth as many samples.
+    """
+    field, times = _field(job, logs), np.arange(TRANSIENT, TRANSIENT + WINDOW + 1, 5 * SAMPLING)
 
     def extended(t: Any, state: Any, cell: Any) -> Any:
         x, v, _ = state
@@ -152,7 +157,8 @@ def jitcode(job: Job, lanes: int, rtol: float, logs: bool) -> Run:
         for f, density in zip(job.field(x, *symbols), x, strict=True)
     ]
     ode = jitcode_lyap(rates, n_lyap=1, control_pars=symbols, verbose=False, simplify=False)
-    ode.compile_C()
+    with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty):
+        ode.compile_C()  # setuptools would read this project's pyproject.toml
     _jitcode = ode, job.n, rtol
 
     def run(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

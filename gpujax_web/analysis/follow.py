@@ -128,8 +128,8 @@ def follow(stepper: Stepper) -> Program:
             window.length, *windows.trend(window.levels), jnp.log(widths[0] / widths[3]), found,
         )  # fmt: skip
         window = windows.renew(window)
-        # Measuring a closed orbit, or a drift that one window could not judge, takes more care.
-        careful = lap.timed | (found.closures > 0) | (window.number > 1)
+        # Measuring a closed orbit, or a drift that two windows could not judge, takes more care.
+        careful = lap.timed | (found.closures > 0) | (window.number > 2)
         # Once a cell has dipped it is extinct, and is followed only to see who recovers.
         hurried = dipped & (window.batch >= 0) & (shortcuts > 0)
         rtol = stepper.tolerance(jnp.where(careful, 0.1, jnp.where(hurried, 10, 1)) * start.rtol)
