@@ -135,7 +135,7 @@ _jitcode: Any = None  # a compiled module, which forked workers inherit
 
 def _jitcode_cell(cell: np.ndarray) -> tuple[float, np.ndarray]:
     ode, n, rtol = _jitcode
-    ode.set_integrator("dopri5", rtol=rtol, atol=rtol, nsteps=10**6)
+    ode.set_integrator("dopri5", rtol=rtol, atol=rtol)
     ode.set_parameters(*cell)
     ode.set_initial_value(np.full(n, np.log(0.5)), 0.0)
     times = np.append(

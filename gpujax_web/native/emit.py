@@ -41,6 +41,16 @@ def _element(dtype: np.dtype) -> str:
     raise Unsupported(f"the type {dtype}")
 
 
+def _in_blocks(lines: list[str]) -> list[str]:
+    """LLVM takes quadratic time over a long block, so cut it with branches that are never taken."""
+    if len(lines) < 6000:
+        return lines
+    cut = ["%never = icmp eq double* %memory, null"]
+    for at in range(0, len(lines), 300):
+        cut += [*lines[at : at + 300], f"br i1 %never, label %end, label %b{at}", f"b{at}:"]
+    return [*cut, "br label %end", "end:"]
+
+
 class _Function:
     def __init__(self, module: Module, graph: Graph) -> None:
         self.module = module
@@ -65,7 +75,7 @@ class _Function:
             f"define void @{name}(double* noalias %memory) nounwind {{",
             f"%frame = alloca double, i64 {self.frame_size * self.module.width}, align 64",
         ]
-        return "\n".join([*head, *self.lines, "ret void", "}"])
+        return "\n".join([*head, *_in_blocks(self.lines), "ret void", "}"])
 
     def _let(self, expression: str) -> str:
         self.lines.append(f"%v{len(self.lines)} = {expression}")
