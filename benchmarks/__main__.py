@@ -83,7 +83,7 @@ def scaling() -> None:
 
 def species() -> None:
     header(
-        "Built webs, 32 x 32",
+        "Built webs, 8 x 16",
         "Species",
         "Compile, s",
         "Sweep, s",
@@ -94,7 +94,7 @@ def species() -> None:
     for n in (3, 10, 30):
         it = measure("species", n)
         figures = (f"{it[key]:,.0f}" for key in ("steps", "step_ns"))
-        row(n, f"{it['compile']:.1f}", f"{it['seconds']:.1f}", *figures, f"{it['changed']} of 64")
+        row(n, f"{it['compile']:.1f}", f"{it['seconds']:.1f}", *figures, f"{it['changed']} of 16")
     it = measure("built")
     print(
         f"\nA built chain takes {it['ratio']:.2f} times as long as the hand-written one; "

@@ -119,16 +119,16 @@ def large(rows: int, columns: int, stored: bool) -> dict[str, Any]:
 
 def species(n: int) -> dict[str, Any]:
     model = layered_web(n)
-    axes = {f"m_S{n - 1}": np.linspace(0.02, 0.4, 32), "r_S0": np.linspace(0.5, 3, 32)}
+    axes = {f"m_S{n - 1}": np.linspace(0.02, 0.4, 8), "r_S0": np.linspace(0.5, 3, 16)}
     compiling = sweep(model, {}, max_steps=64)[0]
     seconds, ds = sweep(model, axes)
-    changed = int(gw.verify(model, ds, 64, progress=False).changed.sum())
+    changed = int(gw.verify(model, ds, 16, progress=False).changed.sum())
     steps = float(ds.steps.sum())
     step_ns = 1e9 * seconds * (1 if GPU else cores()) / steps
     return {
         "compile": compiling,
         "seconds": seconds,
-        "steps": steps / 1024,
+        "steps": steps / ds.steps.size,
         "step_ns": step_ns,
         "changed": changed,
     }
@@ -141,7 +141,7 @@ def built() -> dict[str, Any]:
         [web.model(extinction_threshold=1e-4), JOBS["chain"].model()],
         mortalities(100, 100),
     )
-    runs = [[sweep(model, axes) for model in models] for _ in range(6)][1:]
+    runs = [[sweep(model, axes) for model in models] for _ in range(5)][1:]
     agree = float((runs[0][0][1].regime == runs[0][1][1].regime).mean())
     return {"ratio": float(np.median([a[0] / b[0] for a, b in runs])), "agree": agree}
 

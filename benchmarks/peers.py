@@ -134,8 +134,7 @@ _jitcode: Any = None  # a compiled module, which forked workers inherit
 
 
 def _jitcode_cell(cell: np.ndarray) -> tuple[float, np.ndarray]:
-    ode, n, rtol = _jitcode
-    ode.set_integrator("dopri5", rtol=rtol, atol=rtol)
+    ode, n = _jitcode
     ode.set_parameters(*cell)
     ode.set_initial_value(np.full(n, np.log(0.5)), 0.0)
     times = np.append(
@@ -159,7 +158,8 @@ def jitcode(job: Job, lanes: int, rtol: float, logs: bool) -> Run:
     ode = jitcode_lyap(rates, n_lyap=1, control_pars=symbols, verbose=False, simplify=False)
     with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty):
         ode.compile_C()  # setuptools would read this project's pyproject.toml
-    _jitcode = ode, job.n, rtol
+    ode.set_integrator("dopri5", rtol=rtol, atol=rtol)
+    _jitcode = ode, job.n
 
     def run(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with multiprocessing.get_context("fork").Pool(cores()) as pool:
