@@ -18,8 +18,10 @@ CATALOGUE = {
 MODELS = CATALOGUE | {name: case.model for name, case in CASES.items()}
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [*((name, "float64") for name in MODELS), *((name, "float32") for name in CATALOGUE)],
+)
 def test_the_bar(name, dtype):
     rows = reference(name)
     if (

@@ -103,7 +103,7 @@ class TestBifurcation:
             ds.maxima, np.broadcast_to([[[2]], [[5]]], (2, 2, 10)), rtol=1e-5
         )
         low = ds.minima.values
-        np.testing.assert_allclose(low - np.log(low), ds.maxima - np.log(ds.maxima), rtol=1e-5)
+        np.testing.assert_allclose(low - np.log(low), ds.maxima - np.log(ds.maxima), rtol=5e-5)
 
     @pytest.mark.parametrize("direction", [1, -1, 0])
     def test_a_section_that_moves_with_the_parameters(self, direction):

@@ -149,7 +149,7 @@ def test_random_starts_find_two_stable_points():
     assert ds.multistable.values.tolist() == [False, True, False]
 
 
-@pytest.mark.filterwarnings("ignore:.*still drifting")
+@pytest.mark.filterwarnings("ignore:.*cells failed or are undecided")
 def test_a_long_dip_is_not_a_loss():
     """Here x2 falls by up to 100 orders of magnitude while the others settle, then comes back."""
     model, axes = gw.models.chain_to_competition(), {"c": np.linspace(0.77, 0.85, 9)}

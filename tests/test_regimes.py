@@ -235,6 +235,6 @@ class TestForcing:
         assert np.log(ds.minimum.item()) == pytest.approx(np.log(0.1) - 80, abs=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:.*still drifting")
+@pytest.mark.filterwarnings("ignore:.*cells failed or are undecided")
 def test_a_cycle_about_to_double_is_not_a_torus():
     assert words(sweep(CHAIN, params={"m_C": 0.8, "m_P": 0.155}).regime) in ("cycle", "undecided")

@@ -179,6 +179,12 @@ class Scalariser:
             "add_any": lambda a, b: op("add", a, b),
             "not": lambda x: op("xor", x, g.like(-1, x)),
             "square": lambda x: op("mul", x, x),
+            "one_minus_square": lambda x: op(
+                "mul", *(op(o, g.like(1, x), x) for o in ("add", "sub"))
+            ),
+            "polynomial": lambda x, *terms: functools.reduce(
+                lambda total, term: op("add", op("mul", total, x), term), reversed(terms)
+            ),
             "sign": sign,
             "select_n": self._choose,
             "clamp": lambda low, x, high: op("min", op("max", x, low), high),
