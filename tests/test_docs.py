@@ -37,10 +37,10 @@ def test_links_lead_somewhere():
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("example.py").write_text("\n".join(blocks(page, "python")), "utf-8")
+    script = "\n".join(blocks(page, "python"))
     assert (
         subprocess.run(
-            [sys.executable, "example.py"], env=os.environ | {"MPLBACKEND": "agg"}
+            [sys.executable, "-c", script], env=os.environ | {"MPLBACKEND": "agg"}
         ).returncode
         == 0
     )
