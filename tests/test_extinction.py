@@ -133,6 +133,14 @@ def test_a_slow_loss_beside_chaos():
     assert ds.survives[:2].values.tolist() == [[True, True, True, False]] * 2
 
 
+@pytest.mark.parametrize("threshold", [0, 1e-4])
+def test_a_loss_beside_a_species_that_never_settles(threshold):
+    pair = model(lambda t, x, p: [-0.5 * x[0], 1e-4 * x[1] * (1 - x[1])], [1, 1e-3 / 2])
+    ds = sweep(pair, extinction_threshold=threshold, window=3000)
+    assert words(ds.extinction_kind) == "deterministic"
+    assert ds.survives.values.tolist() == [False, True]
+
+
 def test_several_starts_mark_bistability():
     two_prey = gw.models.one_predator_two_prey()
     ds = sweep(two_prey, {"m_C": [9, 1]}, starts=[two_prey.x0, [0.5, 0.5, 0.5]])

@@ -106,8 +106,8 @@ def _padded(cell: np.ndarray, values: np.ndarray, count: int, points: int) -> np
 
 
 def _collect(setup: Setup, wanted: _Wanted, points: int) -> dict[str, np.ndarray]:
-    cell, events = setup.integrate(_events, wanted)
-    last = np.cumsum(np.bincount(cell)) - 1
+    rows = setup.integrate(_events, wanted)
+    (cell, events), last = rows, rows.last
     status = trouble.status_of(events.trouble[last])
     x, final = (setup.system.to_states(y) for y in (events.y, events.final[last]))
     if wanted.across.any():

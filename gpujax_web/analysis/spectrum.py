@@ -82,9 +82,8 @@ def _measure(
 ) -> list[np.ndarray]:
     """Each cell's exponents, their errors, and its status."""
     rows = setup.integrate(_stretch, (start, 0 * start.y if plain is None else plain), k)
-    last = np.cumsum(np.bincount(rows.cell)) - 1
-    status = trouble.status_of(rows.values.trouble[last])
-    batches = take(rows.values, np.maximum(last + np.arange(1 - BATCHES, 1)[:, None], 0))
+    status = trouble.status_of(rows.values.trouble[rows.last])
+    batches = take(rows.values, np.maximum(rows.last + np.arange(1 - BATCHES, 1)[:, None], 0))
     with np.errstate(invalid="ignore"):
         growth, error = np.where(status[:, None] == Status.OK, trend(batches.level), np.nan)
         lost = _lost(setup.system, batches)

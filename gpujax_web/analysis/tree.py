@@ -52,6 +52,7 @@ def decide(
     drift, steady, calm = _ranges(system, window, top)
     lost, all_accounted_for = _declining(system, found, window, top, last)
     others_calm = (lost | calm).all() & all_accounted_for
+    dwarfed = last & _dwarfs_the_rest(window, lost)
     persisting = ended & steady.all() & ~lost.any()
 
     # The tangent across the flow: it grows in chaos, shrinks on a cycle, and does neither on a torus.
@@ -86,7 +87,7 @@ def decide(
         {
             Verdict.REST: early & found.resting,
             Verdict.ORBIT: early & (found.streak >= 2) & measured,
-            Verdict.DECLINE: ended & lost.any() & others_calm,
+            Verdict.DECLINE: ended & lost.any() & (others_calm | dwarfed),
             Verdict.DIP: dipped & (persisting | last),
             Verdict.UNSTABLE: persisting & growing & exactly & (found.closures >= 3),
             Verdict.CHAOS: persisting & growing & enough & room_for_a_torus,
@@ -94,8 +95,8 @@ def decide(
             & ((exactly & (growth < 2)) | (shrinking & (closed | last))),
             Verdict.TORUS: persisting & (drift < 0.02) & level & (window.number > 1)
             & ~(closed & ((found.turns <= 2) | (found.gap * found.turns < 1e-3))) & room_for_a_torus,
-            Verdict.HETEROCLINIC: last & system.positive & (dives.run >= 2).any()
-            & ((window.low < system.floor) & ~is_absent(window.low)).any(),
+            Verdict.HETEROCLINIC: last & system.positive
+            & ((dives.run >= 2) & (window.low < system.floor)).any(),
             Verdict.UNSURE: last,
         }
     )  # fmt: skip
@@ -122,6 +123,16 @@ def _ranges(system: System, window: Window, top: Any) -> tuple[Any, Any, Any]:
     return drift, steady, steady | (widths[1] < 0.5)
 
 
+def _dwarfs_the_rest(window: Window, lost: Any) -> Any:
+    """Whether a species falls at an unchanged pace, a hundred times further than any survivor moves.
+
+    In a large web, some rare species or other is always wandering.
+    """
+    drops = window.high[:-1] - window.high[1:]
+    fall = jnp.where(lost & (drops[2] > 0.95 * drops[0]), drops.sum(axis=0), 0).max()
+    return fall > 100 * jnp.where(lost, 0, window.high.max(axis=0) - window.low.min(axis=0)).max()
+
+
 def _declining(
     system: System, found: Finding, window: Window, top: Any, last: Any
 ) -> tuple[Any, Any]:
@@ -137,7 +148,7 @@ def _declining(
     falling = (drops > 0).all(axis=0) & (drops[2] > jnp.where(last, 0.7, 0.9) * drops[0])
     stalled = is_absent(high[3]) | pinned(system, window.low[2:].min(axis=0), high[2:].max(axis=0))
     # One that is too slow to become rare in time: carry its rate of decline on to a density of 0.
-    slowing = (drops[0] - drops[2]) / jnp.expm1((high[0] + high[1] - high[2] - high[3]) / 2)
+    slowing = (drops[0] - drops[2]) / (jnp.exp((high[0] + high[1] - high[2] - high[3]) / 2) - 1)
     # Its troughs must sink as its peaks do: those of a dying oscillation rise instead.
     sinks = window.low[:-1] - window.low[1:]
     evenly = (jnp.abs(sinks - drops) < drops / 2).all(axis=0) & (drops.sum(axis=0) > 0.05)

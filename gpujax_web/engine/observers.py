@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from gpujax_web.engine.program import larger, smaller
 from gpujax_web.engine.stepping import Motion
 from gpujax_web.engine.system import System
 
@@ -37,7 +38,7 @@ class Extent(NamedTuple):
         return cls(y, y, jnp.zeros_like(y), jnp.zeros_like(y))
 
     def join(self, other: Extent) -> Extent:
-        low, high = jnp.minimum(self.low, other.low), jnp.maximum(self.high, other.high)
+        low, high = smaller(other.low, self.low), larger(other.high, self.high)
         return Extent(low, high, self.area + other.area, self.peaks + other.peaks)
 
 
@@ -71,7 +72,7 @@ def extend(system: System, extent: Extent, before: Motion, after: Motion, h: Any
         level = jnp.where(jnp.abs(rise) > 0.01, (x1 - x) / rise, level)
         bulge = level * jnp.maximum(bulge, -1)
     area = h * (level + bulge)
-    low, high = jnp.minimum(turning, after.y), jnp.maximum(turning, after.y)
+    low, high = smaller(turning, after.y), larger(turning, after.y)
     return extent.join(Extent(low, high, area, (rising & ~risen).astype(x.dtype)))
 
 
@@ -85,7 +86,7 @@ def watch(system: System, section: Section, before: Motion, after: Motion, h: An
     crossed, share = (side0 < 0) & (side1 >= 0), side0 / (side0 - side1)
     squared, late = section.offset(interpolate(before, after, h, share))
     time = jnp.where(crossed & (squared < RETURN**2), before.elapsed + share * h - late, jnp.inf)
-    section = section._replace(returned=jnp.minimum(section.returned, time))
+    section = section._replace(returned=smaller(time, section.returned))
     if system.forced:
         return section._replace(season=section.season + jnp.where(crossed, section.period, 0))
     return section

@@ -45,6 +45,15 @@ def choose(which: Any, new: T, old: T) -> T:
     )
 
 
+def larger(a: Any, b: Any) -> Any:
+    """``jnp.maximum`` in one instruction instead of three. If either is NaN, it gives ``b``."""
+    return jnp.where(a > b, a, b)
+
+
+def smaller(a: Any, b: Any) -> Any:
+    return jnp.where(a < b, a, b)
+
+
 def size(tree: Any) -> int:
     """The number of scalars in one cell's pytree."""
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
@@ -84,6 +93,11 @@ class Rows(NamedTuple):
 
     cell: np.ndarray
     values: Any
+
+    @property
+    def last(self) -> np.ndarray:
+        """The index of each cell's last row."""
+        return np.cumsum(np.bincount(self.cell)) - 1
 
 
 class Traced:

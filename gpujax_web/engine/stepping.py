@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpujax_web.engine.program import choose
+from gpujax_web.engine.program import choose, larger, smaller
 from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.system import Args, System
 
@@ -71,6 +71,12 @@ def _rough_log(x: Any) -> Any:
     return (bits.astype(x.dtype) * 2.0**-23 - 126.957) * math.log(2)
 
 
+def _rough_exp(x: Any) -> Any:
+    """Exact near 0, and held between 1/4 and 5."""
+    x = jnp.clip(x, -2, 1.7)
+    return (1 + x * (0.5 + 0.125 * x)) ** 2
+
+
 @dataclasses.dataclass(frozen=True)
 class Stepper:
     system: System
@@ -107,7 +113,7 @@ class Stepper:
             return self.system.rates(m.clock + m.elapsed + s, *state, m.args)
 
         left = m.span - m.elapsed
-        active, landing, h = left > 0, m.h >= left, jnp.minimum(m.h, left)
+        active, landing, h = left > 0, m.h >= left, smaller(left, m.h)
         (y, tangents), (g, tangent_rates), errors = self.method.step(
             field, h, (m.y, m.tangents), (m.g, m.tangent_rates)
         )
@@ -117,8 +123,8 @@ class Stepper:
         # A proportional-integral rule, which keeps rejections rare at the stability limit.
         log_error = _rough_log(jnp.where(finite, jnp.clip(error, 1e-8, 1e8), 1e8))
         memory = jnp.where(accepted, 0.2 * m.log_error, 0)
-        factor = 0.9 * jnp.exp((memory - 0.85 * log_error) / self.method.error_order)
-        proposal = jnp.minimum(h * jnp.clip(factor, 0.2, 5), m.h_max)
+        change = math.log(0.9) + (memory - 0.85 * log_error) / self.method.error_order
+        proposal = smaller(m.h_max, h * _rough_exp(change))
         moved = m._replace(
             elapsed=jnp.where(landing, m.span, m.elapsed + h),
             y=y,
@@ -141,14 +147,14 @@ class Stepper:
     def _error(self, m: Motion, y: Any, tangents: Any, y_error: Any, tangent_error: Any) -> Any:
         """The step's error as a share of what is allowed."""
         if self.system.positive:  # relative error in density, with more room far down in a dip
-            allowed = jnp.maximum(jnp.minimum(jnp.abs(m.y), jnp.abs(y)) / 30, 1)
+            allowed = jnp.maximum(smaller(jnp.abs(m.y), jnp.abs(y)) / 30, 1)
         else:
-            allowed = jnp.maximum(jnp.abs(m.y), jnp.abs(y)) + 0.1 * m.scale + 1e-36
+            allowed = larger(jnp.abs(m.y), jnp.abs(y)) + 0.1 * m.scale + 1e-36
         state = (jnp.abs(y_error) / allowed).max()
         # The state alone would let steps grow at an equilibrium until the tangents were wrong.
-        lengths = jnp.maximum(jnp.abs(m.tangents), jnp.abs(tangents)).max(axis=1)
+        lengths = larger(jnp.abs(m.tangents), jnp.abs(tangents)).max(axis=1)
         tangent = (jnp.abs(tangent_error).max(axis=1) / (_TANGENT_SLACK * lengths)).max()
-        return jnp.where(tangent > state, tangent, state) / m.rtol  # a NaN tangent stops nothing
+        return larger(tangent, state) / m.rtol  # a NaN tangent stops nothing
 
     def aim(self, m: Motion, until: Any, period: Any) -> Motion:
         """Start a round that stops at the time ``until`` if it gets that far."""

@@ -8,8 +8,10 @@ down there a species' growth rate no longer depends on how rare it is.
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -80,13 +82,15 @@ class System:
             return along(y, tangents)
         x = self.states(y)
         relative = jnp.where(y > self.floor, tangents, 0)
-        if args.plain is None and (growth := per_capita(self.field)):
-            return along(x, x * relative, growth)
-        if args.plain is None:
-            f, df = along(x, x * relative)
-            return f / x, (df - f * relative) / x
-        f, df = along(x, jnp.where(args.plain, tangents, x * relative))
-        return f / x, jnp.where(args.plain, df, (df - f * relative) / x)
+        if args.plain is None and self._per_capita:
+            return along(x, x * relative, self._per_capita)
+        plain = False if args.plain is None else args.plain
+        f, df = along(x, jnp.where(plain, tangents, x * relative))
+        return f / x, jnp.where(plain, df, (df - f * relative) / x)
+
+    @functools.cached_property
+    def _per_capita(self) -> Callable[..., Any] | None:
+        return per_capita(self.field)
 
     def _fingerprint(self) -> str:
         def equations(t: Any, x: Any, p: Any, direction: Any) -> Any:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import collections
+import functools
 import threading
+import uuid
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
@@ -15,7 +17,8 @@ from gpujax_web.execution.places import Place, local_places
 Table = Mapping[str, np.ndarray]
 Work = Callable[[Any, Place, Monitor], Table]
 
-_CPU_BLOCK, _GPU_BLOCK = 2**14, 2**18  # cells; a GPU needs several for each of its many lanes
+# Cells in a block. A GPU needs several for each of its many lanes.
+_THREAD_BLOCK, _WORKER_BLOCK, _GPU_BLOCK = 2**11, 2**14, 2**18
 _BLOCK_WORDS = 200  # numbers for each cell, beyond which a block has fewer cells
 
 
@@ -46,7 +49,8 @@ def run_here(
 ) -> None:
     """Each device takes blocks of its own. ``words`` is about the size of a cell's data."""
     gpu = places[0].device.platform != "cpu"
-    size = min(block_size(_GPU_BLOCK if gpu else _CPU_BLOCK, words), -(-count // len(places)))
+    limit = _GPU_BLOCK if gpu else _THREAD_BLOCK * min(places[0].threads, 16)
+    size = min(block_size(limit, words), -(-count // len(places)))
     waiting = collections.deque(sink.blocks(size, size if gpu else 1))
     # Two blocks at once on a CPU: one's last slow cells and its labelling overlap the other.
     slots = places * 2 if places[0].native else places
@@ -65,10 +69,16 @@ def run_here(
     in_threads(drain, min(len(slots), len(waiting)), monitor)
 
 
-def _on_worker(pickled: bytes, values: Any) -> Table:
+@functools.lru_cache(maxsize=1)
+def _unpickled(pickled: bytes, run: uuid.UUID) -> Work:
+    """So that a worker traces the model once in a run. A later run may mean a reloaded field."""
     import cloudpickle
 
-    return cloudpickle.loads(pickled)(values, local_places(threads=1)[0], Monitor())
+    return cloudpickle.loads(pickled)
+
+
+def _on_worker(work: tuple[bytes, uuid.UUID], values: Any) -> Table:
+    return _unpickled(*work)(values, local_places(threads=1)[0], Monitor())
 
 
 def check_client(client: Any) -> None:
@@ -93,15 +103,15 @@ def run_on_dask(
     def threads() -> int:
         return max(1, sum(client.nthreads().values()))
 
-    size = min(block_size(_CPU_BLOCK, words), max(256, count // (8 * threads())))
-    waiting, pickled = collections.deque(sink.blocks(size, 1)), cloudpickle.dumps(work)
+    size = min(block_size(_WORKER_BLOCK, words), max(256, -(-count // (4 * threads()))))
+    waiting, sent = collections.deque(sink.blocks(size, 1)), (cloudpickle.dumps(work), uuid.uuid4())
     running: dict[Any, Any] = {}
     finished = as_completed(loop=client.loop)
     try:
         while waiting or running:
             for _ in range(min(len(waiting), 2 * threads() - len(running))):
                 block = waiting.popleft()
-                future = client.submit(_on_worker, pickled, values(sink.cells(block)), pure=False)
+                future = client.submit(_on_worker, sent, values(sink.cells(block)), pure=False)
                 running[future] = block
                 finished.add(future)
             future = next(finished)

@@ -24,7 +24,10 @@ def check_memory(cells: int, bytes_per_cell: float, remedy: str) -> None:
 
 
 class Memory:
-    """``skeleton`` has the result's coordinates and attributes. A block is a range of cells."""
+    """``skeleton`` has the result's coordinates and attributes.
+
+    A block is every n-th cell, so that blocks cost about the same and workers end together.
+    """
 
     def __init__(
         self, skeleton: xr.Dataset, dims: tuple[str, ...], layout: Mapping[str, Variable]
@@ -45,14 +48,14 @@ class Memory:
 
     def blocks(self, size: int, at_least: int) -> list[Any]:
         count = -(-self.count // size)
-        return [range(self.count * k // count, self.count * (k + 1) // count) for k in range(count)]
+        return [slice(first, self.count, count) for first in range(count)]
 
-    def cells(self, block: range) -> np.ndarray:
-        return np.arange(block.start, block.stop)
+    def cells(self, block: slice) -> np.ndarray:
+        return np.arange(block.start, block.stop, block.step)
 
-    def write(self, block: range, table: Mapping[str, np.ndarray]) -> None:
+    def write(self, block: slice, table: Mapping[str, np.ndarray]) -> None:
         for name, array in self.arrays.items():
-            array[block.start : block.stop] = table[name]
+            array[block] = table[name]
         self.counts += tally(table["status"])
 
     def dataset(self) -> xr.Dataset:

@@ -90,12 +90,32 @@ class Graph:
             return args[1] if known[0] else args[2]
         if op == "max" and known[1] is not None and self._at_least(args[0], known[1]):
             return args[0]
+        if op in ("add", "sub", "mul") and (unsigned := self._without_sign(op, *args)) is not None:
+            return unsigned
         if op in ("add", "mul"):
             neutral = 0 if op == "add" else 1
             if neutral in known:
                 return args[1 - known.index(neutral)]
             args = tuple(sorted(args))
+        if op == "pow" and known[1] is not None and abs(known[1]) <= 8 and 2 * known[1] % 1 == 0:
+            halves = int(2 * known[1])  # far cheaper than the C library, which goes lane by lane
+            if halves % 2:
+                return self.power(self.apply("sqrt", args[0]), halves)
+            return self.power(args[0], halves // 2)
+        if op == "neg" and self.nodes[args[0]].op == "neg":
+            return self.nodes[args[0]].args[0]
         return self.add(Node(op, dtype, args))
+
+    def _without_sign(self, op: str, a: int, b: int) -> int | None:
+        """Moves a negation out of a product and into a sum, where it costs nothing."""
+        if op != "sub" and self.nodes[a].op == "neg":
+            a, b = b, a
+        if self.nodes[b].op != "neg":
+            return None
+        (b,) = self.nodes[b].args
+        if op == "mul":
+            return self.apply("neg", self.apply("mul", a, b))
+        return self.apply("sub" if op == "add" else "add", a, b)
 
     def _at_least(self, value: int, bound: Any) -> bool:
         node = self.nodes[value]
