@@ -11,8 +11,8 @@ import sys
 from importlib.metadata import version
 from typing import Any
 
-# Peer -> (reference rows to run it on, lanes in a block). Times are scaled up from those rows.
-PEERS = {"lyapax": (512, 256), "vmap(diffeqsolve)": (64, 32), "jitcode": (64, 1)}
+# Peer -> (reference rows to run it on, lanes in a block, timed turns).
+PEERS = {"lyapax": (2048, 256, 5), "vmap(diffeqsolve)": (64, 32, 1), "jitcode": (64, 1, 1)}
 
 
 def measure(part: str, *args: Any) -> dict[str, Any]:
@@ -35,27 +35,24 @@ def header(title: str, *cells: str) -> None:
     row(*["---"] * len(cells))
 
 
-def lattice(name: str, repeats: int = 1) -> None:
-    header(
-        name,
-        "Method",
-        "Lattice, s",
-        "Times ours",
-        "Compile, s",
-        "Regime / persisting / kind / exponent error",
-    )
-    us = measure("ours", name, repeats)
-    row("**gpujax-web**", f"{us['seconds']:.1f}", 1, f"{us['compile']:.1f}", us["score"])
-    for peer, (cells, lanes) in PEERS.items():
-        it = measure("peer", name, peer, cells, lanes, repeats if peer == "lyapax" else 1)
-        method, ratio = (
-            f"{peer}, {it['setting']}; scaled from {cells} cells",
-            it["seconds"] / us["seconds"],
-        )
-        row(method, f"{it['seconds']:.0f}", f"{ratio:.1f}", f"{it['compile']:.1f}", it["score"])
+def ranged(ratio: list[float], digits: int) -> str:
+    median, low, high = (f"{value:,.{digits}f}" for value in ratio)
+    return median if low == high else f"{median} ({low} to {high})"
+
+
+def lattice(name: str) -> None:
+    accuracy = "Regime / persisting / kind / exponent error"
+    header(name, "Method", "Lattice, s", "Times ours", "Compile, s", accuracy)
+    us, single = (measure("ours", name, dtype) for dtype in ("float64", "float32"))
+    for method, it, ratio in [("**gpujax-web**", us, 1), ("the same in float32", single, "")]:
+        row(method, f"{it['seconds']:.1f}", ratio, f"{it['compile']:.1f}", it["score"])
+    for peer, sizes in PEERS.items():
+        it = measure("peer", name, peer, *sizes)
+        method = f"{peer}, {it['setting']}; scaled from {it['cells']:,} cells"
+        seconds, compiling = f"{it['seconds']:,.0f}", f"{it['compile']:.1f}"
+        row(method, seconds, ranged(it["ratio"], 0), compiling, it["score"])
     print(
-        f"\nOurs on {us['device']}: {us['steps']:,.0f} steps a cell, {us['step_ns']:.0f} ns a step "
-        f"on one core, "
+        f"\nOurs on {us['device']}: {us['steps']:,.0f} steps a cell, {us['step_ns']:.0f} ns a step, "
         f"{us['useful']:.0%} of lanes useful, {us['memory']:.0f} MiB at the peak. "
         f"A first 20 x 20 sweep takes {us['first']:.1f} s.",
         flush=True,
@@ -63,41 +60,34 @@ def lattice(name: str, repeats: int = 1) -> None:
 
 
 def scaling() -> None:
-    header(
-        "Large lattices",
-        "Chain",
-        "Seconds",
-        "Cells a second, beside 200 x 200",
-        "Peak MiB",
-        "Growth, MiB",
-        "Result, MiB",
-        "Chaos",
-    )
+    times = "Seconds", "Times the 200 x 200's", "Cells a second, beside it"
+    header("Large lattices", "Chain", *times, "Peak MiB", "Growth, MiB", "Result, MiB", "Chaos")
     for rows, columns, stored in [(625, 640, False), (1000, 1000, True)]:
         it = measure("large", rows, columns, stored)
         pace = rows * columns / 200**2 / it["ratio"]
         sizes = (f"{it[key]:.0f}" for key in ("memory", "growth", "result"))
         where = f"{rows} x {columns}, {'to a store' if stored else 'in memory'}"
-        row(where, f"{it['seconds']:.0f}", f"{pace:.0%}", *sizes, f"{it['chaos']:.1%}")
+        figures = f"{it['seconds']:.0f}", f"{it['ratio']:.1f}", f"{pace:.0%}"
+        row(where, *figures, *sizes, f"{it['chaos']:.1%}")
 
 
 def species() -> None:
-    header(
-        "Built webs, 8 x 16",
-        "Species",
-        "Compile, s",
-        "Sweep, s",
-        "Steps a cell",
-        "ns a step",
-        "Changed by `verify`",
-    )
-    for n in (3, 10, 30):
-        it = measure("species", n)
-        figures = (f"{it[key]:,.0f}" for key in ("steps", "step_ns"))
-        row(n, f"{it['compile']:.1f}", f"{it['seconds']:.1f}", *figures, f"{it['changed']} of 16")
+    costs = "Compile, s", "Sweep, s", "Steps a cell", "ns a step", "Lanes useful"
+    header("Built webs", "Species", "Lattice", *costs, "Undecided", "Changed by `verify`")
+    for n, side, checked in [(3, 100, 400), (10, 40, 100), (30, 16, 16)]:
+        it = measure("species", n, side, checked)
+        row(
+            n,
+            f"{side} x {side}",
+            *(f"{it[key]:.1f}" for key in ("compile", "seconds")),
+            *(f"{it[key]:,.0f}" for key in ("steps", "step_ns")),
+            f"{it['useful']:.0%}",
+            f"{it['undecided']:.1%}",
+            f"{it['changed']} of {checked}",
+        )
     it = measure("built")
     print(
-        f"\nA built chain takes {it['ratio']:.2f} times as long as the hand-written one; "
+        f"\nA built chain takes {ranged(it['ratio'], 2)} times as long as the hand-written one; "
         f"{it['agree']:.2%} of labels agree."
     )
 
@@ -105,11 +95,11 @@ def species() -> None:
 def dask() -> None:
     header("Dask, chain", "One one-core worker, s", "Two, s", "Ratio", "Same result")
     it = measure("dask")
-    row(f"{it['one']:.1f}", f"{it['two']:.1f}", f"{it['one'] / it['two']:.2f}", it["same"])
+    row(f"{it['one']:.1f}", f"{it['two']:.1f}", ranged(it["ratio"], 2), it["same"])
 
 
 SECTIONS = {
-    "chain": lambda: lattice("chain", repeats=3),
+    "chain": lambda: lattice("chain"),
     "web": lambda: lattice("three_basal_web"),
     "intraguild": lambda: lattice("intraguild"),
     "scaling": scaling,

@@ -163,7 +163,7 @@ def jitcode(job: Job, lanes: int, rtol: float, logs: bool) -> Run:
 
     def run(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with multiprocessing.get_context("fork").Pool(cores()) as pool:
-            exponents, orbits = zip(*pool.map(_jitcode_cell, cells, chunksize=4), strict=True)
+            exponents, orbits = zip(*pool.map(_jitcode_cell, cells, chunksize=1), strict=True)
         return np.array(exponents), np.array(orbits)
 
     return run
