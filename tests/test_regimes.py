@@ -238,3 +238,6 @@ class TestForcing:
 @pytest.mark.filterwarnings("ignore:.*cells failed or are undecided")
 def test_a_cycle_about_to_double_is_not_a_torus():
     assert words(sweep(CHAIN, params={"m_C": 0.8, "m_P": 0.155}).regime) in ("cycle", "undecided")
+    ds = sweep(CHAIN, {"m_P": np.linspace(0.0877, 0.0878, 200)}, params={"m_C": 0.66639})
+    assert set(words(ds.regime)) <= {"cycle", "undecided"}
+    assert ds.peaks[[0, -1]].values.tolist() == [8, 4]

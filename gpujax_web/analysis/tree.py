@@ -76,6 +76,8 @@ def decide(
     closed = found.closures > 0
     # A torus also comes back close to any point, but only after many turns.
     exactly = closed & (found.gap * found.turns**2 < 3e-4)
+    # A near miss after few turns is a cycle that is doubling its period, too slowly to tell.
+    nearly = (found.period > 0) & (found.gap * found.turns < jnp.where(last, 0.02, 0.05))
     room_for_a_torus = system.n + system.forced >= 3
 
     # A forced cycle has an exponent of its own, which takes some e-folds to measure.
@@ -94,7 +96,7 @@ def decide(
             Verdict.CYCLE: persisting & (drift < 0.005)
             & ((exactly & (growth < 2)) | (shrinking & (closed | last))),
             Verdict.TORUS: persisting & (drift < 0.02) & level & (window.number > 1)
-            & ~(closed & ((found.turns <= 2) | (found.gap * found.turns < 1e-3))) & room_for_a_torus,
+            & ~nearly & room_for_a_torus,
             Verdict.HETEROCLINIC: last & system.positive
             & ((dives.run >= 2) & (window.low < system.floor)).any(),
             Verdict.UNSURE: last,
