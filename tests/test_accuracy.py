@@ -24,10 +24,6 @@ MODELS = CATALOGUE | {name: case.model for name, case in CASES.items()}
 )
 def test_the_bar(name, dtype):
     rows = reference(name)
-    if (
-        name == "seir"
-    ):  # stronger seasons give chaotic transients as long as the window: see docs/method.md
-        rows = rows[rows.epsilon < 0.2]
     result = score(rows, sweep_rows(MODELS[name](), rows, dtype=dtype))
     assert result.passes, str(result)
 

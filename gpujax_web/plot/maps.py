@@ -72,7 +72,7 @@ def _mesh(ax: Any, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> list
     i, j = np.nonzero(ds["multistable"].values)
     style: dict[str, Any] = {"ls": "", "marker": "o", "mfc": "white", "mec": "black", "mew": 0.3}
     ax.plot(x[i], y[j], ms=np.clip(130 / max(len(x), len(y)), 0.8, 4), **style)
-    return [Line2D([], [], ms=4, label="several attractors", **style)]
+    return [Line2D([], [], ms=4, label="depends on the start", **style)]
 
 
 def _facet_axes(ax: Any, count: int) -> np.ndarray:
