@@ -64,7 +64,7 @@ def peer(name: str, which: str, cells: int, lanes: int, turns: int) -> dict[str,
         "cells": cells,
         "compile": best.compiling,
         "score": str(best.score),
-        "setting": f"{'dt' if which == 'lyapax' else 'rtol'} {size:g}{', log densities' * logs}",
+        "setting": f"{'dt' if which == 'lyapax' else 'rtol'} {size:.3g}{', log densities' * logs}",
     }
 
 

@@ -22,7 +22,7 @@ from benchmarks.jobs import TRANSIENT, WINDOW, Job
 from gpujax_web.execution.places import cores
 
 Run = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # cells -> exponents, log densities
-SAMPLING = 2.0  # time between the orbit's samples, and between renormalisations
+SAMPLING = 10.0  # time between samples and renormalisations: fewer gain little, more cost much
 
 
 def label(job: Job, exponent: np.ndarray, orbit: np.ndarray) -> pd.DataFrame:
@@ -97,11 +97,8 @@ def lyapax(job: Job, lanes: int, dt: float, logs: bool) -> Run:
 
 
 def diffeqsolve(job: Job, lanes: int, rtol: float, logs: bool) -> Run:
-    """One solve for each cell, with a tangent that the field itself keeps at unit length.
-
-    Saving is costly under vmap, so it takes a fifth as many samples.
-    """
-    field, times = _field(job, logs), np.arange(TRANSIENT, TRANSIENT + WINDOW + 1, 5 * SAMPLING)
+    """One solve for each cell, with a tangent that the field itself keeps at unit length."""
+    field, times = _field(job, logs), np.arange(TRANSIENT, TRANSIENT + WINDOW + 1, SAMPLING)
 
     def extended(t: Any, state: Any, cell: Any) -> Any:
         x, v, _ = state
@@ -138,14 +135,14 @@ def _jitcode_cell(cell: np.ndarray) -> tuple[float, np.ndarray]:
     ode.set_parameters(*cell)
     ode.set_initial_value(np.full(n, np.log(0.5)), 0.0)
     times = np.append(
-        np.arange(50, TRANSIENT, 50), np.arange(TRANSIENT, TRANSIENT + WINDOW + 1, 5 * SAMPLING)
+        np.arange(50, TRANSIENT, 50), np.arange(TRANSIENT, TRANSIENT + WINDOW + 1, SAMPLING)
     )
     rows = [ode.integrate(t)[:2] for t in times][int((times <= TRANSIENT).sum()) :]
     return np.mean([rate[0] for _, rate in rows]), np.array([y for y, _ in rows])
 
 
 def jitcode(job: Job, lanes: int, rtol: float, logs: bool) -> Run:
-    """Always in log densities. Each sample is a call from Python, so it takes a fifth as many."""
+    """Always in log densities."""
     import symengine
     from jitcode import jitcode_lyap, y
 
@@ -169,21 +166,19 @@ def jitcode(job: Job, lanes: int, rtol: float, logs: bool) -> Run:
     return run
 
 
+def _steps(counts: list[int], logs: bool) -> list[tuple[float, bool]]:
+    return [(SAMPLING / count, logs) for count in counts]
+
+
+_TOLERANCES = [(1e-3, True), (1e-4, True), (1e-5, True), (1e-6, True)]
+_FIXED = _steps([40, 45, 50, 60, 70, 80, 100, 125, 160, 200, 250, 320, 400], False)
+_FIXED += _steps([50, 70, 100, 125, 160, 200, 250, 320], True)
+_LOG_COST = 2  # a step in log densities costs about this many plain ones
+
 # Each peer's settings, as (step or tolerance, whether in log densities), from fastest to slowest.
 LADDERS: dict[str, tuple[Callable[..., Run], list[tuple[float, bool]]]] = {
-    "lyapax": (
-        lyapax,
-        [
-            (0.25, False),
-            (0.2, False),
-            (0.125, False),
-            (0.1, False),
-            (0.05, False),
-            (0.1, True),
-            (0.025, False),
-            (0.05, True),
-        ],
-    ),
-    "vmap(diffeqsolve)": (diffeqsolve, [(1e-4, True), (1e-5, True), (1e-6, True)]),
-    "jitcode": (jitcode, [(1e-4, True), (1e-5, True), (1e-6, True)]),
+    "lyapax": (lyapax, sorted(_FIXED, key=lambda it: (_LOG_COST if it[1] else 1) / it[0])),
+    "lyapax untuned": (lyapax, [(0.1, False)]),
+    "vmap(diffeqsolve)": (diffeqsolve, _TOLERANCES),
+    "jitcode": (jitcode, _TOLERANCES),
 }

@@ -6,7 +6,9 @@ their types, which both old and new versions of LLVM read.
 
 from __future__ import annotations
 
+import collections
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,29 @@ def _element(dtype: np.dtype) -> str:
     raise Unsupported(f"the type {dtype}")
 
 
+def _literal(values: Sequence[Any], dtype: np.dtype) -> str:
+    texts = ("0x" + struct.pack(">d", v).hex() if dtype.kind == "f" else int(v) for v in values)
+    return "<" + ", ".join(map(f"{_element(dtype)} {{}}".format, texts)) + ">"
+
+
+def _store_after(graph: Graph, live: list[int]) -> dict[int | None, list[int]]:
+    """The slots to write after each node, or at the end. Writing early frees registers.
+
+    A slot is read when its old value is first used, and must not be written before that.
+    """
+    read: dict[int, int] = {}
+    for index in reversed(live):
+        loads = (graph.nodes[arg] for arg in graph.nodes[index].args)
+        read.update({load.detail: index for load in loads if load.op == "load"})
+    sources = {slot: graph.nodes[value] for slot, value in graph.stores.items()}
+    copied = {node.detail for node in sources.values() if node.op == "load"}
+    after = collections.defaultdict[int | None, list[int]](list)
+    for slot, value in graph.stores.items():
+        late = slot in copied or sources[slot].op == "load"
+        after[None if late else max(value, read.get(slot, 0))].append(slot)
+    return after
+
+
 def _in_blocks(lines: list[str]) -> list[str]:
     """LLVM takes quadratic time over a long block, so cut it with branches that are never taken."""
     if len(lines) < 6000:
@@ -61,21 +86,27 @@ class _Function:
         self.frame_size = 1
 
     def source(self, name: str) -> str:
-        for index in self.graph.live():
+        live = self.graph.live()
+        stores = _store_after(self.graph, live)
+        for index in live:
             node = self.graph.nodes[index]
             if node.op == "call":
                 self._call(node)
             elif node.op not in ("constant", "load"):
                 self.names[index] = self._compute(node)
-        for value in self.graph.stores.values():  # every load comes before any store
-            self._name(value)
-        for slot, value in self.graph.stores.items():
-            self._store("%memory", slot, value)
+            self._write(stores[index])
+        self._write(stores[None])
         head = [
             f"define void @{name}(double* noalias %memory) nounwind {{",
             f"%frame = alloca double, i64 {self.frame_size * self.module.width}, align 64",
         ]
         return "\n".join([*head, *_in_blocks(self.lines), "ret void", "}"])
+
+    def _write(self, slots: list[int]) -> None:
+        for slot in slots:  # one slot's new value may be another's old one
+            self._name(self.graph.stores[slot])
+        for slot in slots:
+            self._store("%memory", slot, self.graph.stores[slot])
 
     def _let(self, expression: str) -> str:
         self.lines.append(f"%v{len(self.lines)} = {expression}")
@@ -85,8 +116,7 @@ class _Function:
         return f"<{self.module.width} x {_element(dtype)}>"
 
     def _splat(self, value: Any, dtype: np.dtype) -> str:
-        text = "0x" + struct.pack(">d", value).hex() if dtype.kind == "f" else str(int(value))
-        return "<" + ", ".join([f"{_element(dtype)} {text}"] * self.module.width) + ">"
+        return _literal([value] * self.module.width, dtype)
 
     def _name(self, value: int) -> str:
         if value not in self.names:
@@ -175,6 +205,12 @@ class _Function:
             result = self._let(f"insertelement {vector} {result}, double {call}, i32 {lane}")
         return self._convert(result, F64, dtype)
 
+    def _intrinsic(self, name: str, *args: tuple[str, str]) -> str:
+        """Arguments are pairs of a type and a value. The result has the first one's type."""
+        head = f"{args[0][0]} @llvm.{name}"
+        self.module.declarations.add(f"declare {head}({', '.join(kind for kind, _ in args)})")
+        return self._let(f"call {head}({', '.join(map(' '.join, args))})")
+
     def _compute(self, node: Node) -> str:
         op, dtype = node.op, node.dtype
         if op == "result":
@@ -201,7 +237,16 @@ class _Function:
         elif op in LIBM:
             return self._libm(LIBM[op], args, dtype)
         elif op in _INTRINSICS:
-            name = f"@llvm.{_INTRINSICS[op]}.v{self.module.width}f{8 * dtype.itemsize}"
-            self.module.declarations.add(f"declare {vector} {name}({vector})")
-            return self._let(f"call {vector} {name}({vector} {args[0]})")
+            name = f"{_INTRINSICS[op]}.v{self.module.width}f{8 * dtype.itemsize}"
+            return self._intrinsic(name, (vector, args[0]))
+        elif op == "lookup":  # by the lowest three bits
+            table = (vector, _literal(node.detail, dtype))
+            return self._intrinsic(
+                "x86.avx512.permvar.df.512", table, (self._vector(source), args[0])
+            )
+        elif op == "scale":  # a * 2**floor(b), in every lane and the usual rounding mode
+            operands = [(vector, arg) for arg in (*args, "zeroinitializer")]
+            return self._intrinsic(
+                "x86.avx512.mask.scalef.pd.512", *operands, ("i8", "-1"), ("i32", "4")
+            )
         raise Unsupported(f"the operation {op!r} on {source}")

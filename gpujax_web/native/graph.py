@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
 
 BOOL, F64, I64 = np.dtype(bool), np.dtype("float64"), np.dtype("int64")
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
@@ -33,17 +30,13 @@ _FOLD: dict[str, Callable[..., Any]] = {
     "convert": lambda value: value,
 }
 
-# exp(r) = 1 + r * q(r), with q interpolated at Chebyshev points.
-_Q = np.polynomial.Chebyshev.interpolate(scipy.special.exprel, 8, [-0.347, 0.347])
-_EXP_SERIES = [1.0, *_Q.convert(kind=np.polynomial.Polynomial).coef]
-
 
 class Unsupported(Exception):
     """The program needs something that only XLA can compile."""
 
 
 class Node(NamedTuple):
-    """One scalar. ``detail`` is a load's slot, a constant's bytes or a call's target."""
+    """One scalar. ``detail`` is a load's slot, a constant's bytes, a table or a call's target."""
 
     op: str
     dtype: np.dtype
@@ -59,7 +52,7 @@ class Graph:
         self.constants: dict[int, Any] = {}
         self.stores: dict[int, int] = {}  # slot -> value
         self._known: dict[Node, int] = {}
-        self._reciprocals: dict[int, int] = {}
+        self.reciprocals: dict[int, int] = {}  # those known without a division
 
     def add(self, node: Node) -> int:
         index = self._known.setdefault(node, len(self.nodes))
@@ -128,8 +121,8 @@ class Graph:
 
     def reciprocal(self, value: int) -> int:
         """Division is slow, and a quotient and its tangent can share one reciprocal."""
-        if value in self._reciprocals:
-            return self._reciprocals[value]
+        if value in self.reciprocals:
+            return self.reciprocals[value]
         if value in self.constants:
             with np.errstate(all="ignore"):
                 return self.like(1 / self.constants[value], value)
@@ -143,43 +136,6 @@ class Graph:
         half = self.power(value, exponent // 2)
         square = self.apply("mul", half, half)
         return self.apply("mul", square, value) if exponent % 2 else square
-
-    def exp(self, value: int) -> int:
-        """``2**n * exp(r)`` with ``|r| <= ln(2)/2``, good to 1e-13. It saturates at 8e307.
-
-        The series is split into even and odd parts. That halves the chain of operations that
-        wait for each other, and gives the reciprocal, ``exp(-value)``, without a division.
-        """
-
-        def number(x: float) -> int:
-            return self.constant(x, F64)
-
-        def fma(a: int, b: int, c: int) -> int:
-            return self.apply("add", self.apply("mul", a, b), c)
-
-        x = self.apply("convert", value, dtype=F64)
-        x = self.apply("min", self.apply("max", x, number(-709.0)), number(709.0))
-        # Adding 1.5 * 2**52 rounds to an integer, and leaves a float's exponent in the low bits.
-        shifter = number(1.5 * 2**52 + 1023)
-        shifted = fma(x, number(1 / math.log(2)), shifter)
-        r = fma(self.apply("sub", shifted, shifter), number(-math.log(2)), x)
-        square = self.apply("mul", r, r)
-        even, odd = (
-            functools.reduce(lambda total, term: fma(total, square, term), map(number, terms))
-            for terms in (_EXP_SERIES[-2::-2], _EXP_SERIES[::-2])
-        )
-        odd = self.apply("mul", odd, r)
-        up = self.apply("shl", self.apply("bitcast", shifted, dtype=I64), self.constant(52, I64))
-        down = self.apply("sub", self.constant(2046 << 52, I64), up)
-
-        def joined(op: str, bits: int) -> int:
-            scale = self.apply("bitcast", bits, dtype=F64)
-            product = self.apply("mul", self.apply(op, even, odd), scale)
-            return self.apply("convert", product, dtype=self.dtype(value))
-
-        result = joined("add", up)
-        self._reciprocals[result] = joined("sub", down)
-        return result
 
     def live(self) -> list[int]:
         """The nodes that the stores depend on, in order."""

@@ -53,7 +53,7 @@ def _features() -> str:
         return ""
 
 
-def _graphs(program: Program) -> tuple[dict[str, Graph], int]:
+def _graphs(program: Program, avx512: bool) -> tuple[dict[str, Graph], int]:
     """The program's three functions over one layout of slots, and that layout's size."""
     row_at = _FLAGS + size(program.inputs)
     state_at = row_at + size(program.row)
@@ -62,7 +62,7 @@ def _graphs(program: Program) -> tuple[dict[str, Graph], int]:
     def add(
         name: str, traced: Any, reads: list[tuple[Any, int]], writes: list[tuple[Any, int]]
     ) -> None:
-        builder = Scalariser(graphs, inline_up_to=4000 if name == "step" else 0)
+        builder = Scalariser(graphs, inline_up_to=4000 if name == "step" else 0, avx512=avx512)
         args = [a for tree, slot in reads for a in builder.load(jax.tree.leaves(tree), slot)]
         results = iter(builder.evaluate(traced, args))
         for tree, slot in writes:
@@ -81,10 +81,10 @@ class NativeKernel:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        graphs, self._slots = _graphs(program)
         with _LLVM_LOCK:
-            # Wider vectors spill registers and overflow the instruction cache.
-            self.width = 8 if "+avx512f" in _features() else 4
+            avx512 = "+avx512f" in _features()
+            self.width = 8 if avx512 else 4  # wider vectors spill registers, and gain nothing
+            graphs, self._slots = _graphs(program, avx512)
             self._engine = self._compile(Module(graphs, self.width))
             address = self._engine.get_function_address("launch")
         pointer, count = ctypes.c_void_p, ctypes.c_int64

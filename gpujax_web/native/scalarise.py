@@ -12,6 +12,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from gpujax_web.engine.program import SUBROUTINE
+from gpujax_web.native import exponential
 from gpujax_web.native.emit import LIBM
 from gpujax_web.native.graph import BOOL, COMPARISONS, Graph, Node, Unsupported
 
@@ -65,10 +66,13 @@ def _each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
 class Scalariser:
     """Builds one function's graph. Subroutines it calls are added to ``library``."""
 
-    def __init__(self, library: dict[str, Graph], inline_up_to: int = 0) -> None:
+    def __init__(
+        self, library: dict[str, Graph], inline_up_to: int = 0, avx512: bool = False
+    ) -> None:
         self.graph = Graph()
         self.inline_up_to = inline_up_to  # nodes; inlining saves a tenth, but is slow to compile
         self.library = library
+        self.avx512 = avx512
 
     def load(self, avals: Sequence[Any], slot: int) -> list[np.ndarray]:
         """Arrays read from consecutive slots of the function's memory."""
@@ -166,6 +170,7 @@ class Scalariser:
 
     def _elementwise(self, name: str, params: Any, dtype: np.dtype) -> Callable[..., int] | None:
         g, op = self.graph, self.graph.apply
+        exp = functools.partial(exponential.by_table if self.avx512 else exponential.by_series, g)
         if name in _DIRECT and (name not in LIBM or dtype.kind == "f"):
             if name in COMPARISONS:
                 return functools.partial(op, name)
@@ -196,8 +201,8 @@ class Scalariser:
                 "div": lambda a, b: op("mul", a, g.reciprocal(b)),
                 "integer_pow": lambda x: g.power(x, params["y"]),
                 "rsqrt": lambda x: g.reciprocal(op("sqrt", x)),
-                "exp": g.exp,
-                "logistic": lambda x: g.reciprocal(op("add", g.like(1, x), g.exp(op("neg", x)))),
+                "exp": exp,
+                "logistic": lambda x: g.reciprocal(op("add", g.like(1, x), exp(op("neg", x)))),
             }
         if name == "bitcast_convert_type" and dtype.itemsize >= 4:
             return lambda x: op("bitcast", x, dtype=dtype)
@@ -276,7 +281,7 @@ class Scalariser:
         """Arguments and results pass through a frame of memory, in that order."""
         name, values = f"subroutine{id(inner)}", tuple(_flat(args))
         if name not in self.library:
-            callee = Scalariser(self.library)
+            callee = Scalariser(self.library, avx512=self.avx512)
             loaded = callee.load([atom.aval for atom in eqn.invars], 0)
             callee.store(callee.evaluate(inner, loaded), len(values))
             self.library[name] = callee.graph
