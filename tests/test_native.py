@@ -9,8 +9,8 @@ import pytest
 from gpujax_web.engine.program import Program, Review, precision
 from gpujax_web.engine.stepping import shape
 from gpujax_web.execution.monitor import Monitor
+from gpujax_web.native import kernel
 from gpujax_web.native.graph import Unsupported
-from gpujax_web.native.kernel import NativeKernel
 from tests.systems import model, sweep
 
 MATRIX = np.random.default_rng(0).normal(size=(4, 4)) * (np.arange(16).reshape(4, 4) % 3 > 0)
@@ -47,24 +47,69 @@ FUNCTIONS = {
 
 
 def compiled(function):
-    return NativeKernel(
+    return kernel.NativeKernel(
         Program(shape(4), lambda x: x, lambda x: x, lambda x: Review(x, function(x), True, True), 1)
     )
 
 
+@pytest.fixture(params=["this CPU", "without AVX-512"])
+def cpu(request, monkeypatch):
+    if request.param != "this CPU":
+        features = kernel._features().replace("+avx512", "-avx512")
+        monkeypatch.setattr(kernel, "_features", lambda: features)
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_values_and_tangents_match_jax(name):
+def test_values_and_tangents_match_jax(name, cpu):
     def function(x):
         return jax.jvp(FUNCTIONS[name], (x,), (jnp.arange(1.0, 5),))
 
     x = np.random.default_rng(1).normal(0.5, 1, (101, 4))
     with precision():
-        expected, kernel = jax.vmap(function)(x), compiled(function)
-    rows = kernel.run(x, 2, Monitor())
+        expected, rows = jax.vmap(function)(x), compiled(function).run(x, 2, Monitor())
     np.testing.assert_array_equal(rows.cell, np.arange(101))
     np.testing.assert_allclose(
         rows.values, expected, rtol=1e-11, atol=1e-300 if "exp" in name else 1e-12
     )
+
+
+EDGES = [0, 1, -1, 2, -3, 0.5, 1 + 1e-15, np.inf, -np.inf, np.nan, 1e300, -1e300]
+
+
+@pytest.mark.parametrize(
+    ("name", "x", "atol"),
+    [
+        ("exp", [*EDGES, *np.linspace(-700, 700, 5000)], 1e-300),
+        ("log", [*EDGES, *np.geomspace(1e-300, 1e300, 4000), *np.linspace(0.5, 2, 1000)], 0),
+        ("sin", [*EDGES[:10], 1e-200, -1e-9, *np.linspace(-50, 50, 5000)], 1e-300),
+        ("cos", [*EDGES[:10], *np.linspace(-1e4, 1e4, 5002)], 1e-12),
+    ],
+)
+def test_elementary_functions_match_numpy(name, x, atol, cpu):
+    x = np.reshape(x, (-1, 4))
+    with precision(), np.errstate(all="ignore"):
+        found = compiled(getattr(jnp, name)).run(x, 1, Monitor()).values
+        expected = getattr(np, name)(x)
+    np.testing.assert_allclose(*np.minimum([found, expected], 1e307), rtol=1e-12, atol=atol)
+
+
+def test_powers_match_numpy(cpu):
+    bases, exponents = [0, 1, -1, -2.5, 1e-100, 0.3, 7, np.nan], [0, 1, 2, 3, -2, 0.4, -1.7, 2.2]
+    x = np.array([[a, b, 0, 0] for a in bases for b in exponents])
+    with precision(), np.errstate(all="ignore"):
+        found = compiled(lambda x: x[0] ** x[1]).run(x, 1, Monitor()).values
+        expected = x[:, 0] ** x[:, 1]
+    np.testing.assert_allclose(*np.minimum([found, expected], 1e307), rtol=1e-12)
+
+
+def test_slots_can_swap_their_values():
+    def step(x):
+        return jnp.stack([x[1], x[0], x[3] + 1, x[2] * x[0]])
+
+    with precision():
+        program = Program(shape(4), lambda x: x, step, lambda x: Review(x, x, True, True), 3)
+        rows = kernel.NativeKernel(program).run(np.array([[2.0, 3, 5, 7]]), 1, Monitor())
+    assert rows.values.tolist() == [[3, 2, 25, 22]]
 
 
 def test_an_unknown_operation_goes_to_xla():

@@ -16,7 +16,7 @@ import numpy as np
 from gpujax_web.native.graph import BOOL, COMPARISONS, F64, Graph, Node, Unsupported
 
 # Primitives that the C library computes, lane by lane.
-_SAME = "log log1p expm1 pow sin cos tan asin acos atan atan2 sinh cosh tanh erf erfc cbrt exp2"
+_SAME = "log1p expm1 tan asin acos atan atan2 sinh cosh tanh erf erfc cbrt exp2"
 LIBM = {name: name for name in _SAME.split()} | {"rem": "fmod"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
 
@@ -230,7 +230,7 @@ class _Function:
         if dtype.kind != "f":
             if op == "neg":
                 return self._let(f"sub {vector} zeroinitializer, {args[0]}")
-            if op in ("add", "sub", "mul", "and", "or", "xor", "shl"):
+            if op in ("add", "sub", "mul", "and", "or", "xor", "shl", "ashr"):
                 return self._let(f"{op} {vector} {', '.join(args)}")
         elif op in ("add", "sub", "mul", "div", "neg"):
             return self._let(f"f{op} contract {vector} {', '.join(args)}")
@@ -243,6 +243,11 @@ class _Function:
             table = (vector, _literal(node.detail, dtype))
             return self._intrinsic(
                 "x86.avx512.permvar.df.512", table, (self._vector(source), args[0])
+            )
+        elif op == "reduce":  # what is left over from the nearest eighth, or 0 for infinity
+            operands = [(vector, args[0]), ("i32", str(3 << 4)), (vector, "zeroinitializer")]
+            return self._intrinsic(
+                "x86.avx512.mask.reduce.pd.512", *operands, ("i8", "-1"), ("i32", "4")
             )
         elif op == "scale":  # a * 2**floor(b), in every lane and the usual rounding mode
             operands = [(vector, arg) for arg in (*args, "zeroinitializer")]

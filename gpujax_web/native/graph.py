@@ -90,11 +90,6 @@ class Graph:
             if neutral in known:
                 return args[1 - known.index(neutral)]
             args = tuple(sorted(args))
-        if op == "pow" and known[1] is not None and abs(known[1]) <= 8 and 2 * known[1] % 1 == 0:
-            halves = int(2 * known[1])  # far cheaper than the C library, which goes lane by lane
-            if halves % 2:
-                return self.power(self.apply("sqrt", args[0]), halves)
-            return self.power(args[0], halves // 2)
         if op == "neg" and self.nodes[args[0]].op == "neg":
             return self.nodes[args[0]].args[0]
         return self.add(Node(op, dtype, args))

@@ -82,7 +82,7 @@ class NativeKernel:
     def __init__(self, program: Program) -> None:
         self.program = program
         with _LLVM_LOCK:
-            avx512 = "+avx512f" in _features()
+            avx512 = "+avx512dq" in _features()
             self.width = 8 if avx512 else 4  # wider vectors spill registers, and gain nothing
             graphs, self._slots = _graphs(program, avx512)
             self._engine = self._compile(Module(graphs, self.width))

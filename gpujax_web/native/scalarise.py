@@ -12,9 +12,9 @@ from jax import lax
 from jax.extend.core import Literal
 
 from gpujax_web.engine.program import SUBROUTINE
-from gpujax_web.native import exponential
+from gpujax_web.native import elementary
 from gpujax_web.native.emit import LIBM
-from gpujax_web.native.graph import BOOL, COMPARISONS, Graph, Node, Unsupported
+from gpujax_web.native.graph import BOOL, COMPARISONS, F64, Graph, Node, Unsupported
 
 _MAX_NODES = 60_000  # past this LLVM takes longer than XLA, which keeps arrays whole
 _DIRECT = {"add", "sub", "mul", "neg", "max", "min", "and", "or", "xor", "abs", "sqrt"}
@@ -170,7 +170,16 @@ class Scalariser:
 
     def _elementwise(self, name: str, params: Any, dtype: np.dtype) -> Callable[..., int] | None:
         g, op = self.graph, self.graph.apply
-        exp = functools.partial(exponential.by_table if self.avx512 else exponential.by_series, g)
+        best_exp = elementary.exp_by_table if self.avx512 else elementary.exp
+
+        def in_double(function: Callable[..., int], **options: Any) -> Callable[..., int]:
+            def rule(*xs: int) -> int:
+                wide = (op("convert", x, dtype=F64) for x in xs)
+                return op("convert", function(g, *wide, **options), dtype=dtype)
+
+            return rule
+
+        exp = in_double(best_exp)
         if name in _DIRECT and (name not in LIBM or dtype.kind == "f"):
             if name in COMPARISONS:
                 return functools.partial(op, name)
@@ -202,6 +211,10 @@ class Scalariser:
                 "integer_pow": lambda x: g.power(x, params["y"]),
                 "rsqrt": lambda x: g.reciprocal(op("sqrt", x)),
                 "exp": exp,
+                "log": in_double(elementary.log),
+                "pow": in_double(elementary.power, exp=best_exp),
+                "sin": in_double(elementary.sine, quarters=0),
+                "cos": in_double(elementary.sine, quarters=1),
                 "logistic": lambda x: g.reciprocal(op("add", g.like(1, x), exp(op("neg", x)))),
             }
         if name == "bitcast_convert_type" and dtype.itemsize >= 4:
