@@ -8,6 +8,7 @@ own tableau, written out. Their solver state is the derivative at the current po
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -30,6 +31,14 @@ def _combine(h: Any, weights: Any, stages: Sequence[Any]) -> Any:
 
 def _plus(a: Any, b: Any) -> Any:
     return jax.tree.map(jnp.add, a, b)
+
+
+def _advanced(y: Any, h: Any, weights: Any, stages: Sequence[Any]) -> Any:
+    """Adding the stages to ``y`` one by one is quicker, but rounds too often for float32."""
+    if h.dtype != "float64":
+        return _plus(y, _combine(h, weights, stages))
+    terms = (_combine(float(w) * h, [1], [k]) for w, k in zip(weights, stages, strict=True) if w)
+    return functools.reduce(_plus, terms, y)
 
 
 def _inverse(matrix: Any) -> Any:
@@ -70,11 +79,11 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     def advance(self, field: Callable[[Any, Any], Any], h: Any, y0: Any, f0: Any) -> Any:
         tableau, stages = self.solver.tableau, [f0]
         for weights, c in zip(tableau.a_lower, tableau.c, strict=True):
-            y1 = _plus(y0, _combine(h, weights, stages))
+            y1 = _advanced(y0, h, weights, stages)
             stages.append(field(float(c) * h, y1))
         f1 = stages[-1]
         if not tableau.fsal:
-            y1 = _plus(y0, _combine(h, tableau.b_sol, stages))
+            y1 = _advanced(y0, h, tableau.b_sol, stages)
             f1 = field(h, y1)
         return y1, f1, _combine(h, tableau.b_error, stages)
 
