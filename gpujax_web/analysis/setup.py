@@ -48,22 +48,22 @@ class Setup:
     def method(self) -> solvers.Method:
         return solvers.Method(solvers.DEFAULT if self.solver is None else self.solver)
 
-    def _system(self, dtype: str, positive: bool) -> System:
+    def _system(self, dtype: str) -> System:
         model = self.model
         field = trace(model.field, model.species, list(model.params), dtype)
-        return System(field, positive=positive, forced=model.forcing_period is not None)
+        return System(field, positive=model.positive, forced=model.forcing_period is not None)
 
     @functools.cached_property
     def system(self) -> System:
-        return self._system("float64", self.model.positive)
+        return self._system("float64")
 
     @functools.cached_property
     def single(self) -> System:
-        return self._system("float32", self.model.positive)
+        return self._system("float32")
 
     @functools.cached_property
     def _plain(self) -> System:
-        return self._system("float64", False) if self.model.positive else self.system
+        return System(self.system.field, positive=False, forced=self.system.forced)
 
     def starts(self, values: Values, place: Place | None = None) -> Start:
         """The engine's inputs for some cells."""
@@ -136,15 +136,6 @@ class Setup:
         parts = take(rows, ~np.isin(rows.cell, stiff)), again._replace(cell=stiff[again.cell])
         rows = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
         return take(rows, np.argsort(rows.cell, kind="stable"))
-
-    def probes(self) -> Point:
-        """A few fixed points about the start, at which fields can be compared."""
-        rng, model = np.random.default_rng(0), self.model
-        x = (np.array(model.x0) + 0.01) * 10 ** rng.uniform(-1, 0.5, (4, len(model.x0)))
-        p = (np.array(list(model.params.values())) + 0.01) * rng.uniform(
-            0.9, 1.1, (4, len(model.params))
-        )
-        return Point(rng.uniform(0, 10, 4), x, p)
 
     def check_forcing(self, values: Values) -> None:
         """Regimes are defined only for a field that is constant in time, or repeats as declared."""

@@ -221,7 +221,7 @@ def _skeleton(classifier: Classifier, cells: Cells, kind: str, device: str) -> x
         coords["start"] = np.arange(len(classifier.starts))
         coords["start_state"] = ("start", "species"), classifier.starts
     attrs = provenance.describe(setup, kind, cells.coords, device) | {
-        "field_samples": provenance.field_samples(setup.model, cells.coords),
+        "field_samples": provenance.field_samples(setup, cells.coords),
         "dtype": classifier.dtype,
         "shortcuts": int(classifier.shortcuts),
     }

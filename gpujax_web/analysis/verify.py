@@ -54,7 +54,7 @@ def restore(model: Model, ds: xr.Dataset) -> tuple[Classifier, list[str]]:
     )
     now = provenance.describe(setup, "sweep", varied)
     if not provenance.same_equations(
-        attrs, now | {"field_samples": provenance.field_samples(model, varied)}
+        attrs, now | {"field_samples": provenance.field_samples(setup, varied)}
     ):
         raise ValueError(f"{refusal}. Pass the model that made it, or sweep again.")
     starts = np.atleast_2d(ds["start_state"].values) if "start_state" in ds.coords else None

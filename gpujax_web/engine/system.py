@@ -93,16 +93,20 @@ class System:
         return per_capita(self.field)
 
     def _fingerprint(self) -> str:
-        def equations(t: Any, x: Any, p: Any, direction: Any) -> Any:
-            return jax.jvp(lambda x: self.field(t, x, p), (x,), (direction,))
-
-        t, x, p = self.field.jaxpr.in_avals
-        with precision(self.dtype):
-            text = jax.jit(equations, keep_unused=True).lower(t, x, p, x).as_text()
-        digest = hashlib.sha256(f"{self.positive} {self.forced} {text}".encode())
+        digest = hashlib.sha256(f"{self.positive} {self.forced} {_lowered(self.field)}".encode())
         for constant in self.field.jaxpr.consts:
             digest.update(np.asarray(constant).tobytes())
         return digest.hexdigest()
+
+
+@functools.lru_cache(maxsize=1)  # a field's systems are made one after the other
+def _lowered(field: Traced) -> str:
+    def equations(t: Any, x: Any, p: Any, direction: Any) -> Any:
+        return jax.jvp(lambda x: field(t, x, p), (x,), (direction,))
+
+    t, x, p = field.jaxpr.in_avals
+    with precision(x.dtype.name):
+        return jax.jit(equations, keep_unused=True).lower(t, x, p, x).as_text()
 
 
 def _depends(jaxpr: Any, marked: list[bool]) -> bool:

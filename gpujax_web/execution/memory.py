@@ -59,12 +59,9 @@ class Memory:
         self.counts += tally(table["status"])
 
     def dataset(self) -> xr.Dataset:
-        ds = self.skeleton.copy()
+        variables = {}
         for name, variable in self.layout.items():
             dims = self.dims + variable.dims
-            ds[name] = (
-                dims,
-                self.arrays[name].reshape([ds.sizes[dim] for dim in dims]),
-                variable.attrs,
-            )
-        return ds
+            shape = [self.skeleton.sizes[dim] for dim in dims]
+            variables[name] = dims, self.arrays[name].reshape(shape), variable.attrs
+        return self.skeleton.assign(variables)

@@ -12,7 +12,6 @@ import numpy as np
 from gpujax_web._version import __version__
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.execution import places
-from gpujax_web.model.model import Model
 from gpujax_web.results.layout import FORMAT_VERSION
 
 
@@ -42,10 +41,13 @@ def describe(setup: Setup, kind: str, varied: Collection[str], device: str = "")
     }
 
 
-def field_samples(model: Model, varied: Collection[str]) -> str:
+def field_samples(setup: Setup, varied: Collection[str]) -> str:
     """The field's values at a few fixed points, to recognise it under another version of JAX."""
-    setup = Setup(model.replace(params={k: 1.0 for k in varied if k in model.params}), 1e-6)
-    values, _ = setup.linearise(*setup.probes())
+    rng, x0 = np.random.default_rng(0), np.array(setup.model.x0)
+    fixed = np.array([1.0 if k in varied else value for k, value in setup.model.params.items()])
+    x = (x0 + 0.01) * 10 ** rng.uniform(-1, 0.5, (4, len(x0)))
+    p = (fixed + 0.01) * rng.uniform(0.9, 1.1, (4, len(fixed)))
+    values, _ = setup.linearise(rng.uniform(0, 10, 4), x, p)
     return json.dumps(np.nan_to_num(values).ravel().tolist())
 
 
