@@ -23,6 +23,7 @@ class Case(NamedTuple):
     axes: dict[str, np.ndarray]
     forced: bool = False
     threshold: float = 0.0
+    # The reference's times, shorter where it would take hours. The model has the default ones.
     transient: float = 2000.0
     window: float = 5000.0
 
@@ -37,8 +38,6 @@ class Case(NamedTuple):
             x0=self.x0,
             extinction_threshold=self.threshold,
             forcing_period=1 if self.forced else None,
-            transient=self.transient,
-            window=self.window,
         )
 
 
