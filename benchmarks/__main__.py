@@ -11,8 +11,8 @@ import sys
 from importlib.metadata import version
 from typing import Any
 
-# Peer -> (reference rows to run it on, lanes in a block, timed turns).
-PEERS = {"lyapax": (2048, 256, 5), "vmap(diffeqsolve)": (64, 32, 1), "jitcode": (64, 1, 1)}
+# Peer -> (reference rows to score it on, cells in a block, timed turns).
+PEERS = {"lyapax": (2048, 256, 5), "vmap(diffeqsolve)": (64, 32, 1), "jitcode": (64, 16, 1)}
 
 
 def measure(part: str, *args: Any) -> dict[str, Any]:
@@ -40,13 +40,13 @@ def ranged(ratio: list[float], digits: int) -> str:
     return median if low == high else f"{median} ({low} to {high})"
 
 
-def lattice(name: str) -> None:
+def lattice(name: str, peers: dict[str, tuple[int, int, int]]) -> None:
     accuracy = "Regime / persisting / kind / exponent error"
     header(name, "Method", "Lattice, s", "Times ours", "Compile, s", accuracy)
     us, single = (measure("ours", name, dtype) for dtype in ("float64", "float32"))
     for method, it, ratio in [("**gpujax-web**", us, 1), ("the same in float32", single, "")]:
         row(method, f"{it['seconds']:.1f}", ratio, f"{it['compile']:.1f}", it["score"])
-    for peer, sizes in PEERS.items():
+    for peer, sizes in peers.items():
         it = measure("peer", name, peer, *sizes)
         method = f"{peer}, {it['setting']}; scaled from {it['cells']:,} cells"
         seconds, compiling = f"{it['seconds']:,.0f}", f"{it['compile']:.1f}"
@@ -99,9 +99,9 @@ def dask() -> None:
 
 
 SECTIONS = {
-    "chain": lambda: lattice("chain"),
-    "web": lambda: lattice("three_basal_web"),
-    "intraguild": lambda: lattice("intraguild"),
+    "chain": lambda: lattice("chain", {"lyapax untuned": PEERS["lyapax"]} | PEERS),
+    "web": lambda: lattice("three_basal_web", PEERS),
+    "intraguild": lambda: lattice("intraguild", PEERS),
     "scaling": scaling,
     "species": species,
     "dask": dask,

@@ -45,23 +45,28 @@ def peer(name: str, which: str, cells: int, lanes: int, turns: int) -> dict[str,
     cells = -(-min(cells, len(rows)) // (lanes * cores())) * lanes * cores()
     if GPU and which != "jitcode":
         lanes = cells = job.cells
-    rows = rows.iloc[np.sort(np.resize(np.random.default_rng(0).permutation(len(rows)), cells))]
+    rows = rows.iloc[np.resize(np.random.default_rng(0).permutation(len(rows)), cells)]
     points, (build, ladder), trials = rows.iloc[:, :2].to_numpy(), peers.LADDERS[which], []
     for setting in ladder:
         compiling, run = timed(functools.partial(build, job, lanes, *setting))
-        trials.append(_Trial(setting, compiling, run, score(rows, peers.label(job, *run(points)))))
-        if trials[-1].score.passes:
+        for count in sorted({min(lanes * cores(), cells), cells}):  # a bad setting shows early
+            result = score(rows[:count], peers.label(job, *run(points[:count])))
+            if result.regime < 0.97:
+                break
+        trials.append(_Trial(setting, compiling, run, result))
+        if result.passes:
             break
     best = max(trials, key=lambda trial: (trial.score.passes, round(trial.score.regime, 2)))
     model = job.model()
     warm_up(model, job.axes)
+    points = points[: 2 * lanes * cores()]
     us, it = in_turns(turns, lambda: sweep(model, job.axes), lambda: best.run(points))
-    it *= job.cells / cells
+    it *= job.cells / len(points)
     size, logs = best.setting
     return {
         "seconds": float(np.median(it)),
         "ratio": spread(it / us),
-        "cells": cells,
+        "cells": len(points),
         "compile": best.compiling,
         "score": str(best.score),
         "setting": f"{'dt' if which == 'lyapax' else 'rtol'} {size:.3g}{', log densities' * logs}",
