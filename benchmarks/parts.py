@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
+import os
 import tempfile
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import psutil
 
 import gpujax_web as gw
 from benchmarks import peers
@@ -69,7 +70,7 @@ def peer(name: str, which: str, cells: int, lanes: int, turns: int) -> dict[str,
         "cells": len(points),
         "compile": best.compiling,
         "score": str(best.score),
-        "setting": f"{'dt' if which == 'lyapax' else 'rtol'} {size:.3g}{', log densities' * logs}",
+        "setting": f"{'dt' if build is peers.lyapax else 'rtol'} {size:.3g}{', log densities' * logs}",
     }
 
 
@@ -111,16 +112,28 @@ def built() -> dict[str, Any]:
     return {"ratio": spread(np.divide(*in_turns(5, *runs))), "agree": agree}
 
 
-def dask() -> dict[str, Any]:
+def _pin(dask_worker: Any) -> None:
+    """Hold all of a worker's threads to a core of its own, where the system allows it."""
+    if hasattr(os, "sched_setaffinity"):
+        allowed = sorted(os.sched_getaffinity(0))
+        for thread in psutil.Process().threads():
+            os.sched_setaffinity(thread.id, {allowed[dask_worker.name % len(allowed)]})
+
+
+def _on_workers(workers: int) -> tuple[float, Any]:
+    """A cluster for each run: an idle one beside it would take a sixth of a core."""
     from distributed import Client, LocalCluster
 
-    model, runs = JOBS["chain"].model(), []
+    model = JOBS["chain"].model()
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
-    with contextlib.ExitStack() as stack:
-        for workers in (1, 2):
-            cluster = stack.enter_context(LocalCluster(n_workers=workers, **options))
-            client = stack.enter_context(Client(cluster, set_as_default=False))
-            runs.append(functools.partial(sweep, model, mortalities(), client=client))
-        same = runs[0]().equals(runs[1]())  # and every worker compiles
-        one, two = in_turns(5, *runs)
+    with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+        sweep(model, mortalities(40, 40), client=client)  # every worker compiles
+        client.run(_pin)
+        return timed(lambda: sweep(model, mortalities(), client=client))
+
+
+def dask() -> dict[str, Any]:
+    turns = [(_on_workers(1), _on_workers(2)) for _ in range(5)]
+    one, two = np.array([[seconds for seconds, _ in turn] for turn in turns]).T
+    same = all(a.equals(b) for (_, a), (_, b) in turns)
     return {"one": np.median(one), "two": np.median(two), "ratio": spread(one / two), "same": same}

@@ -13,8 +13,11 @@ import pytest
 import xarray as xr
 import zarr
 from distributed import Client, LocalCluster
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import gpujax_web as gw
+from gpujax_web.execution.memory import Memory
 from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep, words
 
 DATA = Path(__file__).parent / "data"
@@ -140,6 +143,15 @@ def test_files_of_format_1_open(name):
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade"):
         sweep(LOGISTIC).assign_attrs(format_version=99).gw.summary()
+
+
+@settings(max_examples=50, derandomize=True, deadline=None)
+@given(count=st.integers(1, 3000), size=st.integers(1, 500))
+def test_blocks_hold_each_cell_once(count, size):
+    sink = Memory(xr.Dataset(coords={"K": np.arange(count)}), ("K",), {})
+    blocks = [sink.cells(block) for block in sink.blocks(size, 1)]
+    assert all(0 < len(cells) <= size for cells in blocks)
+    np.testing.assert_array_equal(np.sort(np.concatenate(blocks)), np.arange(count))
 
 
 def test_dask_survives_a_killed_worker(tmp_path, unbroken):

@@ -18,7 +18,7 @@ Table = Mapping[str, np.ndarray]
 Work = Callable[[Any, Place, Monitor], Table]
 
 # Cells in a block. A GPU needs several for each of its many lanes.
-_THREAD_BLOCK, _WORKER_BLOCK, _GPU_BLOCK = 2**11, 2**14, 2**18
+_THREAD_BLOCK, _WORKER_BLOCK, _GPU_BLOCK = 2**12, 2**14, 2**18
 _BLOCK_WORDS = 200  # numbers for each cell, beyond which a block has fewer cells
 
 
@@ -49,7 +49,7 @@ def run_here(
 ) -> None:
     """Each device takes blocks of its own. ``words`` is about the size of a cell's data."""
     gpu = places[0].device.platform != "cpu"
-    limit = _GPU_BLOCK if gpu else _THREAD_BLOCK * min(places[0].threads, 16)
+    limit = _GPU_BLOCK if gpu else _THREAD_BLOCK * min(places[0].threads, 8)
     size = min(block_size(limit, words), -(-count // len(places)))
     waiting = collections.deque(sink.blocks(size, size if gpu else 1))
     # Two blocks at once on a CPU: one's last slow cells and its labelling overlap the other.
@@ -103,7 +103,7 @@ def run_on_dask(
     def threads() -> int:
         return max(1, sum(client.nthreads().values()))
 
-    size = min(block_size(_WORKER_BLOCK, words), max(256, -(-count // (4 * threads()))))
+    size = min(block_size(_WORKER_BLOCK, words), max(256, -(-count // (3 * threads()))))
     waiting, sent = collections.deque(sink.blocks(size, 1)), (cloudpickle.dumps(work), uuid.uuid4())
     running: dict[Any, Any] = {}
     finished = as_completed(loop=client.loop)

@@ -13,6 +13,8 @@ import xarray as xr
 from gpujax_web.results.layout import Status, Variable
 from gpujax_web.results.trouble import tally
 
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 def check_memory(cells: int, bytes_per_cell: float, remedy: str) -> None:
     needed, free = cells * bytes_per_cell, psutil.virtual_memory().available
@@ -26,7 +28,8 @@ def check_memory(cells: int, bytes_per_cell: float, remedy: str) -> None:
 class Memory:
     """``skeleton`` has the result's coordinates and attributes.
 
-    A block is every n-th cell, so that blocks cost about the same and workers end together.
+    Each of n blocks takes one from every run of n cells. They then cost about the same, and workers
+    end together.
     """
 
     def __init__(
@@ -48,14 +51,19 @@ class Memory:
 
     def blocks(self, size: int, at_least: int) -> list[Any]:
         count = -(-self.count // size)
-        return [slice(first, self.count, count) for first in range(count)]
+        return [(number, count) for number in range(count)]
 
-    def cells(self, block: slice) -> np.ndarray:
-        return np.arange(block.start, block.stop, block.step)
+    def cells(self, block: tuple[int, int]) -> np.ndarray:
+        number, count = block
+        runs = np.arange(-(-self.count // count))
+        turns = (runs * _GOLDEN % 1 * count).astype(int)  # so that no block keeps to one column
+        cells = runs * count + (number + turns) % count
+        return cells[cells < self.count]
 
-    def write(self, block: slice, table: Mapping[str, np.ndarray]) -> None:
+    def write(self, block: tuple[int, int], table: Mapping[str, np.ndarray]) -> None:
+        cells = self.cells(block)
         for name, array in self.arrays.items():
-            array[block] = table[name]
+            array[cells] = table[name]
         self.counts += tally(table["status"])
 
     def dataset(self) -> xr.Dataset:
