@@ -43,9 +43,13 @@ def _clip(g: Graph, x: int, bound: float) -> int:
     return g.apply("min", g.apply("max", x, g.like(-bound, x)), g.like(bound, x))
 
 
+def horner(g: Graph, x: int, *terms: int) -> int:
+    """A polynomial in ``x``, with its constant term first."""
+    return functools.reduce(lambda total, term: _fma(g, total, x, term), reversed(terms))
+
+
 def _polynomial(g: Graph, terms: np.ndarray, x: int) -> int:
-    numbers = (g.like(term, x) for term in terms[::-1])
-    return functools.reduce(lambda total, term: _fma(g, total, x, term), numbers)
+    return horner(g, x, *(g.like(term, x) for term in terms))
 
 
 def exp(g: Graph, x: int) -> int:

@@ -196,9 +196,7 @@ class Scalariser:
             "one_minus_square": lambda x: op(
                 "mul", *(op(o, g.like(1, x), x) for o in ("add", "sub"))
             ),
-            "polynomial": lambda x, *terms: functools.reduce(
-                lambda total, term: op("add", op("mul", total, x), term), reversed(terms)
-            ),
+            "polynomial": functools.partial(elementary.horner, g),
             "sign": sign,
             "select_n": self._choose,
             "clamp": lambda low, x, high: op("min", op("max", x, low), high),
