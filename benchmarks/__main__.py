@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
 import os
 import platform
 import subprocess
 import sys
+import tempfile
 from importlib.metadata import version
 from typing import Any
 
@@ -17,7 +19,8 @@ PEERS = {"lyapax": (2048, 256, 5), "vmap(diffeqsolve)": (64, 32, 1), "jitcode": 
 
 def measure(part: str, *args: Any) -> dict[str, Any]:
     """In a new process, so that compile times and peak memory are its own."""
-    code = f"import json, benchmarks.parts as p; print(json.dumps(p.{part}(*{args!r})))"
+    module, name = f"parts.{part}".split(".")[-2:]
+    code = f"import json, benchmarks.{module} as p; print(json.dumps(p.{name}(*{args!r})))"
     quiet = os.environ | {"PYTHONWARNINGS": "ignore"}
     done = subprocess.run(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, env=quiet, check=True
@@ -98,6 +101,57 @@ def dask() -> None:
     row(f"{it['one']:.1f}", f"{it['two']:.1f}", ranged(it["ratio"], 2), it["same"])
 
 
+def gpu() -> None:
+    loop = "Instructions in a step", "Of them float64", "Spills in a step"
+    header("Compiled for a T4", "Model", "Type", "Registers", *loop, "Compile, s", "Cached, s")
+    code = {}
+    for key in itertools.product(["chain", "three_basal_web"], ["float64", "float32"]):
+        with tempfile.TemporaryDirectory() as folder:
+            code[key], again = (measure("gpu.code", *key, folder) for _ in range(2))
+        counts = (code[key][name] for name in ("registers", "instructions", "float64", "spills"))
+        row(*key, *counts, f"{code[key]['compile']:.1f}", f"{again['compile']:.1f}")
+
+    useful = "Thread-steps useful", "Of a full card's", "Steps on the card"
+    times = "T4 in float64, s (estimate)", "This machine, s"
+    header("Replayed for a T4", "Model", "Launches, vmapped", "Fused", "Fewer", *useful, *times)
+    for name in ("chain", "three_basal_web"):
+        it = measure("gpu.launches", name, code[name, "float64"]["float64"])
+        before = it["in a row"] * it["each"]
+        row(
+            name,
+            f"{before:,} ({it['in a row']:,} steps of {it['each']})",
+            it["launches"],
+            f"{before // it['launches']:,} times",
+            *(f"{it[key]:.0%}" for key in ("useful", "useful of the width", "on the card")),
+            *(f"{it[key]:.1f}" for key in ("estimate", "cpu")),
+        )
+    if measure("has_a_card")["card"]:
+        gpu_times()
+
+
+def gpu_times() -> None:
+    header("The chain on this card", "Method", "Seconds", "Times ours", "First call, s", "Accuracy")
+    ours = None
+    for compiler, dtype in itertools.product(["auto", "xla"], ["float64", "float32"]):
+        it = measure("gpu.on_a_card", "chain", compiler, dtype)
+        ours = ours or it["seconds"]
+        times = it["seconds"], it["seconds"] / ours, it["first"]
+        row(f"{it['kernel']}, {dtype}", *(f"{value:.1f}" for value in times), it["score"])
+    it = measure("peer", "chain", "lyapax", *PEERS["lyapax"])
+    times = f"{it['seconds']:.1f}", ranged(it["ratio"], 1), f"{it['seconds'] + it['compile']:.1f}"
+    row(f"lyapax, {it['setting']}", *times, it["score"])
+
+
+def fused() -> None:
+    same = "Cells with the SIMD kernel's label and steps"
+    header("Whole lattices, fused", "Model", "Type", "Kernels", "Seconds", same, "Accuracy")
+    for key in itertools.product(
+        ["chain", "three_basal_web", "intraguild"], ["float64", "float32"]
+    ):
+        it = measure("gpu.through_the_launcher", *key)
+        row(*key, it["kernel"], f"{it['seconds']:.0f}", f"{it['same']:.3%}", it["score"])
+
+
 SECTIONS = {
     "chain": lambda: lattice("chain", {"lyapax untuned": PEERS["lyapax"]} | PEERS),
     "web": lambda: lattice("three_basal_web", PEERS),
@@ -105,6 +159,8 @@ SECTIONS = {
     "scaling": scaling,
     "species": species,
     "dask": dask,
+    "gpu": gpu,
+    "fused": fused,
 }
 
 if __name__ == "__main__":

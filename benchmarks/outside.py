@@ -76,6 +76,18 @@ def seir(x: Any, beta: Any, epsilon: Any, season: Any) -> Any:
     return 0.02 * (1 - x[0]) - infected, infected - 35.86 * x[1], 35.84 * x[1] - 100.02 * x[2]
 
 
+def three_basal_web(x: Any, m_C: Any, m_P: Any, season: Any) -> Any:
+    """The catalogue's five-species web, written out again."""
+    graze, hunt = x[3] / (1 + 5 * (x[0] + x[1] + x[2])), x[3] * x[4] / (1 + 2 * x[3])
+    return (
+        x[0] * (2.5 * (1 - x[0]) - 7.5 * graze),
+        x[1] * (2.5 * (1 - x[1]) - 5.0 * graze),
+        x[2] * (2.5 * (1 - x[2]) - 2.5 * graze),
+        (7.5 * x[0] + 5 * x[1] + 2.5 * x[2]) * graze - hunt - m_C * x[3],
+        hunt - m_P * x[4],
+    )
+
+
 def _axes(**ranges: tuple[float, float]) -> dict[str, np.ndarray]:
     return {name: np.linspace(*ends, 20).round(7) for name, ends in ranges.items()}
 
@@ -100,3 +112,15 @@ CASES = {
         ),
     ]
 }
+
+# The web's chaos lies in a strip that its coarse reference crosses in only 9 cells, too few for a
+# median. These are all the strip's cells in the 200 x 200 lattice, whatever their regime.
+WEB_STRIP = Case(
+    three_basal_web,
+    (0.5,) * 5,
+    {
+        "m_C": (1.25 * (np.arange(104, 110) + 0.5) / 200).round(7),
+        "m_P": (0.5 * (np.arange(48, 152) + 0.5) / 200).round(7),
+    },
+    threshold=1e-4,
+)

@@ -13,10 +13,15 @@ import psutil
 
 import gpujax_web as gw
 from benchmarks import peers
-from benchmarks.accuracy import Score, at_rows, reference, score
+from benchmarks.accuracy import reference
 from benchmarks.jobs import JOBS, layered_web, mortalities
 from benchmarks.timing import GPU, in_turns, metered, peak_mib, spread, sweep, timed, warm_up
-from gpujax_web.execution.places import cores
+from gpujax_web.check.accuracy import Score, at_rows, score
+from gpujax_web.kernels.places import cores, local_places
+
+
+def has_a_card() -> dict[str, bool]:
+    return {"card": local_places()[0].wide}
 
 
 def ours(name: str, dtype: str) -> dict[str, Any]:

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 import gpujax_web as gw
-from gpujax_web.execution.monitor import Monitor
-from gpujax_web.execution.places import cores
+from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.kernels.places import cores
 
-GPU = jax.default_backend() != "cpu"
+GPU = jax.default_backend() == "gpu"
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -68,5 +68,5 @@ def metered(model: gw.Model, axes: dict[str, Any], **settings: Any) -> tuple[Any
         "seconds": seconds,
         "steps": steps / ds.steps.size,
         "step_ns": 1e9 * seconds * (1 if GPU else cores()) / steps,
-        "useful": steps / sum(monitors[0].lane_steps),
+        "useful": steps / monitors[0].lane_steps.total(),
     }

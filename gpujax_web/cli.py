@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 import gpujax_web as gw
+from gpujax_web.check import report
 from gpujax_web.model.checks import index_of
 from gpujax_web.results.files import check_writable, save
 
@@ -27,6 +28,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=gw.__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
     commands.add_parser("list", help="list the catalogue's models").set_defaults(run=_list)
+    commands.add_parser(
+        "check", help="run each kernel on a reference lattice, and print accuracy and times"
+    ).set_defaults(run=_check)
 
     sweep = commands.add_parser("sweep", help="sweep a model to netCDF and PNG")
     sweep.set_defaults(run=_sweep)
@@ -87,6 +91,11 @@ def _list(_: argparse.Namespace) -> None:
             *(f"{key}={value:g}" for key, value in model.params.items()),
             end="\n\n",
         )
+
+
+def _check(_: argparse.Namespace) -> None:
+    if not report.check():
+        raise RuntimeError("A kernel failed its check. Please report all that is printed above.")
 
 
 def _load(spec: str) -> gw.Model:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import gpujax_web as gw
-from benchmarks.accuracy import reference, score, sweep_rows
+from benchmarks.accuracy import reference, sweep_rows
 from benchmarks.outside import CASES
+from gpujax_web.check.accuracy import score
 from tests.systems import sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cells failed or are undecided")

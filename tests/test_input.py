@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import gpujax_web as gw
-from gpujax_web.execution.places import Place
+from gpujax_web.kernels.places import Place
 from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep
 
 

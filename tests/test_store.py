@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -138,6 +139,15 @@ def test_files_of_format_1_open(name):
         assert ds.gw.plot().get_xlabel() == "K"
         assert not gw.verify(gw.models.tritrophic_chain(), ds, progress=False).changed.any()
         assert set(ds.data_vars) <= set(sweep(LOGISTIC).data_vars)
+
+
+def test_a_half_finished_store_of_format_1_resumes(tmp_path):
+    path = shutil.copytree(DATA / "format_1.zarr", tmp_path / "run.zarr")
+    whole = xr.load_dataset(path, engine="zarr")
+    (path / "regime/c/0/0").unlink()
+    axes = {dim: whole[dim].values for dim in whole.regime.dims}
+    ds = sweep(gw.models.tritrophic_chain(), axes, store=path)
+    assert ds.attrs["kernel"] == "simd" and ds.regime.equals(whole.regime)
 
 
 def test_a_later_format_is_refused():

@@ -10,15 +10,17 @@ import numpy as np
 import xarray as xr
 
 from gpujax_web.analysis.cells import Values, lattice
+from gpujax_web.analysis.lattice import Lattice
+from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
+from gpujax_web.compiler.program import Program, Review, precision
 from gpujax_web.engine.observers import interpolate, turning_point
-from gpujax_web.engine.program import Program, Review, precision
 from gpujax_web.engine.stepping import Motion, Start, Stepper, shape, start_shapes
 from gpujax_web.engine.voyage import Voyage
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
-from gpujax_web.results import provenance, trouble
+from gpujax_web.results import trouble
 from gpujax_web.results.layout import STATUS, Status
 
 _BLOCK = 512
@@ -105,11 +107,11 @@ def _padded(cell: np.ndarray, values: np.ndarray, count: int, points: int) -> np
     return table
 
 
-def _collect(setup: Setup, wanted: _Wanted, points: int) -> dict[str, np.ndarray]:
-    rows = setup.integrate(_events, wanted)
+def _collect(runner: Runner, wanted: _Wanted, points: int) -> dict[str, np.ndarray]:
+    rows = runner.integrate(_events, wanted)
     (cell, events), last = rows, rows.last
     status = trouble.status_of(events.trouble[last])
-    x, final = (setup.system.to_states(y) for y in (events.y, events.final[last]))
+    x, final = (runner.system.to_states(y) for y in (events.y, events.final[last]))
     if wanted.across.any():
         marks = {"crossings": np.broadcast_to(events.crossing[:, None], x.shape)}
     else:
@@ -170,7 +172,7 @@ def bifurcation(
     cells, points = lattice(model, axes, params, _NAMES), checks.count("points", points)
     if direction not in (1, -1, 0):
         raise ValueError(f"direction must be 1 (up), -1 (down) or 0 (both), not {direction!r}.")
-    attrs, across, level = provenance.describe(setup, "bifurcation", cells.coords), np.zeros(n), 1.0
+    attrs, across, level = dict[str, Any](), np.zeros(n), 1.0
     if section is not None:
         if not isinstance(section, Mapping) or len(section) != 1:
             raise ValueError(
@@ -179,14 +181,18 @@ def bifurcation(
         ((attrs["section"], level),) = section.items()
         across[checks.index_of("species", attrs["section"], model.species)] = 1
     check_memory(cells.count, 32 * n * points, "Use fewer cells or points.")
-    parts = []
-    for values in cells.in_blocks(_BLOCK):
+
+    def block(runner: Runner, values: Values) -> dict[str, np.ndarray]:
         each = np.ones(values.count)
         levels = _levels(model, values, level)
         wanted = _Wanted(
-            setup.starts(values), np.outer(each, across), levels, direction * each, points * each
+            runner.starts(values), np.outer(each, across), levels, direction * each, points * each
         )
-        parts.append(_collect(setup, wanted, points))
+        return _collect(runner, wanted, points)
+
+    job = Lattice(setup, cells)
+    parts = job.map(block, _BLOCK, 8 * n * n * points)
+    attrs |= job.describe("bifurcation")
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     status = found.pop("status")
     trouble.warn_of(trouble.tally(status))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,10 +37,6 @@ class Cells:
         return Values(
             len(cells), {k: values[index[dim]] for k, (dim, values) in self.coords.items()}
         )
-
-    def in_blocks(self, size: int) -> Iterator[Values]:
-        for first in range(0, self.count, size):
-            yield self.values(np.arange(first, min(first + size, self.count)))
 
     def shaped(self, array: np.ndarray, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
         """An xarray variable from an array with a row for each cell and further ``dims``."""

@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 from gpujax_web.analysis import roots
-from gpujax_web.analysis.cells import Cells, Values, lattice
+from gpujax_web.analysis.cells import Values, lattice
+from gpujax_web.analysis.lattice import Lattice
+from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
-from gpujax_web.results import provenance
 
 _BLOCK = 1024
 _MOST_SPECIES = 10  # whose 2**n subsets are searched
@@ -24,11 +25,11 @@ _NAMES |= {"interior", "equilibrium", "species", "mode", "order"}
 _NAMES |= {"hopf", "hopf_point", "hopf_frequency", "hopf_equilibrium"}
 
 
-def _eigenvalues(setup: Setup, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+def _eigenvalues(runner: Runner, x: np.ndarray, p: np.ndarray) -> np.ndarray:
     """For each row of ``x``, in falling order of real part."""
     values = np.full(x.shape, np.nan, complex)
     rows = np.flatnonzero(np.isfinite(x).all(axis=1))
-    jacobians = setup.linearise(0.0, x[rows], p[rows])[1]
+    jacobians = runner.linearise(0.0, x[rows], p[rows])[1]
     smooth = np.isfinite(jacobians).all(axis=(1, 2))
     values[rows[smooth]] = -np.sort(-np.linalg.eigvals(jacobians[smooth]).astype(complex))
     return values
@@ -59,7 +60,7 @@ def _silnikov(values: np.ndarray) -> np.ndarray:
     )
 
 
-def _hopf_points(setup: Setup, ds: xr.Dataset, axis: str, present: np.ndarray) -> dict[str, Any]:
+def _hopf_points(runner: Runner, ds: xr.Dataset, axis: str, present: np.ndarray) -> dict[str, Any]:
     """Bisect wherever a feasible equilibrium gains or loses two unstable directions."""
     ds, found = ds.sortby(axis), []
     unstable, feasible = (ds["eigenvalues"].real > 0).sum("mode").values, ds["feasible"].values
@@ -70,10 +71,10 @@ def _hopf_points(setup: Setup, ds: xr.Dataset, axis: str, present: np.ndarray) -
             ds["state"].values[k : k + 2, branch].copy(),
         )
         for _ in range(45):
-            p = Values(1, {axis: ends.mean(keepdims=True)}).table(setup.model.params)
+            p = Values(1, {axis: ends.mean(keepdims=True)}).table(runner.model.params)
             guess = states.mean(axis=0, keepdims=True)
-            x = roots.refine(setup, guess, p, present[branch], any_sign=not setup.model.positive)
-            values = _eigenvalues(setup, x, p)[0]
+            x = roots.refine(runner, guess, p, present[branch], any_sign=not runner.model.positive)
+            values = _eigenvalues(runner, x, p)[0]
             side = int((values.real > 0).sum() != unstable[k, branch])
             ends[side], states[side] = ends.mean(), x[0]
         critical = values[np.argmin(np.abs(values.real))]
@@ -86,12 +87,15 @@ def _hopf_points(setup: Setup, ds: xr.Dataset, axis: str, present: np.ndarray) -
     }
 
 
-def _branches(setup: Setup, cells: Cells, subsets: list[Any], guesses: int) -> dict[str, Any]:
+def _branches(job: Lattice, subsets: list[Any], guesses: int) -> dict[str, Any]:
     """By label: which species are present, and the state in every cell."""
-    model, branches = setup.model, {}
+    model, branches = job.setup.model, {}
     for present in map(np.array, subsets):
-        blocks = (values.table(model.params) for values in cells.in_blocks(_BLOCK))
-        found = np.concatenate([roots.search(setup, p, present, guesses) for p in blocks])
+
+        def search(runner: Runner, values: Values, present: np.ndarray = present) -> np.ndarray:
+            return roots.search(runner, values.table(model.params), present, guesses)
+
+        found = np.concatenate(job.map(search, _BLOCK, guesses * len(present) ** 2))
         name = " + ".join(np.array(model.species)[present]) or "none"
         for rank in range(np.isfinite(found[..., 0]).sum(axis=1).max()):
             branches[f"{name} #{rank + 1}" if rank else name] = present, found[:, rank].copy()
@@ -150,7 +154,8 @@ def equilibria(
             raise ValueError(f"{n} species have {2**n:,} subsets to search. Pass boundary=False.")
         subsets = sorted(itertools.product([True, False], repeat=n), key=sum)
     check_memory(cells.count, 100 * n * (len(subsets) + 16), "Use fewer cells, or boundary=False.")
-    branches = _branches(setup, cells, subsets, checks.count("guesses", guesses))
+    job, runner = Lattice(setup, cells), Runner(setup)
+    branches = _branches(job, subsets, checks.count("guesses", guesses))
     present = np.array([mask for mask, _ in branches.values()], bool).reshape(-1, n)
     x = (
         np.array([state for _, state in branches.values()])
@@ -160,7 +165,7 @@ def equilibria(
     p = cells.values().table(model.params)
     values = np.empty(x.shape, complex)
     for branch in range(len(branches)):
-        values[:, branch] = _eigenvalues(setup, x[:, branch], p)
+        values[:, branch] = _eigenvalues(runner, x[:, branch], p)
     found = np.isfinite(x[..., 0])
     variables = {
         "state": cells.shaped(x, "equilibrium", "species"),
@@ -180,9 +185,9 @@ def equilibria(
         "species": list(model.species),
         "order": np.arange(1, n + 1),
     }
-    ds = xr.Dataset(variables, coords, provenance.describe(setup, "equilibria", cells.coords))
+    ds = xr.Dataset(variables, coords, job.describe("equilibria"))
     return (
-        ds.assign(_hopf_points(setup, ds, next(iter(cells.sizes)), present))
+        ds.assign(_hopf_points(runner, ds, next(iter(cells.sizes)), present))
         if len(cells.sizes) == 1
         else ds
     )

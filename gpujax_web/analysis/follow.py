@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from gpujax_web.analysis.tree import Verdict, decide
+from gpujax_web.compiler.program import Program, Review, choose
 from gpujax_web.engine import health, laps, windows
 from gpujax_web.engine.observers import Extent, Section, extend, watch
-from gpujax_web.engine.program import Program, Review, choose
 from gpujax_web.engine.stepping import Motion, Start, Stepper, arrive, shape, start_shapes
 from gpujax_web.engine.tangents import transverse
 

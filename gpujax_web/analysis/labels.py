@@ -8,13 +8,12 @@ import numpy as np
 
 from gpujax_web.analysis import rest
 from gpujax_web.analysis.follow import STILLNESS, Answer
-from gpujax_web.analysis.setup import Setup
+from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.tree import Verdict
+from gpujax_web.compiler.program import take
 from gpujax_web.engine.health import Trouble
 from gpujax_web.engine.laps import RARE
-from gpujax_web.engine.program import take
 from gpujax_web.engine.stepping import Start
-from gpujax_web.execution.places import Place
 from gpujax_web.results.layout import ExtinctionKind, Regime, Status
 from gpujax_web.results.trouble import status_of
 
@@ -38,14 +37,14 @@ class _Equilibria(NamedTuple):
     stranded: np.ndarray  # species left so rare that nothing would ever bring them back
 
 
-def _equilibria(setup: Setup, start: Start, a: Answer, place: Place) -> _Equilibria:
+def _equilibria(runner: Runner, start: Start, a: Answer) -> _Equilibria:
     """Check cells that have come to rest, or that may still be spiralling in."""
-    system, free = setup.system, a.lost == 0
+    system, free = runner.system, a.lost == 0
     seasons = (np.arange(_SEASONS) + 0.5) / _SEASONS if system.forced else np.zeros(1)
     period = start.period if system.forced else np.ones(len(free))
 
     def by_season(rows: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
-        pairs = [setup.linearise(s * period[rows], x, start.p[rows], place) for s in seasons]
+        pairs = [runner.linearise(s * period[rows], x, start.p[rows]) for s in seasons]
         return [np.array(part) for part in zip(*pairs, strict=True)]
 
     def averaged(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,9 +92,9 @@ def _equilibria(setup: Setup, start: Start, a: Answer, place: Place) -> _Equilib
     return _Equilibria(x, exponent, error, stable, at & (exponent > neutral), stranded)
 
 
-def _densities(setup: Setup, a: Answer, point: np.ndarray, at_point: np.ndarray) -> Table:
+def _densities(runner: Runner, a: Answer, point: np.ndarray, at_point: np.ndarray) -> Table:
     """Extremes and means over the window. For a cell that settled early, its attractor fills the rest."""
-    states, transient = setup.system.to_states, setup.model.transient
+    states, transient = runner.system.to_states, runner.model.transient
 
     def attractor(on_orbit: np.ndarray) -> np.ndarray:
         return np.where(a.lost > 0, 0, np.where(at_point[:, None], point, on_orbit))
@@ -118,8 +117,8 @@ def _densities(setup: Setup, a: Answer, point: np.ndarray, at_point: np.ndarray)
 
 
 @np.errstate(all="ignore")
-def label(setup: Setup, start: Start, a: Answer, place: Place) -> Table:
-    system, model, count = setup.system, setup.model, len(a.t)
+def label(runner: Runner, start: Start, a: Answer) -> Table:
+    system, model, count = runner.system, runner.model, len(a.t)
     sound = a.trouble == Trouble.NONE
     a = a._replace(verdict=np.where(sound, a.verdict, Verdict.GO_ON), lost=a.lost * sound[:, None])
     regime, status = np.full(count, Regime.UNDECIDED), np.full(count, Status.STILL_DRIFTING)
@@ -140,14 +139,14 @@ def label(setup: Setup, start: Start, a: Answer, place: Place) -> Table:
     point, at_point = np.zeros_like(a.y), np.zeros(count, bool)
     cells = np.flatnonzero(np.isin(a.verdict, [Verdict.REST, Verdict.DECLINE, Verdict.UNSURE]))
     if len(cells):
-        found = _equilibria(setup, take(start, cells), take(a, cells), place)
+        found = _equilibria(runner, take(start, cells), take(a, cells))
         point[cells], at_point[cells] = found.x, found.stable
         status[cells[found.repelling]] = Status.UNSTABLE
         a.lost[cells] += found.stranded
         known = found.stable | found.repelling
         exponent[cells[known]], error[cells[known]] = found.exponent[known], found.error[known]
     regime[at_point] = Regime.EQUILIBRIUM
-    table = _densities(setup, a, point, at_point)
+    table = _densities(runner, a, point, at_point)
 
     declined, dipped = a.lost > 0, np.zeros(a.lost.shape, bool)
     if system.positive:

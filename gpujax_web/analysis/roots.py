@@ -5,20 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from gpujax_web.analysis import rest
-from gpujax_web.analysis.setup import Setup
+from gpujax_web.analysis.runner import Runner
 
 _ITERATIONS = 40
 
 
 @np.errstate(all="ignore")
 def refine(
-    setup: Setup, x: np.ndarray, p: np.ndarray, present: np.ndarray, *, any_sign: bool
+    runner: Runner, x: np.ndarray, p: np.ndarray, present: np.ndarray, *, any_sign: bool
 ) -> np.ndarray:
     """The equilibrium that Newton's method reaches from each row of ``x``, or NaN."""
-    positive, free = setup.model.positive, np.broadcast_to(present, x.shape)
+    positive, free = runner.model.positive, np.broadcast_to(present, x.shape)
 
     def linearise(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        f, jacobian = setup.linearise(0.0, x, p[rows])
+        f, jacobian = runner.linearise(0.0, x, p[rows])
         if positive:  # solve f/x = 0, which has no root at which a present species is 0
             jacobian = jacobian - np.where(present, f / x, 0)[..., None] * np.eye(len(present))
         return f, jacobian
@@ -28,16 +28,16 @@ def refine(
         linearise, np.where(free, x, 0), free, sizes if any_sign else None, _ITERATIONS
     )
     if positive:
-        f, _ = setup.linearise(0.0, x, p)
+        f, _ = runner.linearise(0.0, x, p)
         found &= (free | (np.abs(f) < 1e-80)).all(axis=1)  # nothing flows into the absent
         if any_sign:
             found &= (~free | (np.abs(x) > 1e-9 * sizes)).all(axis=1)
     return np.where(found[:, None], x, np.nan)
 
 
-def search(setup: Setup, p: np.ndarray, present: np.ndarray, guesses: int) -> np.ndarray:
+def search(runner: Runner, p: np.ndarray, present: np.ndarray, guesses: int) -> np.ndarray:
     """Distinct equilibria, by cell, rank and species: feasible ones first, then NaN."""
-    model, n, rng = setup.model, len(present), np.random.default_rng(0)
+    model, n, rng = runner.model, len(present), np.random.default_rng(0)
     guesses = max(1, guesses * present.sum() // n)
     x0 = np.abs(model.x0)
     typical = np.where(x0 > 0, x0, x0.max() or 1)
@@ -45,7 +45,7 @@ def search(setup: Setup, p: np.ndarray, present: np.ndarray, guesses: int) -> np
 
     def from_each(starts: np.ndarray, any_sign: bool) -> np.ndarray:
         x, each = np.tile(starts, (len(p), 1)), np.repeat(p, len(starts), axis=0)
-        return refine(setup, x, each, present, any_sign=any_sign).reshape(len(p), -1, n)
+        return refine(runner, x, each, present, any_sign=any_sign).reshape(len(p), -1, n)
 
     if model.positive:
         starts = np.vstack([typical, spread[1:]])

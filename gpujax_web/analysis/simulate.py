@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 from gpujax_web.analysis.cells import Values
+from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
+from gpujax_web.compiler.program import Program, Review, take
 from gpujax_web.engine import solvers
-from gpujax_web.engine.program import Program, Review, take
 from gpujax_web.engine.stepping import Start, Stepper, shape, start_shapes
 from gpujax_web.engine.voyage import Voyage
-from gpujax_web.execution import places
+from gpujax_web.kernels import places
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
 from gpujax_web.results import provenance, trouble
@@ -88,11 +89,11 @@ def simulate(
     times = checks.vector("times", times).astype(float)
     if times.min() < 0:
         raise ValueError("times must not be negative: the simulation starts from x0 at time 0.")
-    place, end = places.for_one_cell(), np.array([times.max()])
-    start = setup.starts(Values(1, {}), place)._replace(transient=0 * end, window=end + (end == 0))
+    runner, end = Runner(setup), np.array([times.max()])
+    start = runner.starts(Values(1, {}))._replace(transient=0 * end, window=end + (end == 0))
     if setup.system.reads_time:  # short steps, so as not to jump over an event
         start = start._replace(period=np.minimum(start.period, start.window / 64))
-    path = setup.integrate(_travel, _Leg(start, 0 * end, end, np.ones(1)), place=place).values
+    path = runner.integrate(_travel, _Leg(start, 0 * end, end, np.ones(1))).values
     if path.trouble[-1]:
         advice = trouble.advice(trouble.status_of(path.trouble)[-1])
         trouble.warn(f"The simulation stopped at time {path.t[-1]:g}: {advice}.")
@@ -103,10 +104,10 @@ def simulate(
     t, y = np.append(0, path.t), np.vstack([start.y, path.y])
     before = np.searchsorted(t, times[reached]) - 1
     legs = take(start, 0 * before)._replace(y=y[before])
-    finisher = dataclasses.replace(setup, solver=solvers.STIFF) if path.implicit[-1] else setup
-    ends = finisher.integrate(
-        _travel, _Leg(legs, t[before], times[reached], 0 * before), place=place
-    ).values
+    finisher = (
+        Runner(dataclasses.replace(setup, solver=solvers.STIFF)) if path.implicit[-1] else runner
+    )
+    ends = finisher.integrate(_travel, _Leg(legs, t[before], times[reached], 0 * before)).values
     x = np.full((len(times), y.shape[1]), np.nan)
     x[reached] = np.where(ends.trouble[:, None] > 0, np.nan, setup.system.to_states(ends.y))
     x[times == 0] = setup.model.x0
@@ -114,5 +115,7 @@ def simulate(
         x,
         coords={"time": times, "species": list(setup.model.species)},
         name="density" if setup.model.positive else "state",
-        attrs=provenance.describe(setup, "simulate", (), places.describe([place])),
+        attrs=provenance.describe(
+            setup, "simulate", (), places.describe([runner.place]), runner.monitor.kernels
+        ),
     )

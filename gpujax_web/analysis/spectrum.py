@@ -10,9 +10,11 @@ import numpy as np
 import xarray as xr
 
 from gpujax_web.analysis.cells import lattice
+from gpujax_web.analysis.lattice import Lattice
+from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
+from gpujax_web.compiler.program import Program, Review, choose, take
 from gpujax_web.engine.laps import pinned
-from gpujax_web.engine.program import Program, Review, choose, take
 from gpujax_web.engine.stepping import Start, Stepper, shape, start_shapes
 from gpujax_web.engine.system import System, is_absent
 from gpujax_web.engine.voyage import Voyage
@@ -20,7 +22,7 @@ from gpujax_web.engine.windows import BATCHES, trend
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
-from gpujax_web.results import provenance, trouble
+from gpujax_web.results import trouble
 from gpujax_web.results.layout import STATUS, Status
 
 _STEPS_PER_ROUND = 4  # few enough that tangents stay independent between orthonormalisations
@@ -78,22 +80,22 @@ def _lost(system: System, batches: _Batch) -> np.ndarray:
 
 
 def _measure(
-    setup: Setup, start: Start, k: int, plain: np.ndarray | None = None
+    runner: Runner, start: Start, k: int, plain: np.ndarray | None = None
 ) -> list[np.ndarray]:
     """Each cell's exponents, their errors, and its status."""
-    rows = setup.integrate(_stretch, (start, 0 * start.y if plain is None else plain), k)
+    rows = runner.integrate(_stretch, (start, 0 * start.y if plain is None else plain), k)
     status = trouble.status_of(rows.values.trouble[rows.last])
     batches = take(rows.values, np.maximum(rows.last + np.arange(1 - BATCHES, 1)[:, None], 0))
     with np.errstate(invalid="ignore"):
         growth, error = np.where(status[:, None] == Status.OK, trend(batches.level), np.nan)
-        lost = _lost(setup.system, batches)
+        lost = _lost(runner.system, batches)
     again = lost.any(axis=1) & (status == Status.OK)
     status[np.isnan(growth).any(axis=1) & (status == Status.OK)] = Status.NOT_FINITE
-    results = [growth / setup.model.window, error / setup.model.window, status]
+    results = [growth / runner.model.window, error / runner.model.window, status]
     # Measured as δx/x, a lost species would have the exponent 0 instead of its rate of decline.
     if plain is None and again.any():
         for result, redone in zip(
-            results, _measure(setup, take(start, again), k, lost[again]), strict=True
+            results, _measure(runner, take(start, again), k, lost[again]), strict=True
         ):
             result[again] = redone
     return results
@@ -151,7 +153,10 @@ def lyapunov_spectrum(
         raise ValueError(f"k is {k}, but a model of {n} species has only {n} exponents.")
     cells = lattice(model, {} if axes is None else axes, params, _NAMES)
     check_memory(cells.count, 64 * k, "Use fewer cells.")
-    parts = [_measure(setup, setup.starts(values), k) for values in cells.in_blocks(_BLOCK)]
+    job, words = Lattice(setup, cells), BATCHES * (k + 2 * n)
+    parts = job.map(
+        lambda runner, values: _measure(runner, runner.starts(values), k), _BLOCK, words
+    )
     exponents, errors, status = (np.concatenate(part) for part in zip(*parts, strict=True))
     order = np.argsort(-exponents, axis=1)
     exponents, errors = (np.take_along_axis(array, order, axis=1) for array in (exponents, errors))
@@ -166,4 +171,4 @@ def lyapunov_spectrum(
         "status": (*cells.shaped(status), STATUS.attrs),
     }
     coords = {**cells.coords, "exponent": np.arange(1, k + 1)}
-    return xr.Dataset(variables, coords, provenance.describe(setup, "spectrum", cells.coords))
+    return xr.Dataset(variables, coords, job.describe("spectrum"))

@@ -14,10 +14,12 @@ from tqdm.auto import tqdm
 
 from gpujax_web.analysis.cells import Cells, checked_axis, lattice
 from gpujax_web.analysis.classify import Classifier
+from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
-from gpujax_web.execution import blocks, places
+from gpujax_web.execution import blocks, cluster
 from gpujax_web.execution.memory import Memory
-from gpujax_web.execution.monitor import Monitor
+from gpujax_web.kernels import places
+from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
 from gpujax_web.results import layout, provenance, trouble
@@ -240,7 +242,7 @@ def progress_monitor(progress: Any, total: int, done: int, device: str) -> Itera
             if callable(progress):
                 progress(done, total)
 
-        yield Monitor(advance)
+        yield Monitor(advance, trouble.warner())
 
 
 def run(
@@ -252,15 +254,14 @@ def run(
     store: Any = None,
     client: Any = None,
 ) -> xr.Dataset:
-    setup, here = classifier.setup, places.local_places()
+    setup = classifier.setup
     if client is None:
+        here = places.local_places()
         device, execute = places.describe(here), functools.partial(blocks.run_here, places=here)
-        if places.gpu_is_idle(here):
-            trouble.warn(places.IDLE_GPU)
     else:
-        blocks.check_client(client)
+        cluster.check_client(client)
         device = f"dask ({len(client.nthreads())} workers)"
-        execute = functools.partial(blocks.run_on_dask, client=client)
+        execute = functools.partial(cluster.run_on_dask, client=client)
     description = (
         _skeleton(classifier, cells, kind, device),
         tuple(cells.sizes),
@@ -268,7 +269,7 @@ def run(
     )
     with contextlib.ExitStack() as stack:
         sink: Any = Memory(*description) if store is None else None
-        setup.check_forcing(cells.values(np.linspace(0, cells.count - 1, 16).astype(int)))
+        Runner(setup).check_forcing(cells.values(np.linspace(0, cells.count - 1, 16).astype(int)))
         if store is not None:
             from gpujax_web.execution.store import open_store  # an optional extra
 

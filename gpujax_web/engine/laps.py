@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from gpujax_web.compiler.program import choose
 from gpujax_web.engine.observers import RETURN, Extent, Section
-from gpujax_web.engine.program import choose
 from gpujax_web.engine.stepping import Motion, Start, Stepper, generic
 from gpujax_web.engine.system import System, is_absent
 from gpujax_web.engine.tangents import unit

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from gpujax_web.engine.program import larger, smaller
+from gpujax_web.compiler.program import larger, smaller
 from gpujax_web.engine.stepping import Motion
 from gpujax_web.engine.system import System
 

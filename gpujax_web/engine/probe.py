@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from gpujax_web.engine.program import Program, Review
+from gpujax_web.compiler.program import Program, Review
 from gpujax_web.engine.stepping import shape
 from gpujax_web.engine.system import Args, System
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpujax_web.engine.program import choose, larger, smaller
+from gpujax_web.compiler.program import choose, larger, smaller
 from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.system import Args, System
 

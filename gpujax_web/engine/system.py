@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpujax_web.engine.program import Traced, precision, subroutine
-from gpujax_web.native.per_capita import per_capita
+from gpujax_web.compiler.per_capita import per_capita
+from gpujax_web.compiler.program import Traced, precision, quick_exp, subroutine
 
 FLOOR = {"float64": math.log(1e-100), "float32": math.log(1e-18)}
 ABSENT = -1e30  # the logarithm of a density of exactly 0: no step can change it
@@ -57,7 +57,7 @@ class System:
 
     def states(self, y: Any) -> Any:
         """The states that the field sees."""
-        return jnp.exp(jnp.maximum(y, self.floor)) if self.positive else y
+        return quick_exp(jnp.maximum(y, self.floor)) if self.positive else y
 
     def to_states(self, y: np.ndarray) -> np.ndarray:
         """The user's states from the engine's, on the host."""

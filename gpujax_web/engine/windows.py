@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from gpujax_web.compiler.program import choose
 from gpujax_web.engine.observers import Extent
-from gpujax_web.engine.program import choose
 from gpujax_web.engine.stepping import Start
 
 BATCHES = 16

@@ -1,24 +1,22 @@
-"""Hands a sweep's blocks to this machine's devices, or to Dask workers."""
+"""Hands a sweep's blocks to this machine's devices."""
 
 from __future__ import annotations
 
 import collections
-import functools
 import threading
-import uuid
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
 
-from gpujax_web.execution.monitor import Monitor, in_threads
-from gpujax_web.execution.places import Place, local_places
+from gpujax_web.kernels.monitor import Monitor, in_threads
+from gpujax_web.kernels.places import Place
 
 Table = Mapping[str, np.ndarray]
 Work = Callable[[Any, Place, Monitor], Table]
 
 # Cells in a block. A GPU needs several for each of its many lanes.
-_THREAD_BLOCK, _WORKER_BLOCK, _GPU_BLOCK = 2**12, 2**14, 2**18
+_THREAD_BLOCK, GPU_BLOCK = 2**12, 2**18
 _BLOCK_WORDS = 200  # numbers for each cell, beyond which a block has fewer cells
 
 
@@ -30,7 +28,8 @@ class Sink(Protocol):
 
     def cells(self, block: Any) -> np.ndarray: ...
 
-    def write(self, block: Any, table: Table) -> None: ...
+    def write(self, block: Any, table: Table, kernels: str) -> None:
+        """``kernels`` names all that have worked on this run so far."""
 
 
 def block_size(limit: int, words: int) -> int:
@@ -48,75 +47,35 @@ def run_here(
     words: int,
 ) -> None:
     """Each device takes blocks of its own. ``words`` is about the size of a cell's data."""
-    gpu = places[0].device.platform != "cpu"
-    limit = _GPU_BLOCK if gpu else _THREAD_BLOCK * min(places[0].threads, 8)
+    gpu = places[0].wide
+    limit = GPU_BLOCK if gpu else _THREAD_BLOCK * min(places[0].threads, 8)
     size = min(block_size(limit, words), -(-count // len(places)))
-    waiting = collections.deque(sink.blocks(size, size if gpu else 1))
-    # Two blocks at once on a CPU: one's last slow cells and its labelling overlap the other.
-    slots = places * 2 if places[0].native else places
     lock = threading.Lock()
 
-    def drain(slot: int) -> None:
-        while True:
-            with lock:
-                if not waiting:
-                    return
-                block = waiting.popleft()
-            table = work(values(sink.cells(block)), slots[slot], monitor)
-            with lock:
-                sink.write(block, table)
+    def compute(block: Any, place: Place) -> None:
+        table = work(values(sink.cells(block)), place, monitor)
+        with lock:
+            sink.write(block, table, monitor.kernels)
 
-    in_threads(drain, min(len(slots), len(waiting)), monitor)
+    share(compute, sink.blocks(size, size if gpu else 1), places, monitor)
 
 
-@functools.lru_cache(maxsize=1)
-def _unpickled(pickled: bytes, run: uuid.UUID) -> Work:
-    """So that a worker traces the model once in a run. A later run may mean a reloaded field."""
-    import cloudpickle
-
-    return cloudpickle.loads(pickled)
-
-
-def _on_worker(work: tuple[bytes, uuid.UUID], values: Any) -> Table:
-    return _unpickled(*work)(values, local_places(threads=1)[0], Monitor())
-
-
-def check_client(client: Any) -> None:
-    if not all(hasattr(client, name) for name in ("submit", "nthreads")):
-        raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
-
-
-def run_on_dask(
-    work: Work,
-    values: Callable[[np.ndarray], Any],
-    sink: Sink,
-    client: Any,
-    monitor: Monitor,
-    *,
-    count: int,
-    words: int,
+def share(
+    compute: Callable[[Any, Place], None], blocks: list[Any], places: list[Place], monitor: Monitor
 ) -> None:
-    """Dask runs a dead worker's blocks again. Only this process writes results."""
-    import cloudpickle
-    from distributed import as_completed
+    """Compute every block once, at whichever place is free."""
+    # Two blocks at once: one's last slow cells and its labelling overlap the other.
+    slots = places if places[0].compiler == "xla" else places * 2
+    waiting = collections.deque(blocks[len(slots) :])
 
-    def threads() -> int:
-        return max(1, sum(client.nthreads().values()))
-
-    size = min(block_size(_WORKER_BLOCK, words), max(256, -(-count // (3 * threads()))))
-    waiting, sent = collections.deque(sink.blocks(size, 1)), (cloudpickle.dumps(work), uuid.uuid4())
-    running: dict[Any, Any] = {}
-    finished = as_completed(loop=client.loop)
-    try:
-        while waiting or running:
-            for _ in range(min(len(waiting), 2 * threads() - len(running))):
+    def drain(slot: int) -> None:
+        block = blocks[slot]
+        while True:
+            compute(block, slots[slot])
+            try:
                 block = waiting.popleft()
-                future = client.submit(_on_worker, sent, values(sink.cells(block)), pure=False)
-                running[future] = block
-                finished.add(future)
-            future = next(finished)
-            table = future.result()
-            sink.write(running.pop(future), table)
-            monitor.launched(len(table["regime"]), 0)
-    finally:
-        client.cancel(list(running))
+            except IndexError:
+                return
+
+    if blocks:
+        in_threads(drain, min(len(slots), len(blocks)), monitor)

@@ -60,7 +60,8 @@ class Memory:
         cells = runs * count + (number + turns) % count
         return cells[cells < self.count]
 
-    def write(self, block: tuple[int, int], table: Mapping[str, np.ndarray]) -> None:
+    def write(self, block: tuple[int, int], table: Mapping[str, np.ndarray], kernels: str) -> None:
+        self.skeleton.attrs["kernel"] = kernels
         cells = self.cells(block)
         for name, array in self.arrays.items():
             array[cells] = table[name]

@@ -34,7 +34,7 @@ except ImportError as error:
 Chunk = tuple[slice, ...]
 
 # Attributes that may differ between the runs that fill one store, or are compared another way.
-_FREE = {"model", "device", "equations", "field_samples"}
+_FREE = {"model", "device", "kernel", "equations", "field_samples"}
 
 
 def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -93,7 +93,7 @@ class Store:
             with self._writing():
                 self._create(dims, layout)
         self._check(dims)
-        group = zarr.open_group(path, mode="r+")
+        self.group = group = zarr.open_group(path, mode="r+")
         self.arrays: dict[str, Any] = {name: group[name] for name in layout}
         self.arrays["regime"] = self.arrays.pop("regime")  # last
         self.counts = np.zeros(len(Status), int)  # cells written, by status
@@ -201,7 +201,11 @@ class Store:
             [np.ravel_multi_index(tuple(np.mgrid[c]), self.shape).ravel() for c in block]
         )
 
-    def write(self, block: list[Chunk], table: Mapping[str, np.ndarray]) -> None:
+    def write(self, block: list[Chunk], table: Mapping[str, np.ndarray], kernels: str) -> None:
+        before = str(self.group.attrs.get("kernel", ""))
+        if (now := "+".join(sorted({*before.split("+"), *kernels.split("+")} - {""}))) != before:
+            with self._writing():
+                self.group.attrs["kernel"] = now
         at = 0
         for chunk in block:
             shape = tuple(part.stop - part.start for part in chunk)

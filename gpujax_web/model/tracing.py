@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gpujax_web.engine.program import Traced, precision
+from gpujax_web.compiler.program import Traced, precision
 from gpujax_web.model.checks import unknown
 
 _BRANCH = (

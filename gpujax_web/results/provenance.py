@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from gpujax_web._version import __version__
+from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import Setup
-from gpujax_web.execution import places
 from gpujax_web.results.layout import FORMAT_VERSION
 
 
-def describe(setup: Setup, kind: str, varied: Collection[str], device: str = "") -> dict[str, Any]:
+def describe(
+    setup: Setup, kind: str, varied: Collection[str], device: str = "", kernel: str = ""
+) -> dict[str, Any]:
     model = setup.model
     fixed = {name: value for name, value in model.params.items() if name not in varied}
     x0 = dict(zip(model.species, model.x0, strict=True))
@@ -34,7 +36,8 @@ def describe(setup: Setup, kind: str, varied: Collection[str], device: str = "")
         "rtol": float(setup.rtol),
         "solver": setup.method.name,
         "max_steps": int(setup.max_steps),
-        "device": device or places.describe(places.local_places()[:1]),
+        "device": device,
+        "kernel": kernel,
         "gpujax_web_version": __version__,
         "jax_version": version("jax"),
         "diffrax_version": version("diffrax"),
@@ -47,7 +50,7 @@ def field_samples(setup: Setup, varied: Collection[str]) -> str:
     fixed = np.array([1.0 if k in varied else value for k, value in setup.model.params.items()])
     x = (x0 + 0.01) * 10 ** rng.uniform(-1, 0.5, (4, len(x0)))
     p = (fixed + 0.01) * rng.uniform(0.9, 1.1, (4, len(fixed)))
-    values, _ = setup.linearise(rng.uniform(0, 10, 4), x, p)
+    values, _ = Runner(setup).linearise(rng.uniform(0, 10, 4), x, p)
     return json.dumps(np.nan_to_num(values).ravel().tolist())
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-import inspect
+import contextlib
+import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from gpujax_web.engine.health import Trouble
 from gpujax_web.results.layout import Status
 
+_PLUMBING = (contextlib.__file__,)  # frames between the package's own
 _ADVICE = {
     Status.DIVERGED: "diverged (grew without bound): check the signs, or add self-limitation",
     Status.NOT_FINITE: "not finite (the field or its derivative gave NaN or infinity): "
@@ -47,9 +50,16 @@ def warn_of(counts: np.ndarray) -> None:
         warn(f"{bad} of {counts.sum()} cells failed or are undecided; see `status`.{causes}")
 
 
+def warner() -> Callable[[str], None]:
+    """A way for any thread to give warnings that point at the user's present line."""
+    package, frame = str(Path(__file__).parents[1]), sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith((package, *_PLUMBING)):
+        frame = frame.f_back
+    names = frame.f_globals
+    where = frame.f_code.co_filename, frame.f_lineno, names.get("__name__", "<string>")
+    seen = names.setdefault("__warningregistry__", {})
+    return lambda message: warnings.warn_explicit(message, UserWarning, *where, seen)
+
+
 def warn(message: str) -> None:
-    """A warning that points at the user's own line."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warner()(message)

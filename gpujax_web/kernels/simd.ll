@@ -1,5 +1,5 @@
 ; The loop around a compiled program: refill free lanes, take a round of steps, review, report.
-; Names after a dollar sign are filled in by kernel.py. Slots 0, 1 and 2 of %memory hold the flags
+; Names after a dollar sign are filled in by simd.py. Slots 0, 1 and 2 of %memory hold the flags
 ; "fresh", "report" and "done". %cells holds each lane's cell, or -1. Threads share %cursor.
 ; Returns the number of rows written to %rows. %tally receives the rounds taken, the cells
 ; finished and the lanes still busy.
@@ -147,4 +147,10 @@ exit:
   call void @count(i64* %tally, i64 2, i64 %busy)
   $leave
   ret i64 %written
+}
+
+; Takes cells from the queue for a card. Returns the first of them.
+define i64 @claim(i64* %cursor, i64 %count) nounwind {
+  %first = atomicrmw add i64* %cursor, i64 %count monotonic
+  ret i64 %first
 }

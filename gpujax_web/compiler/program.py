@@ -20,6 +20,7 @@ from jax.extend.core import jaxpr_as_fun
 T = TypeVar("T")
 
 SUBROUTINE = "gpujax_web_subroutine"
+QUICK_EXP = "gpujax_web_quick_exp"
 
 
 def precision(dtype: str = "float64") -> Any:
@@ -28,14 +29,24 @@ def precision(dtype: str = "float64") -> Any:
     return home.enable_x64(dtype == "float64")
 
 
-def subroutine(function: Callable[..., T]) -> Callable[..., T]:
-    """Have ``function`` traced and compiled once, however many stages call it."""
+def _marked(name: str, function: Callable[..., T]) -> Callable[..., T]:
+    """``function`` under a name by which the compiler knows it."""
 
     def named(*args: Any) -> T:
         return function(*args)
 
-    named.__name__ = SUBROUTINE
+    named.__name__ = name
     return jax.jit(named)
+
+
+def subroutine(function: Callable[..., T]) -> Callable[..., T]:
+    """Have ``function`` traced and compiled once, however many stages call it."""
+    return _marked(SUBROUTINE, function)
+
+
+# An exponential that may be off by 4e-13, for where only the solver's own error is at stake.
+quick_exp = jax.custom_jvp(_marked(QUICK_EXP, jnp.exp))
+quick_exp.defjvps(lambda direction, value, _: direction * value)
 
 
 def choose(which: Any, new: T, old: T) -> T:
@@ -104,7 +115,9 @@ class Traced:
     """A function of pytrees, traced once."""
 
     def __init__(self, function: Callable[..., Any], *shapes: Any) -> None:
-        self.jaxpr, self.out = jax.make_jaxpr(function, return_shape=True)(*shapes)
+        # By default, newer cards multiply float32 matrices with only 10 bits.
+        with jax.default_matmul_precision("highest"):
+            self.jaxpr, self.out = jax.make_jaxpr(function, return_shape=True)(*shapes)
 
     def __call__(self, *args: Any) -> Any:
         flat = jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(args))

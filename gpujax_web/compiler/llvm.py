@@ -13,12 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from gpujax_web.native.graph import BOOL, COMPARISONS, F64, Graph, Node, Unsupported
+from gpujax_web.compiler.graph import (
+    BOOL,
+    COMPARISONS,
+    EIGHTHS,
+    F64,
+    LIBM,
+    Graph,
+    Node,
+    Unsupported,
+)
 
-# Primitives that the C library computes, lane by lane.
-_SAME = "log1p expm1 tan asin acos atan atan2 sinh cosh tanh erf erfc cbrt exp2"
-LIBM = {name: name for name in _SAME.split()} | {"rem": "fmod"}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "fma": "fma"}
 
 
 class Module:
@@ -183,16 +189,6 @@ class _Function:
         vector = self._vector(dtype)
         return self._let(f"select {self._vector(BOOL)} {which}, {vector} {a}, {vector} {b}")
 
-    def _extreme(self, node: Node) -> str:
-        """The maximum or minimum, which in JAX is NaN if either argument is."""
-        first, second = sorted(node.args, key=lambda value: value not in self.graph.constants)
-        a, b = self._name(first), self._name(second)
-        which = self._compare("gt" if node.op == "max" else "lt", a, b, node.dtype)
-        result = self._select(which, a, b, node.dtype)
-        if not np.isnan(self.graph.constants.get(first, np.nan)):
-            return result
-        return self._select(self._compare("ne", a, a, node.dtype), a, result, node.dtype)
-
     def _libm(self, function: str, args: list[str], dtype: np.dtype) -> str:
         self.module.symbols.add(function)
         signature = ", ".join(["double"] * len(args))
@@ -225,22 +221,20 @@ class _Function:
             return self._compare(op, args[0], args[1], source)
         if op == "select":
             return self._select(args[0], args[1], args[2], dtype)
-        if op in ("max", "min"):
-            return self._extreme(node)
         if dtype.kind != "f":
             if op == "neg":
                 return self._let(f"sub {vector} zeroinitializer, {args[0]}")
             if op in ("add", "sub", "mul", "and", "or", "xor", "shl", "ashr"):
                 return self._let(f"{op} {vector} {', '.join(args)}")
         elif op in ("add", "sub", "mul", "div", "neg"):
-            return self._let(f"f{op} contract {vector} {', '.join(args)}")
+            return self._let(f"f{op} {vector} {', '.join(args)}")
         elif op in LIBM:
             return self._libm(LIBM[op], args, dtype)
         elif op in _INTRINSICS:
             name = f"{_INTRINSICS[op]}.v{self.module.width}f{8 * dtype.itemsize}"
-            return self._intrinsic(name, (vector, args[0]))
+            return self._intrinsic(name, *((vector, arg) for arg in args))
         elif op == "lookup":  # by the lowest three bits
-            table = (vector, _literal(node.detail, dtype))
+            table = (vector, _literal(EIGHTHS, dtype))
             return self._intrinsic(
                 "x86.avx512.permvar.df.512", table, (self._vector(source), args[0])
             )

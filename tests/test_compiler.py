@@ -6,11 +6,11 @@ import jax.scipy.special
 import numpy as np
 import pytest
 
-from gpujax_web.engine.program import Program, Review, precision
+from gpujax_web.compiler.graph import Unsupported
+from gpujax_web.compiler.program import Program, Review, precision
 from gpujax_web.engine.stepping import shape
-from gpujax_web.execution.monitor import Monitor
-from gpujax_web.native import kernel
-from gpujax_web.native.graph import Unsupported
+from gpujax_web.kernels import simd
+from gpujax_web.kernels.monitor import Monitor
 from tests.systems import model, sweep
 
 MATRIX = np.random.default_rng(0).normal(size=(4, 4)) * (np.arange(16).reshape(4, 4) % 3 > 0)
@@ -47,7 +47,7 @@ FUNCTIONS = {
 
 
 def compiled(function):
-    return kernel.NativeKernel(
+    return simd.SimdKernel(
         Program(shape(4), lambda x: x, lambda x: x, lambda x: Review(x, function(x), True, True), 1)
     )
 
@@ -55,8 +55,8 @@ def compiled(function):
 @pytest.fixture(params=["this CPU", "without AVX-512"])
 def cpu(request, monkeypatch):
     if request.param != "this CPU":
-        features = kernel._features().replace("+avx512", "-avx512")
-        monkeypatch.setattr(kernel, "_features", lambda: features)
+        features = simd._features().replace("+avx512", "-avx512")
+        monkeypatch.setattr(simd, "_features", lambda: features)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -108,7 +108,7 @@ def test_slots_can_swap_their_values():
 
     with precision():
         program = Program(shape(4), lambda x: x, step, lambda x: Review(x, x, True, True), 3)
-        rows = kernel.NativeKernel(program).run(np.array([[2.0, 3, 5, 7]]), 1, Monitor())
+        rows = simd.SimdKernel(program).run(np.array([[2.0, 3, 5, 7]]), 1, Monitor())
     assert rows.values.tolist() == [[3, 2, 25, 22]]
 
 
@@ -119,3 +119,24 @@ def test_an_unknown_operation_goes_to_xla():
     with precision(), pytest.raises(Unsupported):
         compiled(table)
     assert sweep(model(lambda t, x, p: x * table(x), [0.1])).final.item() == pytest.approx(2)
+
+
+SWAP, MASK = np.array([1, 0]), np.array([True, False])
+SPELLINGS = {
+    "set": lambda x: jnp.zeros(2).at[0].set(x[1]).at[1].set(x[0]),
+    "index array": lambda x: x[SWAP],
+    "mask": lambda x: jnp.concatenate([x[~MASK], x[MASK]]),
+    "pad": lambda x: jnp.pad(x[1:], (0, 1)) + jnp.pad(x[:1], (1, 0)),
+    "diag": lambda x: jnp.diag(x).sum(axis=0)[::-1],
+    "segment_sum": lambda x: jax.ops.segment_sum(x, SWAP, 2),
+    "from the end": lambda x: jnp.array([x[-1], x[-2]]),
+    "stride": lambda x: jnp.concatenate([x[1::2], x[::2]]),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_ordinary_indexing_stays_on_the_fast_kernel(name):
+    rivals = model(lambda t, x, p: x * (1 - x - np.array([0.5, 0.2]) * SPELLINGS[name](x)), [1, 1])
+    ds = sweep(rivals)
+    assert ds.attrs["kernel"] == "simd"
+    np.testing.assert_allclose(ds.final, [0.5 / 0.9, 0.8 / 0.9], rtol=1e-6)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import copy
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import TypeVar
 
@@ -18,10 +19,15 @@ class Stopped(Exception):
 class Monitor:
     """Kernels report here after each launch."""
 
-    def __init__(self, on_cells: Callable[[int], object] | None = None) -> None:
+    def __init__(
+        self,
+        on_cells: Callable[[int], object] | None = None,
+        on_notice: Callable[[str], object] | None = None,
+    ) -> None:
         self.stop = threading.Event()
-        self.lane_steps: list[int] = []  # by launch: the steps of all lanes, busy or idle
-        self._on_cells = on_cells
+        self.lane_steps = collections.Counter[str]()  # by kernel: of all lanes, busy or idle
+        self.notices: list[str] = []
+        self._on_cells, self._on_notice = on_cells, on_notice
         self._lock = threading.Lock()
 
     def uncounted(self) -> Monitor:
@@ -30,13 +36,31 @@ class Monitor:
         other._on_cells = None
         return other
 
-    def launched(self, cells: int, lane_steps: int) -> None:
+    def launched(self, kernel: str, cells: int, lane_steps: int) -> None:
+        self.advance(cells, {kernel: lane_steps})
+
+    def advance(self, cells: int, lane_steps: Mapping[str, int]) -> None:
         with self._lock:
-            self.lane_steps.append(lane_steps)
+            self.lane_steps.update(lane_steps)
             if self._on_cells and cells:
                 self._on_cells(cells)
         if self.stop.is_set():
             raise Stopped
+
+    def notice(self, text: str) -> None:
+        """Tell the user, once, why the work is not done in the best way."""
+        with self._lock:
+            if not text or text in self.notices:
+                return
+            self.notices.append(text)
+        if self._on_notice:
+            self._on_notice(text)
+
+    @property
+    def kernels(self) -> str:
+        """What has done the work so far, such as ``fused+simd``."""
+        with self._lock:
+            return "+".join(sorted(self.lane_steps))
 
 
 def in_threads(work: Callable[[int], T], threads: int, monitor: Monitor) -> list[T]:

@@ -13,9 +13,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gpujax_web.engine.program import Traced
-from gpujax_web.native.graph import Graph, Unsupported
-from gpujax_web.native.scalarise import Scalariser
+from gpujax_web.compiler.graph import Graph, Unsupported
+from gpujax_web.compiler.program import Traced
+from gpujax_web.compiler.scalarise import Library, Scalariser
 
 _RATIONAL: dict[str, Callable[..., Any]] = {
     name: getattr(operator, "truediv" if name == "div" else name)
@@ -34,6 +34,8 @@ def _cancel(graph: Graph, rate: int, density: int) -> int | None:
             for factor, other in (args, args[::-1]):
                 if (rest := without(factor)) is not None:
                     return graph.apply("mul", rest, other)
+        if op == "div" and (rest := without(args[0])) is not None:
+            return graph.apply("div", rest, args[1])
         if op in ("add", "sub", "neg"):
             terms = [term for term in map(without, args) if term is not None]
             if len(terms) == len(args):
@@ -45,7 +47,7 @@ def _cancel(graph: Graph, rate: int, density: int) -> int | None:
 
 def per_capita(field: Traced) -> Callable[..., Any] | None:
     """A JAX function equal to ``field(t, x, p) / x`` that does not divide by ``x``, if there is one."""
-    builder = Scalariser({})
+    builder = Scalariser(Library())
     graph, inputs = builder.graph, builder.load(field.jaxpr.in_avals, 0)
     try:
         (rates,) = builder.evaluate(field.jaxpr, inputs)

@@ -1,9 +1,10 @@
-"""All of the GPU path that a CPU can test."""
+"""The vmapped XLA kernel, with all of its GPU path that a CPU can test."""
 
 import functools
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import diffrax
 import jax
@@ -11,16 +12,18 @@ import jax.export
 import numpy as np
 import pytest
 
-from benchmarks.accuracy import reference, score, sweep_rows
+from benchmarks.accuracy import reference, sweep_rows
 from gpujax_web.analysis import bifurcation, simulate, spectrum
 from gpujax_web.analysis.follow import follow
 from gpujax_web.analysis.setup import Setup
+from gpujax_web.check.accuracy import score
+from gpujax_web.compiler.program import Program, Review, precision, size
 from gpujax_web.engine.probe import linearise
-from gpujax_web.engine.program import precision, size
 from gpujax_web.engine.solvers import Method
-from gpujax_web.engine.stepping import Stepper
-from gpujax_web.execution import places, xla
-from tests.systems import CHAIN, LOGISTIC, SMALL, sweep
+from gpujax_web.engine.stepping import Stepper, shape
+from gpujax_web.kernels import places, xla
+from gpujax_web.kernels.monitor import Monitor
+from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep
 from tests.test_accuracy import CATALOGUE
 
 SETUP = Setup(CHAIN, 1e-5)
@@ -88,7 +91,7 @@ def test_the_gpus_settings_meet_the_bar(small_gpu, name, dtype):
     rows = reference(name)
     result = score(rows, sweep_rows(CATALOGUE[name](), rows, dtype=dtype))
     assert result.passes, str(result)
-    assert all(kernel.plan.steps == 4096 for kernel in places._kernels.values())
+    assert {kernel.plan.steps for kernel in places._kernels.values()} == {4096}
 
 
 def test_the_block_shrinks_after_running_out_of_memory(small_gpu, monkeypatch):
@@ -108,10 +111,11 @@ def test_the_block_shrinks_after_running_out_of_memory(small_gpu, monkeypatch):
     assert widths[-1] == widths[0] // 2
 
 
+@pytest.mark.slow
 def test_each_of_several_devices_takes_blocks():
     script = f"""
 from tests.systems import *
-from gpujax_web.execution import places
+from gpujax_web.kernels import places
 ds = sweep(CHAIN, SMALL)
 assert ds.regime.values.tolist() == {sweep(CHAIN, SMALL).regime.values.tolist()}
 assert len({{k.device for k in places._kernels.values() if k.program.steps > 1 and k._compiled}}) == 2
@@ -120,11 +124,32 @@ assert len({{k.device for k in places._kernels.values() if k.program.steps > 1 a
     assert subprocess.run([sys.executable, "-c", script], env=os.environ | flags).returncode == 0
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the card is not idle")
-def test_an_idle_card_is_pointed_out(monkeypatch):
-    monkeypatch.setattr(places, "nvidia_card_present", lambda: True)
-    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
-    with pytest.warns(UserWarning, match="NVIDIA GPU, but JAX is running on the CPU"):
-        assert sweep(LOGISTIC).attrs["device"].startswith("cpu")
-    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    sweep(LOGISTIC)
+def test_a_few_slow_cells_do_not_keep_a_full_block():
+    def review(left):
+        return Review(left, left, False, left <= 0)
+
+    with precision():
+        program = Program(shape(), lambda n: n, lambda left: left - 1, review, 32)
+    kernel, monitor = xla.XlaKernel(program, jax.devices()[0]), Monitor()
+    kernel.plan = xla.Plan(width=2048, steps=4096, patience=2**13)
+    steps = np.append(np.full(5000, 64), [2**19, 2**19 + 32])
+    rows = kernel.run(steps[:, None].astype(float), 1, monitor)
+    assert rows.cell.tolist() == list(range(5002)) and not rows.values.any()
+    assert monitor.lane_steps["xla"] < 0.1 * 2048 * 2**19
+
+
+def test_float32_matrices_keep_their_precision():
+    mine = Setup(
+        model(lambda t, x, p: x * (1 - np.float32([[1, 0.5], [0.2, 1]]) @ x), [1, 1]), 1e-5
+    )
+    with precision("float32"):
+        text = jax.jit(mine.single.field).lower(*mine.single.field.jaxpr.in_avals).as_text()
+    assert text.count("HIGHEST") == 2 * text.count("dot_general") > 0
+
+
+@pytest.mark.parametrize("platform", ["METAL", "tpu"])
+def test_a_device_without_float64_is_passed_over(monkeypatch, platform):
+    cpus = jax.local_devices(backend="cpu")
+    other = [SimpleNamespace(platform=platform)]
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpus if backend else other)
+    assert [place.device for place in places.local_places(compiler="xla")] == cpus

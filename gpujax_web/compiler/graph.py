@@ -7,8 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-BOOL, F64, I64 = np.dtype(bool), np.dtype("float64"), np.dtype("int64")
+BOOL, F32, F64, I32, I64 = map(np.dtype, ("bool", "float32", "float64", "int32", "int64"))
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+EIGHTHS = tuple(2 ** (np.arange(8) / 8))  # the table of "lookup": it fills one AVX-512 register
+# Operations that the C library computes, and its names for them.
+LIBM = {name: name for name in ["asin", "acos", "atan", "atan2", "erf", "erfc", "cbrt", "exp2"]} | {
+    "rem": "fmod"
+}
 
 # Index arithmetic has to fold, so that gathers and scatters become plain wiring.
 _FOLD: dict[str, Callable[..., Any]] = {
@@ -35,8 +40,15 @@ class Unsupported(Exception):
     """The program needs something that only XLA can compile."""
 
 
+class Target(NamedTuple):
+    """What this machine's CPU can do. A card does the same arithmetic, so that both round alike."""
+
+    avx512: bool = False
+    fma: bool = False
+
+
 class Node(NamedTuple):
-    """One scalar. ``detail`` is a load's slot, a constant's bytes, a table or a call's target."""
+    """One scalar. ``detail`` is a load's slot, a constant's bytes or a call's target."""
 
     op: str
     dtype: np.dtype
@@ -47,7 +59,8 @@ class Node(NamedTuple):
 class Graph:
     """Nodes in an order in which they can be computed. A value is a node's index."""
 
-    def __init__(self) -> None:
+    def __init__(self, target: Target | None = None) -> None:
+        self.target = target or Target()
         self.nodes: list[Node] = []
         self.constants: dict[int, Any] = {}
         self.stores: dict[int, int] = {}  # slot -> value
@@ -81,7 +94,7 @@ class Graph:
             return args[0]
         if op == "select" and (known[0] is not None or args[1] == args[2]):
             return args[1] if known[0] else args[2]
-        if op == "max" and known[1] is not None and self._at_least(args[0], known[1]):
+        if op == "max" and known[1] is not None and self.at_least(args[0], known[1]):
             return args[0]
         if op in ("add", "sub", "mul") and (unsigned := self._without_sign(op, *args)) is not None:
             return unsigned
@@ -105,7 +118,8 @@ class Graph:
             return self.apply("neg", self.apply("mul", a, b))
         return self.apply("sub" if op == "add" else "add", a, b)
 
-    def _at_least(self, value: int, bound: Any) -> bool:
+    def at_least(self, value: int, bound: Any) -> bool:
+        """Whether the value is known never to be below ``bound``."""
         node = self.nodes[value]
         return node.op == "max" and any(
             self.constants.get(arg, np.nan) >= bound for arg in node.args
@@ -139,3 +153,83 @@ class Graph:
             if index in needed:
                 needed.update(self.nodes[index].args)
         return sorted(needed)
+
+
+class Term:
+    """A value of a graph, with operators. Plain numbers beside it take its type."""
+
+    __array_ufunc__ = None  # so that NumPy's scalars leave the operation to this class
+
+    def __init__(self, graph: Graph, index: int) -> None:
+        self.graph, self.index, self.dtype = graph, index, graph.dtype(index)
+
+    def like(self, other: Any) -> Term:
+        if isinstance(other, Term):
+            return other
+        return Term(self.graph, self.graph.constant(other, self.dtype))
+
+    def op(self, name: str, *others: Any, dtype: np.dtype | None = None) -> Term:
+        args = (self.like(other).index for other in others)
+        return Term(self.graph, self.graph.apply(name, self.index, *args, dtype=dtype))
+
+    def fma(self, factor: Any, addend: Any) -> Term:
+        return self.op("fma", factor, addend) if self.graph.target.fma else self * factor + addend
+
+    def clip(self, low: Any, high: Any) -> Term:
+        return self.op("max", low).op("min", high)
+
+    def astype(self, dtype: np.dtype) -> Term:
+        return self.op("convert", dtype=dtype)
+
+    def bitcast(self, dtype: np.dtype) -> Term:
+        return self.op("bitcast", dtype=dtype)
+
+    def eq(self, other: Any) -> Term:
+        return self.op("eq", other)
+
+    def __add__(self, other: Any) -> Term:
+        return self.op("add", other)
+
+    def __sub__(self, other: Any) -> Term:
+        return self.op("sub", other)
+
+    def __rsub__(self, other: Any) -> Term:
+        return self.like(other) - self
+
+    def __mul__(self, other: Any) -> Term:
+        return self.op("mul", other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, other: Any) -> Term:
+        return self.op("div", other)
+
+    def __rtruediv__(self, other: Any) -> Term:
+        return self.like(other) / self
+
+    def __pow__(self, exponent: int) -> Term:
+        return Term(self.graph, self.graph.power(self.index, exponent))
+
+    def __neg__(self) -> Term:
+        return self.op("neg")
+
+    def __abs__(self) -> Term:
+        return self.op("abs")
+
+    def __lt__(self, other: Any) -> Term:
+        return self.op("lt", other)
+
+    def __gt__(self, other: Any) -> Term:
+        return self.op("gt", other)
+
+    def __and__(self, other: Any) -> Term:
+        return self.op("and", other)
+
+    def __or__(self, other: Any) -> Term:
+        return self.op("or", other)
+
+
+def where(which: Term, then: Any, otherwise: Any) -> Term:
+    """At least one of the choices must be a ``Term``."""
+    typed = then if isinstance(then, Term) else otherwise
+    return which.op("select", typed.like(then), typed.like(otherwise))

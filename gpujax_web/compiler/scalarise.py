@@ -7,18 +7,18 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from gpujax_web.engine.program import SUBROUTINE
-from gpujax_web.native import elementary
-from gpujax_web.native.emit import LIBM
-from gpujax_web.native.graph import BOOL, COMPARISONS, F64, Graph, Node, Unsupported
+from gpujax_web.compiler.elementary import FUNCTIONS
+from gpujax_web.compiler.graph import BOOL, COMPARISONS, LIBM, Graph, Node, Unsupported
+from gpujax_web.compiler.program import QUICK_EXP, SUBROUTINE, precision
 
 _MAX_NODES = 60_000  # past this LLVM takes longer than XLA, which keeps arrays whole
 _DIRECT = {"add", "sub", "mul", "neg", "max", "min", "and", "or", "xor", "abs", "sqrt"}
-_DIRECT |= {"floor", "ceil", *COMPARISONS, *LIBM}
+_DIRECT |= {"floor", "ceil", *COMPARISONS}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
@@ -63,16 +63,19 @@ def _each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
     return np.fromiter(values, int, arrays[0].size).reshape(arrays[0].shape)
 
 
+class Library(dict[str, Graph]):
+    """Subroutines' graphs by name."""
+
+    def __init__(self) -> None:
+        self.names: dict[int, str] = {}  # by the identity of the jaxpr
+
+
 class Scalariser:
     """Builds one function's graph. Subroutines it calls are added to ``library``."""
 
-    def __init__(
-        self, library: dict[str, Graph], inline_up_to: int = 0, avx512: bool = False
-    ) -> None:
+    def __init__(self, library: Library) -> None:
         self.graph = Graph()
-        self.inline_up_to = inline_up_to  # nodes; inlining saves a tenth, but is slow to compile
         self.library = library
-        self.avx512 = avx512
 
     def load(self, avals: Sequence[Any], slot: int) -> list[np.ndarray]:
         """Arrays read from consecutive slots of the function's memory."""
@@ -85,6 +88,11 @@ class Scalariser:
                 self.graph.stores[index] = value
 
     def evaluate(self, closed: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
+        # Indices are worked out by running JAX, even if this is called from within a trace.
+        with precision(), jax.ensure_compile_time_eval():
+            return self._evaluate(closed, args)
+
+    def _evaluate(self, closed: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
         jaxpr = getattr(closed, "jaxpr", closed)
         consts = [self._constants(const) for const in getattr(closed, "consts", ())]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
@@ -130,13 +138,15 @@ class Scalariser:
             inner = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
             if params.get("name") == SUBROUTINE:
                 return self._call(inner, eqn, args)
-            return self.evaluate(inner, args)
+            if params.get("name") == QUICK_EXP:
+                return [_each(functools.partial(self.graph.apply, "quick_exp"), *args)]
+            return self._evaluate(inner, args)
         if name in _WIRING:
             return _WIRING[name](*args, **params)
         if name == "scan":
             return self._unroll(eqn, args)
         if name == "cond":  # as under vmap: every branch, then a choice
-            branches = [self.evaluate(branch, args[1:]) for branch in params["branches"]]
+            branches = [self._evaluate(branch, args[1:]) for branch in params["branches"]]
             return [_each(self._choose, args[0], *cases) for cases in zip(*branches, strict=True)]
         out = eqn.outvars[0].aval if eqn.outvars else None
         if out is None or not isinstance(out.dtype, np.dtype) or out.dtype.kind not in "bif":
@@ -170,17 +180,8 @@ class Scalariser:
 
     def _elementwise(self, name: str, params: Any, dtype: np.dtype) -> Callable[..., int] | None:
         g, op = self.graph, self.graph.apply
-        best_exp = elementary.exp_by_table if self.avx512 else elementary.exp
-
-        def in_double(function: Callable[..., int], **options: Any) -> Callable[..., int]:
-            def rule(*xs: int) -> int:
-                wide = (op("convert", x, dtype=F64) for x in xs)
-                return op("convert", function(g, *wide, **options), dtype=dtype)
-
-            return rule
-
-        exp = in_double(best_exp)
-        if name in _DIRECT and (name not in LIBM or dtype.kind == "f"):
+        real = dtype.kind == "f" and name in ("div", *LIBM, *FUNCTIONS)
+        if name in _DIRECT or real:
             if name in COMPARISONS:
                 return functools.partial(op, name)
             return lambda *xs: op(name, *(op("convert", x, dtype=dtype) for x in xs))
@@ -196,7 +197,9 @@ class Scalariser:
             "one_minus_square": lambda x: op(
                 "mul", *(op(o, g.like(1, x), x) for o in ("add", "sub"))
             ),
-            "polynomial": functools.partial(elementary.horner, g),
+            "polynomial": lambda x, *terms: functools.reduce(
+                lambda total, term: op("add", op("mul", total, x), term), reversed(terms)
+            ),
             "sign": sign,
             "select_n": self._choose,
             "clamp": lambda low, x, high: op("min", op("max", x, low), high),
@@ -205,15 +208,11 @@ class Scalariser:
         }
         if dtype.kind == "f":
             rules |= {
-                "div": lambda a, b: op("mul", a, g.reciprocal(b)),
                 "integer_pow": lambda x: g.power(x, params["y"]),
                 "rsqrt": lambda x: g.reciprocal(op("sqrt", x)),
-                "exp": exp,
-                "log": in_double(elementary.log),
-                "pow": in_double(elementary.power, exp=best_exp),
-                "sin": in_double(elementary.sine, quarters=0),
-                "cos": in_double(elementary.sine, quarters=1),
-                "logistic": lambda x: g.reciprocal(op("add", g.like(1, x), exp(op("neg", x)))),
+                "logistic": lambda x: g.reciprocal(
+                    op("add", g.like(1, x), op("exp", op("neg", x)))
+                ),
             }
         if name == "bitcast_convert_type" and dtype.itemsize >= 4:
             return lambda x: op("bitcast", x, dtype=dtype)
@@ -227,7 +226,7 @@ class Scalariser:
             raise Unsupported("a scan over arrays")
         carry = args[fixed:]
         for _ in range(eqn.params["length"]):
-            carry = self.evaluate(body, args[:fixed] + carry)
+            carry = self._evaluate(body, args[:fixed] + carry)
         return carry
 
     def _choose(self, which: int, *cases: int) -> int:
@@ -290,14 +289,14 @@ class Scalariser:
 
     def _call(self, inner: Any, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
         """Arguments and results pass through a frame of memory, in that order."""
-        name, values = f"subroutine{id(inner)}", tuple(_flat(args))
+        values = tuple(_flat(args))
+        # Numbered in order of use, so that the same program has the same source in every process.
+        name = self.library.names.setdefault(id(inner), f"subroutine{len(self.library.names)}")
         if name not in self.library:
-            callee = Scalariser(self.library, avx512=self.avx512)
+            callee = Scalariser(self.library)
             loaded = callee.load([atom.aval for atom in eqn.invars], 0)
             callee.store(callee.evaluate(inner, loaded), len(values))
             self.library[name] = callee.graph
-        if len(self.graph.nodes) + 4 * len(self.library[name].nodes) < self.inline_up_to:
-            return self.evaluate(inner, args)
         call = self.graph.add(Node("call", BOOL, values, name))
         avals = [atom.aval for atom in eqn.outvars]
         return self._arrays(avals, lambda dtype, i: Node("result", dtype, (call,), len(values) + i))

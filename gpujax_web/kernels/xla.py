@@ -1,4 +1,7 @@
-"""A program vmapped over a block of lanes and compiled by XLA: the path that a GPU takes."""
+"""The XLA kernel: a program vmapped over a block of lanes.
+
+It is the reference for the other two kernels, and runs what the scalar graph cannot hold.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpujax_web.engine.program import Program, Rows, precision, size, unpack
-from gpujax_web.execution.monitor import Monitor, in_threads
+from gpujax_web.compiler.program import Program, Rows, precision, size, unpack
+from gpujax_web.kernels.monitor import Monitor, in_threads
 
 _QUEUE = 4  # a launch brings this many cells for each lane, and has room for twice as many rows
-_MIN_WIDTH = 8
+_MIN_WIDTH = 4
+_NARROWER = 8  # a block is narrowed by this factor or more, since each width is compiled anew
 
 
 class Plan(NamedTuple):
@@ -22,16 +26,18 @@ class Plan(NamedTuple):
 
     width: int  # lanes in a block
     steps: int  # solver steps in a launch, between two visits to the host
+    patience: int  # steps in a nearly empty block that cost about as much as compiling another
 
 
 def plan_for(program: Program, platform: str, free_bytes: int | None) -> Plan:
     """A CPU wants a block that stays in cache. A GPU wants a wide one, and few visits."""
     if platform == "cpu":
-        return Plan(width=32, steps=2048)
+        return Plan(width=32, steps=2048, patience=2**17)
     # The stages of a step need several copies of the state. Half of the memory is left free.
     words = 12 * size(program.state) + 2 * _QUEUE * (size(program.inputs) + 2 * size(program.row))
     fit = (2**31 if free_bytes is None else free_bytes) // (16 * words)
-    return Plan(width=min(2**15, 1 << max(fit, _MIN_WIDTH).bit_length() - 1), steps=4096)
+    width = min(2**15, 1 << max(fit, _MIN_WIDTH).bit_length() - 1)
+    return Plan(width, steps=4096, patience=2**14)
 
 
 class Block(NamedTuple):
@@ -42,7 +48,7 @@ class Block(NamedTuple):
 
 
 class Launch(NamedTuple):
-    block: Block
+    block: Any
     rows: Any
     written: Any
     taken: Any  # cells taken from the queue
@@ -97,23 +103,30 @@ def launch(
     return jax.lax.while_loop(going, one_round, Launch(block, rows, zero, zero, zero, zero))
 
 
-class XlaKernel:
-    """Runs cells through a program on one JAX device."""
+def _narrowed(block: Block, width: int) -> Block:
+    """The busy lanes of a block, in a block of another width."""
+    block = jax.device_get(block)
+    lanes = np.argsort(block.cell < 0, kind="stable")[:width]
+    return jax.tree.map(lambda leaf: leaf[..., lanes], block)
 
-    def __init__(self, program: Program, device: Any) -> None:
-        self.program = program
-        self.device = device
+
+class XlaKernel:
+    """Runs cells on one JAX device. A card's last few cells move to the device ``cpu``."""
+
+    def __init__(self, program: Program, device: Any, cpu: Any = None) -> None:
+        self.program, self.device, self.cpu = program, device, cpu or device
         stats = device.memory_stats() or {}
         free = (
             stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None
         )
         self.plan = plan_for(program, device.platform, free)
-        self._compiled: dict[Plan, Any] = {}
+        self._compiled: dict[tuple[Plan, Any], Any] = {}
         self._lock = threading.Lock()
 
     def run(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> Rows:
         """After an out-of-memory error, unfinished cells start again in a block half as wide."""
         waiting = np.column_stack([np.arange(len(inputs)), inputs])
+        threads = threads if self.device.platform == "cpu" else 1
         tables: list[np.ndarray] = []
         while len(waiting):
             plan = self.plan
@@ -128,46 +141,66 @@ class XlaKernel:
                 self.plan = plan._replace(width=plan.width // 2)
         return self.program.rows(tables)
 
-    def _executable(self, plan: Plan, *args: Any) -> Any:
+    def _executable(self, plan: Plan, device: Any, *args: Any) -> Any:
         with self._lock:
-            if plan not in self._compiled:
+            if (plan, device) not in self._compiled:
                 rounds = max(1, plan.steps // self.program.steps)
                 function = jax.jit(
                     functools.partial(launch, self.program, rounds), donate_argnums=0
                 )
-                self._compiled[plan] = function.lower(*args).compile()
-            return self._compiled[plan]
+                self._compiled[plan, device] = function.lower(*args).compile()
+            return self._compiled[plan, device]
+
+    def _fitted(self, plan: Plan, device: Any, cells: int) -> tuple[Plan, Any]:
+        """The narrowest of a few widths that holds the cells, and its device."""
+        on_cpu = plan_for(self.program, "cpu", None)
+        if device != self.cpu and cells <= on_cpu.width < plan.width:
+            return on_cpu, self.cpu
+        while plan.width // _NARROWER >= max(cells, _MIN_WIDTH):
+            plan = plan._replace(width=plan.width // _NARROWER)
+        return plan, device
 
     def _drive(
         self, plan: Plan, shares: list[np.ndarray], monitor: Monitor, index: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the cells that finished, and the inputs of those that did not."""
-        waiting, held = shares[index], np.empty(0)
-        tables = [np.empty((0, size(self.program.row) + 1))]
-        queue = np.zeros((_QUEUE * plan.width, waiting.shape[1]))
+        waiting, held, device = shares[index], np.empty(0), self.device
+        tables, sparse = [np.empty((0, size(self.program.row) + 1))], 0
+        if device.platform != "cpu":
+            plan, device = self._fitted(plan, device, len(waiting))
         try:
             with precision():
-                block = jax.device_put(empty_block(self.program, plan.width), self.device)
+                block = jax.device_put(empty_block(self.program, plan.width), device)
                 while len(waiting) or len(held):
-                    queued = min(len(queue), len(waiting))
-                    queue[:queued] = waiting[:queued]
-                    args = (queue, np.int64(queued), np.bool_(queued == len(waiting)))
-                    args = (block, *jax.device_put(args, self.device))
-                    block, *rest = self._executable(plan, *args)(*args)
-                    cell, rows, written, taken, finished, rounds = jax.device_get(
-                        (block.cell, *rest)
-                    )
-                    tables.append(rows[:written].copy())
-                    waiting, held = waiting[taken:], cell[cell >= 0]
-                    monitor.launched(int(finished), int(rounds) * self.program.steps * plan.width)
+                    block, done = self._launch(plan, device, block, waiting)
+                    tables.append(done.rows[: done.written].copy())
+                    waiting, held = waiting[done.taken :], done.block[done.block >= 0]
+                    steps = int(done.rounds) * self.program.steps
+                    monitor.launched("xla", int(done.finished), steps * plan.width)
+                    fitted = self._fitted(plan, device, len(held) + len(waiting))
+                    sparse = 0 if fitted == (plan, device) else sparse + steps
+                    if sparse > plan.patience and len(held):
+                        (plan, device), sparse = fitted, 0
+                        block = jax.device_put(_narrowed(block, plan.width), device)
         except (RuntimeError, ValueError) as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
-            if plan.width <= _MIN_WIDTH:
+            if self.plan.width <= _MIN_WIDTH:
                 raise MemoryError(
-                    f"{self.device} has no memory even for {plan.width} cells. Close other programs "
+                    f"{device} has no memory even for {plan.width} cells. Close other programs "
                     "that use it, or set JAX_PLATFORMS=cpu to run on the CPU."
                 ) from error
         table, share = np.concatenate(tables), shares[index]
         left = np.concatenate([share[np.isin(share[:, 0], held)], waiting])
         return table[~np.isin(table[:, 0], held)], left
+
+    def _launch(
+        self, plan: Plan, device: Any, block: Block, waiting: np.ndarray
+    ) -> tuple[Block, Launch]:
+        """The block on the device, and a report on the host, whose ``block`` has only the cells."""
+        queue = np.zeros((_QUEUE * plan.width, waiting.shape[1]))
+        queued = min(len(queue), len(waiting))
+        queue[:queued] = waiting[:queued]
+        args = jax.device_put((queue, np.int64(queued), np.bool_(queued == len(waiting))), device)
+        done = self._executable(plan, device, block, *args)(block, *args)
+        return done.block, jax.device_get(done._replace(block=done.block.cell))

@@ -1,0 +1,47 @@
+"""Runs an analysis other than a sweep over a lattice, in blocks on all of this machine's devices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpujax_web.analysis.cells import Cells, Values
+from gpujax_web.analysis.runner import Runner
+from gpujax_web.analysis.setup import Setup
+from gpujax_web.execution import blocks
+from gpujax_web.kernels import places
+from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.results import provenance, trouble
+
+T = TypeVar("T")
+
+_GPU_WORDS = 2**26  # numbers that a card's block may report: half a GiB
+
+
+class Lattice:
+    def __init__(self, setup: Setup, cells: Cells) -> None:
+        self.setup, self.cells, self.places = setup, cells, places.local_places()
+        self.monitor = Monitor(on_notice=trouble.warner())
+
+    def map(self, work: Callable[[Runner, Values], T], size: int, words: int) -> list[T]:
+        """Each block's result, in order. A CPU takes ``size`` cells, which report ``words`` each."""
+        count, results = self.cells.count, dict[int, T]()
+        if self.places[0].wide:
+            size = max(size, min(blocks.GPU_BLOCK, _GPU_WORDS // words))
+        size = min(size, -(-count // len(self.places)))
+
+        def compute(first: int, place: places.Place) -> None:
+            values = self.cells.values(np.arange(first, min(first + size, count)))
+            results[first] = work(Runner(self.setup, place, self.monitor), values)
+
+        self.setup.system  # noqa: B018 (traced here once, and not in each thread)
+        blocks.share(compute, list(range(0, count, size)), self.places, self.monitor)
+        return [results[first] for first in sorted(results)]
+
+    def describe(self, kind: str) -> dict[str, Any]:
+        device = places.describe(self.places)
+        return provenance.describe(
+            self.setup, kind, self.cells.coords, device, self.monitor.kernels
+        )

@@ -1,0 +1,1 @@
+"""`gpujax-web check`: each kernel of this machine against a reference lattice."""

@@ -1,0 +1,161 @@
+"""Writes lowered graphs as C++ functions for one thread, which CUDA and Clang both compile.
+
+A cell's slots are doubles, ``TILE`` apart: the threads of a warp then read neighbouring words, and
+every offset is a constant. The caller defines ``INLINE`` and ``APART`` (never inlined).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gpujax_web.compiler.graph import (
+    BOOL,
+    EIGHTHS,
+    F32,
+    F64,
+    I32,
+    I64,
+    LIBM,
+    Graph,
+    Node,
+    Unsupported,
+)
+from gpujax_web.compiler.slots import Lowered
+
+TILE = 32
+_TYPES = {BOOL: "bool", F32: "float", F64: "double", I32: "int", I64: "long long"}
+_TYPES |= {np.dtype("int8"): "signed char", np.dtype("int16"): "short"}
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
+_INFIX |= {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "ashr": ">>"}
+_WRAPPING = {"add": "+", "sub": "-", "mul": "*", "shl": "<<"}  # in C, only if unsigned
+_EXACT = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "fma": "fma"}
+
+# "lookup", "reduce" and "scale" give what AVX-512's instructions do.
+_HELPERS = """
+union Word { double float64; float float32; long long int64; int int32; short int16;
+             signed char int8; bool bool_; };
+static INLINE double as_float64(long long v) { Word w; w.int64 = v; return w.float64; }
+static INLINE long long as_int64(double v) { Word w; w.float64 = v; return w.int64; }
+static INLINE float as_float32(int v) { Word w; w.int32 = v; return w.float32; }
+static INLINE int as_int32(float v) { Word w; w.float32 = v; return w.int32; }
+static INLINE double lookup(long long bits) {
+  static const double table[] = {EIGHTHS};
+  return table[bits & 7];
+}
+static INLINE double reduce(double x) {
+  return ::fabs(x) > 0x1p52 ? 0.0 : ::fma(::rint(x * 8.0), -0.125, x);
+}
+static INLINE double scale(double x, double power) {
+  const long long n = (int)::floor(power > 2000.0 ? 2000.0 : power > -2000.0 ? power : -2000.0);
+  if (n < -1022) return 0.0;
+  return x * as_float64((n / 2 + 1023) << 52) * as_float64((n - n / 2 + 1023) << 52);
+}
+""".replace("EIGHTHS", ", ".join(float(entry).hex() for entry in EIGHTHS))
+
+
+def source(program: Lowered) -> str:
+    """Members for a struct: ``refill``, ``steps`` (a whole round) and ``review``, of a cell's slots."""
+    functions = [_HELPERS]
+    for name, graph in program.graphs.items():
+        if name == "step":
+            head, lines = "steps(double* __restrict__ m)", _round(program, graph)
+        elif name in ("refill", "review"):
+            head, lines = f"{name}(double* __restrict__ m)", _in_place(program, graph, _slot)
+        else:
+            head, lines = f"{name}(Word* __restrict__ m)", _in_place(program, graph, _argument)
+        functions.append("\n".join([f"static APART void {head} {{", *lines, "}"]))
+    return "\n".join(functions)
+
+
+def _type(dtype: np.dtype) -> str:
+    if dtype not in _TYPES:
+        raise Unsupported(f"the type {dtype}")
+    return _TYPES[dtype]
+
+
+def _member(dtype: np.dtype) -> str:
+    return "bool_" if dtype == BOOL else dtype.name
+
+
+def _slot(slot: int, dtype: np.dtype) -> str:
+    return f"m[{slot * TILE}]"
+
+
+def _argument(slot: int, dtype: np.dtype) -> str:
+    return f"m[{slot}].{_member(dtype)}"
+
+
+def _in_place(program: Lowered, graph: Graph, place: Callable[..., str]) -> Iterator[str]:
+    yield from _values(program, graph, place)
+    for slot, value in graph.stores.items():
+        yield f"{place(slot, graph.dtype(value))} = v{value};"
+
+
+def _round(program: Lowered, graph: Graph) -> Iterator[str]:
+    """The slots that a step uses stay in registers for the whole round."""
+    loads = (graph.nodes[index] for index in graph.live())
+    used = {node.detail: node.dtype for node in loads if node.op == "load"}
+    used |= {slot: graph.dtype(value) for slot, value in graph.stores.items()}
+    for slot, dtype in used.items():
+        yield f"{_type(dtype)} s{slot} = {_slot(slot, dtype)};"
+    yield f"#pragma unroll 1\nfor (int step = 0; step < {program.steps}; step++) {{"
+    yield from _in_place(program, graph, lambda slot, _: f"s{slot}")
+    yield "}"
+    for slot in graph.stores:
+        yield f"{_slot(slot, used[slot])} = s{slot};"
+
+
+def _values(program: Lowered, graph: Graph, place: Callable[..., str]) -> Iterator[str]:
+    live = graph.live()
+    called = {graph.nodes[i].detail for i in live if graph.nodes[i].op == "call"}
+    if called:
+        yield f"Word frame[{1 + max(max(program.graphs[name].stores) for name in called)}];"
+    for index in live:
+        node = graph.nodes[index]
+        if node.op == "call":
+            for slot, arg in enumerate(node.args):
+                yield f"frame[{slot}].{_member(graph.dtype(arg))} = v{arg};"
+            yield f"{node.detail}(frame);"
+            continue
+        if node.op == "constant":
+            value = _literal(graph.constants[index], node.dtype)
+        elif node.op == "load":
+            value = place(node.detail, node.dtype)
+        else:
+            value = _expression(node)
+        yield f"const {_type(node.dtype)} v{index} = {value};"
+
+
+def _literal(value: Any, dtype: np.dtype) -> str:
+    if dtype.kind != "f":
+        return f"({_type(dtype)}){int(value) % 2**64}ULL"
+    if np.isfinite(value):
+        return float(value).hex() + "f" * (dtype == F32)
+    bits = I32 if dtype == F32 else I64
+    return f"as_{dtype.name}({_literal(dtype.type(value).view(bits), bits)})"
+
+
+def _expression(node: Node) -> str:
+    op, dtype, args = node.op, node.dtype, [f"v{arg}" for arg in node.args]
+    if op == "result":
+        return f"frame[{node.detail}].{_member(dtype)}"
+    if op == "convert":
+        return f"({_type(dtype)}){args[0]}"
+    if op == "bitcast":
+        return f"as_{dtype.name}({args[0]})"
+    if op == "select":
+        return "{} ? {} : {}".format(*args)
+    if op == "neg":
+        return f"-{args[0]}"
+    if dtype.kind == "i" and op in _WRAPPING:
+        return f"({_type(dtype)})((unsigned long long){args[0]} {_WRAPPING[op]} {args[1]})"
+    if op in _INFIX:
+        return f" {_INFIX[op]} ".join(args)
+    if op in ("lookup", "reduce", "scale"):
+        return f"{op}({', '.join(args)})"
+    if dtype.kind == "f" and (name := _EXACT.get(op) or LIBM.get(op)):
+        return f"::{name}{'f' * (dtype == F32)}({', '.join(args)})"
+    raise Unsupported(f"the operation {op!r} on {dtype}")

@@ -1,0 +1,108 @@
+"""Rewrites a graph in the operations that a machine has, and settles every rounding.
+
+After this, a renderer has no choices left: it may neither fuse nor reorder anything.
+"""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from gpujax_web.compiler.elementary import FUNCTIONS
+from gpujax_web.compiler.graph import Graph, Node, Target, Term
+
+
+def lower(graph: Graph, library: Mapping[str, Graph], target: Target, inline_up_to: int) -> Graph:
+    """Calls to ``library`` are written in place while the graph has under ``inline_up_to`` nodes."""
+    expander = _Expander(Graph(target), library, inline_up_to)
+    expander.out.stores = expander.copy(graph, expander.out.add)
+    return _finish(expander.out)
+
+
+class _Expander:
+    """Copies graphs into ``out``, with elementary functions and quotients written out."""
+
+    def __init__(self, out: Graph, library: Mapping[str, Graph], inline_up_to: int) -> None:
+        self.out, self.library, self.inline_up_to = out, library, inline_up_to
+
+    def copy(self, graph: Graph, load: Callable[[Node], int]) -> dict[int, int]:
+        """Returns the value that the graph stores in each slot."""
+        out, new = self.out, dict[int, int]()
+        inlined: dict[int, dict[int, int]] = {}
+        for index in graph.live():
+            node = graph.nodes[index]
+            if node.op == "result" and node.args[0] in inlined:
+                new[index] = inlined[node.args[0]][node.detail]
+                continue
+            args = tuple(new[arg] for arg in node.args)
+            if node.op == "call" and self._fits(callee := self.library[node.detail]):
+                inlined[index] = self._inline(callee, args)
+            elif node.op == "constant":
+                new[index] = out.constant(graph.constants[index], node.dtype)
+            elif node.op == "load":
+                new[index] = load(node)
+            else:
+                new[index] = self._expand(node._replace(args=args))
+        return {slot: new[value] for slot, value in graph.stores.items()}
+
+    def _fits(self, callee: Graph) -> bool:
+        return len(self.out.nodes) + 6 * len(callee.nodes) < self.inline_up_to
+
+    def _inline(self, callee: Graph, args: tuple[int, ...]) -> dict[int, int]:
+        return self.copy(callee, lambda load: args[load.detail])
+
+    def _expand(self, node: Node) -> int:
+        out = self.out
+        if node.op in ("call", "result"):
+            return out.add(node)
+        if node.op in FUNCTIONS:
+            return FUNCTIONS[node.op](*(Term(out, arg) for arg in node.args)).index
+        if node.op == "div":
+            return out.apply("mul", node.args[0], out.reciprocal(node.args[1]))
+        return out.apply(node.op, *node.args, dtype=node.dtype)
+
+
+def _finish(graph: Graph) -> Graph:
+    """Fuse products into sums, and write maxima and minima as choices."""
+    live, out, new = graph.live(), Graph(graph.target), dict[int, int]()
+    fusible = _fusible(graph, live) if graph.target.fma else set()
+    for index in live:
+        node = graph.nodes[index]
+        args = [new[arg] for arg in node.args]
+        if node.op == "constant":
+            new[index] = out.constant(graph.constants[index], node.dtype)
+        elif node.op in ("max", "min"):
+            new[index] = _extreme(out, node.op, *args)
+        elif node.op in ("add", "sub") and (products := fusible.intersection(node.args)):
+            new[index] = _fused(out, node.op, args, node.args.index(max(products)))
+        else:
+            new[index] = out.add(node._replace(args=tuple(args)))
+    out.stores = {slot: new[value] for slot, value in graph.stores.items()}
+    return out
+
+
+def _fusible(graph: Graph, live: list[int]) -> set[int]:
+    """The real products that have only one use, so that fusing them saves an operation."""
+    uses = collections.Counter(arg for index in live for arg in graph.nodes[index].args)
+    uses.update(graph.stores.values())
+    nodes = graph.nodes
+    return {i for i in live if nodes[i].op == "mul" and nodes[i].dtype.kind == "f" and uses[i] == 1}
+
+
+def _fused(out: Graph, op: str, args: list[int], product: int) -> int:
+    """The sum or difference of ``args``, of which number ``product`` is one."""
+    (a, b), c = out.nodes[args[product]].args, args[1 - product]
+    if op == "sub":
+        a, c = (out.apply("neg", a), c) if product else (a, out.apply("neg", c))
+    return out.apply("fma", a, b, c)
+
+
+def _extreme(out: Graph, op: str, *args: int) -> int:
+    """The maximum or minimum, which in JAX is NaN if either argument is."""
+    a, b = sorted(args, key=lambda value: value not in out.constants)
+    result = out.apply("select", out.apply("gt" if op == "max" else "lt", a, b), a, b)
+    if out.dtype(a).kind != "f" or not np.isnan(out.constants.get(a, np.nan)):
+        return result
+    return out.apply("select", out.apply("ne", a, a), a, result)

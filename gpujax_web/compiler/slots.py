@@ -1,0 +1,69 @@
+"""A program's three functions as graphs over one cell's memory, which is a row of numbered slots.
+
+The slots hold three flags, the inputs, the reported row and the state, in that order. The CPU's
+and the card's kernels share this layout, so a cell can move between them in mid-flight.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gpujax_web.compiler.graph import Graph, Target
+from gpujax_web.compiler.lower import lower
+from gpujax_web.compiler.program import Program, size
+from gpujax_web.compiler.scalarise import Library, Scalariser
+
+FRESH, REPORT, DONE, INPUTS_AT = range(4)
+_INLINE_UP_TO = 4000  # nodes in a step; inlining saves a tenth, but is slow to compile
+
+
+class Lowered(NamedTuple):
+    graphs: dict[str, Graph]  # "refill", "step" and "review", after the subroutines that they call
+    steps: int  # in a round
+    row_at: int
+    state_at: int
+    state: tuple[np.dtype, ...]  # the type of each slot of the state
+
+    @property
+    def inputs(self) -> int:
+        return self.row_at - INPUTS_AT
+
+    @property
+    def row(self) -> int:
+        return self.state_at - self.row_at
+
+    @property
+    def slots(self) -> int:
+        return self.state_at + len(self.state)
+
+
+def lowered(program: Program, target: Target) -> Lowered:
+    row_at = INPUTS_AT + size(program.inputs)
+    state_at = row_at + size(program.row)
+    library = Library()
+
+    def graph(traced: Any, reads: list[tuple[Any, int]], writes: list[tuple[Any, int]]) -> Graph:
+        builder = Scalariser(library)
+        args = [a for tree, slot in reads for a in builder.load(jax.tree.leaves(tree), slot)]
+        results = iter(builder.evaluate(traced.jaxpr, args))
+        for tree, slot in writes:
+            builder.store([next(results) for _ in jax.tree.leaves(tree)], slot)
+        return lower(builder.graph, library, target, _INLINE_UP_TO * (traced is program.step))
+
+    flag, state = jax.ShapeDtypeStruct((), bool), (program.state, state_at)
+    reviewed = [state, (program.row, row_at), ((flag, flag), REPORT)]
+    graphs = {
+        "refill": graph(
+            program.refill, [(flag, FRESH), (program.inputs, INPUTS_AT), state], [state]
+        ),
+        "step": graph(program.step, [state], [state]),
+        "review": graph(program.review, [state], reviewed),
+    }
+    subroutines = {name: lower(callee, library, target, 0) for name, callee in library.items()}
+    leaves = jax.tree.leaves(program.state)
+    types = tuple(np.dtype(leaf.dtype) for leaf in leaves for _ in range(math.prod(leaf.shape)))
+    return Lowered(subroutines | graphs, program.steps, row_at, state_at, types)

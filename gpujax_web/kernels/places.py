@@ -1,0 +1,197 @@
+"""The places where cells can run, and the choice of a kernel for each."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import logging
+import os
+import shutil
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from gpujax_web.compiler.graph import Unsupported
+from gpujax_web.compiler.program import Program, Rows, pack, precision
+from gpujax_web.kernels.fused import FusedKernel
+from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.kernels.simd import SimdKernel
+from gpujax_web.kernels.xla import XlaKernel
+
+_STAY = "or set JAX_PLATFORMS=cpu to stay on the CPU without this warning."
+_NO_WARP = (
+    "The fused kernel, which runs sweeps on a GPU, needs NVIDIA Warp, so the CPU does the work. "
+    f"Install the 'fused' extra of gpujax-web and restart Python, {_STAY}"
+)
+_OLD_DRIVER = (
+    "The NVIDIA driver is too old for this release of Warp, so the CPU does the work. Update the "
+    f"driver to 580 or later, or install 'warp-lang==1.17.*', which is built on CUDA 12; {_STAY}"
+)
+_UNSEEN = (
+    "This machine seems to have an NVIDIA GPU, but JAX is running on the CPU, and Warp sees no card. "
+    f"Check that nvidia-smi works and that CUDA_VISIBLE_DEVICES does not hide the card, {_STAY}"
+)
+_KEPT = 64  # compiled kernels
+_kernels: OrderedDict[Hashable, Kernel] = OrderedDict()
+_lock = threading.RLock()
+
+
+class Kernel(Protocol):
+    """A program compiled for one place."""
+
+    program: Program
+
+    def run(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> Rows:
+        """Follow each row of ``inputs`` to its end, with this many of the CPU's threads."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Place:
+    """Some of the CPU's threads, and perhaps a card."""
+
+    compiler: str  # "auto", "fused" or "xla"
+    device: Any  # JAX's, for what XLA compiles
+    threads: int
+    card: str = ""  # Warp's name for the device of the fused kernel
+    card_name: str = ""  # the maker's
+    notice: str = ""  # why a card goes unused
+
+    @property
+    def wide(self) -> bool:
+        """Whether it takes a large block of cells to keep this place busy."""
+        return bool(self.card_name) or (self.compiler == "xla" and self.device.platform != "cpu")
+
+    def on_cpu(self) -> Place:
+        """For work that is too little to send to a card."""
+        compiler = "xla" if self.compiler == "xla" and not self.wide else "auto"
+        return Place(compiler, _cpu() or self.device, self.threads)
+
+    def run(
+        self,
+        build: Callable[..., Program],
+        key: tuple[Hashable, ...],
+        inputs: Any,
+        monitor: Monitor,
+    ) -> Rows:
+        """Run the program ``build(*key)`` on each cell of ``inputs``."""
+        monitor.notice(self.notice)
+        return self.kernel(build, *key).run(pack(inputs), self.threads, monitor)
+
+    def kernel(self, build: Callable[..., Program], *key: Hashable) -> Kernel:
+        """The compiled form of ``build(*key)``. Systems in the key compare by their equations."""
+        kernel = self._cached(
+            (build, key, self.compiler == "xla" and self.device), lambda: self._compile(build(*key))
+        )
+        if isinstance(kernel, SimdKernel) and self.card:
+            options = kernel, self.card, self.compiler == "fused"
+            return self._cached(options, lambda: FusedKernel(*options))
+        if isinstance(kernel, XlaKernel) and kernel.device != self.device:
+            return self._cached((kernel, self.device), lambda: self._xla(kernel.program))
+        return kernel
+
+    def _cached(self, key: Hashable, make: Callable[[], Kernel]) -> Kernel:
+        # JAX would take three quarters of a card's memory for the first constant that it made there.
+        with _lock, precision(), jax.default_device(_cpu()):
+            if key not in _kernels:
+                _kernels[key] = make()
+                if len(_kernels) > _KEPT:
+                    _kernels.popitem(last=False)
+            _kernels.move_to_end(key)
+            return _kernels[key]
+
+    def _compile(self, program: Program) -> Kernel:
+        if self.compiler != "xla":
+            try:
+                return SimdKernel(program)
+            except Unsupported as reason:
+                logging.getLogger("gpujax_web").info("XLA compiles this model: it has %s.", reason)
+        return self._xla(program)
+
+    def _xla(self, program: Program) -> XlaKernel:
+        return XlaKernel(program, self.device, _cpu())
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _cpu() -> Any:
+    """JAX's CPU device, unless JAX_PLATFORMS leaves it out."""
+    with contextlib.suppress(RuntimeError):
+        return jax.local_devices(backend="cpu")[0]
+
+
+def _devices() -> list[Any]:
+    """JAX's GPUs, or else its CPUs. Metal has no float64, and a TPU no hardware for it."""
+    if gpus := [device for device in jax.local_devices() if device.platform == "gpu"]:
+        return gpus
+    if _cpu() is None:
+        raise RuntimeError(
+            f"JAX has only {jax.default_backend()} devices, which cannot compute in float64. "
+            "Add cpu to JAX_PLATFORMS, or unset it."
+        )
+    return jax.local_devices(backend="cpu")
+
+
+def nvidia_card_present() -> bool:
+    return any(Path("/dev").glob("nvidia[0-9]*")) or shutil.which("nvidia-smi") is not None
+
+
+def _cards(forced: bool) -> tuple[dict[str, str], str]:
+    """The devices for the fused kernel by Warp's name, or else why there are none."""
+    allowed = (os.environ.get("JAX_PLATFORMS") or jax.config.jax_platforms or "").lower() != "cpu"
+    present = allowed and os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
+    present = present and nvidia_card_present()
+    if not present and not forced:
+        return {}, ""
+    try:
+        from gpujax_web.kernels import card
+
+        found = card.cards() if present else {}
+    except (ImportError, RuntimeError, OSError):
+        return {}, _NO_WARP
+    if found or forced:
+        return found or {"cpu": ""}, ""
+    return {}, _OLD_DRIVER if card.driver_is_old() else _UNSEEN
+
+
+def local_places(threads: int | None = None, compiler: str | None = None) -> list[Place]:
+    """One for each card, which share the CPU's threads, or else one for the CPU."""
+    compiler = compiler or os.environ.get("GPUJAX_WEB_COMPILER", "auto")
+    if compiler not in ("auto", "fused", "xla"):
+        raise ValueError(
+            f"GPUJAX_WEB_COMPILER is {compiler!r}. Set it to 'auto', 'fused' or 'xla'."
+        )
+    devices, threads = _devices(), threads or cores()
+    if compiler == "xla":
+        each = max(1, threads // len(devices)) if devices[0].platform == "cpu" else 1
+        return [Place(compiler, device, each) for device in devices]
+    cards, notice = _cards(forced=compiler == "fused")
+    if not cards:
+        return [Place(compiler, devices[0], threads, notice=notice)]
+    # On a CPU, each of JAX's devices stands for a card.
+    named = list(cards.items()) * (len(devices) if "cpu" in cards else 1)
+    return [
+        Place(compiler, devices[number % len(devices)], max(1, threads // len(named)), *card)
+        for number, card in enumerate(named)
+    ]
+
+
+def for_one_cell() -> Place:
+    """The CPU: one cell runs far faster there than on a card."""
+    xla = os.environ.get("GPUJAX_WEB_COMPILER") == "xla"
+    return Place("xla" if xla else "auto", _devices()[0], cores()).on_cpu()
+
+
+def describe(places: list[Place]) -> str:
+    """Such as ``cpu (8 threads)`` or ``gpu (2 x Tesla T4)``."""
+    if places[0].wide:
+        return f"gpu ({len(places)} x {places[0].card_name or places[0].device.device_kind})"
+    threads = sum(place.threads for place in places)
+    return f"cpu ({threads} thread{'s' * (threads > 1)})"

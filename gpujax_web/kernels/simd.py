@@ -1,0 +1,186 @@
+"""The SIMD kernel: a cell in each lane of a CPU's vectors, on threads that share one queue."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import platform
+import threading
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from gpujax_web.compiler.graph import BOOL, F64, Target, Unsupported
+from gpujax_web.compiler.llvm import Module
+from gpujax_web.compiler.program import Program, Rows
+from gpujax_web.compiler.slots import INPUTS_AT, Lowered, lowered
+from gpujax_web.kernels.monitor import Monitor, in_threads
+from gpujax_web.kernels.relay import Relay
+
+_STEPS_PER_LAUNCH = 2**15  # some tens of milliseconds, so that Ctrl-C is prompt
+_STEPS_WITH_BACKLOG = 2**9  # a free lane gets a cell in mid-flight only between launches
+_ROOM = 2048  # rows that a launch may report
+_LLVM_LOCK = threading.Lock()
+_X86 = platform.machine().lower() in ("x86_64", "amd64")
+
+# Subnormal numbers are very slow on x86. XLA flushes them to zero, and so does a launch.
+_MXCSR = """
+declare void @llvm.x86.sse.stmxcsr(i8*)
+declare void @llvm.x86.sse.ldmxcsr(i8*)
+define i32 @set_mode(i32 %keep, i32 %set) nounwind {
+  %word = alloca i32
+  %bytes = bitcast i32* %word to i8*
+  call void @llvm.x86.sse.stmxcsr(i8* %bytes)
+  %old = load i32, i32* %word
+  %kept = and i32 %old, %keep
+  %new = or i32 %kept, %set
+  store i32 %new, i32* %word
+  call void @llvm.x86.sse.ldmxcsr(i8* %bytes)
+  ret i32 %old
+}
+"""
+
+
+@functools.cache
+def _features() -> str:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        return llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
+def cpu_name() -> str:
+    return llvm.get_host_cpu_name()
+
+
+def target() -> Target:
+    features = _features().split(",")
+    return Target(avx512="+avx512dq" in features, fma="+fma" in features or not _X86)
+
+
+def _compile(program: Lowered, width: int) -> Any:
+    module = Module(program.graphs, width)
+    driver = Template((files(__package__) / "simd.ll").read_text()).substitute(
+        width=width,
+        steps=program.steps,
+        inputs=program.inputs,
+        inputs_at=INPUTS_AT * width,
+        row=program.row,
+        row_at=program.row_at * width,
+        stride=program.row + 1,
+        enter="%mode = call i32 @set_mode(i32 -1, i32 32832)" if _X86 else "",
+        leave="call i32 @set_mode(i32 0, i32 %mode)" if _X86 else "",
+    )
+    parsed = llvm.parse_assembly("\n".join([module.source, driver, _MXCSR if _X86 else ""]))
+    parsed.triple = llvm.get_process_triple()
+    parsed.verify()
+    machine = llvm.Target.from_triple(parsed.triple).create_target_machine(
+        cpu=cpu_name(), features=_features(), opt=2, jit=True
+    )
+    engine = llvm.create_mcjit_compiler(parsed, machine)
+    if missing := sorted(s for s in module.symbols if not llvm.address_of_symbol(s)):
+        raise Unsupported(f"the C functions {missing}")
+    engine.finalize_object()
+    return engine
+
+
+class SimdKernel:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        with _LLVM_LOCK:
+            self.width = 8 if target().avx512 else 4  # wider vectors spill, and gain nothing
+            self.lowered = lowered(program, target())
+            self._engine = _compile(self.lowered, self.width)
+            launch, claim = map(self._engine.get_function_address, ("launch", "claim"))
+        pointer, count = ctypes.c_void_p, ctypes.c_int64
+        signature = (pointer, pointer, pointer, count, pointer, pointer, count, count, pointer)
+        self.launch = ctypes.CFUNCTYPE(count, *signature)(launch)
+        self._claim = ctypes.CFUNCTYPE(count, pointer, count)(claim)
+
+    def run(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> Rows:
+        return self.program.rows(self.tables(inputs, threads, monitor))
+
+    def relay(self, inputs: np.ndarray, threads: int) -> Relay:
+        return Relay(inputs, threads * self.width, self._claim)
+
+    def tables(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> list[np.ndarray]:
+        threads = min(threads, -(-len(inputs) // self.width))
+        relay = self.relay(inputs, threads)
+        relay.close()
+        parts = in_threads(lambda _: self.work(relay, monitor), threads, monitor)
+        return [table for part in parts for table in part]
+
+    def work(self, relay: Relay, monitor: Monitor, begin: bool = True) -> list[np.ndarray]:
+        """One thread's rows. It finishes the cells handed over, and may ``begin`` others."""
+        lanes, steps, reported = _Lanes(self), self.program.steps, []
+        source = relay if begin else self.relay(relay.inputs[:0], 1)
+        while True:
+            if relay.backlog:
+                free = np.flatnonzero(lanes.cells < 0).tolist()
+                for lane, (cell, state) in zip(free, relay.take(len(free)), strict=False):
+                    lanes.resume(lane, cell, state)
+            soon = relay.open or relay.backlog
+            rounds = max(1, (_STEPS_WITH_BACKLOG if soon else _STEPS_PER_LAUNCH) // steps)
+            rows, (taken, finished, busy) = lanes.launch(source, rounds)
+            if taken:
+                reported.append(rows)
+                monitor.launched("simd", finished, taken * steps * self.width)
+            if not busy and not relay.wait():
+                return reported
+
+    def first_rounds(self, inputs: np.ndarray, rounds: int) -> tuple[np.ndarray, np.ndarray]:
+        """One cell's state after some rounds, and the rows that it reported."""
+        lanes = _Lanes(self)
+        rows, _ = lanes.launch(self.relay(inputs[None], 1), rounds)
+        return lanes.state(0), rows
+
+
+class _Lanes:
+    """One thread's cells and memory."""
+
+    def __init__(self, kernel: SimdKernel) -> None:
+        self.kernel, program = kernel, kernel.lowered
+        words = np.zeros(program.slots * kernel.width + 8)
+        aligned = words[-words.ctypes.data % 64 // 8 :]  # to a cache line
+        self.memory = aligned[: program.slots * kernel.width].reshape(-1, kernel.width)
+        self.cells = np.full(kernel.width, -1, np.int64)
+        self.rows = np.empty((_ROOM, program.row + 1))
+
+    def launch(self, relay: Relay, rounds: int) -> tuple[np.ndarray, list[int]]:
+        """The rows reported; and the rounds taken, the cells finished and the lanes still busy."""
+        tally = np.zeros(3, np.int64)
+        written = self.kernel.launch(
+            self.memory.ctypes.data, self.cells.ctypes.data, relay.inputs.ctypes.data,
+            len(relay.inputs), relay.cursor.ctypes.data, self.rows.ctypes.data, _ROOM, rounds,
+            tally.ctypes.data,
+        )  # fmt: skip
+        return self.rows[:written].copy(), tally.tolist()
+
+    @functools.cached_property
+    def _by_type(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The state's memory as each type, and that type's slots. A flag is kept as a double."""
+        program = self.kernel.lowered
+        types = [F64 if dtype == BOOL else dtype for dtype in program.state]
+        return [
+            (
+                self.memory[program.state_at :].view(dtype),
+                np.flatnonzero([t == dtype for t in types]),
+            )
+            for dtype in set(types)
+        ]
+
+    def resume(self, lane: int, cell: int, state: np.ndarray) -> None:
+        self.cells[lane] = cell
+        for memory, slots in self._by_type:
+            memory[slots, lane] = state[slots]
+
+    def state(self, lane: int) -> np.ndarray:
+        state = np.empty(len(self.kernel.lowered.state))
+        for memory, slots in self._by_type:
+            state[slots] = memory[slots, lane]
+        return state
