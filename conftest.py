@@ -13,6 +13,6 @@ matplotlib.use("agg")
 def _surroundings(doctest_namespace, monkeypatch):
     doctest_namespace["gw"] = gw
     # On a machine with an idle card, that warning would otherwise fail every test.
-    monkeypatch.setattr("gpujax_web.kernels.places.nvidia_card_present", lambda: False)
+    monkeypatch.setattr("gpujax_web.kernels.backends.nvidia_card_present", lambda: False)
     yield
     plt.close("all")

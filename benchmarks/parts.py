@@ -17,11 +17,11 @@ from benchmarks.accuracy import reference
 from benchmarks.jobs import JOBS, layered_web, mortalities
 from benchmarks.timing import GPU, in_turns, metered, peak_mib, spread, sweep, timed, warm_up
 from gpujax_web.check.accuracy import Score, at_rows, score
-from gpujax_web.kernels.places import cores, local_places
+from gpujax_web.kernels.backends import cores, local_backends
 
 
 def has_a_card() -> dict[str, bool]:
-    return {"card": local_places()[0].wide}
+    return {"card": local_backends()[0].wide}
 
 
 def ours(name: str, dtype: str) -> dict[str, Any]:

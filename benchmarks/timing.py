@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 import gpujax_web as gw
+from gpujax_web.kernels.backends import cores
 from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.kernels.places import cores
 
 GPU = jax.default_backend() == "gpu"
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import gpujax_web as gw
-from gpujax_web.results.accessor import DataArrayAccessor, DatasetAccessor
+from gpujax_web.plot.accessor import DataArrayAccessor, DatasetAccessor
 
 TARGET = Path(__file__).with_name("api.md")
 

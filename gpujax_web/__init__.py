@@ -1,5 +1,7 @@
 """Map the dynamics of ecological models over their parameters."""
 
+import sys as _sys
+
 from gpujax_web import models
 from gpujax_web._version import __version__ as __version__
 from gpujax_web.analysis.bifurcation import bifurcation
@@ -8,11 +10,17 @@ from gpujax_web.analysis.simulate import simulate
 from gpujax_web.analysis.spectrum import lyapunov_spectrum
 from gpujax_web.analysis.sweep import sample, sweep
 from gpujax_web.analysis.verify import verify
-from gpujax_web.model.foodweb import FoodWeb
 from gpujax_web.model.model import Model
-from gpujax_web.results import accessor as _accessor  # noqa: F401 (registers .gw)
+from gpujax_web.plot import accessor as _accessor  # noqa: F401 (registers .gw)
 from gpujax_web.results.layout import Regime
+from gpujax_web.webs import foodweb as _foodweb
+from gpujax_web.webs import web_field as _web_field
+from gpujax_web.webs.foodweb import FoodWeb
 from gpujax_web.widget.explore import explore
+
+# The modules that pickles of version 0.1 name.
+_sys.modules[f"{__name__}.model.foodweb"] = _foodweb
+_sys.modules[f"{__name__}.model.web_field"] = _web_field
 
 __all__ = [
     "FoodWeb",

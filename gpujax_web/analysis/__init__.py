@@ -1,1 +1,1 @@
-"""The scientific tasks: sweeps and their decision tree, spectra, orbit diagrams, equilibria."""
+"""One file for each public call, and what they share."""

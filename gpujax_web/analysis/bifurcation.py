@@ -14,12 +14,13 @@ from gpujax_web.analysis.lattice import Lattice
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.compiler.program import Program, Review, precision
+from gpujax_web.engine.health import status_of
 from gpujax_web.engine.observers import interpolate, turning_point
 from gpujax_web.engine.stepping import Motion, Start, Stepper, shape, start_shapes
-from gpujax_web.engine.voyage import Voyage
+from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks
-from gpujax_web.model.model import Model, override
+from gpujax_web.model.model import Model
 from gpujax_web.results import trouble
 from gpujax_web.results.layout import STATUS, Status
 
@@ -62,7 +63,7 @@ def _events(stepper: Stepper) -> Program:
     n = stepper.system.n
 
     def begin(wanted: _Wanted) -> Any:
-        v = Voyage.begin(stepper, wanted.start, wanted.start.transient + wanted.start.window)
+        v = Trajectory.begin(stepper, wanted.start, wanted.start.transient + wanted.start.window)
         return v, v.m, wanted, jnp.zeros((2, n))
 
     def review(state: Any) -> Review:
@@ -110,7 +111,7 @@ def _padded(cell: np.ndarray, values: np.ndarray, count: int, points: int) -> np
 def _collect(runner: Runner, wanted: _Wanted, points: int) -> dict[str, np.ndarray]:
     rows = runner.integrate(_events, wanted)
     (cell, events), last = rows, rows.last
-    status = trouble.status_of(events.trouble[last])
+    status = status_of(events.trouble[last])
     x, final = (runner.system.to_states(y) for y in (events.y, events.final[last]))
     if wanted.across.any():
         marks = {"crossings": np.broadcast_to(events.crossing[:, None], x.shape)}
@@ -167,8 +168,11 @@ def bifurcation(
     >>> round(float(ds.maxima.sel(species="C").max()), 4)
     0.125
     """
-    model = override(model, params=params, x0=x0, transient=transient, window=window)
-    setup, n = Setup(model, rtol, solver, max_steps), len(model.species)
+    setup = Setup.of(
+        model, params=params, x0=x0, transient=transient, window=window, rtol=rtol, solver=solver,
+        max_steps=max_steps,
+    )  # fmt: skip
+    model, n = setup.model, len(model.species)
     cells, points = lattice(model, axes, params, _NAMES), checks.count("points", points)
     if direction not in (1, -1, 0):
         raise ValueError(f"direction must be 1 (up), -1 (down) or 0 (both), not {direction!r}.")

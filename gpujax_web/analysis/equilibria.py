@@ -16,7 +16,7 @@ from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks
-from gpujax_web.model.model import Model, override
+from gpujax_web.model.model import Model
 
 _BLOCK = 1024
 _MOST_SPECIES = 10  # whose 2**n subsets are searched
@@ -141,8 +141,8 @@ def equilibria(
     >>> ds.hopf.round(5).values.tolist(), ds.hopf_equilibrium.values.tolist()
     ([0.70401], ['R + C + P'])
     """
-    model = override(model, params=params)
-    setup, n = Setup(model, 1e-8), len(model.species)
+    setup = Setup.of(model, params=params, rtol=1e-8)
+    model, n = setup.model, len(model.species)
     cells = lattice(model, {} if axes is None else axes, params, _NAMES)
     if setup.system.reads_time:
         raise ValueError("The field depends on t, so it has no equilibria to list. Use gw.sweep.")

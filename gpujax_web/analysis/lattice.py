@@ -11,9 +11,9 @@ from gpujax_web.analysis.cells import Cells, Values
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.execution import blocks
-from gpujax_web.kernels import places
+from gpujax_web.kernels import backends
 from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.results import provenance, trouble
+from gpujax_web.results import trouble
 
 T = TypeVar("T")
 
@@ -22,26 +22,24 @@ _GPU_WORDS = 2**26  # numbers that a card's block may report: half a GiB
 
 class Lattice:
     def __init__(self, setup: Setup, cells: Cells) -> None:
-        self.setup, self.cells, self.places = setup, cells, places.local_places()
+        self.setup, self.cells, self.backends = setup, cells, backends.local_backends()
         self.monitor = Monitor(on_notice=trouble.warner())
 
     def map(self, work: Callable[[Runner, Values], T], size: int, words: int) -> list[T]:
         """Each block's result, in order. A CPU takes ``size`` cells, which report ``words`` each."""
         count, results = self.cells.count, dict[int, T]()
-        if self.places[0].wide:
+        if self.backends[0].wide:
             size = max(size, min(blocks.GPU_BLOCK, _GPU_WORDS // words))
-        size = min(size, -(-count // len(self.places)))
+        size = min(size, -(-count // len(self.backends)))
 
-        def compute(first: int, place: places.Place) -> None:
+        def compute(first: int, backend: backends.Backend) -> None:
             values = self.cells.values(np.arange(first, min(first + size, count)))
-            results[first] = work(Runner(self.setup, place, self.monitor), values)
+            results[first] = work(Runner(self.setup, backend, self.monitor), values)
 
         self.setup.system  # noqa: B018 (traced here once, and not in each thread)
-        blocks.share(compute, list(range(0, count, size)), self.places, self.monitor)
+        blocks.share(compute, list(range(0, count, size)), self.backends, self.monitor)
         return [results[first] for first in sorted(results)]
 
     def describe(self, kind: str) -> dict[str, Any]:
-        device = places.describe(self.places)
-        return provenance.describe(
-            self.setup, kind, self.cells.coords, device, self.monitor.kernels
-        )
+        device = backends.describe(self.backends)
+        return self.setup.describe(kind, self.cells.coords, device, self.monitor.kernels)

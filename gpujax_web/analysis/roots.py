@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpujax_web.analysis import rest
 from gpujax_web.analysis.runner import Runner
+from gpujax_web.regimes import rest
 
 _ITERATIONS = 40
 
@@ -25,7 +25,7 @@ def refine(
 
     sizes = np.abs(x) + 1e-3 * (not positive)
     x, found = rest.newton(
-        linearise, np.where(free, x, 0), free, sizes if any_sign else None, _ITERATIONS
+        linearise, np.where(free, x, 0), free, sizes * (1 if any_sign else np.nan), _ITERATIONS
     )
     if positive:
         f, _ = runner.linearise(0.0, x, p)

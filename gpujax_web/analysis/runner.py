@@ -1,9 +1,10 @@
-"""Puts a model's cells on the engine, at one place."""
+"""Puts a model's cells on the engine, at one backend."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Hashable
+import json
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import jax
@@ -17,8 +18,8 @@ from gpujax_web.engine.health import Trouble
 from gpujax_web.engine.probe import Point, linearise
 from gpujax_web.engine.stepping import Start, Stepper
 from gpujax_web.engine.system import ABSENT, System
+from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.kernels.places import Place, for_one_cell
 from gpujax_web.model.model import Model
 
 _TRACE = 1e-20  # where a density that starts at 0 and has inflow starts, beside the largest
@@ -28,7 +29,7 @@ _NEARLY_ZERO = 1e-100
 @dataclasses.dataclass(frozen=True)
 class Runner:
     setup: Setup
-    place: Place = dataclasses.field(default_factory=for_one_cell)
+    backend: Backend = dataclasses.field(default_factory=for_one_cell)
     monitor: Monitor = dataclasses.field(default_factory=Monitor)
 
     @property
@@ -41,14 +42,14 @@ class Runner:
 
     def on_cpu(self) -> Runner:
         """For checks on the side, which are neither worth a card nor counted as work."""
-        return Runner(self.setup, self.place.on_cpu())
+        return Runner(self.setup, self.backend.on_cpu())
 
     def uncounted(self) -> Runner:
         """For cells that run a second time."""
         return dataclasses.replace(self, monitor=self.monitor.uncounted())
 
     def run(self, build: Callable[..., Program], inputs: Any, *key: Hashable) -> Rows:
-        return self.place.run(build, key, inputs, self.monitor)
+        return self.backend.run(build, key, inputs, self.monitor)
 
     def starts(self, values: Values) -> Start:
         """The engine's inputs for some cells."""
@@ -111,6 +112,15 @@ class Runner:
         parts = take(rows, ~np.isin(rows.cell, stiff)), again._replace(cell=stiff[again.cell])
         rows = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
         return take(rows, np.argsort(rows.cell, kind="stable"))
+
+    def field_samples(self, varied: Collection[str]) -> str:
+        """The field's values at a few fixed points, to recognise it under another version of JAX."""
+        rng, x0 = np.random.default_rng(0), np.array(self.model.x0)
+        fixed = np.array([1.0 if k in varied else value for k, value in self.model.params.items()])
+        x = (x0 + 0.01) * 10 ** rng.uniform(-1, 0.5, (4, len(x0)))
+        p = (fixed + 0.01) * rng.uniform(0.9, 1.1, (4, len(fixed)))
+        values, _ = self.linearise(rng.uniform(0, 10, 4), x, p)
+        return json.dumps(np.nan_to_num(values).ravel().tolist())
 
     def check_forcing(self, values: Values) -> None:
         """Regimes are defined only for a field that is constant in time, or repeats as declared."""

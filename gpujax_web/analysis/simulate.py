@@ -14,12 +14,13 @@ from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.compiler.program import Program, Review, take
 from gpujax_web.engine import solvers
+from gpujax_web.engine.health import status_of
 from gpujax_web.engine.stepping import Start, Stepper, shape, start_shapes
-from gpujax_web.engine.voyage import Voyage
-from gpujax_web.kernels import places
+from gpujax_web.engine.trajectory import Trajectory
+from gpujax_web.kernels import backends
 from gpujax_web.model import checks
-from gpujax_web.model.model import Model, override
-from gpujax_web.results import provenance, trouble
+from gpujax_web.model.model import Model
+from gpujax_web.results import trouble
 
 
 class _Leg(NamedTuple):
@@ -38,9 +39,9 @@ class _Position(NamedTuple):
 
 def _travel(stepper: Stepper) -> Program:
     def begin(leg: _Leg) -> Any:
-        return Voyage.begin(stepper, leg.start, leg.t1, t=leg.t0), leg.every_step
+        return Trajectory.begin(stepper, leg.start, leg.t1, t=leg.t0), leg.every_step
 
-    def review(state: tuple[Voyage, Any]) -> Review:
+    def review(state: tuple[Trajectory, Any]) -> Review:
         before, every_step = state
         v, problem, _ = before.review(stepper)
         row = _Position(problem, v.m.t, v.m.y, stepper.method.implicit)
@@ -85,7 +86,7 @@ def simulate(
     >>> x.sel(species="C").round(4).values.tolist()
     [0.5, 0.125]
     """
-    setup = Setup(override(model, params=params, x0=x0), rtol, solver, max_steps)
+    setup = Setup.of(model, params=params, x0=x0, rtol=rtol, solver=solver, max_steps=max_steps)
     times = checks.vector("times", times).astype(float)
     if times.min() < 0:
         raise ValueError("times must not be negative: the simulation starts from x0 at time 0.")
@@ -95,7 +96,7 @@ def simulate(
         start = start._replace(period=np.minimum(start.period, start.window / 64))
     path = runner.integrate(_travel, _Leg(start, 0 * end, end, np.ones(1))).values
     if path.trouble[-1]:
-        advice = trouble.advice(trouble.status_of(path.trouble)[-1])
+        advice = trouble.advice(status_of(path.trouble)[-1])
         trouble.warn(f"The simulation stopped at time {path.t[-1]:g}: {advice}.")
 
     # Each time is reached by steps of its own from the step before it. That is as accurate as the
@@ -115,7 +116,7 @@ def simulate(
         x,
         coords={"time": times, "species": list(setup.model.species)},
         name="density" if setup.model.positive else "state",
-        attrs=provenance.describe(
-            setup, "simulate", (), places.describe([runner.place]), runner.monitor.kernels
+        attrs=setup.describe(
+            "simulate", (), backends.describe([runner.backend]), runner.monitor.kernels
         ),
     )

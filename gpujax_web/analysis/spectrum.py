@@ -14,14 +14,15 @@ from gpujax_web.analysis.lattice import Lattice
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.compiler.program import Program, Review, choose, take
-from gpujax_web.engine.laps import pinned
+from gpujax_web.engine.health import status_of
 from gpujax_web.engine.stepping import Start, Stepper, shape, start_shapes
 from gpujax_web.engine.system import System, is_absent
-from gpujax_web.engine.voyage import Voyage
-from gpujax_web.engine.windows import BATCHES, trend
+from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks
-from gpujax_web.model.model import Model, override
+from gpujax_web.model.model import Model
+from gpujax_web.regimes.laps import at_the_floor
+from gpujax_web.regimes.windows import BATCHES, trend
 from gpujax_web.results import trouble
 from gpujax_web.results.layout import STATUS, Status
 
@@ -40,12 +41,12 @@ class _Batch(NamedTuple):
 def _stretch(stepper: Stepper, k: int) -> Program:
     """Reports a row for the transient, then one for each batch."""
 
-    def fresh(v: Voyage) -> _Batch:
+    def fresh(v: Trajectory) -> _Batch:
         return _Batch(jnp.zeros(()), jnp.zeros(k), v.m.y, v.m.y)
 
     def begin(inputs: tuple[Start, Any]) -> Any:
         start, plain = inputs
-        v = Voyage.begin(stepper, start, start.transient, k=k, plain=plain > 0)
+        v = Trajectory.begin(stepper, start, start.transient, k=k, plain=plain > 0)
         return v, jnp.zeros(()), jnp.zeros(k), fresh(v)
 
     def review(state: Any) -> Review:
@@ -75,7 +76,7 @@ def _lost(system: System, batches: _Batch) -> np.ndarray:
     falling = ((np.diff(low, axis=0) < 0) & (np.diff(high, axis=0) < 0)).all(axis=0)
     steeply = high[0] - high[3] > 0.01 + (high - low).mean(axis=0) / 2
     return (
-        (falling & steeply) | is_absent(high[3]) | pinned(system, low[3], high[3])
+        (falling & steeply) | is_absent(high[3]) | at_the_floor(system, low[3], high[3])
     ) & system.positive
 
 
@@ -84,7 +85,7 @@ def _measure(
 ) -> list[np.ndarray]:
     """Each cell's exponents, their errors, and its status."""
     rows = runner.integrate(_stretch, (start, 0 * start.y if plain is None else plain), k)
-    status = trouble.status_of(rows.values.trouble[rows.last])
+    status = status_of(rows.values.trouble[rows.last])
     batches = take(rows.values, np.maximum(rows.last + np.arange(1 - BATCHES, 1)[:, None], 0))
     with np.errstate(invalid="ignore"):
         growth, error = np.where(status[:, None] == Status.OK, trend(batches.level), np.nan)
@@ -146,8 +147,11 @@ def lyapunov_spectrum(
     >>> abs(ds.exponents.round(3)).values.tolist(), float(ds.kaplan_yorke)
     ([0.0, 0.03], 1.0)
     """
-    model = override(model, params=params, x0=x0, transient=transient, window=window)
-    setup, n = Setup(model, rtol, solver, max_steps), len(model.species)
+    setup = Setup.of(
+        model, params=params, x0=x0, transient=transient, window=window, rtol=rtol, solver=solver,
+        max_steps=max_steps,
+    )  # fmt: skip
+    model, n = setup.model, len(model.species)
     k = n if k is None else checks.count("k", k)
     if k > n:
         raise ValueError(f"k is {k}, but a model of {n} species has only {n} exponents.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Iterator, Mapping
@@ -13,18 +14,16 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from gpujax_web.analysis.cells import Cells, checked_axis, lattice
-from gpujax_web.analysis.classify import Classifier
+from gpujax_web.analysis.classify import classify
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.execution import blocks, cluster
 from gpujax_web.execution.memory import Memory
-from gpujax_web.kernels import places
+from gpujax_web.kernels import backends
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks
-from gpujax_web.model.model import Model, override
-from gpujax_web.results import layout, provenance, trouble
-
-RTOL = 1e-5
+from gpujax_web.model.model import Model
+from gpujax_web.results import layout, trouble
 
 
 def sweep(
@@ -91,17 +90,13 @@ def sweep(
     >>> [gw.Regime(code).name for code in ds.regime.values]
     ['EQUILIBRIUM', 'CYCLE', 'CHAOS']
     """
-    model = override(
-        model,
-        params=params,
-        x0=x0,
-        transient=transient,
-        window=window,
-        extinction_threshold=extinction_threshold,
-    )
-    classifier = make_classifier(model, rtol, dtype, solver, starts, shortcuts, max_steps)
-    cells = lattice(model, axes, params, _reserved(classifier))
-    return run(classifier, cells, "sweep", progress=progress, store=store, client=client)
+    setup = Setup.of(
+        model, params=params, x0=x0, transient=transient, window=window,
+        extinction_threshold=extinction_threshold, rtol=rtol, dtype=dtype, solver=solver,
+        starts=starts, shortcuts=shortcuts, max_steps=max_steps,
+    )  # fmt: skip
+    cells = lattice(setup.model, axes, params, _reserved(setup))
+    return run(setup, cells, "sweep", progress=progress, store=store, client=client)
 
 
 def sample(
@@ -141,51 +136,22 @@ def sample(
     """
     from scipy.stats import qmc  # slow to import
 
-    model = override(
-        model,
-        params=params,
-        x0=x0,
-        transient=transient,
-        window=window,
-        extinction_threshold=extinction_threshold,
-    )
-    classifier, n = make_classifier(model, **settings), checks.count("n", n)
+    setup = Setup.of(
+        model, params=params, x0=x0, transient=transient, window=window,
+        extinction_threshold=extinction_threshold, **settings,
+    )  # fmt: skip
+    model, n = setup.model, checks.count("n", n)
     if not isinstance(ranges, Mapping) or not ranges:
         raise ValueError(f"ranges must be a dict such as {{'K': (0.5, 2.0)}}, not {ranges!r}.")
     sobol = qmc.Sobol(len(ranges), seed=checks.count("seed", seed, at_least=0))
     unit, coords = sobol.random_base2((n - 1).bit_length())[:n], {}
     for name, column in zip(ranges, unit.T, strict=True):
-        ends = checked_axis(model, name, ranges[name], params, {*_reserved(classifier), "sample"})
+        ends = checked_axis(model, name, ranges[name], params, {*_reserved(setup), "sample"})
         if len(ends) != 2 or ends[0] > ends[1]:
             raise ValueError(f"The range of {name!r} must be (low, high), not {ranges[name]!r}.")
         coords[name] = "sample", ends[0] + column * (ends[1] - ends[0])
-    return run(
-        classifier,
-        Cells({"sample": n}, coords),
-        "sample",
-        progress=progress,
-        store=store,
-        client=client,
-    )
-
-
-def make_classifier(
-    model: Model,
-    rtol: float | None = None,
-    dtype: Any = "float64",
-    solver: Any = None,
-    starts: Any = None,
-    shortcuts: bool = True,
-    max_steps: int = MAX_STEPS,
-) -> Classifier:
-    with contextlib.suppress(TypeError):
-        dtype = np.dtype(dtype).name
-    if dtype not in ("float64", "float32"):
-        raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
-    setup = Setup(model, RTOL if rtol is None else rtol, solver, max_steps)
-    return Classifier(
-        setup, dtype, bool(shortcuts), None if starts is None else _starts(model, starts)
-    )
+    cells = Cells({"sample": n}, coords)
+    return run(setup, cells, "sample", progress=progress, store=store, client=client)
 
 
 def _starts(model: Model, starts: Any) -> np.ndarray:
@@ -200,32 +166,31 @@ def _starts(model: Model, starts: Any) -> np.ndarray:
     return np.vstack([x0, 3 * (2 * draws - 1) * np.where(x0 == 0, np.abs(x0).max() or 1, x0)])
 
 
-def _variables(classifier: Classifier) -> dict[str, layout.Variable]:
-    forced = classifier.setup.model.forcing_period is not None
-    return layout.variables(forced=forced, starts=classifier.starts is not None)
+def _variables(setup: Setup) -> dict[str, layout.Variable]:
+    forced = setup.model.forcing_period is not None
+    return layout.variables(forced=forced, starts=setup.starts is not None)
 
 
-def _reserved(classifier: Classifier) -> set[str]:
-    extra = () if classifier.starts is None else ("start", "start_state")
-    return {*_variables(classifier), "species", *extra}
+def _reserved(setup: Setup) -> set[str]:
+    extra = () if setup.starts is None else ("start", "start_state")
+    return {*_variables(setup), "species", *extra}
 
 
-def _skeleton(classifier: Classifier, cells: Cells, kind: str, device: str) -> xr.Dataset:
+def _skeleton(setup: Setup, cells: Cells, kind: str, device: str) -> xr.Dataset:
     """The result without its variables."""
-    setup = classifier.setup
     coords: dict[str, Any] = {dim: np.arange(size) for dim, size in cells.sizes.items()}
     coords |= {**cells.coords, "species": list(setup.model.species)}
-    if classifier.starts is not None:
+    if setup.starts is not None:
         if varied := [name for name in cells.coords if name not in setup.model.params]:
             raise ValueError(
                 f"starts= and the axis {varied[0]!r} both set the start. Use one of them."
             )
-        coords["start"] = np.arange(len(classifier.starts))
-        coords["start_state"] = ("start", "species"), classifier.starts
-    attrs = provenance.describe(setup, kind, cells.coords, device) | {
-        "field_samples": provenance.field_samples(setup, cells.coords),
-        "dtype": classifier.dtype,
-        "shortcuts": int(classifier.shortcuts),
+        coords["start"] = np.arange(len(setup.starts))
+        coords["start_state"] = ("start", "species"), setup.starts
+    attrs = setup.describe(kind, cells.coords, device) | {
+        "field_samples": Runner(setup).field_samples(cells.coords),
+        "dtype": setup.dtype,
+        "shortcuts": int(bool(setup.shortcuts)),
     }
     return xr.Dataset(coords=coords, attrs=attrs)
 
@@ -246,7 +211,7 @@ def progress_monitor(progress: Any, total: int, done: int, device: str) -> Itera
 
 
 def run(
-    classifier: Classifier,
+    setup: Setup,
     cells: Cells,
     kind: str,
     *,
@@ -254,18 +219,19 @@ def run(
     store: Any = None,
     client: Any = None,
 ) -> xr.Dataset:
-    setup = classifier.setup
+    if setup.starts is not None:
+        setup = dataclasses.replace(setup, starts=_starts(setup.model, setup.starts))
     if client is None:
-        here = places.local_places()
-        device, execute = places.describe(here), functools.partial(blocks.run_here, places=here)
+        here = backends.local_backends()
+        device, execute = backends.describe(here), functools.partial(blocks.run_here, backends=here)
     else:
         cluster.check_client(client)
         device = f"dask ({len(client.nthreads())} workers)"
         execute = functools.partial(cluster.run_on_dask, client=client)
     description = (
-        _skeleton(classifier, cells, kind, device),
+        _skeleton(setup, cells, kind, device),
         tuple(cells.sizes),
-        _variables(classifier),
+        _variables(setup),
     )
     with contextlib.ExitStack() as stack:
         sink: Any = Memory(*description) if store is None else None
@@ -279,7 +245,8 @@ def run(
         )
         n = len(setup.model.species)
         words = len(setup.model.params) + n * (n + 20)
-        execute(classifier, cells.values, sink, monitor=monitor, count=cells.count, words=words)
+        work = functools.partial(classify, setup)
+        execute(work, cells.values, sink, monitor=monitor, count=cells.count, words=words)
         ds = sink.dataset()
     trouble.warn_of(sink.counts)
     return ds

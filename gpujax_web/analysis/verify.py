@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gpujax_web.analysis.cells import Cells, start_axes
-from gpujax_web.analysis.classify import Classifier
+from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.analysis.sweep import run
 from gpujax_web.model import checks
@@ -22,7 +21,7 @@ from gpujax_web.results.layout import MISSING
 _TIGHTER, _LONGER = 100, 4
 
 
-def restore(model: Model, ds: xr.Dataset) -> tuple[Classifier, list[str]]:
+def restore(model: Model, ds: xr.Dataset) -> tuple[Setup, list[str]]:
     """The settings that made a result, on ``model``'s equations, and the names that vary in it."""
     model = override(model)
     if not isinstance(ds, xr.Dataset) or "regime" not in ds:
@@ -50,15 +49,18 @@ def restore(model: Model, ds: xr.Dataset) -> tuple[Classifier, list[str]]:
     solver = getattr(diffrax, attrs["solver"], None)
     stock = solver is not None and not issubclass(solver, diffrax.AbstractWrappedSolver)
     setup = Setup(
-        model, float(attrs["rtol"]), solver() if solver and stock else None, int(attrs["max_steps"])
+        model,
+        rtol=float(attrs["rtol"]),
+        solver=solver() if solver and stock else None,
+        max_steps=int(attrs["max_steps"]),
+        dtype=attrs["dtype"],
+        shortcuts=bool(attrs["shortcuts"]),
+        starts=np.atleast_2d(ds["start_state"].values) if "start_state" in ds.coords else None,
     )
-    now = provenance.describe(setup, "sweep", varied)
-    if not provenance.same_equations(
-        attrs, now | {"field_samples": provenance.field_samples(setup, varied)}
-    ):
+    now = setup.describe("sweep", varied) | {"field_samples": Runner(setup).field_samples(varied)}
+    if not provenance.same_equations(attrs, now):
         raise ValueError(f"{refusal}. Pass the model that made it, or sweep again.")
-    starts = np.atleast_2d(ds["start_state"].values) if "start_state" in ds.coords else None
-    return Classifier(setup, attrs["dtype"], bool(attrs["shortcuts"]), starts), varied
+    return setup, varied
 
 
 def verify(
@@ -87,7 +89,7 @@ def verify(
         ``regime_before``, ``extinction_kind_before`` and ``changed``. ``.gw.summary()`` lists the
         cells that changed, and ``.gw.plot()`` marks them.
     """
-    classifier, varied = restore(model, ds)
+    old, varied = restore(model, ds)
     known = np.flatnonzero(ds["regime"].values.ravel() != MISSING)
     if not len(known):
         raise ValueError("This store has no finished cells yet. Resume its sweep first.")
@@ -98,14 +100,15 @@ def verify(
         values = ds[name].broadcast_like(ds["regime"]).transpose(*ds["regime"].dims).values
         return values.flat[picked]
 
-    old, model = classifier.setup, classifier.setup.model
-    model = model.replace(transient=_LONGER * model.transient, window=_LONGER * model.window)
-    if classifier.starts is not None:
-        model = model.replace(x0=classifier.starts[0])
+    model = old.model.replace(
+        transient=_LONGER * old.model.transient, window=_LONGER * old.model.window
+    )
+    if old.starts is not None:
+        model = model.replace(x0=old.starts[0])
     rtol = max(old.rtol / _TIGHTER, 1e-13)
-    setup = dataclasses.replace(old, model=model, rtol=rtol, max_steps=3 * _LONGER * old.max_steps)
+    setup = Setup(model, rtol, old.solver, max_steps=3 * _LONGER * old.max_steps, shortcuts=False)
     cells = Cells({"sample": len(picked)}, {name: ("sample", at_picked(name)) for name in varied})
-    new = run(Classifier(setup, "float64", False, None), cells, "verify", progress=progress)
+    new = run(setup, cells, "verify", progress=progress)
     new["changed"] = "sample", np.zeros(len(picked), bool)
     for name in ("regime", "extinction_kind"):
         new[f"{name}_before"] = "sample", at_picked(name), new[name].attrs

@@ -19,7 +19,7 @@ import pandas as pd
 from gpujax_web._version import __version__
 from gpujax_web.analysis.sweep import sweep
 from gpujax_web.check.accuracy import at_rows, score
-from gpujax_web.kernels import places, simd
+from gpujax_web.kernels import backends, simd
 from gpujax_web.models import tritrophic_chain
 
 REFERENCE = Path(__file__).with_name("chain.csv")  # every fourth cell of the lattice, each way
@@ -36,7 +36,7 @@ class _Trial(NamedTuple):
 
 def _trials() -> Iterator[_Trial]:
     yield _Trial("simd", "float64", {"GPUJAX_WEB_COMPILER": "auto", "JAX_PLATFORMS": "cpu"}, 1)
-    card = places.local_places(compiler="auto")[0].wide
+    card = backends.local_backends(compiler="auto")[0].wide
     if importlib.util.find_spec("warp"):
         choice = {"GPUJAX_WEB_COMPILER": "auto" if card else "fused"}
         for dtype in ("float64", "float32"):
@@ -93,8 +93,8 @@ def check() -> bool:
     """Whether every kernel did its work, and met the accuracy bar."""
     print(f"gpujax-web {__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(", ".join(f"{package} {_version(package)}" for package in _PACKAGES))
-    here = places.local_places(compiler="auto")
-    print(f"{places.cores()} cores ({simd.cpu_name()}); sweeps run on {places.describe(here)}")
+    here = backends.local_backends(compiler="auto")
+    print(f"{backends.cores()} cores ({simd.cpu_name()}); sweeps run on {backends.describe(here)}")
     print(here[0].notice)
     _row(*_COLUMNS, "Regime / persisting / kind / exponent error")
     _row(*["---"] * (len(_COLUMNS) + 1))

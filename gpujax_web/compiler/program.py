@@ -56,6 +56,14 @@ def choose(which: Any, new: T, old: T) -> T:
     )
 
 
+def first(conditions: dict[Any, Any]) -> Any:
+    """The first key whose condition holds, or 0."""
+    code = jnp.zeros(())
+    for key, holds in reversed(conditions.items()):
+        code = jnp.where(holds, float(key), code)
+    return code
+
+
 def larger(a: Any, b: Any) -> Any:
     """``jnp.maximum`` in one instruction instead of three. If either is NaN, it gives ``b``."""
     return jnp.where(a > b, a, b)

@@ -1,1 +1,1 @@
-"""One cell's computation in pure JAX: stepping, tangents and observers. No xarray, no files."""
+"""One cell in pure JAX: coordinates, steps, tangents and observers. It judges nothing."""

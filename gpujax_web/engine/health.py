@@ -7,14 +7,20 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
+from gpujax_web.compiler.program import first
 from gpujax_web.engine.stepping import Motion, Start, Stepper, generic
 from gpujax_web.engine.tangents import unit
+from gpujax_web.results.layout import Status
 
 IMPLICIT_COST = 6  # an implicit step counts as this many towards max_steps
 _DIVERGED = 1e30  # times the largest initial state, or 1
 _MEMORY = 500  # steps over which the running averages forget
 _CRAWL = 3e5  # a pace at which the transient and window would take more steps than this
+_AT_THE_LIMIT = 1.5  # a step times the fastest rate; explicit solvers turn unstable near 3
+_HOPELESS = 1000  # times max_steps: a cell that would need so many is given up early
+_OFTEN_SNAGGED = 0.1  # a share of steps that meet NaN which shorter steps will not cure
 _PATIENCE = 2e4  # steps at a crawl, within which a mildly stiff cell has often settled
 
 
@@ -25,6 +31,13 @@ class Trouble(enum.IntEnum):
     OUT_OF_STEPS = 3
     STIFF = 4  # to be run again with an implicit solver
     TOO_DEEP = 5  # to be run again in float64
+
+
+def status_of(trouble: np.ndarray) -> np.ndarray:
+    """The status that ``Trouble`` codes amount to."""
+    same = [Trouble.NONE, Trouble.DIVERGED, Trouble.OUT_OF_STEPS]
+    meant = [Status.OK, Status.DIVERGED, Status.OUT_OF_STEPS]
+    return np.select([trouble == code for code in same], meant, Status.NOT_FINITE).astype("int8")
 
 
 class Health(NamedTuple):
@@ -45,7 +58,15 @@ def begin(stepper: Stepper, start: Start, m: Motion) -> Health:
     else:
         ceiling = jnp.maximum(jnp.abs(start.y).max(), 1) * _DIVERGED
     fastest = jnp.asarray(generic(1, system.n, system.dtype)[0])
-    return Health(zero, zero, ceiling, fastest, zero, zero, zero)
+    return Health(
+        steps=zero,
+        crawl=zero,
+        ceiling=ceiling,
+        fastest=fastest,
+        pace=zero,
+        limited=zero,
+        snagged=zero,
+    )
 
 
 def review(stepper: Stepper, start: Start, m: Motion, health: Health) -> tuple[Health, Any]:
@@ -64,31 +85,23 @@ def review(stepper: Stepper, start: Start, m: Motion, health: Health) -> tuple[H
         ceiling=health.ceiling,
         fastest=fastest,
         pace=averaged(health.pace, m.elapsed),
-        limited=averaged(health.limited, m.tried * (m.h * rate > 1.5)),
+        limited=averaged(health.limited, m.tried * (m.h * rate > _AT_THE_LIMIT)),
         snagged=averaged(health.snagged, m.snagged),
     )
     spent = health.steps * (IMPLICIT_COST if implicit else 1)
     crawling = health.crawl > 4 * _MEMORY
-    hopeless = (health.crawl > start.max_steps / 50) & (needed > 1000 * start.max_steps)
+    hopeless = (health.crawl > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
     stiff = (health.limited > 0.5) & (not implicit)
     stuck = ~(m.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
     troubles = {
         Trouble.DIVERGED: (m.y if system.positive else jnp.abs(m.y)).max() > health.ceiling,
         Trouble.STIFF: (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)) & stiff,
         Trouble.NOT_FINITE: stuck
-        | (crawling & (health.snagged > 0.1) & (needed > start.max_steps)),
+        | (crawling & (health.snagged > _OFTEN_SNAGGED) & (needed > start.max_steps)),
         Trouble.OUT_OF_STEPS: (spent >= start.max_steps) | (hopeless & ~stiff),
         Trouble.TOO_DEEP: _floor_matters(stepper, m),
     }
     return health, first(troubles)
-
-
-def first(conditions: dict[Any, Any]) -> Any:
-    """The first key whose condition holds, or 0."""
-    code = jnp.zeros(())
-    for key, holds in reversed(conditions.items()):
-        code = jnp.where(holds, float(key), code)
-    return code
 
 
 def _floor_matters(stepper: Stepper, m: Motion) -> Any:

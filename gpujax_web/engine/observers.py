@@ -10,8 +10,6 @@ from gpujax_web.compiler.program import larger, smaller
 from gpujax_web.engine.stepping import Motion
 from gpujax_web.engine.system import System
 
-RETURN = 1e-3  # an orbit has come back if it is this close, as a share of its amplitude
-
 
 def interpolate(before: Motion, after: Motion, h: Any, share: Any) -> Any:
     """The state part of the way through a step, by a cubic Hermite polynomial."""
@@ -43,7 +41,8 @@ class Extent(NamedTuple):
 
 
 class Section(NamedTuple):
-    """A plane through an earlier point, across the flow. Under forcing, the same time of year."""
+    """A Poincaré section: a plane through an earlier point, across the flow. Under forcing, a
+    time of year."""
 
     anchor: Any
     weight: Any  # scales differences to shares of the amplitude; 0 for species left out
@@ -52,6 +51,15 @@ class Section(NamedTuple):
     season: Any  # under forcing: when in this round the time of year recurs
     period: Any
     returned: Any  # when in this round the orbit first came back, or infinity
+
+    @classmethod
+    def through(cls, y: Any) -> Section:
+        """One that has no direction yet, and is never crossed."""
+        zero = jnp.zeros((), y.dtype)
+        return cls(
+            anchor=y, weight=0 * y, normal=0 * y, slowness=zero, season=zero, period=zero,
+            returned=zero + jnp.inf,
+        )  # fmt: skip
 
     def offset(self, y: Any) -> tuple[Any, Any]:
         """The squared distance from the anchor's orbit, and the time by which ``y`` is past it."""
@@ -76,8 +84,10 @@ def extend(system: System, extent: Extent, before: Motion, after: Motion, h: Any
     return extent.join(Extent(low, high, area, (rising & ~risen).astype(x.dtype)))
 
 
-def watch(system: System, section: Section, before: Motion, after: Motion, h: Any) -> Section:
-    """Note the first crossing of the section that comes close to its anchor."""
+def watch(
+    system: System, section: Section, before: Motion, after: Motion, h: Any, near: float
+) -> Section:
+    """Note the first crossing of the section that comes ``near`` its anchor."""
     if system.forced:
         side0, side1 = before.elapsed - section.season, after.elapsed - section.season
     else:
@@ -85,7 +95,7 @@ def watch(system: System, section: Section, before: Motion, after: Motion, h: An
         side0, side1 = ((across * (m.y - section.anchor)).sum() for m in (before, after))
     crossed, share = (side0 < 0) & (side1 >= 0), side0 / (side0 - side1)
     squared, late = section.offset(interpolate(before, after, h, share))
-    time = jnp.where(crossed & (squared < RETURN**2), before.elapsed + share * h - late, jnp.inf)
+    time = jnp.where(crossed & (squared < near**2), before.elapsed + share * h - late, jnp.inf)
     section = section._replace(returned=smaller(time, section.returned))
     if system.forced:
         return section._replace(season=section.season + jnp.where(crossed, section.period, 0))

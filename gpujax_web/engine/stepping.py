@@ -97,8 +97,9 @@ class Stepper:
         if system.positive:
             h = jnp.minimum(h, 0.01 / jnp.abs(g).max())
         return Motion(
-            t, cast(t), zero, zero, y, system.states(y), tangents, g, tangent_rates,
-            h, h_max, zero, self.tolerance(start.rtol), jnp.abs(y), args, zero, zero,
+            t=t, clock=cast(t), elapsed=zero, span=zero, y=y, x=system.states(y), tangents=tangents,
+            g=g, tangent_rates=tangent_rates, h=h, h_max=h_max, log_error=zero,
+            rtol=self.tolerance(start.rtol), scale=jnp.abs(y), args=args, tried=zero, snagged=zero,
         )  # fmt: skip
 
     def tolerance(self, rtol: Any) -> Any:

@@ -45,6 +45,8 @@ class System:
         self.forced = forced
         _, x, p = field.jaxpr.in_avals
         self.n, self.n_params, self.dtype = x.shape[0], p.shape[0], x.dtype.name
+        self.densities = np.full(self.n, positive)  # the states that are stepped as logarithms
+        self.dimension = self.n + forced  # of the phase space
         self.floor = FLOOR[self.dtype]
         self.rates = subroutine(self._rates)
         self.fingerprint = self._fingerprint()
@@ -54,6 +56,21 @@ class System:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, System) and self.fingerprint == other.fingerprint
+
+    def by_kind(self, density: Any, signed: Any) -> Any:
+        """For each state, the value that suits its kind."""
+        if self.densities.all() or not self.densities.any():
+            return density if self.densities.all() else signed
+        traced = isinstance(density, jax.Array) or isinstance(signed, jax.Array)
+        return (jnp if traced else np).where(self.densities, density, signed)
+
+    def absent(self, y: Any) -> Any:
+        return is_absent(y) & self.densities
+
+    def sizes(self, top: Any) -> Any:
+        """What differences are measured against, from each state's greatest size so far."""
+        largest = self.by_kind(0 * top, top).max(axis=-1, keepdims=True)
+        return self.by_kind(np.ones(self.n), top + 1e-9 * largest + 1e-36)
 
     def states(self, y: Any) -> Any:
         """The states that the field sees."""

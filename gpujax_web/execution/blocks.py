@@ -9,11 +9,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor, in_threads
-from gpujax_web.kernels.places import Place
 
 Table = Mapping[str, np.ndarray]
-Work = Callable[[Any, Place, Monitor], Table]
+Work = Callable[[Any, Backend, Monitor], Table]
 
 # Cells in a block. A GPU needs several for each of its many lanes.
 _THREAD_BLOCK, GPU_BLOCK = 2**12, 2**18
@@ -40,32 +40,35 @@ def run_here(
     work: Work,
     values: Callable[[np.ndarray], Any],
     sink: Sink,
-    places: list[Place],
+    backends: list[Backend],
     monitor: Monitor,
     *,
     count: int,
     words: int,
 ) -> None:
     """Each device takes blocks of its own. ``words`` is about the size of a cell's data."""
-    gpu = places[0].wide
-    limit = GPU_BLOCK if gpu else _THREAD_BLOCK * min(places[0].threads, 8)
-    size = min(block_size(limit, words), -(-count // len(places)))
+    gpu = backends[0].wide
+    limit = GPU_BLOCK if gpu else _THREAD_BLOCK * min(backends[0].threads, 8)
+    size = min(block_size(limit, words), -(-count // len(backends)))
     lock = threading.Lock()
 
-    def compute(block: Any, place: Place) -> None:
-        table = work(values(sink.cells(block)), place, monitor)
+    def compute(block: Any, backend: Backend) -> None:
+        table = work(values(sink.cells(block)), backend, monitor)
         with lock:
             sink.write(block, table, monitor.kernels)
 
-    share(compute, sink.blocks(size, size if gpu else 1), places, monitor)
+    share(compute, sink.blocks(size, size if gpu else 1), backends, monitor)
 
 
 def share(
-    compute: Callable[[Any, Place], None], blocks: list[Any], places: list[Place], monitor: Monitor
+    compute: Callable[[Any, Backend], None],
+    blocks: list[Any],
+    backends: list[Backend],
+    monitor: Monitor,
 ) -> None:
-    """Compute every block once, at whichever place is free."""
+    """Compute every block once, at whichever backend is free."""
     # Two blocks at once: one's last slow cells and its labelling overlap the other.
-    slots = places if places[0].compiler == "xla" else places * 2
+    slots = backends if backends[0].compiler == "xla" else backends * 2
     waiting = collections.deque(blocks[len(slots) :])
 
     def drain(slot: int) -> None:

@@ -15,8 +15,8 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from gpujax_web.execution.blocks import GPU_BLOCK, Sink, Table, Work, block_size
+from gpujax_web.kernels.backends import Backend, local_backends
 from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.kernels.places import Place, local_places
 
 _WORKER_BLOCK = 2**14  # cells, for one of a CPU's threads
 _threads: dict[int, int] = {}  # on a worker: the number of each thread that has had a block
@@ -36,20 +36,20 @@ def seats(workers: Iterable[tuple[str, int]]) -> dict[str, int]:
     return found
 
 
-def _places() -> list[Place]:
+def _backends() -> list[Backend]:
     # Workers can share a card, of which JAX would give three quarters to the first that used it.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    return local_places(threads=1)
+    return local_backends(threads=1)
 
 
 def _has_a_card() -> bool:
-    return _places()[0].wide
+    return _backends()[0].wide
 
 
-def place_of(address: str, seated: dict[str, int]) -> Place:
+def backend_of(address: str, seated: dict[str, int]) -> Backend:
     """A host's threads take its cards in turn. A worker that joins later takes any."""
     first = seated.get(address, zlib.crc32(address.encode()))
-    here = _places()
+    here = _backends()
     return here[(first + _threads.setdefault(threading.get_ident(), len(_threads))) % len(here)]
 
 
@@ -66,8 +66,8 @@ def _on_worker(
 ) -> tuple[Table, dict[str, int], list[str]]:
     from distributed import get_worker
 
-    place, monitor = place_of(get_worker().address, seated), Monitor()
-    return _unpickled(*work)(values, place, monitor), monitor.lane_steps, monitor.notices
+    backend, monitor = backend_of(get_worker().address, seated), Monitor()
+    return _unpickled(*work)(values, backend, monitor), monitor.lane_steps, monitor.notices
 
 
 def run_on_dask(

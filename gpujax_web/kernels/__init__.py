@@ -1,1 +1,1 @@
-"""Three ways to run a program over many cells, and the choice among them (``places``)."""
+"""Three ways to run a program over many cells, and the choice among them (``backends``)."""

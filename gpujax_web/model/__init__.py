@@ -1,1 +1,1 @@
-"""Models: a user's vector field, or a food web built from its links."""
+"""A model: a field with names, defaults and times; its checks; and its tracing."""

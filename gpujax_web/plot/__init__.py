@@ -1,1 +1,1 @@
-"""Matplotlib figures."""
+"""Matplotlib figures, and the ``.gw`` accessor that draws them."""

@@ -1,1 +1,1 @@
-"""The layout of results, and their ``.gw`` accessor."""
+"""The layout of results: variables, flags, attributes and summaries."""

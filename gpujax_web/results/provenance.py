@@ -10,22 +10,17 @@ from typing import Any
 import numpy as np
 
 from gpujax_web._version import __version__
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.setup import Setup
+from gpujax_web.model.model import Model
 from gpujax_web.results.layout import FORMAT_VERSION
 
 
-def describe(
-    setup: Setup, kind: str, varied: Collection[str], device: str = "", kernel: str = ""
-) -> dict[str, Any]:
-    model = setup.model
+def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]:
     fixed = {name: value for name, value in model.params.items() if name not in varied}
     x0 = dict(zip(model.species, model.x0, strict=True))
     return {
         "format_version": FORMAT_VERSION,
         "analysis": kind,
         "model": model.name,
-        "equations": setup.system.fingerprint,
         "params": json.dumps(fixed, ensure_ascii=False),
         "x0": json.dumps(x0, ensure_ascii=False),
         "positive": int(model.positive),
@@ -33,25 +28,10 @@ def describe(
         "extinction_threshold": model.extinction_threshold,
         "transient": model.transient,
         "window": model.window,
-        "rtol": float(setup.rtol),
-        "solver": setup.method.name,
-        "max_steps": int(setup.max_steps),
-        "device": device,
-        "kernel": kernel,
         "gpujax_web_version": __version__,
         "jax_version": version("jax"),
         "diffrax_version": version("diffrax"),
     }
-
-
-def field_samples(setup: Setup, varied: Collection[str]) -> str:
-    """The field's values at a few fixed points, to recognise it under another version of JAX."""
-    rng, x0 = np.random.default_rng(0), np.array(setup.model.x0)
-    fixed = np.array([1.0 if k in varied else value for k, value in setup.model.params.items()])
-    x = (x0 + 0.01) * 10 ** rng.uniform(-1, 0.5, (4, len(x0)))
-    p = (fixed + 0.01) * rng.uniform(0.9, 1.1, (4, len(fixed)))
-    values, _ = Runner(setup).linearise(rng.uniform(0, 10, 4), x, p)
-    return json.dumps(np.nan_to_num(values).ravel().tolist())
 
 
 def same_equations(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:

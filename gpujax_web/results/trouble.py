@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from gpujax_web.engine.health import Trouble
 from gpujax_web.results.layout import Status
 
 _PLUMBING = (contextlib.__file__,)  # frames between the package's own
@@ -24,13 +23,6 @@ _ADVICE = {
     Status.UNSTABLE: "on an unstable equilibrium or cycle (undecided): move x0 slightly, "
     "off any exact symmetry",
 }
-
-
-def status_of(trouble: np.ndarray) -> np.ndarray:
-    """The status that the engine's ``Trouble`` codes amount to."""
-    same = [Trouble.NONE, Trouble.DIVERGED, Trouble.OUT_OF_STEPS]
-    meant = [Status.OK, Status.DIVERGED, Status.OUT_OF_STEPS]
-    return np.select([trouble == code for code in same], meant, Status.NOT_FINITE).astype("int8")
 
 
 def tally(status: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class Explorer(anywidget.AnyWidget):
 
     def _show(self) -> None:
         self._view, self._dims = squeezed(self.dataset, self.dataset["regime"].dims, 2)
-        self._classifier, self._varied = restore(self._model, self._view)
+        self._setup, self._varied = restore(self._model, self._view)
         with self.hold_sync():
             self._cells = payload.cells(self._view, self._dims)
             self._depth, self._orbit = len(self._history) - 1, {}
@@ -85,7 +85,7 @@ class Explorer(anywidget.AnyWidget):
             self._progress = -1
 
     def _model_at(self, values: dict[str, float]) -> Model:
-        model, starts = self._classifier.setup.model, self._classifier.starts
+        model, starts = self._setup.model, self._setup.starts
         model = model if starts is None else model.replace(x0=starts[0])
         return model.replace(
             params={name: value for name, value in values.items() if name in model.params},
@@ -100,9 +100,8 @@ class Explorer(anywidget.AnyWidget):
             span = 4 * float(cell["period"]) if cell["period"] > 0 else model.window / 5
         else:  # how it got there is all that there is to see
             start, span, note = 0.0, model.transient / 2 or model.window / 5, "from the start"
-        setup = self._classifier.setup
         series = simulate(
-            model, np.linspace(start, start + span, _POINTS), rtol=1e-7, solver=setup.solver
+            model, np.linspace(start, start + span, _POINTS), rtol=1e-7, solver=self._setup.solver
         )
         self._orbit = payload.orbit(series, {dim: float(cell[dim]) for dim in self._dims}, note)
 
@@ -135,17 +134,7 @@ class Explorer(anywidget.AnyWidget):
                 shown, self._progress = time.monotonic(), done / total
 
         selected = {name: float(self._view[name]) for name in self._varied if name not in axes}
-        old = self._classifier
-        ds = sweep(
-            self._model_at(selected | changes),
-            axes,
-            rtol=old.setup.rtol,
-            dtype=old.dtype,
-            solver=old.setup.solver,
-            starts=old.starts,
-            shortcuts=old.shortcuts,
-            max_steps=old.setup.max_steps,
-            progress=progress,
-        )
+        model = self._model_at(selected | changes)
+        ds = sweep(model, axes, progress=progress, **self._setup.keywords)
         self._history.append(ds)
         self._show()

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from gpujax_web.compiler.program import choose
 from gpujax_web.engine.observers import Extent
 from gpujax_web.engine.stepping import Start
+from gpujax_web.regimes import thresholds as limit
 
 BATCHES = 16
-WINDOWS = 4  # so that no cell is observed for more than 1 + 2 + 4 + 8 = 15 times ``window``
 
 
 class Window(NamedTuple):
@@ -33,7 +33,10 @@ class Window(NamedTuple):
             jnp.asarray(a, float) for a in (start, length, number, batch)
         )
         bound = jnp.full((4, n), jnp.inf, float)
-        return cls(start, length, number, batch, bound, -bound, jnp.zeros(()), jnp.zeros(BATCHES))
+        return cls(
+            start=start, length=length, number=number, batch=batch, low=bound, high=-bound,
+            growth=jnp.zeros(()), levels=jnp.zeros(BATCHES),
+        )  # fmt: skip
 
     @property
     def due(self) -> Any:
@@ -77,7 +80,7 @@ def renew(window: Window) -> Window:
     return choose(window.complete, following, window)
 
 
-class Dives(NamedTuple):
+class Dips(NamedTuple):
     """Each species' dips between recoveries. Towards a heteroclinic cycle they deepen for ever."""
 
     trough: Any
@@ -85,10 +88,16 @@ class Dives(NamedTuple):
     gain: Any  # how much deeper that was than the one before
     run: Any  # dips in a row whose gain did not shrink
 
-    def review(self, y: Any, extent: Extent, top: Any) -> Dives:
+    @classmethod
+    def at(cls, y: Any) -> Dips:
+        zero = jnp.zeros_like(y)
+        return cls(trough=y, depth=zero, gain=zero, run=zero)
+
+    def review(self, y: Any, extent: Extent, top: Any) -> Dips:
         trough = jnp.minimum(self.trough, extent.low)
-        recovered = (extent.high > top - 5) & (self.trough < top - 10)
+        recovered = (extent.high > top - limit.RECOVERED) & (self.trough < top - limit.DIP_DEPTH)
         depth = top - trough
         gain = depth - self.depth
-        run = jnp.where(gain > jnp.maximum(0.98 * self.gain, 0.5), self.run + 1, 0)
-        return choose(recovered, Dives(y, depth, gain, run), self._replace(trough=trough))
+        deepened = gain > jnp.maximum(limit.UNSHRUNK * self.gain, limit.DEEPENING)
+        ended = Dips(trough=y, depth=depth, gain=gain, run=jnp.where(deepened, self.run + 1, 0))
+        return choose(recovered, ended, self._replace(trough=trough))

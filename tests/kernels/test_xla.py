@@ -14,17 +14,17 @@ import pytest
 
 from benchmarks.accuracy import reference, sweep_rows
 from gpujax_web.analysis import bifurcation, simulate, spectrum
-from gpujax_web.analysis.follow import follow
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.check.accuracy import score
 from gpujax_web.compiler.program import Program, Review, precision, size
 from gpujax_web.engine.probe import linearise
 from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.stepping import Stepper, shape
-from gpujax_web.kernels import places, xla
+from gpujax_web.kernels import backends, xla
 from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.regimes.follow import follow
+from tests.regimes.test_accuracy import CATALOGUE
 from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep
-from tests.test_accuracy import CATALOGUE
 
 SETUP = Setup(CHAIN, 1e-5)
 PROGRAMS = {
@@ -46,7 +46,7 @@ def small_gpu(monkeypatch):
     monkeypatch.setattr(
         xla, "plan_for", lambda program, *_: plan_for(program, "gpu", 2**22 + 2**20)
     )
-    monkeypatch.setattr(places, "_kernels", type(places._kernels)())
+    monkeypatch.setattr(backends, "_kernels", type(backends._kernels)())
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
@@ -91,7 +91,7 @@ def test_the_gpus_settings_meet_the_bar(small_gpu, name, dtype):
     rows = reference(name)
     result = score(rows, sweep_rows(CATALOGUE[name](), rows, dtype=dtype))
     assert result.passes, str(result)
-    assert {kernel.plan.steps for kernel in places._kernels.values()} == {4096}
+    assert {kernel.plan.steps for kernel in backends._kernels.values()} == {4096}
 
 
 def test_the_block_shrinks_after_running_out_of_memory(small_gpu, monkeypatch):
@@ -105,7 +105,7 @@ def test_the_block_shrinks_after_running_out_of_memory(small_gpu, monkeypatch):
         return executable(self, plan, *args)
 
     monkeypatch.setattr(xla.XlaKernel, "_executable", failing)
-    monkeypatch.setattr(places, "cores", lambda: 1)
+    monkeypatch.setattr(backends, "cores", lambda: 1)
     K = np.linspace(1, 2, 5000)
     np.testing.assert_allclose(sweep(LOGISTIC, {"K": K}).final[:, 0], K)
     assert widths[-1] == widths[0] // 2
@@ -115,10 +115,10 @@ def test_the_block_shrinks_after_running_out_of_memory(small_gpu, monkeypatch):
 def test_each_of_several_devices_takes_blocks():
     script = f"""
 from tests.systems import *
-from gpujax_web.kernels import places
+from gpujax_web.kernels import backends
 ds = sweep(CHAIN, SMALL)
 assert ds.regime.values.tolist() == {sweep(CHAIN, SMALL).regime.values.tolist()}
-assert len({{k.device for k in places._kernels.values() if k.program.steps > 1 and k._compiled}}) == 2
+assert len({{k.device for k in backends._kernels.values() if k.program.steps > 1 and k._compiled}}) == 2
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "GPUJAX_WEB_COMPILER": "xla"}
     assert subprocess.run([sys.executable, "-c", script], env=os.environ | flags).returncode == 0
@@ -152,4 +152,4 @@ def test_a_device_without_float64_is_passed_over(monkeypatch, platform):
     cpus = jax.local_devices(backend="cpu")
     other = [SimpleNamespace(platform=platform)]
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpus if backend else other)
-    assert [place.device for place in places.local_places(compiler="xla")] == cpus
+    assert [backend.device for backend in backends.local_backends(compiler="xla")] == cpus

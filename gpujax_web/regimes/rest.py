@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-Linearise = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+from gpujax_web.regimes import thresholds as limit
 
-_CONVERGED = 1e-6
-_NEUTRAL = 1e-10  # eigenvalues this small beside the Jacobian are 0, as where a total is conserved
+Linearise = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def scaled(
@@ -29,33 +28,32 @@ def scaled(
 
 
 def newton(
-    linearise: Linearise, x: np.ndarray, free: np.ndarray, sizes: np.ndarray | None, iterations: int
+    linearise: Linearise, x: np.ndarray, free: np.ndarray, sizes: np.ndarray, iterations: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Roots in the ``free`` species, and which of them converged.
 
     ``linearise(rows, x)`` gives the field and Jacobian of the numbered rows. Steps are measured
-    against ``sizes``, or, if that is ``None``, against the states, which then keep their signs.
+    against ``sizes``, or, where those are NaN, against the states, which then keep their signs.
     """
     x, converged, rows = x.copy(), np.zeros(len(x), bool), np.arange(len(x))
-    first = np.abs(x) if sizes is None else sizes
+    relative = np.isnan(sizes)
+    first = np.where(relative, np.abs(x), sizes)
     for _ in range(iterations):
         if not len(rows):
             break
         f, jacobian = linearise(rows, x[rows])
-        size = np.where(free[rows], np.abs(x[rows]) if sizes is None else sizes[rows], 1)
+        size = np.where(free[rows], np.where(relative[rows], np.abs(x[rows]), sizes[rows]), 1)
         matrix, norm = scaled(jacobian, size, free[rows])
-        matrix -= _NEUTRAL * norm[:, None, None] * np.eye(x.shape[1])
+        matrix -= limit.NEUTRAL_EIGENVALUE * norm[:, None, None] * np.eye(x.shape[1])
         step = -np.linalg.solve(matrix, np.where(free[rows], f / size, 0)[..., None])[..., 0]
         length = np.abs(step).max(axis=1)
-        damping = (
-            np.maximum(1, np.maximum(-step / 0.9, step / 9).max(axis=1)) if sizes is None else 1
-        )
-        x[rows] += size * step / np.reshape(damping, (-1, 1))
-        converged[rows] = length < _CONVERGED
+        factor = np.where(relative[rows], np.maximum(-step / 0.9, step / 9), 0)  # at most tenfold
+        x[rows] += size * step / factor.max(axis=1, keepdims=True, initial=1)
+        converged[rows] = length < limit.CONVERGED
         # Give up where the Jacobian is singular, or a state is on its way to 0 or infinity.
         moved = np.where(free[rows], size / first[rows], 1)
         hopeful = (length < 1e7) & ((moved > 1e-14) & (moved < 1e12)).all(axis=1)
-        rows = rows[(length >= _CONVERGED) & hopeful]
+        rows = rows[(length >= limit.CONVERGED) & hopeful]
     return x, converged
 
 
@@ -70,12 +68,12 @@ def stability(
 ) -> Stability:
     """From the Jacobians at evenly spaced times of year (axis 0), or at just one if unforced."""
     matrices, norms = scaled(jacobians, np.where(free, sizes, 1), free)
-    neutral = _NEUTRAL * norms.max(axis=0)
+    neutral = limit.NEUTRAL_EIGENVALUE * norms.max(axis=0)
     if len(matrices) == 1:
         values = np.linalg.eigvals(matrices[0])
-        centre = ((neutral > np.abs(values.real).T) & (1e5 * neutral < np.abs(values.imag).T)).any(
-            axis=0
-        )
+        centre = (
+            (neutral > np.abs(values.real).T) & (limit.ROTATING * neutral < np.abs(values.imag).T)
+        ).any(axis=0)
         return Stability(values.real.max(axis=1), neutral, centre)
     # Floquet's exponent, from the product of the year's propagators. Each is taken without its
     # leading rate, which is added back, so that none underflows.

@@ -21,7 +21,7 @@ import gpujax_web as gw
 from gpujax_web.execution.memory import Memory
 from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep, words
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 AXES = {"m_C": np.linspace(0.5, 1.2, 50), "m_P": np.linspace(0.05, 0.3, 60)}
 pytestmark = pytest.mark.filterwarnings("ignore:.*cells failed or are undecided")
 
@@ -60,7 +60,7 @@ def test_resuming_after_a_signal(tmp_path, unbroken, stop):
     path = tmp_path / "run.zarr"
     script = f"""
 import signal, time
-from tests.test_store import *
+from tests.execution.test_store import *
 signal.signal(signal.SIGINT, signal.default_int_handler)
 gw.sweep(CHAIN, AXES, store={str(path)!r}, progress=lambda done, total: time.sleep(0.3 * (done > 900)))
 """

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gpujax_web.model import responses
+from gpujax_web.webs import responses
 
 Key = tuple[str, ...]  # a symbol and its species, such as ("a", "fox", "hare")
 

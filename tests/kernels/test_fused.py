@@ -14,10 +14,10 @@ from benchmarks.accuracy import reference, sweep_rows
 from gpujax_web.check.accuracy import score
 from gpujax_web.cli import main
 from gpujax_web.execution import cluster
-from gpujax_web.kernels import fused, places
+from gpujax_web.kernels import backends, fused
 from gpujax_web.kernels.launcher import Size
+from tests.regimes.test_accuracy import CATALOGUE
 from tests.systems import CHAIN, LOGISTIC, SMALL, STIFF, sweep
-from tests.test_accuracy import CATALOGUE
 
 card = pytest.importorskip("gpujax_web.kernels.card")
 cubins = pytest.importorskip("benchmarks.cubins")
@@ -35,9 +35,11 @@ def usual():
 @pytest.fixture
 def forced(monkeypatch):
     """The fused kernel, not yet checked."""
-    kept = [item for item in places._kernels.items() if not isinstance(item[1], fused.FusedKernel)]
-    monkeypatch.setattr(places, "_kernels", type(places._kernels)(kept))
-    monkeypatch.setattr(places, "cores", lambda: 1)
+    kept = [
+        item for item in backends._kernels.items() if not isinstance(item[1], fused.FusedKernel)
+    ]
+    monkeypatch.setattr(backends, "_kernels", type(backends._kernels)(kept))
+    monkeypatch.setattr(backends, "cores", lambda: 1)
     monkeypatch.setenv("GPUJAX_WEB_COMPILER", "fused")
 
 
@@ -46,7 +48,7 @@ def with_a_card(forced, monkeypatch):
     """As on a machine with a card that takes 100 cells to fill."""
     monkeypatch.delenv("GPUJAX_WEB_COMPILER")
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
-    monkeypatch.setattr(places, "nvidia_card_present", lambda: True)
+    monkeypatch.setattr(backends, "nvidia_card_present", lambda: True)
     monkeypatch.setattr(card, "cards", lambda: {"cpu": "Stand-in"})
     monkeypatch.setattr(card, "size", lambda *_: Size(128, 100))
 
@@ -171,25 +173,25 @@ def test_an_interrupted_store_is_finished_by_another_kernel(usual, forced, monke
 
 
 def test_several_cards_share_a_lattice(usual, with_a_card, monkeypatch):
-    used, run = set(), places.Place.run
+    used, run = set(), backends.Backend.run
 
     def noted(self, *args):
         used.add(self.card_name)
         return run(self, *args)
 
-    (one,) = places.local_places()
-    two = [one, places.dataclasses.replace(one, card_name="Second")]
-    monkeypatch.setattr(places, "local_places", lambda: two)
-    monkeypatch.setattr(places.Place, "run", noted)
+    (one,) = backends.local_backends()
+    two = [one, backends.dataclasses.replace(one, card_name="Second")]
+    monkeypatch.setattr(backends, "local_backends", lambda: two)
+    monkeypatch.setattr(backends.Backend, "run", noted)
     xr.testing.assert_equal(sweep(CHAIN, AXES), usual)
     assert {"Stand-in", "Second"} <= used
 
 
 def test_a_hosts_workers_take_its_cards_in_turn(monkeypatch):
     workers = {"tcp://a:1": 1, "tcp://a:2": 1, "tcp://a:3": 1, "tcp://b:1": 1}
-    monkeypatch.setattr(cluster, "_places", lambda: ["first", "second"])
+    monkeypatch.setattr(cluster, "_backends", lambda: ["first", "second"])
     monkeypatch.setattr(cluster, "_threads", {})
-    taken = [cluster.place_of(address, cluster.seats(workers.items())) for address in workers]
+    taken = [cluster.backend_of(address, cluster.seats(workers.items())) for address in workers]
     assert taken == ["first", "second", "first", "first"]
 
 

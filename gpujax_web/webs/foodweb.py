@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpujax_web.model import checks, responses
-from gpujax_web.model.link_table import fill_from_table
+from gpujax_web.model import checks
 from gpujax_web.model.model import Model
-from gpujax_web.model.web_field import WebField
+from gpujax_web.webs import responses
+from gpujax_web.webs.link_table import fill_from_table
+from gpujax_web.webs.web_field import WebField
 
 _SYMBOLS = {"r", "K", "m", "d", "I", "q", "s", "a", "b"}
 
@@ -179,7 +180,7 @@ class FoodWeb:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the web by trophic level, with arrows from resource to consumer. Returns the Axes."""
-        from gpujax_web.plot.diagram import draw  # Matplotlib is slow to import
+        from gpujax_web.webs.diagram import draw  # Matplotlib is slow to import
 
         rivals = [
             (key[1], key[2]) for key in self._field.rates if key[0] == "alpha" and len(key) == 3

@@ -1,4 +1,4 @@
-"""The places where cells can run, and the choice of a kernel for each."""
+"""The one interface of the three kernels, the hardware that runs them, and the choice among them."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ _lock = threading.RLock()
 
 
 class Kernel(Protocol):
-    """A program compiled for one place."""
+    """A program compiled for one backend."""
 
     program: Program
 
@@ -51,7 +51,7 @@ class Kernel(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Place:
+class Backend:
     """Some of the CPU's threads, and perhaps a card."""
 
     compiler: str  # "auto", "fused" or "xla"
@@ -63,13 +63,13 @@ class Place:
 
     @property
     def wide(self) -> bool:
-        """Whether it takes a large block of cells to keep this place busy."""
+        """Whether it takes a large block of cells to keep this backend busy."""
         return bool(self.card_name) or (self.compiler == "xla" and self.device.platform != "cpu")
 
-    def on_cpu(self) -> Place:
+    def on_cpu(self) -> Backend:
         """For work that is too little to send to a card."""
         compiler = "xla" if self.compiler == "xla" and not self.wide else "auto"
-        return Place(compiler, _cpu() or self.device, self.threads)
+        return Backend(compiler, _cpu() or self.device, self.threads)
 
     def run(
         self,
@@ -161,7 +161,7 @@ def _cards(forced: bool) -> tuple[dict[str, str], str]:
     return {}, _OLD_DRIVER if card.driver_is_old() else _UNSEEN
 
 
-def local_places(threads: int | None = None, compiler: str | None = None) -> list[Place]:
+def local_backends(threads: int | None = None, compiler: str | None = None) -> list[Backend]:
     """One for each card, which share the CPU's threads, or else one for the CPU."""
     compiler = compiler or os.environ.get("GPUJAX_WEB_COMPILER", "auto")
     if compiler not in ("auto", "fused", "xla"):
@@ -171,27 +171,27 @@ def local_places(threads: int | None = None, compiler: str | None = None) -> lis
     devices, threads = _devices(), threads or cores()
     if compiler == "xla":
         each = max(1, threads // len(devices)) if devices[0].platform == "cpu" else 1
-        return [Place(compiler, device, each) for device in devices]
+        return [Backend(compiler, device, each) for device in devices]
     cards, notice = _cards(forced=compiler == "fused")
     if not cards:
-        return [Place(compiler, devices[0], threads, notice=notice)]
+        return [Backend(compiler, devices[0], threads, notice=notice)]
     # On a CPU, each of JAX's devices stands for a card.
     named = list(cards.items()) * (len(devices) if "cpu" in cards else 1)
     return [
-        Place(compiler, devices[number % len(devices)], max(1, threads // len(named)), *card)
+        Backend(compiler, devices[number % len(devices)], max(1, threads // len(named)), *card)
         for number, card in enumerate(named)
     ]
 
 
-def for_one_cell() -> Place:
+def for_one_cell() -> Backend:
     """The CPU: one cell runs far faster there than on a card."""
     xla = os.environ.get("GPUJAX_WEB_COMPILER") == "xla"
-    return Place("xla" if xla else "auto", _devices()[0], cores()).on_cpu()
+    return Backend("xla" if xla else "auto", _devices()[0], cores()).on_cpu()
 
 
-def describe(places: list[Place]) -> str:
+def describe(backends: list[Backend]) -> str:
     """Such as ``cpu (8 threads)`` or ``gpu (2 x Tesla T4)``."""
-    if places[0].wide:
-        return f"gpu ({len(places)} x {places[0].card_name or places[0].device.device_kind})"
-    threads = sum(place.threads for place in places)
+    if backends[0].wide:
+        return f"gpu ({len(backends)} x {backends[0].card_name or backends[0].device.device_kind})"
+    threads = sum(backend.threads for backend in backends)
     return f"cpu ({threads} thread{'s' * (threads > 1)})"

@@ -11,27 +11,27 @@ from gpujax_web.engine.stepping import Motion, Start, Stepper, arrive
 from gpujax_web.engine.tangents import orthonormalise
 
 
-class Voyage(NamedTuple):
+class Trajectory(NamedTuple):
     start: Start
     m: Motion
     health: health.Health
     until: Any
 
     @classmethod
-    def begin(cls, stepper: Stepper, start: Start, until: Any, **options: Any) -> Voyage:
+    def begin(cls, stepper: Stepper, start: Start, until: Any, **options: Any) -> Trajectory:
         m = stepper.begin(start, **options)
         return cls(start, m, health.begin(stepper, start, m), until).towards(stepper, until)
 
-    def towards(self, stepper: Stepper, until: Any) -> Voyage:
+    def towards(self, stepper: Stepper, until: Any) -> Trajectory:
         """Start the next round."""
         return self._replace(
             m=stepper.aim(self.m, until, self.start.period), until=jnp.asarray(until)
         )
 
-    def step(self, stepper: Stepper) -> Voyage:
+    def step(self, stepper: Stepper) -> Trajectory:
         return self._replace(m=stepper.step(self.m)[0])
 
-    def review(self, stepper: Stepper) -> tuple[Voyage, Any, Any]:
+    def review(self, stepper: Stepper) -> tuple[Trajectory, Any, Any]:
         """End a round. Also returns the ``Trouble``, and the log of each tangent's growth."""
         m = arrive(self.m, self.until)
         well, trouble = health.review(stepper, self.start, m, self.health)

@@ -6,14 +6,11 @@ import contextlib
 import difflib
 import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from gpujax_web.model import responses, sheet
-from gpujax_web.model.sheet import Cell, Row
 from gpujax_web.results.trouble import warn
-
-if TYPE_CHECKING:
-    from gpujax_web.model.foodweb import FoodWeb
+from gpujax_web.webs import responses, sheet
+from gpujax_web.webs.sheet import Cell, Row
 
 _SPELLINGS = {
     "consumer": "consumer predator",
@@ -105,7 +102,7 @@ def _agreed(
     return found
 
 
-def fill_from_table(web: FoodWeb, table: Any, encoding: str | None, decimal: str | None) -> None:
+def fill_from_table(web: Any, table: Any, encoding: str | None, decimal: str | None) -> None:
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     found, separator = sheet.read(table, _is_header, encoding)

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import gpujax_web as gw
-from gpujax_web.kernels.places import Place
+from gpujax_web.kernels.backends import Backend
 from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep
 
 
@@ -134,7 +134,7 @@ def test_an_edited_field_is_never_answered_from_a_cache():
 
 def test_other_values_sizes_and_settings_compile_nothing(monkeypatch, caplog):
     sweep(CHAIN, SMALL)
-    monkeypatch.setattr(Place, "_compile", lambda *_: pytest.fail("compiled again"))
+    monkeypatch.setattr(Backend, "_compile", lambda *_: pytest.fail("compiled again"))
     with jax.log_compiles():
         ds = sweep(
             CHAIN,

@@ -1,0 +1,200 @@
+"""The answers to the tree's questions, from what has been observed of a cell."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from gpujax_web.engine.system import System, is_absent
+from gpujax_web.regimes import thresholds as limit
+from gpujax_web.regimes.laps import Finding, at_the_floor
+from gpujax_web.regimes.windows import BATCHES, Dips, Window, trend
+
+
+class _Ranges(NamedTuple):
+    """How the species' ranges changed between the halves of the window."""
+
+    drift: Any  # the largest relative change
+    steady: Any
+    calm: Any  # steady, or barely moving
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    system: System
+    found: Finding  # by laps on the Poincaré section
+    window: Window
+    dips: Dips
+    top: Any  # each state's greatest size so far
+    dipped: Any  # below the threshold, since the transient
+    log_threshold: Any
+    shortcuts: Any
+    bias: Any  # how much of the tangent's growth, in e-folds, could be the solver's own error
+
+    # ---- Time
+
+    @cached_property
+    def window_ended(self) -> Any:
+        return self.window.complete
+
+    @cached_property
+    def out_of_time(self) -> Any:
+        return self.window_ended & (self.window.number >= limit.WINDOWS)
+
+    @cached_property
+    def may_end(self) -> Any:
+        return self.shortcuts | self.window_ended
+
+    # ---- The Poincaré section
+
+    @property
+    def has_come_to_rest(self) -> Any:
+        return self.found.resting
+
+    @property
+    def closes_and_attracts(self) -> Any:
+        return self.found.streak >= limit.ATTRACTING_LAPS
+
+    @property
+    def floquet_exponent_is_measured(self) -> Any:
+        """Only a forced cycle has a largest exponent other than 0, and only if nobody is lost."""
+        measured = self.found.streak_growth < -limit.FORCED_CONTRACTION
+        needless = (not self.system.forced) | self.found.gone.any()
+        return needless | measured | (self.window.batch >= BATCHES - 1)
+
+    @cached_property
+    def closes_exactly(self) -> Any:
+        found = self.found
+        return (found.closures > 0) & (found.gap * found.turns**2 < limit.EXACT_CLOSURE)
+
+    @property
+    def keeps_closing_exactly(self) -> Any:
+        return self.closes_exactly & (self.found.closures >= limit.UNSTABLE_CLOSURES)
+
+    @property
+    def closes_neutrally(self) -> Any:
+        return self.closes_exactly & (self._growth[0] < limit.NEUTRAL_GROWTH)
+
+    @property
+    def attracts_weakly(self) -> Any:
+        return self.tangent_shrinks & ((self.found.closures > 0) | self.out_of_time)
+
+    @property
+    def nearly_closes(self) -> Any:
+        near = jnp.where(self.out_of_time, limit.NEAR_CLOSURE_AT_LAST, limit.NEAR_CLOSURE)
+        return (self.found.period > 0) & (self.found.gap * self.found.turns < near)
+
+    # ---- The tangent across the flow: it grows in chaos, shrinks on a cycle, and on a torus neither
+
+    @cached_property
+    def _growth(self) -> tuple[Any, Any]:
+        return trend(self.window.levels)
+
+    @cached_property
+    def tangent_grows(self) -> Any:
+        (growth, error), levels = self._growth, self.window.levels
+        clearly = growth > jnp.maximum(limit.SIGNIFICANT * (error + self.bias), limit.LEAST_GROWTH)
+        half_way, three_quarters = levels[BATCHES // 2 - 1], levels[3 * BATCHES // 4 - 1]
+        return clearly & (levels[-1] > half_way + limit.LATE_GROWTH) & (levels[-1] > three_quarters)
+
+    @cached_property
+    def tangent_shrinks(self) -> Any:
+        growth, error = self._growth
+        return growth < -jnp.maximum(limit.SIGNIFICANT * error + self.bias, limit.LEAST_SHRINKING)
+
+    @property
+    def chaos_is_measured(self) -> Any:
+        """Chaos is watched for longer if its exponent is rough, or a deeper dip could soon end it."""
+        (growth, error), window = self._growth, self.window
+        lowest = window.low.min(axis=0)
+        near = lowest - self.log_threshold < window.low.max(axis=0) - lowest
+        at_risk = (near & self.system.densities).any() & (window.number == 1)
+        return self.out_of_time | (
+            (error < limit.ROUGH_EXPONENT * window.number * growth) & ~at_risk
+        )
+
+    @property
+    def has_room_for_chaos(self) -> bool:
+        """Poincaré and Bendixson: a flow in the plane has neither chaos nor a torus."""
+        return self.system.dimension >= 3
+
+    @property
+    def fills_a_torus(self) -> Any:
+        levels = self.window.levels
+        allowed = jnp.where(self.out_of_time, limit.LEVEL_AT_LAST, limit.LEVEL)
+        level = (self._growth[0] > -limit.LEVEL) & (levels.max() - levels.min() < allowed)
+        steady = (self._ranges.drift < limit.TORUS_DRIFT) & (self.window.number > 1)
+        return steady & level & ~self.tangent_shrinks
+
+    # ---- Ranges
+
+    @cached_property
+    def _ranges(self) -> _Ranges:
+        low = self.window.low.reshape(2, 2, -1).min(axis=1)
+        high = self.window.high.reshape(2, 2, -1).max(axis=1)
+        widths, sizes = high - low, self.system.sizes(self.top)
+        widest = jnp.minimum((widths / sizes).max(), 1)
+        noise = jnp.maximum(limit.RANGE_NOISE * widest, limit.LEAST_RANGE_NOISE) * sizes
+        width, rise, lift = widths.max(axis=0) + noise, high[1] - high[0], low[1] - low[0]
+        shift = jnp.minimum(jnp.abs(rise), jnp.abs(lift))
+        shifting = (rise * lift > 0) & (shift > limit.SHIFTING * width)
+        steady = ~shifting & (widths.min(axis=0) + noise > limit.STEADY_WIDTH * width)
+        return _Ranges(
+            drift=(jnp.maximum(jnp.abs(rise), jnp.abs(lift)) / width).max(),
+            steady=steady,
+            calm=steady | (widths[1] < limit.CALM * sizes),
+        )
+
+    @property
+    def ranges_are_steady(self) -> Any:
+        return self._ranges.steady.all()
+
+    @property
+    def ranges_repeat(self) -> Any:
+        return self._ranges.drift < limit.CYCLE_DRIFT
+
+    # ---- Declines
+
+    @cached_property
+    def _falls(self) -> Any:
+        """Of each species' highest density, from each quarter of the window to the next."""
+        return self.window.high[:-1] - self.window.high[1:]
+
+    @cached_property
+    def declining(self) -> Any:
+        """The species that are rare and have a negative invasion rate, or are slowly becoming so."""
+        falls, low, high = self._falls, self.window.low, self.window.high
+        unslowed = jnp.where(self.out_of_time, limit.UNSLOWED_AT_LAST, limit.UNSLOWED)
+        falling = (falls > 0).all(axis=0) & (falls[2] > unslowed * falls[0])
+        stalled = at_the_floor(self.system, low[2:].min(axis=0), high[2:].max(axis=0))
+        lost = self.found.gone & (falling | stalled | is_absent(high[3]))
+        return (lost | self._declining_slowly) & self.system.densities
+
+    @property
+    def _declining_slowly(self) -> Any:
+        """Too slowly to become rare in time: its rate of decline is carried on to a density of 0."""
+        falls, low, high = self._falls, self.window.low, self.window.high
+        slowing = (falls[0] - falls[2]) / (jnp.exp((high[0] + high[1] - high[2] - high[3]) / 2) - 1)
+        # Its troughs must sink as its peaks do: those of a dying oscillation rise instead.
+        evenly = (jnp.abs(low[:-1] - low[1:] - falls) < falls / 2).all(axis=0)
+        fallen = (falls.sum(axis=0) > limit.SLOW_FALL) & (high[3] < self.top - limit.SLOW_DEPTH)
+        return self.out_of_time & evenly & fallen & (slowing < falls[2] / 2)
+
+    @property
+    def decline_cannot_turn(self) -> Any:
+        """The others have settled, or move far too little to matter."""
+        lost, falls, window = self.declining, self._falls, self.window
+        settled = (lost | self._ranges.calm).all() & ~(self.found.gone & ~lost).any()
+        even = lost & (falls[2] > limit.EVEN_FALL * falls[0])
+        fall = jnp.where(even, falls.sum(axis=0), 0).max()
+        ranges = (window.high.max(axis=0) - window.low.min(axis=0)) / self.system.sizes(self.top)
+        dwarfed = fall > limit.DWARFS * jnp.where(lost, 0, ranges).max()
+        return settled | (self.out_of_time & dwarfed)
+
+    @property
+    def dips_deepen_without_end(self) -> Any:
+        deepening = (self.dips.run >= limit.DEEPENING_DIPS) & self.system.densities
+        return (deepening & (self.window.low < self.system.floor)).any()

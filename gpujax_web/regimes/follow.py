@@ -1,0 +1,201 @@
+"""The program that follows one cell, and gathers evidence until the decision tree ends it."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from gpujax_web.compiler.program import Program, Review, choose
+from gpujax_web.engine import health
+from gpujax_web.engine.observers import Extent, extend, watch
+from gpujax_web.engine.stepping import Motion, Start, Stepper, arrive, shape, start_shapes
+from gpujax_web.engine.tangents import transverse
+from gpujax_web.regimes import laps, windows
+from gpujax_web.regimes import thresholds as limit
+from gpujax_web.regimes.evidence import Evidence
+from gpujax_web.regimes.tree import Verdict, decide
+
+STEPS_PER_ROUND = 32  # a review costs about three steps
+
+
+class Question(NamedTuple):
+    start: Start
+    log_threshold: Any
+    shortcuts: Any
+
+
+class Answer(NamedTuple):
+    trouble: Any
+    steps: Any
+    verdict: Any
+    lost: Any  # the species that decline for good
+    t: Any
+    y: Any
+    top: Any
+    seen: Extent  # since the transient
+    window_end: Any
+    window_length: Any
+    growth: Any  # of the tangent over the window, in e-folds
+    growth_error: Any
+    shrinkage: Any  # of the orbit from the window's first quarter to its last, in e-folds
+    found: laps.Finding
+
+
+class _Cell(NamedTuple):
+    question: Question
+    m: Motion
+    health: health.Health
+    extent: Extent  # of this round
+    top: Any  # each state's greatest size so far
+    seen: Extent  # since the transient
+    laps: laps.Laps
+    window: windows.Window
+    dips: windows.Dips
+
+
+def follow(stepper: Stepper) -> Program:
+    inputs = Question(start_shapes(stepper.system), shape(), shape())
+    return Program(
+        inputs,
+        begin=functools.partial(_begin, stepper),
+        step=functools.partial(_step, stepper),
+        review=functools.partial(_review, stepper),
+        steps=STEPS_PER_ROUND,
+    )
+
+
+def _begin(stepper: Stepper, question: Question) -> _Cell:
+    start, system = question.start, stepper.system
+    m, y = stepper.begin(start), start.y
+    cell = _Cell(
+        question=question,
+        m=m,
+        health=health.begin(stepper, start, m),
+        extent=Extent.at(m.y),
+        top=system.by_kind(y, jnp.abs(y)),
+        seen=Extent.at(y),
+        laps=laps.begin(system, start, m),
+        window=windows.begin(start),
+        dips=windows.Dips.at(y),
+    )
+    return _aimed(stepper, cell)
+
+
+def _step(stepper: Stepper, c: _Cell) -> _Cell:
+    m, h = stepper.step(c.m)
+    section = watch(stepper.system, c.laps.section, c.m, m, h, limit.RETURN)
+    extent = extend(stepper.system, c.extent, c.m, m, h)
+    return c._replace(m=m, extent=extent, laps=c.laps._replace(section=section))
+
+
+def _review(stepper: Stepper, c: _Cell) -> Review:
+    began, m = c.m.t, arrive(c.m, _until(c))
+    well, trouble = health.review(stepper, c.question.start, m, c.health)
+    c = _lapped(stepper, _observed(stepper, c._replace(m=m, health=well), began), began)
+    evidence = _evidence(stepper, c)
+    answer = _answer(c, evidence, trouble)
+    c = c._replace(window=windows.renew(c.window))
+    m = stepper.with_tangents(c.m, c.m.tangents)._replace(rtol=_tolerance(stepper, c, evidence))
+    done = (answer.verdict != Verdict.GO_ON) | (trouble != health.Trouble.NONE)
+    return Review(_aimed(stepper, c._replace(m=m)), answer, False, done)
+
+
+def _until(c: _Cell) -> Any:
+    lap = c.laps.lap
+    return jnp.where(lap.timed, jnp.minimum(lap.due, c.window.due), c.window.due)
+
+
+def _aimed(stepper: Stepper, c: _Cell) -> _Cell:
+    """The cell at the start of a round."""
+    period = c.question.start.period
+    m = stepper.aim(c.m, _until(c), period)
+    section = c.laps.section._replace(returned=jnp.full_like(m.h, jnp.inf))
+    if stepper.system.forced:
+        age = m.t - c.laps.lap.start
+        season = period * (jnp.floor(age / period) + 1) - age
+        section = section._replace(season=season.astype(m.h.dtype), period=period.astype(m.h.dtype))
+    return c._replace(m=m, extent=Extent.at(m.y), laps=c.laps._replace(section=section))
+
+
+def _observed(stepper: Stepper, c: _Cell, began: Any) -> _Cell:
+    """The cell with the round since ``began`` added to all its records."""
+    system, m, lap = stepper.system, c.m, c.laps.lap
+    top = jnp.maximum(c.top, c.extent.high)
+    top = system.by_kind(top, jnp.maximum(top, -c.extent.low))
+    flow = jnp.zeros_like(m.g) if system.forced else m.g
+    tangent, growth = transverse(m.tangents[0], flow, laps.followed(system, lap, m.y))
+    lap = lap._replace(
+        extent=lap.extent.join(c.extent),
+        growth=lap.growth + growth,
+        influence=jnp.maximum(lap.influence, laps.influence(stepper, lap.fading, m)),
+    )
+    return c._replace(
+        m=m._replace(tangents=tangent[None]),
+        top=top,
+        seen=choose(c.window.batch < 0, Extent.at(m.y), c.seen.join(c.extent)),
+        laps=c.laps._replace(lap=lap),
+        window=windows.review(c.window, m.t, m.t - began, c.extent, growth),
+        dips=c.dips.review(m.y, c.extent, top),
+    )
+
+
+def _lapped(stepper: Stepper, c: _Cell, began: Any) -> _Cell:
+    start = c.question.start
+    strict = jnp.minimum(limit.STILL_IN_RTOL * start.rtol, limit.STILL)
+    m, following = laps.review(
+        stepper.system, start, c.m, c.laps,
+        returned=began - c.laps.lap.start + c.laps.section.returned,
+        top=c.top,
+        stillness=jnp.where(c.question.shortcuts > 0, limit.STILL, strict),
+    )  # fmt: skip
+    return c._replace(m=m, laps=following)
+
+
+def _evidence(stepper: Stepper, c: _Cell) -> Evidence:
+    return Evidence(
+        system=stepper.system,
+        found=c.laps.found,
+        window=c.window,
+        dips=c.dips,
+        top=c.top,
+        dipped=((c.seen.low < c.question.log_threshold) & stepper.system.densities).any(),
+        log_threshold=c.question.log_threshold,
+        shortcuts=c.question.shortcuts > 0,
+        bias=c.health.steps * c.m.rtol,
+    )
+
+
+def _answer(c: _Cell, evidence: Evidence, trouble: Any) -> Answer:
+    verdict, window = decide(evidence), c.window
+    settled = (verdict == Verdict.REST) | (verdict == Verdict.ORBIT)
+    never_there = evidence.system.absent(window.high[3])
+    declined = jnp.where(verdict == Verdict.DECLINE, evidence.declining, never_there)
+    growth, error = windows.trend(window.levels)
+    widths = (window.high - window.low).max(axis=1)
+    return Answer(
+        trouble=trouble,
+        steps=c.health.steps,
+        verdict=verdict,
+        lost=jnp.where(settled, c.laps.found.gone, declined),
+        t=c.m.t,
+        y=c.m.y,
+        top=c.top,
+        seen=c.seen,
+        window_end=window.start + window.length,
+        window_length=window.length,
+        growth=growth,
+        growth_error=error,
+        shrinkage=jnp.log(widths[0] / widths[3]),
+        found=c.laps.found,
+    )
+
+
+def _tolerance(stepper: Stepper, c: _Cell, evidence: Evidence) -> Any:
+    closing = c.laps.lap.timed | (c.laps.found.closures > 0)
+    careful = closing | (c.window.number > limit.CAREFUL_AFTER)
+    # Once a cell has dipped it is extinct, and is followed only to see who recovers.
+    hurried = evidence.dipped & (c.window.batch >= 0) & evidence.shortcuts
+    factor = jnp.where(careful, limit.CAREFUL, jnp.where(hurried, limit.HURRIED, 1))
+    return stepper.tolerance(factor * c.question.start.rtol)

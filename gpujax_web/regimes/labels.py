@@ -1,0 +1,174 @@
+"""Turns the decision tree's verdicts into the variables of a result."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpujax_web.compiler.program import take
+from gpujax_web.engine.health import Trouble, status_of
+from gpujax_web.engine.stepping import Start
+from gpujax_web.engine.system import System
+from gpujax_web.regimes import points
+from gpujax_web.regimes import thresholds as limit
+from gpujax_web.regimes.follow import Answer, Question
+from gpujax_web.regimes.points import Points
+from gpujax_web.regimes.tree import Verdict
+from gpujax_web.results.layout import ExtinctionKind, Regime, Status
+
+Table = dict[str, np.ndarray]
+
+
+class _Losses(NamedTuple):
+    declined: np.ndarray  # by cell and species
+    dipped: np.ndarray
+
+    @property
+    def kind(self) -> np.ndarray:
+        kinds = [ExtinctionKind.DETERMINISTIC, ExtinctionKind.OSCILLATION]
+        return np.select([self.declined.any(axis=1), self.dipped.any(axis=1)], kinds)
+
+
+@np.errstate(all="ignore")
+def label(system: System, linearise: points.Linearise, question: Question, a: Answer) -> Table:
+    start, sound = question.start, a.trouble == Trouble.NONE
+    a = a._replace(verdict=np.where(sound, a.verdict, Verdict.GO_ON), lost=a.lost * sound[:, None])
+    point = _points(system, linearise, start, a)
+    a = a._replace(lost=a.lost + point.stranded)
+    table = _densities(system, start, a, point)
+    losses = _losses(system, np.exp(question.log_threshold), a, point, table["minimum"])
+    regime = _regime(start, a, point, losses)
+    failed = regime == Regime.FAILED
+    for values in table.values():
+        values[failed] = np.nan
+    return {
+        **table,
+        **_exponent(system, a, point, regime),
+        **_period(system, start, a, regime),
+        "regime": regime,
+        "extinction_kind": losses.kind,
+        "status": _status(a, point, regime),
+        "survives": ~(losses.declined | losses.dipped | failed[:, None]),
+        "steps": a.steps,
+    }
+
+
+def _points(system: System, linearise: points.Linearise, start: Start, a: Answer) -> Points:
+    """Every cell's equilibrium, of which only those that may be at one are checked."""
+    count = len(a.t)
+    every = Points(
+        x=np.zeros_like(a.y), exponent=np.zeros(count), error=np.zeros(count),
+        stable=np.zeros(count, bool), repelling=np.zeros(count, bool),
+        stranded=np.zeros(a.y.shape, bool),
+    )  # fmt: skip
+    cells = np.flatnonzero(np.isin(a.verdict, [Verdict.REST, Verdict.DECLINE, Verdict.UNSURE]))
+    if len(cells):
+        checked = points.check(system, linearise, take(start, cells), take(a, cells))
+        for whole, part in zip(every, checked, strict=True):
+            whole[cells] = part
+    return every
+
+
+def _densities(system: System, start: Start, a: Answer, point: Points) -> Table:
+    """Extremes and means over the window. If a cell settled early, its attractor fills the rest."""
+    states, at_point = system.to_states, point.stable[:, None]
+
+    def attractor(on_orbit: np.ndarray) -> np.ndarray:
+        return np.where(a.lost > 0, 0, np.where(at_point, point.x, on_orbit))
+
+    settled = point.stable | (a.verdict == Verdict.ORBIT)
+    seen = np.maximum(a.t - start.transient, 0)[:, None]
+    unseen = np.where(settled, a.window_end - np.maximum(a.t, start.transient), 0)[:, None]
+
+    def bound(pick: np.ufunc, observed: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+        ahead = attractor(states(ahead))
+        return pick(
+            np.where(seen > 0, states(observed), ahead), np.where(unseen > 0, ahead, np.nan)
+        )
+
+    low, high = bound(np.fmin, a.seen.low, a.found.low), bound(np.fmax, a.seen.high, a.found.high)
+    area = a.seen.area + np.where(unseen > 0, unseen * attractor(a.found.mean), 0)
+    final = np.where((unseen > 0) | at_point, attractor(states(a.y)), states(a.y))
+    mean = np.clip(area / (seen + unseen), low, high)
+    return {"minimum": low, "maximum": high, "mean": mean, "final": final}
+
+
+def _losses(
+    system: System, threshold: np.ndarray, a: Answer, point: Points, minimum: np.ndarray
+) -> _Losses:
+    # A species that settles wholly below the threshold never recovers either.
+    highest = np.where(point.stable[:, None], point.x, system.to_states(a.found.high))
+    settled = (point.stable | (a.verdict == Verdict.ORBIT))[:, None]
+    declined = (a.lost > 0) | (settled & (highest < threshold[:, None]))
+    heteroclinic = (a.verdict == Verdict.HETEROCLINIC)[:, None] & (a.seen.low < system.floor)
+    dipped = (minimum < threshold[:, None]) | heteroclinic
+    only_paused = (a.verdict == Verdict.REST) & ~point.stable
+    counts = ((a.trouble == Trouble.NONE) & ~only_paused)[:, None] & system.densities
+    return _Losses(declined=declined & counts, dipped=dipped & counts)
+
+
+def _regime(start: Start, a: Answer, point: Points, losses: _Losses) -> np.ndarray:
+    observed = (a.trouble == Trouble.OUT_OF_STEPS) & (a.t >= start.transient + start.window)
+    regimes = {
+        Regime.FAILED: (a.trouble != Trouble.NONE) & ~observed,
+        Regime.EXTINCTION: losses.kind != ExtinctionKind.NONE,
+        Regime.EQUILIBRIUM: point.stable,
+        Regime.CYCLE: np.isin(a.verdict, [Verdict.ORBIT, Verdict.CYCLE]),
+        Regime.QUASIPERIODIC: a.verdict == Verdict.TORUS,
+        Regime.CHAOS: a.verdict == Verdict.CHAOS,
+    }
+    return np.select(list(regimes.values()), list(regimes), Regime.UNDECIDED)
+
+
+def _status(a: Answer, point: Points, regime: np.ndarray) -> np.ndarray:
+    reasons = {
+        Status.OK: regime < Regime.UNDECIDED,
+        Status.UNSTABLE: (a.verdict == Verdict.UNSTABLE) | point.repelling,
+        Status.NOT_FINITE: (a.verdict == Verdict.UNSURE) & np.isnan(a.growth),
+    }
+    status = np.select(list(reasons.values()), list(reasons), Status.STILL_DRIFTING)
+    return np.where(a.trouble == Trouble.NONE, status, status_of(a.trouble))
+
+
+def _exponent(system: System, a: Answer, point: Points, regime: np.ndarray) -> Table:
+    exponent, error = a.growth / a.window_length, a.growth_error / a.window_length
+    unmeasured = (a.trouble != Trouble.NONE) | (a.verdict == Verdict.REST) | (system.dimension < 2)
+    exponent[unmeasured] = np.nan
+    if system.forced:
+        orbit = a.verdict == Verdict.ORBIT
+        exponent[orbit] = (a.found.streak_growth / a.found.streak_time)[orbit]
+        error[orbit] = 1 / a.found.streak_time[orbit]
+    else:
+        exponent[regime == Regime.CYCLE] = error[regime == Regime.CYCLE] = 0
+    known = point.stable | point.repelling
+    exponent[known], error[known] = point.exponent[known], point.error[known]
+    exponent[regime == Regime.EXTINCTION] = np.nan
+    return {"lyapunov": exponent, "lyapunov_error": np.where(np.isnan(exponent), np.nan, error)}
+
+
+def _period(system: System, start: Start, a: Answer, regime: np.ndarray) -> Table:
+    closed = (regime == Regime.CYCLE) & (a.found.closures > 0)
+    table = {
+        "period": np.where(closed, a.found.period, np.nan),
+        "peaks": np.where(closed & np.isfinite(a.found.turns), a.found.turns, 0),
+    }
+    if system.forced:
+        table["forcing_periods"] = np.round(np.nan_to_num(table["period"] / start.period))
+        table["period"] = np.where(closed, table["forcing_periods"] * start.period, np.nan)
+    return table
+
+
+def differ(a: Table, b: Table) -> np.ndarray:
+    """Whether two starts were both decided, and reached different attractors."""
+    decided = (a["regime"] < Regime.UNDECIDED) & (b["regime"] < Regime.UNDECIDED)
+    labels = (a["regime"] != b["regime"]) | (a["survives"] != b["survives"]).any(axis=1)
+
+    def apart(name: str, size: np.ndarray) -> np.ndarray:
+        return np.abs(a[name] - b[name]) > limit.DISTINCT * size + 1e-12
+
+    # Two stable points, or two cycles. Other attractors have no number that repeats exactly.
+    points = (a["regime"] == Regime.EQUILIBRIUM) & apart("final", np.abs(a["final"])).any(axis=1)
+    size = np.maximum(np.abs(a["mean"]), a["maximum"] - a["minimum"])
+    other_cycle = apart("period", a["period"]) | apart("mean", size).any(axis=1)
+    return decided & (labels | points | ((a["regime"] == Regime.CYCLE) & other_cycle))

@@ -1,0 +1,144 @@
+"""Every number that decides a label, with what it guards against.
+
+None has a unit of density or time. An e-fold is a factor of e: a difference of 1 in the logarithm.
+"""
+
+# ---- Rare species
+
+# E-folds below its own peak at which a species is rare (1e-5). A commoner one may only be in a
+# trough, and still acts on the others.
+RARE = 11.5
+# Making the rare species far rarer may change a growth rate by this share of their decline. More
+# means that they still matter, or that immigration will hold them up.
+NEGLIGIBLE_INFLUENCE = 0.01
+# "Far rarer" is this share of the way to the engine's floor, in logarithms: no inflow is that small.
+FAR_RARER = 0.75
+# E-folds about the floor within which stages that feed each other stall instead of declining.
+AT_THE_FLOOR = 15
+
+# ---- Rest
+
+# Relative motion that counts as none. Newton's method then has the last word, so it can be loose.
+STILL = 1e-3
+# Without shortcuts, motion must fall to this many times rtol, which is the solver's own jitter.
+STILL_IN_RTOL = 30
+# A lap shorter than the whole time over this could be still only because it is short.
+SHORTEST_STILL_LAP = 1000
+# The equilibrium must be this near, relatively: a further one is not where the cell stopped.
+NEAR_EQUILIBRIUM = 10 * STILL
+# At a centre, an orbit at any real distance is a neutral cycle and not the point itself.
+AT_A_CENTRE = 1e-9
+# Newton's step is this small, relatively, at a root.
+CONVERGED = 1e-6
+# Eigenvalues this small beside the Jacobian are rounding, and count as 0.
+NEUTRAL_EIGENVALUE = 1e-10
+# A root's rates may be this many times that. More is a seasonal cycle about the yearly mean's root.
+RESIDUAL = 1e4
+# An imaginary part this many times that is a rotation, and not a double 0 split by rounding.
+ROTATING = 1e5
+# Times of year at which a forced equilibrium's Floquet exponent is sampled.
+SEASONS = 64
+# A spiral must shrink by this many e-folds in a window for its pace to be measured.
+SPIRAL_SHRINKS = 0.01
+# Its pace, as a share of the eigenvalue's. A slower one may be closing in on a cycle; a faster one
+# that does not surround the equilibrium is on its way elsewhere.
+SPIRAL_PACE = 0.7, 1.4
+# A rare species that changes nothing by this many e-folds in the whole time is left where it fell.
+STRANDED = 0.1
+
+# ---- Closed orbits. Distances on the Poincaré section are shares of the orbit's amplitude.
+
+# An orbit that passes this near its anchor has come back. Nearer would need a smaller rtol.
+RETURN = 1e-3
+# The distance still to go to the cycle. A slow spiral also returns closely, but has far to go.
+STILL_TO_GO = RETURN / 4
+# The Floquet multiplier must be this far below 1, or solver error could pass for attraction.
+CONTRACTION = 0.02
+# Attracting laps in a row. One alone can be a chaotic orbit passing a saddle cycle.
+ATTRACTING_LAPS = 2
+# E-folds of contraction that measure a forced cycle's exponent to 2%.
+FORCED_CONTRACTION = 50
+# A return before this share of a timed lap shows a shorter period, and is not the lap's own end.
+SHORTER_PERIOD = 0.9
+# An open lap waits this share of the time so far for a return, so that long periods are found too.
+PATIENCE = 0.35
+# After a timed lap that failed, the share to wait before trying again. Timed laps cost more.
+PAUSE = 0.1
+# Under forcing, a lap lasts at least this many periods, so that it holds a whole one.
+LEAST_SEASONS = 1.5
+# The least amplitude, unforced and forced: a smaller one would magnify solver error into a miss.
+LEAST_AMPLITUDE, LEAST_FORCED_AMPLITUDE = 1e-6, 1e-2
+# Each so many e-folds into a dip add one amplitude of room, as the solver's tolerance does.
+DIP_ROOM = 20
+# A species with this share of the largest swing oscillates. Smaller ones' peaks can be noise.
+OSCILLATING = 0.01
+# The gap times the squared number of turns. A torus also comes back, but only after many turns.
+EXACT_CLOSURE = 3e-4
+# The gap times the turns, before and in the last window. Such a near miss after few turns is a cycle
+# that is slowly doubling its period, and not a torus.
+NEAR_CLOSURE, NEAR_CLOSURE_AT_LAST = 0.05, 0.02
+# Exact closures in a row while the tangent grows: only a symmetry holds an orbit on such a cycle.
+UNSTABLE_CLOSURES = 3
+
+# ---- Ranges, between the two halves of a window
+
+# Changes under this share of the widest range, or this relative size, are solver error.
+RANGE_NOISE, LEAST_RANGE_NOISE = 1e-3, 1e-5
+# A range whose two ends move the same way by this share of it is on its way elsewhere.
+SHIFTING = 0.2
+# A range that narrows or widens beyond this ratio is a transient.
+STEADY_WIDTH = 0.4
+# A species that moves by fewer e-folds than this cannot turn another's steep decline.
+CALM = 0.5
+# The most that ranges may change on a cycle, and on a torus, which takes long to fill its range.
+CYCLE_DRIFT, TORUS_DRIFT = 0.005, 0.02
+
+# ---- Declines, between the quarters of a window
+
+# The last fall beside the first, before and in the last window. A decline that slows may turn.
+UNSLOWED, UNSLOWED_AT_LAST = 0.9, 0.7
+# A fall this even, and this many times any survivor's range, is a loss even if those still wander.
+EVEN_FALL, DWARFS = 0.95, 100
+# A slow decline must fall this many e-folds in the window, and be this far below its peak.
+SLOW_FALL, SLOW_DEPTH = 0.05, 1
+
+# ---- The tangent's growth across the flow, in e-folds over a window
+
+# Standard errors from 0. Batches are few and not independent, so the usual 2 is too little.
+SIGNIFICANT = 3.5
+# Chaos needs this much. Shear alone stretches a tangent in proportion to time, by a few e-folds.
+LEAST_GROWTH = 6
+# And this much in the window's second half, or it was a chaotic transient.
+LATE_GROWTH = 2
+# A standard error above this share of the exponent, for each window so far, asks for another window.
+ROUGH_EXPONENT = 0.1
+# Less shrinking than this is no sign of attraction.
+LEAST_SHRINKING = 0.05
+# On a neutral cycle, shear can give this much growth.
+NEUTRAL_GROWTH = 2
+# On a torus the tangent's length stays within this, or within more over the last, longest window.
+LEVEL, LEVEL_AT_LAST = 0.5, 2
+
+# ---- Heteroclinic cycles
+
+# A dip goes this many e-folds below a species' peak, and has ended this near it.
+DIP_DEPTH, RECOVERED = 10, 5
+# Each dip must deepen by this many e-folds, and by this share of the last gain. Gains that shrink
+# lead to a limit cycle.
+DEEPENING, UNSHRUNK = 0.5, 0.98
+# Such dips in a row. One can be chance.
+DEEPENING_DIPS = 2
+
+# ---- Effort
+
+# Each is twice as long as the last, so no cell is observed for more than 15 times ``window``.
+WINDOWS = 4
+# Factors on rtol: where a closure or a slow drift is measured, and once a dip has settled the label.
+CAREFUL, HURRIED = 0.1, 10
+# A drift that this many windows could not judge may be the solver's own.
+CAREFUL_AFTER = 2
+
+# ---- Several starts
+
+# Two equilibria or cycles differ if a density or the period does by this share.
+DISTINCT = 0.02

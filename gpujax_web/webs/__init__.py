@@ -1,0 +1,1 @@
+"""`FoodWeb`: models from who eats whom, with their files and their diagram."""
