@@ -1,5 +1,7 @@
 """What tests and docstring examples share."""
 
+import os
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
@@ -7,6 +9,13 @@ import pytest
 import gpujax_web as gw
 
 matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["GPUJAX_WEB_CACHE"] = str(shared / "cache")
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,8 @@ import tempfile
 from importlib.metadata import version
 from typing import Any
 
+from benchmarks.fields import SPELLINGS
+
 # Peer -> (reference rows to score it on, cells in a block, timed turns).
 PEERS = {"lyapax": (2048, 256, 5), "vmap(diffeqsolve)": (64, 32, 1), "jitcode": (64, 16, 1)}
 
@@ -21,7 +23,7 @@ def measure(part: str, *args: Any) -> dict[str, Any]:
     """In a new process, so that compile times and peak memory are its own."""
     module, name = f"parts.{part}".split(".")[-2:]
     code = f"import json, benchmarks.{module} as p; print(json.dumps(p.{name}(*{args!r})))"
-    quiet = os.environ | {"PYTHONWARNINGS": "ignore"}
+    quiet = os.environ | {"PYTHONWARNINGS": "ignore", "GPUJAX_WEB_CACHE": "off"}
     done = subprocess.run(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, env=quiet, check=True
     )
@@ -152,12 +154,31 @@ def fused() -> None:
         row(*key, it["kernel"], f"{it['seconds']:.0f}", f"{it['same']:.3%}", it["score"])
 
 
+def fields() -> None:
+    header("Spellings of the chain", "With", "Kernel", "Compile", "Run", "Same label")
+    for spelling in list(SPELLINGS)[1:]:
+        it = measure("fields.spelt", spelling)
+        row(
+            spelling, it["kernel"], f"{it['compile']:.1f}", f"{it['run']:.1f}", f"{it['agree']:.1%}"
+        )
+    times = "First call, s", "Times 3 species'", "From the cache, s"
+    header("Dense competitors", "Species", "Kernel", *times, "Peak MiB", "Residual growth rate")
+    small = None
+    for n in (3, 50, 200):
+        with tempfile.TemporaryDirectory() as folder:
+            it, again = (measure("fields.first_call", n, folder) for _ in range(2))
+        small = small or it["seconds"]
+        seconds = (f"{s:.1f}" for s in (it["seconds"], it["seconds"] / small, again["seconds"]))
+        row(n, it["kernel"], *seconds, f"{it['memory']:.0f}", f"{it['residual']:.0e}")
+
+
 SECTIONS = {
     "chain": lambda: lattice("chain", {"lyapax untuned": PEERS["lyapax"]} | PEERS),
     "web": lambda: lattice("three_basal_web", PEERS),
     "intraguild": lambda: lattice("intraguild", PEERS),
     "scaling": scaling,
     "species": species,
+    "fields": fields,
     "dask": dask,
     "gpu": gpu,
     "fused": fused,

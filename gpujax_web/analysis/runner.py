@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-import json
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
+from gpujax_web.analysis import trust
 from gpujax_web.analysis.cells import Values, start_axes
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.compiler.program import Program, Rows, take
 from gpujax_web.engine import solvers
 from gpujax_web.engine.health import Trouble
-from gpujax_web.engine.probe import Point, linearise
+from gpujax_web.engine.probe import Point, Sample, linearise, rates
 from gpujax_web.engine.stepping import Start, Stepper
-from gpujax_web.engine.system import ABSENT, System
+from gpujax_web.engine.system import System
 from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model.model import Model
@@ -49,21 +49,39 @@ class Runner:
         return dataclasses.replace(self, monitor=self.monitor.uncounted())
 
     def run(self, build: Callable[..., Program], inputs: Any, *key: Hashable) -> Rows:
-        return self.backend.run(build, key, inputs, self.monitor)
+        """Run ``build(*key)``, where the key begins with a system or its stepper."""
+        backend, (subject, *rest) = self.backend, key
+        system: Any = getattr(subject, "system", subject)
+        if backend.compiler != "xla" and (
+            reason := trust.objection(system, self.model, backend.on_cpu())
+        ):
+            self.monitor.notice(reason)
+            backend, system = backend.with_xla(), system.verbatim()
+            subject = Stepper(system, subject.method) if isinstance(subject, Stepper) else system
+        return backend.run(build, (subject, *rest), inputs, self.monitor)
+
+    def periods(self, p: np.ndarray) -> np.ndarray:
+        """Of the forcing, for each row of parameters. Infinite if there is none."""
+        period = self.model.forcing_period or np.inf
+        if isinstance(period, str):
+            return p[:, list(self.model.params).index(period)]
+        return np.full(len(p), period)
+
+    def field(self, t: Any, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """At each row of ``x``."""
+        points = Sample(np.broadcast_to(t, len(x)), x, p, np.zeros_like(x))
+        return self.uncounted().run(rates, points, self.setup.plain).values[0]
 
     def starts(self, values: Values) -> Start:
         """The engine's inputs for some cells."""
         model = self.model
         p, x = values.table(model.params), values.table(start_axes(model))
-        period: Any = model.forcing_period or np.inf
-        if isinstance(period, str):
-            period = p[:, list(model.params).index(period)]
+        period = self.periods(p)
         settings = (period, model.transient, model.window, self.setup.rtol, self.setup.max_steps)
         start = Start(x, p, *(np.broadcast_to(value, values.count) for value in settings))
         if not model.positive:
             return start
-        x = self._with_inflow(start)
-        return start._replace(y=np.log(x, out=np.full_like(x, ABSENT), where=x > 0))
+        return start._replace(y=self.system.from_states(self._with_inflow(start)))
 
     def _with_inflow(self, start: Start) -> np.ndarray:
         """Zeros stay exactly 0, unless something can flow into them: those start as a trace."""
@@ -112,15 +130,6 @@ class Runner:
         parts = take(rows, ~np.isin(rows.cell, stiff)), again._replace(cell=stiff[again.cell])
         rows = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
         return take(rows, np.argsort(rows.cell, kind="stable"))
-
-    def field_samples(self, varied: Collection[str]) -> str:
-        """The field's values at a few fixed points, to recognise it under another version of JAX."""
-        rng, x0 = np.random.default_rng(0), np.array(self.model.x0)
-        fixed = np.array([1.0 if k in varied else value for k, value in self.model.params.items()])
-        x = (x0 + 0.01) * 10 ** rng.uniform(-1, 0.5, (4, len(x0)))
-        p = (fixed + 0.01) * rng.uniform(0.9, 1.1, (4, len(fixed)))
-        values, _ = self.linearise(rng.uniform(0, 10, 4), x, p)
-        return json.dumps(np.nan_to_num(values).ravel().tolist())
 
     def check_forcing(self, values: Values) -> None:
         """Regimes are defined only for a field that is constant in time, or repeats as declared."""

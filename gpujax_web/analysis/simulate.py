@@ -18,6 +18,7 @@ from gpujax_web.engine.health import status_of
 from gpujax_web.engine.stepping import Start, Stepper, shape, start_shapes
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.kernels import backends
+from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model
 from gpujax_web.results import trouble
@@ -90,7 +91,8 @@ def simulate(
     times = checks.vector("times", times).astype(float)
     if times.min() < 0:
         raise ValueError("times must not be negative: the simulation starts from x0 at time 0.")
-    runner, end = Runner(setup), np.array([times.max()])
+    runner = Runner(setup, monitor=Monitor(on_notice=trouble.warner()))
+    end = np.array([times.max()])
     start = runner.starts(Values(1, {}))._replace(transient=0 * end, window=end + (end == 0))
     if setup.system.reads_time:  # short steps, so as not to jump over an event
         start = start._replace(period=np.minimum(start.period, start.window / 64))

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
+from gpujax_web.analysis import identity
 from gpujax_web.analysis.cells import Cells, checked_axis, lattice
 from gpujax_web.analysis.classify import classify
 from gpujax_web.analysis.runner import Runner
@@ -188,7 +189,7 @@ def _skeleton(setup: Setup, cells: Cells, kind: str, device: str) -> xr.Dataset:
         coords["start"] = np.arange(len(setup.starts))
         coords["start_state"] = ("start", "species"), setup.starts
     attrs = setup.describe(kind, cells.coords, device) | {
-        "field_samples": Runner(setup).field_samples(cells.coords),
+        **identity.marks(setup, cells.coords),
         "dtype": setup.dtype,
         "shortcuts": int(bool(setup.shortcuts)),
     }
@@ -239,13 +240,16 @@ def run(
         if store is not None:
             from gpujax_web.execution.store import open_store  # an optional extra
 
-            sink = stack.enter_context(open_store(store, *description))
+            reproduces = functools.partial(identity.reproduces, setup, varied=cells.coords)
+            sink = stack.enter_context(open_store(store, *description, reproduces))
         monitor = stack.enter_context(
             progress_monitor(progress, cells.count, int(sink.counts.sum()), device)
         )
         n = len(setup.model.species)
         words = len(setup.model.params) + n * (n + 20)
         work = functools.partial(classify, setup)
+        if client is not None:
+            work = functools.partial(identity.classify_as_sent, setup, description[0].attrs)
         execute(work, cells.values, sink, monitor=monitor, count=cells.count, words=words)
         ds = sink.dataset()
     trouble.warn_of(sink.counts)

@@ -9,8 +9,8 @@ import diffrax
 import numpy as np
 import xarray as xr
 
+from gpujax_web.analysis import identity
 from gpujax_web.analysis.cells import Cells, start_axes
-from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.analysis.sweep import run
 from gpujax_web.model import checks
@@ -19,6 +19,16 @@ from gpujax_web.results import provenance
 from gpujax_web.results.layout import MISSING
 
 _TIGHTER, _LONGER = 100, 4
+
+
+def _solver(name: str) -> Any:
+    """One of Diffrax's own from a name such as ``HalfSolver(Heun)``, or else ``None``."""
+    outer, _, inner = name.removesuffix(")").partition("(")
+    kind = getattr(diffrax, outer, None)
+    if kind and issubclass(kind, diffrax.AbstractWrappedSolver):
+        wrapped = _solver(inner)
+        return None if wrapped is None else kind(wrapped)
+    return kind() if kind else None
 
 
 def restore(model: Model, ds: xr.Dataset) -> tuple[Setup, list[str]]:
@@ -46,18 +56,16 @@ def restore(model: Model, ds: xr.Dataset) -> tuple[Setup, list[str]]:
     model = model.replace(
         params=fixed, x0=x0, forcing_period=json.loads(attrs["forcing_period"]), **times
     )
-    solver = getattr(diffrax, attrs["solver"], None)
-    stock = solver is not None and not issubclass(solver, diffrax.AbstractWrappedSolver)
     setup = Setup(
         model,
         rtol=float(attrs["rtol"]),
-        solver=solver() if solver and stock else None,
+        solver=_solver(attrs["solver"]),
         max_steps=int(attrs["max_steps"]),
         dtype=attrs["dtype"],
         shortcuts=bool(attrs["shortcuts"]),
         starts=np.atleast_2d(ds["start_state"].values) if "start_state" in ds.coords else None,
     )
-    now = setup.describe("sweep", varied) | {"field_samples": Runner(setup).field_samples(varied)}
+    now = setup.describe("sweep", varied) | identity.marks(setup, varied)
     if not provenance.same_equations(attrs, now):
         raise ValueError(f"{refusal}. Pass the model that made it, or sweep again.")
     return setup, varied

@@ -6,6 +6,7 @@ every offset is a constant. The caller defines ``INLINE`` and ``APART`` (never i
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,6 +22,8 @@ from gpujax_web.compiler.graph import (
     LIBM,
     Graph,
     Node,
+    Product,
+    Table,
     Unsupported,
 )
 from gpujax_web.compiler.slots import Lowered
@@ -58,7 +61,16 @@ static INLINE double scale(double x, double power) {
 
 def source(program: Lowered) -> str:
     """Members for a struct: ``refill``, ``steps`` (a whole round) and ``review``, of a cell's slots."""
-    functions = [_HELPERS]
+    nodes = (graph.nodes[index] for graph in program.graphs.values() for index in graph.live())
+    details = [node.detail for node in nodes if node.op in ("table", "call")]
+    products = dict.fromkeys(detail for detail in details if isinstance(detail, Product))
+    tables = [d for d in details if isinstance(d, Table)] + [p.table for p in products if p.table]
+    fma = program.graphs["step"].target.fma
+    functions = [
+        _HELPERS,
+        *map(_table, dict.fromkeys(tables)),
+        *(_product(p, fma) for p in products),
+    ]
     for name, graph in program.graphs.items():
         if name == "step":
             head, lines = "steps(double* __restrict__ m)", _round(program, graph)
@@ -70,9 +82,46 @@ def source(program: Lowered) -> str:
     return "\n".join(functions)
 
 
+def _name(routine: str | Table | Product) -> str:
+    if isinstance(routine, str):
+        return routine
+    return type(routine).__name__ + hashlib.sha256(repr(routine).encode()).hexdigest()[:16]
+
+
+def _table(table: Table) -> str:
+    kind, bits = _type(table.dtype), np.dtype(f"int{8 * table.dtype.itemsize}")
+    entries = ", ".join(_literal(value, bits) for value in table.values.view(bits))
+    entry = f"as_{table.dtype.name}(table[i])" if table.dtype.kind == "f" else "table[i]"
+    body = f"static const {_type(bits)} table[] = {{{entries}}};\nreturn {entry};"
+    return f"static INLINE {kind} {_name(table)}(int i) {{\n{body}\n}}"
+
+
+def _product(product: Product, fma: bool) -> str:
+    member, at = (
+        _member(product.dtype),
+        f"{product.first} + i * {product.down} + j * {product.along}",
+    )
+    entry = f"{_name(product.table)}({at})" if product.table else f"m[{at}].{member}"
+    x, fused = f"frame[j].{member}", f"::fma{'f' * (product.dtype == F32)}"
+    total = f"{fused}({entry}, {x}, total)" if fma else f"total + {entry} * {x}"
+    return f"""static APART void {_name(product)}(Word* __restrict__ frame, const Word* m) {{
+  for (int i = 0; i < {product.rows}; i++) {{
+    {_type(product.dtype)} total = 0;
+    for (int j = 0; j < {product.columns}; j++) total = {total};
+    frame[{product.columns} + i].{member} = total;
+  }}
+}}"""
+
+
+def _frame_size(program: Lowered, callee: str | Product) -> int:
+    if isinstance(callee, Product):
+        return callee.columns + callee.rows
+    return 1 + max(program.graphs[callee].stores)
+
+
 def _type(dtype: np.dtype) -> str:
     if dtype not in _TYPES:
-        raise Unsupported(f"the type {dtype}")
+        raise Unsupported(dtype.name)
     return _TYPES[dtype]
 
 
@@ -112,13 +161,14 @@ def _values(program: Lowered, graph: Graph, place: Callable[..., str]) -> Iterat
     live = graph.live()
     called = {graph.nodes[i].detail for i in live if graph.nodes[i].op == "call"}
     if called:
-        yield f"Word frame[{1 + max(max(program.graphs[name].stores) for name in called)}];"
+        yield f"Word frame[{max(_frame_size(program, callee) for callee in called)}];"
     for index in live:
         node = graph.nodes[index]
         if node.op == "call":
             for slot, arg in enumerate(node.args):
                 yield f"frame[{slot}].{_member(graph.dtype(arg))} = v{arg};"
-            yield f"{node.detail}(frame);"
+            matrix = ", (const Word*)m" * isinstance(node.detail, Product)
+            yield f"{_name(node.detail)}(frame{matrix});"
             continue
         if node.op == "constant":
             value = _literal(graph.constants[index], node.dtype)
@@ -142,6 +192,8 @@ def _expression(node: Node) -> str:
     op, dtype, args = node.op, node.dtype, [f"v{arg}" for arg in node.args]
     if op == "result":
         return f"frame[{node.detail}].{_member(dtype)}"
+    if op == "table":
+        return f"{_name(node.detail)}({args[0]})"
     if op == "convert":
         return f"({_type(dtype)}){args[0]}"
     if op == "bitcast":
@@ -158,4 +210,4 @@ def _expression(node: Node) -> str:
         return f"{op}({', '.join(args)})"
     if dtype.kind == "f" and (name := _EXACT.get(op) or LIBM.get(op)):
         return f"::{name}{'f' * (dtype == F32)}({', '.join(args)})"
-    raise Unsupported(f"the operation {op!r} on {dtype}")
+    raise Unsupported(f"{op} of {dtype}")

@@ -17,6 +17,7 @@ import scipy.special
 from gpujax_web.compiler.graph import EIGHTHS, F32, F64, I32, I64, Term, where
 
 _PARTS = len(EIGHTHS)
+_LARGE = 1e9  # beside whose square 1 is lost in rounding
 _LN2 = math.log(2)
 _LN2_LOST = 2.3190468138462996e-17  # by rounding to float64
 
@@ -143,6 +144,18 @@ def log1p(x: Term) -> Term:
     return where(abs(x) < 0.29, s * _horner(s * s, _FORMATS[x.dtype].atanh), log(x + 1))
 
 
+def _asinh(x: Term) -> Term:
+    size = abs(x)
+    rise = size + size * size / (1 + (1 + size * size).op("sqrt"))
+    size = where(size < _LARGE, log1p(rise), log(size) + _LN2)
+    return where(x < 0, -size, size)
+
+
+def _acosh(x: Term) -> Term:
+    small = log1p(x - 1 + ((x - 1) * (x + 1)).op("sqrt"))
+    return where(x < 1, np.nan, where(x < _LARGE, small, log(x) + _LN2))
+
+
 def power(x: Term, y: Term) -> Term:
     """``x**y``. A finite, negative ``x`` needs a whole ``y``."""
     known = x.graph.constants.get(y.index, np.nan)
@@ -177,7 +190,11 @@ FUNCTIONS: dict[str, Callable[..., Term]] = {
     "tanh": tanh,
     "sinh": sinh,
     "cosh": cosh,
+    "asinh": _asinh,
+    "acosh": _acosh,
+    "atanh": lambda x: (log1p(x) - log1p(-x)) * 0.5,
     "log": log,
+    "log2": lambda x: log(x) * (1 / _LN2),
     "log1p": log1p,
     "pow": power,
     "sin": lambda x: _sine(x, 0),

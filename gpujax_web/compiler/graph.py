@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 BOOL, F32, F64, I32, I64 = map(np.dtype, ("bool", "float32", "float64", "int32", "int64"))
+TYPES = {BOOL, F32, F64, I32, I64, np.dtype("int8"), np.dtype("int16")}
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 EIGHTHS = tuple(2 ** (np.arange(8) / 8))  # the table of "lookup": it fills one AVX-512 register
 # Operations that the C library computes, and its names for them.
-LIBM = {name: name for name in ["asin", "acos", "atan", "atan2", "erf", "erfc", "cbrt", "exp2"]} | {
-    "rem": "fmod"
-}
+LIBM = {name: name for name in ["asin", "acos", "atan", "atan2", "erf", "erfc", "cbrt", "exp2"]}
+LIBM |= {"rem": "fmod"} | {f"libm_{name}": name for name in ("pow", "log", "log2", "exp")}
+_ON_FLAGS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
 
 # Index arithmetic has to fold, so that gathers and scatters become plain wiring.
 _FOLD: dict[str, Callable[..., Any]] = {
@@ -32,12 +33,48 @@ _FOLD: dict[str, Callable[..., Any]] = {
     "le": np.less_equal,
     "gt": np.greater,
     "ge": np.greater_equal,
+    "div": np.divide,
+    "quotient": np.divide,
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "floor": np.floor,
+    "ceil": np.ceil,
     "convert": lambda value: value,
 }
 
 
 class Unsupported(Exception):
     """The program needs something that only XLA can compile."""
+
+    def __init__(self, operation: str) -> None:
+        super().__init__(operation)
+        self.operation, self.line = operation, ""  # where the user wrote it, if known
+
+
+class Table(NamedTuple):
+    """Constants in memory."""
+
+    data: bytes
+    dtype: np.dtype
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.frombuffer(self.data, self.dtype)
+
+
+class Product(NamedTuple):
+    """A routine that multiplies a matrix and a vector, which lies at the start of its frame.
+
+    The result follows the vector. The matrix is in a table, or else in the caller's own slots.
+    """
+
+    dtype: np.dtype
+    rows: int
+    columns: int
+    table: Table | None
+    first: int
+    down: int  # from one row to the next
+    along: int
 
 
 class Target(NamedTuple):
@@ -48,7 +85,7 @@ class Target(NamedTuple):
 
 
 class Node(NamedTuple):
-    """One scalar. ``detail`` is a load's slot, a constant's bytes or a call's target."""
+    """One scalar. ``detail`` is a load's slot, a constant's bytes, a table or a call's target."""
 
     op: str
     dtype: np.dtype
@@ -59,8 +96,9 @@ class Node(NamedTuple):
 class Graph:
     """Nodes in an order in which they can be computed. A value is a node's index."""
 
-    def __init__(self, target: Target | None = None) -> None:
+    def __init__(self, target: Target | None = None, subroutine: bool = False) -> None:
         self.target = target or Target()
+        self.subroutine = subroutine  # then the slots that it reads are never written
         self.nodes: list[Node] = []
         self.constants: dict[int, Any] = {}
         self.stores: dict[int, int] = {}  # slot -> value
@@ -82,11 +120,25 @@ class Graph:
     def dtype(self, value: int) -> np.dtype:
         return self.nodes[value].dtype
 
+    def known(self, array: np.ndarray) -> np.ndarray | None:
+        """The numbers of an array of values, if all are constant."""
+        try:
+            return np.reshape([self.constants[v] for v in array.ravel().tolist()], array.shape)
+        except KeyError:
+            return None
+
+    def table(self, table: Table, index: Term) -> Term:
+        if index.index in self.constants:
+            return Term(self, self.constant(table.values[self.constants[index.index]], table.dtype))
+        return Term(self, self.add(Node("table", table.dtype, (index.index,), table)))
+
     def apply(self, op: str, *args: int, dtype: np.dtype | None = None) -> int:
         """The value of ``op(*args)``, of the last argument's type unless one is given."""
         if dtype is None:
             dtype = BOOL if op in COMPARISONS else self.dtype(args[-1])
         known = [self.constants.get(arg) for arg in args]
+        if dtype == BOOL:
+            op = _ON_FLAGS.get(op, op)
         if op in _FOLD and all(value is not None for value in known):
             with np.errstate(all="ignore"):
                 return self.constant(_FOLD[op](*known), dtype)
@@ -94,6 +146,9 @@ class Graph:
             return args[0]
         if op == "select" and (known[0] is not None or args[1] == args[2]):
             return args[1] if known[0] else args[2]
+        if op in ("and", "or") and dtype == BOOL and known != [None, None]:
+            fixed = known[0] is None
+            return args[fixed] if known[fixed] == (op == "or") else args[1 - fixed]
         if op == "max" and known[1] is not None and self.at_least(args[0], known[1]):
             return args[0]
         if op in ("add", "sub", "mul") and (unsigned := self._without_sign(op, *args)) is not None:
@@ -132,9 +187,6 @@ class Graph:
         """Division is slow, and a quotient and its tangent can share one reciprocal."""
         if value in self.reciprocals:
             return self.reciprocals[value]
-        if value in self.constants:
-            with np.errstate(all="ignore"):
-                return self.like(1 / self.constants[value], value)
         return self.apply("div", self.like(1, value), value)
 
     def power(self, value: int, exponent: int) -> int:
@@ -233,3 +285,10 @@ def where(which: Term, then: Any, otherwise: Any) -> Term:
     """At least one of the choices must be a ``Term``."""
     typed = then if isinstance(then, Term) else otherwise
     return which.op("select", typed.like(then), typed.like(otherwise))
+
+
+def each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
+    """Apply a function of values to arrays of them."""
+    arrays = tuple(np.broadcast_arrays(*arrays))
+    values = map(function, *(array.ravel().tolist() for array in arrays))
+    return np.fromiter(values, int, arrays[0].size).reshape(arrays[0].shape)

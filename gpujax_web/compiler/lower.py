@@ -11,7 +11,40 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from gpujax_web.compiler.elementary import FUNCTIONS
-from gpujax_web.compiler.graph import Graph, Node, Target, Term
+from gpujax_web.compiler.graph import COMPARISONS, LIBM, Graph, Node, Product, Target, Term
+
+# Operations that can make much of the last bit: they jump, or have an edge beyond which lies NaN.
+_JUMPS = {*COMPARISONS, "floor", "ceil", "rem", "bitcast"}
+_EDGES = {"sqrt", "log", "log2", "log1p", "pow", "asin", "acos", "acosh", "atanh"}
+_EXACTLY = {"div": "quotient", "mul": "product"}  # neither shares a reciprocal, nor is fused
+_PLAINLY = {exact: plain for plain, exact in _EXACTLY.items()}
+
+
+def guard(graph: Graph, varying: set[int]) -> None:
+    """Round as IEEE 754 does in all that leads to a jump or an edge, so that 49 / 49 is 1.
+
+    Powers and logarithms of parameters get the C library's rounding there too, so that 10**2 is 100.
+    What depends on the ``varying`` slots meets such a tie only by chance.
+    """
+    nodes, live, moving, exact = graph.nodes, graph.live(), set[int](), set[int]()
+    for index in live:
+        op, _, args, slot = nodes[index]
+        if slot in varying if op == "load" else moving.intersection(args):
+            moving.add(index)
+    for index in reversed(live):
+        op, dtype, args, _ = node = nodes[index]
+        if index in exact and dtype.kind == "f":
+            if f"libm_{op}" in LIBM and index not in moving:
+                nodes[index] = node._replace(op=f"libm_{op}")
+            elif op in _EXACTLY:
+                nodes[index] = node._replace(op=_EXACTLY[op])
+        if (
+            index in exact
+            or op in _JUMPS
+            or op in _EDGES
+            or (op == "convert" and dtype.kind != "f")
+        ):
+            exact.update(args)
 
 
 def lower(graph: Graph, library: Mapping[str, Graph], target: Target, inline_up_to: int) -> Graph:
@@ -37,8 +70,8 @@ class _Expander:
                 new[index] = inlined[node.args[0]][node.detail]
                 continue
             args = tuple(new[arg] for arg in node.args)
-            if node.op == "call" and self._fits(callee := self.library[node.detail]):
-                inlined[index] = self._inline(callee, args)
+            if node.op == "call" and self._fits(node.detail):
+                inlined[index] = self._inline(self.library[node.detail], args)
             elif node.op == "constant":
                 new[index] = out.constant(graph.constants[index], node.dtype)
             elif node.op == "load":
@@ -47,15 +80,19 @@ class _Expander:
                 new[index] = self._expand(node._replace(args=args))
         return {slot: new[value] for slot, value in graph.stores.items()}
 
-    def _fits(self, callee: Graph) -> bool:
-        return len(self.out.nodes) + 6 * len(callee.nodes) < self.inline_up_to
+    def _fits(self, name: str | Product) -> bool:
+        if isinstance(name, Product):
+            return False
+        nodes = self.library[name].nodes
+        small = len(self.out.nodes) + 6 * len(nodes) < self.inline_up_to
+        return small and all(node.op != "call" for node in nodes)
 
     def _inline(self, callee: Graph, args: tuple[int, ...]) -> dict[int, int]:
         return self.copy(callee, lambda load: args[load.detail])
 
     def _expand(self, node: Node) -> int:
         out = self.out
-        if node.op in ("call", "result"):
+        if node.op in ("call", "result", "table"):
             return out.add(node)
         if node.op in FUNCTIONS:
             return FUNCTIONS[node.op](*(Term(out, arg) for arg in node.args)).index
@@ -78,7 +115,8 @@ def _finish(graph: Graph) -> Graph:
         elif node.op in ("add", "sub") and (products := fusible.intersection(node.args)):
             new[index] = _fused(out, node.op, args, node.args.index(max(products)))
         else:
-            new[index] = out.add(node._replace(args=tuple(args)))
+            op = _PLAINLY.get(node.op, node.op)
+            new[index] = out.add(Node(op, node.dtype, tuple(args), node.detail))
     out.stores = {slot: new[value] for slot, value in graph.stores.items()}
     return out
 

@@ -7,20 +7,26 @@ knows about other cells, so no cell's result depends on its neighbours or on the
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
+from jax._src import dtypes as _jax_dtypes
 from jax.extend.core import jaxpr_as_fun
+
+from gpujax_web.compiler.digest import digest
 
 T = TypeVar("T")
 
 SUBROUTINE = "gpujax_web_subroutine"
 QUICK_EXP = "gpujax_web_quick_exp"
+_TRACING = threading.RLock()
 
 
 def precision(dtype: str = "float64") -> Any:
@@ -119,12 +125,32 @@ class Rows(NamedTuple):
         return np.cumsum(np.bincount(self.cell)) - 1
 
 
+@contextlib.contextmanager
+def _fresh_constants() -> Iterator[None]:
+    """Have JAX take a copy of each NumPy array that it meets.
+
+    It would otherwise remember the array's first conversion, whatever has been written to it since
+    and whichever precision is now wanted. There is no public way to make it forget.
+    """
+    with _TRACING:
+        usual: Any = getattr(_jax_dtypes, "canonicalize_value", None)
+
+        def of_a_copy(value: Any, *args: Any) -> Any:
+            return usual(value.copy() if type(value) is np.ndarray else value, *args)
+
+        vars(_jax_dtypes)["canonicalize_value"] = of_a_copy
+        try:
+            yield
+        finally:
+            vars(_jax_dtypes)["canonicalize_value"] = usual
+
+
 class Traced:
     """A function of pytrees, traced once."""
 
     def __init__(self, function: Callable[..., Any], *shapes: Any) -> None:
         # By default, newer cards multiply float32 matrices with only 10 bits.
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), _fresh_constants():
             self.jaxpr, self.out = jax.make_jaxpr(function, return_shape=True)(*shapes)
 
     def __call__(self, *args: Any) -> Any:
@@ -167,6 +193,10 @@ class Program:
         self.step = Traced(lambda state: typed(step(state)), self.state)
         self.review = Traced(reviewed, self.state)
         self.row = self.review.out.row
+
+    @property
+    def digest(self) -> str:
+        return digest(self.steps, self.refill.jaxpr, self.step.jaxpr, self.review.jaxpr)
 
     def rows(self, tables: Sequence[np.ndarray]) -> Rows:
         """Gather reported tables, whose first column is the cell."""

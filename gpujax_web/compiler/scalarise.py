@@ -4,23 +4,34 @@ from __future__ import annotations
 
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
-from gpujax_web.compiler.elementary import FUNCTIONS
-from gpujax_web.compiler.graph import BOOL, COMPARISONS, LIBM, Graph, Node, Unsupported
+from gpujax_web.compiler import indexing, matrices, pointwise
+from gpujax_web.compiler.graph import BOOL, I64, TYPES, Graph, Node, Term, Unsupported, each
 from gpujax_web.compiler.program import QUICK_EXP, SUBROUTINE, precision
 
-_MAX_NODES = 60_000  # past this LLVM takes longer than XLA, which keeps arrays whole
-_DIRECT = {"add", "sub", "mul", "neg", "max", "min", "and", "or", "xor", "abs", "sqrt"}
-_DIRECT |= {"floor", "ceil", *COMPARISONS}
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
+_MAX_NODES = 250_000  # past this LLVM takes longer than XLA, which keeps arrays whole
+_CALLS = {
+    "jit",
+    "pjit",
+    "closed_call",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "checkpoint",
+    "remat2",
+}
+_POSITIONS = {np.dtype("uint32"), np.dtype("uint64")}  # JAX's, in the derivative of a sort
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+_LIBRARIES = tuple(
+    str(Path(file).parents[up]) + os.sep for file, up in [(jax.__file__, 0), (__file__, 1)]
+)
 
 
 def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
@@ -53,14 +64,27 @@ _WIRING: dict[str, Callable[..., Any]] = {
     "copy_p": lambda x: x,
     "stop_gradient": lambda x: x,
 }
-# Wiring by indices, which must be constant: how many leading operands are data.
-_INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2}
+_ON_ARRAYS: dict[str, Callable[..., Any]] = {
+    "gather": indexing.gather,
+    "dynamic_slice": indexing.dynamic_slice,
+    "dynamic_update_slice": indexing.dynamic_update_slice,
+    "pad": indexing.pad,
+    "lu": matrices.lu,
+    "triangular_solve": matrices.triangular_solve,
+}
 
 
-def _each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
-    arrays = tuple(np.broadcast_arrays(*arrays))
-    values = map(function, *(array.ravel().tolist() for array in arrays))
-    return np.fromiter(values, int, arrays[0].size).reshape(arrays[0].shape)
+def _is_jaxs_own(eqn: Any) -> bool:
+    """Whether the equation calls a function of JAX's, and not one that a user has jitted."""
+    inner = eqn.params.get("jaxpr")
+    origin = getattr(inner, "jaxpr", inner).debug_info.func_src_info if inner else ""
+    return eqn.primitive.name in ("jit", "pjit") and _LIBRARIES[0] in origin
+
+
+def _users_line(eqn: Any) -> str:
+    frames = getattr(eqn.source_info.traceback, "frames", [])
+    theirs = (frame for frame in frames if not frame.file_name.startswith(_LIBRARIES))
+    return next((f"{frame.file_name}, line {frame.line_num}" for frame in theirs), "")
 
 
 class Library(dict[str, Graph]):
@@ -68,13 +92,14 @@ class Library(dict[str, Graph]):
 
     def __init__(self) -> None:
         self.names: dict[int, str] = {}  # by the identity of the jaxpr
+        self.varying: dict[str, set[int]] = {}  # the slots of the second argument: the state
 
 
 class Scalariser:
     """Builds one function's graph. Subroutines it calls are added to ``library``."""
 
-    def __init__(self, library: Library) -> None:
-        self.graph = Graph()
+    def __init__(self, library: Library, subroutine: bool = False) -> None:
+        self.graph = Graph(subroutine=subroutine)
         self.library = library
 
     def load(self, avals: Sequence[Any], slot: int) -> list[np.ndarray]:
@@ -88,7 +113,7 @@ class Scalariser:
                 self.graph.stores[index] = value
 
     def evaluate(self, closed: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
-        # Indices are worked out by running JAX, even if this is called from within a trace.
+        # Some constants are worked out by running JAX, even if this is called from within a trace.
         with precision(), jax.ensure_compile_time_eval():
             return self._evaluate(closed, args)
 
@@ -104,11 +129,18 @@ class Scalariser:
             return values[atom]
 
         for eqn in jaxpr.eqns:
-            out = self._equation(eqn, [read(atom) for atom in eqn.invars])
+            try:
+                out = self._equation(eqn, [read(atom) for atom in eqn.invars])
+            except Unsupported as reason:
+                if _is_jaxs_own(eqn):
+                    reason.operation = eqn.params["name"].strip("_")
+                if _is_jaxs_own(eqn) or not reason.line:
+                    reason.line = _users_line(eqn)
+                raise
             out = out if eqn.primitive.multiple_results else [out]
             values.update(zip(eqn.outvars, map(np.asarray, out), strict=True))
             if len(self.graph.nodes) > _MAX_NODES:
-                raise Unsupported("a field this large")
+                raise Unsupported("size")
         return [read(atom) for atom in jaxpr.outvars]
 
     def _arrays(self, avals: Sequence[Any], node: Callable[[Any, int], Node]) -> list[np.ndarray]:
@@ -121,171 +153,117 @@ class Scalariser:
         return arrays
 
     def _constants(self, array: Any) -> np.ndarray:
-        array = np.asarray(array)
-        values = [self.graph.constant(value, array.dtype) for value in array.ravel()]
-        return np.array(values, int).reshape(array.shape)
-
-    def _known(self, array: np.ndarray, aval: Any, name: str) -> np.ndarray:
-        try:
-            values = [self.graph.constants[value] for value in array.ravel().tolist()]
-        except KeyError:
-            raise Unsupported(f"the operation {name!r}") from None
-        return np.array(values, aval.dtype).reshape(array.shape)
+        if not isinstance(getattr(array, "dtype", BOOL), np.dtype):
+            raise Unsupported("random")
+        distinct, places = np.unique(array := np.asarray(array), return_inverse=True)
+        values = np.array([self.graph.constant(value, array.dtype) for value in distinct], int)
+        return values[places].reshape(array.shape)
 
     def _equation(self, eqn: Any, args: list[np.ndarray]) -> Any:
         name, params = eqn.primitive.name, eqn.params
         if name in _CALLS:
-            inner = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
-            if params.get("name") == SUBROUTINE:
-                return self._call(inner, eqn, args)
-            if params.get("name") == QUICK_EXP:
-                return [_each(functools.partial(self.graph.apply, "quick_exp"), *args)]
-            return self._evaluate(inner, args)
+            return self._function(eqn, args)
         if name in _WIRING:
             return _WIRING[name](*args, **params)
         if name == "scan":
-            return self._unroll(eqn, args)
+            return self._scan(eqn, args)
         if name == "cond":  # as under vmap: every branch, then a choice
             branches = [self._evaluate(branch, args[1:]) for branch in params["branches"]]
-            return [_each(self._choose, args[0], *cases) for cases in zip(*branches, strict=True)]
-        out = eqn.outvars[0].aval if eqn.outvars else None
-        if out is None or not isinstance(out.dtype, np.dtype) or out.dtype.kind not in "bif":
-            raise Unsupported(f"the operation {name!r}")
-        if rule := self._elementwise(name, params, out.dtype):
-            return _each(rule, *args)
-        if name.startswith("reduce_") and name[7:] in _REDUCTIONS and args[0].size:
-            return self._reduce(_REDUCTIONS[name[7:]], args[0], params["axes"])
-        if name in ("cumsum", "cumprod") and not params["reverse"]:
-            combine = functools.partial(self.graph.apply, _REDUCTIONS[name[3:]])
-            return (
-                np.frompyfunc(combine, 2, 1).accumulate(args[0], params["axis"], object).astype(int)
-            )
-        if name == "dot_general":
-            return self._dot(args, params["dimension_numbers"], out)
-        if name == "iota":
-            return self._constants(np.indices(out.shape, out.dtype)[params["dimension"]])
-        if name in ("scatter", "scatter-add", "scatter_add"):
-            return self._scatter(eqn, args)
-        # What is left runs now, in JAX: on the values' numbers if it is wiring, else on constants.
-        data = _INDEXED.get(name, 0)
-        known = [self._known(a, v.aval, name) for a, v in list(zip(args, eqn.invars))[data:]]  # noqa: B905
-        if data:
-            if name == "gather":
-                params = {**params, "fill_value": self.graph.constant(np.nan, out.dtype)}
-            return eqn.primitive.bind(*args[:data], *known, **params)
-        result = eqn.primitive.bind(*known, **params)
+            return [each(self._choose, args[0], *cases) for cases in zip(*branches, strict=True)]
+        if name == "custom_linear_solve":
+            ends = np.cumsum(params["const_lengths"])
+            return self._evaluate(params["jaxprs"].solve, args[ends[1] : ends[2]] + args[ends[3] :])
+        avals = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        types = TYPES | _POSITIONS if name in ("iota", "sort", "gather") else TYPES
+        if eqn.outvars and all(getattr(aval, "dtype", None) in types for aval in avals):
+            if not eqn.primitive.multiple_results and not avals[-1].size:
+                return np.empty(avals[-1].shape, int)
+            if (out := self._arithmetic(eqn, args)) is not None:
+                return out
+        return self._in_jax(eqn, args)
+
+    def _arithmetic(self, eqn: Any, args: list[np.ndarray]) -> Any:
+        name, params, graph, out = eqn.primitive.name, eqn.params, self.graph, eqn.outvars[0].aval
+        if rule := pointwise.rule(graph, eqn):
+            return each(rule, *args)
+        if name in _ON_ARRAYS:
+            return _ON_ARRAYS[name](graph, *args, **params)
+        if name.startswith("reduce_") and name[7:] in _REDUCTIONS:
+            if args[0].size:
+                return matrices.reduce(graph, _REDUCTIONS[name[7:]], args[0], params["axes"])
+        elif name.startswith("cum") and name[3:] in _REDUCTIONS:
+            op = _REDUCTIONS[name[3:]]
+            return matrices.accumulate(graph, op, args[0], params["axis"], params["reverse"])
+        elif name in ("argmax", "argmin"):
+            better = "gt" if name == "argmax" else "lt"
+            return matrices.position(graph, args[0], params["axes"][0], better, out.dtype)
+        elif name == "dot_general":
+            return matrices.dot(graph, args, params["dimension_numbers"], out)
+        elif name == "sort" and out.size:
+            return matrices.sort(graph, args, params["dimension"], params["num_keys"])
+        elif name == "iota":
+            dtype = I64 if out.dtype in _POSITIONS else out.dtype
+            return self._constants(np.indices(out.shape, dtype)[params["dimension"]])
+        elif name.startswith("scatter"):
+            return indexing.scatter(graph, args, params, functools.partial(self._updated, params))
+        return None
+
+    def _in_jax(self, eqn: Any, args: list[np.ndarray]) -> Any:
+        """What has no rule here can still be worked out now, if it is constant."""
+        known = [self.graph.known(array) for array in args]
+        if eqn.effects or "callback" in eqn.primitive.name or any(a is None for a in known):
+            raise Unsupported(eqn.primitive.name)
+        typed = (np.asarray(a, v.aval.dtype) for a, v in zip(known, eqn.invars, strict=True))
+        result = eqn.primitive.bind(*typed, **eqn.params)
         if eqn.primitive.multiple_results:
             return [self._constants(array) for array in result]
         return self._constants(result)
 
-    def _elementwise(self, name: str, params: Any, dtype: np.dtype) -> Callable[..., int] | None:
-        g, op = self.graph, self.graph.apply
-        real = dtype.kind == "f" and name in ("div", *LIBM, *FUNCTIONS)
-        if name in _DIRECT or real:
-            if name in COMPARISONS:
-                return functools.partial(op, name)
-            return lambda *xs: op(name, *(op("convert", x, dtype=dtype) for x in xs))
+    def _function(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        name = eqn.params.get("name")
+        inner = eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
+        if name == SUBROUTINE:
+            return self._call(inner, eqn, args)
+        if name == QUICK_EXP:
+            return [each(functools.partial(self.graph.apply, "quick_exp"), *args)]
+        if name == "searchsorted" and _is_jaxs_own(eqn) and args[0].ndim == 1:
+            return [self._search(inner, eqn, *args[:2])]  # any others are idle tangents
+        return self._evaluate(inner, args)
 
-        def sign(x: int) -> int:
-            negative = op("select", op("lt", x, g.like(0, x)), g.like(-1, x), x)
-            return op("select", op("gt", x, g.like(0, x)), g.like(1, x), negative)
+    def _search(self, inner: Any, eqn: Any, table: np.ndarray, points: np.ndarray) -> np.ndarray:
+        graph, dtype = self.graph, jax.numpy.result_type(*(atom.aval for atom in eqn.invars[:2]))
+        if dtype not in TYPES:
+            raise Unsupported("searchsorted")
+        right = _searches_right(inner)
+        table = each(lambda entry: graph.apply("convert", entry, dtype=dtype), table)
 
-        rules: dict[str, Callable[..., int]] = {
-            "add_any": lambda a, b: op("add", a, b),
-            "not": lambda x: op("xor", x, g.like(-1, x)),
-            "square": lambda x: op("mul", x, x),
-            "one_minus_square": lambda x: op(
-                "mul", *(op(o, g.like(1, x), x) for o in ("add", "sub"))
-            ),
-            "polynomial": lambda x, *terms: functools.reduce(
-                lambda total, term: op("add", op("mul", total, x), term), reversed(terms)
-            ),
-            "sign": sign,
-            "select_n": self._choose,
-            "clamp": lambda low, x, high: op("min", op("max", x, low), high),
-            "is_finite": lambda x: op("lt", op("abs", x), g.like(np.inf, x)),
-            "convert_element_type": lambda x: op("convert", x, dtype=dtype),
-        }
-        if dtype.kind == "f":
-            rules |= {
-                "integer_pow": lambda x: g.power(x, params["y"]),
-                "rsqrt": lambda x: g.reciprocal(op("sqrt", x)),
-                "logistic": lambda x: g.reciprocal(
-                    op("add", g.like(1, x), op("exp", op("neg", x)))
-                ),
-            }
-        if name == "bitcast_convert_type" and dtype.itemsize >= 4:
-            return lambda x: op("bitcast", x, dtype=dtype)
-        return rules.get(name)
+        def place(x: int) -> int:
+            found = indexing.search_sorted(table, Term(graph, x).astype(dtype), right)
+            return found.astype(eqn.outvars[0].aval.dtype).index
 
-    def _unroll(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
-        """A loop of fixed length that scans no array, as ``fori_loop`` makes."""
-        body, fixed = eqn.params["jaxpr"], len(args) - len(eqn.outvars)
-        outside = [atom.aval.shape for atom in (*eqn.invars, *eqn.outvars)]
-        if outside != [aval.shape for aval in (*body.in_avals, *body.out_avals)]:
-            raise Unsupported("a scan over arrays")
-        carry = args[fixed:]
-        for _ in range(eqn.params["length"]):
-            carry = self._evaluate(body, args[:fixed] + carry)
-        return carry
+        return each(place, points)
 
-    def _choose(self, which: int, *cases: int) -> int:
-        g = self.graph
-        if g.dtype(which) == BOOL:
-            return g.apply("select", which, cases[1], cases[0])
-        chosen = cases[0]
-        for number, case in enumerate(cases[1:], 1):
-            chosen = g.apply("select", g.apply("ge", which, g.like(number, which)), case, chosen)
-        return chosen
+    def _updated(self, params: Any, old: int, new: int) -> int:
+        if params["update_jaxpr"] is None:
+            return new
+        consts = [self._constants(const) for const in params["update_consts"]]
+        pair = [np.array(old), np.array(new)]
+        return int(self._evaluate(params["update_jaxpr"], consts + pair)[0])
 
-    def _reduce(self, op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        moved = np.moveaxis(array, tuple(axes), tuple(range(len(axes))))
-        parts = moved.reshape(-1, *moved.shape[len(axes) :])
-        combine = functools.partial(self.graph.apply, op)
-        return functools.reduce(lambda a, b: _each(combine, a, b), parts)
+    def _scan(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        fixed, carried = scan_layout(eqn)
+        carry, rows = args[fixed : fixed + carried], []
+        order = slice(None, None, -1 if eqn.params["reverse"] else 1)
+        for number in range(eqn.params["length"])[order]:
+            sliced = [np.asarray(array[number]) for array in args[fixed + carried :]]
+            out = self._evaluate(eqn.params["jaxpr"], args[:fixed] + carry + sliced)
+            carry = out[:carried]
+            rows.append(out[carried:])
+        shapes = enumerate(atom.aval.shape for atom in eqn.outvars[carried:])
+        return carry + [np.array([r[k] for r in rows[order]], int).reshape(s) for k, s in shapes]
 
-    def _dot(self, args: list[np.ndarray], dimensions: Any, out: Any) -> np.ndarray:
-        g = self.graph
-
-        def arranged(array: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
-            free = [d for d in range(array.ndim) if d not in (*summed, *batch)]
-            sizes = [math.prod(array.shape[d] for d in group) for group in (batch, free, summed)]
-            array = _each(lambda x: g.apply("convert", x, dtype=out.dtype), array)
-            return array.transpose([*batch, *free, *summed]).reshape(sizes)
-
-        def product(a: int, b: int) -> int:  # the zeros of a fixed, sparse matrix cost nothing
-            zero = 0 in (g.constants.get(a), g.constants.get(b))
-            return g.like(0, a) if zero else g.apply("mul", a, b)
-
-        left, right = map(arranged, args, *dimensions)
-        products = _each(product, left[:, :, None], right[:, None])
-        return self._reduce("add", products, [3]).reshape(out.shape)
-
-    def _scatter(self, eqn: Any, args: list[np.ndarray]) -> np.ndarray:
-        target, indices, updates = args
-        params = eqn.params
-        numbers = params["dimension_numbers"]
-        if numbers.operand_batching_dims:
-            raise Unsupported("a batched scatter")
-        # The matching gather tells where each update goes.
-        windows = iter(updates.shape[d] for d in numbers.update_window_dims)
-        inserted = numbers.inserted_window_dims
-        places = lax.gather(
-            np.arange(target.size).reshape(target.shape),
-            self._known(indices, eqn.invars[1].aval, "scatter"),
-            lax.GatherDimensionNumbers(
-                numbers.update_window_dims, inserted, numbers.scatter_dims_to_operand_dims
-            ),
-            tuple(1 if d in inserted else next(windows) for d in range(target.ndim)),
-            mode=params["mode"],
-            fill_value=-1,
-        )
-        out = target.ravel().tolist()
-        for place, update in zip(_flat([np.asarray(places)]), _flat([updates]), strict=True):
-            if place >= 0:
-                replace = eqn.primitive.name == "scatter"
-                out[place] = update if replace else self.graph.apply("add", out[place], update)
-        return np.reshape(out, target.shape)
+    def _choose(self, *values: int) -> int:
+        return pointwise.choice(*(Term(self.graph, value) for value in values)).index
 
     def _call(self, inner: Any, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
         """Arguments and results pass through a frame of memory, in that order."""
@@ -293,10 +271,11 @@ class Scalariser:
         # Numbered in order of use, so that the same program has the same source in every process.
         name = self.library.names.setdefault(id(inner), f"subroutine{len(self.library.names)}")
         if name not in self.library:
-            callee = Scalariser(self.library)
+            callee = Scalariser(self.library, subroutine=True)
             loaded = callee.load([atom.aval for atom in eqn.invars], 0)
             callee.store(callee.evaluate(inner, loaded), len(values))
             self.library[name] = callee.graph
+            self.library.varying[name] = {callee.graph.nodes[v].detail for v in _flat(loaded[1:2])}
         call = self.graph.add(Node("call", BOOL, values, name))
         avals = [atom.aval for atom in eqn.outvars]
         return self._arrays(avals, lambda dtype, i: Node("result", dtype, (call,), len(values) + i))
@@ -304,3 +283,20 @@ class Scalariser:
 
 def _flat(arrays: Sequence[np.ndarray]) -> list[int]:
     return [value for array in arrays for value in array.ravel().tolist()]
+
+
+def scan_layout(eqn: Any) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many carried. The others are scanned."""
+    body = eqn.params["jaxpr"]
+    whole, carried = (
+        sum(atom.aval.shape == aval.shape for atom, aval in zip(atoms, avals, strict=True))
+        for atoms, avals in [(eqn.invars, body.in_avals), (eqn.outvars, body.out_avals)]
+    )
+    return whole - carried, carried
+
+
+@functools.lru_cache(maxsize=64)
+def _searches_right(search: Any) -> bool:
+    """The side is no parameter of the jaxpr, so it is asked where 0 goes among zeros."""
+    zeros = (np.zeros(aval.shape, aval.dtype) for aval in search.in_avals)
+    return bool(np.any(jax.jit(jaxpr_as_fun(search))(*zeros)[0]))

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from gpujax_web.compiler.graph import Graph, Target
-from gpujax_web.compiler.lower import lower
+from gpujax_web.compiler.lower import guard, lower
 from gpujax_web.compiler.program import Program, size
 from gpujax_web.compiler.scalarise import Library, Scalariser
 
@@ -41,10 +41,17 @@ class Lowered(NamedTuple):
         return self.state_at + len(self.state)
 
 
+def layout(program: Program) -> Lowered:
+    """The slots alone, with no graphs yet."""
+    row_at, leaves = INPUTS_AT + size(program.inputs), jax.tree.leaves(program.state)
+    types = tuple(np.dtype(leaf.dtype) for leaf in leaves for _ in range(math.prod(leaf.shape)))
+    return Lowered({}, program.steps, row_at, row_at + size(program.row), types)
+
+
 def lowered(program: Program, target: Target) -> Lowered:
-    row_at = INPUTS_AT + size(program.inputs)
-    state_at = row_at + size(program.row)
-    library = Library()
+    slots = layout(program)
+    row_at, state_at = slots.row_at, slots.state_at
+    library, guarded = Library(), set[str]()
 
     def graph(traced: Any, reads: list[tuple[Any, int]], writes: list[tuple[Any, int]]) -> Graph:
         builder = Scalariser(library)
@@ -52,6 +59,9 @@ def lowered(program: Program, target: Target) -> Lowered:
         results = iter(builder.evaluate(traced.jaxpr, args))
         for tree, slot in writes:
             builder.store([next(results) for _ in jax.tree.leaves(tree)], slot)
+        for name in library.keys() - guarded:
+            guard(library[name], library.varying[name])
+            guarded.add(name)
         return lower(builder.graph, library, target, _INLINE_UP_TO * (traced is program.step))
 
     flag, state = jax.ShapeDtypeStruct((), bool), (program.state, state_at)
@@ -64,6 +74,4 @@ def lowered(program: Program, target: Target) -> Lowered:
         "review": graph(program.review, [state], reviewed),
     }
     subroutines = {name: lower(callee, library, target, 0) for name, callee in library.items()}
-    leaves = jax.tree.leaves(program.state)
-    types = tuple(np.dtype(leaf.dtype) for leaf in leaves for _ in range(math.prod(leaf.shape)))
-    return Lowered(subroutines | graphs, program.steps, row_at, state_at, types)
+    return slots._replace(graphs=subroutines | graphs)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from gpujax_web.compiler.program import Program, Review
@@ -28,3 +29,28 @@ def linearise(system: System) -> Program:
 
     inputs = Point(shape(), shape(system.n), shape(system.n_params))
     return Program(inputs, lambda point: (point, jnp.zeros(())), lambda state: state, review, 1)
+
+
+class Sample(NamedTuple):
+    t: Any
+    y: Any
+    p: Any
+    direction: Any
+
+
+def sampled_rates(system: System, sample: Sample) -> tuple[Any, Any]:
+    t, y, p, direction = jax.tree.map(lambda a: a.astype(system.dtype), sample)
+    g, turning = system.rates(t, y, direction[None], Args(p))
+    return g, turning[0]
+
+
+def rates(system: System) -> Program:
+    """Reports the rates of a state and of a tangent, just as a step computes them."""
+    inputs = Sample(shape(), shape(system.n), shape(system.n_params), shape(system.n))
+    return Program(
+        inputs,
+        begin=lambda sample: sample,
+        step=lambda sample: sample,
+        review=lambda sample: Review(sample, sampled_rates(system, sample), True, True),
+        steps=1,
+    )

@@ -145,7 +145,11 @@ class Method:
 
     @property
     def name(self) -> str:
-        return type(self.solver).__name__
+        solver, names = self.solver, [type(self.solver).__name__]
+        while isinstance(solver, diffrax.AbstractWrappedSolver):
+            solver = solver.solver
+            names.append(type(solver).__name__)
+        return "(".join(names) + ")" * (len(names) - 1)
 
     @property
     def implicit(self) -> bool:

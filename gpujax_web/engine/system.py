@@ -8,8 +8,8 @@ down there a species' growth rate no longer depends on how rare it is.
 
 from __future__ import annotations
 
+import copy
 import functools
-import hashlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpujax_web.compiler.digest import digest, equations
 from gpujax_web.compiler.per_capita import per_capita
 from gpujax_web.compiler.program import Traced, precision, quick_exp, subroutine
 
@@ -40,7 +41,7 @@ class System:
     """Two systems are equal if their equations are, so a redefined field is never mistaken."""
 
     def __init__(self, field: Traced, *, positive: bool, forced: bool) -> None:
-        self.field = field
+        self.field = self.original = field
         self.positive = positive
         self.forced = forced
         _, x, p = field.jaxpr.in_avals
@@ -50,12 +51,24 @@ class System:
         self.floor = FLOOR[self.dtype]
         self.rates = subroutine(self._rates)
         self.fingerprint = self._fingerprint()
+        self._identity: Any = self.fingerprint, _calls_back(field) and field
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, System) and self.fingerprint == other.fingerprint
+        return isinstance(other, System) and self._identity == other._identity
+
+    def verbatim(self) -> System:
+        """The same system, with no part of it rewritten by the compiler."""
+        other = copy.copy(self)
+        other._per_capita, other._identity = None, (self.fingerprint, self._identity)
+        other.rates = subroutine(other._rates)
+        return other
+
+    def from_states(self, x: np.ndarray) -> np.ndarray:
+        """The engine's states from the user's, on the host."""
+        return self.by_kind(np.log(x, out=np.full_like(x, ABSENT), where=x > 0), x)
 
     def by_kind(self, density: Any, signed: Any) -> Any:
         """For each state, the value that suits its kind."""
@@ -110,20 +123,28 @@ class System:
         return per_capita(self.field)
 
     def _fingerprint(self) -> str:
-        digest = hashlib.sha256(f"{self.positive} {self.forced} {_lowered(self.field)}".encode())
-        for constant in self.field.jaxpr.consts:
-            digest.update(np.asarray(constant).tobytes())
-        return digest.hexdigest()
+        return digest(self.densities, self.forced, _equations(self.field))
 
 
 @functools.lru_cache(maxsize=1)  # a field's systems are made one after the other
-def _lowered(field: Traced) -> str:
-    def equations(t: Any, x: Any, p: Any, direction: Any) -> Any:
+def _equations(field: Traced) -> str:
+    """A hash of the field and its derivative."""
+
+    def linearised(t: Any, x: Any, p: Any, direction: Any) -> Any:
         return jax.jvp(lambda x: field(t, x, p), (x,), (direction,))
 
     t, x, p = field.jaxpr.in_avals
     with precision(x.dtype.name):
-        return jax.jit(equations, keep_unused=True).lower(t, x, p, x).as_text()
+        parts = [Traced(linearised, t, x, p, x).jaxpr]
+        if _calls_back(field):  # Python's part of the work shows only in its results
+            draws = np.random.default_rng(0).uniform(0.1, 2, (4, 1 + x.size + p.size))
+            for draw in draws.astype(x.dtype):
+                parts.append(field(draw[0], draw[1 : 1 + x.size], draw[1 + x.size :]))
+    return digest(*parts)
+
+
+def _calls_back(field: Traced) -> bool:
+    return any("callback" in eqn.primitive.name for eqn in equations(field.jaxpr))
 
 
 def _depends(jaxpr: Any, marked: list[bool]) -> bool:

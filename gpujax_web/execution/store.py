@@ -13,7 +13,7 @@ import math
 import os
 import shutil
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ except ImportError as error:
 Chunk = tuple[slice, ...]
 
 # Attributes that may differ between the runs that fill one store, or are compared another way.
-_FREE = {"model", "device", "kernel", "equations", "field_samples"}
+_FREE = {"model", "device", "kernel", "equations", "field_samples", "field_probes"}
 
 
 def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -52,6 +52,7 @@ def open_store(
     skeleton: xr.Dataset,
     dims: tuple[str, ...],
     layout: Mapping[str, Variable],
+    reproduces: Callable[[xr.Dataset], bool],
 ) -> Iterator[Store]:
     """Hold the store for one writer. The system drops the lock even if the process is killed."""
     if not isinstance(path, str | os.PathLike) or "://" in str(path):
@@ -74,7 +75,7 @@ def open_store(
             trouble.warn(
                 f"The disk of {path} has no file locks. Make sure that only one sweep writes it."
             )
-        yield Store(path, skeleton, dims, layout)
+        yield Store(path, skeleton, dims, layout, reproduces)
 
 
 class Store:
@@ -86,13 +87,15 @@ class Store:
         skeleton: xr.Dataset,
         dims: tuple[str, ...],
         layout: Mapping[str, Variable],
+        reproduces: Callable[[xr.Dataset], bool],
     ) -> None:
+        """``reproduces`` tells whether the model gives the cells that are stored already."""
         self.path, self.skeleton = path, skeleton
         self.shape = tuple(skeleton.sizes[dim] for dim in dims)
         if not path.exists() or (path.is_dir() and not any(path.iterdir())):
             with self._writing():
                 self._create(dims, layout)
-        self._check(dims)
+        self._check(dims, reproduces)
         self.group = group = zarr.open_group(path, mode="r+")
         self.arrays: dict[str, Any] = {name: group[name] for name in layout}
         self.arrays["regime"] = self.arrays.pop("regime")  # last
@@ -139,7 +142,7 @@ class Store:
             self.path.rmdir()
         aside.rename(self.path)
 
-    def _check(self, dims: tuple[str, ...]) -> None:
+    def _check(self, dims: tuple[str, ...], reproduces: Callable[[xr.Dataset], bool]) -> None:
         try:
             old = self.dataset()
             old_dims = old["regime"].dims
@@ -163,10 +166,14 @@ class Store:
                     f"other values of the {'axis' if name in dims else 'coordinate'} {name!r}"
                 )
         for key, value in new.attrs.items():
+            if key == "solver" and value.startswith(f"{old.attrs[key]}("):
+                continue  # version 0.1 named only the outer of two solvers
             if key not in _FREE and not key.endswith("_version"):
                 found += _differences(key, old.attrs.get(key), value)
-        comparable = not found or old.attrs["jax_version"] == new.attrs["jax_version"]
-        if comparable and not provenance.same_equations(old.attrs, new.attrs):
+        hashed = provenance.same_software(old.attrs, new.attrs)
+        edited = (hashed or not found) and not provenance.same_equations(old.attrs, new.attrs)
+        unfinished = not (hashed or found or edited) and (old["regime"].values == MISSING).any()
+        if edited or (unfinished and not reproduces(old)):
             found.append(f"another model or edited equations (it holds {old.attrs['model']!r})")
         if found:
             raise ValueError(

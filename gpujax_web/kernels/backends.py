@@ -71,6 +71,9 @@ class Backend:
         compiler = "xla" if self.compiler == "xla" and not self.wide else "auto"
         return Backend(compiler, _cpu() or self.device, self.threads)
 
+    def with_xla(self) -> Backend:
+        return Backend("xla", self.device, self.threads if self.device.platform == "cpu" else 1)
+
     def run(
         self,
         build: Callable[..., Program],

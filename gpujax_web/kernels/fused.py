@@ -41,7 +41,7 @@ class FusedKernel:
 
         self.simd, self.device, self.forced, self._card = simd, device, forced, card
         self.program = simd.program
-        self.size = card.size(device, simd.lowered)
+        self.size = card.size(device, simd.layout)
         self.notice = ""  # why the device is not used, once that is known
         self._checked = False
         self._lock = threading.Lock()

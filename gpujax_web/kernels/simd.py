@@ -16,7 +16,8 @@ import numpy as np
 from gpujax_web.compiler.graph import BOOL, F64, Target, Unsupported
 from gpujax_web.compiler.llvm import Module
 from gpujax_web.compiler.program import Program, Rows
-from gpujax_web.compiler.slots import INPUTS_AT, Lowered, lowered
+from gpujax_web.compiler.slots import INPUTS_AT, Lowered, layout, lowered
+from gpujax_web.kernels import cache
 from gpujax_web.kernels.monitor import Monitor, in_threads
 from gpujax_web.kernels.relay import Relay
 
@@ -63,7 +64,20 @@ def target() -> Target:
     return Target(avx512="+avx512dq" in features, fma="+fma" in features or not _X86)
 
 
-def _compile(program: Lowered, width: int) -> Any:
+def _machine() -> Any:
+    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=cpu_name(), features=_features(), opt=2, jit=True
+    )
+
+
+def _loaded(code: bytes) -> Any:
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine
+
+
+def _compile(program: Lowered, width: int) -> bytes:
     module = Module(program.graphs, width)
     driver = Template((files(__package__) / "simd.ll").read_text()).substitute(
         width=width,
@@ -79,28 +93,34 @@ def _compile(program: Lowered, width: int) -> Any:
     parsed = llvm.parse_assembly("\n".join([module.source, driver, _MXCSR if _X86 else ""]))
     parsed.triple = llvm.get_process_triple()
     parsed.verify()
-    machine = llvm.Target.from_triple(parsed.triple).create_target_machine(
-        cpu=cpu_name(), features=_features(), opt=2, jit=True
-    )
-    engine = llvm.create_mcjit_compiler(parsed, machine)
-    if missing := sorted(s for s in module.symbols if not llvm.address_of_symbol(s)):
-        raise Unsupported(f"the C functions {missing}")
-    engine.finalize_object()
-    return engine
+    with llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine()):  # finds the C library
+        if missing := sorted(s for s in module.symbols if not llvm.address_of_symbol(s)):
+            raise Unsupported(missing[0])
+    machine = _machine()
+    parsed.data_layout = str(machine.target_data)
+    return machine.emit_object(parsed)
 
 
 class SimdKernel:
     def __init__(self, program: Program) -> None:
-        self.program = program
+        self.program, self.layout, self.target = program, layout(program), target()
+        self.width = 8 if self.target.avx512 else 4  # wider vectors spill, and gain nothing
+        self.key = f"{program.digest} {cpu_name()} {_features()}"
         with _LLVM_LOCK:
-            self.width = 8 if target().avx512 else 4  # wider vectors spill, and gain nothing
-            self.lowered = lowered(program, target())
-            self._engine = _compile(self.lowered, self.width)
+            if (code := cache.load(self.key)) is None:
+                code = _compile(lowered(program, self.target), self.width)
+                cache.save(self.key, code)
+            self._engine = _loaded(code)
             launch, claim = map(self._engine.get_function_address, ("launch", "claim"))
         pointer, count = ctypes.c_void_p, ctypes.c_int64
         signature = (pointer, pointer, pointer, count, pointer, pointer, count, count, pointer)
         self.launch = ctypes.CFUNCTYPE(count, *signature)(launch)
         self._claim = ctypes.CFUNCTYPE(count, pointer, count)(claim)
+
+    @functools.cached_property
+    def lowered(self) -> Lowered:
+        """The graphs, for a card."""
+        return lowered(self.program, self.target)
 
     def run(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> Rows:
         return self.program.rows(self.tables(inputs, threads, monitor))
@@ -144,7 +164,7 @@ class _Lanes:
     """One thread's cells and memory."""
 
     def __init__(self, kernel: SimdKernel) -> None:
-        self.kernel, program = kernel, kernel.lowered
+        self.kernel, program = kernel, kernel.layout
         words = np.zeros(program.slots * kernel.width + 8)
         aligned = words[-words.ctypes.data % 64 // 8 :]  # to a cache line
         self.memory = aligned[: program.slots * kernel.width].reshape(-1, kernel.width)
@@ -164,7 +184,7 @@ class _Lanes:
     @functools.cached_property
     def _by_type(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The state's memory as each type, and that type's slots. A flag is kept as a double."""
-        program = self.kernel.lowered
+        program = self.kernel.layout
         types = [F64 if dtype == BOOL else dtype for dtype in program.state]
         return [
             (
@@ -180,7 +200,7 @@ class _Lanes:
             memory[slots, lane] = state[slots]
 
     def state(self, lane: int) -> np.ndarray:
-        state = np.empty(len(self.kernel.lowered.state))
+        state = np.empty(len(self.kernel.layout.state))
         for memory, slots in self._by_type:
             state[slots] = memory[slots, lane]
         return state

@@ -34,12 +34,20 @@ def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]
     }
 
 
+def same_software(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    """The hash of the equations is of what JAX traces, so it is comparable only then."""
+    return all(old[key] == new[key] for key in ("jax_version", "gpujax_web_version"))
+
+
 def same_equations(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
-    """The hash is of the code that JAX emits, so it is comparable only within one version."""
-    if all(old[key] == new[key] for key in ("jax_version", "gpujax_web_version")):
+    if same_software(old, new):
         return old["equations"] == new["equations"]
-    before, now = (np.array(json.loads(attrs["field_samples"])) for attrs in (old, new))
-    return before.shape == now.shape and np.allclose(before, now, rtol=1e-9, atol=0)
+
+    def agree(key: str, atol: float) -> bool:
+        before, now = (np.array(json.loads(attrs[key])) for attrs in (old, new))
+        return before.shape == now.shape and np.allclose(before, now, rtol=1e-9, atol=atol)
+
+    return agree("field_samples", 0) and ("field_probes" not in old or agree("field_probes", 1e-9))
 
 
 def check_format(attrs: Mapping[str, Any]) -> None:

@@ -6,7 +6,6 @@ import jax.scipy.special
 import numpy as np
 import pytest
 
-from gpujax_web.compiler.graph import Unsupported
 from gpujax_web.compiler.program import Program, Review, precision
 from gpujax_web.engine.stepping import shape
 from gpujax_web.kernels import simd
@@ -110,15 +109,6 @@ def test_slots_can_swap_their_values():
         program = Program(shape(4), lambda x: x, step, lambda x: Review(x, x, True, True), 3)
         rows = simd.SimdKernel(program).run(np.array([[2.0, 3, 5, 7]]), 1, Monitor())
     assert rows.values.tolist() == [[3, 2, 25, 22]]
-
-
-def test_an_unknown_operation_goes_to_xla():
-    def table(x):
-        return jnp.interp(x, jnp.array([0.0, 1, 5]), jnp.array([1.0, 0.5, -1.5]))
-
-    with precision(), pytest.raises(Unsupported):
-        compiled(table)
-    assert sweep(model(lambda t, x, p: x * table(x), [0.1])).final.item() == pytest.approx(2)
 
 
 SWAP, MASK = np.array([1, 0]), np.array([True, False])

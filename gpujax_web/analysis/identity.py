@@ -1,0 +1,74 @@
+"""Tells whether a model is still the one that made a result, or that a client sent."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpujax_web.analysis.cells import Values
+from gpujax_web.analysis.classify import classify
+from gpujax_web.analysis.runner import Runner
+from gpujax_web.analysis.setup import Setup
+from gpujax_web.kernels.backends import Backend, for_one_cell
+from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.regimes.labels import Table
+from gpujax_web.results import provenance
+from gpujax_web.results.layout import Regime
+
+_GROUPS, _EACH = 16, 64  # probes: 1,024 times of year meet a season of one day
+_RECOMPUTED = 32  # cells of a store
+_MOVED = 0.02  # a share by which no change of rounding moves the mean of a point or a cycle
+
+
+def marks(setup: Setup, varied: Collection[str]) -> dict[str, str]:
+    """Attributes by which the field is known under another version of JAX, where hashes differ."""
+    runner, model, rng = Runner(setup), setup.model, np.random.default_rng(0)
+    x0 = np.array(model.x0)
+    fixed = np.array([1.0 if k in varied else value for k, value in model.params.items()])
+    x = (x0 + 0.01) * 10 ** rng.uniform(-1, 0.5, (4, len(x0)))
+    p = (fixed + 0.01) * rng.uniform(0.9, 1.1, (4, len(fixed)))
+    samples = runner.field(rng.uniform(0, 10, 4), x, p)
+
+    count = _GROUPS * _EACH
+    x = (x0 + 0.01) * 10 ** rng.uniform(-3, 2, (count, len(x0)))
+    p = (fixed + 0.01) * 10 ** rng.uniform(-0.5, 0.5, (count, len(fixed)))
+    t = np.nan_to_num(runner.periods(p), posinf=1) * (np.arange(count) + rng.random(count)) / count
+    probes = np.nan_to_num(np.arcsinh(runner.field(t, x, p)), posinf=0, neginf=0)
+    weighted = probes @ rng.uniform(1, 2, len(x0))
+    return {
+        "field_samples": json.dumps(np.nan_to_num(samples).ravel().tolist()),
+        "field_probes": json.dumps(weighted.reshape(_GROUPS, _EACH).mean(axis=1).tolist()),
+    }
+
+
+def classify_as_sent(
+    setup: Setup, sent: dict[str, Any], values: Values, backend: Backend, monitor: Monitor
+) -> Table:
+    """On a worker, which imports a field by its name and may hold an older one."""
+    here = setup.describe("sweep", values.columns) | marks(setup, values.columns)
+    if not provenance.same_equations(sent, here):
+        raise RuntimeError(
+            "A Dask worker has other equations for this model than you have: its module was edited "
+            "after the worker imported it. Call client.restart(), and sweep again."
+        )
+    return classify(setup, values, backend, monitor)
+
+
+def reproduces(setup: Setup, stored: xr.Dataset, varied: Collection[str]) -> bool:
+    """Whether some stored equilibria and cycles come out the same again."""
+    regime = stored["regime"]
+    cells = np.flatnonzero(np.isin(regime.values, [Regime.EQUILIBRIUM, Regime.CYCLE]))
+    if not len(cells):
+        return True
+    cells = np.random.default_rng(0).permutation(cells)[:_RECOMPUTED]
+    places = zip(regime.dims, np.unravel_index(cells, regime.shape), strict=True)
+    old = stored.isel({dim: xr.DataArray(at, dims="picked") for dim, at in places})
+    values = Values(len(cells), {name: old[name].values for name in varied})
+    new = classify(setup, values, for_one_cell(), Monitor())
+    size = np.maximum(np.abs(old["maximum"].values), np.abs(old["minimum"].values))
+    moved = (np.abs(new["mean"] - old["mean"].values) > _MOVED * size + 1e-9).any(axis=1)
+    return bool(moved.sum() <= len(cells) // 16)  # a cell at a basin's edge may go either way

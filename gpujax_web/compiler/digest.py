@@ -1,0 +1,66 @@
+"""A hash of what a jaxpr computes, which is the same on every device and in every process."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
+# Names, placement, and rules of differentiation, which show in a jaxpr that has been differentiated.
+_IDLE = re.compile(r"name|.*shardings?|.*layouts|.*mesh|.*_thunk|jvp_jaxpr_fun|bwd|out_trees")
+
+
+def is_jaxpr(value: Any) -> bool:
+    return hasattr(getattr(value, "jaxpr", value), "eqns")
+
+
+def equations(closed: Any) -> Iterator[Any]:
+    """All of them, including those within others."""
+    for eqn in getattr(closed, "jaxpr", closed).eqns:
+        yield eqn
+        for inner in filter(is_jaxpr, jax.tree.leaves(eqn.params)):
+            yield from equations(inner)
+
+
+def digest(*things: Any) -> str:
+    """Of jaxprs, arrays, and anything with a steady ``repr``."""
+    known: dict[int, str] = {}
+
+    def of_jaxpr(closed: Any) -> str:
+        jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+
+        def atom(it: Any) -> str:
+            value = (
+                text(it.val) if isinstance(it, Literal) else numbers.setdefault(it, len(numbers))
+            )
+            return f"{value}:{getattr(it.aval, 'dtype', '')}{getattr(it.aval, 'shape', '')}"
+
+        parts = [*map(text, getattr(closed, "consts", ()))]
+        parts += map(atom, [*jaxpr.constvars, *jaxpr.invars])
+        for eqn in jaxpr.eqns:
+            params = {k: v for k, v in eqn.params.items() if not _IDLE.fullmatch(k)}
+            parts += [eqn.primitive.name, text(params), *map(atom, [*eqn.invars, *eqn.outvars])]
+        return hashlib.sha256(" ".join([*parts, *map(atom, jaxpr.outvars)]).encode()).hexdigest()
+
+    def text(value: Any) -> str:
+        if is_jaxpr(value):
+            if id(value) not in known:
+                known[id(value)] = of_jaxpr(value)
+            return known[id(value)]
+        if isinstance(value, Mapping):
+            return text(sorted(value.items()))
+        if isinstance(value, tuple | list):
+            return f"({','.join(map(text, value))})"
+        if hasattr(value, "shape") and hasattr(value, "__array__"):
+            if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+                value = jax.random.key_data(value)
+            return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
+        return _ADDRESS.sub("", repr(value))
+
+    return hashlib.sha256(text(things).encode()).hexdigest()

@@ -1,0 +1,172 @@
+"""Reading and writing arrays by index. A fixed index is plain wiring, and a computed one a choice."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpujax_web.compiler.graph import F64, I32, Graph, Table, Term, each, where
+from gpujax_web.compiler.pointwise import choice, converted
+
+_FEW = 6  # entries, among which comparing is quicker than a look-up in memory
+_BUCKETS = 4  # for each entry of a sorted table, so that few of them share one
+
+
+def look_up(values: np.ndarray, index: Term) -> Term:
+    """An entry of a constant table. The index must lie within it."""
+    kept = values.astype(values.dtype if values.dtype.itemsize >= 4 else I32)
+    return index.graph.table(Table(kept.tobytes(), kept.dtype), index).astype(values.dtype)
+
+
+def _pick(candidates: np.ndarray, index: Term) -> int:
+    graph = index.graph
+    known = graph.known(candidates)
+    if known is not None and len(known) > _FEW:
+        return look_up(known, index).index
+    return choice(index, *(Term(graph, value) for value in candidates.tolist())).index
+
+
+class _Window(NamedTuple):
+    """Where a slice may lie."""
+
+    places: np.ndarray  # positions in the flat array: a slice for each value of ``which``
+    which: Term
+    inside: Term  # whether the start needed no clamping
+
+
+def _window(graph: Graph, shape: Sequence[int], starts: Sequence[Any], sizes: Any) -> _Window:
+    """Each start is a number or a ``Term``."""
+    index, inside = (
+        Term(graph, graph.constant(0, I32)),
+        Term(graph, graph.constant(1, np.dtype("?"))),
+    )
+    strides = [math.prod(shape[d + 1 :]) for d in range(len(shape))]
+    corners = np.zeros(1, int)
+    for start, extent, size, stride in zip(starts, shape, sizes, strides, strict=True):
+        start, last = index.like(start), extent - size
+        inside &= start.op("ge", 0) & start.op("le", last)
+        start = start.clip(0, last).astype(I32)
+        if start.index in graph.constants:
+            corners = corners + stride * int(graph.constants[start.index])
+        else:
+            index = start if len(corners) == 1 else index * (last + 1) + start
+            corners = np.add.outer(corners, stride * np.arange(last + 1)).ravel()
+    within = np.tensordot(np.array(strides, int), np.indices(sizes), 1)
+    return _Window(np.add.outer(corners, within), index, inside)
+
+
+def _read(array: np.ndarray, window: _Window) -> np.ndarray:
+    candidates = array.ravel()[window.places]
+    columns = candidates.reshape(len(candidates), -1).T
+    return np.array([_pick(c, window.which) for c in columns], int).reshape(candidates.shape[1:])
+
+
+def _write(
+    flat: list[int], window: _Window, update: np.ndarray, combine: Callable[[int, int], int]
+) -> None:
+    graph = window.which.graph
+    for number, places in enumerate(window.places):
+        here = (window.which.eq(number) & window.inside).index
+        for place, value in zip(np.ravel(places).tolist(), update.ravel().tolist(), strict=True):
+            flat[place] = graph.apply("select", here, combine(flat[place], value), flat[place])
+
+
+def _clamped(window: _Window) -> _Window:
+    return window._replace(inside=window.inside.like(True))
+
+
+def dynamic_slice(graph: Graph, array: np.ndarray, *starts: Any, slice_sizes: Any) -> np.ndarray:
+    corner = [Term(graph, int(start)) for start in starts]
+    return _read(array, _window(graph, array.shape, corner, slice_sizes))
+
+
+def dynamic_update_slice(graph: Graph, array: np.ndarray, update: Any, *starts: Any) -> np.ndarray:
+    corner, flat = [Term(graph, int(start)) for start in starts], array.ravel().tolist()
+    _write(
+        flat, _clamped(_window(graph, array.shape, corner, update.shape)), update, lambda _, b: b
+    )
+    return np.array(flat, int).reshape(array.shape)
+
+
+def _windows(
+    graph: Graph, shape: Any, indices: np.ndarray, sizes: Any, indexed: Any, batched: Any
+) -> Iterator[tuple[tuple[int, ...], _Window]]:
+    """A window for each index vector. ``batched`` pairs axes of the array and of the indices."""
+    for at in np.ndindex(indices.shape[:-1]):
+        starts: dict[int, Any] = {axis: at[other] for axis, other in batched}
+        starts |= {axis: Term(graph, int(v)) for axis, v in zip(indexed, indices[at], strict=True)}
+        yield at, _window(graph, shape, [starts.get(d, 0) for d in range(len(shape))], sizes)
+
+
+def gather(graph: Graph, array: np.ndarray, indices: np.ndarray, **params: Any) -> np.ndarray:
+    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    batched = list(
+        zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    )
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    kept = [size for axis, size in enumerate(sizes) if axis not in dropped]
+    out = np.empty((*indices.shape[:-1], *kept), int)
+    for at, window in _windows(
+        graph, array.shape, indices, sizes, numbers.start_index_map, batched
+    ):
+        part = _read(array, window).reshape(kept)
+        if params["mode"].name == "FILL_OR_DROP":
+            fill, inside = params["fill_value"], window.inside
+            part = each(lambda v: where(inside, Term(graph, v), fill).index, part)  # noqa: B023
+        out[at] = part
+    return np.moveaxis(out, range(indices.ndim - 1, out.ndim), numbers.offset_dims)
+
+
+def scatter(
+    graph: Graph, args: Sequence[np.ndarray], params: Any, combine: Callable[[int, int], int]
+) -> np.ndarray:
+    (array, indices, updates), numbers = args, params["dimension_numbers"]
+    batched = list(
+        zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
+    )
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    lengths = iter(updates.shape[axis] for axis in numbers.update_window_dims)
+    sizes = [1 if axis in dropped else next(lengths) for axis in range(array.ndim)]
+    updates = np.moveaxis(
+        updates, numbers.update_window_dims, range(indices.ndim - 1, updates.ndim)
+    )
+    flat, indexed = array.ravel().tolist(), numbers.scatter_dims_to_operand_dims
+    for at, window in _windows(graph, array.shape, indices, sizes, indexed, batched):
+        window = _clamped(window) if params["mode"].name == "CLIP" else window
+        _write(flat, window, np.asarray(updates[at]), combine)
+    return np.array(flat, int).reshape(array.shape)
+
+
+def pad(graph: Graph, array: np.ndarray, fill: np.ndarray, padding_config: Any) -> np.ndarray:
+    for axis, (before, after, between) in enumerate(padding_config):
+        size = array.shape[axis]
+        source = np.arange(before + size + after + between * max(size - 1, 0)) - before
+        entry, gap = np.divmod(source, between + 1)
+        edge = np.full((*array.shape[:axis], 1, *array.shape[axis + 1 :]), fill)
+        wanted = np.where((gap == 0) & (entry >= 0) & (entry < size), entry, size)
+        array = np.concatenate([array, edge], axis).take(wanted, axis)
+    return array
+
+
+def search_sorted(table: np.ndarray, x: Term, right: bool) -> Term:
+    """How many entries lie below ``x``, or also at it. NaN lies above all."""
+    graph, before = x.graph, "lt" if right else "le"
+    known = graph.known(table)
+    if known is None or len(known) <= _FEW or not 0 < known[-1] - known[0] < np.inf:
+        counted = (x.op(before, Term(graph, entry)).astype(F64) for entry in table.tolist())
+        return (len(table) - sum(counted, x.astype(F64).like(0))).astype(I32)
+    # An even grid of buckets gives the neighbourhood, and bisection the rest.
+    count, low = _BUCKETS * len(known), float(known[0])
+    width = (float(known[-1]) - low) / count
+    bucket = ((x.astype(F64) - low) * (1 / width)).clip(0, count)
+    edges = low + width * np.arange(count + 1)
+    first, last = (np.searchsorted(known, edges + width * shift) for shift in (-0.5, 1.5))
+    index = look_up(first.astype(I32), converted(bucket, I32))
+    reach = int((last - first).max()).bit_length()
+    padded = np.append(known, np.repeat(known[-1:], 2**reach))
+    for stride in (2**k for k in reversed(range(reach))):
+        index = where(x.op(before, look_up(padded[stride - 1 :], index)), index, index + stride)
+    return where(x.eq(x), index.op("min", len(known)), len(known))

@@ -1,0 +1,173 @@
+"""Products, reductions, sorting and linear algebra, written out for small arrays."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpujax_web.compiler.graph import BOOL, I32, Graph, Node, Product, Table, Term, each, where
+
+# A matrix with this many entries, of which this share is not 0, multiplies in a loop. Written out,
+# its code would grow as the square of the species.
+_LOOPED, _DENSE = 256, 0.3
+
+
+def reduce(graph: Graph, op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    moved = np.moveaxis(array, tuple(axes), tuple(range(len(axes))))
+    parts = moved.reshape(math.prod(moved.shape[: len(axes)]), *moved.shape[len(axes) :])
+    return functools.reduce(lambda a, b: each(functools.partial(graph.apply, op), a, b), parts)
+
+
+def accumulate(graph: Graph, op: str, array: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
+    order = slice(None, None, -1 if reverse else 1)
+    combine = functools.partial(each, functools.partial(graph.apply, op))
+    totals = itertools.accumulate(np.moveaxis(array, axis, 0)[order], combine)
+    return np.moveaxis(np.array(list(totals), int)[order], 0, axis)
+
+
+def _looped(graph: Graph, matrix: np.ndarray) -> Product | None:
+    """A large, dense matrix of constants, or one that lies evenly spaced in memory."""
+    if matrix.size < _LOOPED or min(matrix.shape) < 2 or graph.dtype(matrix[0, 0]).kind != "f":
+        return None
+    (rows, columns), dtype = matrix.shape, graph.dtype(matrix[0, 0])
+    if (known := graph.known(matrix)) is not None:
+        dense = np.count_nonzero(known) > _DENSE * known.size
+        table = Table(known.tobytes(), dtype)
+        return Product(dtype, rows, columns, table, 0, columns, 1) if dense else None
+    nodes = [graph.nodes[value] for value in matrix.ravel().tolist()]
+    if not graph.subroutine or any(node.op != "load" for node in nodes):
+        return None
+    slots = np.reshape([node.detail for node in nodes], matrix.shape)
+    first, down, along = (
+        int(slots[0, 0]),
+        int(slots[1, 0] - slots[0, 0]),
+        int(slots[0, 1] - slots[0, 0]),
+    )
+    even = (slots == first + np.add.outer(down * np.arange(rows), along * np.arange(columns))).all()
+    return Product(dtype, rows, columns, None, first, down, along) if even else None
+
+
+def _times(graph: Graph, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``left @ right.T``."""
+
+    def product(a: int, b: int) -> int:  # the zeros of a fixed, sparse matrix cost nothing
+        zero = 0 in (graph.constants.get(a), graph.constants.get(b))
+        return graph.like(0, a) if zero else graph.apply("mul", a, b)
+
+    if len(left) < len(right):
+        return _times(graph, right, left).T
+    if not (loop := _looped(graph, left)):
+        return reduce(graph, "add", each(product, left[:, None], right[None]), [2])
+    slots, columns = range(loop.columns, loop.columns + loop.rows), []
+    for vector in right.tolist():  # a call's results are read before the next call
+        call = graph.add(Node("call", BOOL, tuple(vector), loop))
+        columns.append([graph.add(Node("result", loop.dtype, (call,), slot)) for slot in slots])
+    return np.transpose(columns)
+
+
+def dot(graph: Graph, args: Sequence[np.ndarray], dimensions: Any, out: Any) -> np.ndarray:
+    def arranged(array: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
+        free = [d for d in range(array.ndim) if d not in (*summed, *batch)]
+        sizes = [math.prod(array.shape[d] for d in group) for group in (batch, free, summed)]
+        if graph.dtype(array.flat[0]) != out.dtype:
+            array = each(lambda x: graph.apply("convert", x, dtype=out.dtype), array)
+        return array.transpose([*batch, *free, *summed]).reshape(sizes)
+
+    if not args[0].size:
+        return np.full(out.shape, graph.constant(0, out.dtype))
+    pairs = zip(*map(arranged, args, *dimensions), strict=True)
+    return np.array([_times(graph, left, right) for left, right in pairs]).reshape(out.shape)
+
+
+def _on_terms(graph: Graph, function: Callable[..., Any], rank: int, *arrays: Any) -> list[Any]:
+    """Apply a function of nested lists of ``Term`` to the last ``rank`` axes of some arrays."""
+    wrap, unwrap = np.vectorize(lambda v: Term(graph, v), [object]), np.vectorize(lambda t: t.index)
+    batch = arrays[0].shape[: arrays[0].ndim - rank]
+    found = [function(*(wrap(a[at]).tolist() for a in arrays)) for at in np.ndindex(batch)]
+    parts = (unwrap(np.array(part, object)) for part in zip(*found, strict=True))
+    return [part.reshape(batch + part.shape[1:]) for part in parts]
+
+
+def _exchange(which: Term, a: list[Term], b: list[Term]) -> None:
+    for k, (x, y) in enumerate(zip(a, b, strict=True)):
+        a[k], b[k] = where(which, y, x), where(which, x, y)
+
+
+def _precedes(a: Term, b: Term) -> Term:
+    return (a < b) | (a.eq(a) & b.op("ne", b))  # NaN comes last
+
+
+def sort(graph: Graph, arrays: Sequence[np.ndarray], axis: int, keys: int) -> list[np.ndarray]:
+    """By exchanges between neighbours, which keeps equal entries in order."""
+
+    def ordered(*columns: list[Term]) -> Any:
+        rows = [list(row) for row in zip(*columns, strict=True)]
+        for sweep in range(len(rows)):
+            for a, b in zip(rows[sweep % 2 :: 2], rows[sweep % 2 + 1 :: 2], strict=False):
+                wrong = _precedes(b[keys - 1], a[keys - 1])
+                for k in reversed(range(keys - 1)):
+                    wrong = _precedes(b[k], a[k]) | (wrong & _precedes(a[k], b[k]).op("xor", True))
+                _exchange(wrong, a, b)
+        return list(zip(*rows, strict=True))
+
+    moved = (np.moveaxis(array, axis, -1) for array in arrays)
+    return [np.moveaxis(array, -1, axis) for array in _on_terms(graph, ordered, 1, *moved)]
+
+
+def position(graph: Graph, array: np.ndarray, axis: int, better: str, dtype: Any) -> np.ndarray:
+    """Of the first greatest (``"gt"``) or least (``"lt"``) entry, or of the first NaN."""
+
+    def find(row: list[Term]) -> Any:
+        best, at = row[0], Term(graph, graph.constant(0, dtype))
+        for number, x in enumerate(row[1:], 1):
+            new = x.op(better, best) | (best.eq(best) & x.op("ne", x))
+            best, at = where(new, x, best), where(new, number, at)
+        return [at]
+
+    return _on_terms(graph, find, 1, np.moveaxis(array, axis, -1))[0]
+
+
+def lu(graph: Graph, array: np.ndarray) -> list[np.ndarray]:
+    """The factors, pivots and permutation, by LAPACK's partial pivoting."""
+
+    def factor(rows: list[list[Term]]) -> Any:
+        width, pivots = len(rows[0]), []
+        for number, row in enumerate(rows):
+            row.append(Term(graph, graph.constant(number, I32)))
+        for k in range(min(len(rows), width)):
+            best, pivot = abs(rows[k][k]), Term(graph, graph.constant(k, I32))
+            for i in range(k + 1, len(rows)):
+                larger = abs(rows[i][k]) > best
+                best, pivot = where(larger, abs(rows[i][k]), best), where(larger, i, pivot)
+            for i in range(k + 1, len(rows)):
+                _exchange(pivot.eq(i), rows[k], rows[i])
+            for row in rows[k + 1 :]:
+                row[k] = where(rows[k][k].eq(0), row[k], row[k] / rows[k][k])
+                row[k + 1 : width] = [row[j] - row[k] * rows[k][j] for j in range(k + 1, width)]
+            pivots.append(pivot)
+        return [row[:-1] for row in rows], pivots, [row[-1] for row in rows]
+
+    return _on_terms(graph, factor, 2, array)
+
+
+def triangular_solve(graph: Graph, a: np.ndarray, b: np.ndarray, **params: Any) -> np.ndarray:
+    flipped = params["transpose_a"] == params["left_side"]
+
+    def solve(matrix: list[list[Term]], x: list[list[Term]]) -> Any:
+        order = range(len(x))[:: 1 if params["lower"] != flipped else -1]
+        for count, i in enumerate(order):
+            for j in order[:count]:
+                x[i] = [u - matrix[i][j] * v for u, v in zip(x[i], x[j], strict=True)]
+            if not params["unit_diagonal"]:
+                x[i] = [u / matrix[i][i] for u in x[i]]
+        return [x]
+
+    a = a.swapaxes(-1, -2) if flipped else a
+    if params["left_side"]:
+        return _on_terms(graph, solve, 2, a, b)[0]
+    return _on_terms(graph, solve, 2, a, b.swapaxes(-1, -2))[0].swapaxes(-1, -2)
