@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.compiler.program import Program, Review, precision
 from gpujax_web.engine.health import status_of
-from gpujax_web.engine.observers import interpolate, turning_point
-from gpujax_web.engine.stepping import Motion, Start, Stepper, shape, start_shapes
+from gpujax_web.engine.observers import interpolate, turning_point, turns_at_a_jump
+from gpujax_web.engine.stepping import Motion, Start, Stepper, shape
+from gpujax_web.engine.system import System
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks
@@ -41,26 +43,30 @@ class _Event(NamedTuple):
     peak: Any
     trough: Any
     crossing: Any
-    y: Any  # each species at its turn, or the state at the crossing
+    high: Any  # each species at its peak, or the state at the crossing
+    low: Any
     final: Any
 
 
-def _crossing(wanted: _Wanted, before: Motion, after: Motion, h: Any) -> tuple[Any, Any]:
+def _crossing(
+    system: System, wanted: _Wanted, before: Motion, after: Motion, h: Any
+) -> tuple[Any, Any]:
     """Whether the step crossed the section in the right direction, and the state there."""
 
     def side(y: Any) -> Any:
-        return (wanted.across * y).sum() - wanted.level
+        return (wanted.across * system.wrapped(y - wanted.level)).sum()
 
     side0, side1 = side(before.y), side(after.y)
     share = side0 / (side0 - side1)
     for _ in range(6):
         share = jnp.clip(share + side(interpolate(before, after, h, share)) / (side0 - side1), 0, 1)
     crossed = ((side0 < 0) != (side1 < 0)) & (wanted.direction * (side1 - side0) >= 0)
+    crossed &= (jnp.abs(side1 - side0) < np.pi) | ~(wanted.across * system.angles).any()
     return crossed, jnp.where(wanted.across > 0, wanted.level, interpolate(before, after, h, share))
 
 
 def _events(stepper: Stepper) -> Program:
-    n = stepper.system.n
+    n, stepper = stepper.system.n, dataclasses.replace(stepper, exact_tangents=False)
 
     def begin(wanted: _Wanted) -> Any:
         v = Trajectory.begin(stepper, wanted.start, wanted.start.transient + wanted.start.window)
@@ -68,25 +74,31 @@ def _events(stepper: Stepper) -> Program:
 
     def review(state: Any) -> Review:
         v, before, wanted, counts = state
-        h, on_section = v.m.elapsed, wanted.across.sum() > 0
+        stepped, on_section = v.m, wanted.across.sum() > 0
         v, problem, _ = v.review(stepper)
         room = (before.t >= v.start.transient) & (counts < wanted.points)
-        rising, risen = before.g > 0, v.m.g > 0
-        peak, trough = room & ~on_section & jnp.stack([rising & ~risen, ~rising & risen])
-        crossed, point = _crossing(wanted, before, v.m, h)
+        rising, risen, h = before.g > 0, stepped.g > 0, stepped.elapsed
+        turns = jnp.stack([rising & ~risen, ~rising & risen])
+        high = low = turning_point(before, stepped, h)
+        if stepper.stops:
+            high = jnp.where(turns[0], high, jnp.maximum(stepped.y, v.m.y))
+            low = jnp.where(turns[1], low, jnp.minimum(stepped.y, v.m.y))
+            turns |= jnp.stack(turns_at_a_jump(stepped, v.m))
+        peak, trough = room & ~on_section & turns
+        crossed, point = _crossing(stepper.system, wanted, before, stepped, h)
         crossed &= room[0, 0] & on_section
-        y = jnp.where(on_section, point, turning_point(before, v.m, h))
+        high = jnp.where(on_section, point, high)
         counts += jnp.stack([peak, trough]) | crossed
         done = v.arrived | (problem > 0) | (counts >= wanted.points).all()
         v = v.towards(stepper, v.until)
-        row = _Event(problem, peak, trough, crossed, y, v.m.y)
+        row = _Event(problem, peak, trough, crossed, high, low, v.m.y)
         return Review((v, v.m, wanted, counts), row, (peak | trough).any() | crossed, done)
 
-    inputs = _Wanted(start_shapes(stepper.system), shape(n), shape(), shape(), shape())
+    inputs = _Wanted(stepper.inputs, shape(n), shape(), shape(), shape())
     return Program(inputs, begin, lambda s: (s[0].step(stepper), *s[1:]), review, 1)
 
 
-def _levels(model: Model, values: Values, level: Any) -> np.ndarray:
+def _levels(model: Model, values: Values, level: Any, density: bool) -> np.ndarray:
     """The section's level in each cell, in the engine's coordinates. NaN is never crossed."""
     if callable(level):
         with precision():
@@ -95,9 +107,9 @@ def _levels(model: Model, values: Values, level: Any) -> np.ndarray:
                 [float(level(dict(zip(model.params, p, strict=True)))) for p in cells]
             )
     else:
-        lowest = 0 if model.positive else -np.inf
+        lowest = 0 if density else -np.inf
         levels = np.full(values.count, checks.number("The section's level", level, above=lowest))
-    return np.log(np.where(levels > 0, levels, np.nan)) if model.positive else levels
+    return np.log(np.where(levels > 0, levels, np.nan)) if density else levels
 
 
 def _padded(cell: np.ndarray, values: np.ndarray, count: int, points: int) -> np.ndarray:
@@ -112,14 +124,17 @@ def _collect(runner: Runner, wanted: _Wanted, points: int) -> dict[str, np.ndarr
     rows = runner.integrate(_events, wanted)
     (cell, events), last = rows, rows.last
     status = status_of(events.trouble[last])
-    x, final = (runner.system.to_states(y) for y in (events.y, events.final[last]))
+    system = runner.system
+    high, low, final = (
+        system.to_states(system.wrapped(y)) for y in (events.high, events.low, events.final[last])
+    )
     if wanted.across.any():
-        marks = {"crossings": np.broadcast_to(events.crossing[:, None], x.shape)}
+        marks = {"crossings": np.broadcast_to(events.crossing[:, None], high.shape)}
     else:
         marks = {"maxima": events.peak, "minima": events.trough}
     found = {"status": status}
     for name, marked in marks.items():
-        columns = zip(marked.T > 0, x.T, strict=True)
+        columns = zip(marked.T > 0, (low if name == "minima" else high).T, strict=True)
         table = np.stack([_padded(cell[m], v[m], len(last), points) for m, v in columns], axis=1)
         if name != "crossings":  # a species that never turns is shown where it ends
             table[..., 0] = np.where(np.isnan(table[..., 0]), final, table[..., 0])
@@ -188,7 +203,7 @@ def bifurcation(
 
     def block(runner: Runner, values: Values) -> dict[str, np.ndarray]:
         each = np.ones(values.count)
-        levels = _levels(model, values, level)
+        levels = _levels(model, values, level, bool(across @ runner.system.densities))
         wanted = _Wanted(
             runner.starts(values), np.outer(each, across), levels, direction * each, points * each
         )

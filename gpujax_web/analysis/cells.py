@@ -79,7 +79,7 @@ def checked_axis(
             f"{name!r} is both varied and fixed. Remove it from params or from the axes."
         )
     array = checks.vector(f"The axis {name!r}", values)
-    if name not in model.params and model.positive:
+    if name not in model.params and model.positive and name[3:] not in model.signed:
         checks.densities(f"The axis {name!r}", array)
     if name == model.forcing_period:
         checks.number(f"The forcing_period {name!r}", array.min(), above=0)

@@ -9,15 +9,21 @@ import numpy as np
 
 from gpujax_web.analysis.cells import Values, start_axes
 from gpujax_web.analysis.runner import Runner
+from gpujax_web.analysis.second_look import Outcome, examine, labelled
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.compiler.program import take
-from gpujax_web.engine.stepping import Stepper
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.regimes.follow import Answer, Question, follow
-from gpujax_web.regimes.labels import Table, differ, label
+from gpujax_web.regimes import conserved
+from gpujax_web.regimes.follow import Question, follow
+from gpujax_web.regimes.labels import Table, differ
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import Regime
+
+_EMPTIED = (
+    "In some cells the equations take a density through 0, as a constant harvest does. It is held there "
+    "and counts as extinct. If it may be negative, pass signed={} to gw.Model."
+)
 
 
 def classify(setup: Setup, values: Values, backend: Backend, monitor: Monitor) -> Table:
@@ -25,8 +31,8 @@ def classify(setup: Setup, values: Values, backend: Backend, monitor: Monitor) -
     if setup.starts is None:
         return _from_one_start(runner, values)
     tables = []
-    for x0 in setup.starts:
-        columns = values.columns | dict(zip(start_axes(setup.model), x0, strict=True))
+    for x0 in _starts_by_cell(runner, values):
+        columns = values.columns | dict(zip(start_axes(setup.model), x0.T, strict=True))
         tables.append(_from_one_start(runner, Values(values.count, columns)))
         runner = runner.uncounted()
     differing = [differ(a, b) for a, b in itertools.combinations(tables, 2)]
@@ -37,37 +43,41 @@ def classify(setup: Setup, values: Values, backend: Backend, monitor: Monitor) -
     }
 
 
+def _starts_by_cell(runner: Runner, values: Values) -> list[np.ndarray]:
+    """Starts that share their totals at the model's own parameters do so in every cell."""
+    starts, params = runner.setup.starts, runner.model.params
+    each = [np.tile(x0, (values.count, 1)) for x0 in starts]
+    usual = starts @ runner.totals(starts[:1], Values(1, {}).table(params))[0].T
+    if not usual.size or not np.allclose(usual, usual[0], 1e-9):
+        return each
+    weights = runner.totals(each[0], values.table(params))
+    return [conserved.moved(weights, x, each[0], runner.system.densities) for x in each]
+
+
 def _from_one_start(runner: Runner, values: Values) -> Table:
-    setup, threshold = runner.setup, runner.model.extinction_threshold
+    setup, threshold, start = runner.setup, runner.model.extinction_threshold, runner.starts(values)
     question = Question(
-        start=runner.starts(values),
+        start=start,
+        top=runner.system.by_kind(start.y, np.abs(start.y)),
         log_threshold=np.full(values.count, math.log(threshold) if threshold else -math.inf),
         shortcuts=np.full(values.count, float(bool(setup.shortcuts))),
     )
-    if setup.dtype == "float64":
-        return _in_double(runner, question)
-    answer = runner.run(follow, question, Stepper(setup.single, setup.method)).values
-    table = label(runner.system, runner.on_cpu().linearise, question, answer)
+    single = setup.dtype == "float32" and runner.system.anatomy.smooth
+    outcome = (_in_single if single else examine)(runner, question)
+    emptied = runner.system.absent(outcome.answer.y) & ~runner.system.absent(start.y)
+    if (emptied := emptied[outcome.answer.trouble == 0].any(axis=0)).any():
+        runner.monitor.notice(_EMPTIED.format(np.array(runner.model.species)[emptied].tolist()))
+    return outcome.table
+
+
+def _in_single(runner: Runner, question: Question) -> Outcome:
+    answer = runner.run(follow, question, runner.stepper(question, runner.setup.single)).values
+    outcome = labelled(runner, question, answer)
     # What took more than one window hangs on small drifts, which rounding could have caused.
-    doubtful = (table["regime"] >= Regime.UNDECIDED) | (answer.window_length > setup.model.window)
+    doubtful = (outcome.table["regime"] >= Regime.UNDECIDED) | (
+        answer.window_length > runner.model.window
+    )
+    doubtful |= np.isin(answer.verdict, [Verdict.CYCLE, Verdict.TORUS])
     if doubtful.any():
-        _update(table, doubtful, _in_double(runner.uncounted(), take(question, doubtful)))
-    return table
-
-
-def _in_double(runner: Runner, question: Question) -> Table:
-    answer: Answer = runner.integrate(follow, question).values
-    table = label(runner.system, runner.on_cpu().linearise, question, answer)
-    # These only paused: at a saddle, or in a drift too slow to see.
-    paused = (answer.verdict == Verdict.REST) & (table["regime"] == Regime.UNDECIDED)
-    paused &= question.shortcuts > 0
-    if paused.any():
-        again = take(question, paused)._replace(shortcuts=np.zeros(paused.sum()))
-        _update(table, paused, _in_double(runner.uncounted(), again))
-    return table
-
-
-def _update(table: Table, cells: np.ndarray, again: Table) -> None:
-    again["steps"] = again["steps"] + table["steps"][cells]
-    for name, values in again.items():
-        table[name][cells] = values
+        outcome.update(doubtful, examine(runner.uncounted(), take(question, doubtful)))
+    return outcome

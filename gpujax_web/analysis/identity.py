@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpujax_web.analysis.advice import pick
 from gpujax_web.analysis.cells import Values
 from gpujax_web.analysis.classify import classify
 from gpujax_web.analysis.runner import Runner
@@ -65,8 +66,7 @@ def reproduces(setup: Setup, stored: xr.Dataset, varied: Collection[str]) -> boo
     if not len(cells):
         return True
     cells = np.random.default_rng(0).permutation(cells)[:_RECOMPUTED]
-    places = zip(regime.dims, np.unravel_index(cells, regime.shape), strict=True)
-    old = stored.isel({dim: xr.DataArray(at, dims="picked") for dim, at in places})
+    old = pick(stored, cells)
     values = Values(len(cells), {name: old[name].values for name in varied})
     new = classify(setup, values, for_one_cell(), Monitor())
     size = np.maximum(np.abs(old["maximum"].values), np.abs(old["minimum"].values))

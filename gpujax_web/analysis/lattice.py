@@ -36,7 +36,9 @@ class Lattice:
             values = self.cells.values(np.arange(first, min(first + size, count)))
             results[first] = work(Runner(self.setup, backend, self.monitor), values)
 
-        self.setup.system  # noqa: B018 (traced here once, and not in each thread)
+        Runner(
+            self.setup
+        ).check_angles()  # which also traces the field once, and not in each thread
         blocks.share(compute, list(range(0, count, size)), self.backends, self.monitor)
         return [results[first] for first in sorted(results)]
 

@@ -2,66 +2,143 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpujax_web.analysis.runner import Runner
-from gpujax_web.regimes import rest
+from gpujax_web.compiler.program import take
+from gpujax_web.regimes import conserved, rest
 
 _ITERATIONS = 40
+_NEAR, _FAR = (-2, 1.5), (-3, 6)  # decades from x0 within which guesses lie
+_SOFTNESS = 0.3 ** np.arange(1, 14)  # Newton's method follows a root as switches sharpen
+_SAME = 1e-5  # two roots that differ by less than this share are one
+
+
+class Problem(NamedTuple):
+    """A row for each cell."""
+
+    p: np.ndarray
+    x0: np.ndarray
+    totals: np.ndarray
+
+
+def linearised(
+    runner: Runner, problem: Problem, x: np.ndarray, free: np.ndarray, softness: float = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rates of change and their Jacobian, held to the start's totals."""
+    return conserved.held(
+        problem.totals, problem.x0, x, free, *runner.linearise(0.0, x, problem.p, softness)
+    )
 
 
 @np.errstate(all="ignore")
 def refine(
-    runner: Runner, x: np.ndarray, p: np.ndarray, present: np.ndarray, *, any_sign: bool
+    runner: Runner,
+    problem: Problem,
+    x: np.ndarray,
+    present: np.ndarray,
+    *,
+    any_sign: bool,
+    softness: float = 0,
 ) -> np.ndarray:
     """The equilibrium that Newton's method reaches from each row of ``x``, or NaN."""
-    positive, free = runner.model.positive, np.broadcast_to(present, x.shape)
+    densities, free = runner.system.densities, np.broadcast_to(present, x.shape)
 
     def linearise(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        f, jacobian = runner.linearise(0.0, x, p[rows])
-        if positive:  # solve f/x = 0, which has no root at which a present species is 0
-            jacobian = jacobian - np.where(present, f / x, 0)[..., None] * np.eye(len(present))
-        return f, jacobian
+        f, jacobian = linearised(runner, take(problem, rows), x, free[rows], softness)
+        # Solve f/x = 0, which has no root at which a present species is 0.
+        own = np.where(present & densities, f / x, 0)
+        return f, jacobian - own[..., None] * np.eye(len(present))
 
-    sizes = np.abs(x) + 1e-3 * (not positive)
-    x, found = rest.newton(
-        linearise, np.where(free, x, 0), free, sizes * (1 if any_sign else np.nan), _ITERATIONS
+    sizes = np.abs(x) + 1e-3 * ~densities
+    fixed = np.where(densities & (not any_sign), np.nan, sizes)
+    x, found = rest.newton(linearise, np.where(free, x, 0), free, fixed, _ITERATIONS)
+    if softness:
+        return np.where(found[:, None], x, np.nan)
+    if not present.all():
+        f, _ = runner.linearise(0.0, x[found], problem.p[found])
+        found[found] = (present | (np.abs(f) < 1e-80)).all(axis=1)  # nothing flows into the absent
+    found &= (~(free & densities) | (np.abs(x) > 1e-9 * sizes) | (not any_sign)).all(axis=1)
+    excess = np.abs(problem.totals @ (x - problem.x0)[..., None])
+    found &= (excess <= _SAME * np.abs(problem.totals) @ np.abs(problem.x0)[..., None] + 1e-12).all(
+        axis=(1, 2)
     )
-    if positive:
-        f, _ = runner.linearise(0.0, x, p)
-        found &= (free | (np.abs(f) < 1e-80)).all(axis=1)  # nothing flows into the absent
-        if any_sign:
-            found &= (~free | (np.abs(x) > 1e-9 * sizes)).all(axis=1)
-    return np.where(found[:, None], x, np.nan)
+    return np.where(found[:, None], runner.system.wrapped(x), np.nan)
 
 
-def search(runner: Runner, p: np.ndarray, present: np.ndarray, guesses: int) -> np.ndarray:
-    """Distinct equilibria, by cell, rank and species: feasible ones first, then NaN."""
-    model, n, rng = runner.model, len(present), np.random.default_rng(0)
+def is_possible(runner: Runner, problem: Problem, present: np.ndarray) -> bool:
+    """Not if there is always flow into one of the absent species."""
+    x = np.where(present, np.abs(problem.x0) + 0.1, 0)
+    f = np.minimum(*(runner.field(0.0, factor * x, problem.p) for factor in (1e-6, 1e3)))
+    return bool((present | ~(f > 1e-80)).all(axis=1).any())
+
+
+def _guesses(runner: Runner, count: int, decades: tuple[float, float]) -> np.ndarray:
+    system, x0, rng = runner.system, np.array(runner.model.x0), np.random.default_rng(0)
+    typical = np.where(x0 != 0, np.abs(x0), np.abs(x0).max() or 1)
+    # One in each of equal parts of the range, for each state.
+    shares = rng.permuted(
+        (np.arange(count)[:, None] + rng.random((count, len(x0)))) / count, axis=0
+    )
+    spread = typical * 10 ** (decades[0] + shares * (decades[1] - decades[0]))
+    spread = np.where(system.angles, np.pi * shares, spread)
+    signs = np.where(system.densities, 1, rng.choice([-1, 1], spread.shape))
+    first = np.where(system.densities, typical, x0)
+    mirrored = np.where(system.densities, spread[::-1], -spread * signs)[
+        : count * (not system.densities.all())
+    ]
+    return np.vstack([first, spread * signs, mirrored])
+
+
+def search(
+    runner: Runner, problem: Problem, present: np.ndarray, guesses: int, hints: np.ndarray
+) -> np.ndarray:
+    """Distinct equilibria, by cell, rank and species: feasible ones first, then NaN.
+
+    ``hints`` has further guesses for each cell.
+    """
+    system, (count, n) = runner.system, problem.x0.shape
     guesses = max(1, guesses * present.sum() // n)
-    x0 = np.abs(model.x0)
-    typical = np.where(x0 > 0, x0, x0.max() or 1)
-    spread = typical * 10 ** rng.uniform(-2, 1.5, (guesses, n))
 
-    def from_each(starts: np.ndarray, any_sign: bool) -> np.ndarray:
-        x, each = np.tile(starts, (len(p), 1)), np.repeat(p, len(starts), axis=0)
-        return refine(runner, x, each, present, any_sign=any_sign).reshape(len(p), -1, n)
+    def from_each(starts: np.ndarray, any_sign: bool = False, softness: float = 0) -> np.ndarray:
+        starts = np.broadcast_to(starts, (count, *starts.shape[-2:]))
+        each = take(problem, np.repeat(np.arange(count), starts.shape[1]))
+        return refine(
+            runner, each, starts.reshape(-1, n), present, any_sign=any_sign, softness=softness
+        ).reshape(starts.shape)
 
-    if model.positive:
-        starts = np.vstack([typical, spread[1:]])
-        roots = np.hstack([from_each(starts, False), from_each(starts[: 1 + guesses // 4], True)])
-    else:
-        signs = rng.choice([-1, 1], (guesses, n))
-        roots = from_each(np.vstack([model.x0, spread * signs, -spread * signs]), True)
+    near = _guesses(runner, guesses, _NEAR)
+    found = [
+        from_each(near),
+        from_each(_guesses(runner, guesses, _FAR)[1:]),
+        from_each(hints),
+    ]
+    if system.anatomy.sides:
+        x = np.hstack([hints, np.broadcast_to(near, (count, *near.shape))])
+        for softness in _SOFTNESS:
+            x = from_each(x, softness=softness)
+        found.append(from_each(x))
+    if system.densities.any():
+        found.append(from_each(near[: 1 + guesses // 4], any_sign=True))
+    roots = _distinct(runner, np.hstack(found), present)
+    # A root that repels Newton's method from afar often lies between two others.
+    if roots.shape[1] > 1:
+        between = [share * roots[:, 1:] + (1 - share) * roots[:, :-1] for share in (0.1, 0.5, 0.9)]
+        roots = _distinct(runner, np.hstack([roots, from_each(np.hstack(between))]), present)
+    return roots
+
+
+def _distinct(runner: Runner, roots: np.ndarray, present: np.ndarray) -> np.ndarray:
+    system = runner.system
     # Among signed states, differences count beside the largest; among densities, beside each.
-    sizes = (
-        np.abs(roots)
-        if model.positive
-        else np.abs(roots).max(axis=2, keepdims=True) + 1e-3 * typical
-    )
+    largest = np.abs(roots).max(axis=2, keepdims=True) + 1e-3 * (np.abs(runner.model.x0).max() or 1)
+    sizes = np.where(system.densities, np.abs(roots), np.where(system.angles, 1, largest))
     for k in range(1, roots.shape[1]):
-        same = (np.abs(roots[:, :k] - roots[:, k, None]) <= 1e-5 * sizes[:, k, None]).all(axis=2)
-        roots[same.any(axis=1), k] = np.nan
-    infeasible = (roots < 0).any(axis=2) & model.positive
+        apart = np.abs(system.wrapped(roots[:, :k] - roots[:, k, None]))
+        roots[(apart <= _SAME * sizes[:, k, None]).all(axis=2).any(axis=1), k] = np.nan
+    infeasible = ((roots < 0) & system.densities).any(axis=2)
     order = np.lexsort((roots[..., np.argmax(present)], infeasible, np.isnan(roots[..., 0])))
-    return np.take_along_axis(roots, order[..., None], axis=1)
+    most = np.isfinite(roots[..., 0]).sum(axis=1).max()
+    return np.take_along_axis(roots, order[:, :most, None], axis=1)

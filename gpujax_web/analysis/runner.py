@@ -17,13 +17,17 @@ from gpujax_web.engine import solvers
 from gpujax_web.engine.health import Trouble
 from gpujax_web.engine.probe import Point, Sample, linearise, rates
 from gpujax_web.engine.stepping import Start, Stepper
-from gpujax_web.engine.system import System
+from gpujax_web.engine.system import TURN, System
 from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.model.model import Model
+from gpujax_web.model.model import Model, densities_of
+from gpujax_web.regimes import conserved
 
 _TRACE = 1e-20  # where a density that starts at 0 and has inflow starts, beside the largest
 _NEARLY_ZERO = 1e-100
+# A switch's layer is this many times rtol wide, so that steps resolve it; within limits that keep
+# it clear of rounding, and its bias small.
+_LAYER, _THINNEST, _THICKEST = 10, 1e-7, 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,8 +60,12 @@ class Runner:
             reason := trust.objection(system, self.model, backend.on_cpu())
         ):
             self.monitor.notice(reason)
-            backend, system = backend.with_xla(), system.verbatim()
-            subject = Stepper(system, subject.method) if isinstance(subject, Stepper) else system
+            backend, system = backend.with_xla(), system.formed(verbatim=True)
+            subject = (
+                dataclasses.replace(subject, system=system)
+                if isinstance(subject, Stepper)
+                else system
+            )
         return backend.run(build, (subject, *rest), inputs, self.monitor)
 
     def periods(self, p: np.ndarray) -> np.ndarray:
@@ -69,19 +77,42 @@ class Runner:
 
     def field(self, t: Any, x: np.ndarray, p: np.ndarray) -> np.ndarray:
         """At each row of ``x``."""
-        points = Sample(np.broadcast_to(t, len(x)), x, p, np.zeros_like(x))
+        points = Sample(
+            np.broadcast_to(t, len(x)), x, self._layered(p, _THINNEST), np.zeros_like(x)
+        )
         return self.uncounted().run(rates, points, self.setup.plain).values[0]
+
+    def _layered(self, p: np.ndarray, width: float | None = None) -> np.ndarray:
+        """With the two further parameters of a field that has switches."""
+        if p.shape[1] == self.system.n_params:
+            return p
+        width = width or float(np.clip(_LAYER * self.setup.rtol, _THINNEST, _THICKEST))
+        unit = np.abs(self.model.x0)[~densities_of(self.model)].max(initial=0) or 1
+        return np.hstack([p, np.broadcast_to([width, unit], (len(p), 2))])
 
     def starts(self, values: Values) -> Start:
         """The engine's inputs for some cells."""
-        model = self.model
+        model, each = self.model, np.ones(values.count)
         p, x = values.table(model.params), values.table(start_axes(model))
-        period = self.periods(p)
-        settings = (period, model.transient, model.window, self.setup.rtol, self.setup.max_steps)
-        start = Start(x, p, *(np.broadcast_to(value, values.count) for value in settings))
-        if not model.positive:
-            return start
+        start = Start(
+            y=x, p=self._layered(p), period=self.periods(p), transient=model.transient * each,
+            window=model.window * each, rtol=self.setup.rtol * each,
+            max_steps=self.setup.max_steps * each, totals=self.totals(x, p),
+        )  # fmt: skip
         return start._replace(y=self.system.from_states(self._with_inflow(start)))
+
+    def totals(self, x0: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """The weights of each cell's conserved totals."""
+        system, side = self.system, self.on_cpu()
+        periods = np.nan_to_num(self.periods(p), posinf=self.model.transient + self.model.window)
+        # A short season could hide a leak from the points that are tried.
+        if system.anatomy.marks or system.n == 1 or (system.reads_time and not system.forced):
+            return np.zeros((len(p), 0, system.n))
+        return conserved.find(
+            lambda share, x, cells: side.field(share * periods[cells], x, p[cells]),
+            x0,
+            ~system.densities,
+        )
 
     def _with_inflow(self, start: Start) -> np.ndarray:
         """Zeros stay exactly 0, unless something can flow into them: those start as a trace."""
@@ -90,25 +121,31 @@ class Runner:
         tries = 64 if self.system.reads_time else 8
         factors = 10 ** rng.uniform(-1, 1, (tries, x.shape[1]))
         factors[0] = 1
-        cells = np.flatnonzero((x == 0).any(axis=1))
+        densities = self.system.densities
+        cells = np.flatnonzero(((x == 0) & densities).any(axis=1))
         while len(cells):
             fed = np.zeros(x[cells].shape, bool)
             for k, factor in enumerate(factors):
                 f, _ = self.on_cpu().linearise(
                     span[cells] * k / tries, x[cells] * factor, start.p[cells]
                 )
-                fed |= (x[cells] == 0) & (f > _NEARLY_ZERO * 1e20)
-            largest = x[cells].max(axis=1, keepdims=True)
+                fed |= (x[cells] == 0) & densities & (f > _NEARLY_ZERO * 1e20)
+            largest = (x[cells] * densities).max(axis=1, keepdims=True)
             x[cells] = np.where(fed, _TRACE * np.where(largest > 0, largest, 1), x[cells])
             cells = cells[fed.any(axis=1) & (x[cells] == 0).any(axis=1)]
         return x
 
-    def linearise(self, t: Any, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The field and its Jacobian at each row of ``x``. Where zeros give 0/0, just beside it."""
-        n = x.shape[1]
+    def linearise(
+        self, t: Any, x: np.ndarray, p: np.ndarray, softness: float = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The field and its Jacobian at each row of ``x``. Where zeros give 0/0, just beside it.
+
+        With ``softness``, switches are blended over that relative width.
+        """
+        n, system, p = x.shape[1], self.setup.plain, self._layered(p, softness)
 
         def at(points: Point) -> tuple[np.ndarray, np.ndarray]:
-            f, columns = self.uncounted().run(linearise, points, self.setup.plain).values
+            f, columns = self.uncounted().run(linearise, points, system).values
             return f[::n], columns.reshape(-1, n, n).swapaxes(1, 2)
 
         points = Point(np.broadcast_to(t, len(x)), x, p)
@@ -119,17 +156,56 @@ class Runner:
             f[again], jacobian[again] = at(take(beside, again))
         return f, jacobian
 
-    def integrate(self, build: Callable[..., Program], inputs: Any, *key: Hashable) -> Rows:
-        """Run ``build(stepper, *key)``, and again with an implicit solver where cells are stiff."""
-        rows = self.run(build, inputs, Stepper(self.system, self.setup.method), *key)
-        stiff = np.unique(rows.cell[rows.values.trouble == Trouble.STIFF])
-        if not len(stiff):
-            return rows
-        stepper = Stepper(self.system, solvers.Method(solvers.STIFF))
-        again = self.uncounted().run(build, take(inputs, stiff), stepper, *key)
-        parts = take(rows, ~np.isin(rows.cell, stiff)), again._replace(cell=stiff[again.cell])
-        rows = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-        return take(rows, np.argsort(rows.cell, kind="stable"))
+    def stepper(self, inputs: Any, system: System | None = None) -> Stepper:
+        (start, *_) = jax.tree.leaves(inputs, lambda part: isinstance(part, Start))
+        return Stepper(system or self.system, self.setup.method, start.totals.shape[1])
+
+    def integrate(
+        self, build: Callable[..., Program], inputs: Any, *key: Hashable, by: Stepper | None = None
+    ) -> Rows:
+        """Run ``build(stepper, *key)``, and again by other means where cells are stiff or too deep."""
+        stepper = by or self.stepper(inputs)
+        rows, others = self.run(build, inputs, stepper, *key), {}
+        if not stepper.method.implicit:
+            others[Trouble.STIFF] = dataclasses.replace(
+                stepper, method=solvers.Method(solvers.STIFF)
+            )
+        if stepper.system.anatomy.formula and not stepper.system.form.deep:
+            deep = stepper.system.formed(deep=True)
+            others[Trouble.TOO_DEEP] = dataclasses.replace(stepper, system=deep)
+        for trouble, other in others.items():
+            if len(cells := np.unique(rows.cell[rows.values.trouble == trouble])):
+                again = self.uncounted().integrate(build, take(inputs, cells), *key, by=other)
+                parts = (
+                    take(rows, ~np.isin(rows.cell, cells)),
+                    again._replace(cell=cells[again.cell]),
+                )
+                rows = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+                rows = take(rows, np.argsort(rows.cell, kind="stable"))
+        return rows
+
+    def unchanged_by_a_turn(self) -> np.ndarray:
+        """The signed states that the field depends on, but only as it would on angles."""
+        n, p = self.system.n, np.array([list(self.model.params.values())])
+        rng, shifts = (
+            np.random.default_rng(0),
+            np.vstack([np.zeros(n), np.eye(n), TURN * np.eye(n)]),
+        )
+        x = np.abs(self.model.x0) * 0.7 + rng.uniform(0.01, 0.5, (4, n)) + shifts[:, None]
+        x = x.reshape(-1, n)
+        f = self.field(0.3, x, np.repeat(p, len(x), axis=0)).reshape(len(shifts), -1)
+        same = np.isclose(f[1:], f[0], 1e-8, 1e-10 * np.abs(f[0]).max(), equal_nan=True).all(axis=1)
+        return same[n:] & (~same[:n] | self.system.angles) & ~self.system.densities
+
+    def check_angles(self) -> None:
+        if (
+            self.system.angles.any()
+            and (wrong := self.system.angles & ~self.unchanged_by_a_turn()).any()
+        ):
+            raise ValueError(
+                f"The field changes when 2π is added to {self.model.species[wrong.argmax()]!r}. Measure "
+                "that state in radians, or name it in signed= and not in angles=."
+            )
 
     def check_forcing(self, values: Values) -> None:
         """Regimes are defined only for a field that is constant in time, or repeats as declared."""

@@ -13,7 +13,7 @@ import numpy as np
 from gpujax_web.engine import solvers
 from gpujax_web.engine.system import System
 from gpujax_web.model import checks
-from gpujax_web.model.model import Model, override
+from gpujax_web.model.model import Model, densities_of, override
 from gpujax_web.model.tracing import trace
 from gpujax_web.results import provenance
 
@@ -69,7 +69,8 @@ class Setup:
     def _system(self, dtype: str) -> System:
         model = self.model
         field = trace(model.field, model.species, list(model.params), dtype)
-        return System(field, positive=model.positive, forced=model.forcing_period is not None)
+        angles, forced = np.isin(model.species, model.angles), model.forcing_period is not None
+        return System(field, densities=densities_of(model), angles=angles, forced=forced)
 
     @functools.cached_property
     def system(self) -> System:
@@ -81,7 +82,7 @@ class Setup:
 
     @functools.cached_property
     def plain(self) -> System:
-        return System(self.system.field, positive=False, forced=self.system.forced)
+        return self.system.formed(plain=True)
 
     def describe(
         self, kind: str, varied: Collection[str], device: str = "", kernel: str = ""

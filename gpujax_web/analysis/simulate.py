@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -15,7 +16,7 @@ from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.compiler.program import Program, Review, take
 from gpujax_web.engine import solvers
 from gpujax_web.engine.health import status_of
-from gpujax_web.engine.stepping import Start, Stepper, shape, start_shapes
+from gpujax_web.engine.stepping import Start, Stepper, shape
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.kernels import backends
 from gpujax_web.kernels.monitor import Monitor
@@ -28,7 +29,7 @@ class _Leg(NamedTuple):
     start: Start
     t0: Any
     t1: Any
-    every_step: Any  # report after each step, not only at the end
+    every: Any  # steps between reports; 0 for one only at the end
 
 
 class _Position(NamedTuple):
@@ -39,20 +40,30 @@ class _Position(NamedTuple):
 
 
 def _travel(stepper: Stepper) -> Program:
+    stepper = dataclasses.replace(stepper, exact_tangents=False)
+
     def begin(leg: _Leg) -> Any:
-        return Trajectory.begin(stepper, leg.start, leg.t1, t=leg.t0), leg.every_step
+        return Trajectory.begin(stepper, leg.start, leg.t1, t=leg.t0), leg.every
 
     def review(state: tuple[Trajectory, Any]) -> Review:
-        before, every_step = state
+        before, every = state
         v, problem, _ = before.review(stepper)
         row = _Position(problem, v.m.t, v.m.y, stepper.method.implicit)
-        report = (every_step > 0) & (v.m.t > before.m.t)
-        return Review(
-            (v.towards(stepper, v.until), every_step), row, report, v.arrived | (problem > 0)
-        )
+        due = v.health.steps == every * jnp.floor(v.health.steps / every + 0.5)
+        report = due & (every > 0) & (v.m.t > before.m.t)
+        return Review((v.towards(stepper, v.until), every), row, report, v.arrived | (problem > 0))
 
-    inputs = _Leg(start_shapes(stepper.system), shape(), shape(), shape())
+    inputs = _Leg(stepper.inputs, shape(), shape(), shape())
     return Program(inputs, begin, lambda state: (state[0].step(stepper), state[1]), review, 1)
+
+
+def waypoints(runner: Runner, start: Start, count: int) -> np.ndarray:
+    """By cell: ``count`` states spread along as much of its orbit as ``max_steps`` allows."""
+    zero = 0 * start.window
+    leg = _Leg(start, zero, start.transient + start.window, zero + start.max_steps // (2 * count))
+    rows = runner.run(_travel, leg, runner.stepper(leg))
+    reported = np.bincount(rows.cell)[:, None]
+    return rows.values.y[rows.last[:, None] - reported * np.arange(count)[::-1] // count]
 
 
 def simulate(
@@ -93,6 +104,7 @@ def simulate(
         raise ValueError("times must not be negative: the simulation starts from x0 at time 0.")
     runner = Runner(setup, monitor=Monitor(on_notice=trouble.warner()))
     end = np.array([times.max()])
+    runner.check_angles()
     start = runner.starts(Values(1, {}))._replace(transient=0 * end, window=end + (end == 0))
     if setup.system.reads_time:  # short steps, so as not to jump over an event
         start = start._replace(period=np.minimum(start.period, start.window / 64))

@@ -15,12 +15,13 @@ from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.compiler.program import Program, Review, choose, take
 from gpujax_web.engine.health import status_of
-from gpujax_web.engine.stepping import Start, Stepper, shape, start_shapes
+from gpujax_web.engine.stepping import Start, Stepper, shape
 from gpujax_web.engine.system import System, is_absent
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model
+from gpujax_web.regimes import conserved
 from gpujax_web.regimes.laps import at_the_floor
 from gpujax_web.regimes.windows import BATCHES, trend
 from gpujax_web.results import trouble
@@ -62,38 +63,42 @@ def _stretch(stepper: Stepper, k: int) -> Program:
         state = onward, number, total + growth, choose(v.arrived, fresh(v), batch)
         return Review(state, batch, v.arrived, (number > BATCHES) | (problem > 0))
 
-    inputs = start_shapes(stepper.system), shape(stepper.system.n)
+    inputs = stepper.inputs, shape(stepper.system.n)
     return Program(inputs, begin, lambda s: (s[0].step(stepper), *s[1:]), review, _STEPS_PER_ROUND)
 
 
-def _lost(system: System, batches: _Batch) -> np.ndarray:
-    """Species that are absent, or that sink from each quarter of the window to the next."""
+def _unsettled(system: System, batches: _Batch) -> np.ndarray:
+    """Species that are absent, or that sink or rise from each quarter of the window to the next."""
     quarters = (4, BATCHES // 4, *batches.low.shape[1:])
     low, high = (
         batches.low.reshape(quarters).min(axis=1),
         batches.high.reshape(quarters).max(axis=1),
     )
-    falling = ((np.diff(low, axis=0) < 0) & (np.diff(high, axis=0) < 0)).all(axis=0)
-    steeply = high[0] - high[3] > 0.01 + (high - low).mean(axis=0) / 2
-    return (
-        (falling & steeply) | is_absent(high[3]) | at_the_floor(system, low[3], high[3])
-    ) & system.positive
+    changes = np.vstack([np.diff(low, axis=0), np.diff(high, axis=0)])
+    one_way = (changes < 0).all(axis=0) | (changes > 0).all(axis=0)
+    steeply = np.abs(high[0] - high[3]) > 0.01 + (high - low).mean(axis=0) / 2
+    stalled = is_absent(high[3]) | at_the_floor(system, low[3], high[3])
+    return ((one_way & steeply) | stalled) & system.densities
 
 
 def _measure(
     runner: Runner, start: Start, k: int, plain: np.ndarray | None = None
 ) -> list[np.ndarray]:
     """Each cell's exponents, their errors, and its status."""
+    # Totals are left out only where that leaves as many exponents as were asked for.
+    room = conserved.number(start.totals) <= runner.system.n - k
+    totals = start.totals * room[:, None, None]
+    start = start._replace(totals=totals[:, : conserved.number(totals).max()])
     rows = runner.integrate(_stretch, (start, 0 * start.y if plain is None else plain), k)
     status = status_of(rows.values.trouble[rows.last])
     batches = take(rows.values, np.maximum(rows.last + np.arange(1 - BATCHES, 1)[:, None], 0))
     with np.errstate(invalid="ignore"):
         growth, error = np.where(status[:, None] == Status.OK, trend(batches.level), np.nan)
-        lost = _lost(runner.system, batches)
+        lost = _unsettled(runner.system, batches)
     again = lost.any(axis=1) & (status == Status.OK)
     status[np.isnan(growth).any(axis=1) & (status == Status.OK)] = Status.NOT_FINITE
     results = [growth / runner.model.window, error / runner.model.window, status]
-    # Measured as δx/x, a lost species would have the exponent 0 instead of its rate of decline.
+    # Measured as δx/x, such a species would have the exponent 0 instead of its rate of change.
     if plain is None and again.any():
         for result, redone in zip(
             results, _measure(runner, take(start, again), k, lost[again]), strict=True
@@ -132,7 +137,7 @@ def lyapunov_spectrum(
     model, axes, params, x0, transient, window, rtol, solver, max_steps
         As for ``sweep``. Every cell is followed for the whole time.
     k
-        How many of the largest exponents to compute; by default all.
+        How many of the largest exponents to compute; by default all but the 0 of each conserved total.
 
     Returns
     -------
@@ -152,10 +157,12 @@ def lyapunov_spectrum(
         max_steps=max_steps,
     )  # fmt: skip
     model, n = setup.model, len(model.species)
-    k = n if k is None else checks.count("k", k)
+    cells = lattice(model, {} if axes is None else axes, params, _NAMES)
+    some = Runner(setup).starts(cells.values(np.linspace(0, cells.count - 1, 16).astype(int)))
+    free = max(1, n - conserved.number(some.totals).min())
+    k = free if k is None else checks.count("k", k)
     if k > n:
         raise ValueError(f"k is {k}, but a model of {n} species has only {n} exponents.")
-    cells = lattice(model, {} if axes is None else axes, params, _NAMES)
     check_memory(cells.count, 64 * k, "Use fewer cells.")
     job, words = Lattice(setup, cells), BATCHES * (k + 2 * n)
     parts = job.map(
@@ -171,7 +178,7 @@ def lyapunov_spectrum(
     variables = {
         "exponents": cells.shaped(exponents, "exponent"),
         "exponents_error": cells.shaped(errors, "exponent"),
-        "kaplan_yorke": cells.shaped(kaplan_yorke(np.where(zero, 0, exponents), n)),
+        "kaplan_yorke": cells.shaped(kaplan_yorke(np.where(zero, 0, exponents), max(k, free))),
         "status": (*cells.shaped(status), STATUS.attrs),
     }
     coords = {**cells.coords, "exponent": np.arange(1, k + 1)}

@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
-from gpujax_web.analysis import identity
-from gpujax_web.analysis.cells import Cells, checked_axis, lattice
+from gpujax_web.analysis import advice, identity
+from gpujax_web.analysis.cells import Cells, Values, checked_axis, lattice
 from gpujax_web.analysis.classify import classify
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
@@ -24,6 +24,7 @@ from gpujax_web.kernels import backends
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model
+from gpujax_web.regimes import conserved
 from gpujax_web.results import layout, trouble
 
 
@@ -73,8 +74,9 @@ def sweep(
         A ``dask.distributed`` client whose workers do the computing.
     starts
         Look for several attractors: a list of initial states, or a number of them, which is
-        ``x0`` and seeded random states from a hundredth of it to ten times it. The usual
-        variables describe the first, and ``multistable`` marks cells where outcomes differ.
+        ``x0`` and seeded random states from a hundredth of it to ten times it, on the same
+        conserved totals. The usual variables describe the first, and ``multistable``
+        marks cells where outcomes differ.
     shortcuts
         ``False`` follows every cell through the whole transient and window, even if it has settled.
     max_steps
@@ -155,16 +157,20 @@ def sample(
     return run(setup, cells, "sample", progress=progress, store=store, client=client)
 
 
-def _starts(model: Model, starts: Any) -> np.ndarray:
+def _starts(setup: Setup) -> np.ndarray:
+    model, starts, densities = setup.model, setup.starts, setup.system.densities
     if not np.isscalar(starts):
         if not len(starts):
             raise ValueError("starts is empty. Give a list of initial states, or their number.")
         return np.array([model.replace(x0=x0).x0 for x0 in starts])
-    x0 = np.array(model.x0)
-    draws = np.random.default_rng(0).random((checks.count("starts", starts) - 1, len(x0)))
-    if model.positive:
-        return np.vstack([x0, x0 * 10 ** (3 * draws - 2)])
-    return np.vstack([x0, 3 * (2 * draws - 1) * np.where(x0 == 0, np.abs(x0).max() or 1, x0)])
+    x0 = np.array([model.x0])
+    draws = np.random.default_rng(0).random((checks.count("starts", starts) - 1, x0.size))
+    signed = (2 * draws - 1) * np.where(
+        setup.system.angles, np.pi, 3 * np.where(x0 == 0, np.abs(x0).max() or 1, x0)
+    )
+    x = np.where(densities, x0 * 10 ** (3 * draws - 2), signed)
+    weights = Runner(setup).totals(x0, Values(1, {}).table(model.params))
+    return np.vstack([x0, conserved.moved(np.repeat(weights, len(x), axis=0), x, x0, densities)])
 
 
 def _variables(setup: Setup) -> dict[str, layout.Variable]:
@@ -221,7 +227,7 @@ def run(
     client: Any = None,
 ) -> xr.Dataset:
     if setup.starts is not None:
-        setup = dataclasses.replace(setup, starts=_starts(setup.model, setup.starts))
+        setup = dataclasses.replace(setup, starts=_starts(setup))
     if client is None:
         here = backends.local_backends()
         device, execute = backends.describe(here), functools.partial(blocks.run_here, backends=here)
@@ -236,6 +242,7 @@ def run(
     )
     with contextlib.ExitStack() as stack:
         sink: Any = Memory(*description) if store is None else None
+        Runner(setup).check_angles()
         Runner(setup).check_forcing(cells.values(np.linspace(0, cells.count - 1, 16).astype(int)))
         if store is not None:
             from gpujax_web.execution.store import open_store  # an optional extra
@@ -252,5 +259,7 @@ def run(
             work = functools.partial(identity.classify_as_sent, setup, description[0].attrs)
         execute(work, cells.values, sink, monitor=monitor, count=cells.count, words=words)
         ds = sink.dataset()
-    trouble.warn_of(sink.counts)
+    runner, drifting = Runner(setup), sink.counts[layout.Status.STILL_DRIFTING]
+    times = advice.for_drifting(runner, ds, cells.coords) if drifting else ""
+    trouble.warn_of(sink.counts, times, advice.about_angles(runner, ds))
     return ds

@@ -52,10 +52,10 @@ def _examined(system: System, model: Model, cpu: Backend) -> str:
         points = _points(system, model)
         found = cpu.run(rates, (system,), points, Monitor()).values
         with precision(), jax.default_device(cpu.device):
-            reference = jax.vmap(functools.partial(sampled_rates, system.verbatim()))
+            reference = jax.vmap(functools.partial(sampled_rates, system.formed(verbatim=True)))
             quickly = {"xla_backend_optimization_level": 0}
             expected = jax.jit(reference).lower(points).compile(quickly)(points)
-        if not all(_agree(*pair, system.dtype) for pair in zip(found, expected, strict=True)):
+        if not _agree(np.hstack(found), np.hstack(expected), system.dtype):
             return _DIFFERS
         cache.save(mark, b"")
     return ""
@@ -66,10 +66,11 @@ def _points(system: System, model: Model) -> Sample:
     rng, x0, p = np.random.default_rng(0), np.array(model.x0), np.array([*model.params.values()])
     x = np.where(x0 == 0, 0.1, x0) * 10 ** rng.uniform(-1, 0.5, (_POINTS, len(x0)))
     spread = np.linspace(0, 0.2, _POINTS)[:, None] * rng.random((_POINTS, len(p)))
+    layers = np.ones((_POINTS, system.n_params - len(p))) / 10  # wide enough to hold some points
     return Sample(
         t=rng.uniform(0, 10, _POINTS),
         y=system.from_states(x),
-        p=p + spread * np.where(p == 0, 1, p),
+        p=np.hstack([p + spread * np.where(p == 0, 1, p), layers]),
         direction=rng.normal(size=x.shape),
     )
 

@@ -16,9 +16,11 @@ from gpujax_web.analysis.sweep import run
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
 from gpujax_web.results import provenance
-from gpujax_web.results.layout import MISSING
+from gpujax_web.results.layout import MISSING, Regime
 
 _TIGHTER, _LONGER = 100, 4
+_PERIOD = 0.01  # a period has changed if it differs by this share
+_EXPONENT, _ERRORS = 0.1, 4  # an exponent, if by this share and by this many standard errors
 
 
 def _solver(name: str) -> Any:
@@ -76,8 +78,9 @@ def verify(
 ) -> xr.Dataset:
     """Check a result before publishing it, by computing a random subset again with more care.
 
-    The cells are followed four times as long, with a hundredth of the tolerance, in float64 and
-    without shortcuts.
+    The cells are followed four times as long, with a hundredth of the tolerance, in float64, by
+    another solver and without shortcuts. A cell has changed if its label differs, its period by 1%,
+    or its exponent by 10% and four standard errors.
 
     Parameters
     ----------
@@ -94,8 +97,8 @@ def verify(
     -------
     xarray.Dataset
         The new result over ``sample``, with the cells' parameters as coordinates, and with
-        ``regime_before``, ``extinction_kind_before`` and ``changed``. ``.gw.summary()`` lists the
-        cells that changed, and ``.gw.plot()`` marks them.
+        ``regime_before``, ``extinction_kind_before``, ``period_before``, ``lyapunov_before`` and
+        ``changed``. ``.gw.summary()`` lists the cells that changed, and ``.gw.plot()`` marks them.
     """
     old, varied = restore(model, ds)
     known = np.flatnonzero(ds["regime"].values.ravel() != MISSING)
@@ -114,13 +117,25 @@ def verify(
     if old.starts is not None:
         model = model.replace(x0=old.starts[0])
     rtol = max(old.rtol / _TIGHTER, 1e-13)
-    setup = Setup(model, rtol, old.solver, max_steps=3 * _LONGER * old.max_steps, shortcuts=False)
+    # Another tableau has other stages, so it does not step over the same things.
+    solver = diffrax.Dopri5() if old.method.name == "Tsit5" else old.solver
+    setup = Setup(model, rtol, solver, max_steps=3 * _LONGER * old.max_steps, shortcuts=False)
     cells = Cells({"sample": len(picked)}, {name: ("sample", at_picked(name)) for name in varied})
     new = run(setup, cells, "verify", progress=progress)
     new["changed"] = "sample", np.zeros(len(picked), bool)
     for name in ("regime", "extinction_kind"):
         new[f"{name}_before"] = "sample", at_picked(name), new[name].attrs
         new["changed"] |= new[name] != new[f"{name}_before"]
+    for name in ("period", "lyapunov"):
+        new[f"{name}_before"] = "sample", at_picked(name), new[name].attrs
+    errors = np.hypot(new["lyapunov_error"], at_picked("lyapunov_error"))
+    allowed = _EXPONENT * abs(new["lyapunov"]) + _ERRORS * errors + 1 / old.model.window
+    # At a sliding equilibrium, the exponent is as large as the switch's layer is thin.
+    measured = (new["regime"] != Regime.EQUILIBRIUM) | (not old.system.anatomy.sides)
+    new["changed"] |= measured & (abs(new["lyapunov"] - new["lyapunov_before"]) > allowed)
+    new["changed"] |= abs(new["period"] - new["period_before"]) > _PERIOD * new["period"]
     if progress is True:
-        print(f"{int(new['changed'].sum())} of {len(picked)} labels changed.")
+        print(
+            f"{int(new['changed'].sum())} of {len(picked)} cells changed in label, period or exponent."
+        )
     return new

@@ -187,6 +187,7 @@ FUNCTIONS: dict[str, Callable[..., Term]] = {
     "exp": exp,
     "quick_exp": quick_exp,
     "expm1": expm1,
+    "logistic": lambda x: 1 / (1 + exp(-x)),
     "tanh": tanh,
     "sinh": sinh,
     "cosh": cosh,

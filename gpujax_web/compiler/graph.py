@@ -103,6 +103,7 @@ class Graph:
         self.constants: dict[int, Any] = {}
         self.stores: dict[int, int] = {}  # slot -> value
         self._known: dict[Node, int] = {}
+        self.searches: dict[int, range] = {}  # a place in a table, and the nodes that found it
         self.reciprocals: dict[int, int] = {}  # those known without a division
 
     def add(self, node: Node) -> int:

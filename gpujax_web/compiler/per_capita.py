@@ -1,33 +1,26 @@
-"""Divides each rate of a small rational field by its own density, by cancelling the factor.
+"""Divides rates of a small rational field by their own states, by cancelling the factor.
 
-The engine steps ``f(x) / x``. Where every term of ``f_i`` holds a factor ``x_i``, as in most food
-webs, dropping that factor saves the divisions, which XLA would repeat in many of its loops.
+The engine steps ``f(x) / x``. Where every term of ``f_i`` holds a factor ``x_i``, dropping that
+factor saves the divisions, which XLA would repeat in many of its loops.
 """
 
 from __future__ import annotations
 
 import functools
-import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax.numpy as jnp
+from gpujax_web.compiler.formula import Formula
+from gpujax_web.compiler.graph import Graph
 
-from gpujax_web.compiler.graph import Graph, Unsupported
-from gpujax_web.compiler.program import Traced
-from gpujax_web.compiler.scalarise import Library, Scalariser
-
-_RATIONAL: dict[str, Callable[..., Any]] = {
-    name: getattr(operator, "truediv" if name == "div" else name)
-    for name in ("add", "sub", "mul", "div", "neg")
-}
+_RATIONAL = ("add", "sub", "mul", "div", "neg", "load", "constant")
 _MOST_NODES = 400  # larger fields keep their arrays, which XLA needs
 
 
-def _cancel(graph: Graph, rate: int, density: int) -> int | None:
+def _cancel(graph: Graph, rate: int, state: int) -> int | None:
     @functools.cache
     def without(value: int) -> int | None:
-        if value == density:
+        if value == state:
             return graph.like(1, value)
         op, _, args, _ = graph.nodes[value]
         if op == "mul":
@@ -45,32 +38,13 @@ def _cancel(graph: Graph, rate: int, density: int) -> int | None:
     return without(rate)
 
 
-def per_capita(field: Traced) -> Callable[..., Any] | None:
-    """A JAX function equal to ``field(t, x, p) / x`` that does not divide by ``x``, if there is one."""
-    builder = Scalariser(Library())
-    graph, inputs = builder.graph, builder.load(field.jaxpr.in_avals, 0)
-    try:
-        (rates,) = builder.evaluate(field.jaxpr, inputs)
-    except Unsupported:
+def per_capita(formula: Formula, divided: Iterable[bool]) -> Callable[..., Any] | None:
+    """The field with some rates ``divided``, as a JAX function with no such division, if any."""
+    graph, needed, rates = formula.graph, formula.needed(), []
+    if len(needed) > _MOST_NODES or any(graph.nodes[i].op not in _RATIONAL for i in needed):
         return None
-    if len(graph.nodes) > _MOST_NODES:
-        return None
-    for slot, (rate, density) in enumerate(zip(rates.tolist(), inputs[1].tolist(), strict=True)):
-        if (cancelled := _cancel(graph, rate, density)) is None:
+    for rate, state, divide in zip(formula.rates, formula.x, divided, strict=True):
+        if (cancelled := _cancel(graph, rate, state) if divide else rate) is None:
             return None
-        graph.stores[slot] = cancelled
-    live = graph.live()
-    if any(graph.nodes[index].op not in (*_RATIONAL, "load", "constant") for index in live):
-        return None
-
-    def growth(t: Any, x: Any, p: Any) -> Any:
-        slots, values = [t, *x, *p], dict[int, Any](graph.constants)
-        for index in live:
-            op, _, args, slot = graph.nodes[index]
-            if op != "constant":
-                values[index] = (
-                    slots[slot] if op == "load" else _RATIONAL[op](*(values[arg] for arg in args))
-                )
-        return jnp.stack([values[index] for index in graph.stores.values()])
-
-    return growth
+        rates.append(cancelled)
+    return formula.function(rates)

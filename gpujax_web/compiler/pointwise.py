@@ -63,7 +63,6 @@ _OF_REALS: dict[str, Callable[..., Term]] = {
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "polynomial": lambda x, *terms: functools.reduce(lambda a, b: a * x + b, reversed(terms)),
     "rsqrt": lambda x: 1 / x.op("sqrt"),
-    "logistic": lambda x: 1 / (1 + (-x).op("exp")),
 }
 _OF_INTEGERS: dict[str, Callable[..., Term]] = {
     "abs": lambda x: where(x < 0, -x, x),

@@ -238,7 +238,9 @@ class Scalariser:
         table = each(lambda entry: graph.apply("convert", entry, dtype=dtype), table)
 
         def place(x: int) -> int:
+            first = len(graph.nodes)
             found = indexing.search_sorted(table, Term(graph, x).astype(dtype), right)
+            graph.searches.setdefault(found.index, range(first, len(graph.nodes)))
             return found.astype(eqn.outvars[0].aval.dtype).index
 
         return each(place, points)

@@ -21,6 +21,9 @@ _CRAWL = 3e5  # a pace at which the transient and window would take more steps t
 _AT_THE_LIMIT = 1.5  # a step times the fastest rate; explicit solvers turn unstable near 3
 _HOPELESS = 1000  # times max_steps: a cell that would need so many is given up early
 _OFTEN_SNAGGED = 0.1  # a share of steps that meet NaN which shorter steps will not cure
+_EMPTIED = -1e20  # a logarithm that only a density driven through 0 reaches
+_FRAGILE = math.log(1e-10)  # a density at which a rate that cancels has six digits left
+_FLOOR_FELT = 1e-3  # the relative change in a rate that shows it to depend on the floor
 _PATIENCE = 2e4  # steps at a crawl, within which a mildly stiff cell has often settled
 
 
@@ -30,14 +33,18 @@ class Trouble(enum.IntEnum):
     NOT_FINITE = 2
     OUT_OF_STEPS = 3
     STIFF = 4  # to be run again with an implicit solver
-    TOO_DEEP = 5  # to be run again in float64
+    TOO_DEEP = 5  # to be run again in float64, or else in the system's deep form
+    NEGATIVE = 6
+    IMPRECISE = 7
 
 
 def status_of(trouble: np.ndarray) -> np.ndarray:
     """The status that ``Trouble`` codes amount to."""
-    same = [Trouble.NONE, Trouble.DIVERGED, Trouble.OUT_OF_STEPS]
-    meant = [Status.OK, Status.DIVERGED, Status.OUT_OF_STEPS]
-    return np.select([trouble == code for code in same], meant, Status.NOT_FINITE).astype("int8")
+    names = ["DIVERGED", "OUT_OF_STEPS", "NEGATIVE", "IMPRECISE"]
+    meant = {Trouble[name]: Status[name] for name in names}
+    meant |= {Trouble.NONE: Status.OK, Trouble.TOO_DEEP: Status.IMPRECISE}
+    codes = np.select([trouble == code for code in meant], list(meant.values()), Status.NOT_FINITE)
+    return codes.astype("int8")
 
 
 class Health(NamedTuple):
@@ -53,10 +60,11 @@ class Health(NamedTuple):
 
 def begin(stepper: Stepper, start: Start, m: Motion) -> Health:
     system, zero = stepper.system, jnp.zeros(())
-    if system.positive:
-        ceiling = jnp.maximum(start.y.max(), 0) + math.log(_DIVERGED)
-    else:
-        ceiling = jnp.maximum(jnp.abs(start.y).max(), 1) * _DIVERGED
+    logged, signed = system.by_kind(start.y, 0 * start.y), system.by_kind(0 * start.y, start.y)
+    ceiling = system.by_kind(
+        jnp.maximum(logged.max(), 0) + math.log(_DIVERGED),
+        jnp.maximum(jnp.abs(signed).max(), 1) * _DIVERGED,
+    )
     fastest = jnp.asarray(generic(1, system.n, system.dtype)[0])
     return Health(
         steps=zero,
@@ -69,8 +77,10 @@ def begin(stepper: Stepper, start: Start, m: Motion) -> Health:
     )
 
 
-def review(stepper: Stepper, start: Start, m: Motion, health: Health) -> tuple[Health, Any]:
-    """Update after a round. Also returns the ``Trouble``."""
+def review(
+    stepper: Stepper, start: Start, m: Motion, health: Health, low: Any
+) -> tuple[Health, Any]:
+    """Update after a round, whose least states were ``low``. Also returns the ``Trouble``."""
     system, implicit = stepper.system, stepper.method.implicit
     pushed = stepper.rates_at(m, m.y, jnp.broadcast_to(health.fastest, m.tangents.shape))[1][0]
     fastest, rate = unit(pushed, generic(1, system.n, system.dtype)[0])
@@ -93,23 +103,32 @@ def review(stepper: Stepper, start: Start, m: Motion, health: Health) -> tuple[H
     hopeless = (health.crawl > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
     stiff = (health.limited > 0.5) & (not implicit)
     stuck = ~(m.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
+    present = ~system.absent(start.y)
+    emptied = present & (low < _EMPTIED) & (not system.form.sealed)
     troubles = {
-        Trouble.DIVERGED: (m.y if system.positive else jnp.abs(m.y)).max() > health.ceiling,
+        Trouble.DIVERGED: (system.by_kind(m.y, jnp.abs(m.y)) > health.ceiling).any(),
+        Trouble.NEGATIVE: (emptied & system.anatomy.overdrawn).any(),
+        Trouble.IMPRECISE: (present & (low < _FRAGILE) & system.anatomy.fragile).any(),
         Trouble.STIFF: (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)) & stiff,
         Trouble.NOT_FINITE: stuck
         | (crawling & (health.snagged > _OFTEN_SNAGGED) & (needed > start.max_steps)),
         Trouble.OUT_OF_STEPS: (spent >= start.max_steps) | (hopeless & ~stiff),
-        Trouble.TOO_DEEP: _floor_matters(stepper, m),
+        Trouble.TOO_DEEP: _floor_matters(stepper, m, low),
     }
     return health, first(troubles)
 
 
-def _floor_matters(stepper: Stepper, m: Motion) -> Any:
-    """Whether the rates depend on densities below float32's floor, as ratios of them can."""
+def _floor_matters(stepper: Stepper, m: Motion, low: Any) -> Any:
+    """Whether the rates depend on densities below the floor, as ratios of them can."""
     system = stepper.system
-    if system.dtype != "float32" or not system.positive:
+    if system.form.deep or not system.densities.any():
         return False
+    below = (low < system.floor) & (low > _EMPTIED) & system.densities
     lift = 1 + jnp.arange(system.n, dtype=system.dtype) / system.n
-    lifted = jnp.where(m.y < system.floor, system.floor + lift, m.y)
-    here, there = (stepper.rates_at(m, y, m.tangents)[0] for y in (m.y, lifted))
-    return jnp.abs(there - here).max() > 1e-3 * jnp.abs(here).max() + 1e-4 / m.h
+    here, there = (
+        stepper.rates_at(m, jnp.where(below, system.floor + up, m.y), m.tangents)[0]
+        for up in (0, lift)
+    )
+    counts = ~system.absent(m.y) & (here > _EMPTIED)
+    change, size = (jnp.where(counts, jnp.abs(a), 0) for a in (there - here, here))
+    return (change > _FLOOR_FELT * (size + 0.1 / m.h)).any()

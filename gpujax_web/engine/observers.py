@@ -10,6 +10,8 @@ from gpujax_web.compiler.program import larger, smaller
 from gpujax_web.engine.stepping import Motion
 from gpujax_web.engine.system import System
 
+_JUMP = 1e-9  # a smaller relative change is rounding
+
 
 def interpolate(before: Motion, after: Motion, h: Any, share: Any) -> Any:
     """The state part of the way through a step, by a cubic Hermite polynomial."""
@@ -61,9 +63,9 @@ class Section(NamedTuple):
             returned=zero + jnp.inf,
         )  # fmt: skip
 
-    def offset(self, y: Any) -> tuple[Any, Any]:
+    def offset(self, system: System, y: Any) -> tuple[Any, Any]:
         """The squared distance from the anchor's orbit, and the time by which ``y`` is past it."""
-        delta = self.weight * (y - self.anchor)
+        delta = self.weight * system.wrapped(y - self.anchor)
         along = (delta * self.normal).sum()
         across = delta - along * self.normal
         return (across * across).sum(), along * self.slowness
@@ -75,10 +77,9 @@ def extend(system: System, extent: Extent, before: Motion, after: Motion, h: Any
     turning = jnp.where(rising != risen, turning_point(before, after, h), after.y)
     x, x1 = before.x, after.x
     level, bulge = (x + x1) / 2, h * (before.g - after.g) / 12
-    if system.positive:  # exact for exponential change, of which one step can span many e-folds
-        rise = after.y - before.y
-        level = jnp.where(jnp.abs(rise) > 0.01, (x1 - x) / rise, level)
-        bulge = level * jnp.maximum(bulge, -1)
+    rise = after.y - before.y  # exact for exponential change, of which a step can span many e-folds
+    level = system.by_kind(jnp.where(jnp.abs(rise) > 0.01, (x1 - x) / rise, level), level)
+    bulge = system.by_kind(level * jnp.maximum(bulge, -1), bulge)
     area = h * (level + bulge)
     low, high = smaller(turning, after.y), larger(turning, after.y)
     return extent.join(Extent(low, high, area, (rising & ~risen).astype(x.dtype)))
@@ -92,11 +93,26 @@ def watch(
         side0, side1 = before.elapsed - section.season, after.elapsed - section.season
     else:
         across = section.weight * section.normal
-        side0, side1 = ((across * (m.y - section.anchor)).sum() for m in (before, after))
+        side0, side1 = (
+            (across * system.wrapped(m.y - section.anchor)).sum() for m in (before, after)
+        )
     crossed, share = (side0 < 0) & (side1 >= 0), side0 / (side0 - side1)
-    squared, late = section.offset(interpolate(before, after, h, share))
+    squared, late = section.offset(system, interpolate(before, after, h, share))
     time = jnp.where(crossed & (squared < near**2), before.elapsed + share * h - late, jnp.inf)
     section = section._replace(returned=smaller(time, section.returned))
     if system.forced:
         return section._replace(season=section.season + jnp.where(crossed, section.period, 0))
     return section
+
+
+def across_a_jump(extent: Extent, before: Motion, after: Motion) -> Extent:
+    """The extent with both sides of an instant at which the state or its rate has changed."""
+    peak, _ = turns_at_a_jump(before, after)
+    return extent.join(Extent.at(after.y)._replace(peaks=peak.astype(after.y.dtype)))
+
+
+def turns_at_a_jump(before: Motion, after: Motion) -> tuple[Any, Any]:
+    """Which states have a peak there, and which a trough."""
+    rising, risen, rise = before.g > 0, after.g > 0, after.y - before.y
+    up, down = rise > _JUMP * jnp.abs(before.y), rise < -_JUMP * jnp.abs(before.y)
+    return (rising | up) & (down | ~risen), (~rising | down) & (up | risen)

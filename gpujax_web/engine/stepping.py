@@ -10,11 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpujax_web.compiler import seasons
 from gpujax_web.compiler.program import choose, larger, smaller
+from gpujax_web.engine import totals
 from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.system import Args, System
 
 _STEPS_PER_SEASON = 16  # at least, so that no step jumps over a season
+_LEAP = 100  # the error charged to a step over a switch, which makes the next one a third as long
 _TANGENT_SLACK = 100  # tangents may be this much less accurate than the state
 
 
@@ -28,6 +31,7 @@ class Start(NamedTuple):
     window: Any
     rtol: Any
     max_steps: Any
+    totals: Any  # the weights of each conserved total, in a row
 
 
 class Motion(NamedTuple):
@@ -37,6 +41,7 @@ class Motion(NamedTuple):
     clock: Any  # the same, as the field sees it
     elapsed: Any
     span: Any  # the round stops here, and its remaining steps do nothing
+    resume: Any  # the time at which the next round then begins
     y: Any
     x: Any  # the same state, as the field sees it
     tangents: Any
@@ -46,14 +51,11 @@ class Motion(NamedTuple):
     h_max: Any
     log_error: Any  # of the last accepted step
     rtol: Any
-    scale: Any  # the recent size of a signed state
+    scale: Any  # the recent size of a signed state, or 0 if it has never changed sign
+    sides: Any  # of each switch: the side, and whether the state is in its layer
     args: Args
     tried: Any  # steps in this round
     snagged: Any  # those of them that met NaN or infinity
-
-
-def start_shapes(system: System) -> Start:
-    return Start(shape(system.n), shape(system.n_params), *[shape()] * 5)
 
 
 def shape(*sizes: int) -> jax.ShapeDtypeStruct:
@@ -81,6 +83,19 @@ def _rough_exp(x: Any) -> Any:
 class Stepper:
     system: System
     method: Method
+    totals: int = 0
+    exact_tangents: bool = True  # whether their error too limits a step
+
+    @property
+    def inputs(self) -> Start:
+        n, numbers = self.system.n, ("period", "transient", "window", "rtol", "max_steps")
+        arrays = {"y": shape(n), "p": shape(self.system.n_params), "totals": shape(self.totals, n)}
+        return Start(**arrays, **dict.fromkeys(numbers, shape()))
+
+    @property
+    def stops(self) -> bool:
+        """Whether rounds end early, at the edges of seasons."""
+        return self.system.anatomy.marks is not None
 
     def begin(self, start: Start, k: int = 1, t: Any = 0.0, plain: Any = None) -> Motion:
         """A cell at time ``t``, with ``k`` tangents. It moves once it has been aimed."""
@@ -94,13 +109,19 @@ class Stepper:
         g, tangent_rates = system.rates(cast(t), y, tangents, args)
         h_max = cast(jnp.minimum(start.window / 16, start.period / _STEPS_PER_SEASON))
         h = 1e-4 * h_max
-        if system.positive:
-            h = jnp.minimum(h, 0.01 / jnp.abs(g).max())
+        if system.densities.any():
+            h = jnp.minimum(h, 0.01 / system.by_kind(jnp.abs(g), 0).max())
+        x, scale = system.states(y), jnp.where(y == 0, 1e-10 * jnp.abs(y).max() + 1e-36, 0)
         return Motion(
-            t=t, clock=cast(t), elapsed=zero, span=zero, y=y, x=system.states(y), tangents=tangents,
+            t=t, clock=cast(t), elapsed=zero, span=zero, resume=t, y=y, x=x, tangents=tangents,
             g=g, tangent_rates=tangent_rates, h=h, h_max=h_max, log_error=zero,
-            rtol=self.tolerance(start.rtol), scale=jnp.abs(y), args=args, tried=zero, snagged=zero,
+            rtol=self.tolerance(start.rtol), scale=scale, sides=self._sides(t, x, args), args=args,
+            tried=zero, snagged=zero,
         )  # fmt: skip
+
+    def _sides(self, t: Any, x: Any, args: Args) -> Any:
+        sides, inside = self.system.anatomy.sides, self.system.anatomy.inside
+        return (sides(t, x, args.p), inside(t, x, args.p) > 0) if sides and inside else None
 
     def tolerance(self, rtol: Any) -> Any:
         """``rtol``, or the tightest that the precision can keep."""
@@ -119,6 +140,11 @@ class Stepper:
             field, h, (m.y, m.tangents), (m.g, m.tangent_rates)
         )
         error = self._error(m, y, tangents, *errors)
+        x = self.system.states(y)
+        sides = self._sides(m.clock + m.elapsed + h, x, m.args)
+        if sides:  # a step over a switch's whole layer would leave the tangent unaware of it
+            leapt = ((sides[0] != m.sides[0]) & ~(sides[1] & m.sides[1])).any()
+            error = jnp.where(leapt, jnp.maximum(error, _LEAP), error)
         finite = jnp.isfinite(error + g.sum())
         accepted = active & finite & (error <= 1)
         # A proportional-integral rule, which keeps rejections rare at the stability limit.
@@ -129,7 +155,11 @@ class Stepper:
         moved = m._replace(
             elapsed=jnp.where(landing, m.span, m.elapsed + h),
             y=y,
-            x=self.system.states(y),
+            x=x,
+            sides=sides,
+            scale=self.system.by_kind(
+                m.scale, jnp.where(m.y * y < 0, larger(m.scale, jnp.abs(m.y - y)), m.scale)
+            ),
             tangents=tangents,
             g=g,
             tangent_rates=tangent_rates,
@@ -147,11 +177,15 @@ class Stepper:
 
     def _error(self, m: Motion, y: Any, tangents: Any, y_error: Any, tangent_error: Any) -> Any:
         """The step's error as a share of what is allowed."""
-        if self.system.positive:  # relative error in density, with more room far down in a dip
-            allowed = jnp.maximum(smaller(jnp.abs(m.y), jnp.abs(y)) / 30, 1)
-        else:
-            allowed = larger(jnp.abs(m.y), jnp.abs(y)) + 0.1 * m.scale + 1e-36
+        system = self.system
+        # For a density the error is relative, with more room far down in a dip. So it is for a
+        # signed state until that changes sign, since it may be a density all the same.
+        in_a_dip = jnp.maximum(smaller(jnp.abs(m.y), jnp.abs(y)) / 30, 1)
+        signed = larger(jnp.abs(m.y), jnp.abs(y)) + 0.1 * m.scale + 1e8 * jnp.finfo(y.dtype).tiny
+        allowed = system.by_kind(in_a_dip, jnp.where(system.angles, 1, signed))
         state = (jnp.abs(y_error) / allowed).max()
+        if not self.exact_tangents:
+            return state / m.rtol
         # The state alone would let steps grow at an equilibrium until the tangents were wrong.
         lengths = larger(jnp.abs(m.tangents), jnp.abs(tangents)).max(axis=1)
         tangent = (jnp.abs(tangent_error).max(axis=1) / (_TANGENT_SLACK * lengths)).max()
@@ -164,14 +198,35 @@ class Stepper:
             clock = m.t - period * jnp.floor(m.t / period)
         zero = jnp.zeros_like(m.elapsed)
         scale = jnp.maximum(jnp.abs(m.y), 0.9 * m.scale + 1e-10 * m.scale.max())
+        end = resume = jnp.maximum(until, m.t)
+        if marks := self.system.anatomy.marks:
+            end, resume = seasons.next_change(lambda t: marks(t, m.x, m.args.p), m.t, end)
         return m._replace(
             clock=clock.astype(zero.dtype),
             elapsed=zero,
-            span=jnp.maximum(until - m.t, 0).astype(zero.dtype),
-            scale=m.scale if self.system.positive else scale,
+            span=jnp.maximum(end - m.t, 0).astype(zero.dtype),
+            resume=resume,
+            scale=self.system.by_kind(m.scale, jnp.where(m.scale > 0, scale, 0)),
             tried=zero,
             snagged=zero,
         )
+
+    def arrive(self, start: Start, m: Motion) -> Motion:
+        """End a round: bring ``t`` up to date, exactly if it got where it was aimed."""
+        m = m._replace(t=jnp.where(m.elapsed >= m.span, m.resume, m.t + m.elapsed))
+        if self.stops:  # the field is now the next season's
+            m = m._replace(clock=m.t - m.elapsed)
+        if self.totals:
+            weights, y0 = (a.astype(m.y.dtype) for a in (start.totals, start.y))
+            y, tangents = totals.restore(self.system, weights, y0, m.y, m.tangents)
+            m = m._replace(y=y, tangents=tangents)
+        return self.placed(m, m.y) if self.stops or self.totals else m
+
+    def placed(self, m: Motion, y: Any) -> Motion:
+        """The cell at another state."""
+        x, (g, turning) = self.system.states(y), self.rates_at(m, y, m.tangents)
+        sides = self._sides(m.clock + m.elapsed, x, m.args)
+        return m._replace(y=y, x=x, g=g, tangent_rates=turning, sides=sides)
 
     def rates_at(self, m: Motion, y: Any, tangents: Any) -> tuple[Any, Any]:
         """The rates of another state or other tangents, at the cell's present time."""
@@ -180,8 +235,3 @@ class Stepper:
     def with_tangents(self, m: Motion, tangents: Any) -> Motion:
         """Replace the tangents, and their derivative that the solver has cached."""
         return m._replace(tangents=tangents, tangent_rates=self.rates_at(m, m.y, tangents)[1])
-
-
-def arrive(m: Motion, until: Any) -> Motion:
-    """End a round that was aimed at ``until``: bring ``t`` up to date, exactly if it got there."""
-    return m._replace(t=jnp.where(m.elapsed >= m.span, jnp.maximum(until, m.t), m.t + m.elapsed))

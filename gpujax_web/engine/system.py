@@ -3,7 +3,8 @@
 Densities are stepped as logarithms. They can then never be negative, errors and tangents are
 relative, a dip to 1e-5000 is an ordinary number, and a steady decline is a straight line that
 takes almost no steps. The field itself still sees plain densities, but none below ``FLOOR``:
-down there a species' growth rate no longer depends on how rare it is.
+down there a species' growth rate seldom depends on how rare it is. Where it does, the *deep* form
+of the system evaluates the field on numbers of any size.
 """
 
 from __future__ import annotations
@@ -18,11 +19,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpujax_web.compiler import wide
 from gpujax_web.compiler.digest import digest, equations
-from gpujax_web.compiler.per_capita import per_capita
 from gpujax_web.compiler.program import Traced, precision, quick_exp, subroutine
+from gpujax_web.engine.anatomy import Anatomy, examine
 
 FLOOR = {"float64": math.log(1e-100), "float32": math.log(1e-18)}
+TURN = 2 * math.pi
 ABSENT = -1e30  # the logarithm of a density of exactly 0: no step can change it
 
 
@@ -37,45 +40,53 @@ class Args(NamedTuple):
     plain: Any = None  # species whose tangent is δx rather than δx/x
 
 
+class Form(NamedTuple):
+    """Ways to evaluate the same equations."""
+
+    plain: bool = False  # no state is a logarithm
+    deep: bool = False  # there is no floor
+    verbatim: bool = False  # no factor is cancelled by the compiler
+    sealed: bool = False  # nothing flows into a species that is absent
+
+
 class System:
     """Two systems are equal if their equations are, so a redefined field is never mistaken."""
 
-    def __init__(self, field: Traced, *, positive: bool, forced: bool) -> None:
-        self.field = self.original = field
-        self.positive = positive
-        self.forced = forced
-        _, x, p = field.jaxpr.in_avals
+    def __init__(
+        self, field: Traced, *, densities: np.ndarray, angles: np.ndarray, forced: bool
+    ) -> None:
+        self.original, self.forced, self.form = field, forced, Form()
+        self.densities, self.angles = densities, angles  # the first are stepped as logarithms
+        self.fingerprint = digest(densities, angles, forced, _equations(field))
+        self._identity = self.fingerprint, _calls_back(field) and field
+        self.anatomy = _anatomy(self)
+        self.field = self.anatomy.field
+        _, x, p = self.field.jaxpr.in_avals
         self.n, self.n_params, self.dtype = x.shape[0], p.shape[0], x.dtype.name
-        self.densities = np.full(self.n, positive)  # the states that are stepped as logarithms
         self.dimension = self.n + forced  # of the phase space
+        self.discrete = False
         self.floor = FLOOR[self.dtype]
         self.rates = subroutine(self._rates)
-        self.fingerprint = self._fingerprint()
-        self._identity: Any = self.fingerprint, _calls_back(field) and field
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, System) and self._identity == other._identity
+        same = isinstance(other, System) and self._identity == other._identity
+        return same and self.form == getattr(other, "form", None)
 
-    def verbatim(self) -> System:
-        """The same system, with no part of it rewritten by the compiler."""
+    def formed(self, **changes: bool) -> System:
         other = copy.copy(self)
-        other._per_capita, other._identity = None, (self.fingerprint, self._identity)
+        other.form = self.form._replace(**changes)
+        other.densities = self.densities & (not other.form.plain)
         other.rates = subroutine(other._rates)
         return other
-
-    def from_states(self, x: np.ndarray) -> np.ndarray:
-        """The engine's states from the user's, on the host."""
-        return self.by_kind(np.log(x, out=np.full_like(x, ABSENT), where=x > 0), x)
 
     def by_kind(self, density: Any, signed: Any) -> Any:
         """For each state, the value that suits its kind."""
         if self.densities.all() or not self.densities.any():
             return density if self.densities.all() else signed
-        traced = isinstance(density, jax.Array) or isinstance(signed, jax.Array)
-        return (jnp if traced else np).where(self.densities, density, signed)
+        return _arrays(density, signed).where(self.densities, density, signed)
 
     def absent(self, y: Any) -> Any:
         return is_absent(y) & self.densities
@@ -83,47 +94,84 @@ class System:
     def sizes(self, top: Any) -> Any:
         """What differences are measured against, from each state's greatest size so far."""
         largest = self.by_kind(0 * top, top).max(axis=-1, keepdims=True)
-        return self.by_kind(np.ones(self.n), top + 1e-9 * largest + 1e-36)
+        sizes = self.by_kind(np.ones(self.n), top + 1e-9 * largest + 1e-36)
+        return _arrays(top).where(self.angles, 1, sizes) if self.angles.any() else sizes
+
+    def wrapped(self, y: Any) -> Any:
+        """States, or differences of them, with each angle between -π and π."""
+        if not self.angles.any():
+            return y
+        xp = _arrays(y)
+        return xp.where(self.angles, y - TURN * xp.floor(y / TURN + 0.5), y)
 
     def states(self, y: Any) -> Any:
         """The states that the field sees."""
-        return quick_exp(jnp.maximum(y, self.floor)) if self.positive else y
+        return self.by_kind(quick_exp(jnp.maximum(y, self.floor)), y)
 
     def to_states(self, y: np.ndarray) -> np.ndarray:
         """The user's states from the engine's, on the host."""
         with np.errstate(over="ignore"):
-            return np.exp(y) if self.positive else y
+            return self.by_kind(np.exp(y), y)
+
+    def from_states(self, x: np.ndarray) -> np.ndarray:
+        return self.by_kind(np.log(x, out=np.full_like(x, ABSENT), where=x > 0), x)
 
     @property
     def reads_time(self) -> bool:
-        jaxpr = self.field.jaxpr.jaxpr
-        return _depends(jaxpr, [True, False, False])
+        return _depends(self.original.jaxpr.jaxpr, [True, False, False])
 
     def _rates(self, t: Any, y: Any, tangents: Any, args: Args) -> tuple[Any, Any]:
         """``dy/dt``, and the rate of change of each row of ``tangents``."""
+        g, turning = (self._deep if self.form.deep else self._floored)(t, y, tangents, args)
+        if self.form.sealed or self.form.deep:
+            return jnp.where(self.absent(y), 0, g), jnp.where(self.absent(y), 0, turning)
+        return g, turning
 
-        def along(x: Any, directions: Any, field: Any = self.field) -> tuple[Any, Any]:
-            def one(direction: Any) -> Any:
-                return jax.jvp(lambda x: field(t, x, args.p), (x,), (direction,))
+    def _floored(self, t: Any, y: Any, tangents: Any, args: Args) -> tuple[Any, Any]:
+        def field(x: Any) -> Any:
+            return self.field(t, x, args.p)
 
-            return jax.vmap(one, out_axes=(None, 0))(directions)
+        if not self.densities.any():
+            return along(field, y, tangents)
+        x, relative = self.states(y), jnp.where(y > self.floor, tangents, 0)
+        directions, growth = self.by_kind(x * relative, tangents), self.anatomy.per_capita
+        if args.plain is None and growth and not self.form.verbatim:
+            return along(lambda x: growth(t, x, args.p), x, directions)
+        plain = ~self.densities if args.plain is None else args.plain | ~self.densities
+        f, df = along(field, x, jnp.where(plain, tangents, directions))
+        return self.by_kind(f / x, f), jnp.where(plain, df, (df - f * relative) / x)
 
-        if not self.positive:
-            return along(y, tangents)
-        x = self.states(y)
-        relative = jnp.where(y > self.floor, tangents, 0)
-        if args.plain is None and self._per_capita:
-            return along(x, x * relative, self._per_capita)
-        plain = False if args.plain is None else args.plain
-        f, df = along(x, jnp.where(plain, tangents, x * relative))
-        return f / x, jnp.where(plain, df, (df - f * relative) / x)
+    def wide_field(self, t: Any, y: Any, p: Any) -> wide.Wide:
+        assert self.anatomy.formula
+        x = [
+            wide.Wide(1.0, v) if logged else v for v, logged in zip(y, self.densities, strict=True)
+        ]
+        return wide.rates(self.anatomy.formula, t, x, p)
 
-    @functools.cached_property
-    def _per_capita(self) -> Callable[..., Any] | None:
-        return per_capita(self.field)
+    def _deep(self, t: Any, y: Any, tangents: Any, args: Args) -> tuple[Any, Any]:
+        def growth(y: Any) -> Any:
+            digits, scale = self.wide_field(t, y, args.p)
+            # A density that is emptied in finite time falls no faster than it would at the floor.
+            return digits * jnp.exp(jnp.minimum(scale - self.by_kind(y, 0), -self.floor))
 
-    def _fingerprint(self) -> str:
-        return digest(self.densities, self.forced, _equations(self.field))
+        g, turning = along(growth, y, tangents)
+        return g, turning if args.plain is None else turning + jnp.where(
+            args.plain, g * tangents, 0
+        )
+
+
+def along(function: Callable[[Any], Any], x: Any, directions: Any) -> tuple[Any, Any]:
+    """A function's value, and its derivative along each row of ``directions``."""
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(directions)
+
+
+def _arrays(*values: Any) -> Any:
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+@functools.lru_cache(maxsize=64)
+def _anatomy(system: System) -> Anatomy:
+    return examine(system.original, system.densities, flows=True)
 
 
 @functools.lru_cache(maxsize=1)  # a field's systems are made one after the other

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from gpujax_web.engine import health
-from gpujax_web.engine.stepping import Motion, Start, Stepper, arrive
+from gpujax_web.engine.stepping import Motion, Start, Stepper
 from gpujax_web.engine.tangents import orthonormalise
 
 
@@ -33,8 +33,8 @@ class Trajectory(NamedTuple):
 
     def review(self, stepper: Stepper) -> tuple[Trajectory, Any, Any]:
         """End a round. Also returns the ``Trouble``, and the log of each tangent's growth."""
-        m = arrive(self.m, self.until)
-        well, trouble = health.review(stepper, self.start, m, self.health)
+        m = stepper.arrive(self.start, self.m)
+        well, trouble = health.review(stepper, self.start, m, self.health, low=m.y)
         tangents, growth = orthonormalise(m.tangents)
         return self._replace(m=stepper.with_tangents(m, tangents), health=well), trouble, growth
 

@@ -101,6 +101,11 @@ class Store:
         self.arrays["regime"] = self.arrays.pop("regime")  # last
         self.counts = np.zeros(len(Status), int)  # cells written, by status
         self.missing = [chunk for chunk in self._chunks() if not self._count_if_written(chunk)]
+        flags = _listed(layout["status"].attrs)
+        if self.missing and dict(self.arrays["status"].attrs) != flags:  # a later release has more
+            with self._writing():
+                self.arrays["status"].attrs.update(flags)
+                _consolidate(path)
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -131,13 +136,9 @@ class Store:
                 dtype=variable.dtype,
                 fill_value=variable.fill,
                 dimension_names=dims + variable.dims,
-                attributes={
-                    key: np.asarray(value).tolist() for key, value in variable.attrs.items()
-                },
+                attributes=_listed(variable.attrs),
             )
-        with warnings.catch_warnings():  # xarray expects this, though Zarr calls it unofficial
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(aside)
+        _consolidate(aside)
         if self.path.exists():
             self.path.rmdir()
         aside.rename(self.path)
@@ -165,8 +166,8 @@ class Store:
                 found.append(
                     f"other values of the {'axis' if name in dims else 'coordinate'} {name!r}"
                 )
-        for key, value in new.attrs.items():
-            if key == "solver" and value.startswith(f"{old.attrs[key]}("):
+        for key, value in (dict.fromkeys(provenance.OPTIONS) | new.attrs).items():
+            if key == "solver" and str(value).startswith(f"{old.attrs[key]}("):
                 continue  # version 0.1 named only the outer of two solvers
             if key not in _FREE and not key.endswith("_version"):
                 found += _differences(key, old.attrs.get(key), value)
@@ -230,6 +231,16 @@ class Store:
             if "flag_values" in variable.attrs:
                 variable.attrs["flag_values"] = np.array(variable.attrs["flag_values"], "int8")
         return ds.assign_coords(species=ds["species"].values.tolist()).drop_encoding()
+
+
+def _listed(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: np.asarray(value).tolist() for key, value in attrs.items()}
+
+
+def _consolidate(path: Path) -> None:
+    with warnings.catch_warnings():  # xarray expects this, though Zarr calls it unofficial
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(path)
 
 
 def _differences(key: str, old: Any, new: Any) -> list[str]:

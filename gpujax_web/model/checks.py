@@ -83,7 +83,24 @@ def vector(what: str, values: Any) -> np.ndarray:
     return array.astype(int) if array.dtype.kind == "b" else array
 
 
-def start(x0: Any, species: Sequence[str], positive: bool) -> tuple[float, ...]:
+def kinds(
+    species: Sequence[str], positive: Any, signed: Iterable[str], angles: Iterable[str]
+) -> np.ndarray:
+    """Which states are densities."""
+    flags = np.asarray(positive)
+    if flags.dtype.kind not in "biu" or flags.shape not in ((), (len(species),)):
+        raise ValueError(
+            f"positive must be True, False, or a list of {len(species)} of them, not {positive!r}. "
+            "To name the states of any sign, use signed=[...]."
+        )
+    flags = np.broadcast_to(flags, len(species)).astype(bool)
+    for keyword, given in {"signed": signed, "angles": angles}.items():
+        for name in names(keyword, given):
+            flags[index_of(f"state in {keyword}", name, species)] = False
+    return flags
+
+
+def start(x0: Any, species: Sequence[str], positive: np.ndarray) -> tuple[float, ...]:
     """Initial densities in the order of ``species``, from a sequence or a mapping."""
     if isinstance(x0, Mapping):
         for name in x0:
@@ -99,8 +116,7 @@ def start(x0: Any, species: Sequence[str], positive: bool) -> tuple[float, ...]:
             f"x0 has length {len(values)}, but there are {len(species)} species "
             f"({', '.join(species)}). Give one value for each."
         )
-    if positive:
-        densities("x0", values)
+    densities("x0", values[positive])
     return tuple(map(float, values))
 
 
@@ -108,5 +124,5 @@ def densities(what: str, values: np.ndarray) -> None:
     if (values < 0).any():
         raise ValueError(
             f"{what} has a negative value ({values.min():g}), but states are densities. "
-            "For states of any sign, build the model with positive=False."
+            "For states of any sign, build the model with signed=[...] or positive=False."
         )

@@ -6,6 +6,8 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from gpujax_web.model import checks
 from gpujax_web.model.tracing import trace
 
@@ -48,7 +50,12 @@ class Model:
         A species that falls below it after the transient counts as extinct. At 0, only true
         extinction counts.
     positive
-        Whether states are densities. ``False`` allows any sign, and nothing goes extinct.
+        Whether states are densities. ``False`` allows any sign, and nothing goes extinct. A list
+        says so for each state.
+    signed
+        The states that may take any sign and never go extinct, such as traits.
+    angles
+        Signed states that are the same after 2π.
     forcing_period
         For a field that depends on ``t``: its period, as a number or a parameter's name.
     transient, window
@@ -74,6 +81,9 @@ class Model:
     forcing_period: float | str | None
     transient: float
     window: float
+    # Pickles of version 0.1 lack these.
+    signed: tuple[str, ...] = ()
+    angles: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -83,11 +93,13 @@ class Model:
         params: Mapping[str, float],
         x0: Any,
         extinction_threshold: float = 0.0,
-        positive: bool = True,
+        positive: bool | Sequence[bool] = True,
         forcing_period: float | str | None = None,
         transient: float = 2000.0,
         window: float = 5000.0,
         name: str | None = None,
+        signed: Sequence[str] = (),
+        angles: Sequence[str] = (),
     ) -> None:
         if not callable(field):
             raise TypeError(f"field must be a function field(t, x, p), not {field!r}.")
@@ -102,6 +114,8 @@ class Model:
             raise ValueError(
                 f"{clash[0]!r} is the axis of an initial density. Rename the parameter."
             )
+        densities = checks.kinds(species, positive, signed, angles)
+        positive = bool(densities.any())
         threshold = checks.number("extinction_threshold", extinction_threshold, at_least=0)
         if threshold and not positive:
             raise ValueError("With positive=False nothing goes extinct. Drop extinction_threshold.")
@@ -115,9 +129,11 @@ class Model:
             name=str(name or getattr(field, "__name__", "model")).strip("<>"),
             species=species,
             params=_Frozen(values),
-            x0=checks.start(x0, species, positive),
+            x0=checks.start(x0, species, densities),
             extinction_threshold=threshold,
-            positive=bool(positive),
+            positive=positive,
+            signed=tuple(np.array(species)[~densities].tolist()) if positive else (),
+            angles=tuple(angles),
             forcing_period=forcing_period,
             transient=checks.number("transient", transient, at_least=0),
             window=checks.number("window", window, above=0),
@@ -142,7 +158,14 @@ class Model:
             changes["params"] = {**self.params, **changes["params"]}
         if isinstance(changes.get("x0"), Mapping) and "species" not in changes:
             changes["x0"] = {**dict(zip(self.species, self.x0, strict=True)), **changes["x0"]}
+        if "positive" in changes or "signed" in changes:
+            changes = {"positive": True, "signed": ()} | changes
         return dataclasses.replace(self, **changes)
+
+
+def densities_of(model: Model) -> np.ndarray:
+    """Which states are densities."""
+    return ~np.isin(model.species, model.signed) & model.positive
 
 
 def override(model: Model, **changes: Any) -> Model:

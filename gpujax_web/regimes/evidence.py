@@ -80,7 +80,7 @@ class Evidence:
 
     @property
     def attracts_weakly(self) -> Any:
-        return self.tangent_shrinks & ((self.found.closures > 0) | self.out_of_time)
+        return self.tangent_shrinks & (self.found.closures > 0)
 
     @property
     def nearly_closes(self) -> Any:
@@ -165,29 +165,37 @@ class Evidence:
 
     @cached_property
     def declining(self) -> Any:
-        """The species that are rare and have a negative invasion rate, or are slowly becoming so."""
+        """The species that are rare, and have a negative invasion rate."""
         falls, low, high = self._falls, self.window.low, self.window.high
         unslowed = jnp.where(self.out_of_time, limit.UNSLOWED_AT_LAST, limit.UNSLOWED)
         falling = (falls > 0).all(axis=0) & (falls[2] > unslowed * falls[0])
         stalled = at_the_floor(self.system, low[2:].min(axis=0), high[2:].max(axis=0))
         lost = self.found.gone & (falling | stalled | is_absent(high[3]))
-        return (lost | self._declining_slowly) & self.system.densities
+        return lost & self.system.densities
 
     @property
-    def _declining_slowly(self) -> Any:
-        """Too slowly to become rare in time: its rate of decline is carried on to a density of 0."""
+    def waning(self) -> Any:
+        """The species that decline too slowly to become rare in time."""
         falls, low, high = self._falls, self.window.low, self.window.high
-        slowing = (falls[0] - falls[2]) / (jnp.exp((high[0] + high[1] - high[2] - high[3]) / 2) - 1)
         # Its troughs must sink as its peaks do: those of a dying oscillation rise instead.
         evenly = (jnp.abs(low[:-1] - low[1:] - falls) < falls / 2).all(axis=0)
         fallen = (falls.sum(axis=0) > limit.SLOW_FALL) & (high[3] < self.top - limit.SLOW_DEPTH)
-        return self.out_of_time & evenly & fallen & (slowing < falls[2] / 2)
+        unslowed = falls[2] > limit.WANING * falls[0]
+        return self.out_of_time & evenly & fallen & unslowed & self.system.densities
+
+    @property
+    def others_are_steady(self) -> Any:
+        return (self.waning | self.declining | self._ranges.steady).all()
 
     @property
     def decline_cannot_turn(self) -> Any:
         """The others have settled, or move far too little to matter."""
         lost, falls, window = self.declining, self._falls, self.window
         settled = (lost | self._ranges.calm).all() & ~(self.found.gone & ~lost).any()
+        rises = jnp.concatenate([window.low[1:] - window.low[:-1], -falls])
+        drifts = ~lost & ~self._ranges.steady & ((rises > 0).all(axis=0) | (rises < 0).all(axis=0))
+        unslowed = (lost & (falls[2] >= limit.UNSLOWED_IN_A_DRIFT * falls[0])).any()
+        settled &= unslowed | ~drifts.any()
         even = lost & (falls[2] > limit.EVEN_FALL * falls[0])
         fall = jnp.where(even, falls.sum(axis=0), 0).max()
         ranges = (window.high.max(axis=0) - window.low.min(axis=0)) / self.system.sizes(self.top)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from gpujax_web.compiler.program import Program, Review, choose
 from gpujax_web.engine import health
-from gpujax_web.engine.observers import Extent, extend, watch
-from gpujax_web.engine.stepping import Motion, Start, Stepper, arrive, shape, start_shapes
+from gpujax_web.engine.observers import Extent, across_a_jump, extend, watch
+from gpujax_web.engine.stepping import Motion, Start, Stepper, shape
+from gpujax_web.engine.system import TURN
 from gpujax_web.engine.tangents import transverse
 from gpujax_web.regimes import laps, windows
 from gpujax_web.regimes import thresholds as limit
@@ -18,10 +19,12 @@ from gpujax_web.regimes.evidence import Evidence
 from gpujax_web.regimes.tree import Verdict, decide
 
 STEPS_PER_ROUND = 32  # a review costs about three steps
+_STEPS_BETWEEN_STOPS = 12  # where many rounds end early, and their other steps idle
 
 
 class Question(NamedTuple):
     start: Start
+    top: Any  # each state's greatest size before the start
     log_threshold: Any
     shortcuts: Any
 
@@ -31,8 +34,11 @@ class Answer(NamedTuple):
     steps: Any
     verdict: Any
     lost: Any  # the species that decline for good
+    waning: Any
+    others_steady: Any
     t: Any
     y: Any
+    g: Any
     top: Any
     seen: Extent  # since the transient
     window_end: Any
@@ -56,13 +62,13 @@ class _Cell(NamedTuple):
 
 
 def follow(stepper: Stepper) -> Program:
-    inputs = Question(start_shapes(stepper.system), shape(), shape())
+    inputs = Question(stepper.inputs, shape(stepper.system.n), shape(), shape())
     return Program(
         inputs,
         begin=functools.partial(_begin, stepper),
         step=functools.partial(_step, stepper),
         review=functools.partial(_review, stepper),
-        steps=STEPS_PER_ROUND,
+        steps=_STEPS_BETWEEN_STOPS if stepper.stops else STEPS_PER_ROUND,
     )
 
 
@@ -74,7 +80,7 @@ def _begin(stepper: Stepper, question: Question) -> _Cell:
         m=m,
         health=health.begin(stepper, start, m),
         extent=Extent.at(m.y),
-        top=system.by_kind(y, jnp.abs(y)),
+        top=question.top,
         seen=Extent.at(y),
         laps=laps.begin(system, start, m),
         window=windows.begin(start),
@@ -91,15 +97,30 @@ def _step(stepper: Stepper, c: _Cell) -> _Cell:
 
 
 def _review(stepper: Stepper, c: _Cell) -> Review:
-    began, m = c.m.t, arrive(c.m, _until(c))
-    well, trouble = health.review(stepper, c.question.start, m, c.health)
-    c = _lapped(stepper, _observed(stepper, c._replace(m=m, health=well), began), began)
+    began, c = c.m.t, _arrived(stepper, c)
+    well, trouble = health.review(stepper, c.question.start, c.m, c.health, c.extent.low)
+    c = _lapped(stepper, _observed(stepper, c._replace(health=well), began), began)
     evidence = _evidence(stepper, c)
     answer = _answer(c, evidence, trouble)
     c = c._replace(window=windows.renew(c.window))
     m = stepper.with_tangents(c.m, c.m.tangents)._replace(rtol=_tolerance(stepper, c, evidence))
     done = (answer.verdict != Verdict.GO_ON) | (trouble != health.Trouble.NONE)
     return Review(_aimed(stepper, c._replace(m=m)), answer, False, done)
+
+
+def _arrived(stepper: Stepper, c: _Cell) -> _Cell:
+    """The cell at the end of a round. An angle that has gone round has been everywhere."""
+    system, m, extent = stepper.system, stepper.arrive(c.question.start, c.m), c.extent
+    if stepper.stops:
+        extent = across_a_jump(extent, c.m, m)
+    if system.angles.any():
+        turned = system.angles & ((extent.high > TURN) | (extent.low < -TURN))
+        extent = extent._replace(
+            low=jnp.where(turned, -TURN, extent.low), high=jnp.where(turned, TURN, extent.high)
+        )
+        y = jnp.where(turned, system.wrapped(m.y), m.y)
+        m = m._replace(y=y, x=system.states(y))
+    return c._replace(m=m, extent=extent)
 
 
 def _until(c: _Cell) -> Any:
@@ -179,8 +200,11 @@ def _answer(c: _Cell, evidence: Evidence, trouble: Any) -> Answer:
         steps=c.health.steps,
         verdict=verdict,
         lost=jnp.where(settled, c.laps.found.gone, declined),
+        waning=evidence.waning,
+        others_steady=evidence.others_are_steady,
         t=c.m.t,
         y=c.m.y,
+        g=c.m.g,
         top=c.top,
         seen=c.seen,
         window_end=window.start + window.length,

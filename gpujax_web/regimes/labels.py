@@ -9,7 +9,7 @@ import numpy as np
 from gpujax_web.compiler.program import take
 from gpujax_web.engine.health import Trouble, status_of
 from gpujax_web.engine.stepping import Start
-from gpujax_web.engine.system import System
+from gpujax_web.engine.system import TURN, System
 from gpujax_web.regimes import points
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Answer, Question
@@ -34,6 +34,7 @@ class _Losses(NamedTuple):
 def label(system: System, linearise: points.Linearise, question: Question, a: Answer) -> Table:
     start, sound = question.start, a.trouble == Trouble.NONE
     a = a._replace(verdict=np.where(sound, a.verdict, Verdict.GO_ON), lost=a.lost * sound[:, None])
+    a = _with_the_waning(system, linearise, start, a)
     point = _points(system, linearise, start, a)
     a = a._replace(lost=a.lost + point.stranded)
     table = _densities(system, start, a, point)
@@ -52,6 +53,16 @@ def label(system: System, linearise: points.Linearise, question: Question, a: An
         "survives": ~(losses.declined | losses.dipped | failed[:, None]),
         "steps": a.steps,
     }
+
+
+def _with_the_waning(
+    system: System, linearise: points.Linearise, start: Start, a: Answer
+) -> Answer:
+    unsettled = np.isin(a.verdict, [Verdict.UNSURE, Verdict.DIP]) & a.waning.any(axis=1)
+    if unsettled.any():
+        unsettled[unsettled] = points.abandoned(system, linearise, *take((start, a), unsettled))
+    lost = np.where(unsettled[:, None], a.lost + a.waning, a.lost)
+    return a._replace(verdict=np.where(unsettled, Verdict.DECLINE, a.verdict), lost=lost)
 
 
 def _points(system: System, linearise: points.Linearise, start: Start, a: Answer) -> Points:
@@ -91,7 +102,13 @@ def _densities(system: System, start: Start, a: Answer, point: Points) -> Table:
     area = a.seen.area + np.where(unseen > 0, unseen * attractor(a.found.mean), 0)
     final = np.where((unseen > 0) | at_point, attractor(states(a.y)), states(a.y))
     mean = np.clip(area / (seen + unseen), low, high)
-    return {"minimum": low, "maximum": high, "mean": mean, "final": final}
+    round_and_round = system.angles & (high - low > TURN)
+    return {
+        "minimum": np.where(round_and_round, -np.pi, low),
+        "maximum": np.where(round_and_round, np.pi, high),
+        "mean": np.where(round_and_round, np.nan, mean),
+        "final": system.wrapped(final),
+    }
 
 
 def _losses(
@@ -110,8 +127,9 @@ def _losses(
 
 def _regime(start: Start, a: Answer, point: Points, losses: _Losses) -> np.ndarray:
     observed = (a.trouble == Trouble.OUT_OF_STEPS) & (a.t >= start.transient + start.window)
+    doubted = np.isin(a.trouble, [Trouble.NEGATIVE, Trouble.IMPRECISE, Trouble.TOO_DEEP])
     regimes = {
-        Regime.FAILED: (a.trouble != Trouble.NONE) & ~observed,
+        Regime.FAILED: (a.trouble != Trouble.NONE) & ~observed & ~doubted,
         Regime.EXTINCTION: losses.kind != ExtinctionKind.NONE,
         Regime.EQUILIBRIUM: point.stable,
         Regime.CYCLE: np.isin(a.verdict, [Verdict.ORBIT, Verdict.CYCLE]),

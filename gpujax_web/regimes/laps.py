@@ -92,7 +92,7 @@ def influence(stepper: Stepper, fading: Any, m: Motion) -> Any:
 def at_the_floor(system: System, low: Any, high: Any) -> Any:
     """Species that feed one another stop declining at the floor, which acts like immigration."""
     near = (low > system.floor - limit.AT_THE_FLOOR) & (high < system.floor + limit.AT_THE_FLOOR)
-    return near & system.densities
+    return near & system.densities & (not system.form.deep)
 
 
 class _Ending(NamedTuple):
@@ -173,7 +173,7 @@ def _closure(system: System, m: Motion, laps: Laps, end: _Ending, sizes: Any) ->
     stalled = at_the_floor(system, lap.extent.low, lap.extent.high) & (change < limit.RETURN)
     declined = lap.influence * end.age < -limit.NEGLIGIBLE_INFLUENCE * change
     gone = (~lap.fading | system.absent(m.y) | stalled | declined).all()
-    squared, late = _scaled(system, lap, m, section, sizes, lap.fading).offset(m.y)
+    squared, late = _scaled(system, lap, m, section, sizes, lap.fading).offset(system, m.y)
     gap = jnp.sqrt(squared)
     closed = end.whole & gone & (gap < limit.RETURN)
     # One lap's growth swings with the tangent's direction, so a streak is judged by its average.
@@ -188,10 +188,13 @@ def _finding(
 ) -> Finding:
     lap, _, found = laps
     oscillating = (end.spread > limit.OSCILLATING * end.spread.max()) & (lap.extent.peaks > 0)
+    fewest = jnp.where(oscillating, lap.extent.peaks, jnp.inf).min()
     measured = found._replace(
         gap=closure.gap,
         period=end.age - closure.late,
-        turns=jnp.where(oscillating, lap.extent.peaks, jnp.inf).min(),
+        turns=jnp.where(
+            oscillating.any() | (not system.angles.any()), fewest, 1
+        ),  # angles just go round
     )
     shortest = (start.transient + start.window) / limit.SHORTEST_STILL_LAP
     long_enough = end.whole if system.forced else end.age > shortest
@@ -214,7 +217,10 @@ def _finding(
 def _fading(system: System, lap: Lap, y: Any, top: Any) -> Any:
     low, high = lap.extent.low, lap.extent.high
     rare = (y < top - limit.RARE) & (high < top - limit.RARE / 2)
-    falling = rare & (high < lap.last_high - limit.RETURN) & system.densities
+    # A pause follows a lap that did not quite close, as a very slow decline would have it.
+    falling = (
+        rare & (high < lap.last_high - jnp.where(lap.paused, 0, limit.RETURN)) & system.densities
+    )
     return falling | system.absent(y) | at_the_floor(system, low, high)
 
 

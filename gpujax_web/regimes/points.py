@@ -9,7 +9,7 @@ import numpy as np
 
 from gpujax_web.engine.stepping import Start
 from gpujax_web.engine.system import System
-from gpujax_web.regimes import rest
+from gpujax_web.regimes import conserved, rest
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Answer
 from gpujax_web.regimes.tree import Verdict
@@ -32,14 +32,21 @@ class Points(NamedTuple):
 class _Year:
     """The field of some cells through the seasons, of which an unforced one has just one."""
 
-    def __init__(self, system: System, linearise: Linearise, start: Start) -> None:
+    def __init__(
+        self, system: System, linearise: Linearise, start: Start, free: np.ndarray
+    ) -> None:
         count = limit.SEASONS if system.forced else 1
         self.phases = (np.arange(count) + 0.5) / count * system.forced
         self.period = start.period if system.forced else np.ones(len(start.y))
-        self._linearise, self._p = linearise, start.p
+        self._linearise, self._start, self._free = linearise, start, free
+        self._x0 = system.to_states(start.y)
 
     def by_season(self, rows: Any, x: np.ndarray) -> list[np.ndarray]:
-        pairs = [self._linearise(s * self.period[rows], x, self._p[rows]) for s in self.phases]
+        pairs = [
+            self._linearise(s * self.period[rows], x, self._start.p[rows]) for s in self.phases
+        ]
+        on_totals = self._start.totals[rows], self._x0[rows], x, self._free[rows]
+        pairs = [conserved.held(*on_totals, *pair) for pair in pairs]
         return [np.array(part) for part in zip(*pairs, strict=True)]
 
     def averaged(self, rows: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +55,8 @@ class _Year:
 
 
 def check(system: System, linearise: Linearise, start: Start, a: Answer) -> Points:
-    year, free = _Year(system, linearise, start), a.lost == 0
+    free = a.lost == 0
+    year = _Year(system, linearise, start, free)
     resting, here = a.verdict == Verdict.REST, np.where(free, system.to_states(a.y), 0)
     guess = np.where(resting[:, None] | ~free, here, a.found.mean)
     fixed_sizes = np.where(system.densities, np.nan, system.sizes(a.top) * np.ones_like(a.top))
@@ -64,7 +72,7 @@ def check(system: System, linearise: Linearise, start: Start, a: Answer) -> Poin
     if system.forced:
         error = np.abs(rest.stability(jacobians[::2], sizes, free, year.period).exponent - exponent)
 
-    distance = np.abs((x - here) / sizes).max(axis=1)
+    distance = np.abs(system.wrapped(x - here) / sizes).max(axis=1)
     near = distance < np.where(centre, limit.AT_A_CENTRE, limit.NEAR_EQUILIBRIUM)
     at, nearing = converged & resting & near, converged & _spirals_in(system, a, x, exponent)
     return Points(
@@ -75,6 +83,31 @@ def check(system: System, linearise: Linearise, start: Start, a: Answer) -> Poin
         repelling=at & (exponent > neutral),
         stranded=_stranded(system, year, start, a, here),
     )
+
+
+def abandoned(system: System, linearise: Linearise, start: Start, a: Answer) -> np.ndarray:
+    """Whether waning species leave an equilibrium that is stable, and that they cannot invade.
+
+    That holds for a decline as 1/t, which never makes a species rare in the time that there is.
+    """
+    here, waning, present = system.to_states(a.y), a.waning > 0, ~system.absent(a.y)
+    fixed_sizes = np.where(system.densities, np.nan, system.sizes(a.top) * np.ones_like(a.top))
+    year = _Year(system, linearise, start, present)
+    short_of_zero, stops = rest.newton(
+        year.averaged, here * present, present, fixed_sizes, _ITERATIONS
+    )
+    levels_off = stops & (~waning | (short_of_zero < here)).all(axis=1)
+
+    free = present & ~waning
+    year = _Year(system, linearise, start, free)
+    x, converged = rest.newton(year.averaged, here * free, free, fixed_sizes, _ITERATIONS)
+    sizes, jacobians = np.where(system.densities, x, fixed_sizes), year.by_season(slice(None), x)[1]
+    others = rest.stability(jacobians, sizes, free, year.period)
+    invasion = rest.stability(jacobians, np.ones_like(x), waning, year.period).exponent
+    settled = (others.exponent * a.window_length < -limit.SETTLED) | ~free.any(axis=1)
+    resting = (~free | (a.found.high - a.found.low < limit.CALM * system.sizes(a.top))).all(axis=1)
+    repelled = invasion <= limit.NEUTRAL_EIGENVALUE * np.abs(jacobians).max(axis=(0, 2, 3)) + 1e-150
+    return converged & settled & resting & repelled & ~levels_off
 
 
 def _spirals_in(system: System, a: Answer, x: np.ndarray, exponent: np.ndarray) -> np.ndarray:

@@ -99,8 +99,14 @@ CYCLE_DRIFT, TORUS_DRIFT = 0.005, 0.02
 UNSLOWED, UNSLOWED_AT_LAST = 0.9, 0.7
 # A fall this even, and this many times any survivor's range, is a loss even if those still wander.
 EVEN_FALL, DWARFS = 0.95, 100
-# A slow decline must fall this many e-folds in the window, and be this far below its peak.
+# While another species drifts one way, a decline must not slow by even this much: it may yet turn.
+UNSLOWED_IN_A_DRIFT = 0.98
+# A waning species falls this many e-folds in the last window, and is this far below its peak.
 SLOW_FALL, SLOW_DEPTH = 0.05, 1
+# Its last fall beside its first. For a decline as a power of time that is 0.7; less is levelling off.
+WANING = 0.6
+# The others must return to their equilibrium by this many e-folds in a window, or they are not at it.
+SETTLED = 10
 
 # ---- The tangent's growth across the flow, in e-folds over a window
 
@@ -128,6 +134,19 @@ DIP_DEPTH, RECOVERED = 10, 5
 DEEPENING, UNSHRUNK = 0.5, 0.98
 # Such dips in a row. One can be chance.
 DEEPENING_DIPS = 2
+
+# E-folds below its peak from which a species is followed on its way back. Lower, it has no effect.
+RETURNING = 40
+# Saddles visited, at most; and a stay at one, beside the whole time, that no limit cycle would make.
+SADDLES, ENDLESS = 24, 1e4
+
+# ---- Orbits that nothing attracts, so that the solver's error adds up
+
+# A neutral cycle is followed with rtol this many times smaller, until its period changes by less
+# than this share, or rtol reaches the least that rounding allows.
+TIGHTER, SAME_PERIOD, TIGHTEST = 100, 1e-3, 1e-13
+# The rtol for tori and chaos in a flow that keeps its volume.
+CONSERVATIVE_RTOL = 1e-10
 
 # ---- Effort
 

@@ -40,6 +40,8 @@ class Status(enum.IntEnum):
     OUT_OF_STEPS = 3
     STILL_DRIFTING = 4
     UNSTABLE = 5
+    NEGATIVE = 6
+    IMPRECISE = 7
 
 
 class Variable(NamedTuple):

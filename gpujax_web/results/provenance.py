@@ -13,10 +13,14 @@ from gpujax_web._version import __version__
 from gpujax_web.model.model import Model
 from gpujax_web.results.layout import FORMAT_VERSION
 
+# The model's keywords that are recorded only where they are used.
+OPTIONS = ("signed", "angles")
+
 
 def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]:
     fixed = {name: value for name, value in model.params.items() if name not in varied}
     x0 = dict(zip(model.species, model.x0, strict=True))
+    options = {key: getattr(model, key) for key in OPTIONS}
     return {
         "format_version": FORMAT_VERSION,
         "analysis": kind,
@@ -24,6 +28,7 @@ def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]
         "params": json.dumps(fixed, ensure_ascii=False),
         "x0": json.dumps(x0, ensure_ascii=False),
         "positive": int(model.positive),
+        **{key: json.dumps(value, ensure_ascii=False) for key, value in options.items() if value},
         "forcing_period": json.dumps(model.forcing_period, ensure_ascii=False),
         "extinction_threshold": model.extinction_threshold,
         "transient": model.transient,

@@ -43,7 +43,9 @@ def changes(ds: xr.Dataset) -> pd.DataFrame:
     ds = ds.isel(sample=ds["changed"].values)
     where = {name: ds[name].values for name in sampled(ds)}
     names = ("regime_before", "regime", "extinction_kind_before", "extinction_kind")
-    return pd.DataFrame(where | {name: meanings(ds[name]) for name in names})
+    numbers = ("period_before", "period", "lyapunov_before", "lyapunov")
+    measured = {name: ds[name].values for name in numbers if name in ds}
+    return pd.DataFrame(where | {name: meanings(ds[name]) for name in names} | measured)
 
 
 def sampled(ds: xr.Dataset) -> list[str]:

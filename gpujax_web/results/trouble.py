@@ -18,10 +18,14 @@ _ADVICE = {
     Status.NOT_FINITE: "not finite (the field or its derivative gave NaN or infinity): "
     "look for a division by zero, or a root or logarithm of a negative number",
     Status.OUT_OF_STEPS: "out of steps: match transient and window to the model's own time scale, "
-    "smooth any switch in the field, or raise max_steps",
+    "or raise max_steps",
     Status.STILL_DRIFTING: "still drifting (undecided): raise transient and window",
     Status.UNSTABLE: "on an unstable equilibrium or cycle (undecided): move x0 slightly, "
     "off any exact symmetry",
+    Status.NEGATIVE: "negative (the equations take a density below 0): if that state is a trait or "
+    "the like, name it in gw.Model(..., signed=[...]); else make its losses vanish at 0",
+    Status.IMPRECISE: "imprecise (undecided: rounding or the solver's error could decide the label): "
+    "lower rtol, and rewrite any difference that cancels when a species is rare, as with jnp.expm1",
 }
 
 
@@ -33,13 +37,19 @@ def advice(status: int) -> str:
     return _ADVICE[Status(status)]
 
 
-def warn_of(counts: np.ndarray) -> None:
-    """``counts`` holds the number of cells with each status."""
+def warn_of(counts: np.ndarray, drifting: str = "", further: str = "") -> None:
+    """``counts`` holds the number of cells with each status. ``drifting`` adds to that advice."""
+    advised = _ADVICE | {Status.STILL_DRIFTING: _ADVICE[Status.STILL_DRIFTING] + drifting}
     if bad := counts[1:].sum():
         causes = "".join(
-            f"\n  {counts[code]} {text}" for code, text in _ADVICE.items() if counts[code]
+            f"\n  {counts[code]} {text}" for code, text in advised.items() if counts[code]
         )
-        warn(f"{bad} of {counts.sum()} cells failed or are undecided; see `status`.{causes}")
+        warn(
+            f"{bad} of {counts.sum()} cells failed or are undecided; see `status`.{causes}"
+            + f"\n{further}" * bool(further)
+        )
+    elif further:
+        warn(further)
 
 
 def warner() -> Callable[[str], None]:

@@ -118,7 +118,7 @@ BINARY = {
     "outer": lambda a, b: jnp.outer(a, b) @ a,
     "solve": lambda a, b: jnp.linalg.solve(dominant(a), b),
     "scan": lambda a, b: jax.lax.scan(lambda c, x: (c * x, c + x), b[0], a, reverse=True)[1],
-    "switch": lambda a, b: jax.lax.switch(index(a[0]), [jnp.sin, jnp.abs, jnp.square], b),
+    "switch": lambda a, b: jax.lax.switch(index(a[0]), [jnp.tanh, jnp.abs, jnp.square], b),
     "by rank": lambda a, b: b[jnp.argsort(a)],
 }
 OPERATIONS = UNARY | BINARY
@@ -185,6 +185,9 @@ def _beyond_rounding(name, given, along, value, tangent):
     slack = sum(np.abs(np.array(jax.vmap(step)(a, along)) - exact) for a in nudged)
     size = np.abs(np.nan_to_num([*given, *along], posinf=0, neginf=0)).max(axis=(0, 2))[:, None]
     slack = np.where(slack < 1e-3 * np.abs(exact) + 1e-9, slack, 0)  # a jump earns none
+    # Terms of a tangent can cancel, and leave their rounding.
+    alone = ([v * (k == j) for j, v in enumerate(along)] for k in range(len(along)))
+    slack[1] += 1e-13 * sum(np.abs(jax.vmap(step)(given, tuple(v))[1]) for v in alone)
     found = np.array([value, tangent])
     near = (
         np.abs(found - exact)
@@ -193,11 +196,8 @@ def _beyond_rounding(name, given, along, value, tangent):
     right = near | (found == exact) | (np.isnan(found) & np.isnan(exact))
     # Where anything is infinite, a tangent's 0 * inf depends on which zeros JAX leaves out.
     right[1] |= ~np.isfinite([*given, *along, *exact]).all(axis=(0, 2))[:, None]
-    right |= (
-        (size > 1e14)
-        & np.isfinite(given).all(axis=(0, 2))[:, None]
-        & (name in ("sin", "cos", "tan"))
-    )
+    if name in ("sin", "cos", "tan"):  # of a number that is itself rounded by more than a turn
+        right |= np.isfinite(given[0]) & (np.abs(given[0]) > 1e14)
     return [(("value", "tangent")[part], row) for part, row, _ in np.argwhere(~right)]
 
 

@@ -1,0 +1,170 @@
+"""Follows again the cells whose first pass left its evidence incomplete."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gpujax_web.analysis.runner import Runner
+from gpujax_web.compiler.program import take
+from gpujax_web.engine.stepping import Stepper
+from gpujax_web.regimes import conserved
+from gpujax_web.regimes import thresholds as limit
+from gpujax_web.regimes.follow import Answer, Question, follow
+from gpujax_web.regimes.labels import Table, label
+from gpujax_web.regimes.tree import Verdict
+from gpujax_web.results.layout import ExtinctionKind, Regime, Status
+
+
+class Outcome(NamedTuple):
+    answer: Answer
+    table: Table
+
+    def update(self, cells: np.ndarray, again: Outcome) -> None:
+        again.table["steps"] = again.table["steps"] + self.table["steps"][cells]
+        for whole, part in zip(jax.tree.leaves(self), jax.tree.leaves(again), strict=True):
+            whole[cells] = part
+
+    def relabel(self, cells: np.ndarray, regime: Regime, status: Status = Status.OK) -> None:
+        self.table["regime"][cells], self.table["status"][cells] = regime, status
+        for name in ("lyapunov", "lyapunov_error", "period"):
+            self.table[name][cells] = np.nan
+        self.table["peaks"][cells] = 0
+
+    def extinguish(self, cells: np.ndarray, lost: np.ndarray, kind: ExtinctionKind) -> None:
+        self.relabel(cells, Regime.EXTINCTION)
+        self.table["extinction_kind"][cells] = kind
+        self.table["survives"][cells] &= ~lost
+
+
+def labelled(runner: Runner, question: Question, answer: Answer) -> Outcome:
+    table = label(runner.system, runner.on_cpu().linearise, question, answer)
+    return jax.tree.map(np.array, Outcome(answer, table))
+
+
+def first_look(runner: Runner, question: Question, by: Stepper | None = None) -> Outcome:
+    outcome = labelled(runner, question, runner.integrate(follow, question, by=by).values)
+    # These only paused: at a saddle, or in a drift too slow to see.
+    paused = (outcome.answer.verdict == Verdict.REST) & (
+        outcome.table["regime"] == Regime.UNDECIDED
+    )
+    if (paused := paused & (question.shortcuts > 0)).any():
+        again = take(question, paused)._replace(shortcuts=np.zeros(paused.sum()))
+        outcome.update(paused, first_look(runner.uncounted(), again, by))
+    return outcome
+
+
+def examine(runner: Runner, question: Question) -> Outcome:
+    """The first look, and every further one that it calls for."""
+    outcome = first_look(runner, question)
+    for look in (_tighter, _once_rare, _from_saddle_to_saddle):
+        look(runner.uncounted(), question, outcome)
+    return outcome
+
+
+def _tighter(runner: Runner, question: Question, outcome: Outcome) -> None:
+    """Where nothing attracts, the solver's error adds up and chooses the orbit."""
+    a, table = outcome
+    sound = (a.trouble == 0) & (table["regime"] != Regime.EXTINCTION)
+    cells = np.flatnonzero(
+        sound & np.isin(a.verdict, [Verdict.TORUS, Verdict.CHAOS, Verdict.UNSURE])
+    )
+    cells = cells[_keeps_volume(runner, take(question, cells), a.y[cells])]
+    neutral = sound & (a.verdict == Verdict.CYCLE) & (a.growth > -limit.NEUTRAL_GROWTH)
+    rtol = question.start.rtol / limit.TIGHTER
+    rtol[cells] = np.minimum(rtol[cells], limit.CONSERVATIVE_RTOL)
+    cells = np.union1d(cells, np.flatnonzero(neutral))
+    while len(cells) and not runner.system.discrete:
+        again = take(question, cells)
+        again = again._replace(start=again.start._replace(rtol=rtol[cells].clip(limit.TIGHTEST)))
+        before = table["period"][cells]
+        outcome.update(cells, first_look(runner, again))
+        agrees = np.abs(table["period"][cells] - before) < limit.SAME_PERIOD * before
+        cells = cells[(table["regime"][cells] == Regime.CYCLE) & ~agrees]
+        exhausted = rtol[cells] <= limit.TIGHTEST
+        outcome.relabel(cells[exhausted], Regime.UNDECIDED, Status.IMPRECISE)
+        cells, rtol = cells[~exhausted], rtol / limit.TIGHTER
+
+
+@np.errstate(all="ignore")
+def _keeps_volume(runner: Runner, question: Question, y: np.ndarray) -> np.ndarray:
+    """Whether the divergence is 0, in the user's states or in the engine's, at the start and end."""
+    system, keeps = runner.system, np.ones((2, len(y)), bool)
+    for x in map(system.to_states, (question.start.y, y) if len(y) else ()):
+        f, jacobian = runner.on_cpu().linearise(0.0, x, question.start.p)
+        diagonal = np.einsum("cii->ci", jacobian)
+        traces = np.sum([diagonal, diagonal - system.by_kind(np.nan_to_num(f / x), 0)], axis=2)
+        keeps &= np.abs(traces) <= limit.NEUTRAL_EIGENVALUE * np.abs(jacobian).max(axis=(1, 2))
+    return keeps.any(axis=0)
+
+
+def _resumed(runner: Runner, question: Question, y: np.ndarray, top: np.ndarray) -> Question:
+    """The same cells from other states, on the totals that they began with."""
+    system, start = runner.system, question.start
+    if start.totals.size:
+        x = conserved.moved(
+            start.totals, system.to_states(y), system.to_states(start.y), system.densities
+        )
+        y = np.where(x != 0, system.from_states(x), y)
+    return question._replace(start=start._replace(y=y), top=top)
+
+
+def _once_rare(runner: Runner, question: Question, outcome: Outcome) -> None:
+    """A species that wanes too slowly to become rare is made so. It is lost if it still declines."""
+    a, table = outcome
+    open_question = np.isin(a.verdict, [Verdict.UNSURE, Verdict.DIP]) & (a.trouble == 0)
+    open_question &= table["extinction_kind"] != ExtinctionKind.DETERMINISTIC
+    cells = np.flatnonzero(open_question & a.waning.any(axis=1) & (a.others_steady > 0))
+    if len(cells):
+        waning = a.waning[cells] > 0
+        y = a.y[cells] - limit.RARE * waning
+        again = first_look(runner, _resumed(runner, take(question, cells), y, a.top[cells]))
+        table["steps"][cells] += again.table["steps"]
+        lost = again.answer.lost > 0
+        holds = (lost | ~waning).all(axis=1) & (again.table["regime"] == Regime.EXTINCTION)
+        outcome.extinguish(cells[holds], lost[holds], ExtinctionKind.DETERMINISTIC)
+
+
+@np.errstate(all="ignore")
+def _skipped(runner: Runner, a: Answer) -> tuple[np.ndarray, np.ndarray]:
+    """How long cells would wait at their saddles for a rare species to return, and the states then.
+
+    While the others rest, the logarithms of the rare ones are straight lines.
+    """
+    system = runner.system
+    rare = (a.y < a.top - limit.RETURNING) & system.densities & ~system.absent(a.y)
+    motion = np.where(
+        rare | system.absent(a.y), 0, (a.found.high - a.found.low) / system.sizes(a.top)
+    )
+    wait = np.where(rare & (a.g > 0), (a.top - limit.RETURNING - a.y) / a.g, np.inf).min(axis=1)
+    wait = np.where((motion.max(axis=1) < limit.STILL) & np.isfinite(wait), wait, 0)
+    return wait, np.where(rare, a.y + wait[:, None] * a.g, a.y)
+
+
+def _from_saddle_to_saddle(runner: Runner, question: Question, outcome: Outcome) -> None:
+    """Near a strongly attracting heteroclinic cycle, time runs out after a few of its saddles."""
+    a, system = outcome.answer, runner.system
+    deep = ((a.y < system.floor) & system.densities & ~system.absent(a.y)).any(axis=1)
+    stuck = (outcome.table["status"] == Status.STILL_DRIFTING) & deep & (not system.forced)
+    cells = np.flatnonzero(stuck)
+    a, question = take((a, question), cells)
+    last, longer, sunk = np.zeros(len(cells)), np.zeros(len(cells)), a.y < system.floor
+    for _ in range(limit.SADDLES if len(cells) else 0):
+        wait, y = _skipped(runner, a)
+        longer = np.where(wait > last, longer + 1, longer * (wait == 0))
+        last = np.where(wait > 0, wait, last)
+        endless = (longer > system.n) & (last > limit.ENDLESS * a.t) | (
+            a.verdict == Verdict.HETEROCLINIC
+        )
+        outcome.extinguish(cells[endless], sunk[endless], ExtinctionKind.OSCILLATION)
+        going: Any = ~endless & (a.verdict == Verdict.UNSURE) & (a.trouble == 0)
+        if not going.any():
+            return
+        cells, question, y, top, last, longer, sunk = take(
+            (cells, question, y, a.top, last, longer, sunk), going
+        )
+        a = runner.integrate(follow, _resumed(runner, question, y, top)).values
+        outcome.table["steps"][cells] += a.steps
+        sunk |= (a.seen.low < system.floor) & system.densities

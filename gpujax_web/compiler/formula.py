@@ -1,0 +1,143 @@
+"""A field as a graph of scalars, which can be evaluated in NumPy, rewritten, and turned back into JAX."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from gpujax_web.compiler.graph import COMPARISONS, Node, Term
+from gpujax_web.compiler.program import Traced
+from gpujax_web.compiler.scalarise import Library, Scalariser
+
+_OPERATORS = {
+    name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor", *COMPARISONS)
+}
+_OPERATORS |= {"and": operator.and_, "or": operator.or_}
+_SPELT = {"div": "divide", "quotient": "divide", "max": "maximum", "min": "minimum"}
+_SPELT |= {"select": "where", "rem": "fmod", "pow": "power"}
+
+
+def compute(node: Node, args: Sequence[Any], xp: Any) -> Any:
+    """One operation, by ``numpy`` or ``jax.numpy``. Any axes of its arguments are points."""
+    op, special = node.op, scipy.special if xp is np else jax.scipy.special
+    if op in _OPERATORS:
+        return _OPERATORS[op](*args)
+    if op in ("convert", "bitcast"):
+        array = xp.asarray(args[0])
+        return array.astype(node.dtype) if op == "convert" else array.view(node.dtype)
+    if op == "table":
+        return xp.take(xp.asarray(node.detail.values), args[0], mode="clip")
+    if op == "call":
+        matrix = node.detail.table.values.reshape(node.detail.rows, -1)
+        product = xp.tensordot(matrix, xp.stack(xp.broadcast_arrays(*args)), 1)
+        return dict(enumerate(product, len(args)))
+    if op == "result":
+        return args[0][node.detail]
+    if op in ("erf", "erfc", "logistic"):
+        return getattr(special, "expit" if op == "logistic" else op)(*args)
+    return getattr(xp, _SPELT.get(op, op))(*args)
+
+
+class Formula:
+    """``rates`` as a function of the values ``t``, ``x`` and ``p``. May raise ``Unsupported``."""
+
+    def __init__(self, field: Traced) -> None:
+        builder = Scalariser(Library())
+        self.graph, inputs = builder.graph, builder.load(field.jaxpr.in_avals, 0)
+        self.t, self.x, self.p = (array.tolist() for array in inputs)
+        self.rates: list[int] = builder.evaluate(field.jaxpr, inputs)[0].tolist()
+
+    def term(self, value: int) -> Term:
+        return Term(self.graph, value)
+
+    def parameter(self) -> Term:
+        """A further one, after all the others."""
+        slot = 1 + len(self.x) + len(self.p)
+        self.p.append(self.graph.add(Node("load", self.graph.dtype(self.t), detail=slot)))
+        return self.term(self.p[-1])
+
+    def needed(self, outputs: Iterable[int] | None = None) -> list[int]:
+        """All that some values, by default the rates, are computed from. In order."""
+        found = set(self.rates if outputs is None else outputs)
+        for index in reversed(range(max(found, default=-1) + 1)):
+            if index in found:
+                found.update(self.graph.nodes[index].args)
+        return sorted(found)
+
+    def following(self, sources: Iterable[int]) -> set[int]:
+        """These values, and all that depend on them."""
+        found = set(sources)
+        for index, node in enumerate(self.graph.nodes):
+            if not found.isdisjoint(node.args):
+                found.add(index)
+        return found
+
+    def rebuilt(self, index: int, new: Mapping[int, int]) -> int:
+        """The same operation, on those of its arguments' replacements that ``new`` has."""
+        node = self.graph.nodes[index]
+        args = tuple(new.get(arg, arg) for arg in node.args)
+        if node.detail is not None:
+            return self.graph.add(node._replace(args=args))
+        return self.graph.apply(node.op, *args, dtype=node.dtype)
+
+    def substituted(self, changes: Mapping[int, int]) -> list[int]:
+        """The rates, with other values in the place of some."""
+        new = dict(changes)
+        for index in self.needed():
+            if index not in new and not new.keys().isdisjoint(self.graph.nodes[index].args):
+                new[index] = self.rebuilt(index, new)
+        return [new.get(rate, rate) for rate in self.rates]
+
+    def evaluate(
+        self, outputs: Sequence[int], inputs: Sequence[Any], operation: Callable[..., Any]
+    ) -> dict[int, Any]:
+        """All that the outputs need, by ``operation(node, args)``, from time, states and parameters."""
+        values = dict[int, Any]()
+        for index in self.needed(outputs):
+            node = self.graph.nodes[index]
+            if node.op == "constant":
+                values[index] = self.graph.constants[index]
+            elif node.op == "load":
+                values[index] = inputs[node.detail]
+            else:
+                values[index] = operation(node, [values[arg] for arg in node.args])
+        return values
+
+    @np.errstate(all="ignore")
+    def at(self, outputs: Sequence[int], points: np.ndarray, noise: float = 0) -> np.ndarray:
+        """A row for each output, from a row for each input. ``noise`` imitates coarser rounding."""
+        rng = np.random.default_rng(0)
+
+        def operation(node: Node, args: list[Any]) -> Any:
+            value = compute(node, args, np)
+            rounds = noise and node.dtype.kind == "f" and node.op not in ("select", "floor", "ceil")
+            return value * (1 + noise * rng.uniform(-1, 1, points.shape[1:])) if rounds else value
+
+        values = self.evaluate(outputs, list(points), operation)
+        rows = [np.broadcast_to(values[output], points.shape[1:]) for output in outputs]
+        return np.array(rows, float).reshape(len(rows), *points.shape[1:])
+
+    def function(self, outputs: Sequence[int]) -> Callable[..., Any]:
+        """Of ``(t, x, p)``, in JAX."""
+
+        def evaluated(t: Any, x: Any, p: Any) -> Any:
+            values = self.evaluate(outputs, [t, *x, *p], functools.partial(compute, xp=jnp))
+            return jnp.stack([jnp.asarray(values[output], x.dtype) for output in outputs])
+
+        return evaluated
+
+    def draw(self, positive: np.ndarray, count: int, decades: Any) -> np.ndarray:
+        """Seeded points about 1. Only the states that are not ``positive`` take either sign."""
+        rng = np.random.default_rng(0)
+        points = 10 ** (decades * rng.uniform(-1, 1, (1 + len(self.x) + len(self.p), count)))
+        signs = rng.choice([-1, 1], (len(self.x), count))
+        points[1 : 1 + len(self.x)] *= np.where(positive[:, None], 1, signs)
+        return points

@@ -1,0 +1,70 @@
+"""Finds the moments at which a formula's dependence on time jumps, or may peak sharply.
+
+However short a season is, the comparisons, remainders and turning points that mark it out each keep
+their new value for long. So bisection finds the first time at which any of them has changed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gpujax_web.compiler.formula import Formula
+from gpujax_web.compiler.graph import Term
+
+_HALVINGS = 54  # which exhaust a float64
+_MARGIN = 2e-15  # relative to the time, so that no stage rounds onto the far side of a jump
+_STEEP_AT_ZERO = ("abs", "tanh", "logistic", "erf", "erfc", "atan", "pow", "exp", "mul")
+
+
+def _marks(formula: Formula, index: int, timed: set[int]) -> Iterator[Term]:
+    op, dtype, args, _ = formula.graph.nodes[index]
+    terms = [formula.term(arg) for arg in args]
+    if op in ("lt", "le", "gt", "ge", "floor", "ceil") or (op == "convert" and dtype.kind == "i"):
+        yield formula.term(index)
+    elif op == "rem":
+        yield (terms[0] / terms[1]).op("floor")
+    elif op in ("sin", "cos", "tan"):
+        yield (terms[0] * (2 / math.pi)).op("floor")
+    elif op in ("max", "min"):
+        yield terms[0] > terms[1]
+    elif op in _STEEP_AT_ZERO and dtype.kind == "f" and (op != "mul" or timed.issuperset(args)):
+        yield from (term > 0 for term in terms if term.index in timed)
+
+
+def _gentle(formula: Formula, index: int, timed: set[int]) -> bool:
+    """Sums of waves have nothing that ordinary steps could miss."""
+    op, _, args, _ = formula.graph.nodes[index]
+    linear = (op == "mul" and not timed.issuperset(args)) or (op == "div" and args[1] not in timed)
+    return linear or op in ("load", "add", "sub", "neg", "sin", "cos")
+
+
+def marks(formula: Formula) -> Callable[..., Any] | None:
+    """Values that change at those moments alone, as a function of ``(t, x, p)``."""
+    graph, timed = formula.graph, formula.following([formula.t]) - formula.following(formula.x)
+    used = [index for index in formula.needed() if index in timed]
+    if all(_gentle(formula, index, timed) for index in used):
+        return None
+    found = [index for index in used if index in graph.searches]
+    for index in used:
+        if not any(index in steps for steps in graph.searches.values()):
+            found += [mark.index for mark in _marks(formula, index, timed)]
+    return formula.function(list(dict.fromkeys(found))) if found else None
+
+
+def next_change(marks: Callable[[Any], Any], t: Any, until: Any) -> tuple[Any, Any]:
+    """Times just before and just after the first change. Both are ``until`` if none comes by then."""
+    now, margin = marks(t), _MARGIN * (jnp.abs(until) + jnp.abs(t))
+
+    def halve(_: Any, ends: tuple[Any, Any]) -> tuple[Any, Any]:
+        middle = (ends[0] + ends[1]) / 2
+        changed = (marks(middle) != now).any()
+        return jnp.where(changed, ends[0], middle), jnp.where(changed, middle, ends[1])
+
+    before, after = jax.lax.fori_loop(0, _HALVINGS, halve, (t, until + margin))
+    changes = (marks(after) != now).any()
+    return jnp.where(changes, before - margin, until), jnp.where(changes, after + margin, until)

@@ -1,0 +1,78 @@
+"""Evaluates a formula on numbers of any size, each held as ``digits * exp(scale)``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from gpujax_web.compiler.formula import Formula, compute
+from gpujax_web.compiler.graph import COMPARISONS, Node
+
+_NOTHING = -1e290  # the scale of 0, which must not drown what is added to it
+_LINEAR_BELOW = -40  # the scale under which sin(x), tanh(x) and their like are x
+_LIKE_X = ("expm1", "log1p", "sin", "tan", "tanh", "sinh", "asin", "atan", "asinh", "atanh")
+
+
+class Wide(NamedTuple):
+    digits: Any
+    scale: Any
+
+
+def _wide(value: Any) -> Wide:
+    return value if isinstance(value, Wide) else Wide(value, 0.0)
+
+
+def plain(value: Any) -> Any:
+    return value.digits * jnp.exp(value.scale) if isinstance(value, Wide) else value
+
+
+def _aligned(*values: Wide) -> tuple[Any, Any, Any]:
+    """The digits of two numbers on their larger scale, and that scale."""
+    a, b = (jnp.where(value.digits == 0, _NOTHING, value.scale) for value in values)
+    first = a > b
+    share = jnp.exp(jnp.where(first, b - a, a - b))
+    shares = jnp.where(first, 1, share), jnp.where(first, share, 1)
+    scale = jnp.where(first, a, jnp.where(b > _NOTHING, b, 0))
+    return values[0].digits * shares[0], values[1].digits * shares[1], scale
+
+
+def _chosen(which: Any, a: Wide, b: Wide) -> Wide:
+    return jax.tree.map(lambda u, v: jnp.where(which, u, v), a, b)
+
+
+def _operation(node: Node, args: Sequence[Any]) -> Any:
+    op = node.op
+    if op == "exp":
+        return Wide(1.0, jnp.maximum(plain(args[0]), _NOTHING))
+    if not any(isinstance(arg, Wide) for arg in args):
+        return compute(node, args, jnp)
+    a, b = _wide(args[0]), _wide(args[-1])
+    if op in ("mul", "div"):
+        scale = a.scale + b.scale if op == "mul" else a.scale - b.scale
+        return Wide(compute(node, [a.digits, b.digits], jnp), scale)
+    if op in ("neg", "abs", "sqrt"):
+        return Wide(compute(node, [a.digits], jnp), a.scale / 2 if op == "sqrt" else a.scale)
+    if op in ("add", "sub", *COMPARISONS, "max", "min"):
+        u, v, scale = _aligned(a, b)
+        if op in ("max", "min"):
+            return _chosen(u > v if op == "max" else u < v, a, b)
+        result = compute(node, [u, v], jnp)
+        return result if op in COMPARISONS else Wide(result, scale)
+    if op == "select":
+        return _chosen(args[0], _wide(args[1]), b)
+    if op == "log":
+        return jnp.log(a.digits) + a.scale
+    if op == "pow":
+        return Wide(a.digits ** plain(args[1]), a.scale * plain(args[1]))
+    result = compute(node, [plain(arg) for arg in args], jnp)
+    return _chosen(a.scale < _LINEAR_BELOW, a, _wide(result)) if op in _LIKE_X else result
+
+
+def rates(formula: Formula, t: Any, x: Sequence[Any], p: Any) -> Wide:
+    """From states that are each ``Wide`` or a plain number."""
+    values = formula.evaluate(formula.rates, [t, *x, *p], _operation)
+    found = (_wide(values[rate]) for rate in formula.rates)
+    return Wide(*(jnp.array(part, float) for part in zip(*found, strict=True)))

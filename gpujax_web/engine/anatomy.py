@@ -1,0 +1,78 @@
+"""What a field's equations show before any step: jumps, seasons, lost digits, and flow through 0."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gpujax_web.compiler import cancellation, seasons, switches
+from gpujax_web.compiler.formula import Formula
+from gpujax_web.compiler.graph import Unsupported
+from gpujax_web.compiler.per_capita import per_capita
+from gpujax_web.compiler.program import Traced, precision
+
+Function = Callable[..., Any]  # of (t, x, p)
+
+
+@dataclasses.dataclass(frozen=True)
+class Anatomy:
+    field: Traced  # with its jumps blended and its differences mended
+    fragile: np.ndarray  # densities whose rarity still costs a rate its digits
+    overdrawn: np.ndarray  # densities that other states can push below 0, as they could a trait
+    formula: Formula | None = None
+    per_capita: Function | None = None
+    sides: Function | None = None  # of each switch: which side the state is on
+    inside: Function | None = None  # and whether it is within the layer
+    marks: Function | None = None  # change at the edges and peaks of seasons
+    smooth: bool = True  # nothing was rewritten, and no step need stop anywhere
+
+
+def examine(field: Traced, densities: np.ndarray, flows: bool) -> Anatomy:
+    """Only a field that ``flows``, unlike a map's, is crossed by steps and needs its jumps found."""
+    none = np.zeros(len(densities), bool)
+    try:
+        formula = Formula(field)
+    except Unsupported:
+        return Anatomy(field, none, none)
+    t, x, _ = field.jaxpr.in_avals
+    if x.dtype != "float64":  # only smooth fields are traced in float32
+        return Anatomy(field, none, none, per_capita=per_capita(formula, densities))
+    original, marks = formula.rates, seasons.marks(formula) if flows else None
+    fragile = cancellation.fragile(formula, densities)
+    for vanishing in fragile:
+        cancellation.mend(formula, densities, vanishing)
+    left = cancellation.fragile(formula, densities) if fragile else []
+    layers = switches.blend(formula, densities) if flows else None
+    if formula.rates != original:
+        p = jax.ShapeDtypeStruct((len(formula.p),), x.dtype)
+        with precision():
+            field = Traced(formula.function(formula.rates), t, x, p)
+    return Anatomy(
+        field=field,
+        fragile=np.any([none, *left], axis=0),
+        overdrawn=_overdrawn(formula, densities) if flows else none,
+        formula=formula,
+        per_capita=per_capita(formula, densities),
+        sides=layers and formula.function(layers.sides),
+        inside=layers and formula.function(layers.inside),
+        marks=marks,
+        smooth=formula.rates == original and not marks and not left,
+    )
+
+
+def _overdrawn(formula: Formula, densities: np.ndarray) -> np.ndarray:
+    """A constant harvest also empties a density, but at a rate that no other state changes."""
+    n, own = len(densities), np.arange(len(densities))
+    points = np.repeat(formula.draw(densities, 16, 1.0)[:, None], n, axis=1)
+    points[1 + own, own] = 1e-200
+    here = formula.at(formula.rates, points)[own, own]
+    points[1 : 1 + n] *= 1.5
+    with np.errstate(invalid="ignore"):
+        moved = (
+            np.abs(formula.at(formula.rates, points)[own, own] - here) > 1e-9 * np.abs(here) + 1e-50
+        )
+    return moved.any(axis=1) & densities
