@@ -20,7 +20,16 @@ from gpujax_web.check import report
 from gpujax_web.model.checks import index_of
 from gpujax_web.results.files import check_writable, save
 
-_SETTINGS = ("transient", "window", "extinction_threshold", "rtol", "dtype", "store", "starts")
+_SETTINGS = (
+    "transient",
+    "window",
+    "extinction_threshold",
+    "rtol",
+    "dtype",
+    "store",
+    "starts",
+    "survivors",
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -35,7 +44,8 @@ def _parser() -> argparse.ArgumentParser:
     sweep = commands.add_parser("sweep", help="sweep a model to netCDF and PNG")
     sweep.set_defaults(run=_sweep)
     sweep.add_argument(
-        "model", help="NAME or NAME:FIGURE from the catalogue; or FILE.py or FILE.py:VARIABLE"
+        "model",
+        help="NAME or NAME:FIGURE from the catalogue; FILE.py or FILE.py:VARIABLE; or a food web's file",
     )
     sweep.add_argument(
         "--axis", action="append", required=True, metavar="NAME=VALUES",
@@ -60,6 +70,26 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     sweep.add_argument(
         "--store", metavar="DIR.zarr", help="keep finished blocks here, and resume from them"
+    )
+    sweep.add_argument(
+        "--survivors", action="store_true", help="also follow what remains after a loss"
+    )
+    sweep.add_argument(
+        "--remove-extinct",
+        action="store_true",
+        help="set a species below the threshold to 0 for good",
+    )
+    sweep.add_argument(
+        "--consumers", choices=["rows", "columns"], help="the web's file is a matrix, and these eat"
+    )
+    sweep.add_argument(
+        "--column", action="append", default=[], metavar="ROLE=TITLE",
+        help="in a table of links: as consumer=to, or by position from 0, as consumer=1",
+    )  # fmt: skip
+    sweep.add_argument(
+        "--bioenergetic",
+        action="store_true",
+        help="rates from body size, even if the table has its own",
     )
     sweep.add_argument("--starts", type=int, metavar="N", help="initial states for each cell")
     sweep.add_argument(
@@ -96,6 +126,21 @@ def _list(_: argparse.Namespace) -> None:
 def _check(_: argparse.Namespace) -> None:
     if not report.check():
         raise RuntimeError("A kernel failed its check. Please report all that is printed above.")
+
+
+def _web(args: argparse.Namespace) -> gw.Model:
+    """A file with no rates of its own gets those of the bioenergetic model."""
+    if args.consumers:
+        return gw.FoodWeb.from_adjacency(args.model, consumers=args.consumers).bioenergetic()
+    columns = _pairs("--column", args.column, lambda t: int(t) if t.isdigit() else t, "consumer=to")
+    try:
+        web = gw.FoodWeb.from_table(args.model, columns=columns)
+    except ValueError as error:
+        flags = " On the command line, those are --column and --consumers." * (
+            "columns=" in str(error)
+        )
+        raise ValueError(f"{error}{flags}") from None
+    return web.bioenergetic() if args.bioenergetic or web._rates_assumed else web.model()
 
 
 def _load(spec: str) -> gw.Model:
@@ -158,7 +203,15 @@ def _sweep(args: argparse.Namespace) -> None:
     paths = [args.out, png, *([Path(args.store)] if args.store else [])]
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("--out, --png and --store must differ, as in --out map.nc --png map.png.")
-    model = _load(args.model)
+    is_a_web = (
+        Path(args.model).suffix
+        and ".py" not in args.model
+        and args.model.split(":")[0] not in gw.models.__all__
+    )
+    model = _web(args) if is_a_web else _load(args.model)
+    if args.remove_extinct:
+        threshold = args.extinction_threshold or model.extinction_threshold
+        model = model.replace(remove_extinct=True, extinction_threshold=threshold)
     for path in (args.out, png):
         check_writable(path, args.force)
     settings = {name: getattr(args, name) for name in _SETTINGS}
@@ -173,7 +226,15 @@ def _sweep(args: argparse.Namespace) -> None:
     )
     save(args.out, ds.to_netcdf, args.force)
     print(ds.gw.summary().to_string(float_format="{:.1%}".format, na_rep=""))
-    _save_figure(np.ravel(_drawable(ds, list(axes)).gw.plot())[0].figure, png, args.force)
+    _save_figure(
+        np.ravel(
+            _drawable(ds, [*map(str, ds["regime"].dims)]).gw.plot(
+                layer="survivors_regime" if args.survivors else "regime"
+            )
+        )[0].figure,
+        png,
+        args.force,
+    )
 
 
 def _drawable(ds: xr.Dataset, axes: list[str]) -> xr.Dataset:

@@ -8,10 +8,12 @@ from collections.abc import Collection
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis.cells import Values
+from gpujax_web.analysis import ensemble
+from gpujax_web.analysis.cells import Values, numbers_of
 from gpujax_web.analysis.runner import Runner
+from gpujax_web.analysis.setup import Setup
 from gpujax_web.engine.system import TURN
-from gpujax_web.results.layout import Status
+from gpujax_web.results.layout import Regime, Status
 
 _ASKED = 32  # cells
 _TRANSIENT, _WINDOW = 2000, 5000  # that suit a model whose fastest rate is 1
@@ -31,13 +33,13 @@ def _rounded_up(time: float) -> float:
     return math.ceil(time / unit - 1e-9) * unit
 
 
-def for_drifting(runner: Runner, ds: xr.Dataset, varied: Collection[str]) -> str:
-    model, cells = runner.model, np.flatnonzero(ds["status"].values == Status.STILL_DRIFTING)
+def for_drifting(setup: Setup, ds: xr.Dataset, varied: Collection[str]) -> str:
+    cells = np.flatnonzero(ds["status"].values == Status.STILL_DRIFTING)
     some = pick(ds, cells[:: -(-len(cells) // _ASKED)])
-    p = Values(some.sizes["picked"], {name: some[name].values for name in varied}).table(
-        model.params
-    )
-    jacobians = runner.linearise(0.0, np.nan_to_num(some["mean"].values), p)[1]
+    values = Values(some.sizes["picked"], {name: some[name].values for name in varied})
+    alone, values, cells = next(ensemble.parts(setup, values))
+    model, x = alone.model, np.nan_to_num(some["mean"].values[cells])
+    jacobians = Runner(alone).linearise(0.0, x, values.table(numbers_of(model)))[1]
     rates = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max(axis=1)
     pace = float(np.median(rates)) or math.inf
     transient = max(_LONGER * model.transient, _TRANSIENT / pace, model.window)
@@ -53,3 +55,13 @@ def about_angles(runner: Runner, ds: xr.Dataset) -> str:
     ranges = (ds["maximum"] - ds["minimum"]).values.reshape(-1, len(turning))
     names = np.array(runner.model.species)[turning & (ranges > 2 * TURN).any(axis=0)].tolist()
     return f"Some states go round and round: pass angles={names} to gw.Model." * bool(names)
+
+
+def about_survivors(ds: xr.Dataset) -> str:
+    if "survivors_regime" not in ds:
+        return ""
+    count = int(((ds["survivors_regime"] >= Regime.UNDECIDED) & (ds["status"] == Status.OK)).sum())
+    return (
+        f"In {count} cells the survivors are undecided or failed: raise transient and window."
+        * bool(count)
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis.cells import Values, lattice
+from gpujax_web.analysis import lags
+from gpujax_web.analysis.cells import Values, lattice, numbers_of
 from gpujax_web.analysis.lattice import Lattice
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
@@ -21,13 +23,13 @@ from gpujax_web.engine.stepping import Motion, Start, Stepper, shape
 from gpujax_web.engine.system import System
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.execution.memory import check_memory
-from gpujax_web.model import checks
+from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.model import Model
-from gpujax_web.results import trouble
+from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import STATUS, Status
 
 _BLOCK = 512
-_NAMES = ("maxima", "minima", "crossings", "status", "species", "point")
+_NAMES = ("maxima", "minima", "crossings", "iterates", "status", "species", "point")
 
 
 class _Wanted(NamedTuple):
@@ -84,12 +86,17 @@ def _events(stepper: Stepper) -> Program:
             high = jnp.where(turns[0], high, jnp.maximum(stepped.y, v.m.y))
             low = jnp.where(turns[1], low, jnp.minimum(stepped.y, v.m.y))
             turns |= jnp.stack(turns_at_a_jump(stepped, v.m))
+        turns &= np.arange(n) < stepper.system.visible
         peak, trough = room & ~on_section & turns
         crossed, point = _crossing(stepper.system, wanted, before, stepped, h)
         crossed &= room[0, 0] & on_section
+        if stepper.system.discrete:  # every generation is reported
+            crossed, point = room[0, 0], stepped.y
         high = jnp.where(on_section, point, high)
         counts += jnp.stack([peak, trough]) | crossed
-        done = v.arrived | (problem > 0) | (counts >= wanted.points).all()
+        done = (
+            v.arrived | (problem > 0) | (counts >= wanted.points)[:, : stepper.system.visible].all()
+        )
         v = v.towards(stepper, v.until)
         row = _Event(problem, peak, trough, crossed, high, low, v.m.y)
         return Review((v, v.m, wanted, counts), row, (peak | trough).any() | crossed, done)
@@ -102,10 +109,8 @@ def _levels(model: Model, values: Values, level: Any, density: bool) -> np.ndarr
     """The section's level in each cell, in the engine's coordinates. NaN is never crossed."""
     if callable(level):
         with precision():
-            cells = values.table(model.params)
-            levels = np.array(
-                [float(level(dict(zip(model.params, p, strict=True)))) for p in cells]
-            )
+            cells = values.table(numbers_of(model))
+            levels = np.array([float(level(parameters.shaped(model.params, p))) for p in cells])
     else:
         lowest = 0 if density else -np.inf
         levels = np.full(values.count, checks.number("The section's level", level, above=lowest))
@@ -139,8 +144,22 @@ def _collect(runner: Runner, wanted: _Wanted, points: int) -> dict[str, np.ndarr
         if name != "crossings":  # a species that never turns is shown where it ends
             table[..., 0] = np.where(np.isnan(table[..., 0]), final, table[..., 0])
         table[status != Status.OK] = np.nan
-        found[name] = table
+        found[name] = table[:, : system.visible]
     return found
+
+
+def _of_a_map(found: dict[str, np.ndarray], points: int) -> dict[str, np.ndarray]:
+    """The first generations, and the extrema among more of them."""
+    x = found.pop("crossings")
+    rising = np.diff(x) > 0
+    for name, turns in {
+        "maxima": rising[..., :-1] & ~rising[..., 1:],
+        "minima": ~rising[..., :-1] & rising[..., 1:],
+    }.items():
+        order = np.argsort(~turns, axis=-1, kind="stable")[..., :points]
+        found[name] = np.take_along_axis(np.where(turns, x[..., 1:-1], np.nan), order, -1)
+        found[name][..., 0] = np.where(turns.any(axis=-1), found[name][..., 0], x[..., 0])
+    return found | {"iterates": x[..., :points]}
 
 
 def bifurcation(
@@ -175,7 +194,8 @@ def bifurcation(
     -------
     xarray.Dataset
         ``maxima`` and ``minima``, or ``crossings``, over the axes, ``species`` and ``point``, in
-        order of time and padded with NaN; and ``status``. All are interpolated within steps.
+        order of time and padded with NaN; and ``status``. All are interpolated within steps. A map also has
+        ``iterates``, its first generations after the transient.
 
     Examples
     --------
@@ -188,11 +208,16 @@ def bifurcation(
         max_steps=max_steps,
     )  # fmt: skip
     model, n = setup.model, len(model.species)
-    cells, points = lattice(model, axes, params, _NAMES), checks.count("points", points)
+    cells, points = (
+        lattice(model, axes, params, _NAMES),
+        limits.within("points", checks.count("points", points)),
+    )
     if direction not in (1, -1, 0):
         raise ValueError(f"direction must be 1 (up), -1 (down) or 0 (both), not {direction!r}.")
     attrs, across, level = dict[str, Any](), np.zeros(n), 1.0
     if section is not None:
+        if model.discrete:
+            raise ValueError("A map is a section already. Drop section=, and read `iterates`.")
         if not isinstance(section, Mapping) or len(section) != 1:
             raise ValueError(
                 f"section must be one species and its level, as {{'C': 0.2}}, not {section!r}."
@@ -202,15 +227,18 @@ def bifurcation(
     check_memory(cells.count, 32 * n * points, "Use fewer cells or points.")
 
     def block(runner: Runner, values: Values) -> dict[str, np.ndarray]:
-        each = np.ones(values.count)
-        levels = _levels(model, values, level, bool(across @ runner.system.densities))
+        each, marked = np.ones(values.count), np.zeros(runner.system.n)
+        marked[:n] = across + model.discrete
+        levels = _levels(model, values, level, bool(marked @ runner.system.densities))
+        kept = 4 * points + 2 if model.discrete else points
         wanted = _Wanted(
-            runner.starts(values), np.outer(each, across), levels, direction * each, points * each
+            runner.starts(values), np.outer(each, marked), levels, direction * each, kept * each
         )
-        return _collect(runner, wanted, points)
+        found = _collect(runner, wanted, kept)
+        return _of_a_map(found, points) if model.discrete else found
 
     job = Lattice(setup, cells)
-    parts = job.map(block, _BLOCK, 8 * n * n * points)
+    parts = job.map(functools.partial(lags.resolved, work=block), _BLOCK, 8 * n * n * points)
     attrs |= job.describe("bifurcation")
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     status = found.pop("status")
@@ -219,4 +247,5 @@ def bifurcation(
         name: cells.shaped(table, "species", "point") for name, table in found.items()
     }
     variables["status"] = *cells.shaped(status), STATUS.attrs
-    return xr.Dataset(variables, {**cells.coords, "species": list(model.species)}, attrs)
+    ds = xr.Dataset(variables, {**cells.coords, "species": list(model.species)}, attrs)
+    return provenance.named(ds, model)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
-from gpujax_web.model import checks
-from gpujax_web.model.model import Model
+from gpujax_web.model import checks, limits, parameters
+from gpujax_web.model.model import Model, densities_of
+from gpujax_web.model.parameters import axis_name
+from gpujax_web.results import trouble
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +53,9 @@ class Values:
     count: int
     columns: dict[str, np.ndarray]
 
+    def take(self, cells: np.ndarray) -> Values:
+        return Values(len(cells), {name: column[cells] for name, column in self.columns.items()})
+
     def table(self, defaults: Mapping[str, float]) -> np.ndarray:
         """A row for each cell, and a column for each name in ``defaults``."""
         table = np.empty((self.count, len(defaults)))
@@ -58,32 +64,56 @@ class Values:
         return table
 
 
+@functools.lru_cache(maxsize=8)
+def numbers_of(model: Model) -> dict[str, float]:
+    """Each number among the parameters, by the name of its axis."""
+    return {axis_name(name): value for name, value in parameters.flat(model.params).items()}
+
+
 def start_axes(model: Model) -> dict[str, float]:
-    return {f"x0_{name}": value for name, value in zip(model.species, model.x0, strict=True)}
+    return {axis_name(f"x0_{name}"): x for name, x in zip(model.species, model.x0, strict=True)}
 
 
-def checked_axis(
-    model: Model, name: str, values: Any, fixed: Collection[str] | None, reserved: Collection[str]
-) -> np.ndarray:
-    checks.index_of("axis", name, [*model.params, *start_axes(model)])
-    if name in reserved:
-        raise ValueError(
-            f"The axis {name!r} collides with a result variable. Rename the parameter."
-        )
-    if "/" in name:
-        raise ValueError(
-            f"netCDF and Zarr allow no '/' in the axis {name!r}. Rename the parameter."
-        )
+def checked_name(
+    model: Model, name: str, fixed: Collection[str] | None, reserved: Collection[str]
+) -> str:
+    """The axis's name in the result."""
+    if np.ndim(model.params.get(name, 0)):
+        first = next(iter(parameters.flat({name: model.params[name]})))
+        raise ValueError(f"{name!r} is an array, and no axis. Vary one entry, as in {first!r}.")
     if name in (fixed or ()):
         raise ValueError(
             f"{name!r} is both varied and fixed. Remove it from params or from the axes."
         )
-    array = checks.vector(f"The axis {name!r}", values)
-    if name not in model.params and model.positive and name[3:] not in model.signed:
+    if entry := parameters.entry_of(model.params, name):
+        name = f"{entry[0]}[{','.join(map(str, entry[1]))}]"
+    checks.index_of("axis", name := axis_name(str(name)), [*numbers_of(model), *start_axes(model)])
+    if name in reserved:
+        raise ValueError(
+            f"The axis {name!r} collides with a result variable. Rename the parameter."
+        )
+    return name
+
+
+def checked_values(model: Model, name: str, values: Any) -> np.ndarray:
+    array = checks.vector(f"The axis {name!r}", limits.not_too_long("values on an axis", values))
+    if dict(zip(start_axes(model), densities_of(model), strict=True)).get(name):
         checks.densities(f"The axis {name!r}", array)
-    if name == model.forcing_period:
+    if name == axis_name(str(model.forcing_period)):
         checks.number(f"The forcing_period {name!r}", array.min(), above=0)
+        if model.discrete and (array % 1).any():
+            raise ValueError(
+                f"A map's forcing_period {name!r} must be whole numbers of generations."
+            )
+    if name in (axis_name(str(delay)) for delay in model.delays):
+        checks.number(f"The delay {name!r}", array.min(), at_least=0)
     return array
+
+
+def _looks_like_a_range(values: Any) -> bool:
+    if not isinstance(values, tuple) or len(values) != 3 or not isinstance(values[2], int):
+        return False
+    return values[2] >= max(10, 5 * values[1]) and isinstance(values[0] + values[1], float)
 
 
 def lattice(
@@ -92,5 +122,15 @@ def lattice(
     """Every combination of the axes' values. ``reserved`` names belong to the result."""
     if not isinstance(axes, Mapping):
         raise TypeError(f"axes must be a dict such as {{'K': [0.5, 1.0]}}, not {axes!r}.")
-    arrays = {name: checked_axis(model, name, axes[name], fixed, reserved) for name in axes}
+    arrays = {}
+    for given, values in axes.items():
+        if (name := checked_name(model, given, fixed, reserved)) in arrays:
+            raise ValueError(f"The axis {name!r} is given twice. Keep one.")
+        arrays[name] = checked_values(model, name, values)
+        if _looks_like_a_range(values):
+            trouble.warn(
+                f"The axis {name!r} is the three values {values}. For a range, pass np.linspace{values}; "
+                "for just these three, a list."
+            )
+    limits.within("cells", math.prod(map(len, arrays.values())))
     return Cells({k: len(v) for k, v in arrays.items()}, {k: (k, v) for k, v in arrays.items()})

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import itertools
-import math
 
 import numpy as np
 
-from gpujax_web.analysis.cells import Values, start_axes
+from gpujax_web.analysis import ensemble, lags
+from gpujax_web.analysis.cells import Values, numbers_of, start_axes
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.second_look import Outcome, examine, labelled
 from gpujax_web.analysis.setup import Setup
+from gpujax_web.analysis.survivors import remaining
 from gpujax_web.compiler.program import take
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor
@@ -18,7 +19,7 @@ from gpujax_web.regimes import conserved
 from gpujax_web.regimes.follow import Question, follow
 from gpujax_web.regimes.labels import Table, differ
 from gpujax_web.regimes.tree import Verdict
-from gpujax_web.results.layout import Regime
+from gpujax_web.results.layout import Regime, Status
 
 _EMPTIED = (
     "In some cells the equations take a density through 0, as a constant harvest does. It is held there "
@@ -27,13 +28,19 @@ _EMPTIED = (
 
 
 def classify(setup: Setup, values: Values, backend: Backend, monitor: Monitor) -> Table:
-    runner = Runner(setup, backend, monitor)
+    return ensemble.gathered(
+        setup, values, lambda alone, some: _from_each_start(Runner(alone, backend, monitor), some)
+    )
+
+
+def _from_each_start(runner: Runner, values: Values) -> Table:
+    setup = runner.setup
     if setup.starts is None:
-        return _from_one_start(runner, values)
+        return lags.resolved(runner, values, _from_one_start)
     tables = []
     for x0 in _starts_by_cell(runner, values):
         columns = values.columns | dict(zip(start_axes(setup.model), x0.T, strict=True))
-        tables.append(_from_one_start(runner, Values(values.count, columns)))
+        tables.append(lags.resolved(runner, Values(values.count, columns), _from_one_start))
         runner = runner.uncounted()
     differing = [differ(a, b) for a, b in itertools.combinations(tables, 2)]
     return tables[0] | {
@@ -45,7 +52,7 @@ def classify(setup: Setup, values: Values, backend: Backend, monitor: Monitor) -
 
 def _starts_by_cell(runner: Runner, values: Values) -> list[np.ndarray]:
     """Starts that share their totals at the model's own parameters do so in every cell."""
-    starts, params = runner.setup.starts, runner.model.params
+    starts, params = runner.setup.starts, numbers_of(runner.model)
     each = [np.tile(x0, (values.count, 1)) for x0 in starts]
     usual = starts @ runner.totals(starts[:1], Values(1, {}).table(params))[0].T
     if not usual.size or not np.allclose(usual, usual[0], 1e-9):
@@ -55,19 +62,28 @@ def _starts_by_cell(runner: Runner, values: Values) -> list[np.ndarray]:
 
 
 def _from_one_start(runner: Runner, values: Values) -> Table:
-    setup, threshold, start = runner.setup, runner.model.extinction_threshold, runner.starts(values)
+    setup, system, start = runner.setup, runner.system, runner.starts(values)
     question = Question(
         start=start,
-        top=runner.system.by_kind(start.y, np.abs(start.y)),
-        log_threshold=np.full(values.count, math.log(threshold) if threshold else -math.inf),
+        top=system.by_kind(start.y, np.abs(start.y)),
         shortcuts=np.full(values.count, float(bool(setup.shortcuts))),
+        among_present=np.zeros(values.count),
     )
-    single = setup.dtype == "float32" and runner.system.anatomy.smooth
-    outcome = (_in_single if single else examine)(runner, question)
-    emptied = runner.system.absent(outcome.answer.y) & ~runner.system.absent(start.y)
-    if (emptied := emptied[outcome.answer.trouble == 0].any(axis=0)).any():
-        runner.monitor.notice(_EMPTIED.format(np.array(runner.model.species)[emptied].tolist()))
-    return outcome.table
+    outcome = (_in_single if setup.runs_in_single else examine)(runner, question)
+    table, n = outcome.table, system.visible
+    emptied = (system.absent(outcome.answer.y) & ~system.absent(start.y))[
+        outcome.answer.trouble == 0, :n
+    ]
+    if emptied.any() and not (system.discrete or system.pulse or system.form.removes):
+        runner.monitor.notice(
+            _EMPTIED.format(np.array(setup.model.species)[emptied.any(axis=0)].tolist())
+        )
+    if n < system.n and len(cells := np.flatnonzero(table["regime"] == Regime.EQUILIBRIUM)):
+        cells = cells[lags.too_fast(runner, table["final"][cells], start.p[cells])]
+        outcome.relabel(cells, Regime.UNDECIDED, Status.IMPRECISE)
+    if setup.survivors:
+        table = remaining(runner, question, outcome) | table
+    return {name: values[:, :n] if values.ndim > 1 else values for name, values in table.items()}
 
 
 def _in_single(runner: Runner, question: Question) -> Outcome:

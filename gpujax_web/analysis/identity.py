@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpujax_web.analysis import ensemble
 from gpujax_web.analysis.advice import pick
-from gpujax_web.analysis.cells import Values
+from gpujax_web.analysis.cells import Values, numbers_of
 from gpujax_web.analysis.classify import classify
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import Setup
@@ -27,9 +28,28 @@ _MOVED = 0.02  # a share by which no change of rounding moves the mean of a poin
 
 def marks(setup: Setup, varied: Collection[str]) -> dict[str, str]:
     """Attributes by which the field is known under another version of JAX, where hashes differ."""
+    found = [_marks(alone, varied) for alone in ensemble.members(setup)]
+    return {key: json.dumps([value for it in found for value in it[key]]) for key in found[0]}
+
+
+def description(
+    setup: Setup, kind: str, varied: Collection[str], device: str = ""
+) -> dict[str, Any]:
+    """The attributes of a sweep or a sample."""
+    settings = {"dtype": setup.dtype, "shortcuts": int(bool(setup.shortcuts))}
+    settings |= {"survivors": 1} if setup.survivors else {}
+    return (
+        setup.describe(kind, varied, device)
+        | ensemble.attributes(setup, varied)
+        | marks(setup, varied)
+        | settings
+    )
+
+
+def _marks(setup: Setup, varied: Collection[str]) -> dict[str, list[float]]:
     runner, model, rng = Runner(setup), setup.model, np.random.default_rng(0)
     x0 = np.array(model.x0)
-    fixed = np.array([1.0 if k in varied else value for k, value in model.params.items()])
+    fixed = np.array([1.0 if k in varied else value for k, value in numbers_of(model).items()])
     x = (x0 + 0.01) * 10 ** rng.uniform(-1, 0.5, (4, len(x0)))
     p = (fixed + 0.01) * rng.uniform(0.9, 1.1, (4, len(fixed)))
     samples = runner.field(rng.uniform(0, 10, 4), x, p)
@@ -41,8 +61,8 @@ def marks(setup: Setup, varied: Collection[str]) -> dict[str, str]:
     probes = np.nan_to_num(np.arcsinh(runner.field(t, x, p)), posinf=0, neginf=0)
     weighted = probes @ rng.uniform(1, 2, len(x0))
     return {
-        "field_samples": json.dumps(np.nan_to_num(samples).ravel().tolist()),
-        "field_probes": json.dumps(weighted.reshape(_GROUPS, _EACH).mean(axis=1).tolist()),
+        "field_samples": np.nan_to_num(samples).ravel().tolist(),
+        "field_probes": weighted.reshape(_GROUPS, _EACH).mean(axis=1).tolist(),
     }
 
 
@@ -50,8 +70,11 @@ def classify_as_sent(
     setup: Setup, sent: dict[str, Any], values: Values, backend: Backend, monitor: Monitor
 ) -> Table:
     """On a worker, which imports a field by its name and may hold an older one."""
-    here = setup.describe("sweep", values.columns) | marks(setup, values.columns)
-    if not provenance.same_equations(sent, here):
+    if "checked" not in vars(setup):  # once for each run
+        vars(setup)["checked"] = provenance.same_equations(
+            sent, description(setup, "", values.columns)
+        )
+    if not vars(setup)["checked"]:
         raise RuntimeError(
             "A Dask worker has other equations for this model than you have: its module was edited "
             "after the worker imported it. Call client.restart(), and sweep again."

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpujax_web.analysis.cells import Values, numbers_of, start_axes
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.compiler.program import take
 from gpujax_web.regimes import conserved, rest
@@ -22,6 +23,11 @@ class Problem(NamedTuple):
     p: np.ndarray
     x0: np.ndarray
     totals: np.ndarray
+
+
+def problem_of(runner: Runner, values: Values) -> Problem:
+    p, x0 = values.table(numbers_of(runner.model)), values.table(start_axes(runner.model))
+    return Problem(p, x0, runner.totals(x0, p))
 
 
 def linearised(
@@ -55,6 +61,10 @@ def refine(
     sizes = np.abs(x) + 1e-3 * ~densities
     fixed = np.where(densities & (not any_sign), np.nan, sizes)
     x, found = rest.newton(linearise, np.where(free, x, 0), free, fixed, _ITERATIONS)
+    if found.any() and not np.isnan(fixed).all():  # again, on the root's own scale
+        again = np.where(np.isnan(fixed), np.nan, np.abs(x) + 1e-3 * ~densities)
+        x, polished = rest.newton(linearise, np.where(found[:, None], x, np.nan), free, again, 4)
+        found &= polished
     if softness:
         return np.where(found[:, None], x, np.nan)
     if not present.all():
@@ -110,11 +120,8 @@ def search(
         ).reshape(starts.shape)
 
     near = _guesses(runner, guesses, _NEAR)
-    found = [
-        from_each(near),
-        from_each(_guesses(runner, guesses, _FAR)[1:]),
-        from_each(hints),
-    ]
+    spread = np.vstack([near, _guesses(runner, guesses, _FAR)[1:]])
+    found = [from_each(np.hstack([np.broadcast_to(spread, (count, *spread.shape)), hints]))]
     if system.anatomy.sides:
         x = np.hstack([hints, np.broadcast_to(near, (count, *near.shape))])
         for softness in _SOFTNESS:

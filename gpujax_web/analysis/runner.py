@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -10,20 +11,20 @@ import jax
 import numpy as np
 
 from gpujax_web.analysis import trust
-from gpujax_web.analysis.cells import Values, start_axes
+from gpujax_web.analysis.cells import Values, numbers_of, start_axes
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.compiler.program import Program, Rows, take
 from gpujax_web.engine import solvers
 from gpujax_web.engine.health import Trouble
 from gpujax_web.engine.probe import Point, Sample, linearise, rates
 from gpujax_web.engine.stepping import Start, Stepper
-from gpujax_web.engine.system import TURN, System
+from gpujax_web.engine.system import ABSENT, TRACE, TURN, System
 from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model.model import Model, densities_of
+from gpujax_web.model.parameters import axis_name
 from gpujax_web.regimes import conserved
 
-_TRACE = 1e-20  # where a density that starts at 0 and has inflow starts, beside the largest
 _NEARLY_ZERO = 1e-100
 # A switch's layer is this many times rtol wide, so that steps resolve it; within limits that keep
 # it clear of rounding, and its bias small.
@@ -48,6 +49,9 @@ class Runner:
         """For checks on the side, which are neither worth a card nor counted as work."""
         return Runner(self.setup, self.backend.on_cpu())
 
+    def sealed(self) -> Runner:
+        return dataclasses.replace(self, setup=self.setup.varied(sealed=True))
+
     def uncounted(self) -> Runner:
         """For cells that run a second time."""
         return dataclasses.replace(self, monitor=self.monitor.uncounted())
@@ -70,9 +74,9 @@ class Runner:
 
     def periods(self, p: np.ndarray) -> np.ndarray:
         """Of the forcing, for each row of parameters. Infinite if there is none."""
-        period = self.model.forcing_period or np.inf
+        period = self.model.forcing_period or (1.0 if self.model.discrete else np.inf)
         if isinstance(period, str):
-            return p[:, list(self.model.params).index(period)]
+            return p[:, list(numbers_of(self.model)).index(axis_name(period))]
         return np.full(len(p), period)
 
     def field(self, t: Any, x: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -93,20 +97,36 @@ class Runner:
     def starts(self, values: Values) -> Start:
         """The engine's inputs for some cells."""
         model, each = self.model, np.ones(values.count)
-        p, x = values.table(model.params), values.table(start_axes(model))
+        p, x = values.table(numbers_of(model)), self.system.filled(values.table(start_axes(model)))
+        threshold = model.extinction_threshold
         start = Start(
             y=x, p=self._layered(p), period=self.periods(p), transient=model.transient * each,
             window=model.window * each, rtol=self.setup.rtol * each,
             max_steps=self.setup.max_steps * each, totals=self.totals(x, p),
+            log_threshold=(math.log(threshold) if threshold else -math.inf) * each,
         )  # fmt: skip
-        return start._replace(y=self.system.from_states(self._with_inflow(start)))
+        y = self.system.from_states(x if model.discrete else self._with_inflow(start))
+        if model.remove_extinct:
+            y = np.where(self.system.densities & (x < threshold), ABSENT, y)
+        return start._replace(y=y)
 
     def totals(self, x0: np.ndarray, p: np.ndarray) -> np.ndarray:
         """The weights of each cell's conserved totals."""
         system, side = self.system, self.on_cpu()
         periods = np.nan_to_num(self.periods(p), posinf=self.model.transient + self.model.window)
         # A short season could hide a leak from the points that are tried.
-        if system.anatomy.marks or system.n == 1 or (system.reads_time and not system.forced):
+        model, hidden = (
+            self.model,
+            system.anatomy.marks or (system.reads_time and not system.forced),
+        )
+        if (
+            hidden
+            or system.n == 1
+            or model.discrete
+            or model.delays
+            or model.pulse
+            or model.remove_extinct
+        ):
             return np.zeros((len(p), 0, system.n))
         return conserved.find(
             lambda share, x, cells: side.field(share * periods[cells], x, p[cells]),
@@ -130,19 +150,23 @@ class Runner:
                     span[cells] * k / tries, x[cells] * factor, start.p[cells]
                 )
                 fed |= (x[cells] == 0) & densities & (f > _NEARLY_ZERO * 1e20)
+            fed = self.system.filled(fed)
             largest = (x[cells] * densities).max(axis=1, keepdims=True)
-            x[cells] = np.where(fed, _TRACE * np.where(largest > 0, largest, 1), x[cells])
+            x[cells] = np.where(fed, TRACE * np.where(largest > 0, largest, 1), x[cells])
             cells = cells[fed.any(axis=1) & (x[cells] == 0).any(axis=1)]
         return x
 
     def linearise(
-        self, t: Any, x: np.ndarray, p: np.ndarray, softness: float = 0
+        self, t: Any, x: np.ndarray, p: np.ndarray, softness: float = 0, pulse: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The field and its Jacobian at each row of ``x``. Where zeros give 0/0, just beside it.
 
-        With ``softness``, switches are blended over that relative width.
+        With ``softness``, switches are blended over that relative width. With ``pulse``, or for a
+        map, it is the change that is given.
         """
         n, system, p = x.shape[1], self.setup.plain, self._layered(p, softness)
+        if pulse:
+            system, p = system.pulse, p[:, : system.pulse.n_params]
 
         def at(points: Point) -> tuple[np.ndarray, np.ndarray]:
             f, columns = self.uncounted().run(linearise, points, system).values
@@ -186,7 +210,7 @@ class Runner:
 
     def unchanged_by_a_turn(self) -> np.ndarray:
         """The signed states that the field depends on, but only as it would on angles."""
-        n, p = self.system.n, np.array([list(self.model.params.values())])
+        n, p = self.system.n, np.array([list(numbers_of(self.model).values())])
         rng, shifts = (
             np.random.default_rng(0),
             np.vstack([np.zeros(n), np.eye(n), TURN * np.eye(n)]),
@@ -218,11 +242,10 @@ class Runner:
             )
         start = self.starts(values)
         x = self.system.to_states(start.y) * 0.7 + 0.01
-        phases = np.random.default_rng(0).uniform(0, 3, 8)
+        times = np.random.default_rng(0).uniform(0, 3, (8, 1)) * start.period
+        times = np.floor(times) if self.model.discrete else times
         now, later = (
-            np.array(
-                [self.linearise((phase + shift) * start.period, x, start.p)[0] for phase in phases]
-            )
+            np.array([self.field(t + shift * start.period, x, start.p) for t in times])
             for shift in (0, 1)
         )
         swing = np.ptp(now, axis=0) + 1e-6 * np.abs(now).max(axis=0)

@@ -31,7 +31,8 @@ class Outcome(NamedTuple):
         self.table["regime"][cells], self.table["status"][cells] = regime, status
         for name in ("lyapunov", "lyapunov_error", "period"):
             self.table[name][cells] = np.nan
-        self.table["peaks"][cells] = 0
+        for name in self.table.keys() & {"peaks", "forcing_periods"}:
+            self.table[name][cells] = 0
 
     def extinguish(self, cells: np.ndarray, lost: np.ndarray, kind: ExtinctionKind) -> None:
         self.relabel(cells, Regime.EXTINCTION)
@@ -67,6 +68,8 @@ def examine(runner: Runner, question: Question) -> Outcome:
 def _tighter(runner: Runner, question: Question, outcome: Outcome) -> None:
     """Where nothing attracts, the solver's error adds up and chooses the orbit."""
     a, table = outcome
+    if runner.system.discrete:  # a map has no solver
+        return
     sound = (a.trouble == 0) & (table["regime"] != Regime.EXTINCTION)
     cells = np.flatnonzero(
         sound & np.isin(a.verdict, [Verdict.TORUS, Verdict.CHAOS, Verdict.UNSURE])
@@ -76,7 +79,7 @@ def _tighter(runner: Runner, question: Question, outcome: Outcome) -> None:
     rtol = question.start.rtol / limit.TIGHTER
     rtol[cells] = np.minimum(rtol[cells], limit.CONSERVATIVE_RTOL)
     cells = np.union1d(cells, np.flatnonzero(neutral))
-    while len(cells) and not runner.system.discrete:
+    while len(cells):
         again = take(question, cells)
         again = again._replace(start=again.start._replace(rtol=rtol[cells].clip(limit.TIGHTEST)))
         before = table["period"][cells]
@@ -97,10 +100,10 @@ def _keeps_volume(runner: Runner, question: Question, y: np.ndarray) -> np.ndarr
         diagonal = np.einsum("cii->ci", jacobian)
         traces = np.sum([diagonal, diagonal - system.by_kind(np.nan_to_num(f / x), 0)], axis=2)
         keeps &= np.abs(traces) <= limit.NEUTRAL_EIGENVALUE * np.abs(jacobian).max(axis=(1, 2))
-    return keeps.any(axis=0)
+    return keeps.any(axis=0) & (not system.pulse)
 
 
-def _resumed(runner: Runner, question: Question, y: np.ndarray, top: np.ndarray) -> Question:
+def resumed(runner: Runner, question: Question, y: np.ndarray, top: np.ndarray) -> Question:
     """The same cells from other states, on the totals that they began with."""
     system, start = runner.system, question.start
     if start.totals.size:
@@ -120,7 +123,7 @@ def _once_rare(runner: Runner, question: Question, outcome: Outcome) -> None:
     if len(cells):
         waning = a.waning[cells] > 0
         y = a.y[cells] - limit.RARE * waning
-        again = first_look(runner, _resumed(runner, take(question, cells), y, a.top[cells]))
+        again = first_look(runner, resumed(runner, take(question, cells), y, a.top[cells]))
         table["steps"][cells] += again.table["steps"]
         lost = again.answer.lost > 0
         holds = (lost | ~waning).all(axis=1) & (again.table["regime"] == Regime.EXTINCTION)
@@ -165,6 +168,6 @@ def _from_saddle_to_saddle(runner: Runner, question: Question, outcome: Outcome)
         cells, question, y, top, last, longer, sunk = take(
             (cells, question, y, a.top, last, longer, sunk), going
         )
-        a = runner.integrate(follow, _resumed(runner, question, y, top)).values
+        a = runner.integrate(follow, resumed(runner, question, y, top)).values
         outcome.table["steps"][cells] += a.steps
         sunk |= (a.seen.low < system.floor) & system.densities

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis.cells import Values
+from gpujax_web.analysis import lags
+from gpujax_web.analysis.cells import Values, numbers_of
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.compiler.program import Program, Review, take
@@ -18,11 +19,14 @@ from gpujax_web.engine import solvers
 from gpujax_web.engine.health import status_of
 from gpujax_web.engine.stepping import Start, Stepper, shape
 from gpujax_web.engine.trajectory import Trajectory
+from gpujax_web.execution.memory import check_memory
 from gpujax_web.kernels import backends
 from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.model import checks
+from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.results import trouble
+
+_LEAST_HISTORY = 32  # points: a series shows the first delays too, where the history has a corner
 
 
 class _Leg(NamedTuple):
@@ -66,6 +70,31 @@ def waypoints(runner: Runner, start: Start, count: int) -> np.ndarray:
     return rows.values.y[rows.last[:, None] - reported * np.arange(count)[::-1] // count]
 
 
+def _series(runner: Runner, times: np.ndarray) -> dict[str, np.ndarray]:
+    setup = runner.setup
+    end = np.array([times.max()])
+    start = runner.starts(Values(1, {}))._replace(transient=0 * end, window=end + (end == 0))
+    if setup.system.reads_time and not (
+        setup.model.pulse or setup.model.discrete
+    ):  # short steps, so as not to jump over an event
+        start = start._replace(period=np.minimum(start.period, start.window / 64))
+    path = runner.integrate(_travel, _Leg(start, 0 * end, end, np.ones(1))).values
+
+    # Each time is reached by steps of its own from the step before it. That is as accurate as the
+    # solver, which interpolation is not.
+    reached = (times > 0) & (times <= path.t[-1])
+    t, y = np.append(0, path.t), np.vstack([start.y, path.y])
+    before = np.searchsorted(t, times[reached]) - 1
+    legs = take(start, 0 * before)._replace(y=y[before])
+    finisher = Runner(setup.varied(solver=solvers.STIFF)) if path.implicit[-1] else runner
+    ends = finisher.integrate(_travel, _Leg(legs, t[before], times[reached], 0 * before)).values
+    x = np.full((len(times), y.shape[1]), np.nan)
+    x[reached] = np.where(ends.trouble[:, None] > 0, np.nan, setup.system.to_states(ends.y))
+    x = x[:, : setup.system.visible]
+    x[times == 0] = setup.model.x0
+    return {"x": x[None], "status": status_of(path.trouble[-1:]), "end": path.t[-1:]}
+
+
 def simulate(
     model: Model,
     times: Any,
@@ -99,33 +128,26 @@ def simulate(
     [0.5, 0.125]
     """
     setup = Setup.of(model, params=params, x0=x0, rtol=rtol, solver=solver, max_steps=max_steps)
-    times = checks.vector("times", times).astype(float)
+    times = checks.vector("times", limits.not_too_long("times", times)).astype(float)
     if times.min() < 0:
         raise ValueError("times must not be negative: the simulation starts from x0 at time 0.")
     runner = Runner(setup, monitor=Monitor(on_notice=trouble.warner()))
-    end = np.array([times.max()])
     runner.check_angles()
-    start = runner.starts(Values(1, {}))._replace(transient=0 * end, window=end + (end == 0))
-    if setup.system.reads_time:  # short steps, so as not to jump over an event
-        start = start._replace(period=np.minimum(start.period, start.window / 64))
-    path = runner.integrate(_travel, _Leg(start, 0 * end, end, np.ones(1))).values
-    if path.trouble[-1]:
-        advice = trouble.advice(status_of(path.trouble)[-1])
-        trouble.warn(f"The simulation stopped at time {path.t[-1]:g}: {advice}.")
-
-    # Each time is reached by steps of its own from the step before it. That is as accurate as the
-    # solver, which interpolation is not.
-    reached = (times > 0) & (times <= path.t[-1])
-    t, y = np.append(0, path.t), np.vstack([start.y, path.y])
-    before = np.searchsorted(t, times[reached]) - 1
-    legs = take(start, 0 * before)._replace(y=y[before])
-    finisher = (
-        Runner(dataclasses.replace(setup, solver=solvers.STIFF)) if path.implicit[-1] else runner
+    if setup.model.discrete and (times % 1).any():
+        raise ValueError("A map's times are whole generations. Use np.arange or range.")
+    check_memory(
+        len(times),
+        40 * (len(numbers_of(setup.model)) + 10 * len(setup.model.species)),
+        "Use fewer times.",
     )
-    ends = finisher.integrate(_travel, _Leg(legs, t[before], times[reached], 0 * before)).values
-    x = np.full((len(times), y.shape[1]), np.nan)
-    x[reached] = np.where(ends.trouble[:, None] > 0, np.nan, setup.system.to_states(ends.y))
-    x[times == 0] = setup.model.x0
+    found = lags.resolved(
+        runner, Values(1, {}), lambda each, _: _series(each, times), _LEAST_HISTORY
+    )
+    x, status = found["x"][0], found["status"][0]
+    if status:
+        trouble.warn(
+            f"The simulation stopped at time {found['end'][0]:g}: {trouble.advice(status)}."
+        )
     return xr.DataArray(
         x,
         coords={"time": times, "species": list(setup.model.species)},

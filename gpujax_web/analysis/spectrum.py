@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis.cells import lattice
+from gpujax_web.analysis import lags
+from gpujax_web.analysis.cells import Values, lattice
 from gpujax_web.analysis.lattice import Lattice
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.analysis.setup import MAX_STEPS, Setup
@@ -24,10 +25,11 @@ from gpujax_web.model.model import Model
 from gpujax_web.regimes import conserved
 from gpujax_web.regimes.laps import at_the_floor
 from gpujax_web.regimes.windows import BATCHES, trend
-from gpujax_web.results import trouble
+from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import STATUS, Status
 
 _STEPS_PER_ROUND = 4  # few enough that tangents stay independent between orthonormalisations
+_FROM_HISTORY = 8  # exponents beyond one for each species, which a delay's history resolves
 _BLOCK = 4096
 _NAMES = ("exponents", "exponents_error", "kaplan_yorke", "status", "exponent")
 
@@ -64,7 +66,13 @@ def _stretch(stepper: Stepper, k: int) -> Program:
         return Review(state, batch, v.arrived, (number > BATCHES) | (problem > 0))
 
     inputs = stepper.inputs, shape(stepper.system.n)
-    return Program(inputs, begin, lambda s: (s[0].step(stepper), *s[1:]), review, _STEPS_PER_ROUND)
+    return Program(
+        inputs,
+        begin,
+        lambda s: (s[0].step(stepper), *s[1:]),
+        review,
+        1 if stepper.system.discrete else _STEPS_PER_ROUND,
+    )
 
 
 def _unsettled(system: System, batches: _Batch) -> np.ndarray:
@@ -161,25 +169,45 @@ def lyapunov_spectrum(
     some = Runner(setup).starts(cells.values(np.linspace(0, cells.count - 1, 16).astype(int)))
     free = max(1, n - conserved.number(some.totals).min())
     k = free if k is None else checks.count("k", k)
-    if k > n:
+    if model.delays and k > n + _FROM_HISTORY:
+        raise ValueError(
+            f"With delays, k can be up to {n + _FROM_HISTORY}: later exponents are not resolved."
+        )
+    if k > n and not model.delays:
         raise ValueError(f"k is {k}, but a model of {n} species has only {n} exponents.")
     check_memory(cells.count, 64 * k, "Use fewer cells.")
     job, words = Lattice(setup, cells), BATCHES * (k + 2 * n)
+
+    def measure(runner: Runner, values: Values) -> dict[str, np.ndarray]:
+        have = min(k, runner.system.n)  # where the delays are 0, the others are infinitely negative
+        exponents, errors, status = _measure(runner, runner.starts(values), have)
+        more = [(0, 0), (0, k - have)]
+        return {
+            "exponents": np.pad(exponents, more, constant_values=-np.inf),
+            "errors": np.pad(errors, more),
+            "status": status,
+        }
+
+    least = 32 if k > n else 16
     parts = job.map(
-        lambda runner, values: _measure(runner, runner.starts(values), k), _BLOCK, words
+        lambda runner, values: lags.resolved(runner, values, measure, least), _BLOCK, words
     )
-    exponents, errors, status = (np.concatenate(part) for part in zip(*parts, strict=True))
+    exponents, errors, status = (
+        np.concatenate([part[name] for part in parts]) for name in parts[0]
+    )
     order = np.argsort(-exponents, axis=1)
     exponents, errors = (np.take_along_axis(array, order, axis=1) for array in (exponents, errors))
-    zero = np.abs(exponents) < 2 * errors + 100 * rtol * np.abs(exponents).max(
-        axis=1, keepdims=True
-    )
+    zero = np.abs(exponents) < 2 * errors + 100 * rtol * np.abs(
+        np.nan_to_num(exponents, neginf=0)
+    ).max(axis=1, keepdims=True)
     trouble.warn_of(trouble.tally(status))
     variables = {
         "exponents": cells.shaped(exponents, "exponent"),
         "exponents_error": cells.shaped(errors, "exponent"),
-        "kaplan_yorke": cells.shaped(kaplan_yorke(np.where(zero, 0, exponents), max(k, free))),
+        "kaplan_yorke": cells.shaped(
+            kaplan_yorke(np.where(zero, 0, exponents), -1 if model.delays else max(k, free))
+        ),
         "status": (*cells.shaped(status), STATUS.attrs),
     }
     coords = {**cells.coords, "exponent": np.arange(1, k + 1)}
-    return xr.Dataset(variables, coords, job.describe("spectrum"))
+    return provenance.named(xr.Dataset(variables, coords, job.describe("spectrum")), model)

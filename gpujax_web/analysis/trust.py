@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gpujax_web.analysis.cells import numbers_of
 from gpujax_web.compiler.graph import Unsupported
 from gpujax_web.compiler.program import precision
 from gpujax_web.compiler.scalarise import Library, Scalariser
@@ -63,7 +64,11 @@ def _examined(system: System, model: Model, cpu: Backend) -> str:
 
 def _points(system: System, model: Model) -> Sample:
     """About the model's start and its parameters."""
-    rng, x0, p = np.random.default_rng(0), np.array(model.x0), np.array([*model.params.values()])
+    rng, x0, p = (
+        np.random.default_rng(0),
+        system.filled(np.array(model.x0)),
+        np.array([*numbers_of(model).values()]),
+    )
     x = np.where(x0 == 0, 0.1, x0) * 10 ** rng.uniform(-1, 0.5, (_POINTS, len(x0)))
     spread = np.linspace(0, 0.2, _POINTS)[:, None] * rng.random((_POINTS, len(p)))
     layers = np.ones((_POINTS, system.n_params - len(p))) / 10  # wide enough to hold some points

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import diffrax
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis import identity
-from gpujax_web.analysis.cells import Cells, start_axes
+from gpujax_web.analysis import ensemble, identity
+from gpujax_web.analysis.cells import Cells, numbers_of, start_axes
 from gpujax_web.analysis.setup import Setup
 from gpujax_web.analysis.sweep import run
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
-from gpujax_web.results import provenance
+from gpujax_web.model.parameters import axis_name
+from gpujax_web.results import provenance, summary
 from gpujax_web.results.layout import MISSING, Regime
 
 _TIGHTER, _LONGER = 100, 4
@@ -33,31 +35,75 @@ def _solver(name: str) -> Any:
     return kind() if kind else None
 
 
-def restore(model: Model, ds: xr.Dataset) -> tuple[Setup, list[str]]:
-    """The settings that made a result, on ``model``'s equations, and the names that vary in it."""
+def _as_it_was(model: Model, attrs: Mapping[str, Any], coords: Collection[Any]) -> Model:
+    """``model``'s equations, with the values that a result's attributes record."""
     model = override(model)
+    fixed, x0 = json.loads(attrs["params"]), json.loads(attrs["x0"])
+    if tuple(x0) != model.species or set(fixed) - set(model.params):
+        raise ValueError(
+            f"{_refusal(attrs)}: its species or parameters differ. Pass the model that made it."
+        )
+    if missing := [k for k in model.params if k not in fixed and axis_name(k) not in coords]:
+        raise ValueError(
+            f"The result has no value for {', '.join(sorted(missing))}. Pass the model that made it, "
+            "and select from it without drop=True; if you renamed an axis, rename it back."
+        )
+    times = {key: attrs[key] for key in ("transient", "window", "extinction_threshold")}
+    times["remove_extinct"] = json.loads(attrs.get("remove_extinct", "false"))
+    times["delays"] = json.loads(attrs.get("delays", "[]"))
+    return model.replace(
+        params=fixed, x0=x0, forcing_period=json.loads(attrs["forcing_period"]), **times
+    )
+
+
+def _refusal(attrs: Mapping[str, Any]) -> str:
+    return f"This result was made with another model or edited equations ({attrs['model']!r})"
+
+
+def _check_one_run(ds: xr.Dataset, varied: Collection[str]) -> None:
+    """xarray keeps only the first one's attributes when it joins results."""
+    ours = {"sample", *(dim for name in varied for dim in ds[name].dims)}
+    joined = [str(dim) for dim in ds["regime"].dims if dim not in ours]
+    # A selection along the joining dimension leaves it behind as a stray coordinate.
+    known = {*varied, "sample", "species", "start", "start_state", *ensemble.RESERVED}
+    joined += [
+        str(name) for name, coord in ds.coords.items() if name not in known and not coord.dims
+    ]
+    if joined:
+        raise ValueError(
+            f"This dataset joins several results along {joined[0]!r}, and keeps only "
+            "the first one's parameters and settings. Pass each of the original results by itself; or, if it "
+            "is one result with a renamed axis or an added coordinate, undo that."
+        )
+
+
+def restore(model: Any, ds: xr.Dataset) -> tuple[Setup, list[str]]:
+    """The settings that made a result, on ``model``'s equations, and the names that vary in it."""
+    if not isinstance(model, list | tuple):
+        override(model)
     if not isinstance(ds, xr.Dataset) or "regime" not in ds:
         raise TypeError(
             f"Expected the dataset from gw.sweep or gw.sample, not {type(ds).__name__}."
         )
-    attrs = ds.attrs
+    attrs, models = ds.attrs, tuple[Model, ...]()
     provenance.check_format(attrs)
-    fixed, x0 = json.loads(attrs["params"]), json.loads(attrs["x0"])
-    varied = [str(name) for name in ds.coords if name in model.params or name in start_axes(model)]
-    refusal = f"This result was made with another model or edited equations ({attrs['model']!r})"
-    if tuple(x0) != model.species or set(fixed) - set(model.params):
-        raise ValueError(
-            f"{refusal}: its species or parameters differ. Pass the model that made it."
+    if "models" in attrs:
+        own = json.loads(attrs["models"])
+        if (
+            not isinstance(model, list | tuple)
+            or len(model) != len(own)
+            or "model" not in ds.coords
+        ):
+            raise ValueError(
+                f"This result is of {len(own)} models. Pass the same list, and keep the coordinate 'model'."
+            )
+        models = tuple(
+            _as_it_was(m, attrs | it, ds.coords) for m, it in zip(model, own, strict=True)
         )
-    if missing := set(model.params) - {*fixed, *varied}:
-        raise ValueError(
-            f"The result has no value for {', '.join(sorted(missing))}. Pass the model that made it, "
-            "and select from it without drop=True."
-        )
-    times = {key: attrs[key] for key in ("transient", "window", "extinction_threshold")}
-    model = model.replace(
-        params=fixed, x0=x0, forcing_period=json.loads(attrs["forcing_period"]), **times
-    )
+    model = models[0] if models else _as_it_was(model, attrs, ds.coords)
+    names = {*numbers_of(model), *start_axes(model), *["model"][: len(models)]}
+    varied = [str(name) for name in ds.coords if name in names]
+    _check_one_run(ds, varied)
     setup = Setup(
         model,
         rtol=float(attrs["rtol"]),
@@ -65,16 +111,24 @@ def restore(model: Model, ds: xr.Dataset) -> tuple[Setup, list[str]]:
         max_steps=int(attrs["max_steps"]),
         dtype=attrs["dtype"],
         shortcuts=bool(attrs["shortcuts"]),
-        starts=np.atleast_2d(ds["start_state"].values) if "start_state" in ds.coords else None,
+        starts=np.atleast_2d(ds["start_state"].transpose(..., "species").values)
+        if "start_state" in ds.coords
+        else None,
+        survivors="survivors" in attrs,
+        models=models,
     )
-    now = setup.describe("sweep", varied) | identity.marks(setup, varied)
-    if not provenance.same_equations(attrs, now):
-        raise ValueError(f"{refusal}. Pass the model that made it, or sweep again.")
+    if not provenance.same_equations(attrs, identity.description(setup, "sweep", varied)):
+        raise ValueError(f"{_refusal(attrs)}. Pass the model that made it, or sweep again.")
     return setup, varied
 
 
 def verify(
-    model: Model, ds: xr.Dataset, n: int = 400, seed: int = 0, *, progress: Any = True
+    model: Model | Sequence[Model],
+    ds: xr.Dataset,
+    n: int = 400,
+    seed: int = 0,
+    *,
+    progress: Any = True,
 ) -> xr.Dataset:
     """Check a result before publishing it, by computing a random subset again with more care.
 
@@ -101,9 +155,17 @@ def verify(
         ``changed``. ``.gw.summary()`` lists the cells that changed, and ``.gw.plot()`` marks them.
     """
     old, varied = restore(model, ds)
-    known = np.flatnonzero(ds["regime"].values.ravel() != MISSING)
+    summary.need(
+        ds,
+        "extinction_kind",
+        "period",
+        "lyapunov",
+        "lyapunov_error",
+        *["survivors_regime"][: old.survivors],
+    )
+    known = np.flatnonzero(ds["regime"].values.ravel() > MISSING)
     if not len(known):
-        raise ValueError("This store has no finished cells yet. Resume its sweep first.")
+        raise ValueError("This result has no finished cells. Select some, or resume its sweep.")
     rng = np.random.default_rng(checks.count("seed", seed, at_least=0))
     picked = np.sort(rng.choice(known, min(checks.count("n", n), len(known)), replace=False))
 
@@ -111,21 +173,26 @@ def verify(
         values = ds[name].broadcast_like(ds["regime"]).transpose(*ds["regime"].dims).values
         return values.flat[picked]
 
-    model = old.model.replace(
-        transient=_LONGER * old.model.transient, window=_LONGER * old.model.window
-    )
-    if old.starts is not None:
-        model = model.replace(x0=old.starts[0])
+    def for_longer(model: Model) -> Model:
+        x0 = model.x0 if old.starts is None else old.starts[0]
+        return model.replace(
+            transient=_LONGER * model.transient, window=_LONGER * model.window, x0=x0
+        )
+
     rtol = max(old.rtol / _TIGHTER, 1e-13)
     # Another tableau has other stages, so it does not step over the same things.
     solver = diffrax.Dopri5() if old.method.name == "Tsit5" else old.solver
-    setup = Setup(model, rtol, solver, max_steps=3 * _LONGER * old.max_steps, shortcuts=False)
+    setup = Setup(
+        for_longer(old.model), rtol, solver, max_steps=3 * _LONGER * old.max_steps, shortcuts=False,
+        survivors=old.survivors, models=tuple(map(for_longer, old.models)),
+    )  # fmt: skip
     cells = Cells({"sample": len(picked)}, {name: ("sample", at_picked(name)) for name in varied})
     new = run(setup, cells, "verify", progress=progress)
     new["changed"] = "sample", np.zeros(len(picked), bool)
-    for name in ("regime", "extinction_kind"):
-        new[f"{name}_before"] = "sample", at_picked(name), new[name].attrs
+    for name in ("regime", "extinction_kind", *["survivors_regime"][: old.survivors]):
+        new[f"{name}_before"] = "sample", at_picked(name).astype("int8"), new[name].attrs
         new["changed"] |= new[name] != new[f"{name}_before"]
+    relabelled = int(new["changed"].sum())
     for name in ("period", "lyapunov"):
         new[f"{name}_before"] = "sample", at_picked(name), new[name].attrs
     errors = np.hypot(new["lyapunov_error"], at_picked("lyapunov_error"))
@@ -135,7 +202,8 @@ def verify(
     new["changed"] |= measured & (abs(new["lyapunov"] - new["lyapunov_before"]) > allowed)
     new["changed"] |= abs(new["period"] - new["period_before"]) > _PERIOD * new["period"]
     if progress is True:
+        more = int(new["changed"].sum()) - relabelled
         print(
-            f"{int(new['changed'].sum())} of {len(picked)} cells changed in label, period or exponent."
+            f"{relabelled} of {len(picked)} labels changed, and {more} more periods or exponents."
         )
     return new

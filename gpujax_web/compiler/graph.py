@@ -150,6 +150,11 @@ class Graph:
         if op in ("and", "or") and dtype == BOOL and known != [None, None]:
             fixed = known[0] is None
             return args[fixed] if known[fixed] == (op == "or") else args[1 - fixed]
+        if self.nodes[args[0]].op == "quick_exp":  # the engine's densities, which are never 0
+            if op == "log":
+                return self.nodes[args[0]].args[0]
+            if op == "gt" and known[1] == 0 and self.at_least(self.nodes[args[0]].args[0], -700):
+                return self.constant(True, BOOL)
         if op == "max" and known[1] is not None and self.at_least(args[0], known[1]):
             return args[0]
         if op in ("add", "sub", "mul") and (unsigned := self._without_sign(op, *args)) is not None:

@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpujax_web.compiler.program import first
+from gpujax_web.engine.generations import NEGATIVE
+from gpujax_web.engine.history import SIZES, Delayed
 from gpujax_web.engine.stepping import Motion, Start, Stepper, generic
+from gpujax_web.engine.system import System
 from gpujax_web.engine.tangents import unit
 from gpujax_web.results.layout import Status
 
@@ -24,6 +27,8 @@ _OFTEN_SNAGGED = 0.1  # a share of steps that meet NaN which shorter steps will 
 _EMPTIED = -1e20  # a logarithm that only a density driven through 0 reaches
 _FRAGILE = math.log(1e-10)  # a density at which a rate that cancels has six digits left
 _FLOOR_FELT = 1e-3  # the relative change in a rate that shows it to depend on the floor
+_ROUGH, _ROUGH_AT_LAST = (1e-5, 1e-3), 1e-2  # limits on a history's error; and on the longest one's
+_SMOOTHED = 6  # delays after which the corner that a constant history leaves at time 0 has gone
 _PATIENCE = 2e4  # steps at a crawl, within which a mildly stiff cell has often settled
 
 
@@ -101,14 +106,15 @@ def review(
     spent = health.steps * (IMPLICIT_COST if implicit else 1)
     crawling = health.crawl > 4 * _MEMORY
     hopeless = (health.crawl > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
-    stiff = (health.limited > 0.5) & (not implicit)
+    stiff = (health.limited > 0.5) & (not implicit and not system.discrete)
     stuck = ~(m.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
     present = ~system.absent(start.y)
-    emptied = present & (low < _EMPTIED) & (not system.form.sealed)
+    emptied = present & (low < _EMPTIED) & (not system.form.sealed and not system.pulse)
     troubles = {
         Trouble.DIVERGED: (system.by_kind(m.y, jnp.abs(m.y)) > health.ceiling).any(),
-        Trouble.NEGATIVE: (emptied & system.anatomy.overdrawn).any(),
-        Trouble.IMPRECISE: (present & (low < _FRAGILE) & system.anatomy.fragile).any(),
+        Trouble.NEGATIVE: (emptied & system.anatomy.overdrawn).any() | (m.y == NEGATIVE).any(),
+        Trouble.IMPRECISE: (present & (low < _FRAGILE) & system.anatomy.fragile).any()
+        | _coarse(system, start, m),
         Trouble.STIFF: (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)) & stiff,
         Trouble.NOT_FINITE: stuck
         | (crawling & (health.snagged > _OFTEN_SNAGGED) & (needed > start.max_steps)),
@@ -118,10 +124,18 @@ def review(
     return health, first(troubles)
 
 
+def _coarse(system: System, start: Start, m: Motion) -> Any:
+    """Whether a delay's history has too few points for the orbit."""
+    if not isinstance(system, Delayed):
+        return False
+    allowed = _ROUGH_AT_LAST if system.size == SIZES[-1] else jnp.clip(100 * start.rtol, *_ROUGH)
+    return (m.t > _SMOOTHED * system.longest_lag(m.args.p)) & (system.roughness(m.y) > allowed)
+
+
 def _floor_matters(stepper: Stepper, m: Motion, low: Any) -> Any:
     """Whether the rates depend on densities below the floor, as ratios of them can."""
     system = stepper.system
-    if system.form.deep or not system.densities.any():
+    if system.form.deep or system.discrete or not system.densities.any():
         return False
     below = (low < system.floor) & (low > _EMPTIED) & system.densities
     lift = 1 + jnp.arange(system.n, dtype=system.dtype) / system.n

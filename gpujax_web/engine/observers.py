@@ -74,6 +74,9 @@ class Section(NamedTuple):
 def extend(system: System, extent: Extent, before: Motion, after: Motion, h: Any) -> Extent:
     """The extent after one more step."""
     rising, risen = before.g > 0, after.g > 0
+    if system.discrete:
+        peaks = (rising & ~risen).astype(h.dtype)
+        return extent.join(Extent(after.y, after.y, h * after.x, peaks))
     turning = jnp.where(rising != risen, turning_point(before, after, h), after.y)
     x, x1 = before.x, after.x
     level, bulge = (x + x1) / 2, h * (before.g - after.g) / 12
@@ -97,7 +100,8 @@ def watch(
             (across * system.wrapped(m.y - section.anchor)).sum() for m in (before, after)
         )
     crossed, share = (side0 < 0) & (side1 >= 0), side0 / (side0 - side1)
-    squared, late = section.offset(system, interpolate(before, after, h, share))
+    there = after.y if system.discrete else interpolate(before, after, h, share)
+    squared, late = section.offset(system, there)
     time = jnp.where(crossed & (squared < near**2), before.elapsed + share * h - late, jnp.inf)
     section = section._replace(returned=smaller(time, section.returned))
     if system.forced:

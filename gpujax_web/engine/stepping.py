@@ -13,10 +13,12 @@ import numpy as np
 from gpujax_web.compiler import seasons
 from gpujax_web.compiler.program import choose, larger, smaller
 from gpujax_web.engine import totals
+from gpujax_web.engine.generations import NEGATIVE
 from gpujax_web.engine.solvers import Method
-from gpujax_web.engine.system import Args, System
+from gpujax_web.engine.system import ABSENT, INFLOW, TRACE, Args, System
 
 _STEPS_PER_SEASON = 16  # at least, so that no step jumps over a season
+_ON_TIME = 1e-13  # a time this near a pulse's, relatively, is the pulse's
 _LEAP = 100  # the error charged to a step over a switch, which makes the next one a third as long
 _TANGENT_SLACK = 100  # tangents may be this much less accurate than the state
 
@@ -31,6 +33,7 @@ class Start(NamedTuple):
     window: Any
     rtol: Any
     max_steps: Any
+    log_threshold: Any  # of extinction
     totals: Any  # the weights of each conserved total, in a row
 
 
@@ -54,6 +57,7 @@ class Motion(NamedTuple):
     scale: Any  # the recent size of a signed state, or 0 if it has never changed sign
     sides: Any  # of each switch: the side, and whether the state is in its layer
     args: Args
+    removal: Any  # the logarithm below which a species is removed, if any is
     tried: Any  # steps in this round
     snagged: Any  # those of them that met NaN or infinity
 
@@ -88,14 +92,17 @@ class Stepper:
 
     @property
     def inputs(self) -> Start:
-        n, numbers = self.system.n, ("period", "transient", "window", "rtol", "max_steps")
+        n, numbers = (
+            self.system.n,
+            ("period", "transient", "window", "rtol", "max_steps", "log_threshold"),
+        )
         arrays = {"y": shape(n), "p": shape(self.system.n_params), "totals": shape(self.totals, n)}
         return Start(**arrays, **dict.fromkeys(numbers, shape()))
 
     @property
     def stops(self) -> bool:
-        """Whether rounds end early, at the edges of seasons."""
-        return self.system.anatomy.marks is not None
+        """Whether rounds end early, at pulses or the edges of seasons."""
+        return bool(self.system.anatomy.marks or self.system.pulse)
 
     def begin(self, start: Start, k: int = 1, t: Any = 0.0, plain: Any = None) -> Motion:
         """A cell at time ``t``, with ``k`` tangents. It moves once it has been aimed."""
@@ -116,11 +123,12 @@ class Stepper:
             t=t, clock=cast(t), elapsed=zero, span=zero, resume=t, y=y, x=x, tangents=tangents,
             g=g, tangent_rates=tangent_rates, h=h, h_max=h_max, log_error=zero,
             rtol=self.tolerance(start.rtol), scale=scale, sides=self._sides(t, x, args), args=args,
-            tried=zero, snagged=zero,
+            removal=start.log_threshold if system.form.removes else None, tried=zero, snagged=zero,
         )  # fmt: skip
 
     def _sides(self, t: Any, x: Any, args: Args) -> Any:
         sides, inside = self.system.anatomy.sides, self.system.anatomy.inside
+        x = self.system.arguments(x)
         return (sides(t, x, args.p), inside(t, x, args.p) > 0) if sides and inside else None
 
     def tolerance(self, rtol: Any) -> Any:
@@ -130,6 +138,8 @@ class Stepper:
 
     def step(self, m: Motion) -> tuple[Motion, Any]:
         """Try one step. Also returns its length, which is 0 if it was rejected."""
+        if self.system.discrete:
+            return self._generation(m)
 
         def field(s: Any, state: Any) -> Any:
             return self.system.rates(m.clock + m.elapsed + s, *state, m.args)
@@ -140,6 +150,7 @@ class Stepper:
             field, h, (m.y, m.tangents), (m.g, m.tangent_rates)
         )
         error = self._error(m, y, tangents, *errors)
+        y, g = self._removed(m, y, g, h)
         x = self.system.states(y)
         sides = self._sides(m.clock + m.elapsed + h, x, m.args)
         if sides:  # a step over a switch's whole layer would leave the tangent unaware of it
@@ -175,6 +186,43 @@ class Stepper:
         )
         return after, jnp.where(accepted, h, 0)
 
+    def _generation(self, m: Motion) -> tuple[Motion, Any]:
+        """A map's step. There, ``g`` is the change over the last one."""
+        system: Any = self.system
+        active = (m.span > m.elapsed) & (m.y > NEGATIVE).all()
+        y, tangents = system.advance(m.clock + m.elapsed, m.y, m.tangents, m.args)
+        y, g = self._removed(m, y, y - m.y, 0)
+        moved = m._replace(
+            elapsed=m.elapsed + 1,
+            y=y,
+            x=system.states(y),
+            tangents=tangents,
+            g=g,
+            tried=m.tried + 1,
+        )
+        return choose(active, moved, m), active.astype(y.dtype)
+
+    def _removed(self, m: Motion, y: Any, g: Any, h: Any) -> tuple[Any, Any]:
+        """Without the species that are below the threshold now, or were in a trough on the way."""
+        if m.removal is None:
+            return y, g
+        trough = jnp.where((m.g < 0) & (g > 0), m.y + h * m.g * m.g / (m.g - g) / 2, y)
+        lost = (smaller(trough, y) < m.removal) & (y > NEGATIVE) & self.system.densities
+        return jnp.where(lost, ABSENT, y), jnp.where(lost, 0, g)
+
+    def _pulsed(self, m: Motion) -> Motion:
+        system = self.system
+        args = m.args._replace(p=m.args.p[: system.pulse.n_params])
+        y, tangents = system.pulse.advance(m.t, m.y, m.tangents, args)
+        return m._replace(y=self._removed(m, y, m.g, 0)[0], tangents=tangents)
+
+    def _seeded(self, m: Motion) -> Motion:
+        """A density that is 0 and now has inflow begins as a trace, as it would at the start."""
+        system, y, tangents = self.system, m.y, m.tangents
+        fed = system.absent(y) & (y > NEGATIVE) & (self.rates_at(m, y, tangents)[0] > INFLOW)
+        y = jnp.where(fed, jnp.maximum(system.by_kind(y, 0 * y).max(), 0) + math.log(TRACE), y)
+        return m._replace(y=y, h=jnp.where(fed.any(), TRACE * m.h, m.h))
+
     def _error(self, m: Motion, y: Any, tangents: Any, y_error: Any, tangent_error: Any) -> Any:
         """The step's error as a share of what is allowed."""
         system = self.system
@@ -199,8 +247,13 @@ class Stepper:
         zero = jnp.zeros_like(m.elapsed)
         scale = jnp.maximum(jnp.abs(m.y), 0.9 * m.scale + 1e-10 * m.scale.max())
         end = resume = jnp.maximum(until, m.t)
+        if self.system.pulse:
+            due = period * (jnp.floor(m.t / period * (1 + _ON_TIME)) + 1)
+            end = resume = jnp.where(end > due * (1 - _ON_TIME), due, end)
         if marks := self.system.anatomy.marks:
-            end, resume = seasons.next_change(lambda t: marks(t, m.x, m.args.p), m.t, end)
+            end, resume = seasons.next_change(
+                lambda t: marks(t, self.system.arguments(m.x), m.args.p), m.t, end
+            )
         return m._replace(
             clock=clock.astype(zero.dtype),
             elapsed=zero,
@@ -213,9 +266,15 @@ class Stepper:
 
     def arrive(self, start: Start, m: Motion) -> Motion:
         """End a round: bring ``t`` up to date, exactly if it got where it was aimed."""
-        m = m._replace(t=jnp.where(m.elapsed >= m.span, m.resume, m.t + m.elapsed))
+        landed, began = (m.elapsed >= m.span) & (not self.system.discrete), m.t
+        m = m._replace(t=jnp.where(landed, m.resume, m.t + m.elapsed))
         if self.stops:  # the field is now the next season's
             m = m._replace(clock=m.t - m.elapsed)
+        if self.system.pulse:
+            before, now = (jnp.floor(t / start.period * (1 + _ON_TIME)) for t in (began, m.t))
+            m = choose(now > before, self._pulsed(m), m)
+        if self.stops and self.system.densities.any():
+            m = self._seeded(m)
         if self.totals:
             weights, y0 = (a.astype(m.y.dtype) for a in (start.totals, start.y))
             y, tangents = totals.restore(self.system, weights, y0, m.y, m.tangents)

@@ -25,6 +25,8 @@ from gpujax_web.compiler.program import Traced, precision, quick_exp, subroutine
 from gpujax_web.engine.anatomy import Anatomy, examine
 
 FLOOR = {"float64": math.log(1e-100), "float32": math.log(1e-18)}
+TRACE = 1e-20  # where a density that is 0 and has inflow starts, beside the largest
+INFLOW = 1e50  # a growth rate that only inflow gives a species at the floor
 TURN = 2 * math.pi
 ABSENT = -1e30  # the logarithm of a density of exactly 0: no step can change it
 
@@ -47,26 +49,39 @@ class Form(NamedTuple):
     deep: bool = False  # there is no floor
     verbatim: bool = False  # no factor is cancelled by the compiler
     sealed: bool = False  # nothing flows into a species that is absent
+    removes: bool = False  # a species that falls below the threshold becomes absent
 
 
 class System:
     """Two systems are equal if their equations are, so a redefined field is never mistaken."""
 
+    discrete = False
+
     def __init__(
-        self, field: Traced, *, densities: np.ndarray, angles: np.ndarray, forced: bool
+        self,
+        field: Traced,
+        *,
+        densities: np.ndarray,
+        angles: np.ndarray,
+        forced: bool,
+        pulse: Any = None,
     ) -> None:
-        self.original, self.forced, self.form = field, forced, Form()
+        self.original, self.forced, self.pulse, self.form = field, forced, pulse, Form()
         self.densities, self.angles = densities, angles  # the first are stepped as logarithms
-        self.fingerprint = digest(densities, angles, forced, _equations(field))
-        self._identity = self.fingerprint, _calls_back(field) and field
+        kind = densities, angles, forced, self.discrete, pulse and pulse.fingerprint
+        self.fingerprint = digest(*kind, _equations(field))
+        self._identity: Any = self.fingerprint, _calls_back(field) and field
         self.anatomy = _anatomy(self)
         self.field = self.anatomy.field
         _, x, p = self.field.jaxpr.in_avals
         self.n, self.n_params, self.dtype = x.shape[0], p.shape[0], x.dtype.name
         self.dimension = self.n + forced  # of the phase space
-        self.discrete = False
+        self.visible, self.owners = self.n, np.arange(self.n)  # the user's states come first
         self.floor = FLOOR[self.dtype]
-        self.rates = subroutine(self._rates)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        self.rates: Any = subroutine(self._rates)
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -79,8 +94,17 @@ class System:
         other = copy.copy(self)
         other.form = self.form._replace(**changes)
         other.densities = self.densities & (not other.form.plain)
-        other.rates = subroutine(other._rates)
+        other.pulse = self.pulse and self.pulse.formed(**changes)
+        other._prepare()
         return other
+
+    def filled(self, x: np.ndarray) -> np.ndarray:
+        """The user's states, followed by a constant history if there are delays."""
+        return x[..., self.owners]
+
+    def arguments(self, x: Any) -> Any:
+        """What the traced field takes as its states."""
+        return x
 
     def by_kind(self, density: Any, signed: Any) -> Any:
         """For each state, the value that suits its kind."""
@@ -124,7 +148,8 @@ class System:
         """``dy/dt``, and the rate of change of each row of ``tangents``."""
         g, turning = (self._deep if self.form.deep else self._floored)(t, y, tangents, args)
         if self.form.sealed or self.form.deep:
-            return jnp.where(self.absent(y), 0, g), jnp.where(self.absent(y), 0, turning)
+            held = self.absent(y) & ((g < INFLOW) | self.form.sealed)
+            return jnp.where(held, 0, g), jnp.where(held, 0, turning)
         return g, turning
 
     def _floored(self, t: Any, y: Any, tangents: Any, args: Args) -> tuple[Any, Any]:
@@ -155,9 +180,11 @@ class System:
             return digits * jnp.exp(jnp.minimum(scale - self.by_kind(y, 0), -self.floor))
 
         g, turning = along(growth, y, tangents)
-        return g, turning if args.plain is None else turning + jnp.where(
-            args.plain, g * tangents, 0
-        )
+        return g, self._as_absolute(turning, g, tangents, args)
+
+    def _as_absolute(self, turning: Any, g: Any, tangents: Any, args: Args) -> Any:
+        """δx grows faster than δx/x by the species' own rate."""
+        return turning if args.plain is None else turning + jnp.where(args.plain, g * tangents, 0)
 
 
 def along(function: Callable[[Any], Any], x: Any, directions: Any) -> tuple[Any, Any]:
@@ -171,7 +198,7 @@ def _arrays(*values: Any) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _anatomy(system: System) -> Anatomy:
-    return examine(system.original, system.densities, flows=True)
+    return examine(system.original, system.densities, flows=not system.discrete)
 
 
 @functools.lru_cache(maxsize=1)  # a field's systems are made one after the other

@@ -20,6 +20,7 @@ class Trajectory(NamedTuple):
     @classmethod
     def begin(cls, stepper: Stepper, start: Start, until: Any, **options: Any) -> Trajectory:
         m = stepper.begin(start, **options)
+        start = start._replace(p=None)  # the motion has them, and they can be thousands
         return cls(start, m, health.begin(stepper, start, m), until).towards(stepper, until)
 
     def towards(self, stepper: Stepper, until: Any) -> Trajectory:

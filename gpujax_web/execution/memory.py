@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,29 @@ from gpujax_web.results.trouble import tally
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+def bytes_per_cell(skeleton: xr.Dataset, layout: Mapping[str, Variable]) -> int:
+    return sum(
+        math.prod(skeleton.sizes[dim] for dim in v.dims) * np.dtype(v.dtype).itemsize
+        for v in layout.values()
+    )
+
+
+def _free_memory() -> int:
+    """Also within a cap on this process, or on its container."""
+    free, process = [psutil.virtual_memory().available], psutil.Process()
+    if hasattr(process, "rlimit"):
+        used = process.memory_info()
+        caps = {psutil.RLIMIT_AS: used.vms, psutil.RLIMIT_DATA: used.data}
+        free += [
+            cap - taken for kind, taken in caps.items() if (cap := process.rlimit(kind)[0]) >= 0
+        ]
+        with contextlib.suppress(OSError, ValueError):
+            free.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
+    return max(min(free), 0)
+
+
 def check_memory(cells: int, bytes_per_cell: float, remedy: str) -> None:
-    needed, free = cells * bytes_per_cell, psutil.virtual_memory().available
+    needed, free = cells * bytes_per_cell, _free_memory()
     if needed > 0.8 * free:
         raise MemoryError(
             f"The result for {cells:,} cells needs {needed / 2**30:,.1f} GiB of memory, and "
@@ -38,12 +61,6 @@ class Memory:
         self.skeleton, self.dims, self.layout = skeleton, dims, layout
         self.count = math.prod(skeleton.sizes[dim] for dim in dims)
         shapes = {name: [skeleton.sizes[dim] for dim in v.dims] for name, v in layout.items()}
-        cell = sum(
-            math.prod(shapes[name]) * np.dtype(v.dtype).itemsize for name, v in layout.items()
-        )
-        check_memory(
-            self.count, cell, "Pass store='run.zarr' to write it to disk, or use fewer cells."
-        )
         self.arrays = {
             name: np.empty((self.count, *shapes[name]), v.dtype) for name, v in layout.items()
         }

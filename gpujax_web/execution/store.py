@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpujax_web.execution.memory import bytes_per_cell
 from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import MISSING, Status, Variable
 
@@ -93,6 +94,7 @@ class Store:
         self.path, self.skeleton = path, skeleton
         self.shape = tuple(skeleton.sizes[dim] for dim in dims)
         if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+            _check_disk(path, skeleton, dims, layout)
             with self._writing():
                 self._create(dims, layout)
         self._check(dims, reproduces)
@@ -166,7 +168,7 @@ class Store:
                 found.append(
                     f"other values of the {'axis' if name in dims else 'coordinate'} {name!r}"
                 )
-        for key, value in (dict.fromkeys(provenance.OPTIONS) | new.attrs).items():
+        for key, value in (dict.fromkeys([*provenance.OPTIONS, "survivors"]) | new.attrs).items():
             if key == "solver" and str(value).startswith(f"{old.attrs[key]}("):
                 continue  # version 0.1 named only the outer of two solvers
             if key not in _FREE and not key.endswith("_version"):
@@ -233,6 +235,18 @@ class Store:
         return ds.assign_coords(species=ds["species"].values.tolist()).drop_encoding()
 
 
+def _check_disk(
+    path: Path, skeleton: xr.Dataset, dims: Any, layout: Mapping[str, Variable]
+) -> None:
+    cells = math.prod(skeleton.sizes[dim] for dim in dims)
+    needed, free = cells * bytes_per_cell(skeleton, layout), shutil.disk_usage(path.parent).free
+    if needed > free:
+        raise OSError(
+            f"The result for {cells:,} cells needs up to {needed / 2**30:,.1f} GiB, and the disk of {path} "
+            f"has {free / 2**30:,.1f} GiB free. Use fewer cells, or another disk."
+        )
+
+
 def _listed(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {key: np.asarray(value).tolist() for key, value in attrs.items()}
 
@@ -251,4 +265,4 @@ def _differences(key: str, old: Any, new: Any) -> list[str]:
             for k in old | new
             for text in _differences(f"{key}[{k!r}]", old.get(k), new.get(k))
         ]
-    return [] if old == new else [f"another {key} ({old} there, {new} here)"]
+    return [] if old == new else [f"another {key} ({old!s:.80} there, {new!s:.80} here)"]

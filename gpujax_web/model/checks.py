@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import collections
 import difflib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+
+from gpujax_web.model import limits
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
@@ -30,11 +33,12 @@ def names(kind: str, given: Iterable[str]) -> tuple[str, ...]:
     """Distinct, non-empty strings."""
     if isinstance(given, str | set | frozenset) or not isinstance(given, Iterable):
         raise TypeError(f"The {kind} names must be a list, such as ['R', 'C'], not {given!r}.")
-    given = tuple(given)
+    given = tuple(limits.not_too_long(kind, given) if kind == "species" else given)
+    counts = collections.Counter(name for name in given if isinstance(name, str))
     for name in given:
         if not isinstance(name, str) or not name.strip():
             raise TypeError(f"A {kind} name must be a non-empty string, not {name!r}.")
-        if given.count(name) > 1:
+        if counts[name] > 1:
             raise ValueError(f"The {kind} name {name!r} appears twice. Rename one of them.")
     return tuple(map(str, given))
 
@@ -45,7 +49,7 @@ def number(
     """One finite real number."""
     array = np.asarray(value)
     if array.ndim or array.dtype.kind not in "biuf":
-        hint = " To vary it, make it an axis. Fixed arrays can be constants of the field."
+        hint = " To vary it, make it an axis."
         raise TypeError(f"{what} must be one real number, not {value!r}.{hint * bool(array.ndim)}")
     result = float(array)
     if not math.isfinite(result):

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpujax_web.model import checks
+from gpujax_web.model import checks, parameters
 from gpujax_web.model.tracing import trace
 
 
-class _Frozen(Mapping[str, float]):
+class _Frozen(Mapping[str, Any]):
     """A read-only dict that can be pickled."""
 
-    def __init__(self, items: dict[str, float]) -> None:
+    def __init__(self, items: dict[str, Any]) -> None:
         self._items = items
 
-    def __getitem__(self, name: str) -> float:
+    def __getitem__(self, name: str) -> Any:
         return self._items[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -30,20 +30,26 @@ class _Frozen(Mapping[str, float]):
     def __repr__(self) -> str:
         return repr(self._items)
 
+    def __hash__(self) -> int:
+        return hash(tuple(self._items))
+
+
+_NO_LABELS = _Frozen({})
+
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Model:
-    """A system of ordinary differential equations. Immutable.
+    """A system of differential equations, or a map. Immutable.
 
     Parameters
     ----------
     field
         ``field(t, x, p)`` returns ``dx/dt`` for one cell, written with ``jax.numpy``. ``x`` holds
-        the species in order, and ``p`` is a dict of scalars.
+        the species in order, and ``p`` is a dict of the parameters.
     species
         The names of the states.
     params
-        Each parameter's default value.
+        Each parameter's default value: a number, or an array. The axis ``"A[0,1]"`` varies one entry.
     x0
         The initial state: a sequence, or a dict by species.
     extinction_threshold
@@ -56,10 +62,21 @@ class Model:
         The states that may take any sign and never go extinct, such as traits.
     angles
         Signed states that are the same after 2π.
+    remove_extinct
+        From time 0 on, a species that falls below the threshold is set to 0 for good.
+    discrete
+        The field returns the next generation's state. Times and exponents are in generations.
+    delays
+        Numbers, or parameters' names. The field is then ``field(t, x, p, past)``, where ``past[k]``
+        is the state ``delays[k]`` ago. Before time 0 the state is ``x0``.
+    pulse
+        At each multiple of ``forcing_period`` after 0, the state becomes ``pulse(t, x, p)``.
     forcing_period
         For a field that depends on ``t``: its period, as a number or a parameter's name.
     transient, window
         Time discarded, then time observed, in the model's own units.
+    labels
+        For the axes of figures: by parameter, a long name, or a pair of that and its units.
     name
         Shown in plots and stored in results. By default, the field's name.
 
@@ -74,7 +91,7 @@ class Model:
     field: Callable[..., Any] = dataclasses.field(repr=False)
     name: str
     species: tuple[str, ...]
-    params: Mapping[str, float]
+    params: Mapping[str, Any]
     x0: tuple[float, ...]
     extinction_threshold: float
     positive: bool
@@ -84,13 +101,18 @@ class Model:
     # Pickles of version 0.1 lack these.
     signed: tuple[str, ...] = ()
     angles: tuple[str, ...] = ()
+    remove_extinct: bool = False
+    discrete: bool = False
+    delays: tuple[float | str, ...] = ()
+    pulse: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
+    labels: Mapping[str, Any] = dataclasses.field(default=_NO_LABELS, repr=False)
 
     def __init__(
         self,
         field: Callable[..., Any],
         *,
         species: Sequence[str],
-        params: Mapping[str, float],
+        params: Mapping[str, Any],
         x0: Any,
         extinction_threshold: float = 0.0,
         positive: bool | Sequence[bool] = True,
@@ -100,6 +122,11 @@ class Model:
         name: str | None = None,
         signed: Sequence[str] = (),
         angles: Sequence[str] = (),
+        remove_extinct: bool = False,
+        discrete: bool = False,
+        delays: Sequence[float | str] = (),
+        pulse: Callable[..., Any] | None = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> None:
         if not callable(field):
             raise TypeError(f"field must be a function field(t, x, p), not {field!r}.")
@@ -107,7 +134,7 @@ class Model:
             raise TypeError(f"params must be a dict of names and numbers, not {params!r}.")
         species = checks.names("species", species)
         values = {
-            key: checks.number(f"Parameter {key!r}", params[key])
+            key: parameters.checked(key, params[key])
             for key in checks.names("parameter", list(params))
         }
         if clash := [key for key in values if key.startswith("x0_") and key[3:] in species]:
@@ -119,11 +146,10 @@ class Model:
         threshold = checks.number("extinction_threshold", extinction_threshold, at_least=0)
         if threshold and not positive:
             raise ValueError("With positive=False nothing goes extinct. Drop extinction_threshold.")
-        if isinstance(forcing_period, str):
-            checks.index_of("parameter in forcing_period", forcing_period, list(values))
-            checks.number(f"The forcing_period {forcing_period!r}", values[forcing_period], above=0)
-        elif forcing_period is not None:
-            forcing_period = checks.number("forcing_period", forcing_period, above=0)
+        if forcing_period is not None:
+            forcing_period = _time("forcing_period", forcing_period, values, above=0)
+        if isinstance(delays, str) or not isinstance(delays, Iterable):
+            raise TypeError(f"delays must be a list, such as ['tau', 2.0], not {delays!r}.")
         self.__dict__.update(
             field=field,
             name=str(name or getattr(field, "__name__", "model")).strip("<>"),
@@ -134,11 +160,21 @@ class Model:
             positive=positive,
             signed=tuple(np.array(species)[~densities].tolist()) if positive else (),
             angles=tuple(angles),
+            remove_extinct=bool(remove_extinct),
+            discrete=bool(discrete),
+            delays=tuple(_time("delays", delay, values, at_least=0) for delay in delays),
+            pulse=pulse,
+            labels=_Frozen(
+                {k: (v,) if isinstance(v, str) else tuple(v) for k, v in (labels or {}).items()}
+            ),
             forcing_period=forcing_period,
             transient=checks.number("transient", transient, at_least=0),
             window=checks.number("window", window, above=0),
         )
-        trace(field, species, list(values), "float64")
+        _check_options(self)
+        trace(field, species, values, "float64", len(self.delays))
+        if pulse is not None:
+            trace(pulse, species, values, "float64", what="pulse")
 
     def replace(self, **changes: Any) -> Model:
         """A copy with other values for any of the constructor's arguments.
@@ -153,14 +189,46 @@ class Model:
         if "params" in changes:
             if not isinstance(changes["params"], Mapping):
                 raise TypeError(f"params must be a dict, not {changes['params']!r}.")
-            for name in changes["params"]:
-                checks.index_of("parameter", name, list(self.params))
-            changes["params"] = {**self.params, **changes["params"]}
+            changes["params"] = parameters.updated(self.params, changes["params"])
         if isinstance(changes.get("x0"), Mapping) and "species" not in changes:
             changes["x0"] = {**dict(zip(self.species, self.x0, strict=True)), **changes["x0"]}
         if "positive" in changes or "signed" in changes:
             changes = {"positive": True, "signed": ()} | changes
         return dataclasses.replace(self, **changes)
+
+
+def _time(keyword: str, given: Any, params: Mapping[str, Any], **bound: float) -> float | str:
+    """A number, or the name of a parameter that is one."""
+    if not isinstance(given, str):
+        return checks.number(keyword, given, **bound)
+    checks.index_of(f"parameter in {keyword}", given, list(params))
+    checks.number(f"The {keyword} {given!r}", params[given], **bound)
+    return given
+
+
+def _check_options(model: Model) -> None:
+    period = model.params.get(model.forcing_period, model.forcing_period)  # type: ignore[arg-type]
+    pulsed = model.pulse is not None
+    refusals = {
+        "remove_extinct needs an extinction_threshold above 0, such as 1e-6.": (
+            model.remove_extinct and not model.extinction_threshold
+        ),
+        "pulse must be a function pulse(t, x, p).": pulsed and not callable(model.pulse),
+        "A pulse needs forcing_period=, the time between pulses.": pulsed and period is None,
+        "A map takes no pulse or delays. Write the pulse into it, and past generations as states.": (
+            model.discrete and (pulsed or model.delays)
+        ),
+        "A map's forcing_period must be a whole number of generations.": (
+            model.discrete and period and period % 1
+        ),
+        "A delay's history must be smooth, so delays go with neither pulse nor remove_extinct. Use a "
+        "short season in the field, or survivors=True.": (
+            model.delays and (pulsed or model.remove_extinct)
+        ),
+    }
+    for message, applies in refusals.items():
+        if applies:
+            raise ValueError(message)
 
 
 def densities_of(model: Model) -> np.ndarray:
@@ -173,6 +241,10 @@ def override(model: Model, **changes: Any) -> Model:
     if not isinstance(model, Model):
         hint = "Call it first, as in gw.models.tritrophic_chain(), or wrap a field in gw.Model."
         remedy = hint if callable(model) else "A FoodWeb gives one by its .model()."
+        if isinstance(model, list | tuple):
+            raise TypeError(
+                "Only sweep, sample and verify take a list of models. Pass one of them."
+            )
         raise TypeError(f"Expected a gw.Model, not {model!r}. {remedy}")
     changes = {key: value for key, value in changes.items() if value is not None}
     return model.replace(**changes) if changes else model

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gpujax_web.compiler.program import Traced, precision
+from gpujax_web.model import parameters
 from gpujax_web.model.checks import unknown
 
 _BRANCH = (
@@ -28,28 +30,40 @@ class _Parameters(dict[str, Any]):
 
 
 def trace(
-    field: Callable[..., Any], species: Sequence[str], params: Sequence[str], dtype: str
+    field: Callable[..., Any],
+    species: Sequence[str],
+    params: Mapping[str, Any],
+    dtype: str,
+    delays: int = 0,
+    what: str = "field",
 ) -> Traced:
-    """The field as it is at this moment, as a function of ``(t, x, parameter vector)``."""
+    """The field as it is at this moment, as a function of ``(t, x, parameter vector)``.
+
+    With ``delays``, each past state follows the present in ``x``, and has rates of 0.
+    """
     n = len(species)
 
     def flat(t: Any, x: Any, p: Any) -> Any:
-        rates = field(t, x, _Parameters(zip(params, p, strict=True)))
+        named = _Parameters(parameters.shaped(params, p))
+        rates = field(t, x[:n], named, x[n:].reshape(delays, n)) if delays else field(t, x, named)
         if rates is None or isinstance(rates, dict):
             raise TypeError(
-                f"The field must return an array or a list of {n} rates, not {rates!r}."
+                f"The {what} must return an array or a list of {n} rates, not {rates!r}."
             )
         rates = jnp.asarray(rates)
         if rates.shape != (n,) and not (n == 1 and rates.size == 1):
             raise ValueError(
-                f"The field returns shape {rates.shape}, but there are {n} species "
+                f"The {what} returns shape {rates.shape}, but there are {n} species "
                 f"({', '.join(species)}). Return one rate for each: length {n}."
             )
         if jnp.iscomplexobj(rates):
             raise TypeError("The field returns complex numbers. Split them into two real states.")
-        return rates.reshape(n).astype(dtype)
+        rates = rates.reshape(n).astype(dtype)
+        return jnp.concatenate([rates, jnp.zeros(n * delays, dtype)]) if delays else rates
 
-    shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (n,), (len(params),))]
+    sizes = (), (n * (1 + delays),), (sum(map(np.size, params.values())),)
+    shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in sizes]
+    call = f"The {what} is called as {what}(t, x, p{', past' * bool(delays)}), time first"
     try:
         with precision(dtype):
             return Traced(flat, *shapes)
@@ -57,6 +71,10 @@ def trace(
         raise TypeError(_BRANCH) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(_NUMPY) from error
+    except IndexError as error:
+        raise IndexError(
+            f"{error}\n{call}. There, t is one number and x has length {n}."
+        ) from error
     except (TypeError, ValueError) as error:
         if "setting an array element" in str(error):
             raise TypeError(_NUMPY) from error
@@ -66,7 +84,5 @@ def trace(
                 f"field(t, x, p), where x has length {n} ({', '.join(species)}) and p is a dict."
             ) from error
         if "positional argument" in str(error) or "iteration over a 0-d array" in str(error):
-            raise TypeError(
-                f"The field is called as field(t, x, p), time first: {error}"
-            ) from error
+            raise TypeError(f"{call}: {error}") from error
         raise

@@ -29,6 +29,7 @@ class Evidence:
     window: Window
     dips: Dips
     top: Any  # each state's greatest size so far
+    counted: Any  # the species whose loss is an extinction
     dipped: Any  # below the threshold, since the transient
     log_threshold: Any
     shortcuts: Any
@@ -62,7 +63,7 @@ class Evidence:
     def floquet_exponent_is_measured(self) -> Any:
         """Only a forced cycle has a largest exponent other than 0, and only if nobody is lost."""
         measured = self.found.streak_growth < -limit.FORCED_CONTRACTION
-        needless = (not self.system.forced) | self.found.gone.any()
+        needless = (not self.system.forced) | (self.found.gone & self.counted).any()
         return needless | measured | (self.window.batch >= BATCHES - 1)
 
     @cached_property
@@ -119,7 +120,7 @@ class Evidence:
     @property
     def has_room_for_chaos(self) -> bool:
         """Poincaré and Bendixson: a flow in the plane has neither chaos nor a torus."""
-        return self.system.dimension >= 3
+        return self.system.discrete or self.system.dimension >= 3
 
     @property
     def fills_a_torus(self) -> Any:
@@ -171,7 +172,7 @@ class Evidence:
         falling = (falls > 0).all(axis=0) & (falls[2] > unslowed * falls[0])
         stalled = at_the_floor(self.system, low[2:].min(axis=0), high[2:].max(axis=0))
         lost = self.found.gone & (falling | stalled | is_absent(high[3]))
-        return lost & self.system.densities
+        return lost & self.counted
 
     @property
     def waning(self) -> Any:
@@ -191,7 +192,7 @@ class Evidence:
     def decline_cannot_turn(self) -> Any:
         """The others have settled, or move far too little to matter."""
         lost, falls, window = self.declining, self._falls, self.window
-        settled = (lost | self._ranges.calm).all() & ~(self.found.gone & ~lost).any()
+        settled = (lost | self._ranges.calm).all() & ~(self.found.gone & self.counted & ~lost).any()
         rises = jnp.concatenate([window.low[1:] - window.low[:-1], -falls])
         drifts = ~lost & ~self._ranges.steady & ((rises > 0).all(axis=0) | (rises < 0).all(axis=0))
         unslowed = (lost & (falls[2] >= limit.UNSLOWED_IN_A_DRIFT * falls[0])).any()

@@ -11,7 +11,7 @@ from gpujax_web.compiler.program import Program, Review, choose
 from gpujax_web.engine import health
 from gpujax_web.engine.observers import Extent, across_a_jump, extend, watch
 from gpujax_web.engine.stepping import Motion, Start, Stepper, shape
-from gpujax_web.engine.system import TURN
+from gpujax_web.engine.system import TURN, System
 from gpujax_web.engine.tangents import transverse
 from gpujax_web.regimes import laps, windows
 from gpujax_web.regimes import thresholds as limit
@@ -25,8 +25,8 @@ _STEPS_BETWEEN_STOPS = 12  # where many rounds end early, and their other steps 
 class Question(NamedTuple):
     start: Start
     top: Any  # each state's greatest size before the start
-    log_threshold: Any
     shortcuts: Any
+    among_present: Any  # whether species that are absent at the start are left out of account
 
 
 class Answer(NamedTuple):
@@ -61,6 +61,12 @@ class _Cell(NamedTuple):
     dips: windows.Dips
 
 
+def counted(system: System, question: Question) -> Any:
+    """The species whose loss is an extinction."""
+    left_out = system.absent(question.start.y) & (question.among_present[..., None] > 0)
+    return system.densities & ~left_out
+
+
 def follow(stepper: Stepper) -> Program:
     inputs = Question(stepper.inputs, shape(stepper.system.n), shape(), shape())
     return Program(
@@ -76,7 +82,7 @@ def _begin(stepper: Stepper, question: Question) -> _Cell:
     start, system = question.start, stepper.system
     m, y = stepper.begin(start), start.y
     cell = _Cell(
-        question=question,
+        question=question._replace(start=start._replace(p=None)),  # the motion has them
         m=m,
         health=health.begin(stepper, start, m),
         extent=Extent.at(m.y),
@@ -113,6 +119,12 @@ def _arrived(stepper: Stepper, c: _Cell) -> _Cell:
     system, m, extent = stepper.system, stepper.arrive(c.question.start, c.m), c.extent
     if stepper.stops:
         extent = across_a_jump(extent, c.m, m)
+    if system.pulse:  # a section through the state just after a pulse is met only here
+        section, seasons = c.laps.section, (m.t - c.laps.lap.start) / c.question.start.period
+        on_time = jnp.abs(seasons - jnp.floor(seasons + 0.5)) < limit.SAME_SEASON
+        back = on_time & (section.offset(system, m.y)[0] < limit.RETURN**2)
+        returned = jnp.minimum(section.returned, jnp.where(back, m.t - c.m.t, jnp.inf))
+        c = c._replace(laps=c.laps._replace(section=section._replace(returned=returned)))
     if system.angles.any():
         turned = system.angles & ((extent.high > TURN) | (extent.low < -TURN))
         extent = extent._replace(
@@ -175,14 +187,16 @@ def _lapped(stepper: Stepper, c: _Cell, began: Any) -> _Cell:
 
 
 def _evidence(stepper: Stepper, c: _Cell) -> Evidence:
+    species = counted(stepper.system, c.question)
     return Evidence(
         system=stepper.system,
         found=c.laps.found,
         window=c.window,
         dips=c.dips,
         top=c.top,
-        dipped=((c.seen.low < c.question.log_threshold) & stepper.system.densities).any(),
-        log_threshold=c.question.log_threshold,
+        dipped=((c.seen.low < c.question.start.log_threshold) & species).any(),
+        counted=species,
+        log_threshold=c.question.start.log_threshold,
         shortcuts=c.question.shortcuts > 0,
         bias=c.health.steps * c.m.rtol,
     )

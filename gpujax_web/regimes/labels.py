@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpujax_web.compiler.program import take
+from gpujax_web.engine.generations import NEGATIVE
 from gpujax_web.engine.health import Trouble, status_of
 from gpujax_web.engine.stepping import Start
 from gpujax_web.engine.system import TURN, System
 from gpujax_web.regimes import points
 from gpujax_web.regimes import thresholds as limit
-from gpujax_web.regimes.follow import Answer, Question
+from gpujax_web.regimes.follow import Answer, Question, counted
 from gpujax_web.regimes.points import Points
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import ExtinctionKind, Regime, Status
@@ -38,8 +39,9 @@ def label(system: System, linearise: points.Linearise, question: Question, a: An
     point = _points(system, linearise, start, a)
     a = a._replace(lost=a.lost + point.stranded)
     table = _densities(system, start, a, point)
-    losses = _losses(system, np.exp(question.log_threshold), a, point, table["minimum"])
+    losses = _losses(system, question, a, point, table["minimum"])
     regime = _regime(start, a, point, losses)
+    left_out = system.densities & ~counted(system, question)
     failed = regime == Regime.FAILED
     for values in table.values():
         values[failed] = np.nan
@@ -50,7 +52,7 @@ def label(system: System, linearise: points.Linearise, question: Question, a: An
         "regime": regime,
         "extinction_kind": losses.kind,
         "status": _status(a, point, regime),
-        "survives": ~(losses.declined | losses.dipped | failed[:, None]),
+        "survives": ~(losses.declined | losses.dipped | failed[:, None] | left_out),
         "steps": a.steps,
     }
 
@@ -59,6 +61,7 @@ def _with_the_waning(
     system: System, linearise: points.Linearise, start: Start, a: Answer
 ) -> Answer:
     unsettled = np.isin(a.verdict, [Verdict.UNSURE, Verdict.DIP]) & a.waning.any(axis=1)
+    unsettled &= not system.discrete and not system.pulse
     if unsettled.any():
         unsettled[unsettled] = points.abandoned(system, linearise, *take((start, a), unsettled))
     lost = np.where(unsettled[:, None], a.lost + a.waning, a.lost)
@@ -112,8 +115,9 @@ def _densities(system: System, start: Start, a: Answer, point: Points) -> Table:
 
 
 def _losses(
-    system: System, threshold: np.ndarray, a: Answer, point: Points, minimum: np.ndarray
+    system: System, question: Question, a: Answer, point: Points, minimum: np.ndarray
 ) -> _Losses:
+    threshold = np.exp(question.start.log_threshold)
     # A species that settles wholly below the threshold never recovers either.
     highest = np.where(point.stable[:, None], point.x, system.to_states(a.found.high))
     settled = (point.stable | (a.verdict == Verdict.ORBIT))[:, None]
@@ -121,13 +125,16 @@ def _losses(
     heteroclinic = (a.verdict == Verdict.HETEROCLINIC)[:, None] & (a.seen.low < system.floor)
     dipped = (minimum < threshold[:, None]) | heteroclinic
     only_paused = (a.verdict == Verdict.REST) & ~point.stable
-    counts = ((a.trouble == Trouble.NONE) & ~only_paused)[:, None] & system.densities
+    counts = ((a.trouble == Trouble.NONE) & ~only_paused)[:, None] & counted(system, question)
     return _Losses(declined=declined & counts, dipped=dipped & counts)
 
 
 def _regime(start: Start, a: Answer, point: Points, losses: _Losses) -> np.ndarray:
     observed = (a.trouble == Trouble.OUT_OF_STEPS) & (a.t >= start.transient + start.window)
     doubted = np.isin(a.trouble, [Trouble.NEGATIVE, Trouble.IMPRECISE, Trouble.TOO_DEEP])
+    doubted &= ~(a.y == NEGATIVE).any(
+        axis=1
+    )  # a map or a pulse has itself given a negative density
     regimes = {
         Regime.FAILED: (a.trouble != Trouble.NONE) & ~observed & ~doubted,
         Regime.EXTINCTION: losses.kind != ExtinctionKind.NONE,

@@ -83,8 +83,16 @@ def influence(stepper: Stepper, fading: Any, m: Motion) -> Any:
     if not system.densities.any():
         return 0.0
     drop = jnp.maximum(jnp.where(fading, m.y, -jnp.inf).max() - limit.FAR_RARER * system.floor, 0)
-    here = stepper.rates_at(m, m.y, m.tangents)[0] if stepper.method.implicit else m.g
-    there = stepper.rates_at(m, jnp.where(fading, m.y - drop, m.y), m.tangents)[0]
+    rarer, cached = (
+        jnp.where(fading, m.y - drop, m.y),
+        not (stepper.method.implicit or system.discrete),
+    )
+    here = m.g if cached else stepper.rates_at(m, m.y, m.tangents)[0]
+    there = stepper.rates_at(m, rarer, m.tangents)[0]
+    if system.pulse:  # which may restock them
+        args = m.args._replace(p=m.args.p[: system.pulse.n_params])
+        jumps = (system.pulse.rates(m.t, y, m.tangents, args)[0] for y in (rarer, m.y))
+        there = there + jnp.where(system.absent(m.y), 0, next(jumps) - next(jumps)) / m.h_max
     change = jnp.where(system.absent(m.y), 0, jnp.abs(there - here)).max()
     return jnp.where(drop > 0, change, 0)
 
@@ -172,7 +180,7 @@ def _closure(system: System, m: Motion, laps: Laps, end: _Ending, sizes: Any) ->
     change = m.y - section.anchor
     stalled = at_the_floor(system, lap.extent.low, lap.extent.high) & (change < limit.RETURN)
     declined = lap.influence * end.age < -limit.NEGLIGIBLE_INFLUENCE * change
-    gone = (~lap.fading | system.absent(m.y) | stalled | declined).all()
+    gone = (~lap.fading | system.absent(lap.extent.high) | stalled | declined).all()
     squared, late = _scaled(system, lap, m, section, sizes, lap.fading).offset(system, m.y)
     gap = jnp.sqrt(squared)
     closed = end.whole & gone & (gap < limit.RETURN)
@@ -202,7 +210,7 @@ def _finding(
     neutral = ~lap.timed & (end.came_back | lap.paused)
     counted = closure.attracting & (found.streak > 0)
     return choose(end.whole, measured, found)._replace(
-        gone=jnp.where(closure.gone, lap.fading, system.absent(m.y)),
+        gone=jnp.where(closure.gone, lap.fading, system.absent(lap.extent.high)),
         resting=end.still & closure.gone & long_enough,
         closures=jnp.where(neutral, found.closures, closure.closed * (found.closures + 1)),
         streak=closure.attracting * (found.streak + 1),
@@ -221,7 +229,7 @@ def _fading(system: System, lap: Lap, y: Any, top: Any) -> Any:
     falling = (
         rare & (high < lap.last_high - jnp.where(lap.paused, 0, limit.RETURN)) & system.densities
     )
-    return falling | system.absent(y) | at_the_floor(system, low, high)
+    return falling | system.absent(high) | at_the_floor(system, low, high)
 
 
 def _following(

@@ -14,8 +14,9 @@ from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Answer
 from gpujax_web.regimes.tree import Verdict
 
-# The field and its Jacobian, from times, states and parameters with a row for each cell.
-Linearise = Callable[[Any, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# The field and its Jacobian, from times, states and parameters with a row for each cell. With
+# ``pulse=True``, the change at a pulse instead.
+Linearise = Callable[..., tuple[np.ndarray, np.ndarray]]
 
 _ITERATIONS = 12  # of Newton's method, from a guess that is already close
 
@@ -38,6 +39,11 @@ class _Year:
         count = limit.SEASONS if system.forced else 1
         self.phases = (np.arange(count) + 0.5) / count * system.forced
         self.period = start.period if system.forced else np.ones(len(start.y))
+        if system.discrete:  # each generation is a season
+            self.phases, self.period = (
+                np.arange(count if system.reads_time else 1),
+                1 + 0 * self.period,
+            )
         self._linearise, self._start, self._free = linearise, start, free
         self._x0 = system.to_states(start.y)
 
@@ -64,13 +70,22 @@ def check(system: System, linearise: Linearise, start: Start, a: Answer) -> Poin
     sizes = np.where(free, np.where(system.densities, x, fixed_sizes), 1)
 
     f, jacobians = year.by_season(slice(None), x)
-    exponent, neutral, centre = rest.stability(jacobians, sizes, free, year.period)
+    jump: Any = 0
+    if system.pulse:
+        change, jump = linearise(start.period, x, start.p, pulse=True)
+        converged &= np.abs(np.where(free, change / sizes, 0)).max(axis=1) < limit.AT_A_CENTRE
+    if system.discrete:
+        exponent, neutral, centre = rest.of_a_map(jacobians, sizes, free)
+    else:
+        exponent, neutral, centre = rest.stability(jacobians, sizes, free, year.period, jump)
     among_free = np.where(free[:, None] & free[..., None], jacobians, 0)
     converged &= np.isfinite(among_free).all(axis=(0, 2, 3))
     converged &= np.abs(np.where(free, f / sizes, 0)).max(axis=(0, 2)) <= limit.RESIDUAL * neutral
     error = np.zeros(len(x))
-    if system.forced:
-        error = np.abs(rest.stability(jacobians[::2], sizes, free, year.period).exponent - exponent)
+    if system.forced and not system.discrete:
+        error = np.abs(
+            rest.stability(jacobians[::2], sizes, free, year.period, jump).exponent - exponent
+        )
 
     distance = np.abs(system.wrapped(x - here) / sizes).max(axis=1)
     near = distance < np.where(centre, limit.AT_A_CENTRE, limit.NEAR_EQUILIBRIUM)
@@ -81,7 +96,7 @@ def check(system: System, linearise: Linearise, start: Start, a: Answer) -> Poin
         error=error,
         stable=(at | nearing) & (exponent <= neutral),
         repelling=at & (exponent > neutral),
-        stranded=_stranded(system, year, start, a, here),
+        stranded=_stranded(system, year, start, a, here) & (not system.pulse),
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -64,9 +64,12 @@ class Stability(NamedTuple):
 
 
 def stability(
-    jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray, period: np.ndarray
+    jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray, period: np.ndarray, jump: Any = 0
 ) -> Stability:
-    """From the Jacobians at evenly spaced times of year (axis 0), or at just one if unforced."""
+    """From the Jacobians at evenly spaced times of year (axis 0), or at just one if unforced.
+
+    ``jump`` is the Jacobian of the change at a pulse.
+    """
     matrices, norms = scaled(jacobians, np.where(free, sizes, 1), free)
     neutral = limit.NEUTRAL_EIGENVALUE * norms.max(axis=0)
     if len(matrices) == 1:
@@ -84,7 +87,31 @@ def stability(
             :, None, None
         ]
         product = np.nan_to_num(scipy.linalg.expm(stretch) @ product)
+    if np.ndim(jump):
+        product = (identity + _among(jump, sizes, free)) @ product
     radius = np.abs(np.linalg.eigvals(product)).max(axis=1)
     return Stability(
         rates.mean(axis=0) + np.log(radius) / period, neutral, np.zeros(len(free), bool)
     )
+
+
+def _among(jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Of a change over a generation or a pulse. The species that are not free vanish at once."""
+    both = free[..., :, None] & free[..., None, :]
+    return np.where(
+        both, scaled(jacobians, np.where(free, sizes, 1), free)[0], -np.eye(free.shape[1])
+    )
+
+
+def of_a_map(jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray) -> Stability:
+    """From the Jacobians of the change over successive generations (axis 0)."""
+    identity, growth = np.eye(free.shape[1]), np.zeros(len(free))
+    product = identity
+    for matrix in _among(jacobians, sizes, free):
+        product = (identity + matrix) @ product
+        norm = np.abs(product).max(axis=(1, 2), initial=1e-300)
+        product, growth = product / norm[:, None, None], growth + np.log(norm)
+    values = np.linalg.eigvals(product)
+    exponent = (growth + np.log(np.abs(values).max(axis=1, initial=1e-16))) / len(jacobians)
+    neutral = np.full(len(free), limit.NEUTRAL_EIGENVALUE)
+    return Stability(exponent, neutral, np.abs(exponent) < neutral)

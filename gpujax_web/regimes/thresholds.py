@@ -66,6 +66,8 @@ PATIENCE = 0.35
 PAUSE = 0.1
 # Under forcing, a lap lasts at least this many periods, so that it holds a whole one.
 LEAST_SEASONS = 1.5
+# Times of year that differ by less than this share of it differ by rounding.
+SAME_SEASON = 1e-9
 # The least amplitude, unforced and forced: a smaller one would magnify solver error into a miss.
 LEAST_AMPLITUDE, LEAST_FORCED_AMPLITUDE = 1e-6, 1e-2
 # Each so many e-folds into a dip add one amplitude of room, as the solver's tolerance does.

@@ -90,5 +90,13 @@ _STARTS = {
 }
 
 
-def variables(*, forced: bool, starts: bool) -> dict[str, Variable]:
-    return _ALWAYS | (_FORCED if forced else {}) | (_STARTS if starts else {})
+_SURVIVORS = {
+    "survivors_regime": Variable("dynamical regime of the survivors", "int8", flags=Regime),
+    "survivors_lyapunov": Variable("largest Lyapunov exponent of the survivors"),
+    "richness": Variable("species that remain", "int32"),
+}
+
+
+def variables(*, forced: bool, starts: bool, survivors: bool) -> dict[str, Variable]:
+    extras = [(forced, _FORCED), (starts, _STARTS), (survivors, _SURVIVORS)]
+    return _ALWAYS | {name: v for wanted, more in extras if wanted for name, v in more.items()}

@@ -8,17 +8,21 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from gpujax_web._version import __version__
 from gpujax_web.model.model import Model
+from gpujax_web.model.parameters import axis_name
 from gpujax_web.results.layout import FORMAT_VERSION
 
 # The model's keywords that are recorded only where they are used.
-OPTIONS = ("signed", "angles")
+OPTIONS = ("signed", "angles", "remove_extinct", "discrete", "delays")
 
 
 def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]:
-    fixed = {name: value for name, value in model.params.items() if name not in varied}
+    fixed = {
+        k: np.asarray(v).tolist() for k, v in model.params.items() if axis_name(k) not in varied
+    }
     x0 = dict(zip(model.species, model.x0, strict=True))
     options = {key: getattr(model, key) for key in OPTIONS}
     return {
@@ -37,6 +41,14 @@ def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]
         "jax_version": version("jax"),
         "diffrax_version": version("diffrax"),
     }
+
+
+def named(ds: xr.Dataset, model: Model) -> xr.Dataset:
+    """With the words that the model has for its axes, as CF attributes."""
+    for name, words in model.labels.items():
+        if (axis := axis_name(name)) in ds.coords:
+            ds[axis].attrs.update(zip(("long_name", "units"), words, strict=False))
+    return ds
 
 
 def same_software(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:

@@ -17,6 +17,16 @@ def _wilson(share: np.ndarray, n: float) -> tuple[np.ndarray, np.ndarray]:
     return np.clip((centre - half) / scale, 0, 1), np.clip((centre + half) / scale, 0, 1)
 
 
+def need(ds: xr.Dataset, *names: str) -> None:
+    for name in names:
+        if name not in ds:
+            survivors = name.startswith("survivors") or name == "richness"
+            remedy = "Sweep with survivors=True" if survivors else "Keep it, under that name"
+            raise ValueError(
+                f"This needs the variable {name!r}, which the dataset lacks. {remedy}."
+            )
+
+
 def shares(ds: xr.Dataset) -> pd.DataFrame:
     codes = ds["regime"].values
     counts = {regime.name.lower(): np.count_nonzero(codes == regime) for regime in Regime}

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpujax_web.model import checks
+from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
-from gpujax_web.webs import responses
+from gpujax_web.model.parameters import updated
+from gpujax_web.results.trouble import warn
+from gpujax_web.webs import adjacency, bioenergetic, generators, responses
 from gpujax_web.webs.link_table import fill_from_table
 from gpujax_web.webs.web_field import WebField
 
 _SYMBOLS = {"r", "K", "m", "d", "I", "q", "s", "a", "b"}
+_NOT_A_SHARE = 1  # an efficiency above this makes biomass, unless the two have other units
 
 
 class FoodWeb:
@@ -31,6 +35,8 @@ class FoodWeb:
     >>> list(web.model().params)
     ['r_R', 'K_R', 'm_C', 'a_C_R', 'b_C_R', 'e_C_R']
     """
+
+    _rates_assumed = False
 
     def __init__(self) -> None:
         self._field = WebField()
@@ -51,7 +57,8 @@ class FoodWeb:
         return tuple(
             (i, j)
             for (symbol, i, j), value in pairs
-            if symbol == "a" or (symbol == "A" and value > 0 > rates.get(("A", j, i), 0))
+            if (symbol == "a" and value > 0)
+            or (symbol == "A" and value > 0 > rates.get(("A", j, i), 0))
         )
 
     def _set(
@@ -144,6 +151,10 @@ class FoodWeb:
             raise ValueError(
                 f"{consumer!r} has a linear response, which does not saturate. Drop b."
             )
+        if checks.number("efficiency", efficiency) > _NOT_A_SHARE:
+            warn(
+                f"efficiency={efficiency:g} is biomass gained for each unit eaten. Is it a percentage?"
+            )
         b = None if linear else 1.0 if b is None else b
         return self._set([consumer, resource], {"a": a, "b": b, "e": efficiency, "w": preference})
 
@@ -163,10 +174,43 @@ class FoodWeb:
                 raise ValueError(
                     f"The consumer {name!r} eats nothing. Add .link({name!r}, resource)."
                 )
+        if self._rates_assumed:
+            warn(
+                "This web has only links, so rates were assumed: r, K, a and efficiency of 1, and mortality "
+                "of 0.1. For rates from body size, call .bioenergetic() in the place of .model()."
+            )
         field, settings = copy.deepcopy(self._field), {"name": "food web", **settings}
         if x0 is None or isinstance(x0, Mapping):
             x0 = {**dict.fromkeys(self.species, 0.5), **(x0 or {})}
         return Model(field, species=self.species, params=field.parameters(), x0=x0, **settings)
+
+    def bioenergetic(self, mass: Any = None, x0: Any = None, **settings: Any) -> Model:
+        """The Yodzis-Innes model of this web's links, with rates from body size.
+
+        Parameters
+        ----------
+        mass
+            Measured body masses: a dict by species, or a list. By default, a species is ``Z`` times
+            as heavy for each trophic level.
+        x0
+            0.5 for any species not given.
+        **settings
+            Values for ``Z``, ``hill``, ``B0``, ``interference``, ``y``, ``r``, ``K``, ``e_herbivore``
+            and ``e_carnivore``, and keywords of ``Model``. ``docs/food-webs.md`` has the equations.
+        """
+        names = self.species
+        eats = np.zeros((len(names), len(names)), bool)
+        for consumer, resource in self.links:
+            eats[names.index(consumer), names.index(resource)] = True
+        arrays = bioenergetic.structure(
+            names, eats, np.array([*self.trophic_levels().values()]), mass
+        )
+        chosen = {k: settings.pop(k) for k in bioenergetic.CONSTANTS if k in settings}
+        params = updated(bioenergetic.CONSTANTS | arrays, chosen | settings.pop("params", {}))
+        if x0 is None or isinstance(x0, Mapping):
+            x0 = {**dict.fromkeys(names, 0.5), **(x0 or {})}
+        settings = {"name": "bioenergetic web", "labels": bioenergetic.LABELS, **settings}
+        return Model(bioenergetic.field, species=names, params=params, x0=x0, **settings)
 
     def trophic_levels(self) -> dict[str, float]:
         """1 for a species that eats no other; else 1 more than the mean of its prey."""
@@ -206,7 +250,10 @@ class FoodWeb:
         with one for each consumer.
         """
         if isinstance(species, int | np.integer):
-            species = [f"N{level + 1}" for level in range(checks.count("species", species))]
+            species = [
+                f"N{level + 1}"
+                for level in range(limits.within("species", checks.count("species", species)))
+            ]
         names = checks.names("species", species)
         if not names:
             raise ValueError("A chain needs at least one species.")
@@ -238,6 +285,10 @@ class FoodWeb:
         The parameters are ``r_i``, and ``A_i_j`` for each entry that is not 0. A DataFrame's labels
         name the species, and ``growth`` may be a dict or Series by species.
         """
+        if isinstance(matrix, str | os.PathLike):
+            raise ValueError(
+                "from_matrix takes an array of rates. For a file of who eats whom, use from_adjacency."
+            )
         if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
             species = list(matrix.columns) if species is None else species
             if not isinstance(matrix.index, pd.RangeIndex):
@@ -251,6 +302,11 @@ class FoodWeb:
         )
         if entries.ndim != 2 or entries.shape[0] != entries.shape[1]:
             raise ValueError(f"The matrix must be square, not of shape {entries.shape}.")
+        if np.isin(entries, (0, 1)).all() and entries.any():
+            warn(
+                "from_matrix reads these as rates, so nobody here eats anybody. If the matrix says who eats "
+                "whom, use from_adjacency."
+            )
         default = [f"N{i + 1}" for i in range(len(entries))]
         names = checks.names("species", default if species is None else species)
         if isinstance(growth, Mapping | pd.Series) and set(names) <= set(growth.keys()):
@@ -269,16 +325,66 @@ class FoodWeb:
 
     @classmethod
     def from_table(
-        cls, table: Any, *, encoding: str | None = None, decimal: str | None = None
+        cls,
+        table: Any,
+        *,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        columns: Mapping[str, str | int] | None = None,
+        **defaults: Any,
     ) -> FoodWeb:
-        """A web from a DataFrame or a CSV file with a row for each link.
+        """A web from a DataFrame, a text file or a workbook with a row for each link.
 
         The columns are ``consumer`` and ``resource``, and any of ``a``, ``b`` (or ``handling``),
         ``efficiency`` and ``preference`` for the link; ``mortality``, ``response``, ``exponent``,
         ``switching`` and ``self_limitation`` for its consumer; and ``r`` and ``K`` for a resource
         that eats nothing. ``encoding`` and ``decimal`` (``"."`` or ``","``) are needed only where
-        the file is ambiguous.
+        the file is ambiguous. ``columns`` names columns that have other titles, as in
+        ``{"consumer": "to", "resource": "from"}``, or gives their positions from 0 where there is no
+        header. Other keywords, such as ``response="II"``, stand for columns that the table lacks.
         """
         web = cls()
-        fill_from_table(web, table, encoding, decimal)
+        web._rates_assumed = not fill_from_table(
+            web, table, encoding, decimal, columns or {}, defaults
+        )
         return web
+
+    @classmethod
+    def from_adjacency(
+        cls, matrix: Any, *, consumers: str, species: Sequence[str] | None = None
+    ) -> FoodWeb:
+        """A web from a matrix of who eats whom: an array, a DataFrame, a text file or a workbook.
+
+        ``consumers`` is ``"rows"`` or ``"columns"``. Any entry above 0 is a link. With names on both
+        sides, the matrix need not be square.
+
+        Examples
+        --------
+        >>> gw.FoodWeb.from_adjacency([[0, 1], [0, 0]], consumers="columns", species=["R", "C"]).links
+        (('C', 'R'),)
+        """
+        (names, eats), web = adjacency.read(matrix, consumers, species), cls()
+        for name, diet in zip(names, eats, strict=True):
+            web.consumer(name) if diet.any() else web.producer(name)
+        for i, j in np.argwhere(eats):
+            web.link(names[i], names[j])
+        web._rates_assumed = True
+        return web
+
+    @classmethod
+    def niche(cls, n: int, connectance: float, seed: int = 0) -> FoodWeb:
+        """A random web of ``n`` species by the niche model of Williams and Martinez (2000).
+
+        It is connected, every consumer has a chain down to a producer, and its links are within 3% of
+        ``connectance * n**2``.
+        """
+        return cls.from_adjacency(
+            generators.draw(generators.niche, n, connectance, seed), consumers="rows"
+        )
+
+    @classmethod
+    def cascade(cls, n: int, connectance: float, seed: int = 0) -> FoodWeb:
+        """Likewise, by the cascade model of Cohen and Newman (1985), which has no loops."""
+        return cls.from_adjacency(
+            generators.draw(generators.cascade, n, connectance, seed), consumers="rows"
+        )

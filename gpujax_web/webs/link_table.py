@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
+from gpujax_web.model import checks
 from gpujax_web.results.trouble import warn
 from gpujax_web.webs import responses, sheet
 from gpujax_web.webs.sheet import Cell, Row
 
 _SPELLINGS = {
-    "consumer": "consumer predator",
-    "resource": "resource prey",
+    "consumer": "consumer predator contaxonomy consumername predatorname",
+    "resource": "resource prey restaxonomy resourcename preyname",
     "a": "a attack attackrate",
     "b": "b saturation",
     "handling": "h handling handlingtime",
@@ -29,6 +31,7 @@ _SPELLINGS = {
     "K": "k capacity carryingcapacity",
 }
 _COLUMNS = {word: column for column, words in _SPELLINGS.items() for word in words.split()}
+_NOBODY = {"NA", "NaN", "nan", "NULL", "N/A", "#N/A"}  # in the place of a species
 _TEXT = ("consumer", "resource", "response")
 _OF_CONSUMER = ("mortality", "response", "exponent", "switching", "self_limitation")
 _OF_LINK = ("a", "b", "handling", "efficiency", "preference")
@@ -38,29 +41,71 @@ def _word(title: str) -> str:
     return re.sub(r"\(.*\)|[\W_]", "", title.casefold())
 
 
-def _is_header(titles: list[str]) -> bool:
-    return {"consumer", "resource"} <= {_COLUMNS.get(_word(title)) for title in titles}
+def _header(name: str, grid: sheet.Grid, named: Mapping[str, Any]) -> list[Row] | None:
+    """The rows under a header, or under numbers if the columns are ``named`` by position."""
+    if any(isinstance(title, int) for title in named.values()):
+        filled = [(number, cells) for number, cells in grid if number != "header"]
+        width = max((len(cells) for _, cells in filled), default=0)
+        if width <= max(map(int, named.values())):
+            return None
+        return sheet.under_header([(0, [f"column {k}" for k in range(width)]), *filled], bool, name)
+
+    def is_header(titles: list[str]) -> bool:
+        words = {*map(_word, titles)}
+        known = {*named, *map(_COLUMNS.get, words)}
+        return {"consumer", "resource"} <= known and words >= {*map(_word, named.values())}
+
+    return sheet.under_header(grid, is_header, name)
 
 
-def _known_columns(titles: Iterable[str]) -> dict[str, str]:
+def _rows(table: Any, encoding: str | None, named: Mapping[str, Any]) -> tuple[list[Row], str]:
+    name, grids = sheet.grids(table, encoding)
+    by_evenness = sorted(grids, key=lambda pair: -sheet.evenness(pair[0]))
+    for grid, separator in by_evenness if int in map(type, named.values()) else grids:
+        if rows := _header(name, grid, named):
+            return rows, separator
+    first = next((cells for _, cells in by_evenness[0][0] if len([*filter(None, cells)]) > 1), [])
+    raise ValueError(
+        f"{name} needs a header with the columns 'consumer' and 'resource', then a row for each link. Its "
+        f"columns begin {[*map(sheet.clean, first[:12])]}. Say which is which, as in "
+        "columns={'consumer': 'to', 'resource': 'from'}, or by position from 0 if there is no header. "
+        "For a matrix of who eats whom, use from_adjacency."
+    )
+
+
+def _known_columns(titles: Collection[str], named: Mapping[str, Any]) -> dict[str, str]:
     """Each known column's title in this table."""
-    columns: dict[str, str] = {}
-    ignored = []
-    for title in titles:
-        if column := _COLUMNS.get(_word(title)):
+    words, ignored = {_word(title): title for title in titles}, []
+    columns = {
+        k: words[_word(f"column {t}" if isinstance(t, int) else t)] for k, t in named.items()
+    }
+    for title in (title for title in titles if title not in columns.values()):
+        if (column := _COLUMNS.get(_word(title))) and column not in named:
             if columns.setdefault(column, title) != title:
                 raise ValueError(
                     f"The columns {columns[column]!r} and {title!r} mean the same. Keep one."
                 )
-        elif near := difflib.get_close_matches(_word(title), _COLUMNS, 1, 0.8):
-            raise ValueError(f"Unknown column {title!r}. Did you mean {_COLUMNS[near[0]]!r}?")
+            if len(_word(title)) == 1 and title.strip()[0].isupper() != (column == "K"):
+                warn(
+                    f"The column {title!r} is read as {column}. If it is something else, such as a body "
+                    f"mass, rename it; if not, pass columns={{{column!r}: {title!r}}}."
+                )
         else:
             ignored.append(title)
+    for title in ignored:
+        near = difflib.get_close_matches(_word(title), _COLUMNS, 1, 0.8)
+        if near and _COLUMNS[near[0]] not in columns:
+            raise ValueError(f"Unknown column {title!r}. Did you mean {_COLUMNS[near[0]]!r}?")
     if "b" in columns and "handling" in columns:
         raise ValueError("The table has both b and a handling time. Keep one: b = a * handling.")
-    if ignored:
+    if ignored and (columns.keys() - {"consumer", "resource"} or any(map(_may_be_rates, ignored))):
         warn(f"These columns were not used: {', '.join(ignored)}. Known: {', '.join(_SPELLINGS)}.")
     return columns
+
+
+def _may_be_rates(title: str) -> bool:
+    """Databases' notes are left out without a word."""
+    return not re.match(r"(link|con|res|foodweb|study|sampling)\.", title)
 
 
 @contextlib.contextmanager
@@ -77,6 +122,13 @@ def _unify_names(rows: list[Row]) -> list[str]:
     for row in rows:
         for role in ("resource", "consumer"):
             cell = row[role]
+            other = row["consumer" if role == "resource" else "resource"]
+            rated = any(not row[column].blank for column in _OF_LINK if column in row)
+            if cell.text in _NOBODY or not (
+                cell.text or rated or role == "consumer" or not other.text
+            ):
+                row[role] = cell._replace(text="")
+                continue
             if not cell.text:
                 raise cell.error(f"the {role} is missing. Fill it in, or delete the row.")
             name = names.setdefault(cell.text.casefold(), cell.text)
@@ -102,16 +154,29 @@ def _agreed(
     return found
 
 
-def fill_from_table(web: Any, table: Any, encoding: str | None, decimal: str | None) -> None:
+def fill_from_table(
+    web: Any,
+    table: Any,
+    encoding: str | None,
+    decimal: str | None,
+    named: Mapping[str, Any],
+    defaults: Mapping[str, Any],
+) -> bool:
+    """Returns whether the table or the ``defaults`` gave any rates."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    found, separator = sheet.read(table, _is_header, encoding)
-    if not found:
+    for column in [*named, *defaults]:
+        checks.index_of("column", column, list(_SPELLINGS))
+    if len({type(title) for title in named.values()}) > 1 or len({*named.values()}) < len(named):
         raise ValueError(
-            "The table needs a header with the columns 'consumer' and 'resource', then a row for each link."
+            f"columns must be distinct, and all titles or all positions, not {named!r}."
         )
-    columns = _known_columns(found[0])
+    found, separator = _rows(table, encoding, named)
+    columns = _known_columns(found[0], named)
     rows = [{column: row[title] for column, title in columns.items()} for row in found]
+    for row, (column, default) in itertools.product(rows, defaults.items()):
+        if column not in columns:
+            row[column] = Cell(str(default), f"The keyword {column}", exact=True)
     numbers = (cell for row in rows for column, cell in row.items() if column not in _TEXT)
     mark = decimal or sheet.decimal_mark(numbers, separator)
 
@@ -126,19 +191,25 @@ def fill_from_table(web: Any, table: Any, encoding: str | None, decimal: str | N
             )
         return number
 
-    default, linear = "II" if {"b", "handling"} & set(columns) else "linear", set()
+    given, linear = {*columns, *defaults} - {"consumer", "resource"}, set()
+    default = "II" if {"b", "handling"} & given else "linear"
     for name in _unify_names(rows):
-        eating, eaten = (
+        own, eaten = (
             [row for row in rows if row[role].text == name] for role in ("consumer", "resource")
         )
-        growth = _agreed(eaten, ("r", "K"), value)
-        if growth or not eating:
+        eating = [row for row in own if row["resource"].text]
+        fed = any(_agreed([row], ["a"], value).get("a", 1) for row in eating)
+        growth = _agreed([*eaten, *(row for row in own if row not in eating)], ("r", "K"), value)
+        if not fed or growth.keys() - defaults.keys():
             web.producer(name, **growth)
         if eating:
             settings = {"response": default, **_agreed(eating, _OF_CONSUMER, value)}
-            web.consumer(name, **settings)
+            web.consumer(name, **settings | ({} if fed else {"mortality": 0}))
             if settings["response"] == "linear":
                 linear.add(name)
+    rows = [row for row in rows if row["consumer"].text and row["resource"].text]
+    if not given:  # databases repeat a link for each life stage or study
+        rows = list({(row["consumer"].text, row["resource"].text): row for row in rows}.values())
     for row in rows:
         consumer, rates = row["consumer"], _agreed([row], _OF_LINK, value)
         optional = ("preference", "b", "handling") if consumer.text in linear else ("preference",)
@@ -149,3 +220,4 @@ def fill_from_table(web: Any, table: Any, encoding: str | None, decimal: str | N
             rates["b"] = rates.get("a", 1) * rates.pop("handling")
         with _blaming(consumer):
             web.link(consumer.text, row["resource"].text, **rates)
+    return bool(given - {"response"})

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import collections
 import csv
 import io
+import os
 import re
 import unicodedata
+import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,16 +37,17 @@ class Cell(NamedTuple):
 
 
 Row = dict[str, Cell]  # by the header's text
+Grid = list[tuple[Any, list[Any]]]  # rows, each with its number
 
 
-def _clean(value: Any) -> str:
+def clean(value: Any) -> str:
     text = "" if pd.isna(value) else unicodedata.normalize("NFC", str(value))
     return " ".join(re.sub("[\ufeff\u200b\x1a]", "", text).split())
 
 
 def _decode(data: bytes, encoding: str | None, name: str) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{name} is a workbook. Save it as CSV, or pass pandas.read_excel(...).")
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{name} is a workbook of the old kind. Save it as .xlsx or CSV.")
     if encoding is None:
         if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
             encoding = "utf-32"
@@ -71,14 +75,14 @@ def _letters(column: int) -> str:
     return (_letters(column // 26 - 1) if column >= 26 else "") + chr(65 + column % 26)
 
 
-def _under_header(
+def under_header(
     grid: Iterable[tuple[Any, list[Any]]], is_header: Callable[[list[str]], bool], name: str
 ) -> list[Row] | None:
     """The rows that are not blank, after the first that is a header. ``None`` if there is none."""
     header: list[str] | None = None
     rows: list[Row] = []
     for number, values in grid:
-        texts = [_clean(value) for value in values]
+        texts = [clean(value) for value in values]
         if header is None:
             header = texts if is_header(texts) else None
             if twice := [text for text in header or () if text and texts.count(text) > 1]:
@@ -102,25 +106,49 @@ def _under_header(
     return None if header is None else rows
 
 
-def read(
-    source: Any, is_header: Callable[[list[str]], bool], encoding: str | None
-) -> tuple[list[Row] | None, str]:
-    """The rows of a DataFrame, path or open file, and the separator between their cells."""
+def _sheets(data: bytes, name: str) -> list[Grid]:
+    try:
+        import openpyxl
+    except ImportError as error:
+        raise ImportError(
+            f"{name} is a workbook. Install gpujax-web's 'excel' extra, or save it as CSV."
+        ) from error
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
+    except (KeyError, OSError, zipfile.BadZipFile) as error:
+        raise ValueError(
+            f"{name} is not a readable .xlsx workbook. Save it as that, or as CSV."
+        ) from error
+    shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    return [[(k, list(row)) for k, row in enumerate(sheet.values, 1)] for sheet in shown]
+
+
+def grids(source: Any, encoding: str | None) -> tuple[str, list[tuple[Grid, str]]]:
+    """The name of a DataFrame, path or open file, and each way to read it, with its separator."""
     if isinstance(source, pd.DataFrame):
         body = zip(map(str, source.index), source.to_numpy(object).tolist(), strict=True)
-        return _under_header([("header", list(source.columns)), *body], is_header, "The table"), ""
+        return "The table", [([("header", list(source.columns)), *body], "")]
+    if not hasattr(source, "read") and not isinstance(source, str | os.PathLike):
+        raise TypeError(
+            "Expected a DataFrame or a file. For an array of who eats whom, use from_adjacency."
+        )
     name = "The table" if hasattr(source, "read") else Path(source).name
     data = source.read() if hasattr(source, "read") else Path(source).expanduser().read_bytes()
-    text = data if isinstance(data, str) else _decode(data, encoding, name)
-    for separator in ",;\t|":
-        lines = csv.reader(
-            io.StringIO(text.lstrip("\ufeff"), newline=None),
-            delimiter=separator,
-            skipinitialspace=True,
-        )
-        if (rows := _under_header(enumerate(lines, 1), is_header, name)) is not None:
-            return rows, separator
-    return None, ""
+    if data[:4] == b"PK\x03\x04":
+        return name, [(grid, "") for grid in _sheets(data, name)]
+    text = (data if isinstance(data, str) else _decode(data, encoding, name)).lstrip("\ufeff")
+
+    def split(separator: str) -> Grid:
+        lines = (line.rstrip(" \n") + "\n" for line in io.StringIO(text, newline=None))
+        return list(enumerate(csv.reader(lines, delimiter=separator, skipinitialspace=True), 1))
+
+    return name, [(split(separator), separator) for separator in ",;\t| "]
+
+
+def evenness(grid: Grid) -> int:
+    """How many rows have the commonest length above 1: greatest with the right separator."""
+    lengths = collections.Counter(len(cells) for _, cells in grid if len(cells) > 1)
+    return max(lengths.values(), default=0)
 
 
 def decimal_mark(cells: Iterable[Cell], separator: str) -> str:

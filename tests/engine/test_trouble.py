@@ -29,9 +29,9 @@ def test_nan_at_the_start_or_on_the_way(positive):
 
 def test_a_chattering_switch_cannot_hang_a_sweep():
     switch = model(lambda t, x, p: jnp.where(x > 1, -p["k"], 1.0) - 0.1 * x, [0.5], {"k": 1})
-    with pytest.warns(UserWarning, match="1 (out of steps|still drifting)"):
-        ds = sweep(switch, {"k": [1, -0.2]})
-    assert words(ds.regime)[1] == "equilibrium"
+    ds = sweep(switch, {"k": [1, -0.2]})
+    assert words(ds.regime) == ["equilibrium"] * 2
+    np.testing.assert_allclose(ds.final[:, 0], [1, 2], 1e-4)
 
 
 def test_max_steps():

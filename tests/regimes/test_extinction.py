@@ -71,7 +71,8 @@ def test_stages_that_fade_together(shortcuts):
 
 
 def test_harvesting_to_zero_in_finite_time():
-    ds = sweep(model(lambda t, x, p: x * (1 - x) - p["H"], [0.9], {"H": 0}), {"H": [0.16, 0.3]})
+    with pytest.warns(UserWarning, match="constant harvest"):
+        ds = sweep(model(lambda t, x, p: x * (1 - x) - p["H"], [0.9], {"H": 0}), {"H": [0.16, 0.3]})
     assert words(ds.regime) == ["equilibrium", "extinction"]
     np.testing.assert_allclose(ds.final[:, 0], [0.8, 0])
 

@@ -1,0 +1,51 @@
+"""What the community that remains does, once the lost species are taken out of it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpujax_web.analysis.runner import Runner
+from gpujax_web.analysis.second_look import Outcome, examine, resumed
+from gpujax_web.compiler.program import take
+from gpujax_web.engine.system import ABSENT
+from gpujax_web.regimes.follow import Question
+from gpujax_web.regimes.labels import Table
+from gpujax_web.results.layout import Regime, Status
+
+
+def remaining(runner: Runner, question: Question, outcome: Outcome) -> Table:
+    """One loss can bring on another, so this goes on until there is none."""
+    system, table = runner.system, outcome.table
+    regime, exponent, alive, status = (
+        table[name].copy() for name in ("regime", "lyapunov", "survives", "status")
+    )
+    y, top = outcome.answer.y.copy(), outcome.answer.top.copy()
+    while True:
+        alive = system.filled(alive[:, : system.visible])
+        living = (alive & system.densities).any(axis=1)
+        if not len(cells := np.flatnonzero((regime == Regime.EXTINCTION) & living)):
+            break
+        again = resumed(
+            runner, take(question, cells), np.where(alive, y, ABSENT)[cells], top[cells]
+        )
+        again = again._replace(among_present=np.ones(len(cells)))
+        found = examine(_sealed_if_need_be(runner, again), again)
+        table["steps"][cells] += found.table["steps"]
+        no_news = (found.table["survives"] == alive[cells]).all(axis=1)
+        stuck = no_news & (found.table["regime"] == Regime.EXTINCTION)
+        regime[cells] = np.where(stuck, Regime.UNDECIDED, found.table["regime"])
+        exponent[cells], status[cells] = found.table["lyapunov"], found.table["status"]
+        alive[cells] &= found.table["survives"] | (regime[cells] == Regime.FAILED)[:, None]
+        y[cells] = found.answer.y
+    if system.visible < system.n:  # so that a longer history is tried for the survivors too
+        table["retry"] = status == Status.IMPRECISE
+    richness = (alive & system.densities)[:, : system.visible].sum(axis=1)
+    return {"survivors_regime": regime, "survivors_lyapunov": exponent, "richness": richness}
+
+
+def _sealed_if_need_be(runner: Runner, question: Question) -> Runner:
+    """Most fields keep a density of 0 at 0 by themselves, and need no other kernel for it."""
+    system, start = runner.system, question.start
+    rates = runner.on_cpu().field(0.0, system.to_states(start.y), start.p)
+    leaks = (system.absent(start.y) & (rates != 0)).any() or system.reads_time or system.pulse
+    return (runner.sealed() if leaks else runner).uncounted()

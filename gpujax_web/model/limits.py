@@ -1,0 +1,31 @@
+"""Sizes far beyond real use, past which a call is refused at once. ``docs/big-sweeps.md`` lists them."""
+
+from __future__ import annotations
+
+from collections.abc import Sized
+from typing import Any
+
+_LIMITS = {
+    "species": (1000, "Merge similar species, or model a part of the web."),
+    "cells": (10**10, "Use fewer values or axes, or gw.sample."),
+    "values on an axis": (10**7, "Use fewer, or gw.sample."),
+    "samples": (10**8, "Use fewer: a million give shares to 0.1%."),
+    "starts": (1000, "Use fewer, or map the basins with an x0_ axis."),
+    "guesses": (10**4, "Use fewer, or move x0 near the equilibrium that is missing."),
+    "points": (10**6, "Use fewer: a thousand fill a diagram."),
+    "times": (10**7, "Use fewer, or simulate in pieces."),
+}
+
+
+def within(what: str, count: int) -> int:
+    most, remedy = _LIMITS[what]
+    if count > most:
+        raise ValueError(f"{count:,} {what} are more than the limit of {most:,}. {remedy}")
+    return count
+
+
+def not_too_long(what: str, values: Any) -> Any:
+    """Before a lazy sequence, such as a range, is made into an array."""
+    if isinstance(values, Sized) and getattr(values, "shape", None) != ():
+        within(what, len(values))
+    return values
