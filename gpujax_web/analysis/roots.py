@@ -14,6 +14,9 @@ from gpujax_web.regimes import conserved, rest
 _ITERATIONS = 40
 _NEAR, _FAR = (-2, 1.5), (-3, 6)  # decades from x0 within which guesses lie
 _SOFTNESS = 0.3 ** np.arange(1, 14)  # Newton's method follows a root as switches sharpen
+_AT_CORNERS = (
+    12  # times as many guesses, about the last hint, where the field has a maximum or minimum
+)
 _SAME = 1e-5  # two roots that differ by less than this share are one
 
 
@@ -122,6 +125,12 @@ def search(
     near = _guesses(runner, guesses, _NEAR)
     spread = np.vstack([near, _guesses(runner, guesses, _FAR)[1:]])
     found = [from_each(np.hstack([np.broadcast_to(spread, (count, *spread.shape)), hints]))]
+    if system.anatomy.cornered:  # each side of a corner has its own roots, and its own basin
+        rng, shape = np.random.default_rng(0), (_AT_CORNERS * guesses, n)
+        raised = 10 ** (rng.uniform(0, 1.3, shape) * (rng.random(shape) < 0.4))
+        found.append(
+            from_each(np.where(np.isnan(hints[:, -1:]), hints[:, :1], hints[:, -1:]) * raised)
+        )
     if system.anatomy.sides:
         x = np.hstack([hints, np.broadcast_to(near, (count, *near.shape))])
         for softness in _SOFTNESS:

@@ -154,15 +154,16 @@ def _from_saddle_to_saddle(runner: Runner, question: Question, outcome: Outcome)
     cells = np.flatnonzero(stuck)
     a, question = take((a, question), cells)
     last, longer, sunk = np.zeros(len(cells)), np.zeros(len(cells)), a.y < system.floor
-    for _ in range(limit.SADDLES if len(cells) else 0):
+    for number in range(limit.SADDLES if len(cells) else 0):
         wait, y = _skipped(runner, a)
         longer = np.where(wait > last, longer + 1, longer * (wait == 0))
         last = np.where(wait > 0, wait, last)
-        endless = (longer > system.n) & (last > limit.ENDLESS * a.t) | (
+        endless = (longer > min(system.n, limit.FIRST_SADDLES)) & (last > limit.ENDLESS * a.t) | (
             a.verdict == Verdict.HETEROCLINIC
         )
         outcome.extinguish(cells[endless], sunk[endless], ExtinctionKind.OSCILLATION)
         going: Any = ~endless & (a.verdict == Verdict.UNSURE) & (a.trouble == 0)
+        going &= (number < limit.FIRST_SADDLES) | (last > a.t)
         if not going.any():
             return
         cells, question, y, top, last, longer, sunk = take(

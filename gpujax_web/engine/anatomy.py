@@ -28,6 +28,8 @@ class Anatomy:
     sides: Function | None = None  # of each switch: which side the state is on
     inside: Function | None = None  # and whether it is within the layer
     marks: Function | None = None  # change at the edges and peaks of seasons
+    feels_the_floor: bool = True  # some growth rate may depend on how rare a very rare species is
+    cornered: bool = False  # it takes a maximum or a minimum
     smooth: bool = True  # nothing was rewritten, and no step need stop anywhere
 
 
@@ -60,6 +62,8 @@ def examine(field: Traced, densities: np.ndarray, flows: bool) -> Anatomy:
         sides=layers and formula.function(layers.sides),
         inside=layers and formula.function(layers.inside),
         marks=marks,
+        feels_the_floor=bool(layers) or _feels_the_floor(formula, densities),
+        cornered=any(formula.graph.nodes[i].op in ("max", "min") for i in formula.needed()),
         smooth=formula.rates == original and not marks and not left,
     )
 
@@ -76,3 +80,16 @@ def _overdrawn(formula: Formula, densities: np.ndarray) -> np.ndarray:
             np.abs(formula.at(formula.rates, points)[own, own] - here) > 1e-9 * np.abs(here) + 1e-50
         )
     return moved.any(axis=1) & densities
+
+
+def _feels_the_floor(formula: Formula, densities: np.ndarray) -> bool:
+    """Tried with each species very rare alone, and with ever more of them so."""
+    rng, n = np.random.default_rng(0), len(densities)
+    rare = np.hstack([np.eye(n, dtype=bool), rng.random((n, 96)) < np.linspace(0.1, 1.2, 96)])
+    points, growth = formula.draw(densities, rare.shape[1], 1.0), []
+    for _ in range(2):
+        x = points[1 : 1 + n] = np.where(
+            rare & densities[:, None], 1e-100 * rng.uniform(1, 9, rare.shape), points[1 : 1 + n]
+        )
+        growth.append(formula.at(formula.rates, points) / np.where(densities[:, None], x, 1))
+    return not np.allclose(growth[0], growth[1], 1e-9, 1e-12)

@@ -135,7 +135,12 @@ def _coarse(system: System, start: Start, m: Motion) -> Any:
 def _floor_matters(stepper: Stepper, m: Motion, low: Any) -> Any:
     """Whether the rates depend on densities below the floor, as ratios of them can."""
     system = stepper.system
-    if system.form.deep or system.discrete or not system.densities.any():
+    if (
+        system.form.deep
+        or system.discrete
+        or not system.anatomy.feels_the_floor
+        or not system.densities.any()
+    ):
         return False
     below = (low < system.floor) & (low > _EMPTIED) & system.densities
     lift = 1 + jnp.arange(system.n, dtype=system.dtype) / system.n

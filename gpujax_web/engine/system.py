@@ -158,7 +158,8 @@ class System:
 
         if not self.densities.any():
             return along(field, y, tangents)
-        x, relative = self.states(y), jnp.where(y > self.floor, tangents, 0)
+        x, felt = self.states(y), self.anatomy.feels_the_floor
+        relative = jnp.where(y > self.floor, tangents, 0) if felt else tangents
         directions, growth = self.by_kind(x * relative, tangents), self.anatomy.per_capita
         if args.plain is None and growth and not self.form.verbatim:
             return along(lambda x: growth(t, x, args.p), x, directions)

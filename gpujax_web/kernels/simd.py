@@ -13,7 +13,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
-from gpujax_web.compiler.graph import BOOL, F64, Target, Unsupported
+from gpujax_web.compiler.graph import BOOL, F32, F64, Target, Unsupported
 from gpujax_web.compiler.llvm import Module
 from gpujax_web.compiler.program import Program, Rows
 from gpujax_web.compiler.slots import INPUTS_AT, Lowered, layout, lowered
@@ -104,7 +104,8 @@ def _compile(program: Lowered, width: int) -> bytes:
 class SimdKernel:
     def __init__(self, program: Program) -> None:
         self.program, self.layout, self.target = program, layout(program), target()
-        self.width = 8 if self.target.avx512 else 4  # wider vectors spill, and gain nothing
+        # One register's worth of a step's numbers: wider vectors spill, and gain nothing.
+        self.width = 8 if self.target.avx512 or F32 in self.layout.state else 4
         self.key = f"{program.digest} {cpu_name()} {_features()}"
         with _LLVM_LOCK:
             if (code := cache.load(self.key)) is None:

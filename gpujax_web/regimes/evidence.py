@@ -172,7 +172,37 @@ class Evidence:
         falling = (falls > 0).all(axis=0) & (falls[2] > unslowed * falls[0])
         stalled = at_the_floor(self.system, low[2:].min(axis=0), high[2:].max(axis=0))
         lost = self.found.gone & (falling | stalled | is_absent(high[3]))
-        return lost & self.counted
+        return (lost | (self._sunk & self._plunge)) & self.counted
+
+    @cached_property
+    def _sunk(self) -> Any:
+        low, high = self.window.low, self.window.high
+        sinking = (high[3] < high[2]) & (low[3] < low[2]) & (high[3] < high[0] - limit.SUNK)
+        return (sinking | is_absent(high[3])) & self.system.densities
+
+    @cached_property
+    def _drifting(self) -> Any:
+        """The species whose peaks and troughs move one way throughout the window."""
+        rises = jnp.concatenate([self.window.low[1:] - self.window.low[:-1], -self._falls])
+        return ~self._ranges.steady & ((rises > 0).all(axis=0) | (rises < 0).all(axis=0))
+
+    @cached_property
+    def _plunge(self) -> Any:
+        """Whether an invasion rate is so far below 0 that no wandering of the others could raise it.
+
+        A large web's ranges are never all steady. But nobody must be waiting to invade, or drifting.
+        """
+        system, low, high, falls = self.system, self.window.low, self.window.high, self._falls
+        common = ~system.densities | (high[3] > self.top - limit.RARE)
+        waiting = (~common & ~self._sunk).any() & ~self.out_of_time
+        rising = (~common & (high[3] > high[2]) & (low[3] > low[2])).any()
+        ranges = jnp.where(
+            common & ~self._sunk, (high.max(axis=0) - low.min(axis=0)) / system.sizes(self.top), 0
+        )
+        even = falls.min(axis=0) > limit.EVEN_PLUNGE * falls.max(axis=0)
+        deep = system.densities & (high[3] < system.floor - limit.AT_THE_FLOOR)
+        plunging = even & deep & (falls.sum(axis=0) > limit.PLUNGE * ranges.max())
+        return plunging.any() & ~waiting & ~rising & ~(common & self._drifting).any()
 
     @property
     def waning(self) -> Any:
@@ -193,15 +223,14 @@ class Evidence:
         """The others have settled, or move far too little to matter."""
         lost, falls, window = self.declining, self._falls, self.window
         settled = (lost | self._ranges.calm).all() & ~(self.found.gone & self.counted & ~lost).any()
-        rises = jnp.concatenate([window.low[1:] - window.low[:-1], -falls])
-        drifts = ~lost & ~self._ranges.steady & ((rises > 0).all(axis=0) | (rises < 0).all(axis=0))
+        drifts = ~lost & self._drifting
         unslowed = (lost & (falls[2] >= limit.UNSLOWED_IN_A_DRIFT * falls[0])).any()
         settled &= unslowed | ~drifts.any()
         even = lost & (falls[2] > limit.EVEN_FALL * falls[0])
         fall = jnp.where(even, falls.sum(axis=0), 0).max()
         ranges = (window.high.max(axis=0) - window.low.min(axis=0)) / self.system.sizes(self.top)
         dwarfed = fall > limit.DWARFS * jnp.where(lost, 0, ranges).max()
-        return settled | (self.out_of_time & dwarfed)
+        return settled | self._plunge | (self.out_of_time & dwarfed)
 
     @property
     def dips_deepen_without_end(self) -> Any:

@@ -101,6 +101,10 @@ CYCLE_DRIFT, TORUS_DRIFT = 0.005, 0.02
 UNSLOWED, UNSLOWED_AT_LAST = 0.9, 0.7
 # A fall this even, and this many times any survivor's range, is a loss even if those still wander.
 EVEN_FALL, DWARFS = 0.95, 100
+# A species plunges if its falls are this even, and this many times the range of any common species.
+EVEN_PLUNGE, PLUNGE = 0.85, 30
+# Beside it, another rare species has a negative invasion rate if it has sunk by this many e-folds.
+SUNK = 2 * RARE
 # While another species drifts one way, a decline must not slow by even this much: it may yet turn.
 UNSLOWED_IN_A_DRIFT = 0.98
 # A waning species falls this many e-folds in the last window, and is this far below its peak.
@@ -141,6 +145,8 @@ DEEPENING_DIPS = 2
 RETURNING = 40
 # Saddles visited, at most; and a stay at one, beside the whole time, that no limit cycle would make.
 SADDLES, ENDLESS = 24, 1e4
+# Stays in a row that must each be longer. If none is yet longer than the run, the search ends.
+FIRST_SADDLES = 4
 
 # ---- Orbits that nothing attracts, so that the solver's error adds up
 
