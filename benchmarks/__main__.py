@@ -14,6 +14,7 @@ from importlib.metadata import version
 from typing import Any
 
 from benchmarks.fields import SPELLINGS
+from gpujax_web.kernels import simd
 
 # Peer -> (reference rows to score it on, cells in a block, timed turns).
 PEERS = {"lyapax": (2048, 256, 5), "vmap(diffeqsolve)": (64, 32, 1), "jitcode": (64, 16, 1)}
@@ -172,6 +173,66 @@ def fields() -> None:
         row(n, it["kernel"], *seconds, f"{it['memory']:.0f}", f"{it['residual']:.0e}")
 
 
+def released() -> None:
+    costs = (
+        "Steps a cell",
+        "Before",
+        "Seconds",
+        "Times as fast",
+        "Undecided",
+        "Before",
+        "Same label",
+    )
+    header("Beside version 0.1", "Job", *costs)
+    for job in ("chain", "three_basal_web", "layered", "dense"):
+        it = measure("released.compared", job)
+        steps, undecided = (f"{n:,.0f}" for n in it["steps"]), (f"{s:.1%}" for s in it["undecided"])
+        row(
+            job,
+            *steps,
+            f"{it['seconds']:.1f}",
+            ranged(it["ratio"], 2),
+            *undecided,
+            f"{it['same']:.2%}",
+        )
+
+
+def webs() -> None:
+    it = measure("webs.study")
+    header(
+        "100 niche webs of 20 species",
+        "Method",
+        "Seconds",
+        "Times ours",
+        "Right richness",
+        "Undecided",
+    )
+    row("**gpujax-web**", f"{it['ours']:.0f}", 1, f"{it['right']:.0%}", f"{it['undecided']:.1%}")
+    times = f"{it['peer']:,.0f}", f"{it['peer'] / it['ours']:.1f}"
+    row(
+        f"lyapax, dt {it['dt']:g}; scaled from {it['cells']} cells",
+        *times,
+        f"{it['peer right']:.0%}",
+        "",
+    )
+    few, many = (measure("webs.first_call", count)["seconds"] for count in (2, 40))
+    print(f"\n40 webs of 12 species take {many:.1f} s, {many / few:.1f} times as long as 2.")
+
+
+def kinds() -> None:
+    header("Maps and delays", "Model", "Seconds", "Accuracy", "Peer", "Times ours", "Its accuracy")
+    for name in ("beetles", "blood"):
+        it = measure("kinds.timed_beside_a_peer", name)
+        row(
+            name,
+            f"{it['seconds']:.1f}",
+            it["score"],
+            it["peer"],
+            f"{it['ratio']:.1f}",
+            it["peer score"],
+        )
+
+
 SECTIONS = {
     "chain": lambda: lattice("chain", {"lyapax untuned": PEERS["lyapax"]} | PEERS),
     "web": lambda: lattice("three_basal_web", PEERS),
@@ -179,6 +240,9 @@ SECTIONS = {
     "scaling": scaling,
     "species": species,
     "fields": fields,
+    "released": released,
+    "webs": webs,
+    "kinds": kinds,
     "dask": dask,
     "gpu": gpu,
     "fused": fused,
@@ -201,3 +265,9 @@ if __name__ == "__main__":
     print(platform.machine(), f"Python {platform.python_version()}", *packages, sep=", ")
     for section in chosen:
         SECTIONS[section]()
+    if simd.target().avx512:  # many users' CPUs lack it
+        print("\n## With AVX2 alone, for the peers too")
+        os.environ |= {"BENCHMARK_AVX2": "1", "XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
+        os.environ["CFLAGS"] = "-mno-avx512f"
+        for section in (name for name in chosen if name in ("chain", "web", "released")):
+            SECTIONS[section]()

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gpujax_web as gw
-from benchmarks.jobs import mortalities
+from benchmarks.jobs import dense, mortalities
 from benchmarks.timing import in_turns, peak_mib, sweep, timed, warm_up
 
 _GRID = np.append(0, np.geomspace(1e-4, 3, 400))
@@ -55,18 +55,6 @@ def chain(spelling: str) -> gw.Model:
 
     params = {"m_C": 1, "m_P": 0.1}
     return gw.Model(field, species=[*"RCP"], params=params, x0=[0.5] * 3, extinction_threshold=1e-4)
-
-
-def dense(n: int) -> gw.Model:
-    """Seeded Lotka-Volterra competitors, whose competition ``s`` scales."""
-    rng = np.random.default_rng(0)
-    rivals, r = rng.uniform(0, 2, (n, n)) * (1 - np.eye(n)) / n**0.5, rng.uniform(0.5, 1.5, n)
-    return gw.Model(
-        lambda t, x, p: r * x * (1 - p["d"] * x - p["s"] * (rivals @ x)),
-        species=[f"N{i}" for i in range(n)],
-        params={"s": 0.1, "d": 1},
-        x0=[0.1] * n,
-    )
 
 
 def spelt(spelling: str) -> dict[str, Any]:

@@ -84,3 +84,15 @@ def layered_web(n: int) -> gw.Model:
             for prey in rng.choice(below, min(3, len(below)), replace=False):
                 web.link(name, prey, a=a * rng.uniform(0.6, 1.4), b=b)
     return web.model()
+
+
+def dense(n: int) -> gw.Model:
+    """Seeded Lotka-Volterra competitors, whose competition ``s`` scales."""
+    rng = np.random.default_rng(0)
+    rivals, r = rng.uniform(0, 2, (n, n)) * (1 - np.eye(n)) / n**0.5, rng.uniform(0.5, 1.5, n)
+    return gw.Model(
+        lambda t, x, p: r * x * (1 - p["d"] * x - p["s"] * (rivals @ x)),
+        species=[f"N{i}" for i in range(n)],
+        params={"s": 0.1, "d": 1},
+        x0=[0.1] * n,
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import resource
 import sys
 import time
@@ -13,10 +14,14 @@ import jax
 import numpy as np
 
 import gpujax_web as gw
+from gpujax_web.kernels import simd
 from gpujax_web.kernels.backends import cores
 from gpujax_web.kernels.monitor import Monitor
 
 GPU = jax.default_backend() == "gpu"
+if "BENCHMARK_AVX2" in os.environ:
+    _WITHOUT = simd._features().replace("+avx512", "-avx512")
+    simd._features = lambda: _WITHOUT
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -18,6 +18,7 @@ import xarray as xr
 import gpujax_web as gw
 from gpujax_web.check import report
 from gpujax_web.model.checks import index_of
+from gpujax_web.results import frame
 from gpujax_web.results.files import check_writable, save
 
 _SETTINGS = (
@@ -62,6 +63,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     sweep.add_argument(
         "--png", type=Path, metavar="FILE.png", help="the map (default: beside the netCDF file)"
+    )
+    sweep.add_argument(
+        "--csv", type=Path, metavar="FILE.csv", help="also a table with a row for each cell"
     )
     for name in _SETTINGS[:4]:
         sweep.add_argument(
@@ -200,9 +204,12 @@ def _sweep(args: argparse.Namespace) -> None:
         _pairs("--x0", args.x0, float, "R=0.2"),
     )
     png = args.png or args.out.with_suffix(".png")
-    paths = [args.out, png, *([Path(args.store)] if args.store else [])]
+    files = [args.out, png, *filter(None, [args.csv])]
+    paths = [*files, *([Path(args.store)] if args.store else [])]
     if len({path.resolve() for path in paths}) < len(paths):
-        raise ValueError("--out, --png and --store must differ, as in --out map.nc --png map.png.")
+        raise ValueError(
+            "--out, --png, --csv and --store must differ, as in --out map.nc --png map.png."
+        )
     is_a_web = (
         Path(args.model).suffix
         and ".py" not in args.model
@@ -212,7 +219,7 @@ def _sweep(args: argparse.Namespace) -> None:
     if args.remove_extinct:
         threshold = args.extinction_threshold or model.extinction_threshold
         model = model.replace(remove_extinct=True, extinction_threshold=threshold)
-    for path in (args.out, png):
+    for path in files:
         check_writable(path, args.force)
     settings = {name: getattr(args, name) for name in _SETTINGS}
     ds = gw.sweep(
@@ -225,6 +232,8 @@ def _sweep(args: argparse.Namespace) -> None:
         **settings,
     )
     save(args.out, ds.to_netcdf, args.force)
+    if args.csv:
+        save(args.csv, lambda to: frame.write_csv(ds.gw.to_frame(), to), args.force)
     print(ds.gw.summary().to_string(float_format="{:.1%}".format, na_rep=""))
     _save_figure(
         np.ravel(
@@ -257,7 +266,7 @@ def _demo(args: argparse.Namespace) -> None:
     for path in (*files, png):
         check_writable(path, args.force)
     centres = (np.arange(args.size) + 0.5) / args.size
-    figure, panels = plt.subplots(1, 2, figsize=(14, 4.6), layout="constrained")
+    figure, panels = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
     for (name, share), path, ax in zip(published.items(), files, panels, strict=True):
         axes = {"m_C": 1.25 * centres, "m_P": 0.5 * centres}
         ds = gw.sweep(getattr(gw.models, name)(), axes, progress=not args.quiet)
@@ -271,7 +280,7 @@ def _demo(args: argparse.Namespace) -> None:
             f"{name}: chaos in {chaos:.1%} of {persisting.sum():,} persisting cells "
             f"(the chapter: {share:.1%})"
         )
-        ds.gw.plot(ax).set_title(f"{name}: chaos in {chaos:.1%} of persisting cells")
+        ds.gw.plot(ax, legend="figure").set_title(f"{name}: {chaos:.1%} chaos")
     _save_figure(figure, png, args.force)
 
 

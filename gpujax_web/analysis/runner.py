@@ -60,8 +60,9 @@ class Runner:
         """Run ``build(*key)``, where the key begins with a system or its stepper."""
         backend, (subject, *rest) = self.backend, key
         system: Any = getattr(subject, "system", subject)
+        checked = self.system if system.form.plain else system  # which has all its operations
         if backend.compiler != "xla" and (
-            reason := trust.objection(system, self.model, backend.on_cpu())
+            reason := trust.objection(checked, self.model, backend.on_cpu())
         ):
             self.monitor.notice(reason)
             backend, system = backend.with_xla(), system.formed(verbatim=True)

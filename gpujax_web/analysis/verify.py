@@ -17,7 +17,7 @@ from gpujax_web.analysis.sweep import run
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
 from gpujax_web.model.parameters import axis_name
-from gpujax_web.results import provenance, summary
+from gpujax_web.results import provenance, selection
 from gpujax_web.results.layout import MISSING, Regime
 
 _TIGHTER, _LONGER = 100, 4
@@ -87,6 +87,12 @@ def restore(model: Any, ds: xr.Dataset) -> tuple[Setup, list[str]]:
         )
     attrs, models = ds.attrs, tuple[Model, ...]()
     provenance.check_format(attrs)
+    if "start_state" in ds.coords and ds["start_state"].sizes.get("species", 0) < len(
+        json.loads(attrs["x0"])
+    ):
+        raise ValueError(
+            "This result has several starts, and needs all its species. Select none of them."
+        )
     if "models" in attrs:
         own = json.loads(attrs["models"])
         if (
@@ -155,7 +161,8 @@ def verify(
         ``changed``. ``.gw.summary()`` lists the cells that changed, and ``.gw.plot()`` marks them.
     """
     old, varied = restore(model, ds)
-    summary.need(
+    ds = selection.tidy(ds)
+    selection.need(
         ds,
         "extinction_kind",
         "period",

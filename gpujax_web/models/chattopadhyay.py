@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from gpujax_web.model.model import Model
-from gpujax_web.models._entry import entry, pick
+from gpujax_web.models._entry import LOTKA_VOLTERRA, entry, pick
 
 
 def _attention(prey: Any, other: Any, c: Any) -> Any:
@@ -36,4 +36,10 @@ def switching_predation(figure: str = "1", **params: float) -> Model:
     """
     defaults = dict(b1=5, b2=1, b3=1.25, a11=0.4, a12=1, a13=1.5, a21=1, a23=1, a31=0.1, a32=1)
     defaults["c"] = pick({"1": 1, "2": 0, "3": 1}, figure)
-    return entry(_switching_predation, "x y z", defaults, params)
+    return entry(
+        _switching_predation,
+        "x y z",
+        defaults,
+        params,
+        LOTKA_VOLTERRA | {"c": ("switching intensity", "")},
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from gpujax_web.model.model import Model
-from gpujax_web.models._entry import entry, pick
+from gpujax_web.models._entry import USUAL, entry, pick
 
 _THRESHOLD = 1e-4
 
@@ -28,7 +28,9 @@ def tritrophic_chain(figure: str = "1.6a", **params: float) -> Model:
     """
     K = pick({"1.1": 1.0, "1.4": 1.5, "1.6a": 1.0}, figure)
     defaults = dict(r=2.5, K=K, a_C=7.5, b_C=5, a_P=1, b_P=2, e_C=1, e_P=1, m_C=1, m_P=0.1)
-    return entry(_tritrophic_chain, "R C P", defaults, params, extinction_threshold=_THRESHOLD)
+    return entry(
+        _tritrophic_chain, "R C P", defaults, params, USUAL, extinction_threshold=_THRESHOLD
+    )
 
 
 def _three_basal_web(t: Any, x: Any, p: Any) -> Any:
@@ -51,7 +53,7 @@ def three_basal_web(**params: float) -> Model:
     # At the chain's m_C=1 this consumer cannot live: its growth saturates at 15/16.
     defaults["m_C"] = 0.7
     return entry(
-        _three_basal_web, "R1 R2 R3 C P", defaults, params, extinction_threshold=_THRESHOLD
+        _three_basal_web, "R1 R2 R3 C P", defaults, params, USUAL, extinction_threshold=_THRESHOLD
     )
 
 
@@ -71,7 +73,7 @@ def two_predators_one_prey(**params: float) -> Model:
     defaults = dict(
         r=1, K=1, a_C1=5, b_C1=10, a_C2=4, b_C2=2, e_C1=1, e_C2=1, m_C1=0.327273, m_C2=0.78
     )
-    return entry(_two_predators_one_prey, "R C1 C2", defaults, params)
+    return entry(_two_predators_one_prey, "R C1 C2", defaults, params, USUAL)
 
 
 def _one_predator_two_prey(t: Any, x: Any, p: Any) -> Any:
@@ -90,4 +92,6 @@ def one_predator_two_prey(**params: float) -> Model:
     species only the second prey is left.
     """
     defaults = dict(r1=1, r2=1, K1=1, K2=1, alpha=1, beta=2.5, a_R1=15, a_R2=1, e_C=0.5, m_C=1)
-    return entry(_one_predator_two_prey, "R1 R2 C", defaults, params, x0=[0.108, 0.017, 0.177])
+    return entry(
+        _one_predator_two_prey, "R1 R2 C", defaults, params, USUAL, x0=[0.108, 0.017, 0.177]
+    )

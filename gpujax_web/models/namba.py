@@ -7,7 +7,7 @@ from typing import Any
 
 from gpujax_web.model.checks import index_of
 from gpujax_web.model.model import Model
-from gpujax_web.models._entry import entry
+from gpujax_web.models._entry import LOTKA_VOLTERRA, entry
 
 _RATES = dict(
     b1=5, b2=1, b3=1.2, a11=0.4, a12=1, a13=10, a21=1, a22=0, a23=1, a31=0.1, a32=1, a33=0
@@ -28,7 +28,7 @@ def intraguild_predation(**params: float) -> Model:
 
     Responses are linear. The defaults are those of their Fig. 2B, in chaos.
     """
-    return entry(_intraguild_predation, "N1 N2 N3", _RATES, params)
+    return entry(_intraguild_predation, "N1 N2 N3", _RATES, params, LOTKA_VOLTERRA)
 
 
 def intraguild_with_fourth(eats: str | int = "N2", **params: float) -> Model:
@@ -48,4 +48,4 @@ def intraguild_with_fourth(eats: str | int = "N2", **params: float) -> Model:
         return [*rates, N4 * (-p["b4"] + p[gain] * prey - p["a44"] * N4)]
 
     defaults = {**_RATES, "b4": 0.8 if i == 1 else 1, loss: 1, gain: 1, "a44": 0}
-    return entry(_intraguild_with_fourth, "N1 N2 N3 N4", defaults, params)
+    return entry(_intraguild_with_fourth, "N1 N2 N3 N4", defaults, params, LOTKA_VOLTERRA)

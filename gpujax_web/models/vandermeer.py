@@ -8,9 +8,10 @@ from __future__ import annotations
 from typing import Any
 
 from gpujax_web.model.model import Model
-from gpujax_web.models._entry import entry, pick
+from gpujax_web.models._entry import USUAL, entry, pick
 
 _SPECIES = "x1 x2 x3"
+_MEANINGS = USUAL | {"c": ("share of diet", "")}
 _POLYPHAGY = dict(r=1, K=1, a1=1, a2=1, a3=3, d1=0.3, d2=0.3, b1=0.1, b2=5.5, c=0.5)
 
 
@@ -37,7 +38,7 @@ def chain_to_competition(figure: str = "2a", **params: float) -> Model:
         "2b": (slow, dict(x0=[2.5, 0.3, 20], transient=2e5, window=2e5)),
     }
     changes, settings = pick(figures, figure)
-    return entry(_chain_to_competition, _SPECIES, defaults | changes, params, **settings)
+    return entry(_chain_to_competition, _SPECIES, defaults | changes, params, _MEANINGS, **settings)
 
 
 def _polyphagy_to_competition(t: Any, x: Any, p: Any) -> Any:
@@ -57,7 +58,7 @@ def polyphagy_to_competition(figure: str = "3a", **params: float) -> Model:
     Figures: ``"3a"``, ``"3b"`` and ``"5a"``.
     """
     changes = pick({"3a": {}, "3b": {"d2": 0.12}, "5a": {"a2": 1.7}}, figure)
-    return entry(_polyphagy_to_competition, _SPECIES, _POLYPHAGY | changes, params)
+    return entry(_polyphagy_to_competition, _SPECIES, _POLYPHAGY | changes, params, _MEANINGS)
 
 
 def _polyphagy_to_chain(t: Any, x: Any, p: Any) -> Any:
@@ -80,4 +81,6 @@ def polyphagy_to_chain(figure: str = "4a", **params: float) -> Model:
     Figures: ``"4a"``, ``"4b"`` and ``"5b"``.
     """
     a2, a3 = pick({"4a": (3.0, 3.0), "4b": (2.5, 2.3), "5b": (3.0, 1.6)}, figure)
-    return entry(_polyphagy_to_chain, _SPECIES, _POLYPHAGY | {"a2": a2, "a3": a3}, params)
+    return entry(
+        _polyphagy_to_chain, _SPECIES, _POLYPHAGY | {"a2": a2, "a3": a3}, params, _MEANINGS
+    )

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from gpujax_web.results import provenance, summary
+from gpujax_web.model.checks import unknown
+from gpujax_web.results import frame, provenance, selection, summary
+
+_LABELLED = ("sweep", "sample", "verify")
 
 
 def _analysis(result: xr.Dataset | xr.DataArray) -> str:
@@ -29,33 +33,59 @@ class DatasetAccessor:
 
         Persisting cells are equilibria, cycles, tori and chaos. A ``sample`` also gets 95% Wilson
         intervals, which are on the safe side for Sobol points. For the result of ``verify``, the
-        table lists the cells whose label changed.
+        table lists the cells that changed. An ensemble's shares are over all its models.
         """
         analysis = _analysis(self._ds)
-        if "regime" not in self._ds:
+        if analysis not in _LABELLED:
             raise ValueError(
                 f"Only sweeps and samples have a summary, not the result of {analysis}."
             )
-        return summary.changes(self._ds) if analysis == "verify" else summary.shares(self._ds)
+        ds = selection.tidy(self._ds)
+        return summary.changes(ds) if analysis == "verify" else summary.shares(ds)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def to_frame(self) -> pd.DataFrame:
+        """A table with a row for each cell, for R or a spreadsheet.
+
+        Flags are words, and ``mean`` and the like have a column for each species, such as ``mean_R``.
+        """
+        labelled = _analysis(self._ds) in _LABELLED
+        return frame.of(selection.tidy(self._ds) if labelled else self._ds)
+
+    def plot(
+        self, ax: Any = None, *, figsize: tuple[float, float] | None = None, **options: Any
+    ) -> Any:
         """Draw the result on ``ax``, or in a new figure. Returns the Axes (an array, for facets).
 
         Parameters
         ----------
+        figsize
+            The new figure's width and height, in inches.
         layer
-            For a sweep or sample: ``"regime"`` (the default), ``"lyapunov"``, ``"peaks"``,
-            ``"survivors"`` or ``"minimum"``.
+            For a sweep or sample: ``"regime"`` (the default), ``"lyapunov"``, ``"period"``, ``"peaks"``,
+            ``"survivors"`` or ``"minimum"``. With ``survivors=True``, also ``"survivors_regime"``,
+            ``"survivors_lyapunov"`` and ``"richness"``. An ensemble shows shares of its models: for
+            ``"regime"`` or ``"survivors_regime"``, for one regime such as ``"chaos"`` (the survivors',
+            if it has them), or the mean ``"persistence"`` or ``"richness"``.
+        cmap
+            For a sweep or sample: the colours of the layer's scale.
         x, y
             For a sweep or sample: the names to put across and up. A third axis gives facets.
         boundaries
             For a sweep of two axes: a result of ``equilibria``, whose stability boundaries to draw.
         legend
-            For a sweep or sample: ``False`` leaves out the legend and the colour bar.
+            For a sweep or sample: ``False`` leaves out the legend and the colour bar, and
+            ``"figure"`` gives all panels that ask for it one legend, under the figure.
         species
-            For an orbit diagram or equilibria: the one to show; by default the last.
+            For an orbit diagram or equilibria: the one to show; by default the last. Also for
+            the layers ``"minimum"`` and ``"survivors"``.
         """
-        from gpujax_web.plot import curves, maps, stability  # Matplotlib is slow to import
+        from gpujax_web.plot import (
+            canvas,
+            curves,
+            maps,
+            shares,
+            stability,
+        )  # Matplotlib is slow to import
 
         plots: dict[str, Any] = {
             "sweep": maps.lattice,
@@ -65,10 +95,20 @@ class DatasetAccessor:
             "spectrum": curves.spectrum,
             "equilibria": stability.plot,
         }
-        analysis = _analysis(self._ds)
+        analysis, ds = _analysis(self._ds), self._ds
         if analysis == "simulate":
-            return DataArrayAccessor(next(iter(self._ds.data_vars.values()))).plot(ax, **options)
-        return plots[analysis](self._ds, ax, **options)
+            series = DataArrayAccessor(next(iter(ds.data_vars.values())))
+            return series.plot(ax, figsize=figsize, **options)
+        ds = selection.tidy(ds) if analysis in _LABELLED else ds
+        draw = (
+            shares.plot
+            if "models" in ds.attrs and ds.sizes.get("model", 1) > 1
+            else plots[analysis]
+        )
+        for name in options.keys() - (known := list(inspect.signature(draw).parameters)[2:]):
+            raise TypeError(unknown("option for this plot", name, ["figsize", *known]))
+        with canvas.sized(figsize):
+            return draw(ds, ax, **options)
 
 
 @xr.register_dataarray_accessor("gw")
@@ -88,11 +128,12 @@ class DataArrayAccessor:
             "time", "species"
         )
 
-    def plot(self, ax: Any = None, *, log: bool = False) -> Any:
+    def plot(self, ax: Any = None, *, log: bool = False, figsize: Any = None) -> Any:
         """Draw each species against time, on a logarithmic scale if ``log``. Returns the Axes."""
-        from gpujax_web.plot import curves
+        from gpujax_web.plot import canvas, curves
 
-        return curves.time_series(self._checked(), ax, log=log)
+        with canvas.sized(figsize):
+            return curves.time_series(self._checked(), ax, log=log)
 
     def attractor(self, species: list[str] | None = None, ax: Any = None) -> Any:
         """Draw the orbit in the space of two or three species, by default the first. Returns the Axes."""

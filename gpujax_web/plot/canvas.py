@@ -2,21 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+import contextvars
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
+from gpujax_web.results.selection import is_numeric
+
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 SERIES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#999999", "#F0E442")
 
 
+_FIGSIZE = contextvars.ContextVar[Any]("figsize", default=None)  # the user's, for a new figure
+MOST_FACETS = 24
+
+
+@contextlib.contextmanager
+def sized(figsize: Any) -> Iterator[None]:
+    token = _FIGSIZE.set(figsize)
+    try:
+        yield
+    finally:
+        _FIGSIZE.reset(token)
+
+
+def _figure(size: tuple[float, float]) -> Any:
+    return plt.figure(figsize=_FIGSIZE.get() or size, layout="constrained")
+
+
 def axes_for(ax: Any, size: tuple[float, float] = (6.4, 4.0), **options: Any) -> Any:
-    return (
-        plt.figure(figsize=size, layout="constrained").add_subplot(**options) if ax is None else ax
-    )
+    return _figure(size).add_subplot(**options) if ax is None else ax
+
+
+def facet_axes(ax: Any, count: int) -> np.ndarray:
+    if ax is not None:
+        if np.size(ax) != count:
+            raise ValueError(f"This plot has {count} facets. Pass that many Axes as ax, or none.")
+        return np.ravel(ax)
+    if count > MOST_FACETS:
+        raise ValueError(
+            f"That would be {count} facets. Select some values of the third axis first."
+        )
+    columns = count if count <= 3 else int(np.ceil(np.sqrt(count)))
+    rows = -(-count // columns)
+    figure = _figure((3.1 * columns + 2.4, 3.1 * rows + 0.4))
+    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
 
 
 def plain(text: object) -> str:
@@ -26,6 +60,8 @@ def plain(text: object) -> str:
 
 def is_logarithmic(values: np.ndarray) -> bool:
     """Whether positive values are spaced far more evenly in their logarithms."""
+    if values.dtype.kind not in "iuf":
+        return False
     values = np.unique(values)
     if len(values) < 3 or values[0] <= 0:
         return False
@@ -37,6 +73,8 @@ def is_logarithmic(values: np.ndarray) -> bool:
 
 def edges(values: np.ndarray) -> np.ndarray:
     """The borders of cells centred on sorted values."""
+    if values.dtype.kind not in "iuf":
+        raise ValueError("This plot needs numbers along its axes. Select one value of the other.")
     if is_logarithmic(values):
         return np.exp(_midpoints(np.log(values)))
     return _midpoints(values.astype(float))
@@ -50,13 +88,37 @@ def _midpoints(values: np.ndarray) -> np.ndarray:
 
 
 def label_axis(ax: Any, which: str, coord: xr.DataArray) -> None:
-    ax.set(**{f"{which}label": plain(coord.name)})
+    units = f" ({coord.attrs['units']})" if coord.attrs.get("units") else ""
+    ax.set(**{f"{which}label": plain(f"{coord.attrs.get('long_name', coord.name)}{units}")})
     if is_logarithmic(coord.values):
         ax.set(**{f"{which}scale": "log"})
 
 
+def setting(coord: xr.DataArray) -> str:
+    """Such as ``K = 1.5``, for a coordinate with one value."""
+    value = coord.values.item()
+    return plain(
+        f"{coord.name} = {value:.4g}" if isinstance(value, float) else f"{coord.name} = {value}"
+    )
+
+
+def title_of(ds: xr.Dataset) -> str:
+    """The model's name, and the values that a selection has fixed."""
+    name = (
+        ds["model_name"].item() if "model_name" in ds.coords and not ds["model_name"].ndim else None
+    )
+    fixed = [
+        c
+        for key, c in ds.coords.items()
+        if not c.ndim and key not in ("model_name", "species_name")
+    ]
+    return ", ".join(filter(None, [plain(name or ds.attrs.get("model", "")), *map(setting, fixed)]))
+
+
 def squeezed(ds: xr.Dataset, dims: Sequence[Any], most: int) -> tuple[xr.Dataset, list[str]]:
     """The result without its axes of length one, sorted along the others, and their names."""
+    if not all(ds.sizes[dim] for dim in dims):
+        raise ValueError("This selection has no cells. Widen it.")
     kept = [str(dim) for dim in dims if ds.sizes[dim] > 1]
     if len(kept) > most:
         raise ValueError(
@@ -64,11 +126,5 @@ def squeezed(ds: xr.Dataset, dims: Sequence[Any], most: int) -> tuple[xr.Dataset
             f"first, as in ds.isel({{{kept[-1]!r}: 0}})."
         )
     ds = ds.isel({dim: 0 for dim in dims if dim not in kept})
-    return (ds.sortby(kept) if kept else ds), kept
-
-
-def legend_beside(ax: Any, handles: Sequence[Any]) -> Any:
-    labels = [handle.get_label() for handle in handles]
-    return ax.legend(
-        handles, labels, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, borderaxespad=0
-    )
+    numeric = [dim for dim in kept if is_numeric(ds, dim)]
+    return (ds.sortby(numeric) if numeric else ds), kept

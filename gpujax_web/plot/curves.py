@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from gpujax_web.model.checks import index_of
+from gpujax_web.plot import keys
 from gpujax_web.plot.canvas import (
     SERIES,
     axes_for,
     edges,
     label_axis,
-    legend_beside,
     plain,
     squeezed,
 )
@@ -39,7 +39,7 @@ def time_series(series: xr.DataArray, ax: Any, *, log: bool) -> Any:
         lines += ax.plot(series["time"], values, dash, color=colour, lw=1, label=plain(name))
     ax.set(xlabel="time", ylabel=plain(series.name or ""), yscale="log" if log else "linear")
     ax.margins(x=0)
-    legend_beside(ax, lines)
+    keys.legend(ax, lines)
     return ax
 
 
@@ -66,9 +66,11 @@ def orbit_diagram(
 ) -> Any:
     ds, dims = squeezed(ds, ds["status"].dims, 1)
     ds, name = one_species(ds, species, ds.attrs.get("section"))
+    ds = ds if "point" in ds.dims else ds.expand_dims("point")
     ax, x = axes_for(ax), ds[dims[0]].values if dims else np.zeros(1)
     marks, size = [], np.clip(500 / len(x), 1.3, 4)
-    for kind, colour in {"minima": SERIES[1], "maxima": SERIES[0], "crossings": SERIES[0]}.items():
+    kinds = {"minima": SERIES[1], "maxima": SERIES[0], "crossings": SERIES[0]}
+    for kind, colour in ({"iterates": SERIES[0]} if "iterates" in ds else kinds).items():
         if kind in ds:
             y = ds[kind].transpose(..., "point").values.reshape(len(x), -1)
             style = {"color": colour, "ms": 1.5 * size, "mew": 0, "label": kind, "rasterized": True}
@@ -108,5 +110,5 @@ def spectrum(ds: xr.Dataset, ax: Any) -> Any:
         ds["exponent"].values, exponents.values.T, itertools.cycle(SERIES)
     ):
         lines += ax.plot(ds[dims[0]], values, color=colour, lw=1.2, label=f"λ{k}")
-    legend_beside(ax, lines)
+    keys.legend(ax, lines)
     return ax

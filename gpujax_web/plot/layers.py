@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import textwrap
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,16 +11,25 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize, SymLogNorm, to_rgba
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, SymLogNorm, to_rgba
 
 from gpujax_web.model.checks import index_of
 from gpujax_web.plot.canvas import SERIES
 from gpujax_web.results.layout import MISSING, ExtinctionKind, Regime
+from gpujax_web.results.selection import MASKED, need
 
-# Greys for the lost, blues for the regular and warm colours for chaos: they differ in lightness
-# and along the blue-yellow axis, which red-green colour blindness leaves intact.
-_CHAOS = ListedColormap(mpl.colormaps["YlOrRd"](np.linspace(0.22, 0.85, 256)))
-_BLANK = "#d9d9d9"
+# The livelier the darker, so that the order survives printing in grey. Hues differ along the
+# blue-yellow axis, which red-green colour blindness leaves intact.
+_CHAOS = LinearSegmentedColormap.from_list("chaos", ["#d94801", "#7f1019"])
+COLOURS = {
+    "extinction": "#b3b3b3",
+    "equilibrium": "#a9dcf7",
+    "cycle": "#3f97d6",
+    "chaos": "#b92e0b",
+}
+COLOURS |= {"quasiperiodic": "#f0b429", "undecided": "#000000", "failed": "#5e3c99"}
+_PALE, _BLANK = "#f2f2f2", "#e0d9c8"
+_LINE, _LINES = 26, 3  # letters and lines, at most, of an entry in a legend
 _MOST_GROUPS = 7
 
 
@@ -27,6 +38,7 @@ class Layer(NamedTuple):
     key: dict[str, Any]  # label -> colour
     scale: ScalarMappable | None = None
     scale_label: str = ""
+    shaded: Any = None  # the cells that have their colour from the scale
 
 
 def _painted(
@@ -38,9 +50,10 @@ def _painted(
     regime = ds["regime"].values
     colours, key = np.full((*regime.shape, 4), to_rgba(_BLANK)), {}
     unlabelled = [
-        ("undecided", "#ffffff", regime == Regime.UNDECIDED),
-        ("failed", "#CC79A7", regime == Regime.FAILED),
-        ("not computed", "#f3ead7", regime == MISSING),
+        ("undecided", COLOURS["undecided"], regime == Regime.UNDECIDED),
+        ("failed", COLOURS["failed"], regime == Regime.FAILED),
+        ("not computed", "#fff3d6", regime == MISSING),
+        ("masked", "#ffffff", regime == MASKED),
     ]
     for label, colour, cells in groups + unlabelled:
         if cells.any():
@@ -52,26 +65,29 @@ def _painted(
     if not cells.any():
         return Layer(colours, key)
     colours[cells] = scale.to_rgba(values[cells])
-    return Layer(colours, key, scale, label)
+    scale.set_array(values[cells])
+    return Layer(colours, key, scale, label, cells)
 
 
 def _decided(ds: xr.Dataset) -> np.ndarray:
-    return (ds["regime"].values != MISSING) & (ds["regime"].values < Regime.UNDECIDED)
+    return (ds["regime"].values > MISSING) & (ds["regime"].values < Regime.UNDECIDED)
 
 
 def _extinct(ds: xr.Dataset) -> tuple[str, Any, np.ndarray]:
-    return "extinction", "#8f96a3", ds["regime"].values == Regime.EXTINCTION
+    return "extinction", COLOURS["extinction"], ds["regime"].values == Regime.EXTINCTION
 
 
 def _regime(ds: xr.Dataset) -> Layer:
+    need(ds, "extinction_kind", "lyapunov")
     regime, kind = ds["regime"].values, ds["extinction_kind"].values
     groups = [
-        ("extinction: deterministic", "#33363f", kind == ExtinctionKind.DETERMINISTIC),
-        ("extinction: oscillation", "#8f96a3", kind == ExtinctionKind.OSCILLATION),
-        ("equilibrium", "#a6dcf5", regime == Regime.EQUILIBRIUM),
-        ("cycle", "#0072B2", regime == Regime.CYCLE),
-        ("quasi-periodic", "#2fc79e", regime == Regime.QUASIPERIODIC),
-        ("chaos", _CHAOS(0.45), regime == Regime.CHAOS),
+        ("extinction: deterministic", _PALE, kind == ExtinctionKind.DETERMINISTIC),
+        ("extinction: oscillation", COLOURS["extinction"], kind == ExtinctionKind.OSCILLATION),
+        ("none left", _PALE, (regime == Regime.EXTINCTION) & (kind == ExtinctionKind.NONE)),
+        ("equilibrium", COLOURS["equilibrium"], regime == Regime.EQUILIBRIUM),
+        ("cycle", COLOURS["cycle"], regime == Regime.CYCLE),
+        ("quasi-periodic", COLOURS["quasiperiodic"], regime == Regime.QUASIPERIODIC),
+        ("chaos", COLOURS["chaos"], regime == Regime.CHAOS),
     ]
     exponent = np.where(regime == Regime.CHAOS, ds["lyapunov"].values, np.nan)
     scale = ScalarMappable(Normalize(0, np.nanmax(exponent, initial=1e-300)), _CHAOS)
@@ -79,6 +95,7 @@ def _regime(ds: xr.Dataset) -> Layer:
 
 
 def _lyapunov(ds: xr.Dataset) -> Layer:
+    need(ds, "lyapunov")
     exponent = ds["lyapunov"].values
     reach = np.nanmax(np.abs(exponent), initial=0) or 1
     norm = SymLogNorm(10 ** np.floor(np.log10(reach) - 1), vmin=-reach, vmax=reach)
@@ -88,6 +105,7 @@ def _lyapunov(ds: xr.Dataset) -> Layer:
 
 
 def _peaks(ds: xr.Dataset) -> Layer:
+    need(ds, "peaks")
     peaks, bands = ds["peaks"].values, [(1, 1), (2, 2), (3, 3), (4, 4), (5, 8), (9, np.inf)]
     labels = ["1 peak", "2 peaks", "3 peaks", "4 peaks", "5 to 8 peaks", "more peaks"]
     colours = mpl.colormaps["viridis"](np.linspace(0.05, 1, len(bands)))
@@ -98,18 +116,29 @@ def _peaks(ds: xr.Dataset) -> Layer:
     return _painted(ds, [("no cycle", _BLANK, _decided(ds) & (peaks == 0)), _extinct(ds), *groups])
 
 
+def _community(names: np.ndarray, alive: np.ndarray, number: int) -> str:
+    labels = [" + ".join(names[alive]) or "none"]
+    if alive.sum() > 5 or len(labels[0]) > _LINE:
+        labels.append("all" if alive.all() else "all but " + ", ".join(names[~alive]))
+    lines = textwrap.wrap(min(labels, key=len), _LINE)
+    return "\n".join(lines) if len(lines) <= _LINES else f"set {number}, of {alive.sum()} species"
+
+
 def _survivors(ds: xr.Dataset) -> Layer:
+    need(ds, "survives", "species")
     alive, decided = ds["survives"].transpose(..., "species").values, _decided(ds)
     communities, counts = np.unique(alive[decided], axis=0, return_counts=True)
     commonest = communities[np.argsort(-counts, kind="stable")[:_MOST_GROUPS]]
-    names, groups, others = ds["species"].values, [], decided.copy()
+    names, groups, others = (
+        ds.get("species_name", ds["species"]).values.astype(str),
+        list[Any](),
+        decided.copy(),
+    )
     for community, colour in zip(
         sorted(map(tuple, commonest), key=sum, reverse=True), _COMMUNITIES, strict=False
     ):
         mask = np.array(community)
-        label = " + ".join(names[mask]) or "none"
-        if mask.sum() > 5:
-            label = "all" if mask.all() else "all but " + ", ".join(names[~mask])
+        label = _community(names, mask, len(groups) + 1)
         cells = decided & (alive == mask).all(axis=-1)
         groups.append((label, colour, cells))
         others &= ~cells
@@ -117,9 +146,12 @@ def _survivors(ds: xr.Dataset) -> Layer:
 
 
 def _minimum(ds: xr.Dataset) -> Layer:
-    values, label, groups = ds["minimum"].min("species").values, "lowest state", []
-    if ds.attrs.get("positive", True):
-        groups = [("a density of 0", "#8f96a3", _decided(ds) & (values == 0))]
+    need(ds, "minimum", "species")
+    densities = ~np.isin(ds["species"], json.loads(ds.attrs.get("signed", "[]")))
+    ds = ds.isel(species=densities) if densities.any() else ds
+    values, label, groups = ds["minimum"].min("species").values, "lowest state", list[Any]()
+    if ds.attrs.get("positive", True) and densities.any():
+        groups = [("a density of 0", COLOURS["extinction"], _decided(ds) & (values == 0))]
         values, label = (
             np.log10(np.where(values > 0, values, np.nan)),
             "log10 of the lowest density",
@@ -130,16 +162,57 @@ def _minimum(ds: xr.Dataset) -> Layer:
     return _painted(ds, groups, (values, ScalarMappable(norm, "viridis"), label))
 
 
-_COMMUNITIES = [colour for colour in SERIES if colour != "#CC79A7"]  # that one is for failed cells
+def _shaded(ds: xr.Dataset, values: np.ndarray, label: str, groups: list[Any]) -> Layer:
+    shown = values[np.isfinite(values) & _decided(ds)]
+    low, high = (shown.min(), shown.max()) if shown.size else (0, 1)
+    norm = LogNorm(low, high) if 0 < 30 * low < high and label == "period" else Normalize(low, high)
+    return _painted(ds, groups, (values, ScalarMappable(norm, "viridis"), label))
+
+
+def _period(ds: xr.Dataset) -> Layer:
+    need(ds, "period")
+    groups = [("no cycle", _BLANK, _decided(ds) & ds["period"].isnull().values), _extinct(ds)]
+    return _shaded(ds, ds["period"].values, "period", groups)
+
+
+def _of_survivors(ds: xr.Dataset) -> xr.Dataset:
+    """The survivors' variables, under the usual names."""
+    need(ds, "survivors_regime", "survivors_lyapunov", "richness")
+    regime = ds["survivors_regime"]
+    return ds.assign(regime=regime, lyapunov=ds["survivors_lyapunov"], extinction_kind=0 * regime)
+
+
+_COMMUNITIES = [colour for colour in SERIES if colour != "#999999"]
 LAYERS: dict[str, Callable[[xr.Dataset], Layer]] = {
     "regime": _regime,
     "lyapunov": _lyapunov,
+    "period": _period,
     "peaks": _peaks,
     "survivors": _survivors,
     "minimum": _minimum,
 }
+SURVIVORS_LAYERS: dict[str, Callable[[xr.Dataset], Layer]] = {
+    "survivors_regime": lambda ds: _regime(_of_survivors(ds)),
+    "survivors_lyapunov": lambda ds: _lyapunov(_of_survivors(ds)),
+    "richness": lambda ds: _shaded(
+        _of_survivors(ds), 1.0 * ds["richness"].values, "species left", []
+    ),
+}
 
 
-def paint(ds: xr.Dataset, layer: str) -> Layer:
-    index_of("layer", layer, list(LAYERS))
-    return LAYERS[layer](ds)
+def paint(ds: xr.Dataset, layer: str, species: str | None = None, cmap: Any = None) -> Layer:
+    layers = LAYERS | SURVIVORS_LAYERS
+    index_of("layer", layer, list(layers))
+    if species is not None:
+        if layer not in ("minimum", "survivors"):
+            raise ValueError("species= goes with layer='minimum' or layer='survivors'.")
+        need(ds, "species")
+        ds = ds.isel(species=[index_of("species", species, ds["species"].values.tolist())])
+    painted = layers[layer](ds)
+    if cmap is not None and painted.scale is not None:
+        painted.scale.set_cmap(cmap)
+        painted.colours[painted.shaded] = painted.scale.to_rgba(
+            np.asarray(painted.scale.get_array())
+        )
+        painted.key.update({"chaos": painted.scale.cmap(0.5)} if "chaos" in painted.key else {})
+    return painted

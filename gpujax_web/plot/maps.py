@@ -4,19 +4,27 @@ from __future__ import annotations
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gpujax_web.model.checks import index_of
-from gpujax_web.plot import stability
-from gpujax_web.plot.canvas import axes_for, edges, label_axis, legend_beside, plain, squeezed
+from gpujax_web.plot import keys, stability
+from gpujax_web.plot.canvas import (
+    MOST_FACETS,
+    axes_for,
+    edges,
+    facet_axes,
+    label_axis,
+    plain,
+    setting,
+    squeezed,
+    title_of,
+)
 from gpujax_web.plot.layers import Layer, paint
+from gpujax_web.results.selection import is_numeric, need
 from gpujax_web.results.summary import sampled
-
-_MOST_FACETS = 24
 
 
 def _ordered(names: list[str], x: str | None, y: str | None) -> list[str]:
@@ -28,23 +36,37 @@ def _ordered(names: list[str], x: str | None, y: str | None) -> list[str]:
     return first + ([y] if y and y != x else []) + rest
 
 
-def _explain(ax: Any, layer: Layer, extra: list[Any]) -> None:
-    """The legend beside the top of ``ax``, and the colour bar under it."""
+def _arranged(
+    ds: xr.Dataset, dims: list[str], x: str | None, y: str | None
+) -> tuple[list[str], str | None]:
+    """The axes of a panel, and the one along the facets: names, or else the last that has few values."""
+    dims = _ordered(dims, x, y)
+    named = [dim for dim in dims if not is_numeric(ds, dim)]
+    if len(named) > 1 or {x, y} & {*named}:
+        raise ValueError(
+            f"Only facets can show {named[-1]!r}, which has no numbers. Select one value of it."
+        )
+    free = [dim for dim in dims if dim not in (x, y)]
+    if not named and len(dims) == 3:
+        named = [
+            free[-1] if ds.sizes[free[-1]] <= MOST_FACETS else min(free, key=ds.sizes.__getitem__)
+        ]
+    return [dim for dim in dims if dim not in named], (named[0] if named else None)
+
+
+def _explain(ax: Any, layer: Layer, extra: list[Any], legend: Any, beside: bool = False) -> None:
     key = [
         Patch(fc=colour, ec="#777777", lw=0.5, label=plain(k)) for k, colour in layer.key.items()
     ]
-    if key or extra:
-        legend_beside(ax, key + extra)
-    if layer.scale is not None:
-        height = 0.3 if len(key + extra) > 6 else 0.42
-        bar = ax.figure.colorbar(layer.scale, cax=ax.inset_axes([1.05, 0.0, 0.04, height]))
-        bar.set_label(
-            layer.scale_label.replace(" exponent", "\nexponent").replace(" lowest", "\nlowest")
-        )
+    crowded = keys.legend(ax, key + extra, legend, beside)
+    if legend and layer.scale is not None:
+        height = 1 if not crowded else 0.3 if len(key + extra) > 6 else 0.42
+        keys.colour_bar(ax, layer.scale, layer.scale_label, height)
 
 
 def _strip(ax: Any, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> None:
     """One axis: a band of colour, under the exponent."""
+    need(ds, "lyapunov")
     x = ds[dims[0]].values if dims else np.zeros(1)
     borders, exponent = edges(x), ds["lyapunov"].values.ravel()
     band = {"transform": ax.get_xaxis_transform(), "rasterized": True}
@@ -75,21 +97,6 @@ def _mesh(ax: Any, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> list
     return [Line2D([], [], ms=4, label="depends on the start", **style)]
 
 
-def _facet_axes(ax: Any, count: int) -> np.ndarray:
-    if ax is not None:
-        if np.size(ax) != count:
-            raise ValueError(f"Three axes give {count} facets. Pass that many Axes as ax, or none.")
-        return np.ravel(ax)
-    if count > _MOST_FACETS:
-        raise ValueError(
-            f"That would be {count} facets. Select some values of the third axis first."
-        )
-    columns = count if count <= 3 else int(np.ceil(np.sqrt(count)))
-    rows = -(-count // columns)
-    figure = plt.figure(figsize=(3.1 * columns + 2.4, 3.1 * rows + 0.4), layout="constrained")
-    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
-
-
 def lattice(
     ds: xr.Dataset,
     ax: Any = None,
@@ -98,31 +105,39 @@ def lattice(
     x: str | None = None,
     y: str | None = None,
     boundaries: xr.Dataset | None = None,
-    legend: bool = True,
+    legend: bool | str = True,
+    species: str | None = None,
+    cmap: Any = None,
 ) -> Any:
     ds, dims = squeezed(ds, ds["regime"].dims, 3)
-    dims = _ordered(dims, x, y)
-    ds = ds.transpose(*dims, ...)
-    painted = paint(ds, layer)
-    extra: list[Any] = []
-    if boundaries is not None and len(dims) != 2:
+    dims, facets = _arranged(ds, dims, x, y)
+    ds = ds.transpose(*dims, *filter(None, [facets]), ...)
+    painted, own = paint(ds, layer, species, cmap), ax is None
+    if layer.startswith("survivors_"):
+        ds = ds.assign(lyapunov=ds["survivors_lyapunov"])
+    if boundaries is not None and (len(dims) != 2 or facets):
         raise ValueError("boundaries= needs a map of two axes. Select along the others first.")
-    if len(dims) == 3:
-        ax = _facet_axes(ax, ds.sizes[dims[2]])
+
+    def draw(panel: Any, part: xr.Dataset, colours: np.ndarray) -> list[Any]:
+        if len(dims) == 2:
+            return _mesh(panel, part, dims, colours)
+        _strip(panel, part, dims, colours)
+        return []
+
+    if facets:
+        ax, extra = facet_axes(ax, ds.sizes[facets]), list[Any]()
         for k, panel in enumerate(ax):
-            extra = _mesh(panel, ds.isel({dims[2]: k}), dims[:2], painted.colours[:, :, k]) or extra
-            panel.set_title(f"{plain(dims[2])} = {ds[dims[2]].values[k]:.4g}")
+            extra = draw(panel, ds.isel({facets: k}), painted.colours[..., k, :]) or extra
+            panel.set_title(setting(ds[facets][k]))
+        if own and any(not coord.ndim for coord in ds.coords.values()):
+            ax[0].figure.suptitle(title_of(ds))
         beside = max(ax, key=lambda panel: panel.get_position().x1)
     else:
         beside = ax = axes_for(ax, (7.6, 4.6) if len(dims) == 2 else (7.6, 3.6))
-        ax.set_title(plain(ds.attrs.get("model", "")))
-        if len(dims) == 2:
-            extra = _mesh(ax, ds, dims, painted.colours)
-            extra += [] if boundaries is None else stability.draw_boundaries(ax, boundaries, dims)
-        else:
-            _strip(ax, ds, dims, painted.colours)
-    if legend:
-        _explain(beside, painted, extra)
+        ax.set_title(title_of(ds) + (f", {plain(species)}" if species else ""))
+        extra = draw(ax, ds, painted.colours)
+        extra += [] if boundaries is None else stability.draw_boundaries(ax, boundaries, dims)
+    _explain(beside, painted, extra, legend, own and bool(facets))
     return ax
 
 
@@ -133,19 +148,26 @@ def scatter(
     layer: str = "regime",
     x: str | None = None,
     y: str | None = None,
-    legend: bool = True,
+    legend: bool | str = True,
+    species: str | None = None,
+    cmap: Any = None,
 ) -> Any:
+    if ds["regime"].dims != ("sample",):
+        raise ValueError(
+            "A sample's plot needs the one dimension 'sample'. Select several along it, and one of any other."
+        )
     across, up, *_ = (ds[name] for name in [*_ordered(sampled(ds), x, y), "sample", "sample"])
-    ax, painted, extra = axes_for(ax, (7.6, 4.6)), paint(ds, layer), []
+    ax, painted, extra = axes_for(ax, (7.6, 4.6)), paint(ds, layer, species, cmap), []
     size = np.clip(12000 / ds.sizes["sample"], 3, 30)
     ax.scatter(across, up, size, painted.colours, edgecolors="#777777", linewidths=0.2)
-    title = plain(ds.attrs.get("model", ""))
+    title = title_of(ds)
     if "changed" in ds:
-        changed = ds["changed"].values
+        changed = ds["changed"].values == 1
         ring = {"fc": "none", "ec": "#D55E00", "lw": 1.5, "label": "label changed"}
         extra = [ax.scatter(across[changed], up[changed], 130, **ring)]
         title += f": {changed.sum()} of {len(changed)} labels changed"
-    ax.set(xlabel=plain(across.name), ylabel=plain(up.name), title=title)
-    if legend:
-        _explain(ax, painted, extra)
+    ax.set_title(title)
+    label_axis(ax, "x", across[:1])
+    label_axis(ax, "y", up[:1])
+    _explain(ax, painted, extra, legend)
     return ax

@@ -12,16 +12,22 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from gpujax_web.plot import keys
 from gpujax_web.plot.canvas import (
     SERIES,
     axes_for,
     edges,
     label_axis,
-    legend_beside,
     plain,
     squeezed,
 )
 from gpujax_web.plot.curves import one_species
+
+_BIFURCATIONS = {
+    "hopf": ("Hopf point", "o"),
+    "flip": ("flip", "s"),
+    "neimark_sacker": ("Neimark-Sacker point", "o"),
+}
 
 
 def _feasible_branches(ds: xr.Dataset) -> list[tuple[xr.Dataset, str, str]]:
@@ -40,7 +46,10 @@ def draw_boundaries(ax: Any, ds: xr.Dataset, dims: list[str]) -> list[Any]:
     ds, limits, entries = ds.sortby(dims), (ax.get_xlim(), ax.get_ylim()), {}
     halo = [patheffects.withStroke(linewidth=3, foreground="white")]
     for branch, _, _ in _feasible_branches(ds):
-        leading = branch["eigenvalues"].real.max("mode").where(branch["feasible"]).transpose(*dims)
+        growth = (
+            abs(branch["multipliers"]) - 1 if "multipliers" in ds else branch["eigenvalues"].real
+        )
+        leading = growth.max("mode").where(branch["feasible"]).transpose(*dims)
         if (leading < 0).any() and (leading > 0).any():
             kind, dash = ("interior", "-") if branch["interior"] else ("boundary", "--")
             x, y = (ds[dim].values for dim in dims)
@@ -77,18 +86,26 @@ def _branches(ax: Any, ds: xr.Dataset, dim: str, species: str | None) -> list[An
         ax.plot(ds[dim], state, ":", color=colour, lw=1.2)
         entries += ax.plot(ds[dim], state.where(branch["stable"]), color=colour, lw=2, label=label)
     entries.append(Line2D([], [], color="#555555", ls=":", label="unstable"))
-    marks = []
-    for at, label in (
-        zip(ds["hopf"].values, ds["hopf_equilibrium"].values, strict=True) if "hopf" in ds else ()
-    ):
-        if label in ds["equilibrium"]:
-            height = np.interp(at, ds[dim], ds["state"].sel(equilibrium=label))
-            marks = ax.plot(at, height, "o", mfc="white", mec="black", label="Hopf point")
-    return entries + marks
+    for kind, (name, marker) in _BIFURCATIONS.items():
+        marks = []
+        for at, label in (
+            zip(ds[kind].values, ds[f"{kind}_equilibrium"].values, strict=True)
+            if kind in ds
+            else ()
+        ):
+            if label in ds["equilibrium"]:
+                height = np.interp(at, ds[dim], ds["state"].sel(equilibrium=label))
+                marks = ax.plot(at, height, marker, mfc="white", mec="black", label=name)
+        entries += marks
+    return entries
 
 
 def _eigenvalues(ax: Any, ds: xr.Dataset) -> list[Any]:
-    ax.axvline(0, color="#777777", lw=0.6)
+    if "multipliers" in ds:
+        circle = np.exp(1j * np.linspace(0, 2 * np.pi))
+        ax.plot(circle.real, circle.imag, color="#777777", lw=0.6)
+    else:
+        ax.axvline(0, color="#777777", lw=0.6)
     ax.set(xlabel="real part of eigenvalue", ylabel="imaginary part")
     entries = []
     for (branch, label, colour), marker in zip(_feasible_branches(ds), itertools.cycle("osD^v")):
@@ -111,5 +128,5 @@ def plot(ds: xr.Dataset, ax: Any, *, species: str | None = None) -> Any:
         entries = _plane(ax, ds, dims)
     else:
         entries = _branches(ax, ds, dims[0], species) if dims else _eigenvalues(ax, ds)
-    legend_beside(ax, entries)
+    keys.legend(ax, entries)
     return ax

@@ -17,18 +17,15 @@ def _wilson(share: np.ndarray, n: float) -> tuple[np.ndarray, np.ndarray]:
     return np.clip((centre - half) / scale, 0, 1), np.clip((centre + half) / scale, 0, 1)
 
 
-def need(ds: xr.Dataset, *names: str) -> None:
-    for name in names:
-        if name not in ds:
-            survivors = name.startswith("survivors") or name == "richness"
-            remedy = "Sweep with survivors=True" if survivors else "Keep it, under that name"
-            raise ValueError(
-                f"This needs the variable {name!r}, which the dataset lacks. {remedy}."
-            )
-
-
 def shares(ds: xr.Dataset) -> pd.DataFrame:
-    codes = ds["regime"].values
+    table = _shares(ds, "regime")
+    if "survivors_regime" in ds:
+        table = table.join(_shares(ds, "survivors_regime").add_prefix("survivors_"))
+    return table
+
+
+def _shares(ds: xr.Dataset, name: str) -> pd.DataFrame:
+    codes = ds[name].values
     counts = {regime.name.lower(): np.count_nonzero(codes == regime) for regime in Regime}
     if missing := np.count_nonzero(codes == MISSING):
         counts["not computed"] = missing
@@ -46,11 +43,13 @@ def shares(ds: xr.Dataset) -> pd.DataFrame:
 
 def meanings(variable: xr.DataArray) -> np.ndarray:
     """A flag variable's values as words."""
-    return np.array([*variable.attrs["flag_meanings"].split(), "not computed"])[variable.values]
+    codes = np.nan_to_num(variable.values, nan=-2).astype(int)
+    return np.array([*variable.attrs["flag_meanings"].split(), "masked", "not computed"])[codes]
 
 
 def changes(ds: xr.Dataset) -> pd.DataFrame:
-    ds = ds.isel(sample=ds["changed"].values)
+    ds = ds if "sample" in ds.dims else ds.expand_dims("sample")
+    ds = ds.isel(sample=ds["changed"].values == 1)
     where = {name: ds[name].values for name in sampled(ds)}
     names = ("regime_before", "regime", "extinction_kind_before", "extinction_kind")
     numbers = ("period_before", "period", "lyapunov_before", "lyapunov")

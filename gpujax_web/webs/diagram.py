@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.patches import FancyArrowPatch
 
 from gpujax_web.plot.canvas import axes_for, plain
 
+_FEW = 12  # species, up to which each has a box, and arrows bend around others
 Pairs = Sequence[tuple[str, str]]
 
 
@@ -27,10 +30,48 @@ def _positions(levels: Mapping[str, float], links: Pairs) -> dict[str, tuple[flo
     return places
 
 
+def _crowded(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Any) -> Any:
+    """A large web: dots with their names beside them, and straight arrows."""
+    places = _positions(levels, links)
+    for pairs, dash in (links, "-"), (rivals, "--"):
+        for consumer, resource in (pair for pair in pairs if pair[0] != pair[1]):
+            style: Any = {
+                "arrowstyle": "-|>",
+                "mutation_scale": 7,
+                "lw": 0.5,
+                "ls": dash,
+                "color": "#888888",
+            }
+            arrow = FancyArrowPatch(
+                places[resource], places[consumer], shrinkA=4, shrinkB=4, **style
+            )
+            arrow.set_in_layout(False)
+            ax.add_artist(arrow)
+    for name, (x, y) in places.items():
+        rim = "black" if (name, name) in links else "none"  # a cannibal
+        ax.plot(x, y, "o", ms=8, color="#009E73" if y == 1 else "#0072B2", mec=rim, mew=1.5)
+        box = {"fc": "white", "ec": "none", "alpha": 0.7, "pad": 0.5}
+        text = plain(textwrap.fill(name, 14, break_long_words=False))
+        ax.annotate(
+            text,
+            (x, y),
+            (0, -7),
+            textcoords="offset points",
+            ha="center",
+            va="top",
+            size=8,
+            bbox=box,
+        )
+    return _framed(ax, max(levels.values()))
+
+
 def draw(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Any) -> Any:
     top, places = max(levels.values()), _positions(levels, links)
     widest = np.bincount([round(level) for level in levels.values()]).max()
     letters = max(map(len, levels))
+    if len(levels) > _FEW:
+        size = np.clip(1.1 * widest + 1, 6, 18), 1.5 + 1.5 * top
+        return _crowded(levels, links, rivals, axes_for(ax, size))
     ax = axes_for(ax, (np.clip(widest * (0.4 + 0.09 * letters) + 1, 3.6, 16), 1.4 + 0.9 * top))
     boxes = {}
     for name, (x, y) in places.items():
@@ -81,6 +122,10 @@ def draw(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Any) -> A
             )
     for producer, rival in rivals:
         arrow(rival, producer, 0.2, arrowstyle="-[, widthB=0.3, lengthB=0", linestyle="--")
+    return _framed(ax, top)
+
+
+def _framed(ax: Any, top: float) -> Any:
     ax.set(
         xlim=(0, 1),
         ylim=(0.6, top + 0.4),

@@ -35,6 +35,12 @@ function scale(low, high, from, to, log = false) {
   for (let k = Math.ceil(first / step); k * step <= last && ticks.length < 12; k++) {
     ticks.push(decades ? 10 ** (k * step) : k * step);
   }
+  if (log && !decades) {
+    // Within two decades: 1, 2 and 5 of each, unless the range is too narrow to hold two of them.
+    const round = [0, 1, 2].flatMap((k) => [1, 2, 5].map((m) => m * 10 ** (Math.floor(a) + k)));
+    const within = round.filter((tick) => tick >= low && tick <= high);
+    if (within.length > 1) return { pixel, value, ticks: within };
+  }
   return { pixel, value, ticks };
 }
 

@@ -18,6 +18,11 @@ function describe(cells, index) {
   const lines = cells.axes.map(({ name, values }, axis) => `${name} = ${short(values[index[axis]], 6)}`);
   const reason = [word("extinction_kind"), word("status")].find((w) => !["none", "ok", "not computed"].includes(w));
   lines.push(word("regime") + (reason ? ` (${reason.replaceAll("_", " ")})` : ""));
+  if (word("regime") === "extinction") {
+    const { names, flags } = cells.alive;
+    const lost = names.filter((_, species) => !flags[k * names.length + species]);
+    if (lost.length) lines.push(`lost: ${lost.slice(0, 6).join(", ")}${lost.length > 6 ? ` and ${lost.length - 6} more` : ""}`);
+  }
   if (Number.isFinite(number("lyapunov"))) {
     const error = number("lyapunov_error") > 0 ? ` ± ${short(number("lyapunov_error"), 2)}` : "";
     lines.push(`exponent ${short(number("lyapunov"), 3)}${error}`);
@@ -35,6 +40,8 @@ function orbitPanel(parent) {
   const phase = new Chart(body, "gw-attractor", 420, 210);
   const choices = element("div", body, "gw-bar");
   const [across, up] = ["across", "up"].map((text) => labelled(choices, text, "select", ""));
+  const log = labelled(choices, "log scale", "input", "gw-log");
+  log.type = "checkbox";
   let shown;
 
   function draw(orbit = shown) {
@@ -43,21 +50,25 @@ function orbitPanel(parent) {
     title.textContent = "Click a cell for its time series. Drag a box to zoom in.";
     if (!orbit.values) return;
     title.textContent = `${orbit.where.map(([name, v]) => `${name} = ${short(v, 6)}`).join(", ")}, ${orbit.note}`;
-    const values = orbit.values.map((text) => unpack(text, Float64Array));
+    const values = orbit.values.map((text) => unpack(text, Float64Array).map((v) => (log.checked && v <= 0 ? NaN : v)));
+    const axis = (name, arrays) => {
+      if (!log.checked) return { name, range: extent(arrays) };
+      return { name, log: true, range: extent(arrays.map((ys) => ys.map(Math.log10))).map((v) => 10 ** Math.max(v, -307)) };
+    };
     const [t0, t1] = orbit.time;
     const times = values[0].map((_, k) => t0 + ((t1 - t0) * k) / (values[0].length - 1));
     const colour = (k) => orbit.colours[k % orbit.colours.length];
-    series.frame({ name: "time", range: orbit.time }, { name: "state", range: extent(values) });
+    series.frame({ name: "time", range: orbit.time }, axis("state", values));
     values.forEach((ys, k) => series.line(times, ys, colour(k)));
     drawKey(key, orbit.species.map((name, k) => [name, colour(k)]));
     fillSelect(across, orbit.species);
     fillSelect(up, orbit.species, orbit.species.length - 1);
     const picked = [across.selectedIndex, up.selectedIndex];
-    phase.frame(...picked.map((k) => ({ name: orbit.species[k], range: extent([values[k]]) })));
+    phase.frame(...picked.map((k) => axis(orbit.species[k], [values[k]])));
     phase.line(...picked.map((k) => values[k]), "#2a8fd0");
   }
 
-  across.onchange = up.onchange = () => draw();
+  across.onchange = up.onchange = log.onchange = () => draw();
   return draw;
 }
 
@@ -125,6 +136,7 @@ function render({ model, el }) {
     const each = (object, change) => Object.fromEntries(Object.entries(object).map(([k, v]) => [k, change(v)]));
     cells = {
       ...sent,
+      alive: { ...sent.alive, flags: unpack(sent.alive.flags, Uint8Array) },
       flags: each(sent.flags, ({ codes, words }) => ({ words, codes: unpack(codes, Int8Array) })),
       numbers: each(sent.numbers, (text) => unpack(text, Float32Array)),
     };

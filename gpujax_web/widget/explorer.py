@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import time
 import warnings
 from pathlib import Path
@@ -12,16 +13,18 @@ import numpy as np
 import traitlets
 import xarray as xr
 
+from gpujax_web.analysis.cells import start_axes
 from gpujax_web.analysis.simulate import simulate
 from gpujax_web.analysis.sweep import sweep
 from gpujax_web.analysis.verify import restore
 from gpujax_web.model.model import Model
 from gpujax_web.plot.canvas import is_logarithmic, squeezed
-from gpujax_web.plot.layers import LAYERS
+from gpujax_web.plot.layers import LAYERS, SURVIVORS_LAYERS
 from gpujax_web.results.layout import Regime
+from gpujax_web.results.selection import need, tidy
 from gpujax_web.widget import payload
 
-_POINTS = 4000  # in a time series
+_POINTS, _GENERATIONS = 4000, 200  # in a time series
 _HERE = Path(__file__).parent
 
 
@@ -29,7 +32,7 @@ class Explorer(anywidget.AnyWidget):
     _esm = "\n".join((_HERE / name).read_text("utf-8") for name in ("charts.js", "explorer.js"))
     _css = (_HERE / "explorer.css").read_text("utf-8")
 
-    layer = traitlets.Enum(list(LAYERS), "regime").tag(sync=True)
+    layer = traitlets.Enum([*LAYERS, *SURVIVORS_LAYERS], "regime").tag(sync=True)
     _layers = traitlets.List(list(LAYERS)).tag(sync=True)
     _cells = traitlets.Dict().tag(sync=True)
     _picture = traitlets.Dict().tag(sync=True)
@@ -40,10 +43,26 @@ class Explorer(anywidget.AnyWidget):
 
     def __init__(self, model: Model, ds: xr.Dataset) -> None:
         restore(model, ds)
+        if ds.sizes.get("model", 1) > 1 and "models" in ds.attrs:
+            raise ValueError(
+                "gw.explore shows one model of an ensemble. Pass ds.sel(model=0), say."
+            )
+        need(
+            tidy(ds),
+            "extinction_kind",
+            "status",
+            "lyapunov",
+            "lyapunov_error",
+            "period",
+            "peaks",
+            "survives",
+            "species",
+        )
         if "sample" in ds.dims or not squeezed(ds, ds["regime"].dims, 2)[1]:
             raise ValueError("gw.explore needs a sweep with one or two axes of several values.")
         super().__init__()
         self._model, self._history = model, [ds]
+        self._layers = [*LAYERS, *(SURVIVORS_LAYERS if "richness" in ds else ())]
         self._show()
         self.on_msg(lambda _, request, __: self._answer(request))
         self.observe(lambda _: self._paint(), "layer")
@@ -54,8 +73,15 @@ class Explorer(anywidget.AnyWidget):
         return self._history[-1]
 
     def _show(self) -> None:
-        self._view, self._dims = squeezed(self.dataset, self.dataset["regime"].dims, 2)
-        self._setup, self._varied = restore(self._model, self._view)
+        self._view, self._dims = squeezed(tidy(self.dataset), self.dataset["regime"].dims, 2)
+        if "models" in self._view.attrs or len(self._history) == 1:
+            self._setup, self._varied = restore(self._model, self._view)
+        else:
+            self._setup, self._varied = restore(self._setup.model, self._view)
+        if self._setup.models:
+            one = self._setup.models[int(self._view["model"])]
+            self._setup = dataclasses.replace(self._setup, model=one, models=())
+            self._varied.remove("model")
         with self.hold_sync():
             self._cells = payload.cells(self._view, self._dims)
             self._depth, self._orbit = len(self._history) - 1, {}
@@ -80,16 +106,17 @@ class Explorer(anywidget.AnyWidget):
             if said := [str(w.message) for w in caught if w.category is UserWarning]:
                 self._notice = {"kind": "warning", "text": "\n".join(said)}
         except (Exception, KeyboardInterrupt) as error:
-            self._notice = {"kind": "error", "text": f"{type(error).__name__}: {error}"}
+            self._notice = {"kind": "error", "text": str(error) or "Interrupted."}
         finally:
             self._progress = -1
 
     def _model_at(self, values: dict[str, float]) -> Model:
         model, starts = self._setup.model, self._setup.starts
         model = model if starts is None else model.replace(x0=starts[0])
+        species = dict(zip(start_axes(model), model.species, strict=True))
         return model.replace(
-            params={name: value for name, value in values.items() if name in model.params},
-            x0={name[3:]: value for name, value in values.items() if name not in model.params},
+            params={name: value for name, value in values.items() if name not in species},
+            x0={species[name]: value for name, value in values.items() if name in species},
         )
 
     def _cell(self, *index: int) -> None:
@@ -100,9 +127,10 @@ class Explorer(anywidget.AnyWidget):
             span = 4 * float(cell["period"]) if cell["period"] > 0 else model.window / 5
         else:  # how it got there is all that there is to see
             start, span, note = 0.0, model.transient / 2 or model.window / 5, "from the start"
-        series = simulate(
-            model, np.linspace(start, start + span, _POINTS), rtol=1e-7, solver=self._setup.solver
-        )
+        times = np.linspace(start, start + span, _POINTS)
+        if model.discrete:
+            times = np.floor(start) + np.arange(np.clip(span, 20, _GENERATIONS))
+        series = simulate(model, times, rtol=1e-7, solver=self._setup.solver)
         self._orbit = payload.orbit(series, {dim: float(cell[dim]) for dim in self._dims}, note)
 
     def _zoom(self, *ranges: list[float]) -> None:

@@ -31,11 +31,15 @@ def cells(ds: xr.Dataset, dims: list[str]) -> dict[str, Any]:
     numbers = {
         name: _packed(ds[name], "<f4") for name in ("lyapunov", "lyapunov_error", "period", "peaks")
     }
-    fixed = list(json.loads(ds.attrs["params"]).items())
+    fixed = [(k, v) for k, v in json.loads(ds.attrs["params"]).items() if not isinstance(v, list)]
     fixed += [
-        (str(k), float(c)) for k, c in ds.coords.items() if not c.dims and c.dtype.kind in "if"
+        (str(k), float(c))
+        for k, c in ds.coords.items()
+        if not c.dims and c.dtype.kind in "if" and k != "model"
     ]
-    return {"axes": axes, "flags": flags, "numbers": numbers, "fixed": fixed}
+    names = ds.get("species_name", ds["species"]).values.tolist()
+    alive = {"names": names, "flags": _packed(ds["survives"].transpose(..., "species"), "u1")}
+    return {"alive": alive, "axes": axes, "flags": flags, "numbers": numbers, "fixed": fixed}
 
 
 def picture(ds: xr.Dataset, layer: str) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpujax_web as gw
+from benchmarks import kinds
 from benchmarks.accuracy import reference, sweep_rows
 from benchmarks.outside import CASES
 from gpujax_web.check.accuracy import score
@@ -27,6 +28,15 @@ def test_the_bar(name, dtype):
     rows = reference(name)
     result = score(rows, sweep_rows(MODELS[name](), rows, dtype=dtype))
     assert result.passes, str(result)
+
+
+@pytest.mark.parametrize(
+    "name", ["beetles", pytest.param("blood", marks=pytest.mark.slow), "pests"]
+)
+def test_the_bar_for_maps_delays_and_pulses(name):
+    rows = reference(name)
+    result = score(rows, sweep_rows(kinds.MODELS[name](), rows))
+    assert result.passes and {"cycle", "chaos"} <= set(rows.regime), str(result)
 
 
 def test_the_bar_rejects_wrong_labels_and_wrong_exponents():

@@ -1,0 +1,93 @@
+"""An ensemble of random webs, beside the same study done with lyapax."""
+
+from __future__ import annotations
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gpujax_web as gw
+from benchmarks.jobs import TRANSIENT, WINDOW
+from benchmarks.timing import sweep, timed
+from gpujax_web.kernels.backends import cores
+from gpujax_web.model.parameters import flat, shaped
+
+AXES, THRESHOLD = {"Z": [1.0, 10.0, 100.0], "hill": [1.0, 1.2, 2.0]}, 1e-6
+_LANES, _SAMPLING = 32, 10
+_STEPS = (2.0, 1.0, 0.5, 0.25, 0.125)  # of RK4. The last is the reference
+_RIGHT = 0.95  # of cells must have the reference's richness
+
+
+def ensemble(count: int, species: int = 20) -> list[gw.Model]:
+    settings = {"extinction_threshold": THRESHOLD, "remove_extinct": True}
+    return [gw.FoodWeb.niche(species, 0.15, seed).bioenergetic(**settings) for seed in range(count)]
+
+
+def _peer(model: gw.Model, dt: float) -> Any:
+    """The richness left in each of a block of cells, which also gives its exponent."""
+    from lyapax.integrators import rk4_step
+    from lyapax.sweep import sweep_lyapunov_spectrum
+
+    def step(y: Any, cell: Any) -> Any:
+        def growth(y: Any) -> Any:
+            x = jnp.exp(jnp.maximum(y, -230))
+            return model.field(0, x, shaped(model.params, cell)) / x
+
+        y = rk4_step(growth, dt)(y)
+        return jnp.where(y < np.log(THRESHOLD), -1e9, y)
+
+    def block(cells: Any) -> Any:
+        every = round(_SAMPLING / dt)
+        result = sweep_lyapunov_spectrum(
+            step, jnp.log(jnp.array(model.x0)), cells, dt, round(WINDOW / dt), k=1, renorm_every=every,
+            t_transient=TRANSIENT, save_states=True, decimate=every,
+        )  # fmt: skip
+        return (result.trajectory[:, -1] > np.log(THRESHOLD)).sum(axis=1), result.exponents
+
+    return jax.jit(block).lower(np.zeros((_LANES, len(flat(model.params))))).compile()
+
+
+def study() -> dict[str, Any]:
+    models = ensemble(100)
+    sweep(models[:1], {"Z": [10]}, survivors=True)
+    seconds, ds = timed(lambda: sweep(models, AXES, survivors=True))
+    jax.config.update("jax_enable_x64", True)
+    every = list(itertools.product(models, *AXES.values()))
+    picked = np.random.default_rng(0).permutation(len(every))[: _LANES * cores()]
+    cells = np.array(
+        [
+            [*(flat(every[k][0].params) | {"Z": every[k][1], "hill": every[k][2]}).values()]
+            for k in picked
+        ]
+    )
+
+    def richness(dt: float) -> tuple[float, np.ndarray]:
+        run = _peer(models[0], dt)
+        with ThreadPoolExecutor(cores()) as pool:
+            blocks = cells.reshape(cores(), _LANES, -1)
+            return timed(
+                lambda: np.concatenate([*pool.map(lambda b: np.asarray(run(b)[0]), blocks)])
+            )
+
+    truth = richness(_STEPS[-1])[1]
+    for dt in _STEPS:
+        taken, found = richness(dt)
+        if (found == truth).mean() >= _RIGHT:
+            break
+    return {
+        "ours": seconds,
+        "right": float((ds.richness.values.ravel()[picked] == truth).mean()),
+        "undecided": float((ds.survivors_regime >= gw.Regime.UNDECIDED).mean()),
+        "peer": taken * len(every) / len(picked),
+        "peer right": float((found == truth).mean()),
+        "dt": dt,
+        "cells": len(picked),
+    }
+
+
+def first_call(count: int) -> dict[str, float]:
+    return {"seconds": timed(lambda: sweep(ensemble(count, 12), {"Z": [1, 10, 100]}))[0]}

@@ -1,0 +1,99 @@
+"""An ensemble's results, as shares of its models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from gpujax_web.model.checks import index_of
+from gpujax_web.plot import keys
+from gpujax_web.plot.canvas import axes_for, edges, facet_axes, label_axis, squeezed, title_of
+from gpujax_web.plot.layers import COLOURS
+from gpujax_web.results.layout import MISSING, Regime
+from gpujax_web.results.selection import need
+
+_USUAL = ("extinction", "equilibrium", "cycle", "chaos")
+_LAYERS = [
+    "regime",
+    "survivors_regime",
+    "persistence",
+    "richness",
+    *(r.name.lower() for r in Regime),
+]
+
+
+def _values(ds: xr.Dataset, layer: str) -> dict[str, xr.DataArray]:
+    """One regime's share is the survivors', where the result has them."""
+    known, shown = ds["regime"] > MISSING, "survivors_regime" if layer != "regime" else "regime"
+    if layer in ("persistence", "richness"):
+        need(ds, "survives" if layer == "persistence" else "richness")
+        left = ds["richness"] if "richness" in ds else ds["survives"].sum("species")
+        left = left.where(known & (ds["regime"] != Regime.FAILED)).mean("model")
+        return {layer: left / ds.sizes["species"] if layer == "persistence" else left}
+    if layer == "survivors_regime":
+        need(ds, layer)
+    codes, names = ds.get(shown, ds["regime"]), [layer]
+    if layer.endswith("regime"):
+        names = [r.name.lower() for r in Regime if r.name.lower() in _USUAL or (codes == r).any()]
+    return {name: (codes == Regime[name]).where(known).mean("model") for name in names}
+
+
+def plot(
+    ds: xr.Dataset,
+    ax: Any,
+    *,
+    layer: str = "regime",
+    x: str | None = None,
+    y: str | None = None,
+    cmap: Any = None,
+    legend: bool | str = True,
+) -> Any:
+    index_of("layer of an ensemble", layer, _LAYERS)
+    ds, dims = squeezed(ds, [dim for dim in ds["regime"].dims if dim != "model"], 2)
+    for name in filter(None, (x, y)):
+        index_of("axis", name, dims)
+    dims.sort(key=lambda dim: (dim != x) + (dim == y))
+    values = _values(ds, layer)
+    unit = {"persistence": "share of species left", "richness": "species left"}.get(
+        layer, "share of models"
+    )
+    top = ds.sizes["species"] if layer == "richness" else 1
+    if len(dims) < 2 or "sample" in dims:
+        ax = _lines(axes_for(ax), ds, dims, values, legend)
+        ax.set(ylabel=unit, ylim=(-0.03 * top, 1.03 * top))
+        return ax
+    panels = facet_axes(ax, len(values)) if len(values) > 1 else [axes_for(ax, (5.4, 4.2))]
+    most = (
+        max(float(array.max()) for array in values.values()) if layer in Regime.__members__ else top
+    )
+    scale = ScalarMappable(Normalize(0, most or 1), cmap or "cividis")
+    for panel, (name, array) in zip(panels, values.items(), strict=True):
+        colours = scale.to_rgba(array.transpose(*dims[::-1]).values)
+        panel.pcolormesh(*(edges(ds[dim].values) for dim in dims), colours, rasterized=True)
+        panel.set_title(name)
+        for which, dim in zip("xy", dims, strict=True):
+            label_axis(panel, which, ds[dim])
+    if legend:
+        keys.colour_bar(panels[-1], scale, unit)
+    return panels if len(values) > 1 else panels[0]
+
+
+def _lines(ax: Any, ds: xr.Dataset, dims: list[str], values: dict[str, Any], legend: Any) -> Any:
+    along = ds[dims[0]] if dims else xr.DataArray(np.zeros(1), name="")
+    if dims == ["sample"]:
+        along = next(
+            c for name, c in ds.coords.items() if c.dims == ("sample",) and name != "sample"
+        )
+    style = {"ls": "" if dims == ["sample"] else "-", "marker": "o", "ms": 4}
+    lines = [
+        ax.plot(along, np.ravel(array), color=COLOURS.get(name, "#0072B2"), label=name, **style)[0]
+        for name, array in values.items()
+    ]
+    label_axis(ax, "x", along)
+    ax.set_title(title_of(ds))
+    keys.legend(ax, lines * (len(lines) > 1), legend)
+    return ax

@@ -1,0 +1,45 @@
+"""A result as a table with a row for each cell, for R and spreadsheets."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpujax_web.results.selection import MASKED
+from gpujax_web.results.summary import meanings
+
+
+def of(ds: xr.Dataset) -> pd.DataFrame:
+    cell = next((ds[name] for name in ("regime", "status", "stable") if name in ds), None)
+    if cell is None:
+        raise ValueError("This has no cells to make rows of. For a time series, use .to_pandas().")
+    columns: dict[str, Any] = {}
+    lattice = [name for name, coord in ds.coords.items() if {*coord.dims} <= {*cell.dims}]
+    for name in [*(dim for dim in cell.dims), *lattice, *ds.data_vars]:
+        array = ds[name]
+        if name in ds.data_vars and not {*cell.dims} <= {*array.dims}:
+            continue
+        further = [dim for dim in array.dims if dim not in cell.dims]
+        array = array.broadcast_like(cell).transpose(*cell.dims, *further)
+        values = meanings(array) if "flag_meanings" in array.attrs else array.values
+        for index in np.ndindex(values.shape[cell.ndim :]):
+            suffixes = (ds[dim].values[k] for dim, k in zip(further, index, strict=True))
+            columns["_".join(map(str, [name, *suffixes]))] = values[(..., *index)].ravel()
+    return pd.DataFrame(columns)[cell.values.ravel() != MASKED].reset_index(drop=True)
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    return (
+        f"'{value}" if isinstance(value, str) and value.lstrip(" ")[:1] in (*"=+-@\t\r",) else value
+    )
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    texts = table.select_dtypes(exclude=["number", "bool"]).columns
+    safe = table.assign(**{name: table[name].map(_as_text) for name in texts})
+    safe.rename(columns=_as_text).to_csv(path, index=False, encoding="utf-8-sig")

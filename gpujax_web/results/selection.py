@@ -1,0 +1,50 @@
+"""Makes sense of a sweep's result after xarray has selected from it, masked it or joined it."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from gpujax_web.results import layout
+
+MASKED = -2  # in a flag variable: a cell that ``where`` or a join left empty
+_VARIABLES = layout.variables(forced=True, starts=True, survivors=True)
+
+
+def need(ds: xr.Dataset, *names: str) -> None:
+    for name in names:
+        if name not in ds.variables:
+            survivors = name.startswith("survivors") or name == "richness"
+            remedy = "Sweep with survivors=True" if survivors else "Keep it, under that name"
+            raise ValueError(f"This needs {name!r}, which the dataset lacks. {remedy}.")
+
+
+def tidy(ds: xr.Dataset) -> xr.Dataset:
+    """With flags as codes again, and with the dimension ``species`` even if one was picked."""
+    need(ds, "regime")
+    if not ds["regime"].size:
+        raise ValueError("This selection has no cells. Widen it.")
+    if "species" in ds["regime"].dims:
+        raise ValueError("The mask differs among species. Pick one first, or use .all('species').")
+    restored = {}
+    for name, variable in _VARIABLES.items():
+        if name not in ds.data_vars:
+            continue
+        array = ds[name]
+        if variable.dtype != "float64" and array.dtype.kind in "fO":
+            array = array.astype(float).fillna(0 if variable.dtype == "bool" else MASKED)
+            if (array % 1).any():
+                raise ValueError(
+                    f"{name!r} holds codes, which were averaged. Use sel or isel instead."
+                )
+            array = array.astype(variable.dtype)
+        if "species" in variable.dims and "species" not in array.dims and "species" in ds.coords:
+            array = array.expand_dims("species")
+        restored[name] = array.assign_attrs(variable.attrs)
+    picked = "species" in ds.coords and "species" not in ds.dims
+    ds = ds.drop_vars([*restored, *["species"] * picked]).assign(restored)
+    return ds.transpose(*ds["regime"].dims, ...)
+
+
+def is_numeric(ds: xr.Dataset, dim: str) -> bool:
+    return dim in ds.coords and np.issubdtype(ds[dim].dtype, np.number)
