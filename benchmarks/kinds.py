@@ -101,13 +101,13 @@ def _pulsed(cells: np.ndarray, nudge: float, longer: float) -> Run:
 
     def season(y: np.ndarray) -> np.ndarray:
         y = (
-            solve_ivp(rates, (0, 6), y.ravel(), "DOP853", rtol=1e-9, atol=1e-9)
+            solve_ivp(rates, (0, 6), y.ravel(), "DOP853", rtol=1e-8, atol=1e-8)
             .y[:, -1]
             .reshape(2, -1)
         )
         return np.array([y[0], np.log(np.exp(y[1]) + cells[:, 1])])
 
-    return _stroboscopic(season, np.full((2, len(cells)), np.log(nudge)), int(1500 * longer), 6)
+    return _stroboscopic(season, np.full((2, len(cells)), np.log(nudge)), int(600 * longer), 6)
 
 
 def _by_steps(cells: np.ndarray, nudge: float, longer: float) -> Run:

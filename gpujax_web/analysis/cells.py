@@ -132,5 +132,4 @@ def lattice(
                 f"The axis {name!r} is the three values {values}. For a range, pass np.linspace{values}; "
                 "for just these three, a list."
             )
-    limits.within("cells", math.prod(map(len, arrays.values())))
     return Cells({k: len(v) for k, v in arrays.items()}, {k: (k, v) for k, v in arrays.items()})

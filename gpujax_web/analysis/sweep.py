@@ -275,6 +275,7 @@ def run(
         check_memory(
             cells.count, size, "Pass store='run.zarr' to write it to disk, or use fewer cells."
         )
+    limits.within("cells", cells.count)
     _check(setup, cells)
     if client is None:
         here = backends.local_backends()

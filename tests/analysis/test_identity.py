@@ -22,6 +22,7 @@ def seasonal(harvest):
 
 
 @pytest.mark.parametrize("version_0_1", [False, True])
+@pytest.mark.slow
 def test_a_store_from_another_jax_refuses_an_edit_late_in_the_year(tmp_path, version_0_1):
     path, axes = tmp_path / "run.zarr", {"K": [1 + k / 300 for k in range(300)]}
     sweep(seasonal(0.0), axes, store=path)

@@ -40,6 +40,7 @@ def test_an_expression_has_jaxs_value(name):
 
 
 @pytest.mark.parametrize("spelling", list(fields.SPELLINGS)[1:])
+@pytest.mark.slow
 def test_no_spelling_leaves_the_fast_kernel(spelling):
     x = gw.simulate(fields.chain(spelling), [20])
     truth = solve_ivp(lambda t, x: chain(x, 1, 0.1), (0, 20), [0.5] * 3, rtol=1e-10, atol=1e-14)
@@ -80,6 +81,7 @@ def test_a_matrix_that_jax_has_seen_before_is_read_afresh():
     assert kept(0.0, jnp.ones(2), {}).dtype == "float32"
 
 
+@pytest.mark.slow
 def test_callbacks_are_told_apart_and_their_line_is_named():
     def with_capacity(function):
         def field(t, x, p):

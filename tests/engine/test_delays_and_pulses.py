@@ -18,6 +18,7 @@ def test_hutchinsons_equation():
     assert ds.final.shape == (5, 1)
 
 
+@pytest.mark.slow
 def test_its_roots_are_lamberts():
     found = gw.equilibria(HUTCHINSON, {"tau": [0, 1, 2]})
     roots = found.eigenvalues.sel(equilibrium="x", tau=1)
@@ -25,11 +26,13 @@ def test_its_roots_are_lamberts():
     np.testing.assert_allclose([found.hopf, found.hopf_frequency], [[np.pi / 2], [1]], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_its_series_by_the_method_of_steps():
     exact = 0.5 * np.exp([0.5, 1.5 - np.expm1(0.5)])
     np.testing.assert_allclose(gw.simulate(HUTCHINSON, [1, 2])[:, 0], exact, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_mackey_and_glass():
     blood = model(
         lambda t, x, p, past: 0.2 * past[0] / (1 + past[0] ** 10) - 0.1 * x,
@@ -73,6 +76,7 @@ def test_a_pulsed_harvest():
     np.testing.assert_allclose(ds.maximum[..., 0], (after / (1 - ds.h)).clip(0).T, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_pulses_in_the_other_analyses():
     before = 1 / (1 + np.exp(-1))
     np.testing.assert_allclose(
@@ -85,6 +89,7 @@ def test_pulses_in_the_other_analyses():
         gw.equilibria(HARVESTED)
 
 
+@pytest.mark.slow
 def test_stocking_keeps_a_dying_species():
     stocked = model(lambda t, x, p: -x, [1], pulse=lambda t, x, p: x + 1e-9, forcing_period=1)
     assert sweep(stocked).maximum == pytest.approx(1e-9 / (1 - np.exp(-1)), rel=1e-3)

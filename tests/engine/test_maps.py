@@ -74,6 +74,7 @@ def test_flour_beetles():
     assert ds.lyapunov[3] == pytest.approx(0.103, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_delayed_logistic_map_loses_stability_at_2():
     lagged = model(
         lambda t, x, p: [p["r"] * x[0] * (1 - x[1]), x[0]], [0.4, 0.4], {"r": 2}, discrete=True
@@ -85,6 +86,7 @@ def test_the_delayed_logistic_map_loses_stability_at_2():
 
 
 @pytest.mark.filterwarnings("ignore:.*cells failed")
+@pytest.mark.slow
 def test_nicholson_and_baileys_swings_are_no_attractor():
     def field(t, x, p):
         return [p["R"] * x[0] * jnp.exp(-x[1]), x[0] * (1 - jnp.exp(-x[1]))]
@@ -99,12 +101,14 @@ def test_a_crash_of_thousands_of_e_folds_is_recovered_from():
     assert words(sweep(ricker).regime) == "equilibrium"
 
 
+@pytest.mark.slow
 def test_a_stage_that_is_empty_every_other_year_is_not_lost():
     cohort = model(lambda t, x, p: [4 * x[1] / (1 + x[1]), x[0] / 2], [0, 1], discrete=True)
     ds = sweep(cohort)
     assert (words(ds.regime), ds.period) == ("cycle", 2)
 
 
+@pytest.mark.slow
 def test_alternating_years():
     years = model(lambda t, x, p: (2 + t % 2) * x / (1 + x), [1], discrete=True, forcing_period=2)
     ds = sweep(years)

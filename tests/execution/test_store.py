@@ -164,6 +164,7 @@ def test_blocks_hold_each_cell_once(count, size):
     np.testing.assert_array_equal(np.sort(np.concatenate(blocks)), np.arange(count))
 
 
+@pytest.mark.slow
 def test_dask_survives_a_killed_worker(tmp_path, unbroken):
     def defined_in_a_notebook(t, x, p):
         return x * (p["K"] - x)

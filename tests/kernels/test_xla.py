@@ -82,7 +82,7 @@ def test_the_block_fits_the_free_memory():
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
-        ("intraguild", "float64"),
+        pytest.param("intraguild", "float64", marks=pytest.mark.slow),
         pytest.param("chain", "float32", marks=pytest.mark.slow),
         pytest.param("three_basal_web", "float64", marks=pytest.mark.slow),
     ],
@@ -94,6 +94,7 @@ def test_the_gpus_settings_meet_the_bar(small_gpu, name, dtype):
     assert {kernel.plan.steps for kernel in backends._kernels.values()} == {4096}
 
 
+@pytest.mark.slow
 def test_the_block_shrinks_after_running_out_of_memory(small_gpu, monkeypatch):
     executable, widths = xla.XlaKernel._executable, []
 

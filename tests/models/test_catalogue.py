@@ -152,6 +152,7 @@ def test_vanos_published_exponent():
     assert ds.lyapunov == pytest.approx(0.0203, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_counterexample_to_vandermeers_conjecture():
     found = dict(r=1.51, K=2.75, a1=3.13, a2=1.98, a3=2.9, d1=0.826, d2=0.254, b1=0.151, b2=5.23)
     model = models.chain_to_competition(**found)

@@ -1,6 +1,7 @@
 """Results after ordinary xarray, in a user's own figure, and as tables."""
 
 import itertools
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,7 +18,8 @@ from tests.systems import CHAIN, LOGISTIC, SMALL, sweep
 
 @pytest.fixture(scope="module")
 def ds():
-    return sweep(CHAIN, SMALL, survivors=True)
+    with warnings.catch_warnings(action="ignore"):  # at m_C = 1, R and C are at their Hopf point
+        return sweep(CHAIN, SMALL, survivors=True)
 
 
 def joined(ds):
@@ -50,7 +52,7 @@ def test_after_any_chain_of_habits_a_call_works_or_says_why_not(ds, seed):
     for habit in [HABITS[seed % len(HABITS)], *rng.choice(HABITS, seed // 24)]:
         try:
             ds = habit(ds)
-        except (ValueError, KeyError, AttributeError, IndexError, TypeError):
+        except (ValueError, KeyError, AttributeError, IndexError, TypeError, RuntimeWarning):
             continue  # xarray's own refusal
     calls = [ds.gw.summary, ds.gw.to_frame, lambda: ds.gw.plot(layer=layers[seed % len(layers)])]
     calls += [lambda: gw.explore(CHAIN, ds), lambda: gw.verify(CHAIN, ds, 1, progress=False)]

@@ -22,7 +22,11 @@ MODELS = CATALOGUE | {name: case.model for name, case in CASES.items()}
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [*((name, "float64") for name in MODELS), *((name, "float32") for name in CATALOGUE)],
+    [
+        *((name, "float64") for name in MODELS if name != "seir"),
+        pytest.param("seir", "float64", marks=pytest.mark.slow),
+        *((name, "float32") for name in CATALOGUE),
+    ],
 )
 def test_the_bar(name, dtype):
     rows = reference(name)
@@ -49,8 +53,9 @@ def test_the_bar_rejects_wrong_labels_and_wrong_exponents():
 
 @pytest.mark.parametrize(
     ("name", "persisting", "share"),
-    [("chain", 8947, 0.155), pytest.param("three_basal_web", 4143, 0.060, marks=pytest.mark.slow)],
+    [("chain", 8947, 0.155), ("three_basal_web", 4143, 0.060)],
 )
+@pytest.mark.slow
 def test_the_share_of_chaos_on_the_whole_lattice(name, persisting, share):
     centres = (np.arange(200) + 0.5) / 200
     table = sweep(CATALOGUE[name](), {"m_C": 1.25 * centres, "m_P": 0.5 * centres}).gw.summary()

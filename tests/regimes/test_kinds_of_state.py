@@ -27,6 +27,7 @@ def test_a_trait(kinds):
     assert gw.bifurcation(mixed, {}).maxima[2, 0] == pytest.approx(expected[2], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_trait_taken_for_a_density():
     with pytest.warns(UserWarning, match="signed="):
         assert words(sweep(model(evolving, [0.5, 0.2, 0.1])).status) == "negative"
@@ -40,6 +41,7 @@ def test_positive_says_what_it_says():
         model(lambda t, x, p: -x, [1, 1], positive=[True])
 
 
+@pytest.mark.slow
 def test_a_cycle_of_densities_that_were_not_declared():
     undeclared = model(grazing(lambda N: N / (1 + N), None), [1, 1], {"K": 10}, positive=False)
     np.testing.assert_allclose(
@@ -56,6 +58,7 @@ def test_the_pendulum_near_its_top():
     np.testing.assert_allclose(ds.period, exact, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_neutral_cycle_with_a_deep_trough():
     def lotka(t, x, p):
         return [x[0] * (1 - x[1]), x[1] * (x[0] - 1)]
@@ -64,6 +67,7 @@ def test_a_neutral_cycle_with_a_deep_trough():
     assert sweep(model(lotka, [30, 1])).period == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_tori_of_henon_and_heiles():
     def field(t, state, p):
         x, y, u, v = state
@@ -77,6 +81,7 @@ def driven(t, x, p):
     return [x[1], -x[1] / 2 - jnp.sin(x[0]) + 1.5 * jnp.cos(2 * t / 3)]
 
 
+@pytest.mark.slow
 def test_the_driven_pendulum():
     settings = {"positive": False, "forcing_period": 3 * np.pi}
     ds = sweep(model(driven, [0.2, 0], angles=["x"], **settings))
@@ -88,6 +93,7 @@ def test_the_driven_pendulum():
         sweep(model(driven, [0.2, 0], angles=["y"], **settings))
 
 
+@pytest.mark.slow
 def test_a_phase_locks_or_slips():
     phase = model(lambda t, x, p: p["w"] - jnp.sin(x), [0], {"w": 2}, angles=["x"])
     ds = sweep(phase, {"w": [0.5, 2]})
@@ -117,6 +123,7 @@ def test_equilibria_keep_the_starts_total():
     assert (inside.stable == (ds.g < 0.72361)).all()
 
 
+@pytest.mark.slow
 def test_exponents_and_starts_keep_a_total_whose_weights_are_parameters():
     def reduced(x, e):
         return np.array(closed(0, [1.5 + 0.5 / e - x[0] - x[1] / e, *x], {"g": 0.5, "e": e})[1:])
@@ -132,6 +139,7 @@ def test_exponents_and_starts_keep_a_total_whose_weights_are_parameters():
     assert spectrum[0] == pytest.approx(ds.lyapunov[1].item(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_cycle_on_a_total():
     expected = truth.period(
         truth.orbit(lambda t, x, _: closed(t, x, {"g": 1.2, "e": 1}), [1, 0.5, 0.5], 800)
@@ -139,6 +147,7 @@ def test_a_cycle_on_a_total():
     assert sweep(CLOSED, params={"g": 1.2}).period == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_equilibria_far_from_the_start():
     allee = model(lambda t, x, p: 0.1 * x * (x / 20 - 1) * (1 - x / 100), [1])
     np.testing.assert_allclose(gw.equilibria(allee).state[:, 0], [0, 20, 100])
@@ -147,6 +156,7 @@ def test_equilibria_far_from_the_start():
     np.testing.assert_allclose(gw.equilibria(budworm).state[1:, 0], expected)
 
 
+@pytest.mark.slow
 def test_huisman_and_weissings_equilibria():
     K = np.array([[39, 34, 30, 24, 23], [22, 39, 34, 30, 27], [27, 22, 39, 34, 30],
                   [30, 24, 22, 39, 34], [34, 30, 22, 20, 39]]) / 100  # fmt: skip

@@ -27,6 +27,7 @@ def test_ratios_below_the_floor():
     np.testing.assert_allclose(gw.lyapunov_spectrum(both).exponents, [-0.25, -0.6], atol=0.01)
 
 
+@pytest.mark.slow
 def test_stages_that_decline_together_keep_their_rate_below_the_floor():
     stages = model(lambda t, x, p: [0.5 * x[1] - x[0], x[0] - 2 * x[1]], [1, 1])
     x = np.log(gw.simulate(stages, [600, 900]).values)
@@ -55,6 +56,7 @@ def test_ivlevs_response():
 
 
 @pytest.mark.parametrize("name", RESPONSES)
+@pytest.mark.slow
 def test_other_differences_that_cancel(name):
     written, exact = RESPONSES[name]
     ds = sweep(model(grazing(written, 25), [1, 1]))
@@ -63,6 +65,7 @@ def test_other_differences_that_cancel(name):
     )
 
 
+@pytest.mark.slow
 def test_a_difference_that_cannot_be_mended_is_reported():
     lossy = model(grazing(lambda N: (jnp.arctan(1 + N) - np.pi / 4) * 1.5, 25), [1, 1])
     with pytest.warns(UserWarning, match="imprecise.*expm1"):
@@ -84,6 +87,7 @@ def test_times_that_are_too_short(s):
     assert words(ds.regime) == ["equilibrium", "cycle", "cycle", "chaos"]
 
 
+@pytest.mark.slow
 def test_robertsons_first_two_are_lost():
     def kinetics(t, x, p):
         back, on = 1e4 * x[1] * x[2] - 0.04 * x[0], 3e7 * x[1] ** 2
@@ -93,6 +97,7 @@ def test_robertsons_first_two_are_lost():
     assert ds.survives.values.tolist() == [False, False, True]
 
 
+@pytest.mark.slow
 def test_a_predator_exactly_at_its_invasion_boundary_declines_as_1_over_t():
     pair = model(
         lambda t, x, p: [x[0] * (1 - x[0] - x[1]), x[1] * (x[0] - p["m"])], [1, 1], {"m": 1}
@@ -102,6 +107,7 @@ def test_a_predator_exactly_at_its_invasion_boundary_declines_as_1_over_t():
     assert ds.survives[:, 1].values.tolist() == [True, False, False]
 
 
+@pytest.mark.slow
 def test_a_slow_loss_beside_a_cycle():
     def field(t, x, p):
         R, C, third = x
@@ -111,6 +117,7 @@ def test_a_slow_loss_beside_a_cycle():
 
 
 @pytest.mark.parametrize(("n", "alpha", "beta"), [(3, 0.95, 2), (3, 0.8, 1.9), (5, 0.97, 3)])
+@pytest.mark.slow
 def test_strong_heteroclinic_cycles(n, alpha, beta):
     rivals = np.where(np.eye(n), 1, np.where(np.roll(np.eye(n), 1, axis=1), alpha, beta))
     ds = sweep(model(lambda t, x, p: x * (1 - rivals @ x), [0.8, 0.16, 0.02, 0.01, 0.01][:n]))

@@ -25,6 +25,7 @@ def starving(t, x, p):
     return [R * (1 - R / 4) - R * C / (1 + R), C * (R / (1 + R) - 0.5 - 0.3 * (p["c"] > R))]
 
 
+@pytest.mark.slow
 def test_a_cycle_across_a_switch_has_the_exponent_0():
     cycling, axes = model(starving, [2, 1], {"c": 0.3}), {"c": [0.3, 0.8]}
     np.testing.assert_allclose(sweep(cycling, axes).period, [16.28, 13.56], atol=0.01)
@@ -32,6 +33,7 @@ def test_a_cycle_across_a_switch_has_the_exponent_0():
     np.testing.assert_allclose(spectrum.exponents, 0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_threshold_harvest_holds_its_stock_at_the_threshold():
     harvested = model(lambda t, x, p: x * (1 - x - 0.8 * (x > 0.5)), [0.1])
     ds, found = sweep(harvested), gw.equilibria(harvested)
@@ -41,6 +43,7 @@ def test_a_threshold_harvest_holds_its_stock_at_the_threshold():
     assert found.state.where(found.stable).max() == pytest.approx(0.5, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cycle_that_slides_for_part_of_its_way():
     def capped(t, x, xp, step=lambda u: u > 0):
         R, C = x
@@ -56,6 +59,7 @@ def test_a_cycle_that_slides_for_part_of_its_way():
     assert ds.period == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_staircase():
     def stepped(t, x, xp):
         R, C = x
@@ -102,6 +106,7 @@ def test_simulate_meets_every_season(period):
     ],
     ids=["bell", "cosine", "table"],
 )
+@pytest.mark.slow
 def test_a_brief_cull_has_the_exponent_of_its_integral(cull):
     culled = model(lambda t, x, p: x * (1 - x - 0.4 * cull(t)), [0.5], forcing_period=1)
     ds = sweep(culled)

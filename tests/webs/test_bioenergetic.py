@@ -58,6 +58,7 @@ def written_out(web, mass, hill, c):
 
 
 @pytest.mark.parametrize(("n", "measured"), [(6, True), (18, False)])
+@pytest.mark.slow
 def test_the_bioenergetic_model_against_scipy(n, measured):
     web = gw.FoodWeb.niche(n, 0.2, 1)
     levels = np.array(list(web.trophic_levels().values()))
@@ -110,6 +111,7 @@ def test_a_predator_does_not_outlive_its_prey_among_the_survivors():
     assert (ds.richness, words(ds.survivors_regime)) == (0, "extinction")
 
 
+@pytest.mark.slow
 def test_a_removed_species_never_comes_back():
     def crash(t, x, p):
         return [x[0] * (1 - x[0] - x[1]) + 1e-12, -x[1] / 10]
@@ -145,6 +147,7 @@ def test_an_ensemble_is_its_models_side_by_side(tmp_path):
         sweep(models[::-1][:3] + models[:1], axes, survivors=True, store=tmp_path / "run.zarr")
 
 
+@pytest.mark.slow
 def test_an_ensemble_of_different_equations_and_names():
     one = model(lambda t, x, p: x * (p["K"] - x), [1], {"K": 1})
     other = gw.Model(

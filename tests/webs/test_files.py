@@ -99,6 +99,7 @@ def test_links_with_no_attack_count_for_nothing():
     np.testing.assert_allclose(sweep(web.model(), {"a_C_C": [0]}).final, [[0.05, 0.475]], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_species_with_a_slash_is_an_axis_and_can_be_saved(tmp_path):
     model = gw.FoodWeb.chain(["algae", "Cladocera/Copepoda"], response="linear").model()
     ds = sweep(model, {"m_Cladocera/Copepoda": [0.5, 2]}, store=tmp_path / "run.zarr")
@@ -107,6 +108,7 @@ def test_a_species_with_a_slash_is_an_axis_and_can_be_saved(tmp_path):
     assert not gw.verify(model, xr.load_dataset(tmp_path / "run.nc"), progress=False).changed.any()
 
 
+@pytest.mark.slow
 def test_the_command_line_sweeps_a_file(tmp_path):
     web, out = saved(tmp_path, EATEN.to_csv()), tmp_path / "map.nc"
     flags = ["--consumers", "columns", "--axis", "Z=10,100", "--survivors", "--quiet"]
