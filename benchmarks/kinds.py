@@ -73,6 +73,7 @@ class Run(NamedTuple):
     exponent: np.ndarray
     spread: np.ndarray  # the largest range of a logarithm, late on
     lowest: np.ndarray  # the least of the species' late peaks, as a logarithm
+    repeats: Any = False  # the last state has been met before
 
 
 def _stroboscopic(advance: Callable[[Any], Any], y: np.ndarray, count: int, period: float) -> Run:
@@ -85,7 +86,8 @@ def _stroboscopic(advance: Callable[[Any], Any], y: np.ndarray, count: int, peri
         late.append(y.real)
     tail = np.array(late[-count // 10 :])
     exponent = np.mean(growth[count // 4 :], axis=0) / period
-    return Run(exponent, np.ptp(tail, axis=0).max(axis=0), tail.max(axis=0).min(axis=0))
+    repeats = np.abs(tail[-100:-1] - tail[-1]).max(axis=1).min(axis=0) < 1e-6
+    return Run(exponent, np.ptp(tail, axis=0).max(axis=0), tail.max(axis=0).min(axis=0), repeats)
 
 
 def _iterated(cells: np.ndarray, nudge: float, longer: float) -> Run:
@@ -146,11 +148,14 @@ def _by_steps(cells: np.ndarray, nudge: float, longer: float) -> Run:
 def labels(name: str, run: Run) -> pd.DataFrame:
     """Cells that no rule fits clearly are left ``unclear``."""
     exponent, neutral = run.exponent, np.abs(run.exponent) < (2e-4 if name == "blood" else 3e-4)
+    locked = run.repeats & (
+        name == "beetles"
+    )  # a weakly attracting cycle; iteration is exact enough
     rules = {
         "extinction": run.lowest < -100,
         "equilibrium": (run.spread < 1e-5) & (name != "pests"),
         "chaos": exponent > (1e-3 if name == "blood" else 4e-3),
-        "cycle": neutral & (run.spread > 0.01) if name == "blood" else exponent < -2e-3,
+        "cycle": neutral & (run.spread > 0.01) if name == "blood" else (exponent < -2e-3) | locked,
         "quasiperiodic": neutral & (run.spread > 0.01),
     }
     regime = np.select(list(rules.values()), list(rules), "unclear")

@@ -86,7 +86,10 @@ class Evidence:
     @property
     def nearly_closes(self) -> Any:
         near = jnp.where(self.out_of_time, limit.NEAR_CLOSURE_AT_LAST, limit.NEAR_CLOSURE)
-        return (self.found.period > 0) & (self.found.gap * self.found.turns < near)
+        # A doubling's approach shows in the tangent. One that stays level to the last is a resonant torus's.
+        level = self.out_of_time & (jnp.abs(self._growth[0]) < limit.LEAST_SHRINKING)
+        resonant = level & ~self.closes_exactly & (self.found.turns > limit.FEW_TURNS)
+        return (self.found.period > 0) & (self.found.gap * self.found.turns < near) & ~resonant
 
     # ---- The tangent across the flow: it grows in chaos, shrinks on a cycle, and on a torus neither
 

@@ -79,6 +79,8 @@ EXACT_CLOSURE = 3e-4
 # The gap times the turns, before and in the last window. Such a near miss after few turns is a cycle
 # that is slowly doubling its period, and not a torus.
 NEAR_CLOSURE, NEAR_CLOSURE_AT_LAST = 0.05, 0.02
+# A near miss after more turns than this is rarely a doubled cycle.
+FEW_TURNS = 16
 # Exact closures in a row while the tangent grows: only a symmetry holds an orbit on such a cycle.
 UNSTABLE_CLOSURES = 3
 
