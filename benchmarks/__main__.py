@@ -210,7 +210,7 @@ def webs() -> None:
     row("**gpujax-web**", f"{it['ours']:.0f}", 1, f"{it['right']:.0%}", f"{it['undecided']:.1%}")
     times = f"{it['peer']:,.0f}", f"{it['peer'] / it['ours']:.1f}"
     row(
-        f"lyapax, dt {it['dt']:g}; scaled from {it['cells']} cells",
+        f"lyapax, {it['longer']} times as long; scaled from {it['cells']} cells",
         *times,
         f"{it['peer right']:.0%}",
         "",

@@ -18,7 +18,9 @@ from gpujax_web.model.parameters import flat, shaped
 
 AXES, THRESHOLD = {"Z": [1.0, 10.0, 100.0], "hill": [1.0, 1.2, 2.0]}, 1e-6
 _LANES, _SAMPLING = 32, 10
-_STEPS = (2.0, 1.0, 0.5, 0.25, 0.125)  # of RK4. The last is the reference
+_DT = 1.0  # of RK4 in logarithms. An eighth of it changes no cell's richness
+_LONGER = (1, 2, 4, 8, 16)  # than our transient and window, since slow losses take that long
+_REFERENCE = 32
 _RIGHT = 0.95  # of cells must have the reference's richness
 
 
@@ -27,10 +29,12 @@ def ensemble(count: int, species: int = 20) -> list[gw.Model]:
     return [gw.FoodWeb.niche(species, 0.15, seed).bioenergetic(**settings) for seed in range(count)]
 
 
-def _peer(model: gw.Model, dt: float) -> Any:
+def _peer(model: gw.Model, longer: int) -> Any:
     """The richness left in each of a block of cells, which also gives its exponent."""
     from lyapax.integrators import rk4_step
     from lyapax.sweep import sweep_lyapunov_spectrum
+
+    dt, transient = _DT, longer * (TRANSIENT + WINDOW) - WINDOW
 
     def step(y: Any, cell: Any) -> Any:
         def growth(y: Any) -> Any:
@@ -44,7 +48,7 @@ def _peer(model: gw.Model, dt: float) -> Any:
         every = round(_SAMPLING / dt)
         result = sweep_lyapunov_spectrum(
             step, jnp.log(jnp.array(model.x0)), cells, dt, round(WINDOW / dt), k=1, renorm_every=every,
-            t_transient=TRANSIENT, save_states=True, decimate=every,
+            t_transient=transient, save_states=True, decimate=every,
         )  # fmt: skip
         return (result.trajectory[:, -1] > np.log(THRESHOLD)).sum(axis=1), result.exponents
 
@@ -65,17 +69,17 @@ def study() -> dict[str, Any]:
         ]
     )
 
-    def richness(dt: float) -> tuple[float, np.ndarray]:
-        run = _peer(models[0], dt)
+    def richness(longer: int) -> tuple[float, np.ndarray]:
+        run = _peer(models[0], longer)
         with ThreadPoolExecutor(cores()) as pool:
             blocks = cells.reshape(cores(), _LANES, -1)
             return timed(
                 lambda: np.concatenate([*pool.map(lambda b: np.asarray(run(b)[0]), blocks)])
             )
 
-    truth = richness(_STEPS[-1])[1]
-    for dt in _STEPS:
-        taken, found = richness(dt)
+    truth = richness(_REFERENCE)[1]
+    for longer in _LONGER:
+        taken, found = richness(longer)
         if (found == truth).mean() >= _RIGHT:
             break
     return {
@@ -84,7 +88,7 @@ def study() -> dict[str, Any]:
         "undecided": float((ds.survivors_regime >= gw.Regime.UNDECIDED).mean()),
         "peer": taken * len(every) / len(picked),
         "peer right": float((found == truth).mean()),
-        "dt": dt,
+        "longer": longer,
         "cells": len(picked),
     }
 

@@ -185,6 +185,10 @@ def _starts(setup: Setup) -> np.ndarray:
         if not limits.within("starts", len(starts)):
             raise ValueError("starts is empty. Give a list of initial states, or their number.")
         return np.array([model.replace(x0=x0).x0 for x0 in starts])
+    if any(other.x0 != model.x0 for other in setup.models):
+        raise ValueError(
+            "These models differ in x0, and starts= is the same for all. Give it as a list."
+        )
     x0 = np.array([model.x0])
     count = limits.within("starts", checks.count("starts", starts))
     draws = np.random.default_rng(0).random((count - 1, x0.size))

@@ -17,7 +17,7 @@ from gpujax_web.analysis.sweep import run
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
 from gpujax_web.model.parameters import axis_name
-from gpujax_web.results import provenance, selection
+from gpujax_web.results import provenance, selection, trouble
 from gpujax_web.results.layout import MISSING, Regime
 
 _TIGHTER, _LONGER = 100, 4
@@ -64,16 +64,18 @@ def _check_one_run(ds: xr.Dataset, varied: Collection[str]) -> None:
     """xarray keeps only the first one's attributes when it joins results."""
     ours = {"sample", *(dim for name in varied for dim in ds[name].dims)}
     joined = [str(dim) for dim in ds["regime"].dims if dim not in ours]
-    # A selection along the joining dimension leaves it behind as a stray coordinate.
-    known = {*varied, "sample", "species", "start", "start_state", *ensemble.RESERVED}
-    joined += [
-        str(name) for name, coord in ds.coords.items() if name not in known and not coord.dims
-    ]
     if joined:
         raise ValueError(
-            f"This dataset joins several results along {joined[0]!r}, and keeps only "
-            "the first one's parameters and settings. Pass each of the original results by itself; or, if it "
-            "is one result with a renamed axis or an added coordinate, undo that."
+            f"This dataset joins several results along {joined[0]!r}, and keeps only the first one's "
+            "parameters and settings. Pass each original result by itself; or, if you renamed an axis, "
+            "rename it back."
+        )
+    # A selection along a joining dimension leaves it behind as a coordinate.
+    known = {*varied, "sample", "species", "start", "start_state", *ensemble.RESERVED}
+    if stray := [name for name, coord in ds.coords.items() if name not in known and not coord.dims]:
+        trouble.warn(
+            f"If this was picked along {stray[0]!r} from joined results, it has the first one's parameters "
+            "and settings. Pass the original result instead."
         )
 
 

@@ -10,7 +10,10 @@ import gpujax_web as gw
 from benchmarks import fields
 from benchmarks.jobs import chain
 from gpujax_web.compiler import elementary
+from gpujax_web.compiler.program import Program, Review, subroutine
+from gpujax_web.engine.stepping import shape
 from gpujax_web.kernels import backends
+from gpujax_web.kernels.monitor import Monitor
 from tests.compiler import fuzz
 from tests.systems import model, sweep
 
@@ -60,6 +63,20 @@ def test_large_products_run_in_loops(compiler):
     found, _ = fuzz.compiled(products, backends.local_backends(1, compiler)[0], x)
     np.testing.assert_allclose(found[0], np.tile(x, 3) @ matrix.T, atol=1e-12)
     np.testing.assert_allclose(found[1], np.tile(x, 3) @ matrix.T @ matrix, atol=1e-11)
+
+
+@pytest.mark.parametrize("compiler", ["auto", pytest.param("fused", marks=pytest.mark.slow)])
+def test_a_large_matrix_of_parameters_runs_in_a_loop(compiler):
+    x = np.random.default_rng(0).normal(size=(5, 19, 18))
+    routine = subroutine(lambda t, v, matrix: (matrix @ v) @ matrix)
+
+    def build():
+        return Program(
+            shape(19, 18), abs, abs, lambda x: Review(x, routine(0.0, x[0], x), True, True), 1
+        )
+
+    found = backends.local_backends(1, compiler)[0].run(build, (), x, Monitor()).values
+    np.testing.assert_allclose(found, [(a @ a[0]) @ a for a in np.abs(x)], rtol=1e-12)
 
 
 def test_numpy_rates_in_float32():

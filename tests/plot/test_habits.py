@@ -46,6 +46,7 @@ HABITS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:If this was picked", "ignore:.*undecided")
 @pytest.mark.parametrize("seed", range(60))
 def test_after_any_chain_of_habits_a_call_works_or_says_why_not(ds, seed):
     rng, layers = np.random.default_rng(seed), [*LAYERS, *SURVIVORS_LAYERS]
@@ -77,9 +78,10 @@ def test_masked_cells_count_for_nothing(ds):
 
 def test_joined_results_are_facets_and_are_not_verified_as_one(ds):
     assert [ax.get_title() for ax in joined(ds).gw.plot()] == ["scenario = low", "scenario = high"]
-    for both in joined(ds), joined(ds).sel(scenario="high"):
-        with pytest.raises(ValueError, match="joins several"):
-            gw.verify(CHAIN, both)
+    with pytest.raises(ValueError, match="joins several"):
+        gw.verify(CHAIN, joined(ds))
+    with pytest.warns(UserWarning, match="'scenario' from joined results"):
+        gw.explore(CHAIN, joined(ds).sel(scenario="high"))
 
 
 @pytest.mark.parametrize("legend", [True, "figure"])
