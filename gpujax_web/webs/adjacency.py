@@ -34,7 +34,7 @@ def _number(text: str) -> float | None:
 
 
 def _from_grid(name: str, grid: sheet.Grid) -> _Matrix:
-    lines = [(number, [*map(sheet.clean, cells)]) for number, cells in grid]
+    lines = [(number, [*map(sheet.clean, cells)]) for number, cells in grid if len(cells) > 1]
     lines = [
         (number, cells) for number, cells in lines if any(cells) and not cells[0].startswith("#")
     ]
@@ -65,11 +65,13 @@ def _from_grid(name: str, grid: sheet.Grid) -> _Matrix:
     return _Matrix(values, [cells[0] for _, cells in body] if named else None, columns)
 
 
-def _read(source: Any) -> _Matrix:
+def _read(source: Any, encoding: str | None = None) -> _Matrix:
     if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
-        name, grids = sheet.grids(source, None)
+        name, grids = sheet.grids(source, encoding)
+        if any(separator for _, separator in grids):  # of text, only the likeliest reading
+            grids = [max(grids, key=lambda pair: sheet.evenness(pair[0]))]
         errors = []
-        for grid, _ in sorted(grids, key=lambda pair: -sheet.evenness(pair[0]) * bool(pair[1])):
+        for grid, _ in grids:
             try:
                 return _from_grid(name, grid)
             except ValueError as error:
@@ -89,15 +91,19 @@ def _read(source: Any) -> _Matrix:
 
 
 def read(
-    source: Any, consumers: str, species: Sequence[str] | None
+    source: Any, consumers: str, species: Sequence[str] | None, encoding: str | None
 ) -> tuple[list[str], np.ndarray]:
     """The species, and whether each (in rows) eats each."""
     if consumers not in ("rows", "columns"):
         raise ValueError(
             f"consumers must be 'rows' or 'columns', whichever eat, not {consumers!r}."
         )
-    values, rows, columns = _read(source)
+    values, rows, columns = _read(source, encoding)
     limits.within("species", max(values.shape))
+    if not values.any():
+        raise ValueError(
+            "The matrix has no links. Check that its entries are numbers, and its separator."
+        )
     if (values < 0).any():
         raise ValueError("The matrix has negative entries. For interaction rates, use from_matrix.")
     if rows is None or columns is None:

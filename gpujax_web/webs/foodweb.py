@@ -351,7 +351,12 @@ class FoodWeb:
 
     @classmethod
     def from_adjacency(
-        cls, matrix: Any, *, consumers: str, species: Sequence[str] | None = None
+        cls,
+        matrix: Any,
+        *,
+        consumers: str,
+        species: Sequence[str] | None = None,
+        encoding: str | None = None,
     ) -> FoodWeb:
         """A web from a matrix of who eats whom: an array, a DataFrame, a text file or a workbook.
 
@@ -363,7 +368,7 @@ class FoodWeb:
         >>> gw.FoodWeb.from_adjacency([[0, 1], [0, 0]], consumers="columns", species=["R", "C"]).links
         (('C', 'R'),)
         """
-        (names, eats), web = adjacency.read(matrix, consumers, species), cls()
+        (names, eats), web = adjacency.read(matrix, consumers, species, encoding), cls()
         for name, diet in zip(names, eats, strict=True):
             web.consumer(name) if diet.any() else web.producer(name)
         for i, j in np.argwhere(eats):

@@ -60,7 +60,7 @@ def _header(name: str, grid: sheet.Grid, named: Mapping[str, Any]) -> list[Row] 
 
 def _rows(table: Any, encoding: str | None, named: Mapping[str, Any]) -> tuple[list[Row], str]:
     name, grids = sheet.grids(table, encoding)
-    by_evenness = sorted(grids, key=lambda pair: -sheet.evenness(pair[0]))
+    by_evenness = sorted(grids, key=lambda pair: sheet.evenness(pair[0]), reverse=True)
     for grid, separator in by_evenness if int in map(type, named.values()) else grids:
         if rows := _header(name, grid, named):
             return rows, separator

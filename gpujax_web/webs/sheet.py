@@ -145,10 +145,10 @@ def grids(source: Any, encoding: str | None) -> tuple[str, list[tuple[Grid, str]
     return name, [(split(separator), separator) for separator in ",;\t| "]
 
 
-def evenness(grid: Grid) -> int:
-    """How many rows have the commonest length above 1: greatest with the right separator."""
+def evenness(grid: Grid) -> tuple[int, int]:
+    """How many rows have the commonest length above 1, and that length: greatest with the right separator."""
     lengths = collections.Counter(len(cells) for _, cells in grid if len(cells) > 1)
-    return max(lengths.values(), default=0)
+    return max(((count, length) for length, count in lengths.items()), default=(0, 0))
 
 
 def decimal_mark(cells: Iterable[Cell], separator: str) -> str:

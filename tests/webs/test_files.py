@@ -49,6 +49,14 @@ def test_a_matrix_in_memory_or_in_a_workbook(tmp_path):
         assert (web.species, web.links) == (("P", "C", "R"), (("P", "C"), ("C", "R")))
 
 
+def test_a_broken_entry_is_named_and_a_footer_is_no_species(tmp_path):
+    with pytest.raises(ValueError, match="row 2: '#DIV/0!' is not a number"):
+        text = EATEN.to_csv().replace("0.5", "#DIV/0!")
+        gw.FoodWeb.from_adjacency(saved(tmp_path, text), consumers="columns")
+    noted = saved(tmp_path, EATEN.to_csv() + "Counted in 1980\n")
+    assert len(gw.FoodWeb.from_adjacency(noted, consumers="columns").species) == 4
+
+
 def test_tables_of_links(tmp_path):
     database = TABLE.set_axis(["con.taxonomy", "res.taxonomy"], axis=1).assign(
         **{"link.type": "eats"}
