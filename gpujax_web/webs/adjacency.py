@@ -118,6 +118,10 @@ def read(
             raise ValueError(
                 f"The matrix has {len(values)} species, but species has {len(rows)} names."
             )
+    if sums := [
+        name for name in (*rows, *columns) if name.casefold() in ("total", "totals", "sum")
+    ]:
+        raise ValueError(f"The matrix's {sums[0]!r} would be read as a species. Delete it.")
     spelt: dict[str, str] = {}
     for name in [*checks.names("row", rows), *checks.names("column", columns)]:
         if name not in rows and spelt.get(_folded(name), name) != name:

@@ -8,7 +8,8 @@ from tests.compiler import fuzz
 EVERY = [(name, [0, 1][: 1 + (name in fuzz.BINARY)]) for name in fuzz.OPERATIONS]
 
 
-@pytest.mark.parametrize("compiler", ["auto", pytest.param("fused", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("compiler", ["auto", "fused"])
 def test_every_operation(compiler):
     assert fuzz.disagreements(0, compiler, EVERY) == []
 

@@ -48,6 +48,7 @@ def test_stiff_cells():
     assert ds.steps.max() < 50_000
 
 
+@pytest.mark.slow
 def test_a_stiff_cycle():
     def van_der_pol(t, s, p):
         x, y = s

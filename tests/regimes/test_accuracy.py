@@ -63,6 +63,7 @@ def test_the_share_of_chaos_on_the_whole_lattice(name, persisting, share):
     assert table.loc["equilibrium":"chaos", "cells"].sum() == pytest.approx(persisting, rel=0.01)
 
 
+@pytest.mark.slow
 def test_float32_hands_over_what_it_cannot_represent():
     """The ratio of two densities far below float32's range decides a third species' fate."""
 
