@@ -54,7 +54,7 @@ def test_two_delays_and_the_other_analyses():
     ds = sweep(pair, {"lag": [0, 0.5]}, survivors=True)
     assert (words(ds.survivors_regime), ds.richness.values.tolist()) == (["cycle"] * 2, [1, 1])
     assert gw.bifurcation(HUTCHINSON, {"tau": [2]}).maxima.max() == pytest.approx(
-        ds.maximum[0, 0], 1e-3
+        ds.maximum[0, 0].item(), 1e-3
     )
     spectrum = gw.lyapunov_spectrum(HUTCHINSON, k=3, transient=50, window=500).exponents
     np.testing.assert_allclose(spectrum, [lambertw(-1, k).real for k in (0, 0, 1)], rtol=0.01)
