@@ -42,7 +42,7 @@ def legend(ax: Any, handles: Sequence[Any], where: bool | str = True, beside: bo
         for old in [old for old in figure.legends if hasattr(old, "gw_entries")]:
             entries = old.gw_entries | entries
             old.remove()
-        columns = _columns([*entries], 1.6 * figure.bbox.width / figure.dpi)
+        columns = _columns([*entries], figure.bbox.width / figure.dpi)
         options = {"loc": "outside lower center", "ncols": columns, "frameon": False}
         figure.legend(entries.values(), entries, **options).gw_entries = entries
         return False
