@@ -39,14 +39,19 @@ def entry(name: str, thing: Any, level: str = "##") -> str:
     return f"{level} {name}\n\n{call}{markdown(inspect.getdoc(thing) or '')}\n"
 
 
+def documented(member: Any) -> bool:
+    """A field's default is not: its docstring is that of a built-in type, and varies with Python."""
+    return inspect.isroutine(member) or isinstance(member, property)
+
+
 def entries() -> Iterator[str]:
     public = {f"gw.{name}": getattr(gw, name) for name in gw.__all__}
     for name, thing in (public | {"ds.gw": DatasetAccessor, "x.gw": DataArrayAccessor}).items():
         yield entry(name, thing)
         if thing is gw.models or (inspect.isclass(thing) and thing is not gw.Regime):
             for member in getattr(thing, "__all__", vars(thing)):
-                if not member.startswith("_"):
-                    yield entry(f"{name}.{member}", getattr(thing, member), "###")
+                if not member.startswith("_") and documented(part := getattr(thing, member)):
+                    yield entry(f"{name}.{member}", part, "###")
 
 
 def page() -> str:

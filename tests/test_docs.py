@@ -25,6 +25,12 @@ def test_the_reference_is_up_to_date():
     assert script["TARGET"].read_text("utf-8") == script["page"](), "run python docs/make_api.py"
 
 
+def test_the_reference_holds_none_of_pythons_own_docstrings():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for kind in (bool, tuple, str, float, dict):
+        assert kind.__doc__.splitlines()[0] not in page
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
