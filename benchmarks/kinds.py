@@ -10,6 +10,7 @@ import contextlib
 import functools
 import itertools
 import multiprocessing
+import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -53,6 +54,8 @@ def _grid(**ranges: tuple[float, float]) -> dict[str, np.ndarray]:
 
 AXES = {"beetles": _grid(c=(0, 1), b=(1, 12)), "blood": _grid(tau=(3, 30), n=(6, 12))}
 AXES["pests"] = _grid(K=(2, 12), release=(0.02, 1.2))
+# The pests' lattice has too few chaotic cells for a median. All of this corner's cells join it.
+_CORNER = {"pests": _grid(K=(9.15, 12), release=(0.82, 1.2))}
 MODELS: dict[str, Callable[[], gw.Model]] = {
     "beetles": lambda: gw.Model(
         lambda t, x, p: beetles(x, p["c"], p["b"], jnp), species=[*"LPA"], params={"c": 0, "b": 6.598},
@@ -109,7 +112,7 @@ def _pulsed(cells: np.ndarray, nudge: float, longer: float) -> Run:
         )
         return np.array([y[0], np.log(np.exp(y[1]) + cells[:, 1])])
 
-    return _stroboscopic(season, np.full((2, len(cells)), np.log(nudge)), int(600 * longer), 6)
+    return _stroboscopic(season, np.full((2, len(cells)), np.log(nudge)), int(2400 * longer), 6)
 
 
 def _by_steps(cells: np.ndarray, nudge: float, longer: float) -> Run:
@@ -164,7 +167,9 @@ def labels(name: str, run: Run) -> pd.DataFrame:
 
 
 def write_reference(name: str) -> None:
-    cells = pd.DataFrame(itertools.product(*AXES[name].values()), columns=list(AXES[name]))
+    lattices = AXES[name].values(), *([_CORNER[name].values()] if name in _CORNER else [])
+    points = dict.fromkeys(cell for axes in lattices for cell in itertools.product(*axes))
+    cells = pd.DataFrame(list(points), columns=list(AXES[name]))
     solve = {"beetles": _iterated, "blood": _by_steps, "pests": _pulsed}[name]
     first, second = (labels(name, solve(cells.to_numpy(), *how)) for how in [(1, 1), (1.001, 1.5)])
     agreed = (first.regime == second.regime) & (first.regime != "unclear")
@@ -247,5 +252,5 @@ def timed_beside_a_peer(name: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    for name in AXES:
+    for name in sys.argv[1:] or AXES:
         write_reference(name)

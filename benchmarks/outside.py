@@ -113,14 +113,19 @@ CASES = {
     ]
 }
 
-# The web's chaos lies in a strip that its coarse reference crosses in only 9 cells, too few for a
-# median. These are all the strip's cells in the 200 x 200 lattice, whatever their regime.
-WEB_STRIP = Case(
-    three_basal_web,
-    (0.5,) * 5,
-    {
-        "m_C": (1.25 * (np.arange(104, 110) + 0.5) / 200).round(7),
-        "m_P": (0.5 * (np.arange(48, 152) + 0.5) / 200).round(7),
-    },
-    threshold=1e-4,
-)
+# Two coarse lattices have too few chaotic cells for a median: the web's 9, and the epidemic's 3.
+# These are finer ones over the strips where their chaos lies. Every cell counts, whatever its regime.
+STRIPS = [
+    Case(
+        three_basal_web,
+        (0.5,) * 5,
+        {
+            "m_C": (1.25 * (np.arange(104, 110) + 0.5) / 200).round(7),
+            "m_P": (0.5 * (np.arange(48, 152) + 0.5) / 200).round(7),
+        },
+        threshold=1e-4,
+    ),
+    CASES["seir"]._replace(
+        axes={"beta": np.linspace(1680, 1800, 13), "epsilon": np.linspace(0.28, 0.3, 9).round(7)}
+    ),
+]

@@ -1,4 +1,4 @@
-"""Labels the outside models, and a strip of the web: ``python -m benchmarks.reference``.
+"""Labels the outside models, and strips through their chaos: ``python -m benchmarks.reference``.
 
 It shares no code and no rule with the package: Dormand-Prince in Numba on log densities, two
 tangents by finite differences, and labels from the signs of the two exponents. A row is kept only
@@ -18,7 +18,7 @@ import pandas as pd
 from scipy.integrate import RK45
 
 from benchmarks.accuracy import DATA, reference
-from benchmarks.outside import CASES, WEB_STRIP, Case
+from benchmarks.outside import CASES, STRIPS, Case
 
 A = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
 C, E = np.append(RK45.C, 1), RK45.E
@@ -120,9 +120,10 @@ def label(
 
 
 def main(names: list[str]) -> None:
-    cases = CASES | {WEB_STRIP.field.__name__: WEB_STRIP}
-    for name in names or cases:
-        case, rows = cases[name], []
+    for case in [*CASES.values(), *STRIPS]:
+        name, rows = case.field.__name__, []
+        if names and name not in names:
+            continue
         field = numba.njit(case.field, error_model="numpy")
         for cell in itertools.product(*case.axes.values()):
             first, second = (
@@ -132,7 +133,7 @@ def main(names: list[str]) -> None:
             if first[:2] == second[:2] and first[0] != "unclear":
                 rows.append((*cell, *second[:2], round(second[2], 5)))
         table = pd.DataFrame(rows, columns=[*case.axes, "regime", "extinction_kind", "lyapunov"])
-        if case is WEB_STRIP:  # its rows join those of the coarse lattice
+        if case is not CASES.get(name):  # its rows join those of the coarse lattice
             table = pd.concat([reference(name), table]).drop_duplicates(list(case.axes))
         table.to_csv(DATA / f"{name}.csv", index=False)
         print(name, table["regime"].value_counts().to_dict(), flush=True)
