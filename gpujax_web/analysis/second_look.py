@@ -47,10 +47,9 @@ def labelled(runner: Runner, question: Question, answer: Answer) -> Outcome:
 
 def first_look(runner: Runner, question: Question, by: Stepper | None = None) -> Outcome:
     outcome = labelled(runner, question, runner.integrate(follow, question, by=by).values)
-    # These only paused: at a saddle, or in a drift too slow to see.
-    paused = (outcome.answer.verdict == Verdict.REST) & (
-        outcome.table["regime"] == Regime.UNDECIDED
-    )
+    # A shortcut misled these: they only paused, at a saddle or in a slow drift, or need their tangent.
+    paused = np.isin(outcome.answer.verdict, [Verdict.REST, Verdict.UNMEASURED])
+    paused &= outcome.table["regime"] == Regime.UNDECIDED
     if (paused := paused & (question.shortcuts > 0)).any():
         again = take(question, paused)._replace(shortcuts=np.zeros(paused.sum()))
         outcome.update(paused, first_look(runner.uncounted(), again, by))

@@ -27,6 +27,7 @@ from gpujax_web.compiler.graph import (
     Unsupported,
 )
 from gpujax_web.compiler.slots import Lowered
+from gpujax_web.compiler.specialise import inlined
 
 TILE = 32
 _TYPES = {BOOL: "bool", F32: "float", F64: "double", I32: "int", I64: "long long"}
@@ -73,7 +74,10 @@ def source(program: Lowered) -> str:
     ]
     for name, graph in program.graphs.items():
         if name == "step":
-            head, lines = "steps(double* __restrict__ m)", _round(program, graph)
+            head, lines = (
+                "steps(double* __restrict__ m)",
+                _round(program, inlined(graph, program.graphs)),
+            )
         elif name in ("refill", "review"):
             head, lines = f"{name}(double* __restrict__ m)", _in_place(program, graph, _slot)
         else:

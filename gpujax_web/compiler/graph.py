@@ -76,6 +76,12 @@ class Product(NamedTuple):
     down: int  # from one row to the next
     along: int
 
+    @property
+    def places(self) -> list[int]:
+        """Of the matrix's entries."""
+        steps = self.down * np.arange(self.rows)[:, None] + self.along * np.arange(self.columns)
+        return (self.first + steps).ravel().tolist()
+
 
 class Target(NamedTuple):
     """What this machine's CPU can do. A card does the same arithmetic, so that both round alike."""

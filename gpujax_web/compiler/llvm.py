@@ -1,38 +1,26 @@
 """Writes scalar graphs as LLVM functions over vectors, one cell in each lane.
 
-A function takes one pointer, to slots of ``width`` eight-byte words. Pointers are written with
-their types, which both old and new versions of LLVM read.
+A function reads its slots through one pointer, and a subroutine writes its results through another.
 """
 
 from __future__ import annotations
 
 import collections
 import itertools
-import struct
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
-import numpy as np
+from gpujax_web.compiler.graph import F64, Graph, Product
+from gpujax_web.compiler.instructions import Globals, Lines
+from gpujax_web.compiler.order import IN_MEMORY, depth_first
+from gpujax_web.compiler.specialise import is_small, unchanging
 
-from gpujax_web.compiler.graph import (
-    BOOL,
-    COMPARISONS,
-    EIGHTHS,
-    F64,
-    LIBM,
-    Graph,
-    Node,
-    Product,
-    Table,
-    Unsupported,
-)
-
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "fma": "fma"}
-_ROWS_AT_ONCE = (
-    8  # of a product: enough sums to keep the multipliers busy, and few enough for registers
-)
+# Rows of a product summed at once: enough to keep the multipliers busy, and few enough for registers.
+_ROWS_AT_ONCE = 10
 _NOT_WORTH_TUNING = 12_000  # lines of a function that runs once a round, or less
 _RUN = 16  # neighbouring slots that are copied as one block
+_LARGE = 4000  # nodes, beyond which LLVM's own order leaves most values waiting in memory
+_BLOCK = 100  # operations. LLVM takes quadratic time over a block
 
 _COPY = """define void @slots(double* noalias %to, double* noalias %from, i64 %count) nounwind {
 entry:
@@ -53,183 +41,229 @@ exit:
 }"""
 
 
-class Module:
-    """LLVM source for a set of graphs."""
+class Entry(NamedTuple):
+    """How a function that the driver calls is run."""
 
-    def __init__(self, graphs: dict[str, Graph], width: int) -> None:
-        self.graphs = graphs
-        self.width = width
-        self.symbols: set[str] = set()  # what the process must provide
-        self.declarations: set[str] = set()
-        self.tables: dict[Table, str] = {}
-        self.products: dict[Product, str] = {}
-        functions = [_Function(self, graph).source(name) for name, graph in graphs.items()]
-        target = next(iter(graphs.values())).target
-        for product, name in self.products.items():
-            functions.append(_Function(self, Graph(target)).product(name, product))
-        self.source = "\n".join([*sorted(self.declarations), *functions])
-
-    def table(self, table: Table) -> str:
-        """A pointer to the table's first entry."""
-        if table not in self.tables:
-            name, kind = f"@table{len(self.tables)}", f"[{len(table.data)} x i8]"
-            escaped = "\\" + table.data.hex("\\")
-            self.declarations.add(f'{name} = private constant {kind} c"{escaped}", align 64')
-            self.tables[table] = f"bitcast ({kind}* {name} to {_element(table.dtype)}*)"
-        return self.tables[table]
+    width: int
+    repeats: int = 1
+    apart: int = 0  # if not 0, the second half of its lanes is in other memory, this many slots on
 
 
-def _element(dtype: np.dtype) -> str:
-    if dtype == BOOL:
-        return "i1"
-    if dtype.kind == "f" and dtype.itemsize >= 4:
-        return "double" if dtype == F64 else "float"
-    if dtype.kind == "i":
-        return f"i{8 * dtype.itemsize}"
-    raise Unsupported(dtype.name)
+class Module(Globals):
+    """LLVM source for some entry points, and for the graphs that they call."""
+
+    def __init__(self, graphs: dict[str, Graph], entries: Mapping[str, Entry]) -> None:
+        super().__init__()
+        self.graphs, self.entries = graphs, entries
+        self._routines: dict[tuple[str | Product, int], str] = {}
+        self._functions: list[str] = []
+        for name, entry in entries.items():
+            self._functions.append(_Function(self, name, entry).source(name))
+        self.source = "\n".join([*sorted(self.declarations), *self._functions])
+
+    def routine(self, callee: str | Product, width: int) -> str:
+        """The name of a function, which is written at its first use."""
+        if (callee, width) not in self._routines:
+            name = f"{'product' if isinstance(callee, Product) else callee}.{len(self._routines)}"
+            self._routines[callee, width] = name
+            if isinstance(callee, Product):
+                source = _Multiply(self, width, []).source(
+                    name, callee, self.graphs["step"].target.fma
+                )
+            else:
+                source = _Function(self, callee, Entry(width)).source(name)
+            self._functions.append(source)
+        return self._routines[callee, width]
+
+    def results(self, callee: str | Product) -> range:
+        """The slots that a routine writes."""
+        if isinstance(callee, Product):
+            return range(callee.columns, callee.columns + callee.rows)
+        return range(min(self.graphs[callee].stores), max(self.graphs[callee].stores) + 1)
 
 
-def _literal(values: Sequence[Any], dtype: np.dtype) -> str:
-    texts = ("0x" + struct.pack(">d", v).hex() if dtype.kind == "f" else int(v) for v in values)
-    return "<" + ", ".join(map(f"{_element(dtype)} {{}}".format, texts)) + ">"
+def _last_uses(graph: Graph, order: list[int]) -> dict[int, int]:
+    """For each value, the place in ``order`` at which it is last used."""
+    return {arg: place for place, index in enumerate(order) for arg in graph.nodes[index].args}
 
 
-def _store_after(graph: Graph, live: list[int]) -> dict[int | None, list[int]]:
-    """The slots to write after each node, or at the end. Writing early frees registers.
+class _Frame:
+    """A function's own memory, where it puts arguments and finds results."""
 
-    A slot is read when its old value is first used, and must not be written before that.
-    """
-    read: dict[int, int] = {}
-    for index in reversed(live):
-        loads = (graph.nodes[arg] for arg in graph.nodes[index].args)
-        read.update({load.detail: index for load in loads if load.op == "load"})
-    sources = {slot: graph.nodes[value] for slot, value in graph.stores.items()}
-    copied = {node.detail for node in sources.values() if node.op == "load"}
-    after = collections.defaultdict[int | None, list[int]](list)
-    for slot, value in graph.stores.items():
-        late = slot in copied or sources[slot].op == "load"
-        after[None if late else max(value, read.get(slot, 0))].append(slot)
-    return after
+    def __init__(self) -> None:
+        self.size = 1
+        self.arguments: dict[Any, int] = {}  # where they begin, for each routine
+        self.holds: dict[int, int] = {}  # the value in each of their slots
+        self._taken = collections.defaultdict[int, dict[int, int]](dict)
 
+    def reserve(self, size: int) -> int:
+        self.size += size
+        return self.size - size
 
-def _in_blocks(lines: list[str]) -> list[str]:
-    """LLVM takes quadratic time over a long block, so cut it with branches that are never taken."""
-    if len(lines) < 6000:
-        return lines
-    cut = ["%never = icmp eq double* %memory, null"]
-    for at in range(0, len(lines), 300):
-        cut += [*lines[at : at + 300], f"br i1 %never, label %end, label %b{at}", f"b{at}:"]
-    return [*cut, "br label %end", "end:"]
+    def lend(self, size: int, now: int, until: int) -> int:
+        """Slots that may be used again later."""
+        taken = self._taken[size]
+        first = next((slot for slot, end in taken.items() if end < now), 0) or self.reserve(size)
+        taken[first] = until
+        return first
 
 
-class _Function:
-    def __init__(self, module: Module, graph: Graph) -> None:
-        self.module = module
-        self.graph = graph
-        self.lines: list[str] = []
+class _Function(Lines):
+    module: Module
+
+    def __init__(self, module: Module, name: str, entry: Entry) -> None:
+        super().__init__(module, entry.width, [])
+        self.name, self.graph, self.repeats, self.apart = name, module.graphs[name], *entry[1:]
+        self.subroutine, self.frame = name not in module.entries, _Frame()
+        self.half = Lines(module, entry.width // 2, self.lines)
+        self.first_result = min(self.graph.stores, default=0)
         self.names: dict[int, str] = {}
-        self.frame: dict[int, int] = {}  # what the frame's argument slots hold
-        self.frame_size = 1
+        self.read: dict[int, str] = {}  # values from memory, which can be read again
+        self.results: dict[int, int] = {}  # for each call, the frame's slot that is its slot 0
+        order = self.graph.live()
+        self.large = len(order) > _LARGE or not is_small(self.graph, module.graphs)
+        self.order = depth_first(self.graph) if self.large else order
+        self.last = _last_uses(self.graph, self.order)
 
     def source(self, name: str) -> str:
-        live = self.graph.live()
-        stores = _store_after(self.graph, live)
-        for index in live:
-            node = self.graph.nodes[index]
-            if node.op == "call":
-                self._call(node)
-            elif node.op not in ("constant", "load"):
-                self.names[index] = self._compute(node)
-            self._write(stores[index])
-        self._write(stores[None])
-        hasty = name in ("refill", "review") and len(self.lines) > _NOT_WORTH_TUNING
-        head = [
-            f"define void @{name}(double* noalias %memory) nounwind{' optnone noinline' * hasty} {{",
-            f"%frame = alloca double, i64 {self.frame_size * self.module.width}, align 64",
-        ]
-        return "\n".join([*head, *_in_blocks(self.lines), "ret void", "}"])
+        nodes, stores = self.graph.nodes, self._stores()
+        fixed = unchanging(self.graph) if self.repeats > 1 else set()
+        self.lines.append("%never = icmp eq double* %memory, null")
+        self._before_the_loop(fixed)
+        self.lines += ["br label %enter", "enter:", "br label %loop", "loop:"]
+        self.lines.append("%turn = phi i64 [0, %enter], [%next, %again]")
+        places = (
+            p for p, i in enumerate(self.order) if nodes[i].op not in IN_MEMORY and i not in fixed
+        )
+        for count, place in enumerate(places, 1):
+            if nodes[self.order[place]].op == "call":
+                self._call(place)
+            else:
+                self._evaluate(self.order[place])
+            self._write(stores.pop(place, []))
+            if self.large and not count % _BLOCK:
+                self._cut()
+        self._write([slot for slots in stores.values() for slot in slots])
+        self.lines += ["br label %again", "again:", "%next = add i64 %turn, 1"]
+        more = self._let(f"icmp slt i64 %next, {self.repeats}") if self.repeats > 1 else "false"
+        self.lines += [f"br i1 {more}, label %loop, label %end", "end:", "ret void", "}"]
+        hasty = self.name in ("refill", "review") and len(self.lines) > _NOT_WORTH_TUNING
+        pointers = "double* noalias %memory" + ", double* noalias %out" * self.subroutine
+        head = f"define void @{name}({pointers}) nounwind{' optnone noinline' * hasty} {{"
+        frame = f"%frame = alloca double, i64 {self.frame.size * self.width}, align 64"
+        return "\n".join([head, frame, *self.lines])
+
+    def _before_the_loop(self, fixed: set[int]) -> None:
+        """What is the same in every turn is computed, and put among the arguments, only once."""
+        calls = collections.defaultdict[Any, list[tuple[int, ...]]](list)
+        for index in self.order:
+            op, _, args, callee = self.graph.nodes[index]
+            if op == "call":
+                calls[callee].append(args)
+            elif index in fixed and args:
+                self._evaluate(index)
+        for callee, lists in calls.items():
+            first = self.frame.arguments[callee] = self.frame.reserve(len(lists[0]))
+            columns = enumerate(zip(*lists, strict=True), first)
+            self._fill((s, v[0]) for s, v in columns if v[0] in fixed and len(set(v)) == 1)
+        self.read.clear()
+
+    def _cut(self) -> None:
+        """Begin a new block, by a branch that is never taken."""
+        label = f"b{len(self.lines)}"
+        self.lines += [f"br i1 %never, label %end, label %{label}", f"{label}:"]
+        self.read.clear()
+
+    def _stores(self) -> dict[int, list[int]]:
+        """The slots to write after each place in the order. Writing early frees registers.
+
+        A slot must not be written while its old value may still be read.
+        """
+        nodes, stores, end = self.graph.nodes, self.graph.stores, len(self.order)
+        place = {index: at for at, index in enumerate(self.order)}
+        needed = self.last | dict.fromkeys(stores.values(), end)
+        read = {nodes[i].detail: at for i, at in needed.items() if nodes[i].op == "load"}
+        after = collections.defaultdict[int, list[int]](list)
+        for slot, value in stores.items():
+            after[max(place[value], 0 if self.subroutine else read.get(slot, 0))].append(slot)
+        return after
 
     def _write(self, slots: list[int]) -> None:
-        for slot in slots:  # one slot's new value may be another's old one
-            self._name(self.graph.stores[slot])
-        for slot in slots:
-            self._store("%memory", slot, self.graph.stores[slot])
+        values = [self.graph.stores[slot] for slot in slots]
+        names = [*map(self._name, values)]  # one slot's new value may be another's old one
+        for slot, name, dtype in zip(slots, names, map(self.graph.dtype, values), strict=True):
+            if self.subroutine:
+                self._store("%out", slot - self.first_result, name, dtype)
+            elif self.apart:
+                for at, half in zip(
+                    (slot, slot + self.apart), self._halves(name, dtype), strict=True
+                ):
+                    self.half._store("%memory", at, half, dtype)
+            else:
+                self._store("%memory", slot, name, dtype)
 
-    def _let(self, expression: str) -> str:
-        self.lines.append(f"%v{len(self.lines)} = {expression}")
-        return f"%v{len(self.lines) - 1}"
-
-    def _vector(self, dtype: np.dtype) -> str:
-        return f"<{self.module.width} x {_element(dtype)}>"
-
-    def _splat(self, value: Any, dtype: np.dtype) -> str:
-        return _literal([value] * self.module.width, dtype)
+    def _evaluate(self, index: int) -> None:
+        node = self.graph.nodes[index]
+        args = [self._name(arg) for arg in node.args]
+        self.names[index] = self._compute(node, args, self.graph.dtype(node.args[-1]))
 
     def _name(self, value: int) -> str:
-        if value not in self.names:
-            node = self.graph.nodes[value]
-            if node.op == "load":
-                self.names[value] = self._load("%memory", node.detail, node.dtype)
+        op, dtype, args, slot = self.graph.nodes[value]
+        if op not in IN_MEMORY:
+            return self.names[value]
+        if value not in self.read:
+            if op == "constant":
+                self.read[value] = self._splat(self.graph.constants[value], dtype)
+            elif op == "load" and self.apart:
+                halves = [self.half._load("%memory", at, dtype) for at in (slot, slot + self.apart)]
+                self.read[value] = self._joined(halves, dtype)
+            elif op == "load":
+                self.read[value] = self._load("%memory", slot, dtype)
             else:
-                self.names[value] = self._splat(self.graph.constants[value], node.dtype)
-        return self.names[value]
+                self.read[value] = self._load("%frame", self.results[args[0]] + slot, dtype)
+        return self.read[value]
 
-    def _pointer(self, base: str, slot: int | str, dtype: np.dtype) -> str:
-        width = self.module.width
-        at = slot * width if isinstance(slot, int) else self._let(f"mul i64 {slot}, {width}")
-        word = self._let(f"getelementptr double, double* {base}, i64 {at}")
-        vector = self._vector(dtype)
-        return f"{vector}* " + self._let(f"bitcast double* {word} to {vector}*") + ", align 8"
-
-    def _load(self, base: str, slot: int | str, dtype: np.dtype) -> str:
-        kept = F64 if dtype == BOOL else dtype
-        value = self._let(f"load {self._vector(kept)}, {self._pointer(base, slot, kept)}")
-        return self._convert(value, kept, dtype)
-
-    def _store(self, base: str, slot: int, value: int) -> None:
-        dtype = self.graph.dtype(value)
-        kept = F64 if dtype == BOOL else dtype
-        name = self._convert(self._name(value), dtype, kept)
-        self.lines.append(f"store {self._vector(kept)} {name}, {self._pointer(base, slot, kept)}")
-
-    def _call(self, node: Node) -> None:
-        callee, arguments = node.detail, "double* %frame"
+    def _call(self, place: int) -> None:
+        index, stored = self.order[place], set(self.graph.stores.values())
+        _, _, args, callee = self.graph.nodes[index]
+        slots, first = self.module.results(callee), self.frame.arguments[callee]
+        users = (i for i in self.order[place:] if self.graph.nodes[i].args == (index,))
+        until = max(len(self.order) if i in stored else self.last[i] for i in users)
+        out = self.frame.lend(len(slots), place, until)
+        self.results[index] = out - slots[0]
+        self._fill(enumerate(args, first))
+        pointers = [self._address("%frame", first), self._address("%frame", out)]
         if isinstance(callee, Product):
-            size, arguments = callee.columns + callee.rows, arguments + ", double* %memory"
-            callee = self.module.products.setdefault(callee, f"product{len(self.module.products)}")
-        else:
-            size = 1 + max(self.module.graphs[callee].stores)
-        self.frame_size = max(self.frame_size, len(node.args), size)
-        self._fill([(slot, v) for slot, v in enumerate(node.args) if self.frame.get(slot) != v])
-        self.frame = dict(enumerate(node.args))
-        self.lines.append(f"call void @{callee}({arguments})")
+            pointers.append("double* %memory")
+        self.lines.append(
+            f"call void @{self.module.routine(callee, self.width)}({', '.join(pointers)})"
+        )
+        self.read.clear()
 
-    def _fill(self, arguments: list[tuple[int, int]]) -> None:
+    def _fill(self, arguments: Iterable[tuple[int, int]]) -> None:
         """Put values in the frame. Parameters, which may be thousands, go there as one block."""
 
         def shift(entry: tuple[int, tuple[int, int]]) -> tuple[int, int] | None:
             number, (slot, value) = entry
             op, _, _, source = self.graph.nodes[value]
-            unchanged = op == "load" and source not in self.graph.stores
-            return (slot - number, source - number) if unchanged else None
+            return (slot - number, source - number) if op == "load" and not self.apart else None
 
-        for key, group in itertools.groupby(enumerate(arguments), shift):
+        new = [(slot, value) for slot, value in arguments if self.frame.holds.get(slot) != value]
+        self.frame.holds.update(new)
+        for key, group in itertools.groupby(enumerate(new), shift):
             run = [argument for _, argument in group]
             if key is None or len(run) < _RUN:
                 for slot, value in run:
-                    self._store("%frame", slot, value)
+                    self._store("%frame", slot, self._name(value), self.graph.dtype(value))
                 continue
-            width, (slot, value) = self.module.width, run[0]
-            target, source = (
-                self._let(f"getelementptr double, double* {base}, i64 {at * width}")
-                for base, at in [("%frame", slot), ("%memory", self.graph.nodes[value].detail)]
-            )
+            target = self._address("%frame", run[0][0])
+            source = self._address("%memory", self.graph.nodes[run[0][1]].detail)
             self.module.declarations.add(_COPY.replace("VECTOR", self._vector(F64)))
-            self.lines.append(
-                f"call void @slots(double* {target}, double* {source}, i64 {len(run)})"
-            )
+            self.lines.append(f"call void @slots({target}, {source}, i64 {len(run)})")
 
-    def product(self, name: str, product: Product) -> str:
+
+class _Multiply(Lines):
+    def source(self, name: str, product: Product, fma: bool) -> str:
         """Sums run along the rows in order, as they do where a product is written out."""
         self.lines += ["br label %after", "after:"]
         dtype, vector, came_from = product.dtype, self._vector(product.dtype), "after"
@@ -247,7 +281,7 @@ class _Function:
                     entry = self._spread(self._entry(product.table, "i64", at), dtype)
                 else:
                     entry = self._load("%memory", at, dtype)
-                if self.graph.target.fma:
+                if fma:
                     total = self._real_intrinsic("fma", [entry, x, total], dtype)
                 else:
                     total = self._let(
@@ -261,122 +295,8 @@ class _Function:
             )
             self.lines += [f"br i1 {more}, label %loop{top}, label %{came_from}", f"{came_from}:"]
             for row in rows:
-                place = self._pointer("%frame", product.columns + row, dtype)
+                place = self._pointer("%out", row, dtype)
                 self.lines.append(f"store {vector} %sum{row}, {place}")
-        head = f"define void @{name}(double* noalias %frame, double* noalias %memory) nounwind {{"
+        pointers = ", ".join(f"double* noalias %{to}" for to in ("frame", "out", "memory"))
+        head = f"define void @{name}({pointers}) nounwind {{"
         return "\n".join([head, *self.lines, "ret void", "}"])
-
-    def _entry(self, table: Table, kind: str, index: str) -> str:
-        element, base = _element(table.dtype), self.module.table(table)
-        place = self._let(f"getelementptr {element}, {element}* {base}, {kind} {index}")
-        return self._let(f"load {element}, {element}* {place}")
-
-    def _spread(self, scalar: str, dtype: np.dtype) -> str:
-        vector, lanes = self._vector(dtype), f"<{self.module.width} x i32> zeroinitializer"
-        first = self._let(f"insertelement {vector} undef, {_element(dtype)} {scalar}, i32 0")
-        return self._let(f"shufflevector {vector} {first}, {vector} undef, {lanes}")
-
-    def _look_up(self, table: Table, index: str, kind: np.dtype) -> str:
-        vector, element, result = self._vector(table.dtype), _element(table.dtype), "undef"
-        for lane in range(self.module.width):
-            at = self._let(f"extractelement {self._vector(kind)} {index}, i32 {lane}")
-            entry = self._entry(table, _element(kind), at)
-            result = self._let(f"insertelement {vector} {result}, {element} {entry}, i32 {lane}")
-        return result
-
-    def _real_intrinsic(self, op: str, args: list[str], dtype: np.dtype) -> str:
-        name = f"{_INTRINSICS[op]}.v{self.module.width}f{8 * dtype.itemsize}"
-        return self._intrinsic(name, *((self._vector(dtype), arg) for arg in args))
-
-    def _convert(self, name: str, old: np.dtype, new: np.dtype) -> str:
-        if old == new:
-            return name
-        if new == BOOL:
-            compare = "fcmp une" if old.kind == "f" else "icmp ne"
-            return self._let(f"{compare} {self._vector(old)} {name}, zeroinitializer")
-        if old == BOOL:
-            one, vector = self._splat(1, new), self._vector(new)
-            choices = f"{vector} {one}, {vector} zeroinitializer"
-            return self._let(f"select {self._vector(BOOL)} {name}, {choices}")
-        wider = new.itemsize > old.itemsize
-        op = {
-            "ff": "fpext" if wider else "fptrunc",
-            "ii": "sext" if wider else "trunc",
-            "if": "sitofp",
-            "fi": "fptosi",
-        }[old.kind + new.kind]
-        return self._let(f"{op} {self._vector(old)} {name} to {self._vector(new)}")
-
-    def _compare(self, op: str, a: str, b: str, dtype: np.dtype) -> str:
-        if dtype.kind == "f":
-            code = "fcmp une" if op == "ne" else f"fcmp o{op}"
-        else:
-            order = "u" if dtype == BOOL else "s"
-            code = f"icmp {op}" if op in ("eq", "ne") else f"icmp {order}{op}"
-        return self._let(f"{code} {self._vector(dtype)} {a}, {b}")
-
-    def _select(self, which: str, a: str, b: str, dtype: np.dtype) -> str:
-        vector = self._vector(dtype)
-        return self._let(f"select {self._vector(BOOL)} {which}, {vector} {a}, {vector} {b}")
-
-    def _libm(self, function: str, args: list[str], dtype: np.dtype) -> str:
-        self.module.symbols.add(function)
-        signature = ", ".join(["double"] * len(args))
-        self.module.declarations.add(f"declare double @{function}({signature}) nounwind")
-        args = [self._convert(arg, dtype, F64) for arg in args]
-        vector, result = self._vector(F64), "zeroinitializer"
-        for lane in range(self.module.width):
-            words = [self._let(f"extractelement {vector} {arg}, i32 {lane}") for arg in args]
-            call = self._let(f"call double @{function}({', '.join(f'double {w}' for w in words)})")
-            result = self._let(f"insertelement {vector} {result}, double {call}, i32 {lane}")
-        return self._convert(result, F64, dtype)
-
-    def _intrinsic(self, name: str, *args: tuple[str, str]) -> str:
-        """Arguments are pairs of a type and a value. The result has the first one's type."""
-        head = f"{args[0][0]} @llvm.{name}"
-        self.module.declarations.add(f"declare {head}({', '.join(kind for kind, _ in args)})")
-        return self._let(f"call {head}({', '.join(map(' '.join, args))})")
-
-    def _compute(self, node: Node) -> str:
-        op, dtype = node.op, node.dtype
-        if op == "result":
-            return self._load("%frame", node.detail, dtype)
-        args = [self._name(arg) for arg in node.args]
-        source, vector = self.graph.dtype(node.args[-1]), self._vector(dtype)
-        if op == "table":
-            return self._look_up(node.detail, args[0], source)
-        if op == "convert":
-            return self._convert(args[0], source, dtype)
-        if op == "bitcast" and source.itemsize == dtype.itemsize:
-            return self._let(f"bitcast {self._vector(source)} {args[0]} to {vector}")
-        if op in COMPARISONS:
-            return self._compare(op, args[0], args[1], source)
-        if op == "select":
-            return self._select(args[0], args[1], args[2], dtype)
-        if dtype.kind != "f":
-            if op == "neg":
-                return self._let(f"sub {vector} zeroinitializer, {args[0]}")
-            if op in ("add", "sub", "mul", "and", "or", "xor", "shl", "ashr"):
-                return self._let(f"{op} {vector} {', '.join(args)}")
-        elif op in ("add", "sub", "mul", "div", "neg"):
-            return self._let(f"f{op} {vector} {', '.join(args)}")
-        elif op in LIBM:
-            return self._libm(LIBM[op], args, dtype)
-        elif op in _INTRINSICS:
-            return self._real_intrinsic(op, args, dtype)
-        elif op == "lookup":  # by the lowest three bits
-            table = (vector, _literal(EIGHTHS, dtype))
-            return self._intrinsic(
-                "x86.avx512.permvar.df.512", table, (self._vector(source), args[0])
-            )
-        elif op == "reduce":  # what is left over from the nearest eighth, or 0 for infinity
-            operands = [(vector, args[0]), ("i32", str(3 << 4)), (vector, "zeroinitializer")]
-            return self._intrinsic(
-                "x86.avx512.mask.reduce.pd.512", *operands, ("i8", "-1"), ("i32", "4")
-            )
-        elif op == "scale":  # a * 2**floor(b), in every lane and the usual rounding mode
-            operands = [(vector, arg) for arg in (*args, "zeroinitializer")]
-            return self._intrinsic(
-                "x86.avx512.mask.scalef.pd.512", *operands, ("i8", "-1"), ("i32", "4")
-            )
-        raise Unsupported(f"{op} of {source}")

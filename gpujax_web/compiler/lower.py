@@ -6,12 +6,11 @@ After this, a renderer has no choices left: it may neither fuse nor reorder anyt
 from __future__ import annotations
 
 import collections
-from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from gpujax_web.compiler.elementary import FUNCTIONS
-from gpujax_web.compiler.graph import COMPARISONS, LIBM, Graph, Node, Product, Target, Term
+from gpujax_web.compiler.graph import COMPARISONS, LIBM, Graph, Node, Target, Term
 
 # Operations that can make much of the last bit: they jump, or have an edge beyond which lies NaN.
 _JUMPS = {*COMPARISONS, "floor", "ceil", "rem", "bitcast"}
@@ -47,58 +46,27 @@ def guard(graph: Graph, varying: set[int]) -> None:
             exact.update(args)
 
 
-def lower(graph: Graph, library: Mapping[str, Graph], target: Target, inline_up_to: int) -> Graph:
-    """Calls to ``library`` are written in place while the graph has under ``inline_up_to`` nodes."""
-    expander = _Expander(Graph(target), library, inline_up_to)
-    expander.out.stores = expander.copy(graph, expander.out.add)
-    return _finish(expander.out)
+def lower(graph: Graph, target: Target) -> Graph:
+    out, new = Graph(target), dict[int, int]()
+    for index in graph.live():
+        node = graph.nodes[index]
+        if node.op == "constant":
+            new[index] = out.constant(graph.constants[index], node.dtype)
+        else:
+            new[index] = _expanded(out, node._replace(args=tuple(new[arg] for arg in node.args)))
+    out.stores = {slot: new[value] for slot, value in graph.stores.items()}
+    return _finish(out)
 
 
-class _Expander:
-    """Copies graphs into ``out``, with elementary functions and quotients written out."""
-
-    def __init__(self, out: Graph, library: Mapping[str, Graph], inline_up_to: int) -> None:
-        self.out, self.library, self.inline_up_to = out, library, inline_up_to
-
-    def copy(self, graph: Graph, load: Callable[[Node], int]) -> dict[int, int]:
-        """Returns the value that the graph stores in each slot."""
-        out, new = self.out, dict[int, int]()
-        inlined: dict[int, dict[int, int]] = {}
-        for index in graph.live():
-            node = graph.nodes[index]
-            if node.op == "result" and node.args[0] in inlined:
-                new[index] = inlined[node.args[0]][node.detail]
-                continue
-            args = tuple(new[arg] for arg in node.args)
-            if node.op == "call" and self._fits(node.detail):
-                inlined[index] = self._inline(self.library[node.detail], args)
-            elif node.op == "constant":
-                new[index] = out.constant(graph.constants[index], node.dtype)
-            elif node.op == "load":
-                new[index] = load(node)
-            else:
-                new[index] = self._expand(node._replace(args=args))
-        return {slot: new[value] for slot, value in graph.stores.items()}
-
-    def _fits(self, name: str | Product) -> bool:
-        if isinstance(name, Product):
-            return False
-        nodes = self.library[name].nodes
-        small = len(self.out.nodes) + 6 * len(nodes) < self.inline_up_to
-        return small and all(node.op != "call" for node in nodes)
-
-    def _inline(self, callee: Graph, args: tuple[int, ...]) -> dict[int, int]:
-        return self.copy(callee, lambda load: args[load.detail])
-
-    def _expand(self, node: Node) -> int:
-        out = self.out
-        if node.op in ("call", "result", "table"):
-            return out.add(node)
-        if node.op in FUNCTIONS:
-            return FUNCTIONS[node.op](*(Term(out, arg) for arg in node.args)).index
-        if node.op == "div":
-            return out.apply("mul", node.args[0], out.reciprocal(node.args[1]))
-        return out.apply(node.op, *node.args, dtype=node.dtype)
+def _expanded(out: Graph, node: Node) -> int:
+    """The node, with an elementary function or a quotient written out."""
+    if node.op in ("load", "call", "result", "table"):
+        return out.add(node)
+    if node.op in FUNCTIONS:
+        return FUNCTIONS[node.op](*(Term(out, arg) for arg in node.args)).index
+    if node.op == "div":
+        return out.apply("mul", node.args[0], out.reciprocal(node.args[1]))
+    return out.apply(node.op, *node.args, dtype=node.dtype)
 
 
 def _finish(graph: Graph) -> Graph:

@@ -162,6 +162,7 @@ class Program:
     """``begin``, ``step`` and ``review``, traced for inputs of one shape.
 
     Inputs and rows are float64 throughout. ``steps`` is the number of steps in a round.
+    ``light`` picks a flag of the state that steps leave alone, and under which they need less work.
     """
 
     def __init__(
@@ -171,6 +172,7 @@ class Program:
         step: Callable[[Any], Any],
         review: Callable[[Any], Review],
         steps: int,
+        light: Callable[[Any], Any] | None = None,
     ) -> None:
         def typed(state: Any) -> Any:
             return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, self.state)
@@ -184,6 +186,8 @@ class Program:
         self.steps = steps
         first = Traced(begin, inputs)
         self.state = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), first.out)
+        numbers = unpack(np.arange(size(self.state))[None], self.state)
+        self.light = None if light is None else int(light(numbers)[0])  # its place in the state
         self.refill = Traced(
             lambda fresh, cell, state: choose(fresh, first(cell), state),
             jax.ShapeDtypeStruct((), bool),
@@ -196,7 +200,7 @@ class Program:
 
     @property
     def digest(self) -> str:
-        return digest(self.steps, self.refill.jaxpr, self.step.jaxpr, self.review.jaxpr)
+        return digest(self.steps, self.light, self.refill.jaxpr, self.step.jaxpr, self.review.jaxpr)
 
     def rows(self, tables: Sequence[np.ndarray]) -> Rows:
         """Gather reported tables, whose first column is the cell."""

@@ -18,7 +18,6 @@ from gpujax_web.compiler.program import Program, size
 from gpujax_web.compiler.scalarise import Library, Scalariser
 
 FRESH, REPORT, DONE, INPUTS_AT = range(4)
-_INLINE_UP_TO = 4000  # nodes in a step; inlining saves a tenth, but is slow to compile
 
 
 class Lowered(NamedTuple):
@@ -27,6 +26,7 @@ class Lowered(NamedTuple):
     row_at: int
     state_at: int
     state: tuple[np.dtype, ...]  # the type of each slot of the state
+    light: int | None  # the slot of the flag under which steps need less work
 
     @property
     def inputs(self) -> int:
@@ -45,7 +45,9 @@ def layout(program: Program) -> Lowered:
     """The slots alone, with no graphs yet."""
     row_at, leaves = INPUTS_AT + size(program.inputs), jax.tree.leaves(program.state)
     types = tuple(np.dtype(leaf.dtype) for leaf in leaves for _ in range(math.prod(leaf.shape)))
-    return Lowered({}, program.steps, row_at, row_at + size(program.row), types)
+    state_at = row_at + size(program.row)
+    light = None if program.light is None else state_at + program.light
+    return Lowered({}, program.steps, row_at, state_at, types, light)
 
 
 def lowered(program: Program, target: Target) -> Lowered:
@@ -62,7 +64,7 @@ def lowered(program: Program, target: Target) -> Lowered:
         for name in library.keys() - guarded:
             guard(library[name], library.varying[name])
             guarded.add(name)
-        return lower(builder.graph, library, target, _INLINE_UP_TO * (traced is program.step))
+        return lower(builder.graph, target)
 
     flag, state = jax.ShapeDtypeStruct((), bool), (program.state, state_at)
     reviewed = [state, (program.row, row_at), ((flag, flag), REPORT)]
@@ -73,5 +75,5 @@ def lowered(program: Program, target: Target) -> Lowered:
         "step": graph(program.step, [state], [state]),
         "review": graph(program.review, [state], reviewed),
     }
-    subroutines = {name: lower(callee, library, target, 0) for name, callee in library.items()}
+    subroutines = {name: lower(callee, target) for name, callee in library.items()}
     return slots._replace(graphs=subroutines | graphs)

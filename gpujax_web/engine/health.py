@@ -62,6 +62,11 @@ class Health(NamedTuple):
     limited: Any  # whether stability limited the step
     snagged: Any
 
+    @property
+    def crawling(self) -> Any:
+        """For longer than the averages take to learn a new cell's pace."""
+        return self.crawl > 4 * _MEMORY
+
 
 def begin(stepper: Stepper, start: Start, m: Motion) -> Health:
     system, zero = stepper.system, jnp.zeros(())
@@ -104,7 +109,6 @@ def review(
         snagged=averaged(health.snagged, m.snagged),
     )
     spent = health.steps * (IMPLICIT_COST if implicit else 1)
-    crawling = health.crawl > 4 * _MEMORY
     hopeless = (health.crawl > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
     stiff = (health.limited > 0.5) & (not implicit and not system.discrete)
     stuck = ~(m.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
@@ -117,7 +121,7 @@ def review(
         | _coarse(system, start, m),
         Trouble.STIFF: (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)) & stiff,
         Trouble.NOT_FINITE: stuck
-        | (crawling & (health.snagged > _OFTEN_SNAGGED) & (needed > start.max_steps)),
+        | (health.crawling & (health.snagged > _OFTEN_SNAGGED) & (needed > start.max_steps)),
         Trouble.OUT_OF_STEPS: (spent >= start.max_steps) | (hopeless & ~stiff),
         Trouble.TOO_DEEP: _floor_matters(stepper, m, low),
     }

@@ -50,6 +50,7 @@ class Motion(NamedTuple):
     tangents: Any
     g: Any  # dy/dt
     tangent_rates: Any
+    alone: Any  # whether the state takes this round's steps without its tangents
     h: Any
     h_max: Any
     log_error: Any  # of the last accepted step
@@ -121,7 +122,7 @@ class Stepper:
         x, scale = system.states(y), jnp.where(y == 0, 1e-10 * jnp.abs(y).max() + 1e-36, 0)
         return Motion(
             t=t, clock=cast(t), elapsed=zero, span=zero, resume=t, y=y, x=x, tangents=tangents,
-            g=g, tangent_rates=tangent_rates, h=h, h_max=h_max, log_error=zero,
+            g=g, tangent_rates=tangent_rates, alone=jnp.zeros((), bool), h=h, h_max=h_max, log_error=zero,
             rtol=self.tolerance(start.rtol), scale=scale, sides=self._sides(t, x, args), args=args,
             removal=start.log_threshold if system.form.removes else None, tried=zero, snagged=zero,
         )  # fmt: skip
@@ -171,15 +172,15 @@ class Stepper:
             scale=self.system.by_kind(
                 m.scale, jnp.where(m.y * y < 0, larger(m.scale, jnp.abs(m.y - y)), m.scale)
             ),
-            tangents=tangents,
             g=g,
-            tangent_rates=tangent_rates,
             log_error=jnp.maximum(log_error, -9),
         )
         # A jump in the field that no step can resolve (a pulse into an empty vessel) is crossed.
         tick = 2 * jnp.finfo(h.dtype).eps * (jnp.abs(m.clock) + m.elapsed)
         stayed = m._replace(elapsed=m.elapsed + jnp.where(active & (h < tick), tick, 0))
         after = choose(accepted, moved, stayed)._replace(
+            tangents=jnp.where(accepted & ~m.alone, tangents, m.tangents),
+            tangent_rates=jnp.where(accepted & ~m.alone, tangent_rates, m.tangent_rates),
             h=jnp.where(~active | (accepted & landing), m.h, proposal),
             tried=m.tried + active,
             snagged=m.snagged + (active & ~finite),
@@ -196,7 +197,7 @@ class Stepper:
             elapsed=m.elapsed + 1,
             y=y,
             x=system.states(y),
-            tangents=tangents,
+            tangents=jnp.where(m.alone, m.tangents, tangents),
             g=g,
             tried=m.tried + 1,
         )
@@ -237,7 +238,7 @@ class Stepper:
         # The state alone would let steps grow at an equilibrium until the tangents were wrong.
         lengths = larger(jnp.abs(m.tangents), jnp.abs(tangents)).max(axis=1)
         tangent = (jnp.abs(tangent_error).max(axis=1) / (_TANGENT_SLACK * lengths)).max()
-        return larger(tangent, state) / m.rtol  # a NaN tangent stops nothing
+        return jnp.where((tangent > state) & ~m.alone, tangent, state) / m.rtol  # NaN stops nothing
 
     def aim(self, m: Motion, until: Any, period: Any) -> Motion:
         """Start a round that stops at the time ``until`` if it gets that far."""

@@ -1,8 +1,11 @@
 ; The loop around a compiled program: refill free lanes, take a round of steps, review, report.
-; Names after a dollar sign are filled in by simd.py. Slots 0, 1 and 2 of %memory hold the flags
-; "fresh", "report" and "done". %cells holds each lane's cell, or -1. Threads share %cursor.
-; Returns the number of rows written to %rows. %tally receives the rounds taken, the cells
-; finished and the lanes still busy.
+; Names after a dollar sign are filled in by simd.py. %memory holds groups of lanes, one after the
+; other. The first lanes, if any, run the light step, and the last group the whole one.
+; Slots 0, 1 and 2 of a group hold the flags "fresh", "report" and "done". %cells holds each lane's
+; cell, or -1. Threads share %cursor. Returns the number of rows written to %rows. %tally receives
+; the rounds that groups took, the cells finished, the last lane chosen, and 1 if there may be more to do.
+
+@narrow = private constant [$state x i8] c"$narrow"  ; 1 for each slot of the state that is a float
 
 define void @copy(double* %to, i64 %to.stride, double* %from, i64 %from.stride, i64 %n) nounwind {
 entry:
@@ -30,13 +33,12 @@ define void @count(i64* %tally, i64 %which, i64 %amount) nounwind {
   ret void
 }
 
-; Gives each free lane the next cell in the queue. Returns the number of busy lanes.
-define i64 @take(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor) nounwind {
+; Gives each free lane of a group the next cell in the queue.
+define void @take(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor) nounwind {
 entry:
   br label %loop
 loop:
   %lane = phi i64 [0, %entry], [%next, %end]
-  %busy = phi i64 [0, %entry], [%busy.next, %end]
   %any = phi i1 [false, %entry], [%any.next, %end]
   %fresh = getelementptr double, double* %memory, i64 %lane
   store double 0.0, double* %fresh
@@ -57,9 +59,7 @@ fill:
   call void @copy(double* %to, i64 $width, double* %from, i64 1, i64 $inputs)
   br label %end
 end:
-  %used = phi i64 [1, %loop], [0, %ask], [1, %fill]
   %any.next = phi i1 [%any, %loop], [%any, %ask], [true, %fill]
-  %busy.next = add i64 %busy, %used
   %next = add i64 %lane, 1
   %more = icmp slt i64 %next, $width
   br i1 %more, label %loop, label %check
@@ -69,7 +69,7 @@ begin:
   call void @refill(double* %memory)
   br label %exit
 exit:
-  ret i64 %busy.next
+  ret void
 }
 
 ; Appends the rows that lanes report, each led by its cell, and frees finished lanes.
@@ -114,37 +114,228 @@ exit:
   ret i64 %n.next
 }
 
+; The memory of a lane's group.
+define double* @group(double* %memory, i64 %lane) nounwind {
+  %first = and i64 %lane, -$width
+  %offset = mul i64 %first, $slots
+  %group = getelementptr double, double* %memory, i64 %offset
+  ret double* %group
+}
+
+; A bit for each lane that is busy, and in the upper half one for each whose cell is light.
+define i64 @census(double* %memory, i64* %cells) nounwind {
+entry:
+  br label %loop
+loop:
+  %lane = phi i64 [0, %entry], [%next, %loop]
+  %bits = phi i64 [0, %entry], [%bits.next, %loop]
+  %place = getelementptr i64, i64* %cells, i64 %lane
+  %ids.at = bitcast i64* %place to <$width x i64>*
+  %ids = load <$width x i64>, <$width x i64>* %ids.at, align 8
+  %busy = icmp sge <$width x i64> %ids, zeroinitializer
+  %group = call double* @group(double* %memory, i64 %lane)
+  %slot = getelementptr double, double* %group, i64 $light_at
+  %flags.at = bitcast double* %slot to <$width x double>*
+  %flags = load <$width x double>, <$width x double>* %flags.at, align 8
+  %set = fcmp one <$width x double> %flags, zeroinitializer
+  %light = and <$width x i1> %set, %busy
+  %busy.few = bitcast <$width x i1> %busy to i$width
+  %light.few = bitcast <$width x i1> %light to i$width
+  %busy.bits = zext i$width %busy.few to i64
+  %light.bits = zext i$width %light.few to i64
+  %upper = mul i64 %light.bits, $upper
+  %both = or i64 %upper, %busy.bits
+  %placed = shl i64 %both, %lane
+  %bits.next = or i64 %bits, %placed
+  %next = add i64 %lane, $width
+  %more = icmp sle i64 %next, $light
+  br i1 %more, label %loop, label %exit
+exit:
+  ret i64 %bits.next
+}
+
+; Exchanges the cells of two lanes. A slot holds a group's doubles, or in its first half its floats.
+define void @swap(double* %memory, i64* %cells, i64 %a, i64 %b) nounwind {
+entry:
+  %a.place = getelementptr i64, i64* %cells, i64 %a
+  %b.place = getelementptr i64, i64* %cells, i64 %b
+  %a.cell = load i64, i64* %a.place
+  %b.cell = load i64, i64* %b.place
+  store i64 %b.cell, i64* %a.place
+  store i64 %a.cell, i64* %b.place
+  %a.group = call double* @group(double* %memory, i64 %a)
+  %b.group = call double* @group(double* %memory, i64 %b)
+  %a.lane = urem i64 %a, $width
+  %b.lane = urem i64 %b, $width
+  br label %loop
+loop:
+  %i = phi i64 [0, %entry], [%next, %end]
+  %slot = add i64 %i, $state_at
+  %offset = mul i64 %slot, $width
+  %a.slot = getelementptr double, double* %a.group, i64 %offset
+  %b.slot = getelementptr double, double* %b.group, i64 %offset
+  %kind.at = getelementptr [$state x i8], [$state x i8]* @narrow, i64 0, i64 %i
+  %kind = load i8, i8* %kind.at
+  %narrow = icmp ne i8 %kind, 0
+  br i1 %narrow, label %floats, label %doubles
+floats:
+  %a.floats = bitcast double* %a.slot to i32*
+  %b.floats = bitcast double* %b.slot to i32*
+  %a.float = getelementptr i32, i32* %a.floats, i64 %a.lane
+  %b.float = getelementptr i32, i32* %b.floats, i64 %b.lane
+  %a.bits = load i32, i32* %a.float
+  %b.bits = load i32, i32* %b.float
+  store i32 %b.bits, i32* %a.float
+  store i32 %a.bits, i32* %b.float
+  br label %end
+doubles:
+  %a.double = getelementptr double, double* %a.slot, i64 %a.lane
+  %b.double = getelementptr double, double* %b.slot, i64 %b.lane
+  %a.value = load double, double* %a.double
+  %b.value = load double, double* %b.double
+  store double %b.value, double* %a.double
+  store double %a.value, double* %b.double
+  br label %end
+end:
+  %next = add i64 %i, 1
+  %more = icmp slt i64 %next, $state
+  br i1 %more, label %loop, label %exit
+exit:
+  ret void
+}
+
+declare i32 @llvm.cttz.i32(i32, i1)
+declare i32 @llvm.ctpop.i32(i32)
+
+; Moves the cells in the lanes %wanted to the lanes %target, as far as there is room.
+define void @gather(double* %memory, i64* %cells, i32 %wanted, i32 %target) nounwind {
+entry:
+  %right = and i32 %wanted, %target
+  %outside = xor i32 %wanted, %right
+  %vacant = xor i32 %target, %right
+  br label %loop
+loop:
+  %from = phi i32 [%outside, %entry], [%from.next, %move]
+  %to = phi i32 [%vacant, %entry], [%to.next, %move]
+  %some = icmp ne i32 %from, 0
+  %room = icmp ne i32 %to, 0
+  %go = and i1 %some, %room
+  br i1 %go, label %move, label %exit
+move:
+  %from.lane = call i32 @llvm.cttz.i32(i32 %from, i1 true)
+  %to.lane = call i32 @llvm.cttz.i32(i32 %to, i1 true)
+  %a = zext i32 %from.lane to i64
+  %b = zext i32 %to.lane to i64
+  call void @swap(double* %memory, i64* %cells, i64 %a, i64 %b)
+  %from.less = sub i32 %from, 1
+  %to.less = sub i32 %to, 1
+  %from.next = and i32 %from, %from.less
+  %to.next = and i32 %to, %to.less
+  br label %loop
+exit:
+  ret void
+}
+
+; Takes cells until those of one kind fill their lanes, and gathers them there. Once the queue is
+; empty, light cells fill what the others leave. Returns the first lane to run, or -1.
+define i64 @choose(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor) nounwind {
+entry:
+  br label %loop
+loop:
+  %lane = phi i64 [0, %entry], [%next, %take]
+  %bits = call i64 @census(double* %memory, i64* %cells)
+  %upper = lshr i64 %bits, 32
+  %busy = trunc i64 %bits to i32
+  %light = trunc i64 %upper to i32
+  %whole = xor i32 %busy, %light
+  %lights = call i32 @llvm.ctpop.i32(i32 %light)
+  %wholes = call i32 @llvm.ctpop.i32(i32 %whole)
+  %lights.fill = icmp uge i32 %lights, $light
+  %lights.some = icmp ne i32 %lights, 0
+  %lights.ready = and i1 %lights.fill, %lights.some
+  br i1 %lights.ready, label %run.light, label %others
+others:
+  %wholes.ready = icmp uge i32 %wholes, $width
+  br i1 %wholes.ready, label %run.whole, label %neither
+neither:
+  %more = icmp sle i64 %lane, $light
+  br i1 %more, label %take, label %last
+take:
+  %group = call double* @group(double* %memory, i64 %lane)
+  %ids = getelementptr i64, i64* %cells, i64 %lane
+  call void @take(double* %group, i64* %ids, double* %inputs, i64 %n, i64* %cursor)
+  %next = add i64 %lane, $width
+  br label %loop
+last:
+  %none = icmp eq i32 %busy, 0
+  br i1 %none, label %exit, label %few
+few:
+  %only = icmp eq i32 %wholes, 0
+  %many = icmp ugt i32 %lights, $too_few
+  %cheaper = and i1 %only, %many
+  br i1 %cheaper, label %run.light, label %run.both
+run.light:
+  call void @gather(double* %memory, i64* %cells, i32 %light, i32 $light_lanes)
+  ret i64 0
+run.whole:
+  call void @gather(double* %memory, i64* %cells, i32 %whole, i32 $whole_lanes)
+  ret i64 $light
+run.both:
+  call void @gather(double* %memory, i64* %cells, i32 %whole, i32 $whole_lanes)
+  %moved = call i64 @census(double* %memory, i64* %cells)
+  %anywhere = trunc i64 %moved to i32
+  call void @gather(double* %memory, i64* %cells, i32 %anywhere, i32 $whole_lanes)
+  ret i64 $light
+exit:
+  ret i64 -1
+}
+
 define i64 @launch(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor,
                    double* %rows, i64 %room, i64 %rounds, i64* %tally) nounwind {
 entry:
   $enter
   br label %round
 round:
-  %taken = phi i64 [0, %entry], [%taken.next, %finish]
-  %written = phi i64 [0, %entry], [%written.next, %finish]
-  %busy = call i64 @take(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor)
-  %working = icmp sgt i64 %busy, 0
+  %taken = phi i64 [0, %entry], [%taken.next, %review]
+  %written = phi i64 [0, %entry], [%written.next, %review]
   %time = icmp slt i64 %taken, %rounds
-  %needed = add i64 %written, $width
-  %space = icmp sle i64 %needed, %room
+  %space = icmp sle i64 %written, %room
   %allowed = and i1 %time, %space
-  %go = and i1 %working, %allowed
-  br i1 %go, label %steps, label %exit
+  br i1 %allowed, label %ask, label %exit
+ask:
+  %first = call i64 @choose(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor)
+  %working = icmp sge i64 %first, 0
+  br i1 %working, label %steps, label %exit
 steps:
-  %step = phi i64 [0, %round], [%step.next, %steps]
-  call void @step(double* %memory)
-  %step.next = add i64 %step, 1
-  %more = icmp slt i64 %step.next, $steps
-  br i1 %more, label %steps, label %finish
-finish:
-  call void @review(double* %memory)
-  %written.next = call i64 @collect(double* %memory, i64* %cells, double* %rows, i64 %written,
+  %chosen = getelementptr i64, i64* %tally, i64 2
+  store i64 %first, i64* %chosen
+  %lanes = call double* @group(double* %memory, i64 %first)
+  %whole = icmp eq i64 %first, $light
+  br i1 %whole, label %step.whole, label %step.light
+step.whole:
+  call void @step(double* %lanes)
+  br label %review
+step.light:
+  $step_light
+  br label %review
+review:
+  %lane = phi i64 [%first, %step.whole], [0, %step.light], [%next, %review]
+  %before = phi i64 [%written, %step.whole], [%written, %step.light], [%written.next, %review]
+  %counted = phi i64 [%taken, %step.whole], [%taken, %step.light], [%taken.next, %review]
+  %group = call double* @group(double* %memory, i64 %lane)
+  %ids = getelementptr i64, i64* %cells, i64 %lane
+  call void @review(double* %group)
+  %written.next = call i64 @collect(double* %group, i64* %ids, double* %rows, i64 %before,
                                     i64* %tally)
-  %taken.next = add i64 %taken, 1
-  br label %round
+  %taken.next = add i64 %counted, 1
+  %next = add i64 %lane, $width
+  %more = icmp slt i64 %next, $light
+  br i1 %more, label %review, label %round
 exit:
+  %stopped = phi i1 [true, %round], [false, %ask]
+  %left = zext i1 %stopped to i64
   call void @count(i64* %tally, i64 0, i64 %taken)
-  call void @count(i64* %tally, i64 2, i64 %busy)
+  call void @count(i64* %tally, i64 3, i64 %left)
   $leave
   ret i64 %written
 }
@@ -153,4 +344,9 @@ exit:
 define i64 @claim(i64* %cursor, i64 %count) nounwind {
   %first = atomicrmw add i64* %cursor, i64 %count monotonic
   ret i64 %first
+}
+
+define i64 @lanes() nounwind {
+  %lanes = add i64 $light, $width
+  ret i64 %lanes
 }

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import math
 import platform
 import threading
 from importlib.resources import files
 from string import Template
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 import numpy as np
 
-from gpujax_web.compiler.graph import BOOL, F32, F64, Target, Unsupported
-from gpujax_web.compiler.llvm import Module
+from gpujax_web.compiler.graph import BOOL, F32, F64, Graph, Target, Unsupported
+from gpujax_web.compiler.llvm import Entry, Module
 from gpujax_web.compiler.program import Program, Rows
 from gpujax_web.compiler.slots import INPUTS_AT, Lowered, layout, lowered
+from gpujax_web.compiler.specialise import assuming, inlined, is_small, with_own_callees
 from gpujax_web.kernels import cache
 from gpujax_web.kernels.monitor import Monitor, in_threads
 from gpujax_web.kernels.relay import Relay
@@ -77,16 +79,43 @@ def _loaded(code: bytes) -> Any:
     return engine
 
 
+def functions(program: Lowered, width: int) -> tuple[dict[str, Graph], dict[str, Entry]]:
+    """The graphs of a kernel, and how those that the driver calls are run."""
+    graphs, step = program.graphs, program.graphs["step"]
+    entries = {"refill": Entry(width), "review": Entry(width), "step": Entry(width, program.steps)}
+    own = {"step": inlined(step, graphs)}
+    if program.steps > 1:
+        own = with_own_callees("step", own["step"], graphs)
+    if program.light is not None:
+        # A small step waits for its own results, so two groups take it at once. Calls keep that
+        # code short. The last stage is written in place, since the step's end repeats some of it.
+        light, paired = assuming(step, program.light), is_small(step, graphs)
+        own |= with_own_callees("light", inlined(light, graphs, slice(-1, None)), graphs)
+        entries["light"] = Entry(width * (1 + paired), program.steps, program.slots * paired)
+    return graphs | own, entries
+
+
 def _compile(program: Lowered, width: int) -> bytes:
-    module = Module(program.graphs, width)
+    graphs, entries = functions(program, width)
+    module, light = Module(graphs, entries), entries["light"].width if "light" in entries else 0
     driver = Template((files(__package__) / "simd.ll").read_text()).substitute(
         width=width,
-        steps=program.steps,
+        slots=program.slots,
         inputs=program.inputs,
         inputs_at=INPUTS_AT * width,
         row=program.row,
         row_at=program.row_at * width,
         stride=program.row + 1,
+        state=len(program.state),
+        state_at=program.state_at,
+        narrow="".join(f"\\0{int(dtype == F32)}" for dtype in program.state),
+        light=light,
+        light_at=(program.light or 0) * width,
+        upper=2**32 * bool(light),
+        light_lanes=2**light - 1,
+        whole_lanes=(2**width - 1) << light,
+        too_few=max(light - width, 0),
+        step_light="call void @light(double* %lanes)" * bool(light),
         enter="%mode = call i32 @set_mode(i32 -1, i32 32832)" if _X86 else "",
         leave="call i32 @set_mode(i32 0, i32 %mode)" if _X86 else "",
     )
@@ -112,10 +141,13 @@ class SimdKernel:
                 code = _compile(lowered(program, self.target), self.width)
                 cache.save(self.key, code)
             self._engine = _loaded(code)
-            launch, claim = map(self._engine.get_function_address, ("launch", "claim"))
+            launch, claim, lanes = map(
+                self._engine.get_function_address, ("launch", "claim", "lanes")
+            )
         pointer, count = ctypes.c_void_p, ctypes.c_int64
         signature = (pointer, pointer, pointer, count, pointer, pointer, count, count, pointer)
         self.launch = ctypes.CFUNCTYPE(count, *signature)(launch)
+        self.lanes = ctypes.CFUNCTYPE(count)(lanes)()  # of one thread
         self._claim = ctypes.CFUNCTYPE(count, pointer, count)(claim)
 
     @functools.cached_property
@@ -147,18 +179,25 @@ class SimdKernel:
                     lanes.resume(lane, cell, state)
             soon = relay.open or relay.backlog
             rounds = max(1, (_STEPS_WITH_BACKLOG if soon else _STEPS_PER_LAUNCH) // steps)
-            rows, (taken, finished, busy) = lanes.launch(source, rounds)
-            if taken:
+            rows, tally = lanes.launch(source, rounds)
+            if tally.rounds:
                 reported.append(rows)
-                monitor.launched("simd", finished, taken * steps * self.width)
-            if not busy and not relay.wait():
+                monitor.launched("simd", tally.finished, tally.rounds * steps * self.width)
+            if not tally.unfinished and not relay.wait():
                 return reported
 
     def first_rounds(self, inputs: np.ndarray, rounds: int) -> tuple[np.ndarray, np.ndarray]:
         """One cell's state after some rounds, and the rows that it reported."""
         lanes = _Lanes(self)
-        rows, _ = lanes.launch(self.relay(inputs[None], 1), rounds)
-        return lanes.state(0), rows
+        rows, tally = lanes.launch(self.relay(inputs[None], 1), rounds)
+        return lanes.state(tally.lane), rows
+
+
+class _Tally(NamedTuple):
+    rounds: int  # of one group of lanes each
+    finished: int
+    lane: int  # the first of those that ran last
+    unfinished: int
 
 
 class _Lanes:
@@ -166,21 +205,21 @@ class _Lanes:
 
     def __init__(self, kernel: SimdKernel) -> None:
         self.kernel, program = kernel, kernel.layout
-        words = np.zeros(program.slots * kernel.width + 8)
+        shape = kernel.lanes // kernel.width, program.slots, kernel.width
+        words = np.zeros(math.prod(shape) + 8)
         aligned = words[-words.ctypes.data % 64 // 8 :]  # to a cache line
-        self.memory = aligned[: program.slots * kernel.width].reshape(-1, kernel.width)
-        self.cells = np.full(kernel.width, -1, np.int64)
-        self.rows = np.empty((_ROOM, program.row + 1))
+        self.memory = aligned[: math.prod(shape)].reshape(shape)
+        self.cells = np.full(kernel.lanes, -1, np.int64)
+        self.rows = np.empty((_ROOM + kernel.lanes, program.row + 1))
 
-    def launch(self, relay: Relay, rounds: int) -> tuple[np.ndarray, list[int]]:
-        """The rows reported; and the rounds taken, the cells finished and the lanes still busy."""
-        tally = np.zeros(3, np.int64)
+    def launch(self, relay: Relay, rounds: int) -> tuple[np.ndarray, _Tally]:
+        tally = np.zeros(len(_Tally._fields), np.int64)
         written = self.kernel.launch(
             self.memory.ctypes.data, self.cells.ctypes.data, relay.inputs.ctypes.data,
             len(relay.inputs), relay.cursor.ctypes.data, self.rows.ctypes.data, _ROOM, rounds,
             tally.ctypes.data,
         )  # fmt: skip
-        return self.rows[:written].copy(), tally.tolist()
+        return self.rows[:written].copy(), _Tally(*tally.tolist())
 
     @functools.cached_property
     def _by_type(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -189,19 +228,20 @@ class _Lanes:
         types = [F64 if dtype == BOOL else dtype for dtype in program.state]
         return [
             (
-                self.memory[program.state_at :].view(dtype),
+                self.memory[:, program.state_at :].view(dtype),
                 np.flatnonzero([t == dtype for t in types]),
             )
             for dtype in set(types)
         ]
 
     def resume(self, lane: int, cell: int, state: np.ndarray) -> None:
-        self.cells[lane] = cell
+        self.cells[lane], (group, place) = cell, divmod(lane, self.kernel.width)
         for memory, slots in self._by_type:
-            memory[slots, lane] = state[slots]
+            memory[group, slots, place] = state[slots]
 
     def state(self, lane: int) -> np.ndarray:
         state = np.empty(len(self.kernel.layout.state))
+        group, place = divmod(lane, self.kernel.width)
         for memory, slots in self._by_type:
-            state[slots] = memory[slots, lane]
+            state[slots] = memory[group, slots, place]
         return state

@@ -93,6 +93,10 @@ class Evidence:
 
     # ---- The tangent across the flow: it grows in chaos, shrinks on a cycle, and on a torus neither
 
+    @property
+    def tangent_was_dropped(self) -> Any:
+        return self.window.blind
+
     @cached_property
     def _growth(self) -> tuple[Any, Any]:
         return trend(self.window.levels)

@@ -45,6 +45,7 @@ class Answer(NamedTuple):
     window_length: Any
     growth: Any  # of the tangent over the window, in e-folds
     growth_error: Any
+    blind: Any  # whether part of the window went without the tangent
     shrinkage: Any  # of the orbit from the window's first quarter to its last, in e-folds
     found: laps.Finding
 
@@ -75,6 +76,7 @@ def follow(stepper: Stepper) -> Program:
         step=functools.partial(_step, stepper),
         review=functools.partial(_review, stepper),
         steps=_STEPS_BETWEEN_STOPS if stepper.stops else STEPS_PER_ROUND,
+        light=lambda cell: cell.m.alone,
     )
 
 
@@ -135,15 +137,34 @@ def _arrived(stepper: Stepper, c: _Cell) -> _Cell:
     return c._replace(m=m, extent=extent)
 
 
-def _until(c: _Cell) -> Any:
-    lap = c.laps.lap
-    return jnp.where(lap.timed, jnp.minimum(lap.due, c.window.due), c.window.due)
+def _tangent_begins(c: _Cell) -> Any:
+    return limit.BEFORE_THE_TANGENT * c.question.start.transient
+
+
+def _until(c: _Cell, alone: Any) -> Any:
+    lap, due = c.laps.lap, jnp.where(alone & (c.window.batch < 0), _tangent_begins(c), c.window.due)
+    return jnp.where(lap.timed, jnp.minimum(lap.due, due), due)
+
+
+def _dipped(system: System, c: _Cell) -> Any:
+    return ((c.seen.low < c.question.start.log_threshold) & counted(system, c.question)).any()
+
+
+def _needs_no_tangent(system: System, c: _Cell) -> Any:
+    """A tangent measures timed laps, and the windows of cells in which every species persists.
+
+    Its error also keeps steps from chattering over a steep slope, which would hide stiffness.
+    """
+    early = c.m.t < _tangent_begins(c)
+    vanishing = ((c.m.y < c.top - limit.ALL_BUT_LOST) & counted(system, c.question)).any()
+    extinct = (_dipped(system, c) | vanishing) & (c.window.batch >= 0)
+    return (early | extinct) & ~c.laps.lap.timed & ~c.health.crawling & (c.question.shortcuts > 0)
 
 
 def _aimed(stepper: Stepper, c: _Cell) -> _Cell:
     """The cell at the start of a round."""
-    period = c.question.start.period
-    m = stepper.aim(c.m, _until(c), period)
+    period, alone = c.question.start.period, _needs_no_tangent(stepper.system, c)
+    m = stepper.aim(c.m, _until(c, alone), period)._replace(alone=alone)
     section = c.laps.section._replace(returned=jnp.full_like(m.h, jnp.inf))
     if stepper.system.forced:
         age = m.t - c.laps.lap.start
@@ -169,7 +190,7 @@ def _observed(stepper: Stepper, c: _Cell, began: Any) -> _Cell:
         top=top,
         seen=choose(c.window.batch < 0, Extent.at(m.y), c.seen.join(c.extent)),
         laps=c.laps._replace(lap=lap),
-        window=windows.review(c.window, m.t, m.t - began, c.extent, growth),
+        window=windows.review(c.window, m.t, m.t - began, c.extent, growth, m.alone),
         dips=c.dips.review(m.y, c.extent, top),
     )
 
@@ -187,15 +208,14 @@ def _lapped(stepper: Stepper, c: _Cell, began: Any) -> _Cell:
 
 
 def _evidence(stepper: Stepper, c: _Cell) -> Evidence:
-    species = counted(stepper.system, c.question)
     return Evidence(
         system=stepper.system,
         found=c.laps.found,
         window=c.window,
         dips=c.dips,
         top=c.top,
-        dipped=((c.seen.low < c.question.start.log_threshold) & species).any(),
-        counted=species,
+        dipped=_dipped(stepper.system, c),
+        counted=counted(stepper.system, c.question),
         log_threshold=c.question.start.log_threshold,
         shortcuts=c.question.shortcuts > 0,
         bias=c.health.steps * c.m.rtol,
@@ -225,6 +245,7 @@ def _answer(c: _Cell, evidence: Evidence, trouble: Any) -> Answer:
         window_length=window.length,
         growth=growth,
         growth_error=error,
+        blind=window.blind,
         shrinkage=jnp.log(widths[0] / widths[3]),
         found=c.laps.found,
     )

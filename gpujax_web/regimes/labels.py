@@ -159,7 +159,7 @@ def _status(a: Answer, point: Points, regime: np.ndarray) -> np.ndarray:
 def _exponent(system: System, a: Answer, point: Points, regime: np.ndarray) -> Table:
     exponent, error = a.growth / a.window_length, a.growth_error / a.window_length
     unmeasured = (a.trouble != Trouble.NONE) | (a.verdict == Verdict.REST) | (system.dimension < 2)
-    exponent[unmeasured] = np.nan
+    exponent[unmeasured | (a.blind > 0)] = np.nan
     if system.forced:
         orbit = a.verdict == Verdict.ORBIT
         exponent[orbit] = (a.found.streak_growth / a.found.streak_time)[orbit]

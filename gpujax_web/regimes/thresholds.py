@@ -166,6 +166,11 @@ WINDOWS = 4
 CAREFUL, HURRIED = 0.1, 10
 # A drift that this many windows could not judge may be the solver's own.
 CAREFUL_AFTER = 2
+# The share of the transient that goes without a tangent. The rest lets it find its direction.
+BEFORE_THE_TANGENT = 0.75
+# E-folds below its peak (1e-100) from which a species seldom returns, so the tangent is dropped. A
+# cell that needs it after all is run again.
+ALL_BUT_LOST = 230
 
 # ---- Several starts
 

@@ -25,6 +25,7 @@ class Verdict(enum.IntEnum):
     TORUS = 8
     HETEROCLINIC = 9
     UNSURE = 10
+    UNMEASURED = 11  # every species seems to persist, but a shortcut has dropped the tangent
 
 
 def decide(it: Evidence) -> Any:
@@ -36,6 +37,7 @@ def decide(it: Evidence) -> Any:
         # When a window ends:
         Verdict.DECLINE: it.window_ended & it.declining.any() & it.decline_cannot_turn,
         Verdict.DIP: it.dipped & (persists | it.out_of_time),
+        Verdict.UNMEASURED: persists & it.tangent_was_dropped,
         Verdict.UNSTABLE: persists & it.tangent_grows & it.keeps_closing_exactly,
         Verdict.CHAOS: persists & it.tangent_grows & it.chaos_is_measured & it.has_room_for_chaos,
         Verdict.CYCLE: persists & it.ranges_repeat & (it.closes_neutrally | it.attracts_weakly),

@@ -26,6 +26,7 @@ class Window(NamedTuple):
     high: Any
     growth: Any  # the log of the tangent's length
     levels: Any  # its average over each batch, which smooths out the swings within a cycle
+    blind: Any  # some of it went without the tangent, whose growth then means nothing
 
     @classmethod
     def opening(cls, start: Any, length: Any, number: Any, batch: Any, n: int) -> Window:
@@ -35,7 +36,7 @@ class Window(NamedTuple):
         bound = jnp.full((4, n), jnp.inf, float)
         return cls(
             start=start, length=length, number=number, batch=batch, low=bound, high=-bound,
-            growth=jnp.zeros(()), levels=jnp.zeros(BATCHES),
+            growth=jnp.zeros(()), levels=jnp.zeros(BATCHES), blind=jnp.zeros((), bool),
         )  # fmt: skip
 
     @property
@@ -60,7 +61,9 @@ def begin(start: Start) -> Window:
     return Window.opening(start.transient, start.window, 1, batch, len(start.y))
 
 
-def review(window: Window, t: Any, duration: Any, extent: Extent, growth: Any) -> Window:
+def review(
+    window: Window, t: Any, duration: Any, extent: Extent, growth: Any, blind: Any
+) -> Window:
     """Add a round that ended at ``t``. No round runs past the end of a batch."""
     quarter = (jnp.arange(4.0) == jnp.floor(window.batch / 4))[:, None]
     level = (window.growth + growth / 2) * duration * BATCHES / window.length
@@ -70,6 +73,7 @@ def review(window: Window, t: Any, duration: Any, extent: Extent, growth: Any) -
         high=jnp.where(quarter, jnp.maximum(window.high, extent.high), window.high),
         growth=jnp.where(window.batch < 0, 0, window.growth + growth),
         levels=window.levels + jnp.where(jnp.arange(float(BATCHES)) == window.batch, level, 0),
+        blind=(window.blind | blind) & (window.batch >= 0),
     )
 
 

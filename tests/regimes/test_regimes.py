@@ -44,9 +44,15 @@ def test_linear_decay(rate, window, shortcuts):
 def test_lorenz():
     ds = sweep(LORENZ, {"rho": [0.5, 10, 28, 160]})
     assert words(ds.regime) == ["equilibrium", "equilibrium", "chaos", "cycle"]
-    chaos = ds.sel(rho=28)
-    assert abs(chaos.lyapunov - 0.9056) < 4 * chaos.lyapunov_error < 0.05
     assert ds.survives.all()
+
+
+def test_the_exponent_of_lorenz_is_unbiased_and_scatters_by_its_stated_error():
+    """One orbit's error is itself an estimate, which is far too small in one run of 200."""
+    ds = sweep(LORENZ, {"rho": 28 + 1e-9 * np.arange(100)})
+    assert ds.lyapunov.mean() == pytest.approx(0.9056, abs=0.002)
+    assert ds.lyapunov.std() == pytest.approx(ds.lyapunov_error.mean().item(), rel=0.4)
+    assert 4 * ds.lyapunov_error.max() < 0.05
 
 
 def test_rossler_doubles_its_period():

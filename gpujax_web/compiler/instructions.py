@@ -1,0 +1,228 @@
+"""Writes single operations as lines of LLVM over vectors, one cell in each lane.
+
+Memory is in slots of ``width`` eight-byte words. Pointers are written with their types, which both
+old and new versions of LLVM read.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpujax_web.compiler.graph import (
+    BOOL,
+    COMPARISONS,
+    EIGHTHS,
+    F64,
+    I32,
+    LIBM,
+    Node,
+    Table,
+    Unsupported,
+)
+
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "fma": "fma"}
+_AVX512, _AVX512_LANES = ("lookup", "reduce", "scale"), 8  # which LLVM cannot split by itself
+
+
+class Globals:
+    """What a module's functions share."""
+
+    def __init__(self) -> None:
+        self.symbols: set[str] = set()  # what the process must provide
+        self.declarations: set[str] = set()
+        self.tables: dict[Table, str] = {}
+
+    def table(self, table: Table) -> str:
+        """A pointer to the table's first entry."""
+        if table not in self.tables:
+            name, kind = f"@table{len(self.tables)}", f"[{len(table.data)} x i8]"
+            escaped = "\\" + table.data.hex("\\")
+            self.declarations.add(f'{name} = private constant {kind} c"{escaped}", align 64')
+            self.tables[table] = f"bitcast ({kind}* {name} to {_element(table.dtype)}*)"
+        return self.tables[table]
+
+
+def _element(dtype: np.dtype) -> str:
+    if dtype == BOOL:
+        return "i1"
+    if dtype.kind == "f" and dtype.itemsize >= 4:
+        return "double" if dtype == F64 else "float"
+    if dtype.kind == "i":
+        return f"i{8 * dtype.itemsize}"
+    raise Unsupported(dtype.name)
+
+
+def _literal(values: Sequence[Any], dtype: np.dtype) -> str:
+    texts = ("0x" + struct.pack(">d", v).hex() if dtype.kind == "f" else int(v) for v in values)
+    return "<" + ", ".join(map(f"{_element(dtype)} {{}}".format, texts)) + ">"
+
+
+class Lines:
+    """A function's body. A method appends to it, and returns the name of its result."""
+
+    def __init__(self, module: Globals, width: int, lines: list[str]) -> None:
+        self.module, self.width, self.lines = module, width, lines
+
+    def _let(self, expression: str) -> str:
+        self.lines.append(f"%v{len(self.lines)} = {expression}")
+        return f"%v{len(self.lines) - 1}"
+
+    def _vector(self, dtype: np.dtype) -> str:
+        return f"<{self.width} x {_element(dtype)}>"
+
+    def _splat(self, value: Any, dtype: np.dtype) -> str:
+        return _literal([value] * self.width, dtype)
+
+    def _address(self, base: str, slot: int | str) -> str:
+        width = self.width
+        at = slot * width if isinstance(slot, int) else self._let(f"mul i64 {slot}, {width}")
+        return "double* " + self._let(f"getelementptr double, double* {base}, i64 {at}")
+
+    def _pointer(self, base: str, slot: int | str, dtype: np.dtype) -> str:
+        vector = self._vector(dtype)
+        return (
+            f"{vector}* {self._let(f'bitcast {self._address(base, slot)} to {vector}*')}, align 8"
+        )
+
+    def _load(self, base: str, slot: int | str, dtype: np.dtype) -> str:
+        kept = F64 if dtype == BOOL else dtype
+        value = self._let(f"load {self._vector(kept)}, {self._pointer(base, slot, kept)}")
+        return self._convert(value, kept, dtype)
+
+    def _store(self, base: str, slot: int, name: str, dtype: np.dtype) -> None:
+        kept = F64 if dtype == BOOL else dtype
+        name = self._convert(name, dtype, kept)
+        self.lines.append(f"store {self._vector(kept)} {name}, {self._pointer(base, slot, kept)}")
+
+    def _shuffled(self, kind: str, first: str, second: str, lanes: range) -> str:
+        picks = f"<{len(lanes)} x i32> {_literal(lanes, I32)}"
+        return self._let(f"shufflevector {kind} {first}, {kind} {second}, {picks}")
+
+    def _halves(self, name: str, dtype: np.dtype) -> list[str]:
+        half = self.width // 2
+        kind = self._vector(dtype)
+        return [self._shuffled(kind, name, "undef", range(at, at + half)) for at in (0, half)]
+
+    def _joined(self, halves: list[str], dtype: np.dtype) -> str:
+        kind = f"<{self.width // 2} x {_element(dtype)}>"
+        return self._shuffled(kind, halves[0], halves[1], range(self.width))
+
+    def _entry(self, table: Table, kind: str, index: str) -> str:
+        element, base = _element(table.dtype), self.module.table(table)
+        place = self._let(f"getelementptr {element}, {element}* {base}, {kind} {index}")
+        return self._let(f"load {element}, {element}* {place}")
+
+    def _spread(self, scalar: str, dtype: np.dtype) -> str:
+        vector, lanes = self._vector(dtype), f"<{self.width} x i32> zeroinitializer"
+        first = self._let(f"insertelement {vector} undef, {_element(dtype)} {scalar}, i32 0")
+        return self._let(f"shufflevector {vector} {first}, {vector} undef, {lanes}")
+
+    def _look_up(self, table: Table, index: str, kind: np.dtype) -> str:
+        vector, element, result = self._vector(table.dtype), _element(table.dtype), "undef"
+        for lane in range(self.width):
+            at = self._let(f"extractelement {self._vector(kind)} {index}, i32 {lane}")
+            entry = self._entry(table, _element(kind), at)
+            result = self._let(f"insertelement {vector} {result}, {element} {entry}, i32 {lane}")
+        return result
+
+    def _real_intrinsic(self, op: str, args: list[str], dtype: np.dtype) -> str:
+        name = f"{_INTRINSICS[op]}.v{self.width}f{8 * dtype.itemsize}"
+        return self._intrinsic(name, *((self._vector(dtype), arg) for arg in args))
+
+    def _convert(self, name: str, old: np.dtype, new: np.dtype) -> str:
+        if old == new:
+            return name
+        if new == BOOL:
+            compare = "fcmp une" if old.kind == "f" else "icmp ne"
+            return self._let(f"{compare} {self._vector(old)} {name}, zeroinitializer")
+        if old == BOOL:
+            one, vector = self._splat(1, new), self._vector(new)
+            choices = f"{vector} {one}, {vector} zeroinitializer"
+            return self._let(f"select {self._vector(BOOL)} {name}, {choices}")
+        wider = new.itemsize > old.itemsize
+        op = {
+            "ff": "fpext" if wider else "fptrunc",
+            "ii": "sext" if wider else "trunc",
+            "if": "sitofp",
+            "fi": "fptosi",
+        }[old.kind + new.kind]
+        return self._let(f"{op} {self._vector(old)} {name} to {self._vector(new)}")
+
+    def _compare(self, op: str, a: str, b: str, dtype: np.dtype) -> str:
+        if dtype.kind == "f":
+            code = "fcmp une" if op == "ne" else f"fcmp o{op}"
+        else:
+            order = "u" if dtype == BOOL else "s"
+            code = f"icmp {op}" if op in ("eq", "ne") else f"icmp {order}{op}"
+        return self._let(f"{code} {self._vector(dtype)} {a}, {b}")
+
+    def _select(self, which: str, a: str, b: str, dtype: np.dtype) -> str:
+        vector = self._vector(dtype)
+        return self._let(f"select {self._vector(BOOL)} {which}, {vector} {a}, {vector} {b}")
+
+    def _libm(self, function: str, args: list[str], dtype: np.dtype) -> str:
+        self.module.symbols.add(function)
+        signature = ", ".join(["double"] * len(args))
+        self.module.declarations.add(f"declare double @{function}({signature}) nounwind")
+        args = [self._convert(arg, dtype, F64) for arg in args]
+        vector, result = self._vector(F64), "zeroinitializer"
+        for lane in range(self.width):
+            words = [self._let(f"extractelement {vector} {arg}, i32 {lane}") for arg in args]
+            call = self._let(f"call double @{function}({', '.join(f'double {w}' for w in words)})")
+            result = self._let(f"insertelement {vector} {result}, double {call}, i32 {lane}")
+        return self._convert(result, F64, dtype)
+
+    def _intrinsic(self, name: str, *args: tuple[str, str]) -> str:
+        """Arguments are pairs of a type and a value. The result has the first one's type."""
+        head = f"{args[0][0]} @llvm.{name}"
+        self.module.declarations.add(f"declare {head}({', '.join(kind for kind, _ in args)})")
+        return self._let(f"call {head}({', '.join(map(' '.join, args))})")
+
+    def _compute(self, node: Node, args: list[str], source: np.dtype) -> str:
+        """``source`` is the type of the last argument."""
+        op, dtype, vector = node.op, node.dtype, self._vector(node.dtype)
+        if op in _AVX512 and self.width > _AVX512_LANES:
+            half = Lines(self.module, self.width // 2, self.lines)
+            parts = zip(*(self._halves(arg, source) for arg in args), strict=True)
+            return self._joined([half._compute(node, [*part], source) for part in parts], dtype)
+        if op == "table":
+            return self._look_up(node.detail, args[0], source)
+        if op == "convert":
+            return self._convert(args[0], source, dtype)
+        if op == "bitcast" and source.itemsize == dtype.itemsize:
+            return self._let(f"bitcast {self._vector(source)} {args[0]} to {vector}")
+        if op in COMPARISONS:
+            return self._compare(op, args[0], args[1], source)
+        if op == "select":
+            return self._select(args[0], args[1], args[2], dtype)
+        if dtype.kind != "f":
+            if op == "neg":
+                return self._let(f"sub {vector} zeroinitializer, {args[0]}")
+            if op in ("add", "sub", "mul", "and", "or", "xor", "shl", "ashr"):
+                return self._let(f"{op} {vector} {', '.join(args)}")
+        elif op in ("add", "sub", "mul", "div", "neg"):
+            return self._let(f"f{op} {vector} {', '.join(args)}")
+        elif op in LIBM:
+            return self._libm(LIBM[op], args, dtype)
+        elif op in _INTRINSICS:
+            return self._real_intrinsic(op, args, dtype)
+        elif op == "lookup":  # by the lowest three bits
+            table = (vector, _literal(EIGHTHS, dtype))
+            return self._intrinsic(
+                "x86.avx512.permvar.df.512", table, (self._vector(source), args[0])
+            )
+        elif op == "reduce":  # what is left over from the nearest eighth, or 0 for infinity
+            operands = [(vector, args[0]), ("i32", str(3 << 4)), (vector, "zeroinitializer")]
+            return self._intrinsic(
+                "x86.avx512.mask.reduce.pd.512", *operands, ("i8", "-1"), ("i32", "4")
+            )
+        elif op == "scale":  # a * 2**floor(b), in every lane and the usual rounding mode
+            operands = [(vector, arg) for arg in (*args, "zeroinitializer")]
+            return self._intrinsic(
+                "x86.avx512.mask.scalef.pd.512", *operands, ("i8", "-1"), ("i32", "4")
+            )
+        raise Unsupported(f"{op} of {source}")
