@@ -74,10 +74,8 @@ def source(program: Lowered) -> str:
     ]
     for name, graph in program.graphs.items():
         if name == "step":
-            head, lines = (
-                "steps(double* __restrict__ m)",
-                _round(program, inlined(graph, program.graphs)),
-            )
+            step = inlined(graph, program.graphs)
+            head, lines = "steps(double* __restrict__ m)", _round(program, step)
         elif name in ("refill", "review"):
             head, lines = f"{name}(double* __restrict__ m)", _in_place(program, graph, _slot)
         else:
@@ -198,7 +196,7 @@ def _expression(node: Node) -> str:
         return f"frame[{node.detail}].{_member(dtype)}"
     if op == "table":
         return f"{_name(node.detail)}({args[0]})"
-    if op == "convert":
+    if op in ("convert", "seldom"):
         return f"({_type(dtype)}){args[0]}"
     if op == "bitcast":
         return f"as_{dtype.name}({args[0]})"

@@ -40,6 +40,7 @@ _FOLD: dict[str, Callable[..., Any]] = {
     "floor": np.floor,
     "ceil": np.ceil,
     "convert": lambda value: value,
+    "seldom": lambda value: value,
 }
 
 

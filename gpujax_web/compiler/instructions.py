@@ -191,7 +191,7 @@ class Lines:
             return self._joined([half._compute(node, [*part], source) for part in parts], dtype)
         if op == "table":
             return self._look_up(node.detail, args[0], source)
-        if op == "convert":
+        if op in ("convert", "seldom"):
             return self._convert(args[0], source, dtype)
         if op == "bitcast" and source.itemsize == dtype.itemsize:
             return self._let(f"bitcast {self._vector(source)} {args[0]} to {vector}")

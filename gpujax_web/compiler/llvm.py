@@ -10,9 +10,9 @@ import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from gpujax_web.compiler.graph import F64, Graph, Product
+from gpujax_web.compiler.graph import BOOL, F64, Graph, Product
 from gpujax_web.compiler.instructions import Globals, Lines
-from gpujax_web.compiler.order import IN_MEMORY, depth_first
+from gpujax_web.compiler.order import IN_MEMORY, Run, depth_first, in_runs
 from gpujax_web.compiler.specialise import is_small, unchanging
 
 # Rows of a product summed at once: enough to keep the multipliers busy, and few enough for registers.
@@ -118,31 +118,34 @@ class _Function(Lines):
         self.half = Lines(module, entry.width // 2, self.lines)
         self.first_result = min(self.graph.stores, default=0)
         self.names: dict[int, str] = {}
+        self.count = itertools.count(1)
         self.read: dict[int, str] = {}  # values from memory, which can be read again
         self.results: dict[int, int] = {}  # for each call, the frame's slot that is its slot 0
         order = self.graph.live()
         self.large = len(order) > _LARGE or not is_small(self.graph, module.graphs)
-        self.order = depth_first(self.graph) if self.large else order
+        self.fixed = unchanging(self.graph) if self.repeats > 1 else set()
+        order = depth_first(self.graph) if self.large or self.apart else order
+        self.runs = in_runs(self.graph, order, self.fixed)
+        self.order = [index for run in self.runs for index in run.values]
         self.last = _last_uses(self.graph, self.order)
 
     def source(self, name: str) -> str:
-        nodes, stores = self.graph.nodes, self._stores()
-        fixed = unchanging(self.graph) if self.repeats > 1 else set()
+        nodes, stores, place = self.graph.nodes, self._stores(), 0
         self.lines.append("%never = icmp eq double* %memory, null")
-        self._before_the_loop(fixed)
+        self._before_the_loop()
         self.lines += ["br label %enter", "enter:", "br label %loop", "loop:"]
         self.lines.append("%turn = phi i64 [0, %enter], [%next, %again]")
-        places = (
-            p for p, i in enumerate(self.order) if nodes[i].op not in IN_MEMORY and i not in fixed
-        )
-        for count, place in enumerate(places, 1):
-            if nodes[self.order[place]].op == "call":
-                self._call(place)
+        for run in self.runs:
+            index, places = run.values[0], range(place, place := place + len(run.values))
+            if nodes[index].op in IN_MEMORY or index in self.fixed:
+                continue
+            if run.flag is not None:
+                self._if_any(run)
+            elif nodes[index].op == "call":
+                self._call(places[0])
             else:
-                self._evaluate(self.order[place])
-            self._write(stores.pop(place, []))
-            if self.large and not count % _BLOCK:
-                self._cut()
+                self._evaluate(index)
+            self._write([slot for at in places for slot in stores.pop(at, [])])
         self._write([slot for slots in stores.values() for slot in slots])
         self.lines += ["br label %again", "again:", "%next = add i64 %turn, 1"]
         more = self._let(f"icmp slt i64 %next, {self.repeats}") if self.repeats > 1 else "false"
@@ -153,8 +156,9 @@ class _Function(Lines):
         frame = f"%frame = alloca double, i64 {self.frame.size * self.width}, align 64"
         return "\n".join([head, frame, *self.lines])
 
-    def _before_the_loop(self, fixed: set[int]) -> None:
+    def _before_the_loop(self) -> None:
         """What is the same in every turn is computed, and put among the arguments, only once."""
+        fixed = self.fixed
         calls = collections.defaultdict[Any, list[tuple[int, ...]]](list)
         for index in self.order:
             op, _, args, callee = self.graph.nodes[index]
@@ -167,6 +171,23 @@ class _Function(Lines):
             columns = enumerate(zip(*lists, strict=True), first)
             self._fill((s, v[0]) for s, v in columns if v[0] in fixed and len(set(v)) == 1)
         self.read.clear()
+
+    def _if_any(self, run: Run) -> None:
+        """Compute the values unless no lane wants them. They are then 0."""
+        assert run.flag is not None
+        label, bits, read = f"b{len(self.lines)}", f"i{self.width}", dict(self.read)
+        self.lines += [f"br label %{label}.ask", f"{label}.ask:"]
+        flags = self._let(f"bitcast {self._vector(BOOL)} {self._name(run.flag)} to {bits}")
+        wanted = self._let(f"icmp ne {bits} {flags}, 0")
+        self.lines += [f"br i1 {wanted}, label %{label}.do, label %{label}", f"{label}.do:"]
+        for index in run.values:
+            self._evaluate(index)
+        self.lines += [f"br label %{label}.done", f"{label}.done:"]
+        self.lines += [f"br label %{label}", f"{label}:"]
+        self.read, end = {} if self.large else read, self.order.index(run.values[-1])
+        for index in (index for index in run.values if self.last[index] > end):
+            ways = f"[{self.names[index]}, %{label}.done], [zeroinitializer, %{label}.ask]"
+            self.names[index] = self._let(f"phi {self._vector(self.graph.dtype(index))} {ways}")
 
     def _cut(self) -> None:
         """Begin a new block, by a branch that is never taken."""
@@ -203,6 +224,8 @@ class _Function(Lines):
                 self._store("%memory", slot, name, dtype)
 
     def _evaluate(self, index: int) -> None:
+        if self.large and not next(self.count) % _BLOCK:
+            self._cut()
         node = self.graph.nodes[index]
         args = [self._name(arg) for arg in node.args]
         self.names[index] = self._compute(node, args, self.graph.dtype(node.args[-1]))

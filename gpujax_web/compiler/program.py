@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 SUBROUTINE = "gpujax_web_subroutine"
 QUICK_EXP = "gpujax_web_quick_exp"
+SELDOM = "gpujax_web_seldom"
 _TRACING = threading.RLock()
 
 
@@ -60,6 +61,11 @@ def choose(which: Any, new: T, old: T) -> T:
     return jax.tree.map(
         lambda a, b: b if a is b else jnp.where(which, a, b).astype(jnp.result_type(b)), new, old
     )
+
+
+def seldom(which: Any, new: T, old: T) -> T:
+    """``choose``, for a flag so rarely set that work for ``new`` alone is best skipped when it is not."""
+    return choose(_marked(SELDOM, jnp.asarray)(which), new, old)
 
 
 def first(conditions: dict[Any, Any]) -> Any:

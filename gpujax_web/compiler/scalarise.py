@@ -15,7 +15,7 @@ from jax.extend.core import Literal, jaxpr_as_fun
 
 from gpujax_web.compiler import indexing, matrices, pointwise
 from gpujax_web.compiler.graph import BOOL, I64, TYPES, Graph, Node, Term, Unsupported, each
-from gpujax_web.compiler.program import QUICK_EXP, SUBROUTINE, precision
+from gpujax_web.compiler.program import QUICK_EXP, SELDOM, SUBROUTINE, precision
 
 _MAX_NODES = 250_000  # past this LLVM takes longer than XLA, which keeps arrays whole
 _CALLS = {
@@ -224,8 +224,8 @@ class Scalariser:
         inner = eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
         if name == SUBROUTINE:
             return self._call(inner, eqn, args)
-        if name == QUICK_EXP:
-            return [each(functools.partial(self.graph.apply, "quick_exp"), *args)]
+        if op := {QUICK_EXP: "quick_exp", SELDOM: "seldom"}.get(name):
+            return [each(functools.partial(self.graph.apply, op), *args)]
         if name == "searchsorted" and _is_jaxs_own(eqn) and args[0].ndim == 1:
             return [self._search(inner, eqn, *args[:2])]  # any others are idle tangents
         return self._evaluate(inner, args)

@@ -44,13 +44,13 @@ def assuming(graph: Graph, slot: int) -> Graph:
     return out
 
 
-def is_small(graph: Graph, library: Mapping[str, Graph]) -> bool:
-    """Whether it stays under ``_SMALL`` with its subroutines written in place."""
+def is_small(graph: Graph, library: Mapping[str, Graph], limit: int = _SMALL) -> bool:
+    """Whether it stays under ``limit`` nodes with its subroutines written in place."""
     callees = [graph.nodes[i].detail for i in graph.live() if graph.nodes[i].op == "call"]
     if not all(callee in library for callee in callees):
         return False
     nodes = [library[callee].nodes[i] for callee in callees for i in library[callee].live()]
-    return len(graph.live()) + len(nodes) < _SMALL and all(node.op != "call" for node in nodes)
+    return len(graph.live()) + len(nodes) < limit and all(node.op != "call" for node in nodes)
 
 
 def inlined(graph: Graph, library: Mapping[str, Graph], calls: slice = slice(None)) -> Graph:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from gpujax_web.compiler.program import larger, smaller
+from gpujax_web.compiler.program import larger, seldom, smaller
 from gpujax_web.engine.stepping import Motion
 from gpujax_web.engine.system import System
 
@@ -102,8 +102,9 @@ def watch(
     crossed, share = (side0 < 0) & (side1 >= 0), side0 / (side0 - side1)
     there = after.y if system.discrete else interpolate(before, after, h, share)
     squared, late = section.offset(system, there)
-    time = jnp.where(crossed & (squared < near**2), before.elapsed + share * h - late, jnp.inf)
-    section = section._replace(returned=smaller(time, section.returned))
+    time = jnp.where(squared < near**2, before.elapsed + share * h - late, jnp.inf)
+    returned = seldom(crossed, smaller(time, section.returned), section.returned)
+    section = section._replace(returned=returned)
     if system.forced:
         return section._replace(season=section.season + jnp.where(crossed, section.period, 0))
     return section

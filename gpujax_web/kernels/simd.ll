@@ -1,6 +1,7 @@
 ; The loop around a compiled program: refill free lanes, take a round of steps, review, report.
 ; Names after a dollar sign are filled in by simd.py. %memory holds groups of lanes, one after the
-; other. The first lanes, if any, run the light step, and the last group the whole one.
+; other. The first groups, if any, run the light step. The others run the whole one, together or
+; the last alone.
 ; Slots 0, 1 and 2 of a group hold the flags "fresh", "report" and "done". %cells holds each lane's
 ; cell, or -1. Threads share %cursor. Returns the number of rows written to %rows. %tally receives
 ; the rounds that groups took, the cells finished, the last lane chosen, and 1 if there may be more to do.
@@ -148,7 +149,7 @@ loop:
   %placed = shl i64 %both, %lane
   %bits.next = or i64 %bits, %placed
   %next = add i64 %lane, $width
-  %more = icmp sle i64 %next, $light
+  %more = icmp sle i64 %next, $last
   br i1 %more, label %loop, label %exit
 exit:
   ret i64 %bits.next
@@ -255,10 +256,10 @@ loop:
   %lights.ready = and i1 %lights.fill, %lights.some
   br i1 %lights.ready, label %run.light, label %others
 others:
-  %wholes.ready = icmp uge i32 %wholes, $width
+  %wholes.ready = icmp uge i32 %wholes, $whole
   br i1 %wholes.ready, label %run.whole, label %neither
 neither:
-  %more = icmp sle i64 %lane, $light
+  %more = icmp sle i64 %lane, $last
   br i1 %more, label %take, label %last
 take:
   %group = call double* @group(double* %memory, i64 %lane)
@@ -273,7 +274,14 @@ few:
   %only = icmp eq i32 %wholes, 0
   %many = icmp ugt i32 %lights, $too_few
   %cheaper = and i1 %only, %many
-  br i1 %cheaper, label %run.light, label %run.both
+  br i1 %cheaper, label %run.light, label %mixed
+mixed:
+  %all = add i32 %lights, %wholes
+  %fit = icmp ule i32 %all, $width
+  br i1 %fit, label %run.last, label %run.both
+run.last:
+  call void @gather(double* %memory, i64* %cells, i32 %busy, i32 $last_lanes)
+  ret i64 $last
 run.light:
   call void @gather(double* %memory, i64* %cells, i32 %light, i32 $light_lanes)
   ret i64 0
@@ -310,18 +318,28 @@ steps:
   %chosen = getelementptr i64, i64* %tally, i64 2
   store i64 %first, i64* %chosen
   %lanes = call double* @group(double* %memory, i64 %first)
-  %whole = icmp eq i64 %first, $light
-  br i1 %whole, label %step.whole, label %step.light
-step.whole:
-  call void @step(double* %lanes)
-  br label %review
+  %light = icmp slt i64 %first, $light
+  %alone = icmp eq i64 %first, $last
+  br i1 %light, label %step.light, label %whole
+whole:
+  br i1 %alone, label %step.last, label %step.pair
 step.light:
   $step_light
+  br label %stepped
+step.pair:
+  $step_pair
+  br label %stepped
+step.last:
+  call void @step(double* %lanes)
+  br label %stepped
+stepped:
+  %all = call i64 @lanes()
+  %end = select i1 %light, i64 $light, i64 %all
   br label %review
 review:
-  %lane = phi i64 [%first, %step.whole], [0, %step.light], [%next, %review]
-  %before = phi i64 [%written, %step.whole], [%written, %step.light], [%written.next, %review]
-  %counted = phi i64 [%taken, %step.whole], [%taken, %step.light], [%taken.next, %review]
+  %lane = phi i64 [%first, %stepped], [%next, %review]
+  %before = phi i64 [%written, %stepped], [%written.next, %review]
+  %counted = phi i64 [%taken, %stepped], [%taken.next, %review]
   %group = call double* @group(double* %memory, i64 %lane)
   %ids = getelementptr i64, i64* %cells, i64 %lane
   call void @review(double* %group)
@@ -329,7 +347,7 @@ review:
                                     i64* %tally)
   %taken.next = add i64 %counted, 1
   %next = add i64 %lane, $width
-  %more = icmp slt i64 %next, $light
+  %more = icmp slt i64 %next, %end
   br i1 %more, label %review, label %round
 exit:
   %stopped = phi i1 [true, %round], [false, %ask]
@@ -347,6 +365,6 @@ define i64 @claim(i64* %cursor, i64 %count) nounwind {
 }
 
 define i64 @lanes() nounwind {
-  %lanes = add i64 $light, $width
+  %lanes = add i64 $last, $width
   ret i64 %lanes
 }

@@ -25,6 +25,9 @@ from gpujax_web.kernels.relay import Relay
 
 _STEPS_PER_LAUNCH = 2**15  # some tens of milliseconds, so that Ctrl-C is prompt
 _STEPS_WITH_BACKLOG = 2**9  # a free lane gets a cell in mid-flight only between launches
+# A small step waits for its own results, so two groups of lanes take it at once. With its tangent,
+# that pays only up to this many operations.
+_TINY = 1600
 _ROOM = 2048  # rows that a launch may report
 _LLVM_LOCK = threading.Lock()
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -83,21 +86,25 @@ def functions(program: Lowered, width: int) -> tuple[dict[str, Graph], dict[str,
     """The graphs of a kernel, and how those that the driver calls are run."""
     graphs, step = program.graphs, program.graphs["step"]
     entries = {"refill": Entry(width), "review": Entry(width), "step": Entry(width, program.steps)}
-    own = {"step": inlined(step, graphs)}
-    if program.steps > 1:
-        own = with_own_callees("step", own["step"], graphs)
-    if program.light is not None:
-        # A small step waits for its own results, so two groups take it at once. Calls keep that
-        # code short. The last stage is written in place, since the step's end repeats some of it.
-        light, paired = assuming(step, program.light), is_small(step, graphs)
-        own |= with_own_callees("light", inlined(light, graphs, slice(-1, None)), graphs)
-        entries["light"] = Entry(width * (1 + paired), program.steps, program.slots * paired)
-    return graphs | own, entries
+    if program.light is None:
+        step = inlined(step, graphs)
+        own = with_own_callees("step", step, graphs) if program.steps > 1 else {"step": step}
+        return graphs | own, entries
+    # Calls keep the code short. The last stage is written in place, since the step's end repeats some of it.
+    steps = {"step": step, "light": assuming(step, program.light)}
+    single, pair = entries["step"], Entry(2 * width, program.steps, program.slots)
+    entries["light"] = pair if is_small(step, graphs) else single
+    if is_small(step, graphs, _TINY):
+        steps["pair"], entries["pair"] = step, pair
+    for name, graph in steps.items():
+        graphs = graphs | with_own_callees(name, inlined(graph, graphs, slice(-1, None)), graphs)
+    return graphs, entries
 
 
 def _compile(program: Lowered, width: int) -> bytes:
     graphs, entries = functions(program, width)
     module, light = Module(graphs, entries), entries["light"].width if "light" in entries else 0
+    whole = entries.get("pair", entries["step"]).width
     driver = Template((files(__package__) / "simd.ll").read_text()).substitute(
         width=width,
         slots=program.slots,
@@ -113,9 +120,13 @@ def _compile(program: Lowered, width: int) -> bytes:
         light_at=(program.light or 0) * width,
         upper=2**32 * bool(light),
         light_lanes=2**light - 1,
-        whole_lanes=(2**width - 1) << light,
+        whole=whole,
+        whole_lanes=(2**whole - 1) << light,
+        last=light + whole - width,
+        last_lanes=(2**width - 1) << (light + whole - width),
         too_few=max(light - width, 0),
         step_light="call void @light(double* %lanes)" * bool(light),
+        step_pair="call void @pair(double* %lanes)" * ("pair" in entries),
         enter="%mode = call i32 @set_mode(i32 -1, i32 32832)" if _X86 else "",
         leave="call i32 @set_mode(i32 0, i32 %mode)" if _X86 else "",
     )

@@ -49,6 +49,11 @@ class Evidence:
     def may_end(self) -> Any:
         return self.shortcuts | self.window_ended
 
+    @property
+    def is_worth_asking(self) -> Any:
+        """Until then every answer is "no", and the kernels save the work of finding it."""
+        return self.window_ended | self.has_come_to_rest | self.closes_and_attracts
+
     # ---- The Poincaré section
 
     @property

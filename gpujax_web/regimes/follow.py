@@ -5,9 +5,10 @@ from __future__ import annotations
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from gpujax_web.compiler.program import Program, Review, choose
+from gpujax_web.compiler.program import Program, Review, choose, seldom
 from gpujax_web.engine import health
 from gpujax_web.engine.observers import Extent, across_a_jump, extend, watch
 from gpujax_web.engine.stepping import Motion, Start, Stepper, shape
@@ -109,7 +110,11 @@ def _review(stepper: Stepper, c: _Cell) -> Review:
     well, trouble = health.review(stepper, c.question.start, c.m, c.health, c.extent.low)
     c = _lapped(stepper, _observed(stepper, c._replace(health=well), began), began)
     evidence = _evidence(stepper, c)
-    answer = _answer(c, evidence, trouble)
+    answer, asked = _answer(c, evidence, trouble), evidence.is_worth_asking
+    answer = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), answer)
+    answer = seldom(
+        asked | (trouble != health.Trouble.NONE), answer, jax.tree.map(jnp.zeros_like, answer)
+    )
     c = c._replace(window=windows.renew(c.window))
     m = stepper.with_tangents(c.m, c.m.tangents)._replace(rtol=_tolerance(stepper, c, evidence))
     done = (answer.verdict != Verdict.GO_ON) | (trouble != health.Trouble.NONE)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from gpujax_web.compiler.program import choose
+from gpujax_web.compiler.program import choose, seldom
 from gpujax_web.engine.observers import Extent, Section
 from gpujax_web.engine.stepping import Motion, Start, Stepper, generic
 from gpujax_web.engine.system import System
@@ -142,7 +142,7 @@ def review(
     reseed = end.came_back & (following.fading & ~system.absent(m.y)).any()
     seed = jnp.where(following.fading, 0, generic(1, system.n, system.dtype))
     m = m._replace(tangents=jnp.where(reseed, seed, m.tangents))
-    return m, choose(end.came_back | (m.t >= lap.due), Laps(following, section, found), laps)
+    return m, seldom(end.came_back | (m.t >= lap.due), Laps(following, section, found), laps)
 
 
 def _ending(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from gpujax_web.compiler.program import choose
+from gpujax_web.compiler.program import choose, seldom
 from gpujax_web.engine.observers import Extent
 from gpujax_web.engine.stepping import Start
 from gpujax_web.regimes import thresholds as limit
@@ -81,7 +81,7 @@ def renew(window: Window) -> Window:
     """The next window, if this one is complete."""
     end, n = window.start + window.length, window.low.shape[1]
     following = Window.opening(end, 2 * window.length, window.number + 1, 0, n)
-    return choose(window.complete, following, window)
+    return seldom(window.complete, following, window)
 
 
 class Dips(NamedTuple):
