@@ -83,7 +83,9 @@ def _tighter(runner: Runner, question: Question, outcome: Outcome) -> None:
         again = again._replace(start=again.start._replace(rtol=rtol[cells].clip(limit.TIGHTEST)))
         before = table["period"][cells]
         outcome.update(cells, first_look(runner, again))
-        agrees = np.abs(table["period"][cells] - before) < limit.SAME_PERIOD * before
+        # Just before a doubling, chance decides whether an orbit closes after one turn or two.
+        ratios = np.outer([0.5, 1, 2], table["period"][cells] / before)
+        agrees = (np.abs(ratios - 1) < limit.SAME_PERIOD).any(axis=0)
         cells = cells[(table["regime"][cells] == Regime.CYCLE) & ~agrees]
         exhausted = rtol[cells] <= limit.TIGHTEST
         outcome.relabel(cells[exhausted], Regime.UNDECIDED, Status.IMPRECISE)

@@ -53,20 +53,19 @@ def is_small(graph: Graph, library: Mapping[str, Graph], limit: int = _SMALL) ->
     return len(graph.live()) + len(nodes) < limit and all(node.op != "call" for node in nodes)
 
 
-def inlined(graph: Graph, library: Mapping[str, Graph], calls: slice = slice(None)) -> Graph:
-    """With these of its calls written in place, if it is small."""
+def inlined(graph: Graph, library: Mapping[str, Graph]) -> Graph:
+    """With its calls written in place, if it is small."""
     if not is_small(graph, library):
         return graph
-    out, new, live = Graph(graph.target), dict[int, int](), graph.live()
+    out, new = Graph(graph.target), dict[int, int]()
     results: dict[int, dict[int, int]] = {}
-    chosen = [index for index in live if graph.nodes[index].op == "call"][calls]
-    for index in live:
+    for index in graph.live():
         op, _, args, detail = graph.nodes[index]
-        if index in chosen:
+        if op == "call":
             callee = library[detail]
             values = _applied(out, callee, callee.live(), [new[arg] for arg in args])
             results[index] = {slot: values[value] for slot, value in callee.stores.items()}
-        elif op == "result" and args[0] in results:
+        elif op == "result":
             new[index] = results[args[0]][detail]
         else:
             new[index] = _copied(out, graph, index, new)

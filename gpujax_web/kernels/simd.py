@@ -90,14 +90,14 @@ def functions(program: Lowered, width: int) -> tuple[dict[str, Graph], dict[str,
         step = inlined(step, graphs)
         own = with_own_callees("step", step, graphs) if program.steps > 1 else {"step": step}
         return graphs | own, entries
-    # Calls keep the code short. The last stage is written in place, since the step's end repeats some of it.
+    # Several steps take turns, so they keep their calls: written out, they overflow the CPU's cache.
     steps = {"step": step, "light": assuming(step, program.light)}
     single, pair = entries["step"], Entry(2 * width, program.steps, program.slots)
     entries["light"] = pair if is_small(step, graphs) else single
     if is_small(step, graphs, _TINY):
         steps["pair"], entries["pair"] = step, pair
     for name, graph in steps.items():
-        graphs = graphs | with_own_callees(name, inlined(graph, graphs, slice(-1, None)), graphs)
+        graphs = graphs | with_own_callees(name, graph, graphs)
     return graphs, entries
 
 
