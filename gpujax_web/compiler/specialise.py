@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import copy
 from collections.abc import Mapping
 
 from gpujax_web.compiler.graph import BOOL, Graph, Node, Product
@@ -71,6 +72,39 @@ def inlined(graph: Graph, library: Mapping[str, Graph]) -> Graph:
             new[index] = _copied(out, graph, index, new)
     out.stores = {slot: new[value] for slot, value in graph.stores.items()}
     return out
+
+
+def sharing(graph: Graph, library: Mapping[str, Graph]) -> tuple[Graph, dict[str, Graph]]:
+    """What the graph would compute again after its last call becomes further results of that call.
+
+    Also returns the library with those results.
+    """
+    calls = [index for index in graph.live() if graph.nodes[index].op == "call"]
+    if not calls or (name := graph.nodes[calls[-1]].detail) not in library:
+        return graph, dict(library)
+    callee, given, fixed = copy.copy(library[name]), graph.nodes[calls[-1]].args, unchanging(graph)
+    known, twins = {graph.nodes[index]: index for index in graph.live()}, dict[int, int]()
+    for index in callee.live():
+        node = callee.nodes[index]
+        if node.op == "load":
+            twins[index] = given[node.detail]
+        elif node.op != "call" and all(arg in twins for arg in node.args):
+            node = node._replace(args=tuple(twins[arg] for arg in node.args))
+            if node in known:
+                twins[index] = known[node]
+    shared = {
+        twin: index for index, twin in twins.items() if twin > calls[-1] and twin not in fixed
+    }
+    out, new, callee.stores = Graph(graph.target), dict[int, int](), dict(callee.stores)
+    for index in graph.live():
+        if index in shared:
+            slot = max(callee.stores) + 1
+            callee.stores[slot] = shared[index]
+            new[index] = out.add(Node("result", graph.dtype(index), (new[calls[-1]],), slot))
+        else:
+            new[index] = _copied(out, graph, index, new)
+    out.stores = {slot: new[value] for slot, value in graph.stores.items()}
+    return out, {**library, name: callee}
 
 
 def unchanging(graph: Graph, slots: set[int] | None = None) -> set[int]:

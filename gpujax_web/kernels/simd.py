@@ -18,7 +18,7 @@ from gpujax_web.compiler.graph import BOOL, F32, F64, Graph, Target, Unsupported
 from gpujax_web.compiler.llvm import Entry, Module
 from gpujax_web.compiler.program import Program, Rows
 from gpujax_web.compiler.slots import INPUTS_AT, Lowered, layout, lowered
-from gpujax_web.compiler.specialise import assuming, inlined, is_small, with_own_callees
+from gpujax_web.compiler.specialise import assuming, inlined, is_small, sharing, with_own_callees
 from gpujax_web.kernels import cache
 from gpujax_web.kernels.monitor import Monitor, in_threads
 from gpujax_web.kernels.relay import Relay
@@ -97,7 +97,7 @@ def functions(program: Lowered, width: int) -> tuple[dict[str, Graph], dict[str,
     if is_small(step, graphs, _TINY):
         steps["pair"], entries["pair"] = step, pair
     for name, graph in steps.items():
-        graphs = graphs | with_own_callees(name, graph, graphs)
+        graphs = graphs | with_own_callees(name, *sharing(graph, graphs))
     return graphs, entries
 
 
