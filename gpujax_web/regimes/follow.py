@@ -77,7 +77,7 @@ def follow(stepper: Stepper) -> Program:
         step=functools.partial(_step, stepper),
         review=functools.partial(_review, stepper),
         steps=_STEPS_BETWEEN_STOPS if stepper.stops else STEPS_PER_ROUND,
-        light=lambda cell: cell.m.alone,
+        light=None if stepper.method.implicit else lambda cell: cell.m.alone,
     )
 
 
@@ -155,12 +155,14 @@ def _dipped(system: System, c: _Cell) -> Any:
     return ((c.seen.low < c.question.start.log_threshold) & counted(system, c.question)).any()
 
 
-def _needs_no_tangent(system: System, c: _Cell) -> Any:
+def _needs_no_tangent(stepper: Stepper, c: _Cell) -> Any:
     """A tangent measures timed laps, and the windows of cells in which every species persists.
 
     Its error also keeps steps from chattering over a steep slope, which would hide stiffness.
     """
-    early = c.m.t < _tangent_begins(c)
+    if stepper.method.implicit:  # whose steps would leap past the laps that find rest early
+        return c.m.alone
+    system, early = stepper.system, c.m.t < _tangent_begins(c)
     vanishing = ((c.m.y < c.top - limit.ALL_BUT_LOST) & counted(system, c.question)).any()
     extinct = (_dipped(system, c) | vanishing) & (c.window.batch >= 0)
     return (early | extinct) & ~c.laps.lap.timed & ~c.health.crawling & (c.question.shortcuts > 0)
@@ -168,7 +170,7 @@ def _needs_no_tangent(system: System, c: _Cell) -> Any:
 
 def _aimed(stepper: Stepper, c: _Cell) -> _Cell:
     """The cell at the start of a round."""
-    period, alone = c.question.start.period, _needs_no_tangent(stepper.system, c)
+    period, alone = c.question.start.period, _needs_no_tangent(stepper, c)
     m = stepper.aim(c.m, _until(c, alone), period)._replace(alone=alone)
     section = c.laps.section._replace(returned=jnp.full_like(m.h, jnp.inf))
     if stepper.system.forced:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import gpujax_web as gw
-from tests.systems import CHAIN, LOGISTIC, LORENZ, LOTKA, SMALL, model, sweep, words
+from tests.systems import CHAIN, LOGISTIC, LORENZ, LOTKA, SMALL, lorenz_field, model, sweep, words
 
 
 def rings(t, s, p):
@@ -247,3 +247,17 @@ def test_a_cycle_about_to_double_is_not_a_torus():
     ds = sweep(CHAIN, {"m_P": np.linspace(0.0877, 0.0878, 200)}, params={"m_C": 0.66639})
     assert set(words(ds.regime)) <= {"cycle", "undecided"}
     assert ds.peaks[[0, -1]].values.tolist() == [8, 4]
+
+
+def test_chaos_keeps_its_exponent_where_a_species_returns_from_all_but_lost():
+    """The density is exp(-x²), which falls far enough for a shortcut to drop the tangent."""
+
+    def field(t, state, p):
+        rates = lorenz_field(t, state[:3], p)
+        return [*rates, -2 * state[0] * rates[0] * state[3]]
+
+    ds = sweep(
+        model(field, [1, 1, 1, 0.3], {"rho": 28}, signed=[*"xyz"], transient=100, window=2000)
+    )
+    assert words(ds.regime) == "chaos" and ds.minimum.sel(species="u") < 1e-120
+    assert ds.lyapunov == pytest.approx(0.9056, abs=0.03)
