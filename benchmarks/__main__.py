@@ -14,6 +14,7 @@ from importlib.metadata import version
 from typing import Any
 
 from benchmarks.fields import SPELLINGS
+from benchmarks.jobs import JOBS
 from gpujax_web.kernels import simd
 
 # Peer -> (reference rows to score it on, cells in a block, timed turns).
@@ -174,27 +175,17 @@ def fields() -> None:
 
 
 def released() -> None:
-    costs = (
-        "Steps a cell",
-        "Before",
-        "Seconds",
-        "Times as fast",
-        "Undecided",
-        "Before",
-        "Same label",
-    )
-    header("Beside version 0.1", "Job", *costs)
+    costs = "Steps a cell", "Before", "Seconds", "Times as fast", "Undecided", "Before"
+    header("Beside version 0.1", "Job", *costs, "Same label", "A step's instructions on a T4")
     for job in ("chain", "three_basal_web", "layered", "dense"):
         it = measure("released.compared", job)
         steps, undecided = (f"{n:,.0f}" for n in it["steps"]), (f"{s:.1%}" for s in it["undecided"])
-        row(
-            job,
-            *steps,
-            f"{it['seconds']:.1f}",
-            ranged(it["ratio"], 2),
-            *undecided,
-            f"{it['same']:.2%}",
-        )
+        with tempfile.TemporaryDirectory() as folder:  # a large step has loops and calls of its own
+            fused = (
+                measure("gpu.code", job, "float64", folder)["instructions"] if job in JOBS else ""
+            )
+        times = f"{it['seconds']:.1f}", ranged(it["ratio"], 2)
+        row(job, *steps, *times, *undecided, f"{it['same']:.2%}", fused)
 
 
 def webs() -> None:

@@ -24,7 +24,7 @@ from scipy.integrate import solve_ivp
 
 import gpujax_web as gw
 from benchmarks.accuracy import DATA, reference
-from benchmarks.timing import sweep, timed
+from benchmarks.timing import in_turns, sweep, timed
 from gpujax_web.check.accuracy import at_rows, score
 from gpujax_web.kernels.backends import cores
 
@@ -176,20 +176,21 @@ def write_reference(name: str) -> None:
     cells.join(second)[agreed].to_csv(DATA / f"{name}.csv", index=False)
 
 
-def _lyapax(cells: np.ndarray) -> tuple[float, Run]:
+def _lyapax(cells: np.ndarray, longer: int) -> tuple[float, Run]:
     from lyapax.sweep import sweep_lyapunov_spectrum
 
     def block(cells: Any) -> Any:
         result = sweep_lyapunov_spectrum(
-            lambda x, cell: jnp.array(beetles(x, *cell, jnp)), jnp.array([250.0, 5, 100]), cells, 1.0, 5000,
-            k=1, renorm_every=10, t_transient=2000.0, save_states=True, decimate=10,
+            lambda x, cell: jnp.array(beetles(x, *cell, jnp)), jnp.array([250.0, 5, 100]), cells, 1.0,
+            5000 * longer, k=1, renorm_every=10, t_transient=2000.0 * longer, save_states=True, decimate=10,
         )  # fmt: skip
         tail = jnp.log(result.trajectory[:, -50:])
         step = (
             jnp.log(jnp.array(beetles(result.trajectory[:, -1].T, *cells.T, jnp))).T - tail[:, -1]
         )
         spread = jnp.ptp(tail, axis=1).max(axis=1) + jnp.abs(step).max(axis=1)
-        return result.exponents[:, 0], spread, tail.max(axis=1).min(axis=1)
+        repeats = jnp.abs(tail[:, :-1] - tail[:, -1:]).max(axis=2).min(axis=1) < 1e-6
+        return result.exponents[:, 0], spread, tail.max(axis=1).min(axis=1), repeats
 
     blocks = np.resize(cells, (8 * cores(), 256, 2))
     run = jax.jit(block).lower(blocks[0]).compile()
@@ -203,29 +204,30 @@ def _lyapax(cells: np.ndarray) -> tuple[float, Run]:
 _compiled: Any = None  # which forked workers inherit
 
 
-def _jitcdde_cell(cell: np.ndarray) -> tuple[float, float]:
+def _jitcdde_cell(longer: int, cell: np.ndarray) -> tuple[float, float]:
     _compiled.purge_past()
     _compiled.constant_past([1.2])
     _compiled.set_parameters(*cell)
     _compiled.adjust_diff()
-    rows = [_compiled.integrate(t) for t in np.arange(40, 7001, 40)][50:]
+    rows = [_compiled.integrate(t) for t in np.arange(40, 7000 * longer + 1, 40)][50 * longer :]
     x, rates, weights = (np.ravel(part) for part in zip(*rows, strict=True))
     return np.average(rates, weights=weights), np.log(x[-25:].max() / x[-25:].min())
 
 
-def _jitcdde(cells: np.ndarray) -> tuple[float, Run]:
+def _jitcdde(cells: np.ndarray, longer: int) -> tuple[float, Run]:
     import symengine
     from jitcdde import jitcdde_lyap, t, y
 
     global _compiled
     tau, n = symengine.symbols("tau n")
-    options = {"control_pars": [tau, n], "delays": [tau], "max_delay": 30, "verbose": False}
+    # Its tangent feels only the delays that are listed, so 0 must be among them.
+    options = {"control_pars": [tau, n], "delays": [0, tau], "max_delay": 30, "verbose": False}
     _compiled = jitcdde_lyap([blood(y(0), y(0, t - tau), n)], n_lyap=1, simplify=False, **options)
     with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty):
         _compiled.compile_C()
     _compiled.set_integration_parameters(rtol=1e-4, atol=1e-6)
     with multiprocessing.get_context("fork").Pool(cores()) as pool:
-        seconds, found = timed(functools.partial(pool.map, _jitcdde_cell, cells))
+        seconds, found = timed(lambda: pool.map(functools.partial(_jitcdde_cell, longer), cells))
     exponent, spread = np.transpose(found)
     return seconds / len(cells), Run(
         np.where(np.abs(exponent) < 1e-3, 0, exponent), spread, 0 * spread
@@ -234,19 +236,22 @@ def _jitcdde(cells: np.ndarray) -> tuple[float, Run]:
 
 def timed_beside_a_peer(name: str) -> dict[str, Any]:
     model, rows = MODELS[name](), reference(name)
-    axes = {
-        key: np.resize(values, 100 if name == "beetles" else 20)
-        for key, values in AXES[name].items()
-    }
+    side = 100 if name == "beetles" else 20
+    axes = {key: np.resize(values, side) for key, values in AXES[name].items()}
     ours = score(rows, at_rows(sweep(model, AXES[name]), rows))
-    seconds, ds = timed(lambda: sweep(model, axes))
+    seconds = np.median(in_turns(3, lambda: sweep(model, axes)))
     jax.config.update("jax_enable_x64", True)
-    each, run = (_lyapax if name == "beetles" else _jitcdde)(rows.iloc[:, :2].to_numpy())
+    for longer in (1, 2, 4, 8):  # than our default times, until it meets the bar
+        each, run = (_lyapax if name == "beetles" else _jitcdde)(
+            rows.iloc[:, :2].to_numpy(), longer
+        )
+        if score(rows, labels(name, run)).passes:
+            break
     return {
         "seconds": seconds,
         "score": str(ours),
-        "peer": "lyapax" if name == "beetles" else "jitcdde",
-        "ratio": each * ds.regime.size / seconds,
+        "peer": f"{'lyapax' if name == 'beetles' else 'jitcdde'}, {7000 * longer:,} time units",
+        "ratio": each * side**2 / seconds,
         "peer score": str(score(rows, labels(name, run))),
     }
 

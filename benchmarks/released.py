@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.timing import spread
 
 COMMIT, ROOT = "0a5198d", Path(__file__).parents[1]
-_TURNS = {"chain": 3, "three_basal_web": 3, "layered": 1, "dense": 1}
+_TURNS = {"chain": 7, "three_basal_web": 7, "layered": 1, "dense": 3}
 _SCRIPT = """
 import json, os, runpy, sys, time, numpy as np, gpujax_web as gw
 jobs, name = runpy.run_path(sys.argv[1]), sys.argv[2]
@@ -25,7 +25,7 @@ if "BENCHMARK_AVX2" in os.environ:
     llvm.get_host_cpu_features = lambda: features
 if name == "layered":
     model = jobs["layered_web"](30)
-    axes = {"m_S29": np.linspace(0.02, 0.4, 8), "r_S0": np.linspace(0.5, 3, 8)}
+    axes = {"m_S29": np.linspace(0.02, 0.4, 16), "r_S0": np.linspace(0.5, 3, 16)}
 elif name == "dense":
     model, axes = jobs["dense"](30), {"s": np.linspace(0.1, 2, 40), "d": np.linspace(0.5, 1.5, 20)}
 else:
