@@ -132,9 +132,6 @@ def equilibria(
         raise ValueError("The field depends on t, so it has no equilibria to list. Use gw.sweep.")
     runner, densities = Runner(setup), setup.system.densities
     runner.check_angles()
-    problem = roots.problem_of(runner, cells.values())
-    if not problem.totals.size and (start := [k for k in cells.sizes if k in start_axes(model)]):
-        raise ValueError(f"Equilibria do not depend on the start. Remove the axis {start[0]!r}.")
     subsets = [np.ones(n, bool)]
     if boundary:
         if (count := int(densities.sum())) > _MOST_SPECIES:
@@ -144,6 +141,9 @@ def equilibria(
         choices = ([True, False] if density else [True] for density in densities)
         subsets = [*map(np.array, sorted(itertools.product(*choices), key=sum))]
     check_memory(cells.count, 100 * n * (len(subsets) + 16), "Use fewer cells, or boundary=False.")
+    problem = roots.problem_of(runner, cells.values())
+    if not problem.totals.size and (start := [k for k in cells.sizes if k in start_axes(model)]):
+        raise ValueError(f"Equilibria do not depend on the start. Remove the axis {start[0]!r}.")
     job = Lattice(setup, cells)
     branches = _branches(job, subsets, guesses)
     present = np.array([mask for mask, _ in branches.values()], bool).reshape(-1, n)

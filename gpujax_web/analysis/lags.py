@@ -11,9 +11,9 @@ from gpujax_web.analysis.cells import Values, numbers_of
 from gpujax_web.analysis.runner import Runner
 from gpujax_web.engine.history import SIZES
 from gpujax_web.model.parameters import axis_name
+from gpujax_web.regimes.labels import Table
 from gpujax_web.results.layout import Status
 
-Table = dict[str, np.ndarray]
 RESOLVED = 0.6  # radians over the delay, for each point of the history, up to which a root is exact
 
 

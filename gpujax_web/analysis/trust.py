@@ -33,6 +33,7 @@ _DIFFERS = (
     "The compiled field differs from JAX's own result on this machine, so XLA runs it instead, which "
     "is right but slower. Please report this, with the field and the output of `gpujax-web check`."
 )
+_REMEMBERED = 256  # systems, each of which keeps its traced field alive
 _verdicts: dict[System, str] = {}
 _lock = threading.Lock()
 
@@ -41,6 +42,8 @@ def objection(system: System, model: Model, cpu: Backend) -> str:
     """Why XLA must run the system, or nothing."""
     with _lock:
         if system not in _verdicts:
+            if len(_verdicts) >= _REMEMBERED:
+                del _verdicts[next(iter(_verdicts))]
             _verdicts[system] = _examined(system, model, cpu)
         return _verdicts[system]
 

@@ -280,13 +280,13 @@ class Stepper:
             weights, y0 = (a.astype(m.y.dtype) for a in (start.totals, start.y))
             y, tangents = totals.restore(self.system, weights, y0, m.y, m.tangents)
             m = m._replace(y=y, tangents=tangents)
-        return self.placed(m, m.y) if self.stops or self.totals else m
+        return self._refreshed(m) if self.stops or self.totals else m
 
-    def placed(self, m: Motion, y: Any) -> Motion:
-        """The cell at another state."""
-        x, (g, turning) = self.system.states(y), self.rates_at(m, y, m.tangents)
+    def _refreshed(self, m: Motion) -> Motion:
+        """With all that follows from the state, after a jump in it or in the field."""
+        x, (g, turning) = self.system.states(m.y), self.rates_at(m, m.y, m.tangents)
         sides = self._sides(m.clock + m.elapsed, x, m.args)
-        return m._replace(y=y, x=x, g=g, tangent_rates=turning, sides=sides)
+        return m._replace(x=x, g=g, tangent_rates=turning, sides=sides)
 
     def rates_at(self, m: Motion, y: Any, tangents: Any) -> tuple[Any, Any]:
         """The rates of another state or other tangents, at the cell's present time."""

@@ -60,12 +60,17 @@ class _Year:
         return f.mean(axis=0), jacobians.mean(axis=0)
 
 
+def _fixed_sizes(system: System, a: Answer) -> np.ndarray:
+    """What Newton's steps are measured against: NaN for a density, whose steps are relative."""
+    return np.where(system.densities, np.nan, system.sizes(a.top) * np.ones_like(a.top))
+
+
 def check(system: System, linearise: Linearise, start: Start, a: Answer) -> Points:
     free = a.lost == 0
     year = _Year(system, linearise, start, free)
     resting, here = a.verdict == Verdict.REST, np.where(free, system.to_states(a.y), 0)
     guess = np.where(resting[:, None] | ~free, here, a.found.mean)
-    fixed_sizes = np.where(system.densities, np.nan, system.sizes(a.top) * np.ones_like(a.top))
+    fixed_sizes = _fixed_sizes(system, a)
     x, converged = rest.newton(year.averaged, guess, free, fixed_sizes, _ITERATIONS)
     sizes = np.where(free, np.where(system.densities, x, fixed_sizes), 1)
 
@@ -106,7 +111,7 @@ def abandoned(system: System, linearise: Linearise, start: Start, a: Answer) -> 
     That holds for a decline as 1/t, which never makes a species rare in the time that there is.
     """
     here, waning, present = system.to_states(a.y), a.waning > 0, ~system.absent(a.y)
-    fixed_sizes = np.where(system.densities, np.nan, system.sizes(a.top) * np.ones_like(a.top))
+    fixed_sizes = _fixed_sizes(system, a)
     year = _Year(system, linearise, start, present)
     short_of_zero, stops = rest.newton(
         year.averaged, here * present, present, fixed_sizes, _ITERATIONS

@@ -26,6 +26,9 @@ for call in [
     lambda: gw.Model(m.field, species=[f"S{k}" for k in range(10**4)], params={}, x0=[1]),
     lambda: gw.sweep(m, {"K": range(10**9)}),
     lambda: gw.sweep(m, {"K": wide, "r": wide[:200]}),
+    lambda: gw.equilibria(m, {"K": wide, "r": wide[:2000]}),
+    lambda: gw.lyapunov_spectrum(m, {"K": wide, "r": wide[:2000]}),
+    lambda: gw.bifurcation(m, {"K": wide, "r": wide[:2000]}),
     lambda: gw.sweep(m, {"K": wide, "r": wide, "m_C": wide}, store="run.zarr"),
 ]:
     try:
@@ -46,7 +49,7 @@ def test_refusals_under_a_cap_on_memory(tmp_path):
         check=True,
     )
     causes = ["samples", "GiB", "starts", "guesses", "points", "times", "species", "species"]
-    causes += ["values", "GiB", "cells"]
+    causes += ["values", "GiB", "GiB", "GiB", "GiB", "cells"]
     for cause, line in zip(causes, done.stdout.splitlines(), strict=True):
         assert cause in line and ",000" in line and ". " in line
 
