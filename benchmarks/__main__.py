@@ -15,6 +15,7 @@ from typing import Any
 
 from benchmarks.fields import SPELLINGS
 from benchmarks.jobs import JOBS
+from benchmarks.outside import CASES
 from gpujax_web.kernels import simd
 
 # Peer -> (reference rows to score it on, cells in a block, timed turns).
@@ -64,6 +65,12 @@ def lattice(name: str, peers: dict[str, tuple[int, int, int]]) -> None:
         f"A first 20 x 20 sweep takes {us['first']:.1f} s.",
         flush=True,
     )
+
+
+def outside() -> None:
+    header("Outside the catalogue", "Model", "Rows", "Of them chaotic", "Accuracy")
+    for name in CASES:
+        row(name, *measure("outside", name).values())
 
 
 def scaling() -> None:
@@ -228,6 +235,7 @@ SECTIONS = {
     "chain": lambda: lattice("chain", {"lyapax untuned": PEERS["lyapax"]} | PEERS),
     "web": lambda: lattice("three_basal_web", PEERS),
     "intraguild": lambda: lattice("intraguild", PEERS),
+    "outside": outside,
     "scaling": scaling,
     "species": species,
     "fields": fields,

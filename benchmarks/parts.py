@@ -13,8 +13,9 @@ import psutil
 
 import gpujax_web as gw
 from benchmarks import peers
-from benchmarks.accuracy import reference
+from benchmarks.accuracy import reference, sweep_rows
 from benchmarks.jobs import JOBS, layered_web, mortalities
+from benchmarks.outside import CASES
 from benchmarks.timing import GPU, in_turns, metered, peak_mib, spread, sweep, timed, warm_up
 from gpujax_web.check.accuracy import Score, at_rows, score
 from gpujax_web.kernels.backends import cores, local_backends
@@ -34,6 +35,12 @@ def ours(name: str, dtype: str) -> dict[str, Any]:
     return (
         figures | median | {"score": accuracy, "memory": peak_mib(), "device": ds.attrs["device"]}
     )
+
+
+def outside(name: str) -> dict[str, Any]:
+    rows = reference(name)
+    result = score(rows, sweep_rows(CASES[name].model(), rows))
+    return {"rows": len(rows), "chaotic": int((rows.regime == "chaos").sum()), "score": str(result)}
 
 
 class _Trial(NamedTuple):
