@@ -15,20 +15,28 @@ from tests.systems import sweep, words
 LONG = {"window": 40_000}
 
 
-def assert_near(ds, exponents):
-    """Within the estimate's own error, which must be small. The other value has as much."""
-    assert (abs(ds.lyapunov - exponents) < 3.5 * ds.lyapunov_error).all()
-    assert (ds.lyapunov_error < 0.2 * ds.lyapunov).all()
+def orbits(model, axes, **settings):
+    """64 orbits from starts a hair apart. Which way a single chaotic one goes is up to rounding."""
+    starts = model.x0[0] * (1 + 1e-9 * np.arange(64))
+    first = f"x0_{model.species[0]}"
+    return sweep(model, {**axes, first: starts}, **LONG, **settings).rename({first: "orbit"})
+
+
+def assert_chaos(ds, exponents):
+    """Their mean exponent is within one orbit's stated error, and that error is small and honest."""
+    assert ds.regime.isin([gw.Regime.CHAOS, gw.Regime.UNDECIDED]).all()
+    assert ((ds.regime == gw.Regime.CHAOS).mean("orbit") > 0.9).all()
+    mean, error = ds.lyapunov.mean("orbit"), ds.lyapunov_error.mean("orbit")
+    assert (abs(mean - exponents) < error).all()
+    assert (error < 0.2 * mean).all() and (ds.lyapunov.std("orbit") < 2 * error).all()
 
 
 def test_the_chain():
     chain = models.tritrophic_chain()
-    assert sweep(chain, params={"m_C": 0.75, "m_P": 0.15}, **LONG).lyapunov == pytest.approx(
-        0.0315, rel=0.06
-    )
-    ds = sweep(chain, {"K": [1.3, 1.4, 1.5]}, **LONG)
-    assert words(ds.regime) == ["cycle", "chaos", "chaos"]
-    assert_near(ds.isel(K=[1, 2]), [0.0046, 0.0170])
+    ds = orbits(chain, {}, params={"m_C": 0.75, "m_P": 0.15})
+    assert ds.lyapunov.mean() == pytest.approx(0.0315, rel=0.03)
+    assert words(sweep(chain, params={"K": 1.3}, **LONG).regime) == "cycle"
+    assert_chaos(orbits(chain, {"K": [1.4, 1.5]}), [0.00484, 0.01711])
     assert gw.equilibria(chain, {"K": [0.6, 0.9]}).hopf.item() == pytest.approx(0.70401, abs=1e-5)
 
 
@@ -39,9 +47,9 @@ def test_two_predators_cycle_from_any_start():
 
 
 def test_two_prey_are_chaotic_from_one_start():
-    ds = sweep(models.one_predator_two_prey(), **LONG)
-    assert words(ds.regime) == "chaos" and 0.0075 < ds.lyapunov < 0.0095
-    assert np.log10(ds.minimum.sel(species="C")) == pytest.approx(-17, abs=1.5)
+    ds = orbits(models.one_predator_two_prey(), {})
+    assert_chaos(ds, 0.00858)
+    assert np.log10(ds.minimum.sel(species="C")).median() == pytest.approx(-17, abs=1.5)
 
 
 def test_intraguild_predation():
@@ -49,10 +57,10 @@ def test_intraguild_predation():
     ds = sweep(model, {"a13": [*range(1, 11), 12, 15, 20]}, **LONG)
     assert words(ds.regime) == ["cycle"] * 8 + ["chaos"] * 2 + ["cycle"] * 2 + ["chaos"]
     assert ds.peaks.sel(a13=[5, 7]).values.tolist() == [1, 2]
-    assert_near(ds.sel(a13=[9, 10, 20]), [0.013, 0.0337, 0.044])
-    np.testing.assert_allclose(
-        np.log10(ds.minimum.sel(a13=[10, 20]).min("species")), [-26, -51], atol=2
-    )
+    ds = orbits(model, {"a13": [9, 10, 20]})
+    assert_chaos(ds, [0.01455, 0.03389, 0.04304])
+    lowest = np.log10(ds.minimum.sel(a13=[10, 20]).min("species"))
+    np.testing.assert_allclose(lowest.median("orbit"), [-26, -51], atol=2)
     assert gw.equilibria(model, {"a13": [0.5, 1]}).hopf.item() == pytest.approx(0.79634, abs=1e-5)
     with pytest.warns(UserWarning, match="diverged"):
         assert words(sweep(model, params={"a13": 0}).regime) == "failed"

@@ -149,19 +149,22 @@ def test_units_do_not_matter():
     )
     base = sweep(CHAIN, SMALL)
     assert set(np.ravel(words(base.regime))) == {"extinction", "equilibrium", "cycle", "chaos"}
+    nudged = {**SMALL, "K": 1 + 1e-9 * np.arange(16)}  # rounding steers any one chaotic orbit
+    usual = sweep(CHAIN, nudged)[["lyapunov", "lyapunov_error"]].mean("K").fillna(0)
     for speed, size in [(1, 1e6), (100, 1), (1e-3, 1e-9)]:
         ds = sweep(
             scaled,
-            SMALL,
+            nudged,
             params={"speed": speed, "size": size},
             x0=[0.5 * size] * 3,
             extinction_threshold=1e-4 * size,
             transient=2000 / speed,
             window=5000 / speed,
         )
-        assert ds.regime.equals(base.regime) and ds.extinction_kind.equals(base.extinction_kind)
-        gap = abs(ds.lyapunov / speed - base.lyapunov).fillna(0)
-        assert (gap <= 5 * base.lyapunov_error.fillna(0) + 1e-6).all()
+        assert (ds.regime == base.regime).all()
+        assert (ds.extinction_kind == base.extinction_kind).all()
+        gap = abs(ds.lyapunov.mean("K").fillna(0) / speed - usual.lyapunov)
+        assert (gap <= 2 * usual.lyapunov_error + 1e-6).all()
 
 
 def test_cells_do_not_affect_each_other():
