@@ -176,12 +176,16 @@ def test_cells_do_not_affect_each_other():
 
 def test_shortcuts_change_no_label():
     axes = {"m_C": np.linspace(0.1, 1.2, 12), "m_P": np.linspace(0.02, 0.48, 12)}
+    # One cell's cycle follows transient chaos, whose length is up to rounding: so take 25 orbits.
+    axes["K"] = 1 + 1e-9 * np.arange(25)
     fast, slow = sweep(CHAIN, axes), sweep(CHAIN, axes, shortcuts=False)
-    assert fast.regime.equals(slow.regime) and fast.survives.equals(slow.survives)
+    assert fast.regime.median("K").equals(slow.regime.median("K"))
+    assert (fast.regime != slow.regime).any("K").sum() <= 1
+    assert fast.survives.equals(slow.survives)
     assert slow.steps.sum() > 3 * fast.steps.sum()
     persisting = fast.regime != gw.Regime.EXTINCTION
     np.testing.assert_allclose(
-        fast.maximum.where(persisting), slow.maximum.where(persisting), rtol=0.02
+        *(ds.maximum.where(persisting).min("K") for ds in (fast, slow)), rtol=0.01
     )
 
 
