@@ -20,7 +20,7 @@ from gpujax_web.compiler.scalarise import Library, Scalariser
 _OPERATORS = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor", *COMPARISONS)
 }
-_OPERATORS |= {"and": operator.and_, "or": operator.or_}
+_OPERATORS |= {"and": operator.and_, "or": operator.or_, "ashr": operator.rshift}
 _SPELT = {"div": "divide", "quotient": "divide", "max": "maximum", "min": "minimum"}
 _SPELT |= {"select": "where", "rem": "fmod", "pow": "power"}
 

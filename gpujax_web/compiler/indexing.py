@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpujax_web.compiler.graph import F64, I32, Graph, Table, Term, each, where
-from gpujax_web.compiler.pointwise import choice, converted
+from gpujax_web.compiler.graph import F64, I32, I64, Graph, Table, Term, each, where
+from gpujax_web.compiler.pointwise import choice
 
 _FEW = 6  # entries, among which comparing is quicker than a look-up in memory
 _BUCKETS = 4  # for each entry of a sorted table, so that few of them share one
+_OCTAVES = 64  # over which buckets may widen, for a table that is spaced by ratio
+_SPANS = 1e-250, 1e250  # of a table whose buckets neither underflow nor overflow
 
 
 def look_up(values: np.ndarray, index: Term) -> Term:
@@ -151,22 +153,40 @@ def pad(graph: Graph, array: np.ndarray, fill: np.ndarray, padding_config: Any) 
     return array
 
 
+class _Buckets(NamedTuple):
+    """Cut by the leading bits of ``x - low + offset``: evenly below the offset, by ratio above it."""
+
+    offset: float
+    shift: int  # bits that are dropped
+    lowest: int  # what is left of the first bucket's
+    first: np.ndarray  # for each bucket, the entries that lie well below it
+    reach: int  # bisections that find the rest
+
+
+def _buckets(entries: np.ndarray, offset: float) -> _Buckets:
+    keys = (entries.astype(F64) - float(entries[0]) + offset).view(I64)
+    shift = max(32, (int(keys[-1] - keys[0]) // (2 * _BUCKETS * len(keys))).bit_length())
+    edges = np.arange(keys[0] >> shift, (keys[-1] >> shift) + 1) << shift
+    first, last = (np.searchsorted(keys, edges + (half << shift - 1)) for half in (-1, 3))
+    reach = int((last - first).max()).bit_length()
+    return _Buckets(offset, shift, int(keys[0] >> shift), first.astype(I32), reach)
+
+
 def search_sorted(table: np.ndarray, x: Term, right: bool) -> Term:
     """How many entries lie below ``x``, or also at it. NaN lies above all."""
     graph, before = x.graph, "lt" if right else "le"
-    known = graph.known(table)
-    if known is None or len(known) <= _FEW or not 0 < known[-1] - known[0] < np.inf:
+    known = None if len(table) <= _FEW or x.index in graph.constants else graph.known(table)
+    span = 0 if known is None else float(known[-1]) - float(known[0])
+    if known is None or not _SPANS[0] < span < _SPANS[1] or (known[1:] < known[:-1]).any():
         counted = (x.op(before, Term(graph, entry)).astype(F64) for entry in table.tolist())
         return (len(table) - sum(counted, x.astype(F64).like(0))).astype(I32)
-    # An even grid of buckets gives the neighbourhood, and bisection the rest.
-    count, low = _BUCKETS * len(known), float(known[0])
-    width = (float(known[-1]) - low) / count
-    bucket = ((x.astype(F64) - low) * (1 / width)).clip(0, count)
-    edges = low + width * np.arange(count + 1)
-    first, last = (np.searchsorted(known, edges + width * shift) for shift in (-0.5, 1.5))
-    index = look_up(first.astype(I32), converted(bucket, I32))
-    reach = int((last - first).max()).bit_length()
-    padded = np.append(known, np.repeat(known[-1:], 2**reach))
-    for stride in (2**k for k in reversed(range(reach))):
+    # Buckets give the neighbourhood, and bisection the rest.
+    offsets = 2.0 ** (math.ceil(math.log2(span)) - np.arange(0, _OCTAVES, 2))
+    cut = min((_buckets(known, offset) for offset in offsets), key=lambda cut: cut.reach)
+    key = (x.astype(F64) - float(known[0]) + cut.offset).bitcast(I64).op("ashr", cut.shift)
+    bucket = key.astype(I32).clip(cut.lowest, cut.lowest + len(cut.first) - 1) - cut.lowest
+    index = look_up(cut.first, bucket)
+    padded = np.append(known, np.repeat(known[-1:], 2**cut.reach))
+    for stride in (2**k for k in reversed(range(cut.reach))):
         index = where(x.op(before, look_up(padded[stride - 1 :], index)), index, index + stride)
     return where(x.eq(x), index.op("min", len(known)), len(known))

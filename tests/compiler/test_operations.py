@@ -101,6 +101,34 @@ def test_powers_match_numpy(cpu):
     np.testing.assert_allclose(*np.minimum([found, expected], 1e307), rtol=1e-12)
 
 
+TABLES = {
+    "even": np.linspace(-3, 5, 200),
+    "by ratio": np.append(0, np.geomspace(1e-12, 3, 400)),
+    "by ratio, from the top": -np.geomspace(10, 1e-9, 50),
+    "repeated": np.repeat([-1, 0, 0.1, 7], 5),
+    "far from 0": 1e6 + np.geomspace(1, 1e4, 30),
+    "clustered": np.sort(np.random.default_rng(0).standard_cauchy(300) ** 3),
+    "without ends": np.array([-np.inf, *range(8), np.inf]),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", TABLES)
+def test_a_search_finds_numpys_place(name, dtype):
+    table = TABLES[name].astype(dtype)
+    finite = table[np.isfinite(table) & (table != 0)]  # XLA flushes the neighbours of 0
+    near = [np.nextafter(finite, dtype(end)) for end in (-np.inf, np.inf)]
+    x = np.concatenate([table, *near, (finite[1:] + finite[:-1]) / 2, EDGES[:10], [-1e30, 1e30]])
+    x = np.resize(x.astype(dtype), (len(x) // 4 + 1, 4))
+
+    def places(xp, x):
+        return [xp.searchsorted(table, x.astype(dtype), side=side) for side in ("left", "right")]
+
+    with precision():
+        found = compiled(lambda x: places(jnp, x)).run(x.astype(float), 1, Monitor()).values
+    np.testing.assert_array_equal(found, places(np, x))
+
+
 def test_slots_can_swap_their_values():
     def step(x):
         return jnp.stack([x[1], x[0], x[3] + 1, x[2] * x[0]])
