@@ -151,7 +151,9 @@ def _round(program: Lowered, graph: Graph) -> Iterator[str]:
     used = {node.detail: node.dtype for node in loads if node.op == "load"}
     used |= {slot: graph.dtype(value) for slot, value in graph.stores.items()}
     for slot, dtype in used.items():
-        yield f"{_type(dtype)} s{slot} = {_slot(slot, dtype)};"
+        # A flag read as a double would be compared in float64 again at every step.
+        read = "as_int64" if dtype == BOOL else ""
+        yield f"{_type(dtype)} s{slot} = {read}({_slot(slot, dtype)});"
     yield f"#pragma unroll 1\nfor (int step = 0; step < {program.steps}; step++) {{"
     yield from _in_place(program, graph, lambda slot, _: f"s{slot}")
     yield "}"
