@@ -94,7 +94,8 @@ def check(system: System, linearise: Linearise, start: Start, a: Answer) -> Poin
 
     distance = np.abs(system.wrapped(x - here) / sizes).max(axis=1)
     near = distance < np.where(centre, limit.AT_A_CENTRE, limit.NEAR_EQUILIBRIUM)
-    at, nearing = converged & resting & near, converged & _spirals_in(system, a, x, exponent)
+    at = converged & resting & near
+    nearing = converged & _spirals_in(system, a, x, rest.Stability(exponent, neutral, centre))
     return Points(
         x=x,
         exponent=exponent,
@@ -130,14 +131,21 @@ def abandoned(system: System, linearise: Linearise, start: Start, a: Answer) -> 
     return converged & settled & resting & repelled & ~levels_off
 
 
-def _spirals_in(system: System, a: Answer, x: np.ndarray, exponent: np.ndarray) -> np.ndarray:
-    """An orbit that shrinks as fast as the eigenvalue says will end at the equilibrium."""
-    between_quarters = 0.75 * a.window_length
-    pace, (slowest, fastest) = a.shrinkage / between_quarters / -exponent, limit.SPIRAL_PACE
+def _spirals_in(system: System, a: Answer, x: np.ndarray, point: rest.Stability) -> np.ndarray:
+    """An orbit that shrinks as fast as the eigenvalue says will end at the equilibrium.
+
+    Exactly at a Hopf point the eigenvalue says nothing, and such an orbit shrinks as 1/√t.
+    """
+    between_quarters, neutral = 0.75 * a.window_length, np.abs(point.exponent) <= point.neutral
+    as_a_root = np.log1p(between_quarters / (a.window_end - a.window_length)) / 2
+    expected = np.where(
+        neutral, np.where(point.centre, as_a_root, np.inf), -point.exponent * between_quarters
+    )
+    pace, (slowest, fastest) = a.shrinkage / expected, limit.SPIRAL_PACE
     low, high = system.to_states(a.found.low), system.to_states(a.found.high)
     surrounds = ((low <= x) & (x <= high)).all(axis=1)
     shrinks = (a.verdict == Verdict.UNSURE) & (a.shrinkage > limit.SPIRAL_SHRINKS)
-    return shrinks & (pace > slowest) & (surrounds | (pace < fastest))
+    return shrinks & (pace > slowest) & ((surrounds & ~neutral) | (pace < fastest))
 
 
 def _stranded(system: System, year: _Year, start: Start, a: Answer, here: np.ndarray) -> np.ndarray:

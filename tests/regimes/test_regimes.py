@@ -103,6 +103,21 @@ def test_beside_a_hopf_point():
     assert words(ds.regime) == ["equilibrium", "equilibrium", "cycle", "cycle"]
 
 
+def test_exactly_at_a_hopf_point():
+    """The eigenvalue's real part is rounding error there, of either sign."""
+
+    def enriched(t, x, p):
+        R, C = x
+        return [
+            R * (1 - R / (1 + 2 * p["R"]) - C / (1 + R)),
+            C * (R / (1 + R) - p["R"] / (1 + p["R"])),
+        ]
+
+    ds = sweep(model(enriched, [2, 0.3], {"R": 1}), {"R": np.linspace(0.5, 2, 16)})
+    assert set(words(ds.regime)) == {"equilibrium"}
+    np.testing.assert_allclose(ds.final[:, 0], ds.R, rtol=1e-6)
+
+
 def test_a_spiral_too_slow_to_tell_is_undecided():
     def spiral(t, s, p):
         x, y = s
