@@ -37,6 +37,7 @@ _NAMES = ("exponents", "exponents_error", "kaplan_yorke", "status", "exponent")
 class _Batch(NamedTuple):
     trouble: Any
     level: Any  # each tangent's log length, averaged over the batch
+    collapsed: Any  # each tangent, by sliding
     low: Any
     high: Any
 
@@ -45,7 +46,7 @@ def _stretch(stepper: Stepper, k: int) -> Program:
     """Reports a row for the transient, then one for each batch."""
 
     def fresh(v: Trajectory) -> _Batch:
-        return _Batch(jnp.zeros(()), jnp.zeros(k), v.m.y, v.m.y)
+        return _Batch(jnp.zeros(()), jnp.zeros(k), jnp.zeros(k, bool), v.m.y, v.m.y)
 
     def begin(inputs: tuple[Start, Any]) -> Any:
         start, plain = inputs
@@ -58,7 +59,11 @@ def _stretch(stepper: Stepper, k: int) -> Program:
         share = (v.m.t - before.m.t) * BATCHES / v.start.window
         level = batch.level + (total + growth / 2) * share
         batch = _Batch(
-            problem, level, jnp.minimum(batch.low, v.m.y), jnp.maximum(batch.high, v.m.y)
+            trouble=problem,
+            level=level,
+            collapsed=batch.collapsed | (v.m.slide.collapsing if v.m.slide else False),
+            low=jnp.minimum(batch.low, v.m.y),
+            high=jnp.maximum(batch.high, v.m.y),
         )
         number += v.arrived
         onward = v.towards(stepper, v.start.transient + v.start.window * number / BATCHES)
@@ -103,6 +108,8 @@ def _measure(
     with np.errstate(invalid="ignore"):
         growth, error = np.where(status[:, None] == Status.OK, trend(batches.level), np.nan)
         lost = _unsettled(runner.system, batches)
+    collapsed = batches.collapsed.any(axis=0) & (status[:, None] == Status.OK)
+    growth[collapsed], error[collapsed] = -np.inf, 0
     again = lost.any(axis=1) & (status == Status.OK)
     status[np.isnan(growth).any(axis=1) & (status == Status.OK)] = Status.NOT_FINITE
     results = [growth / runner.model.window, error / runner.model.window, status]
@@ -152,7 +159,7 @@ def lyapunov_spectrum(
     xarray.Dataset
         ``exponents`` and their standard errors ``exponents_error`` over ``exponent``, largest
         first; ``status``; and the dimension ``kaplan_yorke``, for which exponents that cannot be
-        told from 0 count as 0.
+        told from 0 count as 0. An orbit that slides along a switch has an exponent of ``-inf``.
 
     Examples
     --------

@@ -24,6 +24,7 @@ _BESIDE = (
 class _Surface(NamedTuple):
     node: int
     gap: Term  # 0 on it
+    tie: int  # the sign of the gap on the side whose value the node has exactly on it
     side: Term  # what changes across it
     other: Term  # the node's value on the other side
     terms: tuple[Term, ...]  # whose sizes the gap is measured against
@@ -40,16 +41,17 @@ def _surface(formula: Formula, index: int) -> _Surface | None:
     if not terms or terms[0].dtype.kind != "f":
         return None
     if op in ("lt", "le", "gt", "ge"):
-        return _Surface(index, terms[0] - terms[1], value, value.op("xor", True), terms)
+        tie = 1 if op in ("lt", "ge") else -1
+        return _Surface(index, terms[0] - terms[1], tie, value, value.op("xor", True), terms)
     if op in ("floor", "ceil", "rem") or (op == "convert" and dtype.kind == "i"):
         u = terms[0] / terms[1] if op == "rem" else terms[0]
-        gap = u - (u + 0.5).op("floor")
-        mirrored = terms[0] - 2 * gap * (terms[1] if op == "rem" else 1)
+        gap, tie = u - (u + 0.5).op("floor"), -1 if op == "ceil" else 1
+        mirrored = terms[0] - where(gap.eq(0), tie / 2, 2 * gap) * (terms[1] if op == "rem" else 1)
         if op == "rem":
             other = terms[0] - mirrored + mirrored.op("rem", terms[1])
         else:
             other = mirrored.op(op, dtype=dtype)
-        return _Surface(index, gap, u.op("floor"), other, (u.like(1),))
+        return _Surface(index, gap, tie, u.op("floor"), other, (u.like(1),))
     return None
 
 
@@ -104,12 +106,26 @@ def _jumping(formula: Formula, surfaces: list[_Surface], positive: np.ndarray) -
 def _grouped(
     formula: Formula, surfaces: list[_Surface], positive: np.ndarray
 ) -> list[list[_Surface]]:
-    """``x > c`` and ``c - x >= 0`` are one surface."""
+    """``x > c`` and ``c - x >= 0`` are one surface. Each group's gaps get the same sign."""
     gaps = formula.at([s.gap.index for s in surfaces], formula.draw(positive, 8, 1.0))
     groups: dict[bytes, list[_Surface]] = {}
     for surface, gap in zip(surfaces, gaps, strict=True):
-        groups.setdefault((gap / gap[0]).astype("float32").tobytes(), []).append(surface)
+        turned = surface if gap[0] > 0 else surface._replace(gap=-surface.gap, tie=-surface.tie)
+        groups.setdefault((gap / gap[0]).astype("float32").tobytes(), []).append(turned)
     return list(groups.values())
+
+
+def _either_side(formula: Formula, group: list[_Surface]) -> tuple[list[int], list[int]]:
+    """The rates on the state's side, and on the other. Exactly on the surface, the first node's counts.
+
+    A sliding state does come to rest exactly there, if the two sides push it equally hard.
+    """
+    own, other = {}, {each.node: each.other.index for each in group}
+    for each in (each for each in group if each.tie != group[0].tie):
+        on_it, value = each.gap.eq(0), formula.term(each.node)
+        own[each.node] = where(on_it, each.other, value).index
+        other[each.node] = where(on_it, value, each.other).index
+    return formula.substituted(own) if own else formula.rates, formula.substituted(other)
 
 
 def blend(formula: Formula, positive: np.ndarray) -> Layers | None:
@@ -139,13 +155,15 @@ def blend(formula: Formula, positive: np.ndarray) -> Layers | None:
     rates, layers = [*map(formula.term, formula.rates)], Layers([], [])
     for group in _grouped(formula, surfaces, positive):
         surface = group[0]
-        depth = 1 - abs(surface.gap) / (width * sum(size(term.index) for term in surface.terms))
+        gap = surface.tie * surface.gap
+        distance = where(gap < 0, -gap, gap)
+        depth = 1 - distance / (width * sum(size(term.index) for term in surface.terms))
         inside, share = depth > 0, 0.5 * depth * depth
-        others = formula.substituted({each.node: each.other.index for each in group})
-        for k, (rate, other) in enumerate(zip(formula.rates, others, strict=True)):
-            if other != rate:
-                jump = formula.term(other) - formula.term(rate)
-                rates[k] = rates[k] + where(inside & jump.eq(jump), share * jump, 0)
+        for k, values in enumerate(zip(formula.rates, *_either_side(formula, group), strict=True)):
+            rate, own, other = map(formula.term, values)
+            if other.index != rate.index:
+                change = share * (other - own) + (0 if own.index == rate.index else own - rate)
+                rates[k] = rates[k] + where(inside & change.eq(change), change, 0)
         layers.sides.append(surface.side.index)
         layers.inside.append(inside.index)
     formula.rates = [rate.index for rate in rates]

@@ -98,6 +98,7 @@ def review(
     def averaged(old: Any, total: Any) -> Any:
         return old + (total - old * m.tried) / _MEMORY
 
+    limited = (m.h * rate > _AT_THE_LIMIT) | (m.slide.held if m.slide else False)
     needed = (start.transient + start.window) / health.pace
     health = Health(
         steps=health.steps + m.tried,
@@ -105,7 +106,7 @@ def review(
         ceiling=health.ceiling,
         fastest=fastest,
         pace=averaged(health.pace, m.elapsed),
-        limited=averaged(health.limited, m.tried * (m.h * rate > _AT_THE_LIMIT)),
+        limited=averaged(health.limited, m.tried * limited),
         snagged=averaged(health.snagged, m.snagged),
     )
     spent = health.steps * (IMPLICIT_COST if implicit else 1)

@@ -14,6 +14,7 @@ from gpujax_web.compiler import seasons
 from gpujax_web.compiler.program import choose, larger, smaller
 from gpujax_web.engine import totals
 from gpujax_web.engine.generations import NEGATIVE
+from gpujax_web.engine.sliding import Slide
 from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.system import ABSENT, INFLOW, TRACE, Args, System
 
@@ -57,6 +58,7 @@ class Motion(NamedTuple):
     rtol: Any
     scale: Any  # the recent size of a signed state, or 0 if it has never changed sign
     sides: Any  # of each switch: the side, and whether the state is in its layer
+    slide: Slide | None  # if there are switches
     args: Args
     removal: Any  # the logarithm below which a species is removed, if any is
     tried: Any  # steps in this round
@@ -124,6 +126,7 @@ class Stepper:
             t=t, clock=cast(t), elapsed=zero, span=zero, resume=t, y=y, x=x, tangents=tangents,
             g=g, tangent_rates=tangent_rates, alone=jnp.zeros((), bool), h=h, h_max=h_max, log_error=zero,
             rtol=self.tolerance(start.rtol), scale=scale, sides=self._sides(t, x, args), args=args,
+            slide=Slide(zero, jnp.zeros(k, bool), zero) if system.anatomy.sides else None,
             removal=start.log_threshold if system.form.removes else None, tried=zero, snagged=zero,
         )  # fmt: skip
 
@@ -169,6 +172,7 @@ class Stepper:
             y=y,
             x=x,
             sides=sides,
+            slide=m.slide and m.slide.after(h, m.sides[1], sides[1]),
             scale=self.system.by_kind(
                 m.scale, jnp.where(m.y * y < 0, larger(m.scale, jnp.abs(m.y - y)), m.scale)
             ),
@@ -237,7 +241,10 @@ class Stepper:
             return state / m.rtol
         # The state alone would let steps grow at an equilibrium until the tangents were wrong.
         lengths = larger(jnp.abs(m.tangents), jnp.abs(tangents)).max(axis=1)
-        tangent = (jnp.abs(tangent_error).max(axis=1) / (_TANGENT_SLACK * lengths)).max()
+        shares = jnp.abs(tangent_error).max(axis=1) / (_TANGENT_SLACK * lengths)
+        if m.slide and self.method.implicit:  # whose steps, however long, carry a collapse on
+            shares = jnp.where(m.slide.collapsing, 0, shares)
+        tangent = shares.max()
         return jnp.where((tangent > state) & ~m.alone, tangent, state) / m.rtol  # NaN stops nothing
 
     def aim(self, m: Motion, until: Any, period: Any) -> Motion:
@@ -255,6 +262,12 @@ class Stepper:
             end, resume = seasons.next_change(
                 lambda t: marks(t, self.system.arguments(m.x), m.args.p), m.t, end
             )
+        if m.slide:
+            probes = generic(len(m.tangents), self.system.n, self.system.dtype)
+            slide = m.slide.aimed(
+                m.sides[1], lambda v: self.rates_at(m, m.y, v)[1], m.tangents, probes
+            )
+            m = m._replace(slide=slide)
         return m._replace(
             clock=clock.astype(zero.dtype),
             elapsed=zero,

@@ -57,6 +57,51 @@ def test_a_cycle_that_slides_for_part_of_its_way():
     assert ds.maximum[0] == pytest.approx(3, abs=1e-3)
     expected = truth.period(truth.orbit(steep, [1, 1], 150, method="LSODA"))
     assert ds.period == pytest.approx(expected, rel=1e-3)
+    sliding = model(lambda t, x, p: capped(t, x, jnp), [1, 1], transient=200, window=500)
+    for rtol in (1e-6, 1e-8):
+        assert sweep(sliding, rtol=rtol).period == pytest.approx(expected, rel=1e-4)
+    assert not gw.verify(sliding, sweep(sliding), progress=False).changed.any()
+    np.testing.assert_allclose(gw.lyapunov_spectrum(sliding).exponents, [0, -np.inf], atol=2e-3)
+
+
+@pytest.mark.slow
+def test_sliding_leaves_the_exponents_along_the_switch_alone():
+    def held(t, x, p):
+        """A stock that is held at 0.5 feeds a consumer, whose exponent is then -0.2."""
+        R, C = x
+        return [R * (1 - R - 0.1 * C - 0.8 * (R > 0.5)), C * (R - 0.3 - 0.2 * C)]
+
+    found = gw.lyapunov_spectrum(model(held, [0.1, 0.1]), transient=200, window=500)
+    np.testing.assert_allclose(found.exponents, [-0.2, -np.inf], rtol=1e-3)
+
+    def beside_a_cycle(t, x, p):
+        """One switch is crossed in every lap, while the state slides along another."""
+        return [*starving(t, x[:2], p), x[2] * (1 - x[2] - 0.02 * x[0] - 0.8 * (x[2] > 0.5))]
+
+    times = {"transient": 200, "window": 1000}
+    alone = gw.lyapunov_spectrum(model(starving, [2, 1], {"c": 0.8}), **times)
+    both = gw.lyapunov_spectrum(model(beside_a_cycle, [2, 1, 0.1], {"c": 0.8}), **times)
+    np.testing.assert_allclose(both.exponents, [*alone.exponents.values, -np.inf], atol=3e-3)
+
+
+HARVESTS = {
+    ">": lambda x: x > 0.5,
+    ">=": lambda x: x >= 0.5,
+    "<": lambda x: 1 - (x < 0.5),
+    "sign": lambda x: (1 + jnp.sign(x - 0.5)) / 2,
+    "floor": lambda x: jnp.floor(2 * x),
+    "ceil": lambda x: jnp.ceil(2 * x) - 1,
+    "remainder": lambda x: 2 * x - (2 * x) % 1,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HARVESTS)
+def test_a_stock_that_rests_exactly_on_a_switch_is_stable(name):
+    harvested = model(lambda t, x, p: x * (1 - x - HARVESTS[name](x)), [0.5])
+    ds = sweep(harvested)
+    assert words(ds.regime) == "equilibrium" and ds.lyapunov < -1000
+    assert ds.final.item() == pytest.approx(0.5, abs=1e-8)
 
 
 @pytest.mark.slow

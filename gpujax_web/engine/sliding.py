@@ -1,0 +1,48 @@
+"""Notices that a state slides along a switch, and which tangents point off it.
+
+Sliding shrinks those to nothing at once. To follow that accurately would take steps as short as
+the switch's layer is thin, even with an implicit solver.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+_HELD = 30  # e-folds of contraction in a layer. Crossing one gives the log of a ratio of speeds
+_IN_SEVERAL = 0.01  # the share that counts where layers meet, since one may only be crossed, slowly
+_OFF_THE_SWITCH = (
+    0.3  # a tangent's rate beside the layer's. One along it has only the solver's error
+)
+
+
+class Slide(NamedTuple):
+    pull: Any  # the rate at which the layer drew states in when the round began; 0 outside
+    off: Any  # the tangents that then pointed off the switch
+    folds: Any  # the layer's contraction since the state entered it
+
+    @property
+    def held(self) -> Any:
+        return self.folds > _HELD
+
+    @property
+    def collapsing(self) -> Any:
+        return self.held & self.off
+
+    def aimed(self, inside: Any, turn: Callable[[Any], Any], tangents: Any, probes: Any) -> Slide:
+        """``turn`` applies the Jacobian, which in a layer has one direction that dwarfs the rest."""
+        towards = turn(probes)
+        pull = -(turn(towards) * towards).sum() / (towards * towards).sum()
+        size, speed = jnp.abs(tangents).max(axis=1), jnp.abs(turn(tangents)).max(axis=1)
+        drawn = inside.any() & (pull > 0)
+        return self._replace(
+            pull=jnp.where(drawn, pull, 0), off=drawn & (speed > _OFF_THE_SWITCH * pull * size)
+        )
+
+    def after(self, h: Any, was_inside: Any, inside: Any) -> Slide:
+        """A step, from whether the state was in each layer at its two ends."""
+        stayed = inside.any() & (inside == was_inside).all()
+        folds = self.folds + h * self.pull * jnp.where(inside.sum() > 1, _IN_SEVERAL, 1)
+        return self._replace(pull=stayed * self.pull, folds=stayed * folds)
