@@ -156,7 +156,7 @@ def blend(formula: Formula, positive: np.ndarray) -> Layers | None:
     for group in _grouped(formula, surfaces, positive):
         surface = group[0]
         gap = surface.tie * surface.gap
-        distance = where(gap < 0, -gap, gap)
+        distance = where(gap < 0, -gap, gap)  # abs, with the tie's own slope at 0
         depth = 1 - distance / (width * sum(size(term.index) for term in surface.terms))
         inside, share = depth > 0, 0.5 * depth * depth
         for k, values in enumerate(zip(formula.rates, *_either_side(formula, group), strict=True)):

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 
 _HELD = 30  # e-folds of contraction in a layer. Crossing one gives the log of a ratio of speeds
 _IN_SEVERAL = 0.01  # the share that counts where layers meet, since one may only be crossed, slowly
-_OFF_THE_SWITCH = (
-    0.3  # a tangent's rate beside the layer's. One along it has only the solver's error
-)
+# A tangent's rate beside the layer's. One along the switch has only the solver's error.
+_OFF_THE_SWITCH = 0.3
 
 
 class Slide(NamedTuple):
@@ -31,11 +30,13 @@ class Slide(NamedTuple):
     def collapsing(self) -> Any:
         return self.held & self.off
 
-    def aimed(self, inside: Any, turn: Callable[[Any], Any], tangents: Any, probes: Any) -> Slide:
+    def aimed(
+        self, inside: Any, turn: Callable[[Any], Any], probes: Any, tangents: Any, rates: Any
+    ) -> Slide:
         """``turn`` applies the Jacobian, which in a layer has one direction that dwarfs the rest."""
         towards = turn(probes)
         pull = -(turn(towards) * towards).sum() / (towards * towards).sum()
-        size, speed = jnp.abs(tangents).max(axis=1), jnp.abs(turn(tangents)).max(axis=1)
+        size, speed = jnp.abs(tangents).max(axis=1), jnp.abs(rates).max(axis=1)
         drawn = inside.any() & (pull > 0)
         return self._replace(
             pull=jnp.where(drawn, pull, 0), off=drawn & (speed > _OFF_THE_SWITCH * pull * size)

@@ -265,7 +265,11 @@ class Stepper:
         if m.slide:
             probes = generic(len(m.tangents), self.system.n, self.system.dtype)
             slide = m.slide.aimed(
-                m.sides[1], lambda v: self.rates_at(m, m.y, v)[1], m.tangents, probes
+                m.sides[1],
+                lambda v: self.rates_at(m, m.y, v)[1],
+                probes,
+                m.tangents,
+                m.tangent_rates,
             )
             m = m._replace(slide=slide)
         return m._replace(

@@ -80,9 +80,10 @@ def check(system: System, linearise: Linearise, start: Start, a: Answer) -> Poin
         change, jump = linearise(start.period, x, start.p, pulse=True)
         converged &= np.abs(np.where(free, change / sizes, 0)).max(axis=1) < limit.AT_A_CENTRE
     if system.discrete:
-        exponent, neutral, centre = rest.of_a_map(jacobians, sizes, free)
+        stability = rest.of_a_map(jacobians, sizes, free)
     else:
-        exponent, neutral, centre = rest.stability(jacobians, sizes, free, year.period, jump)
+        stability = rest.stability(jacobians, sizes, free, year.period, jump)
+    exponent, neutral, centre = stability
     among_free = np.where(free[:, None] & free[..., None], jacobians, 0)
     converged &= np.isfinite(among_free).all(axis=(0, 2, 3))
     converged &= np.abs(np.where(free, f / sizes, 0)).max(axis=(0, 2)) <= limit.RESIDUAL * neutral
@@ -94,8 +95,7 @@ def check(system: System, linearise: Linearise, start: Start, a: Answer) -> Poin
 
     distance = np.abs(system.wrapped(x - here) / sizes).max(axis=1)
     near = distance < np.where(centre, limit.AT_A_CENTRE, limit.NEAR_EQUILIBRIUM)
-    at = converged & resting & near
-    nearing = converged & _spirals_in(system, a, x, rest.Stability(exponent, neutral, centre))
+    at, nearing = converged & resting & near, converged & _spirals_in(system, a, x, stability)
     return Points(
         x=x,
         exponent=exponent,
