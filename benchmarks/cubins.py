@@ -13,12 +13,12 @@ from typing import Any
 import warp as wp
 
 import gpujax_web as gw
-from gpujax_web.analysis.setup import Setup
 from gpujax_web.compiler.program import Program, precision
 from gpujax_web.compiler.slots import lowered
 from gpujax_web.engine.stepping import Stepper
 from gpujax_web.kernels import card, simd
 from gpujax_web.regimes.follow import follow
+from gpujax_web.running.setup import Setup
 
 _INSTRUCTION = re.compile(r"/\*[0-9a-f]+\*/\s+(?:@!?\w+\s+)?([\w.]+)(.*);")
 _FLOAT64 = re.compile(r"D(ADD|MUL|FMA|SETP)|.*(F64|64H)")

@@ -11,22 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis import lags
-from gpujax_web.analysis.cells import Values, lattice, numbers_of
-from gpujax_web.analysis.lattice import Lattice
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.compiler.program import Program, Review, precision
 from gpujax_web.engine.health import status_of
 from gpujax_web.engine.observers import interpolate, turning_point, turns_at_a_jump
 from gpujax_web.engine.stepping import Motion, Start, Stepper, shape
 from gpujax_web.engine.system import System
 from gpujax_web.engine.trajectory import Trajectory
+from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.model import Model
 from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import STATUS, Status
+from gpujax_web.running import lags
+from gpujax_web.running.cells import Values, lattice, numbers_of
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import MAX_STEPS, Setup
 
 _BLOCK = 512
 _NAMES = ("maxima", "minima", "crossings", "iterates", "status", "species", "point")

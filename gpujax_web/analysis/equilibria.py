@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis import local, roots
-from gpujax_web.analysis.cells import Values, lattice, start_axes
-from gpujax_web.analysis.lattice import Lattice
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.setup import Setup
 from gpujax_web.analysis.simulate import waypoints
+from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
-from gpujax_web.regimes import conserved
 from gpujax_web.results import provenance
+from gpujax_web.running import conserved
+from gpujax_web.running.cells import Values, lattice, start_axes
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import Setup
+from gpujax_web.solving import local, roots
 
 _BLOCK = 1024
 _ON_THE_ORBIT, _HINT_STEPS = 32, 2000  # states noted, and the steps that they may take

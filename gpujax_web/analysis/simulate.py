@@ -10,10 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis import lags
-from gpujax_web.analysis.cells import Values, numbers_of
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.compiler.program import Program, Review, take
 from gpujax_web.engine import solvers
 from gpujax_web.engine.health import status_of
@@ -25,6 +21,10 @@ from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.results import trouble
+from gpujax_web.running import lags
+from gpujax_web.running.cells import Values, numbers_of
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import MAX_STEPS, Setup
 
 _LEAST_HISTORY = 32  # points: a series shows the first delays too, where the history has a corner
 

@@ -9,24 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis import lags
-from gpujax_web.analysis.cells import Values, lattice
-from gpujax_web.analysis.lattice import Lattice
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.setup import MAX_STEPS, Setup
 from gpujax_web.compiler.program import Program, Review, choose, take
 from gpujax_web.engine.health import status_of
 from gpujax_web.engine.stepping import Start, Stepper, shape
 from gpujax_web.engine.system import System, is_absent
 from gpujax_web.engine.trajectory import Trajectory
+from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model
-from gpujax_web.regimes import conserved
 from gpujax_web.regimes.laps import at_the_floor
 from gpujax_web.regimes.windows import BATCHES, trend
 from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import STATUS, Status
+from gpujax_web.running import conserved, lags
+from gpujax_web.running.cells import Values, lattice
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import MAX_STEPS, Setup
 
 _STEPS_PER_ROUND = 4  # few enough that tangents stay independent between orthonormalisations
 _FROM_HISTORY = 8  # exponents beyond one for each species, which a delay's history resolves

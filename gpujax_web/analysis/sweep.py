@@ -14,8 +14,17 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
-from gpujax_web.analysis import advice, ensemble, identity
-from gpujax_web.analysis.cells import (
+from gpujax_web.execution import blocks, cluster, identity
+from gpujax_web.execution.memory import Memory, bytes_per_cell, check_memory
+from gpujax_web.kernels import backends
+from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.model import checks, limits
+from gpujax_web.model.model import Model
+from gpujax_web.regimes import advice
+from gpujax_web.regimes.classify import classify
+from gpujax_web.results import layout, provenance, trouble
+from gpujax_web.running import conserved, ensemble
+from gpujax_web.running.cells import (
     Cells,
     Values,
     checked_name,
@@ -24,17 +33,8 @@ from gpujax_web.analysis.cells import (
     numbers_of,
     start_axes,
 )
-from gpujax_web.analysis.classify import classify
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.setup import MAX_STEPS, Setup
-from gpujax_web.execution import blocks, cluster
-from gpujax_web.execution.memory import Memory, bytes_per_cell, check_memory
-from gpujax_web.kernels import backends
-from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.model import checks, limits
-from gpujax_web.model.model import Model
-from gpujax_web.regimes import conserved
-from gpujax_web.results import layout, provenance, trouble
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import MAX_STEPS, Setup
 
 
 def sweep(

@@ -10,15 +10,16 @@ import diffrax
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis import ensemble, identity
-from gpujax_web.analysis.cells import Cells, numbers_of, start_axes
-from gpujax_web.analysis.setup import Setup
 from gpujax_web.analysis.sweep import run
+from gpujax_web.execution import identity
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
 from gpujax_web.model.parameters import axis_name
 from gpujax_web.results import provenance, selection, trouble
 from gpujax_web.results.layout import MISSING, Regime
+from gpujax_web.running import ensemble
+from gpujax_web.running.cells import Cells, numbers_of, start_axes
+from gpujax_web.running.setup import Setup
 
 _TIGHTER, _LONGER = 100, 4
 _PERIOD = 0.01  # a period has changed if it differs by this share

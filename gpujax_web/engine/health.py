@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpujax_web.compiler.program import first
-from gpujax_web.engine.generations import NEGATIVE
-from gpujax_web.engine.history import SIZES, Delayed
 from gpujax_web.engine.stepping import Motion, Start, Stepper, generic
 from gpujax_web.engine.system import System
 from gpujax_web.engine.tangents import unit
+from gpujax_web.kinds.delay import SIZES, Delayed
+from gpujax_web.kinds.map import NEGATIVE
 from gpujax_web.results.layout import Status
 
 IMPLICIT_COST = 6  # an implicit step counts as this many towards max_steps

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpujax_web.compiler import seasons
 from gpujax_web.compiler.program import choose, larger, smaller
 from gpujax_web.engine import totals
-from gpujax_web.engine.generations import NEGATIVE
 from gpujax_web.engine.sliding import Slide
 from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.system import ABSENT, INFLOW, TRACE, Args, System
+from gpujax_web.kinds.map import NEGATIVE
+from gpujax_web.rewrites import seasons
 
 _STEPS_PER_SEASON = 16  # at least, so that no step jumps over a season
 _ON_TIME = 1e-13  # a time this near a pulse's, relatively, is the pulse's

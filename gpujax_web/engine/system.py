@@ -19,10 +19,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpujax_web.compiler import wide
 from gpujax_web.compiler.digest import digest, equations
 from gpujax_web.compiler.program import Traced, precision, quick_exp, subroutine
-from gpujax_web.engine.anatomy import Anatomy, examine
+from gpujax_web.rewrites import wide
+from gpujax_web.rewrites.anatomy import Anatomy, examine
 
 FLOOR = {"float64": math.log(1e-100), "float32": math.log(1e-18)}
 TRACE = 1e-20  # where a density that is 0 and has inflow starts, beside the largest

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpujax_web.compiler.program import take
-from gpujax_web.engine.generations import NEGATIVE
 from gpujax_web.engine.health import Trouble, status_of
 from gpujax_web.engine.stepping import Start
 from gpujax_web.engine.system import TURN, System
+from gpujax_web.kinds.map import NEGATIVE
 from gpujax_web.regimes import points
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Answer, Question, counted

@@ -9,10 +9,11 @@ import numpy as np
 
 from gpujax_web.engine.stepping import Start
 from gpujax_web.engine.system import System
-from gpujax_web.regimes import conserved, rest
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Answer
 from gpujax_web.regimes.tree import Verdict
+from gpujax_web.running import conserved
+from gpujax_web.solving import newton as rest
 
 # The field and its Jacobian, from times, states and parameters with a row for each cell. With
 # ``pulse=True``, the change at a pulse instead.

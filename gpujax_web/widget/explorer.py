@@ -13,7 +13,6 @@ import numpy as np
 import traitlets
 import xarray as xr
 
-from gpujax_web.analysis.cells import start_axes
 from gpujax_web.analysis.simulate import simulate
 from gpujax_web.analysis.sweep import sweep
 from gpujax_web.analysis.verify import restore
@@ -22,6 +21,7 @@ from gpujax_web.plot.canvas import is_logarithmic, squeezed
 from gpujax_web.plot.layers import LAYERS, SURVIVORS_LAYERS
 from gpujax_web.results.layout import Regime
 from gpujax_web.results.selection import need, tidy
+from gpujax_web.running.cells import start_axes
 from gpujax_web.widget import payload
 
 _POINTS, _GENERATIONS = 4000, 200  # in a time series

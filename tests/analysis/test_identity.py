@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 import gpujax_web as gw
-from gpujax_web.analysis.setup import Setup
+from gpujax_web.running.setup import Setup
 from tests.systems import LOGISTIC, model, sweep
 
 

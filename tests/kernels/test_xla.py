@@ -14,7 +14,6 @@ import pytest
 
 from benchmarks.accuracy import reference, sweep_rows
 from gpujax_web.analysis import bifurcation, simulate, spectrum
-from gpujax_web.analysis.setup import Setup
 from gpujax_web.check.accuracy import score
 from gpujax_web.compiler.program import Program, Review, precision, size
 from gpujax_web.engine.probe import linearise
@@ -23,6 +22,7 @@ from gpujax_web.engine.stepping import Stepper, shape
 from gpujax_web.kernels import backends, xla
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.regimes.follow import follow
+from gpujax_web.running.setup import Setup
 from tests.regimes.test_accuracy import CATALOGUE
 from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep
 

@@ -10,8 +10,8 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from gpujax_web.compiler.formula import Formula
 from gpujax_web.compiler.graph import Graph
+from gpujax_web.rewrites.formula import Formula
 
 _RATIONAL = ("add", "sub", "mul", "div", "neg", "load", "constant")
 _MOST_NODES = 400  # larger fields keep their arrays, which XLA needs

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpujax_web.compiler.formula import Formula
 from gpujax_web.compiler.graph import Term, where
+from gpujax_web.rewrites.formula import Formula
 
 _POINTS = 6
 _TINY = 1e-40  # a state at which any such loss is complete

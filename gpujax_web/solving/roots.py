@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.analysis.cells import Values, numbers_of, start_axes
-from gpujax_web.analysis.runner import Runner
 from gpujax_web.compiler.program import take
-from gpujax_web.regimes import conserved, rest
+from gpujax_web.running import conserved
+from gpujax_web.running.cells import Values, numbers_of, start_axes
+from gpujax_web.running.runner import Runner
+from gpujax_web.solving import newton as rest
 
 _ITERATIONS = 40
 _NEAR, _FAR = (-2, 1.5), (-3, 6)  # decades from x0 within which guesses lie

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gpujax_web.compiler.formula import Formula
 from gpujax_web.compiler.graph import Term
+from gpujax_web.rewrites.formula import Formula
 
 _HALVINGS = 54  # which exhaust a float64
 _MARGIN = 2e-15  # relative to the time, so that no stage rounds onto the far side of a jump

@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpujax_web.analysis.cells import Cells, Values
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.setup import Setup
 from gpujax_web.execution import blocks
 from gpujax_web.kernels import backends
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.results import trouble
+from gpujax_web.running.cells import Cells, Values
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import Setup
 
 T = TypeVar("T")
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpujax_web.analysis.cells import Values, numbers_of
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.engine.history import SIZES
+from gpujax_web.kinds.delay import SIZES
 from gpujax_web.model.parameters import axis_name
 from gpujax_web.regimes.labels import Table
 from gpujax_web.results.layout import Status
+from gpujax_web.running.cells import Values, numbers_of
+from gpujax_web.running.runner import Runner
 
 RESOLVED = 0.6  # radians over the delay, for each point of the history, up to which a root is exact
 

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpujax_web.analysis.cells import numbers_of
 from gpujax_web.compiler.graph import Unsupported
 from gpujax_web.compiler.program import precision
 from gpujax_web.compiler.scalarise import Library, Scalariser
@@ -19,6 +18,7 @@ from gpujax_web.kernels import cache, simd
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model.model import Model
+from gpujax_web.running.cells import numbers_of
 
 _POINTS = 8
 # Beside the largest rate at a point. That is far above rounding, and far below any wrong operation.

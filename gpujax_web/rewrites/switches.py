@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.compiler.formula import Formula
 from gpujax_web.compiler.graph import Term, where
+from gpujax_web.rewrites.formula import Formula
 
 _POINTS, _PAIRS = 512, 12  # drawn; and for each surface, pairs of them on either side
 _DECADES = np.linspace(0.3, 3.5, _POINTS) ** 2  # about 1: from a factor of 1.2 to one of 1e12

@@ -10,9 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpujax_web.analysis import trust
-from gpujax_web.analysis.cells import Values, numbers_of, start_axes
-from gpujax_web.analysis.setup import Setup
 from gpujax_web.compiler.program import Program, Rows, take
 from gpujax_web.engine import solvers
 from gpujax_web.engine.health import Trouble
@@ -23,7 +20,9 @@ from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model.model import Model, densities_of
 from gpujax_web.model.parameters import axis_name
-from gpujax_web.regimes import conserved
+from gpujax_web.running import conserved, trust
+from gpujax_web.running.cells import Values, numbers_of, start_axes
+from gpujax_web.running.setup import Setup
 
 _NEARLY_ZERO = 1e-100
 # A switch's layer is this many times rtol wide, so that steps resolve it; within limits that keep

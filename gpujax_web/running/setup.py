@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from gpujax_web.engine import solvers
-from gpujax_web.engine.generations import Map
-from gpujax_web.engine.history import Delayed
 from gpujax_web.engine.system import System
+from gpujax_web.kinds.delay import Delayed
+from gpujax_web.kinds.map import Map
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, densities_of, override
 from gpujax_web.model.parameters import flat

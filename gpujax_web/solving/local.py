@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis import lags, roots
-from gpujax_web.analysis.cells import Values
-from gpujax_web.analysis.runner import Runner
 from gpujax_web.compiler.program import take
-from gpujax_web.engine.history import SIZES
-from gpujax_web.regimes import conserved
+from gpujax_web.kinds.delay import SIZES
+from gpujax_web.running import conserved, lags
+from gpujax_web.running.cells import Values
+from gpujax_web.running.runner import Runner
+from gpujax_web.solving import roots
 
 _FROM_HISTORY = 8  # characteristic roots that are kept, beyond one for each species
 _HALVINGS = 45

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gpujax_web.analysis.runner import Runner
 from gpujax_web.compiler.program import take
 from gpujax_web.engine.stepping import Stepper
-from gpujax_web.regimes import conserved
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Answer, Question, follow
 from gpujax_web.regimes.labels import Table, label
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import ExtinctionKind, Regime, Status
+from gpujax_web.running import conserved
+from gpujax_web.running.runner import Runner
 
 
 class Outcome(NamedTuple):

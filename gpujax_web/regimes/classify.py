@@ -6,20 +6,19 @@ import itertools
 
 import numpy as np
 
-from gpujax_web.analysis import ensemble, lags
-from gpujax_web.analysis.cells import Values, numbers_of, start_axes
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.second_look import Outcome, examine, labelled
-from gpujax_web.analysis.setup import Setup
-from gpujax_web.analysis.survivors import remaining
 from gpujax_web.compiler.program import take
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.regimes import conserved
 from gpujax_web.regimes.follow import Question, follow
 from gpujax_web.regimes.labels import Table, differ
+from gpujax_web.regimes.second_look import Outcome, examine, labelled
+from gpujax_web.regimes.survivors import remaining
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import Regime, Status
+from gpujax_web.running import conserved, ensemble, lags
+from gpujax_web.running.cells import Values, numbers_of, start_axes
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import Setup
 
 _EMPTIED = (
     "In some cells the equations take a density through 0, as a constant harvest does. It is held there "

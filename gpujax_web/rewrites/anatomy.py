@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpujax_web.compiler import cancellation, seasons, switches
-from gpujax_web.compiler.formula import Formula
 from gpujax_web.compiler.graph import Unsupported
-from gpujax_web.compiler.per_capita import per_capita
 from gpujax_web.compiler.program import Traced, precision
+from gpujax_web.rewrites import cancellation, seasons, switches
+from gpujax_web.rewrites.formula import Formula
+from gpujax_web.rewrites.per_capita import per_capita
 
 Function = Callable[..., Any]  # of (t, x, p)
 

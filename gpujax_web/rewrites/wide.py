@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gpujax_web.compiler.formula import Formula, compute
 from gpujax_web.compiler.graph import COMPARISONS, Node
+from gpujax_web.rewrites.formula import Formula, compute
 
 _NOTHING = -1e290  # the scale of 0, which must not drown what is added to it
 _LINEAR_BELOW = -40  # the scale under which sin(x), tanh(x) and their like are x

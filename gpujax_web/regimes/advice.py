@@ -8,12 +8,12 @@ from collections.abc import Collection
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis import ensemble
-from gpujax_web.analysis.cells import Values, numbers_of
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.setup import Setup
 from gpujax_web.engine.system import TURN
 from gpujax_web.results.layout import Regime, Status
+from gpujax_web.running import ensemble
+from gpujax_web.running.cells import Values, numbers_of
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import Setup
 
 _ASKED = 32  # cells
 _TRANSIENT, _WINDOW = 2000, 5000  # that suit a model whose fastest rate is 1

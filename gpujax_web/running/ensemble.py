@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gpujax_web.analysis.cells import Cells, Values, numbers_of, start_axes
-from gpujax_web.analysis.setup import Setup
 from gpujax_web.compiler.digest import digest
 from gpujax_web.model.model import Model
 from gpujax_web.regimes.labels import Table
 from gpujax_web.results import provenance
+from gpujax_web.running.cells import Cells, Values, numbers_of, start_axes
+from gpujax_web.running.setup import Setup
 
 DIMENSION = "model"
 RESERVED = (DIMENSION, "model_name", "species_name")

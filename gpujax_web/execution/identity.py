@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis import ensemble
-from gpujax_web.analysis.advice import pick
-from gpujax_web.analysis.cells import Values, numbers_of
-from gpujax_web.analysis.classify import classify
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.setup import Setup
 from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.regimes.advice import pick
+from gpujax_web.regimes.classify import classify
 from gpujax_web.regimes.labels import Table
 from gpujax_web.results import provenance
 from gpujax_web.results.layout import Regime
+from gpujax_web.running import ensemble
+from gpujax_web.running.cells import Values, numbers_of
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import Setup
 
 _GROUPS, _EACH = 16, 64  # probes: 1,024 times of year meet a season of one day
 _RECOMPUTED = 32  # cells of a store

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpujax_web.analysis.runner import Runner
-from gpujax_web.analysis.second_look import Outcome, examine, resumed
 from gpujax_web.compiler.program import take
 from gpujax_web.engine.system import ABSENT
 from gpujax_web.regimes.follow import Question
 from gpujax_web.regimes.labels import Table
+from gpujax_web.regimes.second_look import Outcome, examine, resumed
 from gpujax_web.results.layout import Regime, Status
+from gpujax_web.running.runner import Runner
 
 
 def remaining(runner: Runner, question: Question, outcome: Outcome) -> Table:

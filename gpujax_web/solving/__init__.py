@@ -1,0 +1,1 @@
+"""Equilibria as solved equations, and their stability."""
