@@ -66,7 +66,7 @@ def metered(model: gw.Model, axes: dict[str, Any], **settings: Any) -> tuple[Any
         monitors.append(Monitor(*args))
         return monitors[-1]
 
-    with mock.patch("gpujax_web.analysis.sweep.Monitor", kept):
+    with mock.patch("gpujax_web.execution.study.Monitor", kept):
         seconds, ds = timed(lambda: sweep(model, axes, **settings))
     steps = float(ds.steps.sum())
     return ds, {

@@ -37,9 +37,11 @@ States: TypeAlias = Float[np.ndarray, "cell state"]
 Masks: TypeAlias = Bool[np.ndarray, "cell state"]
 Matrices: TypeAlias = Float[np.ndarray, "cell state state"]
 Table: TypeAlias = dict[str, np.ndarray]  # a result's variables, with a row for each cell
+Attributes: TypeAlias = dict[str, str | int | float]  # of a result
 
 # ---- What users pass
 
 Named: TypeAlias = Mapping[str, Array]  # the ``p`` of a field
 Rates: TypeAlias = Array | Sequence[Array | float]  # what a field returns
 Initial: TypeAlias = ArrayLike | Mapping[str, float]  # an ``x0``
+Axes: TypeAlias = Mapping[str, ArrayLike]

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax import Array
+from jaxtyping import Float
 
 from gpujax_web.compiler.program import Program, Review, precision
 from gpujax_web.engine.health import status_of
-from gpujax_web.engine.observers import interpolate, turning_point, turns_at_a_jump
-from gpujax_web.engine.stepping import Motion, Start, Stepper, shape
-from gpujax_web.engine.system import System
+from gpujax_web.engine.motion import Motion, Start
+from gpujax_web.engine.observers import turns_at_a_jump
+from gpujax_web.engine.solvers import Solver
+from gpujax_web.engine.stepping import Stepper, shape
+from gpujax_web.engine.system import Ability, System
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
@@ -23,66 +26,78 @@ from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.model import Model
 from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import STATUS, Status
-from gpujax_web.running import lags
 from gpujax_web.running.cells import Values, lattice, numbers_of
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import MAX_STEPS, Setup
+from gpujax_web.shapes import Attributes, Axes, Flag, Initial, Leaf, Mask, Named, Scalar, Vector
 
+Level: TypeAlias = float | Callable[[Named], float | Scalar]
 _BLOCK = 512
 _NAMES = ("maxima", "minima", "crossings", "iterates", "status", "species", "point")
 
 
-class _Wanted(NamedTuple):
-    start: Start
-    across: Any  # 1 for the section's species; all 0 if extrema are wanted
-    level: Any
-    direction: Any
-    points: Any
+class _Wanted(NamedTuple, Generic[Leaf]):
+    start: Start[Leaf]
+    across: Float[Leaf, " state"]  # 1 for the section's species; all 0 if extrema are wanted
+    level: Float[Leaf, ""]
+    direction: Float[Leaf, ""]
+    points: Float[Leaf, ""]
 
 
 class _Event(NamedTuple):
-    trouble: Any
-    peak: Any
-    trough: Any
-    crossing: Any
-    high: Any  # each species at its peak, or the state at the crossing
-    low: Any
-    final: Any
+    trouble: Scalar
+    peak: Mask
+    trough: Mask
+    crossing: Flag
+    high: Vector  # each species at its peak, or the state at the crossing
+    low: Vector
+    final: Vector
+
+
+_Cell: TypeAlias = tuple[Trajectory, Motion, _Wanted, Float[Array, "2 state"]]  # counts of events
 
 
 def _crossing(
-    system: System, wanted: _Wanted, before: Motion, after: Motion, h: Any
-) -> tuple[Any, Any]:
+    system: System, wanted: _Wanted, before: Motion, after: Motion, h: Scalar
+) -> tuple[Flag, Vector]:
     """Whether the step crossed the section in the right direction, and the state there."""
 
-    def side(y: Any) -> Any:
+    def side(y: Vector) -> Scalar:
         return (wanted.across * system.wrapped(y - wanted.level)).sum()
 
     side0, side1 = side(before.y), side(after.y)
     share = side0 / (side0 - side1)
     for _ in range(6):
-        share = jnp.clip(share + side(interpolate(before, after, h, share)) / (side0 - side1), 0, 1)
+        share = jnp.clip(
+            share + side(system.between(before.state, after.state, h, share)) / (side0 - side1),
+            0,
+            1,
+        )
     crossed = ((side0 < 0) != (side1 < 0)) & (wanted.direction * (side1 - side0) >= 0)
     crossed &= (jnp.abs(side1 - side0) < np.pi) | ~(wanted.across * system.angles).any()
-    return crossed, jnp.where(wanted.across > 0, wanted.level, interpolate(before, after, h, share))
+    return crossed, jnp.where(
+        wanted.across > 0, wanted.level, system.between(before.state, after.state, h, share)
+    )
 
 
 def _events(stepper: Stepper) -> Program:
     n, stepper = stepper.system.n, dataclasses.replace(stepper, exact_tangents=False)
 
-    def begin(wanted: _Wanted) -> Any:
+    def begin(wanted: _Wanted) -> _Cell:
         v = Trajectory.begin(stepper, wanted.start, wanted.start.transient + wanted.start.window)
         return v, v.m, wanted, jnp.zeros((2, n))
 
-    def review(state: Any) -> Review:
+    def review(state: _Cell) -> Review:
         v, before, wanted, counts = state
         stepped, on_section = v.m, wanted.across.sum() > 0
         v, problem, _ = v.review(stepper)
         room = (before.t >= v.start.transient) & (counts < wanted.points)
-        rising, risen, h = before.g > 0, stepped.g > 0, stepped.elapsed
+        rising, risen, h = before.g > 0, stepped.g > 0, stepped.clock.elapsed
         turns = jnp.stack([rising & ~risen, ~rising & risen])
-        high = low = turning_point(before, stepped, h)
-        if stepper.stops:
+        high = low = stepper.system.between(
+            before.state, stepped.state, h, before.g / (before.g - stepped.g)
+        )
+        if stepper.system.stops:
             high = jnp.where(turns[0], high, jnp.maximum(stepped.y, v.m.y))
             low = jnp.where(turns[1], low, jnp.minimum(stepped.y, v.m.y))
             turns |= jnp.stack(turns_at_a_jump(stepped, v.m))
@@ -90,7 +105,7 @@ def _events(stepper: Stepper) -> Program:
         peak, trough = room & ~on_section & turns
         crossed, point = _crossing(stepper.system, wanted, before, stepped, h)
         crossed &= room[0, 0] & on_section
-        if stepper.system.discrete:  # every generation is reported
+        if not stepper.system.can(Ability.SECTION):  # every generation is reported
             crossed, point = room[0, 0], stepped.y
         high = jnp.where(on_section, point, high)
         counts += jnp.stack([peak, trough]) | crossed
@@ -105,7 +120,7 @@ def _events(stepper: Stepper) -> Program:
     return Program(inputs, begin, lambda s: (s[0].step(stepper), *s[1:]), review, 1)
 
 
-def _levels(model: Model, values: Values, level: Any, density: bool) -> np.ndarray:
+def _levels(model: Model, values: Values, level: Level, density: bool) -> np.ndarray:
     """The section's level in each cell, in the engine's coordinates. NaN is never crossed."""
     if callable(level):
         with precision():
@@ -125,7 +140,7 @@ def _padded(cell: np.ndarray, values: np.ndarray, count: int, points: int) -> np
     return table
 
 
-def _collect(runner: Runner, wanted: _Wanted, points: int) -> dict[str, np.ndarray]:
+def _collect(runner: Runner, wanted: _Wanted[np.ndarray], points: int) -> dict[str, np.ndarray]:
     rows = runner.integrate(_events, wanted)
     (cell, events), last = rows, rows.last
     status = status_of(events.trouble[last])
@@ -164,17 +179,17 @@ def _of_a_map(found: dict[str, np.ndarray], points: int) -> dict[str, np.ndarray
 
 def bifurcation(
     model: Model,
-    axes: Mapping[str, Any],
+    axes: Axes,
     *,
-    section: Mapping[str, Any] | None = None,
+    section: Mapping[str, Level] | None = None,
     direction: int = 1,
     points: int = 100,
     params: Mapping[str, float] | None = None,
-    x0: Any = None,
+    x0: Initial | None = None,
     transient: float | None = None,
     window: float | None = None,
     rtol: float = 1e-8,
-    solver: Any = None,
+    solver: Solver | None = None,
     max_steps: int = MAX_STEPS,
 ) -> xr.Dataset:
     """Local extrema after the transient, or the crossings of a Poincaré section.
@@ -208,37 +223,40 @@ def bifurcation(
         max_steps=max_steps,
     )  # fmt: skip
     model, n = setup.model, len(model.species)
-    cells, points = (
-        lattice(model, axes, params, _NAMES),
-        limits.within("points", checks.count("points", points)),
-    )
+    cells = lattice(model, axes, params, _NAMES)
+    points = limits.within("points", checks.count("points", points))
     if direction not in (1, -1, 0):
         raise ValueError(f"direction must be 1 (up), -1 (down) or 0 (both), not {direction!r}.")
-    attrs, across, level = dict[str, Any](), np.zeros(n), 1.0
+    attrs: Attributes = {}
+    level: Level = 1.0
+    across = np.zeros(n)
     if section is not None:
-        if model.discrete:
-            raise ValueError("A map is a section already. Drop section=, and read `iterates`.")
+        setup.system.require(Ability.SECTION)
         if not isinstance(section, Mapping) or len(section) != 1:
             raise ValueError(
                 f"section must be one species and its level, as {{'C': 0.2}}, not {section!r}."
             )
-        ((attrs["section"], level),) = section.items()
-        across[checks.index_of("species", attrs["section"], model.species)] = 1
+        ((name, level),) = section.items()
+        attrs["section"] = name
+        across[checks.index_of("species", name, model.species)] = 1
+    iterated = not setup.system.can(Ability.SECTION)
     check_memory(cells.count, 32 * n * points, "Use fewer cells or points.")
 
     def block(runner: Runner, values: Values) -> dict[str, np.ndarray]:
         each, marked = np.ones(values.count), np.zeros(runner.system.n)
-        marked[:n] = across + model.discrete
+        marked[:n] = across + iterated
         levels = _levels(model, values, level, bool(marked @ runner.system.densities))
-        kept = 4 * points + 2 if model.discrete else points
+        kept = 4 * points + 2 if iterated else points
         wanted = _Wanted(
             runner.starts(values), np.outer(each, marked), levels, direction * each, kept * each
         )
         found = _collect(runner, wanted, kept)
-        return _of_a_map(found, points) if model.discrete else found
+        return _of_a_map(found, points) if iterated else found
 
     job = Lattice(setup, cells)
-    parts = job.map(functools.partial(lags.resolved, work=block), _BLOCK, 8 * n * n * points)
+    parts = job.map(
+        lambda runner, values: runner.refined(values, block), _BLOCK, 8 * n * n * points
+    )
     attrs |= job.describe("bifurcation")
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     status = found.pop("status")

@@ -5,12 +5,11 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis.simulate import waypoints
+from gpujax_web.engine.system import Ability
 from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks, limits
@@ -20,6 +19,8 @@ from gpujax_web.running import conserved
 from gpujax_web.running.cells import Values, lattice, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
+from gpujax_web.running.travel import waypoints
+from gpujax_web.shapes import Axes, States
 from gpujax_web.solving import local, roots
 
 _BLOCK = 1024
@@ -27,15 +28,8 @@ _ON_THE_ORBIT, _HINT_STEPS = 32, 2000  # states noted, and the steps that they m
 _MOST_SPECIES = 10  # whose 2**n subsets are searched
 _NAMES = {"state", "eigenvalues", "routh_hurwitz", "found", "feasible", "stable", "silnikov"}
 _NAMES |= {"interior", "equilibrium", "species", "mode", "order"}
-_NAMES |= {
-    "hopf",
-    "hopf_point",
-    "hopf_frequency",
-    "hopf_equilibrium",
-    "multipliers",
-    "flip",
-    "neimark_sacker",
-}
+_NAMES |= {"hopf", "hopf_point", "hopf_frequency", "hopf_equilibrium"}
+_NAMES |= {"multipliers", "flip", "neimark_sacker"}
 
 
 def _hints(runner: Runner, values: Values) -> np.ndarray:
@@ -63,7 +57,9 @@ def _search(
     return found[::-1]
 
 
-def _branches(job: Lattice, subsets: list[np.ndarray], guesses: int) -> dict[str, Any]:
+def _branches(
+    job: Lattice, subsets: list[np.ndarray], guesses: int
+) -> dict[str, tuple[np.ndarray, States]]:
     """By label: which species are present, and the state in every cell."""
     model, branches, n = job.setup.model, {}, len(subsets[0])
     blocks = job.map(functools.partial(_search, subsets, guesses), _BLOCK, guesses * n**2)
@@ -80,7 +76,7 @@ def _branches(job: Lattice, subsets: list[np.ndarray], guesses: int) -> dict[str
 
 def equilibria(
     model: Model,
-    axes: Mapping[str, Any] | None = None,
+    axes: Axes | None = None,
     *,
     params: Mapping[str, float] | None = None,
     boundary: bool = True,
@@ -124,10 +120,7 @@ def equilibria(
     model, n = setup.model, len(model.species)
     cells = lattice(model, {} if axes is None else axes, params, _NAMES)
     guesses = limits.within("guesses", checks.count("guesses", guesses))
-    if model.pulse:
-        raise ValueError(
-            "Pulses keep a model from resting, so it has no equilibria to list. Use gw.sweep."
-        )
+    setup.system.require(Ability.REST)
     if setup.system.reads_time:
         raise ValueError("The field depends on t, so it has no equilibria to list. Use gw.sweep.")
     runner, densities = Runner(setup), setup.system.densities
@@ -152,26 +145,21 @@ def equilibria(
         .reshape(-1, cells.count, n)
         .swapaxes(0, 1)
     )
-    values = np.empty((*x.shape[:2], local.modes(runner)), complex)
+    values = np.empty((*x.shape[:2], runner.system.modes), complex)
     for branch in range(len(branches)):
         values[:, branch] = local.exponents(runner, problem, x[:, branch])
     values = values[..., : max(1, values.shape[2] - conserved.number(problem.totals).min())]
-    found, eigenvalues = np.isfinite(x[..., 0]), np.exp(values) if model.discrete else values
+    found = np.isfinite(x[..., 0])
     variables = {
         "state": cells.shaped(x, "equilibrium", "species"),
         "found": cells.shaped(found, "equilibrium"),
         "feasible": cells.shaped(found & ~((x < 0) & densities).any(axis=2), "equilibrium"),
-        "eigenvalues": cells.shaped(eigenvalues, "equilibrium", "mode"),
         "stable": cells.shaped(
             values[..., 0].real < -1e-12 * np.abs(np.nan_to_num(values)).max(axis=2), "equilibrium"
         ),
-        "routh_hurwitz": cells.shaped(local.coefficients(eigenvalues), "equilibrium", "order"),
-        "silnikov": cells.shaped(local.silnikov(values), "equilibrium"),
     }
-    if model.discrete:
-        variables["multipliers"] = variables["eigenvalues"]
-    if model.discrete or model.delays:  # these are criteria for ordinary differential equations
-        del variables["routh_hurwitz"], variables["silnikov"]
+    for name, (array, dims) in runner.system.stability(values).items():
+        variables[name] = cells.shaped(array, "equilibrium", *dims)
     coords = {
         **cells.coords,
         "equilibrium": np.array(list(branches), str),

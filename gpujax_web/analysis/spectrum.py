@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax import Array
+from jaxtyping import Bool, Float
 
 from gpujax_web.compiler.program import Program, Review, choose, take
+from gpujax_web.engine.coordinates import is_absent
 from gpujax_web.engine.health import status_of
-from gpujax_web.engine.stepping import Start, Stepper, shape
-from gpujax_web.engine.system import System, is_absent
+from gpujax_web.engine.motion import Start
+from gpujax_web.engine.solvers import Solver
+from gpujax_web.engine.stepping import Stepper, shape
+from gpujax_web.engine.system import System
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
@@ -22,23 +27,29 @@ from gpujax_web.regimes.laps import at_the_floor
 from gpujax_web.regimes.windows import BATCHES, trend
 from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import STATUS, Status
-from gpujax_web.running import conserved, lags
+from gpujax_web.running import conserved
 from gpujax_web.running.cells import Values, lattice
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import MAX_STEPS, Setup
+from gpujax_web.shapes import Axes, Initial, Leaf, Scalar, Vector
 
-_STEPS_PER_ROUND = 4  # few enough that tangents stay independent between orthonormalisations
-_FROM_HISTORY = 8  # exponents beyond one for each species, which a delay's history resolves
 _BLOCK = 4096
 _NAMES = ("exponents", "exponents_error", "kaplan_yorke", "status", "exponent")
 
 
-class _Batch(NamedTuple):
-    trouble: Any
-    level: Any  # each tangent's log length, averaged over the batch
-    collapsed: Any  # each tangent, by sliding
-    low: Any
-    high: Any
+class _Batch(NamedTuple, Generic[Leaf]):
+    trouble: Float[Leaf, ""]
+    level: Float[Leaf, " tangent"]  # each tangent's log length, averaged over the batch
+    collapsed: Bool[Leaf, " tangent"]  # each tangent, by sliding
+    low: Float[Leaf, " state"]
+    high: Float[Leaf, " state"]
+
+
+class _Cell(NamedTuple):
+    v: Trajectory
+    number: Scalar  # of the batch
+    total: Float[Array, " tangent"]  # each tangent's log length
+    batch: _Batch
 
 
 def _stretch(stepper: Stepper, k: int) -> Program:
@@ -47,12 +58,12 @@ def _stretch(stepper: Stepper, k: int) -> Program:
     def fresh(v: Trajectory) -> _Batch:
         return _Batch(jnp.zeros(()), jnp.zeros(k), jnp.zeros(k, bool), v.m.y, v.m.y)
 
-    def begin(inputs: tuple[Start, Any]) -> Any:
+    def begin(inputs: tuple[Start, Vector]) -> _Cell:
         start, plain = inputs
         v = Trajectory.begin(stepper, start, start.transient, k=k, plain=plain > 0)
-        return v, jnp.zeros(()), jnp.zeros(k), fresh(v)
+        return _Cell(v, jnp.zeros(()), jnp.zeros(k), fresh(v))
 
-    def review(state: Any) -> Review:
+    def review(state: _Cell) -> Review:
         before, number, total, batch = state
         v, problem, growth = before.review(stepper)
         share = (v.m.t - before.m.t) * BATCHES / v.start.window
@@ -60,26 +71,21 @@ def _stretch(stepper: Stepper, k: int) -> Program:
         batch = _Batch(
             trouble=problem,
             level=level,
-            collapsed=batch.collapsed | (v.m.slide.collapsing if v.m.slide else False),
+            collapsed=batch.collapsed
+            | (v.m.tangent.slide.collapsing if v.m.tangent.slide else False),
             low=jnp.minimum(batch.low, v.m.y),
             high=jnp.maximum(batch.high, v.m.y),
         )
         number += v.arrived
         onward = v.towards(stepper, v.start.transient + v.start.window * number / BATCHES)
-        state = onward, number, total + growth, choose(v.arrived, fresh(v), batch)
+        state = _Cell(onward, number, total + growth, choose(v.arrived, fresh(v), batch))
         return Review(state, batch, v.arrived, (number > BATCHES) | (problem > 0))
 
-    inputs = stepper.inputs, shape(stepper.system.n)
-    return Program(
-        inputs,
-        begin,
-        lambda s: (s[0].step(stepper), *s[1:]),
-        review,
-        1 if stepper.system.discrete else _STEPS_PER_ROUND,
-    )
+    inputs, steps = (stepper.inputs, shape(stepper.system.n)), stepper.system.independent_steps
+    return Program(inputs, begin, lambda c: c._replace(v=c.v.step(stepper)), review, steps)
 
 
-def _unsettled(system: System, batches: _Batch) -> np.ndarray:
+def _unsettled(system: System, batches: _Batch[np.ndarray]) -> np.ndarray:
     """Species that are absent, or that sink or rise from each quarter of the window to the next."""
     quarters = (4, BATCHES // 4, *batches.low.shape[1:])
     low, high = (
@@ -94,7 +100,7 @@ def _unsettled(system: System, batches: _Batch) -> np.ndarray:
 
 
 def _measure(
-    runner: Runner, start: Start, k: int, plain: np.ndarray | None = None
+    runner: Runner, start: Start[np.ndarray], k: int, plain: np.ndarray | None = None
 ) -> list[np.ndarray]:
     """Each cell's exponents, their errors, and its status."""
     # Totals are left out only where that leaves as many exponents as were asked for.
@@ -133,15 +139,15 @@ def kaplan_yorke(exponents: np.ndarray, n: int) -> np.ndarray:
 
 def lyapunov_spectrum(
     model: Model,
-    axes: Mapping[str, Any] | None = None,
+    axes: Axes | None = None,
     k: int | None = None,
     *,
     params: Mapping[str, float] | None = None,
-    x0: Any = None,
+    x0: Initial | None = None,
     transient: float | None = None,
     window: float | None = None,
     rtol: float = 1e-7,
-    solver: Any = None,
+    solver: Solver | None = None,
     max_steps: int = MAX_STEPS,
 ) -> xr.Dataset:
     """The Lyapunov exponents of one cell, or of each cell of a lattice.
@@ -175,12 +181,11 @@ def lyapunov_spectrum(
     some = Runner(setup).starts(cells.values(np.linspace(0, cells.count - 1, 16).astype(int)))
     free = max(1, n - conserved.number(some.totals).min())
     k = free if k is None else checks.count("k", k)
-    if model.delays and k > n + _FROM_HISTORY:
+    if k > (modes := setup.system.modes):
+        resolved = " that can be resolved" * (modes > n)
         raise ValueError(
-            f"With delays, k can be up to {n + _FROM_HISTORY}: later exponents are not resolved."
+            f"k is {k}, but this model of {n} species has only {modes} exponents{resolved}."
         )
-    if k > n and not model.delays:
-        raise ValueError(f"k is {k}, but a model of {n} species has only {n} exponents.")
     check_memory(cells.count, 64 * k, "Use fewer cells.")
     job, words = Lattice(setup, cells), BATCHES * (k + 2 * n)
 
@@ -194,10 +199,8 @@ def lyapunov_spectrum(
             "status": status,
         }
 
-    least = 32 if k > n else 16
-    parts = job.map(
-        lambda runner, values: lags.resolved(runner, values, measure, least), _BLOCK, words
-    )
+    skip = 2 if k > n else 1  # coarse forms of the system
+    parts = job.map(lambda runner, values: runner.refined(values, measure, skip), _BLOCK, words)
     exponents, errors, status = (
         np.concatenate([part[name] for part in parts]) for name in parts[0]
     )
@@ -211,7 +214,7 @@ def lyapunov_spectrum(
         "exponents": cells.shaped(exponents, "exponent"),
         "exponents_error": cells.shaped(errors, "exponent"),
         "kaplan_yorke": cells.shaped(
-            kaplan_yorke(np.where(zero, 0, exponents), -1 if model.delays else max(k, free))
+            kaplan_yorke(np.where(zero, 0, exponents), -1 if modes > n else max(k, free))
         ),
         "status": (*cells.shaped(status), STATUS.attrs),
     }

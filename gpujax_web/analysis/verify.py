@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import diffrax
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analysis.sweep import run
+from gpujax_web.engine.solvers import Solver
 from gpujax_web.execution import identity
+from gpujax_web.execution.study import Progress, run
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
 from gpujax_web.model.parameters import axis_name
@@ -26,7 +27,7 @@ _PERIOD = 0.01  # a period has changed if it differs by this share
 _EXPONENT, _ERRORS = 0.1, 4  # an exponent, if by this share and by this many standard errors
 
 
-def _solver(name: str) -> Any:
+def _solver(name: str) -> Solver | None:
     """One of Diffrax's own from a name such as ``HalfSolver(Heun)``, or else ``None``."""
     outer, _, inner = name.removesuffix(")").partition("(")
     kind = getattr(diffrax, outer, None)
@@ -36,7 +37,7 @@ def _solver(name: str) -> Any:
     return kind() if kind else None
 
 
-def _as_it_was(model: Model, attrs: Mapping[str, Any], coords: Collection[Any]) -> Model:
+def _as_it_was(model: Model, attrs: Mapping[str, Any], coords: Collection[Hashable]) -> Model:
     """``model``'s equations, with the values that a result's attributes record."""
     model = override(model)
     fixed, x0 = json.loads(attrs["params"]), json.loads(attrs["x0"])
@@ -137,7 +138,7 @@ def verify(
     n: int = 400,
     seed: int = 0,
     *,
-    progress: Any = True,
+    progress: Progress = True,
 ) -> xr.Dataset:
     """Check a result before publishing it, by computing a random subset again with more care.
 
@@ -184,7 +185,7 @@ def verify(
         return values.flat[picked]
 
     def for_longer(model: Model) -> Model:
-        x0 = model.x0 if old.starts is None else old.starts[0]
+        x0 = model.x0 if old.starts is None else old.states[0]
         return model.replace(
             transient=_LONGER * model.transient, window=_LONGER * model.window, x0=x0
         )

@@ -10,19 +10,25 @@ from __future__ import annotations
 import contextlib
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, ParamSpec
 
 import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax._src import dtypes as _jax_dtypes
 from jax.extend.core import jaxpr_as_fun
+from typing_extensions import TypeVar
 
 from gpujax_web.compiler.digest import digest
+from gpujax_web.shapes import Flag, Scalar
 
 T = TypeVar("T")
+Code = TypeVar("Code", bound=int)
+P = ParamSpec("P")
+Row = TypeVar("Row", default=Any)  # a pytree of a program's own
 
 SUBROUTINE = "gpujax_web_subroutine"
 QUICK_EXP = "gpujax_web_quick_exp"
@@ -30,7 +36,7 @@ SELDOM = "gpujax_web_seldom"
 _TRACING = threading.RLock()
 
 
-def precision(dtype: str = "float64") -> Any:
+def precision(dtype: str = "float64") -> contextlib.AbstractContextManager[None]:
     """A context that sets JAX's precision for this thread alone."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in jax 0.8
     return home.enable_x64(dtype == "float64")
@@ -39,14 +45,14 @@ def precision(dtype: str = "float64") -> Any:
 def _marked(name: str, function: Callable[..., T]) -> Callable[..., T]:
     """``function`` under a name by which the compiler knows it."""
 
-    def named(*args: Any) -> T:
+    def named(*args: Array) -> T:
         return function(*args)
 
     named.__name__ = name
     return jax.jit(named)
 
 
-def subroutine(function: Callable[..., T]) -> Callable[..., T]:
+def subroutine(function: Callable[P, T]) -> Callable[P, T]:
     """Have ``function`` traced and compiled once, however many stages call it."""
     return _marked(SUBROUTINE, function)
 
@@ -56,41 +62,41 @@ quick_exp = jax.custom_jvp(_marked(QUICK_EXP, jnp.exp))
 quick_exp.defjvps(lambda direction, value, _: direction * value)
 
 
-def choose(which: Any, new: T, old: T) -> T:
+def choose(which: Array, new: T, old: T) -> T:
     """``jnp.where`` over pytrees, keeping the types of ``old``."""
     return jax.tree.map(
         lambda a, b: b if a is b else jnp.where(which, a, b).astype(jnp.result_type(b)), new, old
     )
 
 
-def seldom(which: Any, new: T, old: T) -> T:
+def seldom(which: Array, new: T, old: T) -> T:
     """``choose``, for a flag so rarely set that work for ``new`` alone is best skipped when it is not."""
     return choose(_marked(SELDOM, jnp.asarray)(which), new, old)
 
 
-def first(conditions: dict[Any, Any]) -> Any:
+def first(conditions: Mapping[Code, Flag | bool]) -> Scalar:
     """The first key whose condition holds, or 0."""
     code = jnp.zeros(())
-    for key, holds in reversed(conditions.items()):
+    for key, holds in reversed([*conditions.items()]):
         code = jnp.where(holds, float(key), code)
     return code
 
 
-def larger(a: Any, b: Any) -> Any:
+def larger(a: Array, b: Array) -> Array:
     """``jnp.maximum`` in one instruction instead of three. If either is NaN, it gives ``b``."""
     return jnp.where(a > b, a, b)
 
 
-def smaller(a: Any, b: Any) -> Any:
+def smaller(a: Array, b: Array) -> Array:
     return jnp.where(a < b, a, b)
 
 
-def size(tree: Any) -> int:
+def size(tree: object) -> int:
     """The number of scalars in one cell's pytree."""
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
-def unpack(table: Any, like: T) -> T:
+def unpack(table: Array | np.ndarray, like: Any) -> Any:
     """The pytree ``like`` from a table that has one cell in each row."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
@@ -101,13 +107,13 @@ def unpack(table: Any, like: T) -> T:
     return jax.tree.unflatten(structure, parts)
 
 
-def pack(tree: Any) -> np.ndarray:
+def pack(tree: object) -> np.ndarray:
     """A table with one cell in each row, from arrays whose first axis runs over cells."""
     leaves = jax.tree.leaves(tree)
     return np.hstack([np.reshape(a, (len(a), math.prod(a.shape[1:]))) for a in leaves], dtype=float)
 
 
-def take(tree: T, cells: Any) -> T:
+def take(tree: T, cells: np.ndarray) -> T:
     """Some cells of a pytree of arrays."""
     return jax.tree.map(lambda leaf: leaf[cells], tree)
 
@@ -115,15 +121,15 @@ def take(tree: T, cells: Any) -> T:
 class Review(NamedTuple):
     state: Any
     row: Any
-    report: Any  # whether to hand out the row; a cell's last row always is
-    done: Any
+    report: Flag | bool  # whether to hand out the row; a cell's last row always is
+    done: Flag | bool
 
 
-class Rows(NamedTuple):
+class Rows(NamedTuple, Generic[Row]):
     """What a run reported, sorted by cell and within a cell by time."""
 
     cell: np.ndarray
-    values: Any
+    values: Row
 
     @property
     def last(self) -> np.ndarray:
@@ -174,16 +180,16 @@ class Program:
     def __init__(
         self,
         inputs: Any,
-        begin: Callable[[Any], Any],
-        step: Callable[[Any], Any],
-        review: Callable[[Any], Review],
+        begin: Callable[..., T],
+        step: Callable[[T], T],
+        review: Callable[[T], Review],
         steps: int,
-        light: Callable[[Any], Any] | None = None,
+        light: Callable[[T], Flag] | None = None,
     ) -> None:
-        def typed(state: Any) -> Any:
+        def typed(state: T) -> T:
             return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, self.state)
 
-        def reviewed(state: Any) -> Review:
+        def reviewed(state: T) -> Review:
             state, row, report, done = review(state)
             row = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), row)
             return Review(typed(state), row, jnp.logical_or(report, done), jnp.asarray(done))

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from gpujax_web.compiler.program import first
-from gpujax_web.engine.stepping import Motion, Start, Stepper, generic
-from gpujax_web.engine.system import System
-from gpujax_web.engine.tangents import unit
-from gpujax_web.kinds.delay import SIZES, Delayed
-from gpujax_web.kinds.map import NEGATIVE
+from gpujax_web.engine.coordinates import NEGATIVE
+from gpujax_web.engine.motion import Motion, Start
+from gpujax_web.engine.stepping import Stepper
+from gpujax_web.engine.system import Ability, System
+from gpujax_web.engine.tangents import generic, unit
 from gpujax_web.results.layout import Status
+from gpujax_web.shapes import Flag, Scalar, Vector
 
 IMPLICIT_COST = 6  # an implicit step counts as this many towards max_steps
 _DIVERGED = 1e30  # times the largest initial state, or 1
@@ -27,8 +28,6 @@ _OFTEN_SNAGGED = 0.1  # a share of steps that meet NaN which shorter steps will 
 _EMPTIED = -1e20  # a logarithm that only a density driven through 0 reaches
 _FRAGILE = math.log(1e-10)  # a density at which a rate that cancels has six digits left
 _FLOOR_FELT = 1e-3  # the relative change in a rate that shows it to depend on the floor
-_ROUGH, _ROUGH_AT_LAST = (1e-5, 1e-3), 1e-2  # limits on a history's error; and on the longest one's
-_SMOOTHED = 6  # delays after which the corner that a constant history leaves at time 0 has gone
 _PATIENCE = 2e4  # steps at a crawl, within which a mildly stiff cell has often settled
 
 
@@ -53,17 +52,17 @@ def status_of(trouble: np.ndarray) -> np.ndarray:
 
 
 class Health(NamedTuple):
-    steps: Any
-    crawl: Any  # steps since the pace was last fair
-    ceiling: Any
-    fastest: Any  # turns towards the Jacobian's dominant direction, a little each round
+    ceiling: Vector
+    fastest: Vector  # turns towards the Jacobian's dominant direction, a little each round
+    steps: Scalar
+    crawl: Scalar  # steps since the pace was last fair
     # Running averages, per step:
-    pace: Any  # time gained
-    limited: Any  # whether stability limited the step
-    snagged: Any
+    pace: Scalar  # time gained
+    limited: Scalar  # whether stability limited the step
+    snagged: Scalar
 
     @property
-    def crawling(self) -> Any:
+    def crawling(self) -> Flag:
         """For longer than the averages take to learn a new cell's pace."""
         return self.crawl > 4 * _MEMORY
 
@@ -76,83 +75,62 @@ def begin(stepper: Stepper, start: Start, m: Motion) -> Health:
         jnp.maximum(jnp.abs(signed).max(), 1) * _DIVERGED,
     )
     fastest = jnp.asarray(generic(1, system.n, system.dtype)[0])
-    return Health(
-        steps=zero,
-        crawl=zero,
-        ceiling=ceiling,
-        fastest=fastest,
-        pace=zero,
-        limited=zero,
-        snagged=zero,
-    )
+    return Health(ceiling, fastest, *[zero] * 5)
 
 
 def review(
-    stepper: Stepper, start: Start, m: Motion, health: Health, low: Any
-) -> tuple[Health, Any]:
+    stepper: Stepper, start: Start, m: Motion, health: Health, low: Vector
+) -> tuple[Health, Scalar]:
     """Update after a round, whose least states were ``low``. Also returns the ``Trouble``."""
     system, implicit = stepper.system, stepper.method.implicit
-    pushed = stepper.rates_at(m, m.y, jnp.broadcast_to(health.fastest, m.tangents.shape))[1][0]
+    clock, slide = m.clock, m.tangent.slide
+    pushed = system.rates_at(m, m.y, jnp.broadcast_to(health.fastest, m.tangents.shape))[1][0]
     fastest, rate = unit(pushed, generic(1, system.n, system.dtype)[0])
 
-    def averaged(old: Any, total: Any) -> Any:
-        return old + (total - old * m.tried) / _MEMORY
+    def averaged(old: Scalar, total: Scalar) -> Scalar:
+        return old + (total - old * clock.tried) / _MEMORY
 
-    limited = (m.h * rate > _AT_THE_LIMIT) | (m.slide.held if m.slide else False)
+    limited = (m.control.h * rate > _AT_THE_LIMIT) | (slide.held if slide else False)
     needed = (start.transient + start.window) / health.pace
     health = Health(
-        steps=health.steps + m.tried,
-        crawl=jnp.where(needed > _CRAWL, health.crawl + m.tried, 0),
+        steps=health.steps + clock.tried,
+        crawl=jnp.where(needed > _CRAWL, health.crawl + clock.tried, 0),
         ceiling=health.ceiling,
         fastest=fastest,
-        pace=averaged(health.pace, m.elapsed),
-        limited=averaged(health.limited, m.tried * limited),
-        snagged=averaged(health.snagged, m.snagged),
+        pace=averaged(health.pace, clock.elapsed),
+        limited=averaged(health.limited, clock.tried * limited),
+        snagged=averaged(health.snagged, clock.snagged),
     )
     spent = health.steps * (IMPLICIT_COST if implicit else 1)
     hopeless = (health.crawl > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
-    stiff = (health.limited > 0.5) & (not implicit and not system.discrete)
-    stuck = ~(m.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
+    stiff = (health.limited > 0.5) & (not implicit and system.can(Ability.SOLVER))
+    stuck = ~(m.control.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
     present = ~system.absent(start.y)
-    emptied = present & (low < _EMPTIED) & (not system.form.sealed and not system.pulse)
+    emptied = present & (low < _EMPTIED) & (not system.form.sealed)
     troubles = {
         Trouble.DIVERGED: (system.by_kind(m.y, jnp.abs(m.y)) > health.ceiling).any(),
         Trouble.NEGATIVE: (emptied & system.anatomy.overdrawn).any() | (m.y == NEGATIVE).any(),
         Trouble.IMPRECISE: (present & (low < _FRAGILE) & system.anatomy.fragile).any()
-        | _coarse(system, start, m),
+        | system.is_coarse(start, m),
         Trouble.STIFF: (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)) & stiff,
         Trouble.NOT_FINITE: stuck
         | (health.crawling & (health.snagged > _OFTEN_SNAGGED) & (needed > start.max_steps)),
         Trouble.OUT_OF_STEPS: (spent >= start.max_steps) | (hopeless & ~stiff),
-        Trouble.TOO_DEEP: _floor_matters(stepper, m, low),
+        Trouble.TOO_DEEP: _floor_matters(system, m, low),
     }
     return health, first(troubles)
 
 
-def _coarse(system: System, start: Start, m: Motion) -> Any:
-    """Whether a delay's history has too few points for the orbit."""
-    if not isinstance(system, Delayed):
-        return False
-    allowed = _ROUGH_AT_LAST if system.size == SIZES[-1] else jnp.clip(100 * start.rtol, *_ROUGH)
-    return (m.t > _SMOOTHED * system.longest_lag(m.args.p)) & (system.roughness(m.y) > allowed)
-
-
-def _floor_matters(stepper: Stepper, m: Motion, low: Any) -> Any:
+def _floor_matters(system: System, m: Motion, low: Vector) -> Flag | bool:
     """Whether the rates depend on densities below the floor, as ratios of them can."""
-    system = stepper.system
-    if (
-        system.form.deep
-        or system.discrete
-        or not system.anatomy.feels_the_floor
-        or not system.densities.any()
-    ):
+    if system.form.deep or not system.anatomy.feels_the_floor or not system.densities.any():
         return False
     below = (low < system.floor) & (low > _EMPTIED) & system.densities
     lift = 1 + jnp.arange(system.n, dtype=system.dtype) / system.n
     here, there = (
-        stepper.rates_at(m, jnp.where(below, system.floor + up, m.y), m.tangents)[0]
+        system.rates_at(m, jnp.where(below, system.floor + up, m.y), m.tangents)[0]
         for up in (0, lift)
     )
     counts = ~system.absent(m.y) & (here > _EMPTIED)
     change, size = (jnp.where(counts, jnp.abs(a), 0) for a in (there - here, here))
-    return (change > _FLOOR_FELT * (size + 0.1 / m.h)).any()
+    return (change > _FLOOR_FELT * (size + 0.1 / m.control.h)).any()

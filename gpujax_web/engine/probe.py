@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from gpujax_web.compiler.program import Program, Review
+from gpujax_web.engine.motion import Args
 from gpujax_web.engine.stepping import shape
-from gpujax_web.engine.system import Args, System
+from gpujax_web.engine.system import System
+from gpujax_web.shapes import Leaf, Scalar, Vector
 
 
-class Point(NamedTuple):
-    t: Any
-    x: Any
-    p: Any
+class Point(NamedTuple, Generic[Leaf]):
+    t: Float[Leaf, ""]
+    x: Float[Leaf, " state"]
+    p: Float[Leaf, " parameter"]
 
 
 def linearise(system: System) -> Program:
     """Reports the field and one column of its Jacobian in each round."""
 
-    def review(state: tuple[Point, Any]) -> Review:
+    def review(state: tuple[Point, Scalar]) -> Review:
         point, column = state
         direction = (jnp.arange(float(system.n)) == column).astype(float)
         f, df = system.rates(point.t, point.x, direction[None], Args(point.p))
@@ -31,14 +34,14 @@ def linearise(system: System) -> Program:
     return Program(inputs, lambda point: (point, jnp.zeros(())), lambda state: state, review, 1)
 
 
-class Sample(NamedTuple):
-    t: Any
-    y: Any
-    p: Any
-    direction: Any
+class Sample(NamedTuple, Generic[Leaf]):
+    t: Float[Leaf, ""]
+    y: Float[Leaf, " state"]
+    p: Float[Leaf, " parameter"]
+    direction: Float[Leaf, " state"]
 
 
-def sampled_rates(system: System, sample: Sample) -> tuple[Any, Any]:
+def sampled_rates(system: System, sample: Sample) -> tuple[Vector, Vector]:
     t, y, p, direction = jax.tree.map(lambda a: a.astype(system.dtype), sample)
     g, turning = system.rates(t, y, direction[None], Args(p))
     return g, turning[0]

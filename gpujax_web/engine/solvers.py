@@ -1,8 +1,8 @@
 """One step of a Diffrax solver, in the form that the engine needs.
 
 Diffrax's Runge-Kutta solvers loop over their stages and index arrays of them, which costs several
-times more than the field of a small food web. The two wrappers here step by the wrapped solver's
-own tableau, written out. Their solver state is the derivative at the current point.
+times more than the field of a small food web. The two classes here step by a solver's
+own tableau, written out.
 """
 
 from __future__ import annotations
@@ -10,30 +10,43 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, TypeAlias, cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gpujax_web.shapes import Scalar, Tangents, Vector
+
+Solver: TypeAlias = "diffrax.AbstractSolver[Any]"
+Pair: TypeAlias = tuple[Vector, Tangents]  # a state and its tangents, or their rates or errors
+PairField: TypeAlias = Callable[[Scalar, Pair], Pair]  # its time starts at 0
 
 DEFAULT = diffrax.Tsit5()
 STIFF = diffrax.Kvaerno5()
 
+_KVAERNO = diffrax.Kvaerno3, diffrax.Kvaerno4, diffrax.Kvaerno5
 _CHORD_ITERATIONS = 5
 
 
-def _combine(h: Any, weights: Any, stages: Sequence[Any]) -> Any:
-    def weighted(*ks: Any) -> Any:
+def _combine(
+    h: Scalar | float, weights: np.ndarray | Sequence[float], stages: Sequence[Pair]
+) -> Pair:
+    def weighted(*ks: Array) -> Array | float:
         return h * sum(float(w) * k for w, k in zip(weights, ks, strict=True) if w)
 
     return jax.tree.map(weighted, *stages)
 
 
-def _plus(a: Any, b: Any) -> Any:
+def _plus(a: Pair, b: Pair) -> Pair:
     return jax.tree.map(jnp.add, a, b)
 
 
-def _advanced(y: Any, h: Any, weights: Any, stages: Sequence[Any]) -> Any:
+def _advanced(
+    y: Pair, h: Scalar, weights: np.ndarray | Sequence[float], stages: Sequence[Pair]
+) -> Pair:
     """Adding the stages to ``y`` one by one is quicker, but rounds too often for float32."""
     if h.dtype != "float64":
         return _plus(y, _combine(h, weights, stages))
@@ -41,7 +54,7 @@ def _advanced(y: Any, h: Any, weights: Any, stages: Sequence[Any]) -> Any:
     return functools.reduce(_plus, terms, y)
 
 
-def _inverse(matrix: Any) -> Any:
+def _inverse(matrix: Array) -> Array:
     """Gauss-Jordan without pivoting. If that goes badly, so does the step, which is rejected."""
     n = len(matrix)
     table = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
@@ -51,33 +64,14 @@ def _inverse(matrix: Any) -> Any:
     return table
 
 
-class Unrolled(diffrax.AbstractAdaptiveSolver):
+@dataclasses.dataclass(frozen=True)
+class Unrolled:
     """For explicit Runge-Kutta solvers."""
 
-    solver: Any
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    tableau: diffrax.ButcherTableau
 
-    def order(self, terms: Any) -> int:
-        return self.solver.order(terms)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        def field(t: Any, y: Any) -> Any:
-            return terms.vf(t0 + t, y, args)
-
-        y1, f1, error = self.advance(field, t1 - t0, y0, solver_state)
-        return y1, error, {"y0": y0, "y1": y1}, f1, diffrax.RESULTS.successful
-
-    def advance(self, field: Callable[[Any, Any], Any], h: Any, y0: Any, f0: Any) -> Any:
-        tableau, stages = self.solver.tableau, [f0]
+    def advance(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> tuple[Pair, Pair, Pair]:
+        tableau, stages = self.tableau, [f0]
         for weights, c in zip(tableau.a_lower, tableau.c, strict=True):
             y1 = _advanced(y0, h, weights, stages)
             stages.append(field(float(c) * h, y1))
@@ -95,17 +89,18 @@ class UnrolledImplicit(Unrolled):
     what they leave counts as error. The tangents share the state's matrix.
     """
 
-    def advance(self, field: Callable[[Any, Any], Any], h: Any, y0: Any, f0: Any) -> Any:
-        tableau, (state, tangents) = self.solver.tableau, y0
+    def advance(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> tuple[Pair, Pair, Pair]:
+        tableau, (state, tangents) = self.tableau, y0
+        assert tableau.a_diagonal is not None
         diagonal = float(tableau.a_diagonal[-1]) * h
         jacobian = jax.jacfwd(lambda y: field(0 * h, (y, tangents))[0])(state)
         inverse = _inverse(jnp.eye(len(state), dtype=h.dtype) - diagonal * jacobian)
 
-        def stage(t: Any, known: Any, guess: Any) -> Any:
-            def correction(rise: Any, base: Any, f: Any) -> Any:
+        def stage(t: Scalar, known: Pair, guess: Pair) -> tuple[Pair, Pair]:
+            def correction(rise: Array, base: Array, f: Array) -> Array:
                 return (inverse * (base + diagonal * f - rise)[..., None, :]).sum(axis=-1)
 
-            def iterate(_: Any, carry: Any) -> Any:
+            def iterate(_: int, carry: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
                 change = jax.tree.map(correction, carry[0], known, field(t, _plus(y0, carry[0])))
                 return _plus(carry[0], change), change
 
@@ -127,7 +122,7 @@ class UnrolledImplicit(Unrolled):
 class Method:
     """A Diffrax solver that has been checked to suit the engine."""
 
-    solver: Any
+    solver: Solver
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, diffrax.AbstractSolver):
@@ -156,32 +151,31 @@ class Method:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
     @property
-    def _adaptive(self) -> Any:
+    def _adaptive(self) -> Solver:
         """A solver with no error estimate gets one by halving its steps."""
         adaptive = isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
         return self.solver if adaptive else diffrax.HalfSolver(self.solver)
 
     @property
     def error_order(self) -> float:
-        return float(self._adaptive.error_order(diffrax.ODETerm(lambda t, y, args: y)))
+        return float(self._adaptive.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 1)
 
     def _unrolled(self) -> Unrolled | None:
         solver = self.solver
-        if type(solver).step is not diffrax.AbstractRungeKutta.step:
+        tableau = getattr(solver, "tableau", None)
+        if type(solver).step is not diffrax.AbstractRungeKutta.step or not isinstance(
+            tableau, diffrax.ButcherTableau
+        ):
             return None
         if isinstance(solver, diffrax.AbstractERK):
-            return Unrolled(solver)
-        kvaerno = isinstance(solver, diffrax.Kvaerno3 | diffrax.Kvaerno4 | diffrax.Kvaerno5)
-        return UnrolledImplicit(solver) if kvaerno else None
+            return Unrolled(tableau)
+        return UnrolledImplicit(tableau) if isinstance(solver, _KVAERNO) else None
 
-    def step(
-        self, field: Callable[[Any, Any], Any], h: Any, y0: Any, f0: Any
-    ) -> tuple[Any, Any, Any]:
-        """The state and derivative after ``h``, and the error. ``field``'s time starts at 0."""
-        term, t0 = diffrax.ODETerm(lambda t, y, args: field(t, y)), jnp.zeros_like(h)
+    def step(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> tuple[Pair, Pair, Pair]:
+        """The state and derivative after ``h``, and the error."""
         if unrolled := self._unrolled():
-            y1, error, _, f1, _ = unrolled.step(term, t0, h, y0, None, f0, False)
-            return y1, f1, error
+            return unrolled.advance(field, h, y0, f0)
+        term, t0 = diffrax.ODETerm(lambda t, y, args: field(jnp.asarray(t), y)), jnp.zeros_like(h)
         state = self._adaptive.init(term, t0, h, y0, None)
         y1, error, *_ = self._adaptive.step(term, t0, h, y0, None, state, False)
-        return y1, field(h, y1), error
+        return y1, field(h, y1), cast(Pair, error)

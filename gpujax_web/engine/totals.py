@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
 
-from gpujax_web.engine.system import System
+from gpujax_web.engine.coordinates import Coordinates
+from gpujax_web.shapes import Tangents, Vector
 
 _DRIFT = 1e-3  # a greater departure in one round is not the solver's, and is left as it is
 
 
-def restore(system: System, weights: Any, y0: Any, y: Any, tangents: Any) -> tuple[Any, Any]:
+def restore(
+    system: Coordinates,
+    weights: Float[Array, "total state"],
+    y0: Vector,
+    y: Vector,
+    tangents: Tangents,
+) -> tuple[Vector, Tangents]:
     """The nearest state with the totals of ``y0``, and the tangents that change none of them.
 
     ``weights`` has a row for each total. A row of zeros does nothing.

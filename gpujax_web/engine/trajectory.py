@@ -2,28 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
 
 from gpujax_web.engine import health
-from gpujax_web.engine.stepping import Motion, Start, Stepper
+from gpujax_web.engine.motion import Motion, Start
+from gpujax_web.engine.stepping import Stepper
 from gpujax_web.engine.tangents import orthonormalise
+from gpujax_web.shapes import Flag, Mask, Scalar
 
 
 class Trajectory(NamedTuple):
     start: Start
     m: Motion
     health: health.Health
-    until: Any
+    until: Scalar
 
     @classmethod
-    def begin(cls, stepper: Stepper, start: Start, until: Any, **options: Any) -> Trajectory:
-        m = stepper.begin(start, **options)
-        start = start._replace(p=None)  # the motion has them, and they can be thousands
+    def begin(
+        cls,
+        stepper: Stepper,
+        start: Start,
+        until: Scalar,
+        k: int = 1,
+        t: Scalar | float = 0.0,
+        plain: Mask | None = None,
+    ) -> Trajectory:
+        m = stepper.begin(start, k, t, plain)
+        start = start._replace(p=start.p[:0])  # the motion has them, and they can be thousands
         return cls(start, m, health.begin(stepper, start, m), until).towards(stepper, until)
 
-    def towards(self, stepper: Stepper, until: Any) -> Trajectory:
+    def towards(self, stepper: Stepper, until: Scalar) -> Trajectory:
         """Start the next round."""
         return self._replace(
             m=stepper.aim(self.m, until, self.start.period), until=jnp.asarray(until)
@@ -32,7 +44,7 @@ class Trajectory(NamedTuple):
     def step(self, stepper: Stepper) -> Trajectory:
         return self._replace(m=stepper.step(self.m)[0])
 
-    def review(self, stepper: Stepper) -> tuple[Trajectory, Any, Any]:
+    def review(self, stepper: Stepper) -> tuple[Trajectory, Scalar, Float[Array, " tangent"]]:
         """End a round. Also returns the ``Trouble``, and the log of each tangent's growth."""
         m = stepper.arrive(self.start, self.m)
         well, trouble = health.review(stepper, self.start, m, self.health, low=m.y)
@@ -40,5 +52,5 @@ class Trajectory(NamedTuple):
         return self._replace(m=stepper.with_tangents(m, tangents), health=well), trouble, growth
 
     @property
-    def arrived(self) -> Any:
+    def arrived(self) -> Flag:
         return self.m.t >= self.until

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,13 +12,13 @@ from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.regimes.advice import pick
 from gpujax_web.regimes.classify import classify
-from gpujax_web.regimes.labels import Table
 from gpujax_web.results import provenance
 from gpujax_web.results.layout import Regime
 from gpujax_web.running import ensemble
 from gpujax_web.running.cells import Values, numbers_of
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
+from gpujax_web.shapes import Attributes, Table
 
 _GROUPS, _EACH = 16, 64  # probes: 1,024 times of year meet a season of one day
 _RECOMPUTED = 32  # cells of a store
@@ -32,11 +31,9 @@ def marks(setup: Setup, varied: Collection[str]) -> dict[str, str]:
     return {key: json.dumps([value for it in found for value in it[key]]) for key in found[0]}
 
 
-def description(
-    setup: Setup, kind: str, varied: Collection[str], device: str = ""
-) -> dict[str, Any]:
+def description(setup: Setup, kind: str, varied: Collection[str], device: str = "") -> Attributes:
     """The attributes of a sweep or a sample."""
-    settings = {"dtype": setup.dtype, "shortcuts": int(bool(setup.shortcuts))}
+    settings: Attributes = {"dtype": setup.dtype, "shortcuts": int(bool(setup.shortcuts))}
     settings |= {"survivors": 1} if setup.survivors else {}
     return (
         setup.describe(kind, varied, device)
@@ -67,7 +64,7 @@ def _marks(setup: Setup, varied: Collection[str]) -> dict[str, list[float]]:
 
 
 def classify_as_sent(
-    setup: Setup, sent: dict[str, Any], values: Values, backend: Backend, monitor: Monitor
+    setup: Setup, sent: Attributes, values: Values, backend: Backend, monitor: Monitor
 ) -> Table:
     """On a worker, which imports a field by its name and may hold an older one."""
     if "checked" not in vars(setup):  # once for each run

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from gpujax_web.results import trouble
 from gpujax_web.running.cells import Cells, Values
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
+from gpujax_web.shapes import Attributes
 
 T = TypeVar("T")
 
@@ -42,6 +43,6 @@ class Lattice:
         blocks.share(compute, list(range(0, count, size)), self.backends, self.monitor)
         return [results[first] for first in sorted(results)]
 
-    def describe(self, kind: str) -> dict[str, Any]:
+    def describe(self, kind: str) -> Attributes:
         device = backends.describe(self.backends)
         return self.setup.describe(kind, self.cells.coords, device, self.monitor.kernels)

@@ -8,16 +8,27 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from gpujax_web.compiler.digest import digest
-from gpujax_web.engine.system import Args, System
+from gpujax_web.engine.motion import Args, Motion, Start
+from gpujax_web.engine.system import Ability, System
+from gpujax_web.kinds.flow import Flow
+from gpujax_web.rewrites.anatomy import Anatomy
+from gpujax_web.shapes import Column, Either, Flag, Scalar, Tangents, Vector
 
-SIZES = (8, 16, 32, 64)  # points, tried in this order
+_SIZES = (8, 16, 32, 64)  # points, tried in this order
+_FROM_HISTORY = 8  # exponents beyond one for each species, which a history resolves
+_RESOLVED = (
+    0.6  # radians over the delay, for each point of the history, up to which a root is exact
+)
+_ROUGH, _ROUGH_AT_LAST = (1e-5, 1e-3), 1e-2  # limits on a history's error; and on the longest one's
+_SMOOTHED = 6  # delays after which the corner that a constant history leaves at time 0 has gone
 
 
 @functools.cache
@@ -35,53 +46,104 @@ def _last_coefficients(size: int) -> np.ndarray:
     return weights * np.cos(np.pi * np.outer([size - 2, size - 1], np.arange(1, size + 1)) / size)
 
 
-class Delayed(System):
+class Delayed(Flow):
     """``core`` has the present and then each delay's past as its states, and rates for the first.
 
-    A lag is a parameter's number or a time. One that is ``None`` is 0, and has no history.
+    A lag is a parameter's number or a time. Those that are not ``lasting`` are 0, and have no history.
     """
 
-    def __init__(self, core: System, lags: Sequence[int | float | None], size: int) -> None:
-        vars(self).update(vars(core))
+    cannot = {
+        Ability.FLOAT32: "A history is always held in float64.",
+        Ability.TOTALS: "A delay's totals are not looked for.",
+    }
+
+    def __init__(
+        self, core: Flow, lags: Sequence[int | float], lasting: Sequence[int] = (), size: int = 1
+    ) -> None:
         self.core, self.lags, self.size, n = core, tuple(lags), size, core.n // (1 + len(lags))
         formula = core.anatomy.formula
         read = np.isin(formula.x, formula.needed()) if formula else np.ones(core.n, bool)
         self.held = [
-            (k, j) for k, j in np.argwhere(read[n:].reshape(-1, n)).tolist() if lags[k] is not None
+            (k, j) for k, j in np.argwhere(read[n:].reshape(-1, n)).tolist() if k in lasting
         ]
-        self.owners = np.r_[np.arange(n), np.repeat([j for _, j in self.held], size)].astype(int)
+        self._owners = np.r_[np.arange(n), np.repeat([j for _, j in self.held], size)].astype(int)
         self._arguments = np.tile(np.arange(n), 1 + len(lags))
         for number, (k, j) in enumerate(self.held):
             self._arguments[(k + 1) * n + j] = n + (number + 1) * size - 1
-        self.visible, self.n = n, len(self.owners)
-        self.densities, self.angles = core.densities[self.owners], core.angles[self.owners]
-        self.dimension = self.n + self.forced
-        fragile = core.anatomy.fragile.reshape(-1, n).any(axis=0)[self.owners]
-        overdrawn = core.anatomy.overdrawn[self.owners]
-        self.anatomy = dataclasses.replace(core.anatomy, fragile=fragile, overdrawn=overdrawn)
-        self.fingerprint = digest(core.fingerprint, len(lags))
-        self._identity = core._identity, repr(lags), size * bool(self.held)
-        self._prepare()
+        densities, angles = self.filled(core.densities), self.filled(core.angles)
+        super().__init__(core.original, densities=densities, angles=angles, forced=core.forced)
+
+    def _identify(self) -> tuple[str, Hashable]:
+        history = repr(self.lags), tuple(self.held), self.size * bool(self.held)
+        return digest(self.core.fingerprint, len(self.lags)), (self.core._variant, history)
+
+    def _examine(self) -> Anatomy:
+        anatomy = self.core.anatomy
+        fragile = self.filled(anatomy.fragile.reshape(-1, self.visible).any(axis=0))
+        return dataclasses.replace(
+            anatomy, fragile=fragile, overdrawn=self.filled(anatomy.overdrawn)
+        )
 
     def _prepare(self) -> None:
         self.core = self.core.formed(**self.form._asdict())
         super()._prepare()
 
-    def arguments(self, x: Any) -> Any:
+    @property
+    def owners(self) -> np.ndarray:
+        return self._owners
+
+    @property
+    def modes(self) -> int:
+        return self.visible + _FROM_HISTORY
+
+    def arguments(self, x: Array) -> Array:
         return x[..., self._arguments]
 
-    def _lag(self, k: int, p: Any) -> Any:
-        return p[..., self.lags[k]] if isinstance(self.lags[k], int) else self.lags[k]
+    def _lag(self, k: int, p: Either) -> Either | float:
+        lag = self.lags[k]
+        return p[..., lag] if isinstance(lag, int) else lag
 
-    def longest_lag(self, p: Any) -> Any:
-        return jnp.array([0.0, *(self._lag(k, p) for k, _ in self.held)]).max()
+    def _lags(self, p: np.ndarray) -> Float[np.ndarray, "cell delay"]:
+        return np.column_stack([self._lag(k, p) + np.zeros(len(p)) for k in range(len(self.lags))])
 
-    def _pasts(self, y: Any) -> list[Any]:
+    def refinements(
+        self, p: np.ndarray, skip: int
+    ) -> Iterator[tuple[np.ndarray, Iterable[System]]]:
+        """Cells are grouped by which of their delays are 0."""
+        patterns, which = np.unique(self._lags(p) > 0, axis=0, return_inverse=True)
+        for number, pattern in enumerate(patterns):
+            lasting, sizes = (
+                np.flatnonzero(pattern).tolist(),
+                _SIZES[skip:] if pattern.any() else [1],
+            )
+            finer = (Delayed(self.core, self.lags, lasting, size) for size in sizes)
+            yield np.flatnonzero(which.ravel() == number), finer
+
+    def fastest(self, p: np.ndarray) -> Column:
+        with np.errstate(divide="ignore"):
+            return _RESOLVED * self.size / self._lags(p).max(axis=1)
+
+    def is_coarse(self, start: Start, m: Motion) -> Flag | bool:
+        """The size of the histories' last Chebyshev coefficients is about their error."""
+        if not self.held:
+            return False
+        sizes = self.by_kind(1 + jnp.abs(m.y) / 30, jnp.abs(m.y).max() + 1e-3 + 0 * m.y)
+        tails = (_last_coefficients(self.size) @ past for past in self._pasts(m.y))
+        errors = [
+            jnp.abs(tail).max() / sizes[j] for tail, (_, j) in zip(tails, self.held, strict=True)
+        ]
+        allowed = _ROUGH_AT_LAST if self.size == _SIZES[-1] else jnp.clip(100 * start.rtol, *_ROUGH)
+        longest = jnp.array([self._lag(k, m.args.p) for k, _ in self.held]).max()
+        return (m.t > _SMOOTHED * longest) & (jnp.stack(errors).max() > allowed)
+
+    def _pasts(self, y: Array) -> list[Array]:
         """Each history, less its species' present."""
         pasts = y[..., self.visible :].reshape(*y.shape[:-1], -1, self.size)
         return [pasts[..., number, :] - y[..., j, None] for number, (_, j) in enumerate(self.held)]
 
-    def _rates(self, t: Any, y: Any, tangents: Any, args: Args) -> tuple[Any, Any]:
+    def _rates(
+        self, t: Scalar, y: Vector, tangents: Tangents, args: Args
+    ) -> tuple[Vector, Tangents]:
         g, turning = self.core._rates(t, self.arguments(y), self.arguments(tangents), Args(args.p))
         rates = [jnp.vstack([g, turning])[:, : self.visible]]
         for (k, _), past in zip(self.held, self._pasts(jnp.vstack([y, tangents])), strict=False):
@@ -89,12 +151,6 @@ class Delayed(System):
         both = jnp.hstack(rates)
         return both[0], self._as_absolute(both[1:], both[0], tangents, args)
 
-    def roughness(self, y: Any) -> Any:
-        """The size of the histories' last Chebyshev coefficients, which is about their error."""
-        if not self.held:
-            return 0.0
-        sizes = self.by_kind(1 + jnp.abs(y) / 30, jnp.abs(y).max() + 1e-3 + 0 * y)
-        tails = (_last_coefficients(self.size) @ past for past in self._pasts(y))
-        return jnp.stack(
-            [jnp.abs(tail).max() / sizes[j] for tail, (_, j) in zip(tails, self.held, strict=True)]
-        ).max()
+    def stability(self, exponents: np.ndarray) -> dict[str, tuple[np.ndarray, tuple[str, ...]]]:
+        """The leading characteristic roots. Routh's and Sil'nikov's criteria do not apply."""
+        return {"eigenvalues": (exponents, ("mode",))}

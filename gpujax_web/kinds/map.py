@@ -1,38 +1,64 @@
-"""A map, in the engine's coordinates: the next generation, or the state after a pulse."""
+"""Discrete generations: the field gives the next state. Its rates are the changes over a generation."""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from collections.abc import Hashable
 
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from gpujax_web.compiler.program import subroutine
-from gpujax_web.engine.system import ABSENT, Args, System, along
+from gpujax_web.compiler.program import choose, subroutine
+from gpujax_web.engine.coordinates import ABSENT, NEGATIVE
+from gpujax_web.engine.motion import Args, Clock, Extent, Motion, State
+from gpujax_web.engine.solvers import Method
+from gpujax_web.engine.system import Ability, System
+from gpujax_web.engine.tangents import along
+from gpujax_web.rewrites.anatomy import Anatomy, examine
+from gpujax_web.shapes import Scalar, Tangents, Vector
 
-NEGATIVE = -jnp.inf  # stands for the logarithm of a density below 0
 _NONE_LEFT = -1e20  # a logarithm that only a power of 0 can have
 
 
 class Map(System):
-    """Its ``rates`` are the changes over one generation, and it is always in its deep form."""
+    """It knows no floor, so it is always in its deep form."""
 
-    discrete = True
+    cannot = {
+        Ability.SOLVER: "A map has no solver.",
+        Ability.FLOAT32: "A map is always computed in float64.",
+        Ability.TOTALS: "A map's totals are not looked for.",
+        Ability.SECTION: "A map is a section already. Drop section=, and read `iterates`.",
+    }
+    own_period = 1.0
+    independent_steps = chaotic_from = 1
+    crossings = {"flip": 1, "neimark_sacker": 2}
+
+    def _identify(self) -> tuple[str, Hashable]:
+        return self._hashed(True, None)
+
+    def _examine(self) -> Anatomy:
+        anatomy = examine(self.original, self.densities, flows=False)
+        return dataclasses.replace(anatomy, feels_the_floor=False)
 
     def _prepare(self) -> None:
-        self.advance = subroutine(self._advance)
-        self.rates = self._rates
+        self.advance, self.rates = subroutine(self._advance), self._rates
 
-    def states(self, y: Any) -> Any:
+    def states(self, y: Vector) -> Vector:
         return self.by_kind(jnp.exp(y), y)
 
-    def _rates(self, t: Any, y: Any, tangents: Any, args: Args) -> tuple[Any, Any]:
+    def _rates(
+        self, t: Scalar, y: Vector, tangents: Tangents, args: Args
+    ) -> tuple[Vector, Tangents]:
         following, turned = self.advance(t, y, tangents, args)
         return following - y, turned - tangents
 
-    def _advance(self, t: Any, y: Any, tangents: Any, args: Args) -> tuple[Any, Any]:
+    def _advance(
+        self, t: Scalar, y: Vector, tangents: Tangents, args: Args
+    ) -> tuple[Vector, Tangents]:
         """The next state and its tangents."""
 
-        def following(y: Any) -> Any:
+        def following(y: Vector) -> Vector:
             if self.anatomy.formula and self.densities.any():
                 digits, scale = self.wide_field(t, y, args.p)
             else:
@@ -47,3 +73,42 @@ class Map(System):
         if args.plain is not None:
             turned *= jnp.where(args.plain, jnp.exp(jnp.minimum(after - y, -self.floor)), 1)
         return after, turned
+
+    def step(self, m: Motion, method: Method, exact_tangents: bool) -> tuple[Motion, Scalar]:
+        """After it, ``g`` is the change over the last generation."""
+        clock = m.clock
+        active = (clock.span > clock.elapsed) & (m.y > NEGATIVE).all()
+        y, tangents = self.advance(clock.now, m.y, m.tangents, m.args)
+        y, g = self.removed(m, y, y - m.y, 0)
+        moved = m._replace(
+            clock=clock._replace(elapsed=clock.elapsed + 1, tried=clock.tried + 1),
+            state=State(y, self.states(y), g, None),
+            tangent=m.tangent._replace(vectors=jnp.where(m.tangent.idle, m.tangents, tangents)),
+        )
+        return choose(active, moved, m), active.astype(y.dtype)
+
+    def arrival(self, clock: Clock) -> Scalar:
+        return clock.t + clock.elapsed
+
+    def between(self, before: State, after: State, h: Scalar, share: Array) -> Vector:
+        return after.y
+
+    def swept(self, before: State, after: State, h: Scalar) -> Extent:
+        peaks = ((before.g > 0) & ~(after.g > 0)).astype(h.dtype)
+        return Extent(after.y, after.y, h * after.x, peaks)
+
+    def instants(self, times: np.ndarray) -> np.ndarray:
+        return np.floor(times)
+
+    @property
+    def empties(self) -> bool:
+        return True
+
+    def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
+        return np.log(eigenvalues + 1 + 1e-300)
+
+    def crossing(self, exponent: complex) -> str:
+        return "flip" if abs(exponent.imag) == np.pi else "neimark_sacker"
+
+    def stability(self, exponents: np.ndarray) -> dict[str, tuple[np.ndarray, tuple[str, ...]]]:
+        return dict.fromkeys(("eigenvalues", "multipliers"), (np.exp(exponents), ("mode",)))

@@ -231,6 +231,18 @@ def _check_options(model: Model) -> None:
             raise ValueError(message)
 
 
+def check_times(model: Model, name: str, array: np.ndarray) -> None:
+    """An axis's values, if it is a period or a delay."""
+    if name == parameters.axis_name(str(model.forcing_period)):
+        checks.number(f"The forcing_period {name!r}", array.min(), above=0)
+        if model.discrete and (array % 1).any():
+            raise ValueError(
+                f"A map's forcing_period {name!r} must be whole numbers of generations."
+            )
+    if name in (parameters.axis_name(str(delay)) for delay in model.delays):
+        checks.number(f"The delay {name!r}", array.min(), at_least=0)
+
+
 def densities_of(model: Model) -> np.ndarray:
     """Which states are densities."""
     return ~np.isin(model.species, model.signed) & model.positive

@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 import xarray as xr
 
-from gpujax_web.engine.system import TURN
+from gpujax_web.engine.coordinates import TURN
 from gpujax_web.results.layout import Regime, Status
 from gpujax_web.running import ensemble
 from gpujax_web.running.cells import Values, numbers_of

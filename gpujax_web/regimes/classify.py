@@ -10,15 +10,16 @@ from gpujax_web.compiler.program import take
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.regimes.follow import Question, follow
-from gpujax_web.regimes.labels import Table, differ
+from gpujax_web.regimes.labels import differ
 from gpujax_web.regimes.second_look import Outcome, examine, labelled
 from gpujax_web.regimes.survivors import remaining
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import Regime, Status
-from gpujax_web.running import conserved, ensemble, lags
+from gpujax_web.running import conserved, ensemble
 from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
+from gpujax_web.shapes import Table
 
 _EMPTIED = (
     "In some cells the equations take a density through 0, as a constant harvest does. It is held there "
@@ -35,11 +36,11 @@ def classify(setup: Setup, values: Values, backend: Backend, monitor: Monitor) -
 def _from_each_start(runner: Runner, values: Values) -> Table:
     setup = runner.setup
     if setup.starts is None:
-        return lags.resolved(runner, values, _from_one_start)
+        return runner.refined(values, _from_one_start)
     tables = []
     for x0 in _starts_by_cell(runner, values):
         columns = values.columns | dict(zip(start_axes(setup.model), x0.T, strict=True))
-        tables.append(lags.resolved(runner, Values(values.count, columns), _from_one_start))
+        tables.append(runner.refined(Values(values.count, columns), _from_one_start))
         runner = runner.uncounted()
     differing = [differ(a, b) for a, b in itertools.combinations(tables, 2)]
     return tables[0] | {
@@ -51,7 +52,7 @@ def _from_each_start(runner: Runner, values: Values) -> Table:
 
 def _starts_by_cell(runner: Runner, values: Values) -> list[np.ndarray]:
     """Starts that share their totals at the model's own parameters do so in every cell."""
-    starts, params = runner.setup.starts, numbers_of(runner.model)
+    starts, params = runner.setup.states, numbers_of(runner.model)
     each = [np.tile(x0, (values.count, 1)) for x0 in starts]
     usual = starts @ runner.totals(starts[:1], Values(1, {}).table(params))[0].T
     if not usual.size or not np.allclose(usual, usual[0], 1e-9):
@@ -70,27 +71,27 @@ def _from_one_start(runner: Runner, values: Values) -> Table:
     )
     outcome = (_in_single if setup.runs_in_single else examine)(runner, question)
     table, n = outcome.table, system.visible
-    emptied = (system.absent(outcome.answer.y) & ~system.absent(start.y))[
+    emptied = (system.absent(outcome.answer.end.y) & ~system.absent(start.y))[
         outcome.answer.trouble == 0, :n
     ]
-    if emptied.any() and not (system.discrete or system.pulse or system.form.removes):
+    if emptied.any() and not system.empties:
         runner.monitor.notice(
             _EMPTIED.format(np.array(setup.model.species)[emptied.any(axis=0)].tolist())
         )
     if n < system.n and len(cells := np.flatnonzero(table["regime"] == Regime.EQUILIBRIUM)):
-        cells = cells[lags.too_fast(runner, table["final"][cells], start.p[cells])]
+        cells = cells[runner.too_fast(table["final"][cells], start.p[cells])]
         outcome.relabel(cells, Regime.UNDECIDED, Status.IMPRECISE)
     if setup.survivors:
         table = remaining(runner, question, outcome) | table
     return {name: values[:, :n] if values.ndim > 1 else values for name, values in table.items()}
 
 
-def _in_single(runner: Runner, question: Question) -> Outcome:
+def _in_single(runner: Runner, question: Question[np.ndarray]) -> Outcome:
     answer = runner.run(follow, question, runner.stepper(question, runner.setup.single)).values
     outcome = labelled(runner, question, answer)
     # What took more than one window hangs on small drifts, which rounding could have caused.
     doubtful = (outcome.table["regime"] >= Regime.UNDECIDED) | (
-        answer.window_length > runner.model.window
+        answer.window.length > runner.model.window
     )
     doubtful |= np.isin(answer.verdict, [Verdict.CYCLE, Verdict.TORUS])
     if doubtful.any():

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import dataclasses
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
 
-from gpujax_web.engine.system import System, is_absent
+from gpujax_web.engine.coordinates import is_absent
+from gpujax_web.engine.system import System
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.laps import Finding, at_the_floor
 from gpujax_web.regimes.windows import BATCHES, Dips, Window, trend
+from gpujax_web.shapes import Flag, Mask, Scalar, Vector
 
 
 class _Ranges(NamedTuple):
     """How the species' ranges changed between the halves of the window."""
 
-    drift: Any  # the largest relative change
-    steady: Any
-    calm: Any  # steady, or barely moving
+    drift: Scalar  # the largest relative change
+    steady: Mask
+    calm: Mask  # steady, or barely moving
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,68 +32,68 @@ class Evidence:
     found: Finding  # by laps on the Poincaré section
     window: Window
     dips: Dips
-    top: Any  # each state's greatest size so far
-    counted: Any  # the species whose loss is an extinction
-    dipped: Any  # below the threshold, since the transient
-    log_threshold: Any
-    shortcuts: Any
-    bias: Any  # how much of the tangent's growth, in e-folds, could be the solver's own error
+    top: Vector  # each state's greatest size so far
+    counted: Mask  # the species whose loss is an extinction
+    dipped: Flag  # below the threshold, since the transient
+    log_threshold: Scalar
+    shortcuts: Flag
+    bias: Scalar  # how much of the tangent's growth, in e-folds, could be the solver's own error
 
     # ---- Time
 
     @cached_property
-    def window_ended(self) -> Any:
+    def window_ended(self) -> Flag:
         return self.window.complete
 
     @cached_property
-    def out_of_time(self) -> Any:
+    def out_of_time(self) -> Flag:
         return self.window_ended & (self.window.number >= limit.WINDOWS)
 
     @cached_property
-    def may_end(self) -> Any:
+    def may_end(self) -> Flag:
         return self.shortcuts | self.window_ended
 
     @property
-    def is_worth_asking(self) -> Any:
+    def is_worth_asking(self) -> Flag:
         """Until then every answer is "no", and the kernels save the work of finding it."""
         return self.window_ended | self.has_come_to_rest | self.closes_and_attracts
 
     # ---- The Poincaré section
 
     @property
-    def has_come_to_rest(self) -> Any:
+    def has_come_to_rest(self) -> Flag:
         return self.found.resting
 
     @property
-    def closes_and_attracts(self) -> Any:
+    def closes_and_attracts(self) -> Flag:
         return self.found.streak >= limit.ATTRACTING_LAPS
 
     @property
-    def floquet_exponent_is_measured(self) -> Any:
+    def floquet_exponent_is_measured(self) -> Flag:
         """Only a forced cycle has a largest exponent other than 0, and only if nobody is lost."""
         measured = self.found.streak_growth < -limit.FORCED_CONTRACTION
         needless = (not self.system.forced) | (self.found.gone & self.counted).any()
         return needless | measured | (self.window.batch >= BATCHES - 1)
 
     @cached_property
-    def closes_exactly(self) -> Any:
+    def closes_exactly(self) -> Flag:
         found = self.found
         return (found.closures > 0) & (found.gap * found.turns**2 < limit.EXACT_CLOSURE)
 
     @property
-    def keeps_closing_exactly(self) -> Any:
+    def keeps_closing_exactly(self) -> Flag:
         return self.closes_exactly & (self.found.closures >= limit.UNSTABLE_CLOSURES)
 
     @property
-    def closes_neutrally(self) -> Any:
+    def closes_neutrally(self) -> Flag:
         return self.closes_exactly & (self._growth[0] < limit.NEUTRAL_GROWTH)
 
     @property
-    def attracts_weakly(self) -> Any:
+    def attracts_weakly(self) -> Flag:
         return self.tangent_shrinks & (self.found.closures > 0)
 
     @property
-    def nearly_closes(self) -> Any:
+    def nearly_closes(self) -> Flag:
         near = jnp.where(self.out_of_time, limit.NEAR_CLOSURE_AT_LAST, limit.NEAR_CLOSURE)
         # A doubling's approach shows in the tangent. One that stays level to the last is a resonant torus's.
         level = self.out_of_time & (jnp.abs(self._growth[0]) < limit.LEAST_SHRINKING)
@@ -99,27 +103,27 @@ class Evidence:
     # ---- The tangent across the flow: it grows in chaos, shrinks on a cycle, and on a torus neither
 
     @property
-    def tangent_was_dropped(self) -> Any:
+    def tangent_was_dropped(self) -> Flag:
         return self.window.blind
 
     @cached_property
-    def _growth(self) -> tuple[Any, Any]:
+    def _growth(self) -> tuple[Scalar, Scalar]:
         return trend(self.window.levels)
 
     @cached_property
-    def tangent_grows(self) -> Any:
+    def tangent_grows(self) -> Flag:
         (growth, error), levels = self._growth, self.window.levels
         clearly = growth > jnp.maximum(limit.SIGNIFICANT * (error + self.bias), limit.LEAST_GROWTH)
         half_way, three_quarters = levels[BATCHES // 2 - 1], levels[3 * BATCHES // 4 - 1]
         return clearly & (levels[-1] > half_way + limit.LATE_GROWTH) & (levels[-1] > three_quarters)
 
     @cached_property
-    def tangent_shrinks(self) -> Any:
+    def tangent_shrinks(self) -> Flag:
         growth, error = self._growth
         return growth < -jnp.maximum(limit.SIGNIFICANT * error + self.bias, limit.LEAST_SHRINKING)
 
     @property
-    def chaos_is_measured(self) -> Any:
+    def chaos_is_measured(self) -> Flag:
         """Chaos is watched for longer if its exponent is rough, or a deeper dip could soon end it."""
         (growth, error), window = self._growth, self.window
         lowest = window.low.min(axis=0)
@@ -131,11 +135,10 @@ class Evidence:
 
     @property
     def has_room_for_chaos(self) -> bool:
-        """Poincaré and Bendixson: a flow in the plane has neither chaos nor a torus."""
-        return self.system.discrete or self.system.dimension >= 3
+        return self.system.dimension >= self.system.chaotic_from
 
     @property
-    def fills_a_torus(self) -> Any:
+    def fills_a_torus(self) -> Flag:
         levels = self.window.levels
         allowed = jnp.where(self.out_of_time, limit.LEVEL_AT_LAST, limit.LEVEL)
         level = (self._growth[0] > -limit.LEVEL) & (levels.max() - levels.min() < allowed)
@@ -162,22 +165,22 @@ class Evidence:
         )
 
     @property
-    def ranges_are_steady(self) -> Any:
+    def ranges_are_steady(self) -> Flag:
         return self._ranges.steady.all()
 
     @property
-    def ranges_repeat(self) -> Any:
+    def ranges_repeat(self) -> Flag:
         return self._ranges.drift < limit.CYCLE_DRIFT
 
     # ---- Declines
 
     @cached_property
-    def _falls(self) -> Any:
+    def _falls(self) -> Float[Array, "quarter-1 state"]:
         """Of each species' highest density, from each quarter of the window to the next."""
         return self.window.high[:-1] - self.window.high[1:]
 
     @cached_property
-    def declining(self) -> Any:
+    def declining(self) -> Mask:
         """The species that are rare, and have a negative invasion rate."""
         falls, low, high = self._falls, self.window.low, self.window.high
         unslowed = jnp.where(self.out_of_time, limit.UNSLOWED_AT_LAST, limit.UNSLOWED)
@@ -187,19 +190,19 @@ class Evidence:
         return (lost | (self._sunk & self._plunge)) & self.counted
 
     @cached_property
-    def _sunk(self) -> Any:
+    def _sunk(self) -> Mask:
         low, high = self.window.low, self.window.high
         sinking = (high[3] < high[2]) & (low[3] < low[2]) & (high[3] < high[0] - limit.SUNK)
         return (sinking | is_absent(high[3])) & self.system.densities
 
     @cached_property
-    def _drifting(self) -> Any:
+    def _drifting(self) -> Mask:
         """The species whose peaks and troughs move one way throughout the window."""
         rises = jnp.concatenate([self.window.low[1:] - self.window.low[:-1], -self._falls])
         return ~self._ranges.steady & ((rises > 0).all(axis=0) | (rises < 0).all(axis=0))
 
     @cached_property
-    def _plunge(self) -> Any:
+    def _plunge(self) -> Flag:
         """Whether an invasion rate is so far below 0 that no wandering of the others could raise it.
 
         A large web's ranges are never all steady. But nobody must be waiting to invade, or drifting.
@@ -217,7 +220,7 @@ class Evidence:
         return plunging.any() & ~waiting & ~rising & ~(common & self._drifting).any()
 
     @property
-    def waning(self) -> Any:
+    def waning(self) -> Mask:
         """The species that decline too slowly to become rare in time."""
         falls, low, high = self._falls, self.window.low, self.window.high
         # Its troughs must sink as its peaks do: those of a dying oscillation rise instead.
@@ -227,11 +230,11 @@ class Evidence:
         return self.out_of_time & evenly & fallen & unslowed & self.system.densities
 
     @property
-    def others_are_steady(self) -> Any:
+    def others_are_steady(self) -> Flag:
         return (self.waning | self.declining | self._ranges.steady).all()
 
     @property
-    def decline_cannot_turn(self) -> Any:
+    def decline_cannot_turn(self) -> Flag:
         """The others have settled, or move far too little to matter."""
         lost, falls, window = self.declining, self._falls, self.window
         settled = (lost | self._ranges.calm).all() & ~(self.found.gone & self.counted & ~lost).any()
@@ -245,6 +248,6 @@ class Evidence:
         return settled | self._plunge | (self.out_of_time & dwarfed)
 
     @property
-    def dips_deepen_without_end(self) -> Any:
+    def dips_deepen_without_end(self) -> Flag:
         deepening = (self.dips.run >= limit.DEEPENING_DIPS) & self.system.densities
         return (deepening & (self.window.low < self.system.floor)).any()

@@ -3,52 +3,63 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from gpujax_web.compiler.program import Program, Review, choose, seldom
 from gpujax_web.engine import health
-from gpujax_web.engine.observers import Extent, across_a_jump, extend, watch
-from gpujax_web.engine.stepping import Motion, Start, Stepper, shape
-from gpujax_web.engine.system import TURN, System
+from gpujax_web.engine.coordinates import TURN
+from gpujax_web.engine.motion import Extent, Motion, Start, joined
+from gpujax_web.engine.observers import across_a_jump, watch
+from gpujax_web.engine.stepping import Stepper, shape
+from gpujax_web.engine.system import System
 from gpujax_web.engine.tangents import transverse
 from gpujax_web.regimes import laps, windows
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.evidence import Evidence
 from gpujax_web.regimes.tree import Verdict, decide
+from gpujax_web.shapes import Either, Flag, Leaf, Scalar, Vector
 
 STEPS_PER_ROUND = 32  # a review costs about three steps
 _STEPS_BETWEEN_STOPS = 12  # where many rounds end early, and their other steps idle
 
 
-class Question(NamedTuple):
-    start: Start
-    top: Any  # each state's greatest size before the start
-    shortcuts: Any
-    among_present: Any  # whether species that are absent at the start are left out of account
+class Question(NamedTuple, Generic[Leaf]):
+    start: Start[Leaf]
+    top: Float[Leaf, " state"]  # each state's greatest size before the start
+    shortcuts: Float[Leaf, ""]
+    among_present: Float[Leaf, ""]  # whether species absent at the start are left out of account
 
 
-class Answer(NamedTuple):
-    trouble: Any
-    steps: Any
-    verdict: Any
-    lost: Any  # the species that decline for good
-    waning: Any
-    others_steady: Any
-    t: Any
-    y: Any
-    g: Any
-    top: Any
-    seen: Extent  # since the transient
-    window_end: Any
-    window_length: Any
-    growth: Any  # of the tangent over the window, in e-folds
-    growth_error: Any
-    blind: Any  # whether part of the window went without the tangent
-    shrinkage: Any  # of the orbit from the window's first quarter to its last, in e-folds
-    found: laps.Finding
+class End(NamedTuple, Generic[Leaf]):
+    """Where the cell ended."""
+
+    t: Float[Leaf, ""]
+    y: Float[Leaf, " state"]
+    g: Float[Leaf, " state"]
+    top: Float[Leaf, " state"]
+
+
+class Losses(NamedTuple, Generic[Leaf]):
+    lost: Bool[Leaf, " state"]  # the species that decline for good
+    waning: Bool[Leaf, " state"]
+    others_steady: Bool[Leaf, ""]
+
+
+class Answer(NamedTuple, Generic[Leaf]):
+    """On the host, its flags are 0 and 1."""
+
+    trouble: Float[Leaf, ""]
+    steps: Float[Leaf, ""]
+    verdict: Float[Leaf, ""]
+    end: End[Leaf]
+    losses: Losses[Leaf]
+    seen: Extent[Leaf]  # since the transient
+    window: windows.Summary[Leaf]
+    found: laps.Finding[Leaf]
 
 
 class _Cell(NamedTuple):
@@ -56,14 +67,14 @@ class _Cell(NamedTuple):
     m: Motion
     health: health.Health
     extent: Extent  # of this round
-    top: Any  # each state's greatest size so far
+    top: Vector  # each state's greatest size so far
     seen: Extent  # since the transient
     laps: laps.Laps
     window: windows.Window
     dips: windows.Dips
 
 
-def counted(system: System, question: Question) -> Any:
+def counted(system: System, question: Question[Either]) -> Either:
     """The species whose loss is an extinction."""
     left_out = system.absent(question.start.y) & (question.among_present[..., None] > 0)
     return system.densities & ~left_out
@@ -76,8 +87,8 @@ def follow(stepper: Stepper) -> Program:
         begin=functools.partial(_begin, stepper),
         step=functools.partial(_step, stepper),
         review=functools.partial(_review, stepper),
-        steps=_STEPS_BETWEEN_STOPS if stepper.stops else STEPS_PER_ROUND,
-        light=None if stepper.method.implicit else lambda cell: cell.m.alone,
+        steps=_STEPS_BETWEEN_STOPS if stepper.system.stops else STEPS_PER_ROUND,
+        light=None if stepper.method.implicit else lambda cell: cell.m.tangent.idle,
     )
 
 
@@ -85,7 +96,7 @@ def _begin(stepper: Stepper, question: Question) -> _Cell:
     start, system = question.start, stepper.system
     m, y = stepper.begin(start), start.y
     cell = _Cell(
-        question=question._replace(start=start._replace(p=None)),  # the motion has them
+        question=question._replace(start=start._replace(p=start.p[:0])),  # the motion has them
         m=m,
         health=health.begin(stepper, start, m),
         extent=Extent.at(m.y),
@@ -101,7 +112,7 @@ def _begin(stepper: Stepper, question: Question) -> _Cell:
 def _step(stepper: Stepper, c: _Cell) -> _Cell:
     m, h = stepper.step(c.m)
     section = watch(stepper.system, c.laps.section, c.m, m, h, limit.RETURN)
-    extent = extend(stepper.system, c.extent, c.m, m, h)
+    extent = joined(c.extent, stepper.system.swept(c.m.state, m.state, h))
     return c._replace(m=m, extent=extent, laps=c.laps._replace(section=section))
 
 
@@ -116,7 +127,8 @@ def _review(stepper: Stepper, c: _Cell) -> Review:
         asked | (trouble != health.Trouble.NONE), answer, jax.tree.map(jnp.zeros_like, answer)
     )
     c = c._replace(window=windows.renew(c.window))
-    m = stepper.with_tangents(c.m, c.m.tangents)._replace(rtol=_tolerance(stepper, c, evidence))
+    m = stepper.with_tangents(c.m, c.m.tangents)
+    m = m._replace(control=m.control._replace(rtol=_tolerance(stepper, c, evidence)))
     done = (answer.verdict != Verdict.GO_ON) | (trouble != health.Trouble.NONE)
     return Review(_aimed(stepper, c._replace(m=m)), answer, False, done)
 
@@ -124,9 +136,9 @@ def _review(stepper: Stepper, c: _Cell) -> Review:
 def _arrived(stepper: Stepper, c: _Cell) -> _Cell:
     """The cell at the end of a round. An angle that has gone round has been everywhere."""
     system, m, extent = stepper.system, stepper.arrive(c.question.start, c.m), c.extent
-    if stepper.stops:
+    if stepper.system.stops:
         extent = across_a_jump(extent, c.m, m)
-    if system.pulse:  # a section through the state just after a pulse is met only here
+    if system.jump:  # a section through the state just after a pulse is met only here
         section, seasons = c.laps.section, (m.t - c.laps.lap.start) / c.question.start.period
         on_time = jnp.abs(seasons - jnp.floor(seasons + 0.5)) < limit.SAME_SEASON
         back = on_time & (section.offset(system, m.y)[0] < limit.RETURN**2)
@@ -138,30 +150,30 @@ def _arrived(stepper: Stepper, c: _Cell) -> _Cell:
             low=jnp.where(turned, -TURN, extent.low), high=jnp.where(turned, TURN, extent.high)
         )
         y = jnp.where(turned, system.wrapped(m.y), m.y)
-        m = m._replace(y=y, x=system.states(y))
+        m = m._replace(state=m.state._replace(y=y, x=system.states(y)))
     return c._replace(m=m, extent=extent)
 
 
-def _tangent_begins(c: _Cell) -> Any:
+def _tangent_begins(c: _Cell) -> Scalar:
     return limit.BEFORE_THE_TANGENT * c.question.start.transient
 
 
-def _until(c: _Cell, alone: Any) -> Any:
+def _until(c: _Cell, alone: Flag) -> Scalar:
     lap, due = c.laps.lap, jnp.where(alone & (c.window.batch < 0), _tangent_begins(c), c.window.due)
     return jnp.where(lap.timed, jnp.minimum(lap.due, due), due)
 
 
-def _dipped(system: System, c: _Cell) -> Any:
+def _dipped(system: System, c: _Cell) -> Flag:
     return ((c.seen.low < c.question.start.log_threshold) & counted(system, c.question)).any()
 
 
-def _needs_no_tangent(stepper: Stepper, c: _Cell) -> Any:
+def _needs_no_tangent(stepper: Stepper, c: _Cell) -> Flag:
     """A tangent measures timed laps, and the windows of cells in which every species persists.
 
     Its error also keeps steps from chattering over a steep slope, which would hide stiffness.
     """
     if stepper.method.implicit:  # whose steps would leap past the laps that find rest early
-        return c.m.alone
+        return c.m.tangent.idle
     system, early = stepper.system, c.m.t < _tangent_begins(c)
     vanishing = ((c.m.y < c.top - limit.ALL_BUT_LOST) & counted(system, c.question)).any()
     extinct = (_dipped(system, c) | vanishing) & (c.window.batch >= 0)
@@ -171,16 +183,17 @@ def _needs_no_tangent(stepper: Stepper, c: _Cell) -> Any:
 def _aimed(stepper: Stepper, c: _Cell) -> _Cell:
     """The cell at the start of a round."""
     period, alone = c.question.start.period, _needs_no_tangent(stepper, c)
-    m = stepper.aim(c.m, _until(c, alone), period)._replace(alone=alone)
-    section = c.laps.section._replace(returned=jnp.full_like(m.h, jnp.inf))
+    m = stepper.aim(c.m, _until(c, alone), period)
+    m = m._replace(tangent=m.tangent._replace(idle=alone))
+    section = c.laps.section._replace(returned=jnp.full_like(m.control.h, jnp.inf))
     if stepper.system.forced:
         age = m.t - c.laps.lap.start
         season = period * (jnp.floor(age / period) + 1) - age
-        section = section._replace(season=season.astype(m.h.dtype), period=period.astype(m.h.dtype))
+        section = section._replace(season=season.astype(m.y.dtype), period=period.astype(m.y.dtype))
     return c._replace(m=m, extent=Extent.at(m.y), laps=c.laps._replace(section=section))
 
 
-def _observed(stepper: Stepper, c: _Cell, began: Any) -> _Cell:
+def _observed(stepper: Stepper, c: _Cell, began: Scalar) -> _Cell:
     """The cell with the round since ``began`` added to all its records."""
     system, m, lap = stepper.system, c.m, c.laps.lap
     top = jnp.maximum(c.top, c.extent.high)
@@ -188,21 +201,21 @@ def _observed(stepper: Stepper, c: _Cell, began: Any) -> _Cell:
     flow = jnp.zeros_like(m.g) if system.forced else m.g
     tangent, growth = transverse(m.tangents[0], flow, laps.followed(system, lap, m.y))
     lap = lap._replace(
-        extent=lap.extent.join(c.extent),
+        extent=joined(lap.extent, c.extent),
         growth=lap.growth + growth,
         influence=jnp.maximum(lap.influence, laps.influence(stepper, lap.fading, m)),
     )
     return c._replace(
-        m=m._replace(tangents=tangent[None]),
+        m=m.moved(m.y, tangent[None]),
         top=top,
-        seen=choose(c.window.batch < 0, Extent.at(m.y), c.seen.join(c.extent)),
+        seen=choose(c.window.batch < 0, Extent.at(m.y), joined(c.seen, c.extent)),
         laps=c.laps._replace(lap=lap),
-        window=windows.review(c.window, m.t, m.t - began, c.extent, growth, m.alone),
+        window=windows.review(c.window, m.t, m.t - began, c.extent, growth, m.tangent.idle),
         dips=c.dips.review(m.y, c.extent, top),
     )
 
 
-def _lapped(stepper: Stepper, c: _Cell, began: Any) -> _Cell:
+def _lapped(stepper: Stepper, c: _Cell, began: Scalar) -> _Cell:
     start = c.question.start
     strict = jnp.minimum(limit.STILL_IN_RTOL * start.rtol, limit.STILL)
     m, following = laps.review(
@@ -225,40 +238,29 @@ def _evidence(stepper: Stepper, c: _Cell) -> Evidence:
         counted=counted(stepper.system, c.question),
         log_threshold=c.question.start.log_threshold,
         shortcuts=c.question.shortcuts > 0,
-        bias=c.health.steps * c.m.rtol,
+        bias=c.health.steps * c.m.control.rtol,
     )
 
 
-def _answer(c: _Cell, evidence: Evidence, trouble: Any) -> Answer:
+def _answer(c: _Cell, evidence: Evidence, trouble: Scalar) -> Answer:
     verdict, window = decide(evidence), c.window
     settled = (verdict == Verdict.REST) | (verdict == Verdict.ORBIT)
     never_there = evidence.system.absent(window.high[3])
     declined = jnp.where(verdict == Verdict.DECLINE, evidence.declining, never_there)
-    growth, error = windows.trend(window.levels)
-    widths = (window.high - window.low).max(axis=1)
+    lost = jnp.where(settled, c.laps.found.gone, declined)
     return Answer(
         trouble=trouble,
         steps=c.health.steps,
         verdict=verdict,
-        lost=jnp.where(settled, c.laps.found.gone, declined),
-        waning=evidence.waning,
-        others_steady=evidence.others_are_steady,
-        t=c.m.t,
-        y=c.m.y,
-        g=c.m.g,
-        top=c.top,
+        end=End(c.m.t, c.m.y, c.m.g, c.top),
+        losses=Losses(lost, evidence.waning, evidence.others_are_steady),
         seen=c.seen,
-        window_end=window.start + window.length,
-        window_length=window.length,
-        growth=growth,
-        growth_error=error,
-        blind=window.blind,
-        shrinkage=jnp.log(widths[0] / widths[3]),
+        window=windows.summary(window),
         found=c.laps.found,
     )
 
 
-def _tolerance(stepper: Stepper, c: _Cell, evidence: Evidence) -> Any:
+def _tolerance(stepper: Stepper, c: _Cell, evidence: Evidence) -> Scalar:
     closing = c.laps.lap.timed | (c.laps.found.closures > 0)
     careful = closing | (c.window.number > limit.CAREFUL_AFTER)
     # Once a cell has dipped it is extinct, and is followed only to see who recovers.

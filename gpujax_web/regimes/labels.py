@@ -7,18 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gpujax_web.compiler.program import take
+from gpujax_web.engine.coordinates import NEGATIVE, TURN
 from gpujax_web.engine.health import Trouble, status_of
-from gpujax_web.engine.stepping import Start
-from gpujax_web.engine.system import TURN, System
-from gpujax_web.kinds.map import NEGATIVE
+from gpujax_web.engine.motion import Start
+from gpujax_web.engine.system import Ability, System
 from gpujax_web.regimes import points
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Answer, Question, counted
 from gpujax_web.regimes.points import Points
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import ExtinctionKind, Regime, Status
-
-Table = dict[str, np.ndarray]
+from gpujax_web.shapes import Masks, Table
 
 
 class _Losses(NamedTuple):
@@ -32,12 +31,19 @@ class _Losses(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def label(system: System, linearise: points.Linearise, question: Question, a: Answer) -> Table:
+def label(
+    system: System,
+    linearise: points.Linearise,
+    question: Question[np.ndarray],
+    a: Answer[np.ndarray],
+) -> Table:
     start, sound = question.start, a.trouble == Trouble.NONE
-    a = a._replace(verdict=np.where(sound, a.verdict, Verdict.GO_ON), lost=a.lost * sound[:, None])
+    a = _losing(a, a.losses.lost * sound[:, None])._replace(
+        verdict=np.where(sound, a.verdict, Verdict.GO_ON)
+    )
     a = _with_the_waning(system, linearise, start, a)
     point = _points(system, linearise, start, a)
-    a = a._replace(lost=a.lost + point.stranded)
+    a = _losing(a, a.losses.lost + point.stranded)
     table = _densities(system, start, a, point)
     losses = _losses(system, question, a, point, table["minimum"])
     regime = _regime(start, a, point, losses)
@@ -57,24 +63,30 @@ def label(system: System, linearise: points.Linearise, question: Question, a: An
     }
 
 
+def _losing(a: Answer[np.ndarray], lost: Masks) -> Answer[np.ndarray]:
+    return a._replace(losses=a.losses._replace(lost=lost))
+
+
 def _with_the_waning(
-    system: System, linearise: points.Linearise, start: Start, a: Answer
-) -> Answer:
-    unsettled = np.isin(a.verdict, [Verdict.UNSURE, Verdict.DIP]) & a.waning.any(axis=1)
-    unsettled &= not system.discrete and not system.pulse
+    system: System, linearise: points.Linearise, start: Start[np.ndarray], a: Answer[np.ndarray]
+) -> Answer[np.ndarray]:
+    unsettled = np.isin(a.verdict, [Verdict.UNSURE, Verdict.DIP]) & a.losses.waning.any(axis=1)
+    unsettled &= system.can(Ability.SOLVER, Ability.REST)
     if unsettled.any():
         unsettled[unsettled] = points.abandoned(system, linearise, *take((start, a), unsettled))
-    lost = np.where(unsettled[:, None], a.lost + a.waning, a.lost)
-    return a._replace(verdict=np.where(unsettled, Verdict.DECLINE, a.verdict), lost=lost)
+    lost = np.where(unsettled[:, None], a.losses.lost + a.losses.waning, a.losses.lost)
+    return _losing(a, lost)._replace(verdict=np.where(unsettled, Verdict.DECLINE, a.verdict))
 
 
-def _points(system: System, linearise: points.Linearise, start: Start, a: Answer) -> Points:
+def _points(
+    system: System, linearise: points.Linearise, start: Start[np.ndarray], a: Answer[np.ndarray]
+) -> Points:
     """Every cell's equilibrium, of which only those that may be at one are checked."""
-    count = len(a.t)
+    count = len(a.end.t)
     every = Points(
-        x=np.zeros_like(a.y), exponent=np.zeros(count), error=np.zeros(count),
+        x=np.zeros_like(a.end.y), exponent=np.zeros(count), error=np.zeros(count),
         stable=np.zeros(count, bool), repelling=np.zeros(count, bool),
-        stranded=np.zeros(a.y.shape, bool),
+        stranded=np.zeros(a.end.y.shape, bool),
     )  # fmt: skip
     cells = np.flatnonzero(np.isin(a.verdict, [Verdict.REST, Verdict.DECLINE, Verdict.UNSURE]))
     if len(cells):
@@ -84,16 +96,18 @@ def _points(system: System, linearise: points.Linearise, start: Start, a: Answer
     return every
 
 
-def _densities(system: System, start: Start, a: Answer, point: Points) -> Table:
+def _densities(
+    system: System, start: Start[np.ndarray], a: Answer[np.ndarray], point: Points
+) -> Table:
     """Extremes and means over the window. If a cell settled early, its attractor fills the rest."""
     states, at_point = system.to_states, point.stable[:, None]
 
     def attractor(on_orbit: np.ndarray) -> np.ndarray:
-        return np.where(a.lost > 0, 0, np.where(at_point, point.x, on_orbit))
+        return np.where(a.losses.lost > 0, 0, np.where(at_point, point.x, on_orbit))
 
     settled = point.stable | (a.verdict == Verdict.ORBIT)
-    seen = np.maximum(a.t - start.transient, 0)[:, None]
-    unseen = np.where(settled, a.window_end - np.maximum(a.t, start.transient), 0)[:, None]
+    seen = np.maximum(a.end.t - start.transient, 0)[:, None]
+    unseen = np.where(settled, a.window.end - np.maximum(a.end.t, start.transient), 0)[:, None]
 
     def bound(pick: np.ufunc, observed: np.ndarray, ahead: np.ndarray) -> np.ndarray:
         ahead = attractor(states(ahead))
@@ -103,7 +117,7 @@ def _densities(system: System, start: Start, a: Answer, point: Points) -> Table:
 
     low, high = bound(np.fmin, a.seen.low, a.found.low), bound(np.fmax, a.seen.high, a.found.high)
     area = a.seen.area + np.where(unseen > 0, unseen * attractor(a.found.mean), 0)
-    final = np.where((unseen > 0) | at_point, attractor(states(a.y)), states(a.y))
+    final = np.where((unseen > 0) | at_point, attractor(states(a.end.y)), states(a.end.y))
     mean = np.clip(area / (seen + unseen), low, high)
     round_and_round = system.angles & (high - low > TURN)
     return {
@@ -115,13 +129,17 @@ def _densities(system: System, start: Start, a: Answer, point: Points) -> Table:
 
 
 def _losses(
-    system: System, question: Question, a: Answer, point: Points, minimum: np.ndarray
+    system: System,
+    question: Question[np.ndarray],
+    a: Answer[np.ndarray],
+    point: Points,
+    minimum: np.ndarray,
 ) -> _Losses:
     threshold = np.exp(question.start.log_threshold)
     # A species that settles wholly below the threshold never recovers either.
     highest = np.where(point.stable[:, None], point.x, system.to_states(a.found.high))
     settled = (point.stable | (a.verdict == Verdict.ORBIT))[:, None]
-    declined = (a.lost > 0) | (settled & (highest < threshold[:, None]))
+    declined = (a.losses.lost > 0) | (settled & (highest < threshold[:, None]))
     heteroclinic = (a.verdict == Verdict.HETEROCLINIC)[:, None] & (a.seen.low < system.floor)
     dipped = (minimum < threshold[:, None]) | heteroclinic
     only_paused = (a.verdict == Verdict.REST) & ~point.stable
@@ -129,12 +147,12 @@ def _losses(
     return _Losses(declined=declined & counts, dipped=dipped & counts)
 
 
-def _regime(start: Start, a: Answer, point: Points, losses: _Losses) -> np.ndarray:
-    observed = (a.trouble == Trouble.OUT_OF_STEPS) & (a.t >= start.transient + start.window)
+def _regime(
+    start: Start[np.ndarray], a: Answer[np.ndarray], point: Points, losses: _Losses
+) -> np.ndarray:
+    observed = (a.trouble == Trouble.OUT_OF_STEPS) & (a.end.t >= start.transient + start.window)
     doubted = np.isin(a.trouble, [Trouble.NEGATIVE, Trouble.IMPRECISE, Trouble.TOO_DEEP])
-    doubted &= ~(a.y == NEGATIVE).any(
-        axis=1
-    )  # a map or a pulse has itself given a negative density
+    doubted &= ~(a.end.y == NEGATIVE).any(axis=1)  # a map or a pulse has itself given that
     regimes = {
         Regime.FAILED: (a.trouble != Trouble.NONE) & ~observed & ~doubted,
         Regime.EXTINCTION: losses.kind != ExtinctionKind.NONE,
@@ -146,20 +164,20 @@ def _regime(start: Start, a: Answer, point: Points, losses: _Losses) -> np.ndarr
     return np.select(list(regimes.values()), list(regimes), Regime.UNDECIDED)
 
 
-def _status(a: Answer, point: Points, regime: np.ndarray) -> np.ndarray:
+def _status(a: Answer[np.ndarray], point: Points, regime: np.ndarray) -> np.ndarray:
     reasons = {
         Status.OK: regime < Regime.UNDECIDED,
         Status.UNSTABLE: (a.verdict == Verdict.UNSTABLE) | point.repelling,
-        Status.NOT_FINITE: (a.verdict == Verdict.UNSURE) & np.isnan(a.growth),
+        Status.NOT_FINITE: (a.verdict == Verdict.UNSURE) & np.isnan(a.window.growth),
     }
     status = np.select(list(reasons.values()), list(reasons), Status.STILL_DRIFTING)
     return np.where(a.trouble == Trouble.NONE, status, status_of(a.trouble))
 
 
-def _exponent(system: System, a: Answer, point: Points, regime: np.ndarray) -> Table:
-    exponent, error = a.growth / a.window_length, a.growth_error / a.window_length
+def _exponent(system: System, a: Answer[np.ndarray], point: Points, regime: np.ndarray) -> Table:
+    exponent, error = a.window.growth / a.window.length, a.window.error / a.window.length
     unmeasured = (a.trouble != Trouble.NONE) | (a.verdict == Verdict.REST) | (system.dimension < 2)
-    exponent[unmeasured | (a.blind > 0)] = np.nan
+    exponent[unmeasured | (a.window.blind > 0)] = np.nan
     if system.forced:
         orbit = a.verdict == Verdict.ORBIT
         exponent[orbit] = (a.found.streak_growth / a.found.streak_time)[orbit]
@@ -172,7 +190,9 @@ def _exponent(system: System, a: Answer, point: Points, regime: np.ndarray) -> T
     return {"lyapunov": exponent, "lyapunov_error": np.where(np.isnan(exponent), np.nan, error)}
 
 
-def _period(system: System, start: Start, a: Answer, regime: np.ndarray) -> Table:
+def _period(
+    system: System, start: Start[np.ndarray], a: Answer[np.ndarray], regime: np.ndarray
+) -> Table:
     closed = (regime == Regime.CYCLE) & (a.found.closures > 0)
     table = {
         "period": np.where(closed, a.found.period, np.nan),

@@ -8,45 +8,50 @@ out of all this: their change over a lap is their invasion rate.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from gpujax_web.compiler.program import choose, seldom
-from gpujax_web.engine.observers import Extent, Section
-from gpujax_web.engine.stepping import Motion, Start, Stepper, generic
+from gpujax_web.engine.motion import Extent, Motion, Start
+from gpujax_web.engine.observers import Section
+from gpujax_web.engine.stepping import Stepper
 from gpujax_web.engine.system import System
-from gpujax_web.engine.tangents import unit
+from gpujax_web.engine.tangents import generic, unit
 from gpujax_web.regimes import thresholds as limit
+from gpujax_web.shapes import Either, Flag, Leaf, Mask, Scalar, Vector
 
 
 class Lap(NamedTuple):
-    start: Any
-    due: Any
-    timed: Any
-    paused: Any  # ignores returns
+    start: Scalar
+    due: Scalar
+    timed: Flag
+    paused: Flag  # ignores returns
     extent: Extent
-    last_high: Any  # of the lap before
-    growth: Any  # the log of the tangent's
-    fading: Any  # the species left out
-    influence: Any  # the most that removing them would change any growth rate
+    last_high: Vector  # of the lap before
+    growth: Scalar  # the log of the tangent's
+    fading: Mask  # the species left out
+    influence: Scalar  # the most that removing them would change any growth rate
 
 
-class Finding(NamedTuple):
+class Finding(NamedTuple, Generic[Leaf]):
     """What the finished laps have shown."""
 
-    gone: Any  # species that are rare, have no influence, and a negative invasion rate
-    resting: Any  # the others no longer move
-    closures: Any  # timed laps in a row that came back to their anchor
-    streak: Any  # timed laps in a row on an attracting orbit
-    streak_time: Any  # over all of these but the first
-    streak_growth: Any
-    gap: Any  # the last timed lap's distance from its anchor
-    period: Any
-    turns: Any  # the fewest peaks that an oscillating species has in one period
-    low: Any
-    high: Any
-    mean: Any
+    gone: Bool[
+        Leaf, " state"
+    ]  # species that are rare, have no influence, and a negative invasion rate
+    resting: Bool[Leaf, ""]  # the others no longer move
+    closures: Float[Leaf, ""]  # timed laps in a row that came back to their anchor
+    streak: Float[Leaf, ""]  # timed laps in a row on an attracting orbit
+    streak_time: Float[Leaf, ""]  # over all of these but the first
+    streak_growth: Float[Leaf, ""]
+    gap: Float[Leaf, ""]  # the last timed lap's distance from its anchor
+    period: Float[Leaf, ""]
+    turns: Float[Leaf, ""]  # the fewest peaks that an oscillating species has in one period
+    low: Float[Leaf, " state"]
+    high: Float[Leaf, " state"]
+    mean: Float[Leaf, " state"]
 
 
 class Laps(NamedTuple):
@@ -68,12 +73,12 @@ def begin(system: System, start: Start, m: Motion) -> Laps:
     return Laps(lap, Section.through(m.y), found)
 
 
-def followed(system: System, lap: Lap, y: Any) -> Any:
+def followed(system: System, lap: Lap, y: Vector) -> Mask:
     """The species that the tangent follows."""
     return ~(system.absent(y) | (lap.timed & lap.fading))
 
 
-def influence(stepper: Stepper, fading: Any, m: Motion) -> Any:
+def influence(stepper: Stepper, fading: Mask, m: Motion) -> Scalar:
     """How much any growth rate changes when the fading species are made far rarer still.
 
     This exposes immigration, however slight, and a rare predator that still matters. They are
@@ -81,23 +86,14 @@ def influence(stepper: Stepper, fading: Any, m: Motion) -> Any:
     """
     system = stepper.system
     if not system.densities.any():
-        return 0.0
+        return jnp.zeros(())
     drop = jnp.maximum(jnp.where(fading, m.y, -jnp.inf).max() - limit.FAR_RARER * system.floor, 0)
-    rarer, cached = (
-        jnp.where(fading, m.y - drop, m.y),
-        not (stepper.method.implicit or system.discrete),
-    )
-    here = m.g if cached else stepper.rates_at(m, m.y, m.tangents)[0]
-    there = stepper.rates_at(m, rarer, m.tangents)[0]
-    if system.pulse:  # which may restock them
-        args = m.args._replace(p=m.args.p[: system.pulse.n_params])
-        jumps = (system.pulse.rates(m.t, y, m.tangents, args)[0] for y in (rarer, m.y))
-        there = there + jnp.where(system.absent(m.y), 0, next(jumps) - next(jumps)) / m.h_max
-    change = jnp.where(system.absent(m.y), 0, jnp.abs(there - here)).max()
+    response = system.response(m, jnp.where(fading, m.y - drop, m.y), stepper.method)
+    change = jnp.where(system.absent(m.y), 0, jnp.abs(response)).max()
     return jnp.where(drop > 0, change, 0)
 
 
-def at_the_floor(system: System, low: Any, high: Any) -> Any:
+def at_the_floor(system: System, low: Either, high: Either) -> Either:
     """Species that feed one another stop declining at the floor, which acts like immigration."""
     near = (low > system.floor - limit.AT_THE_FLOOR) & (high < system.floor + limit.AT_THE_FLOOR)
     return near & system.densities & (not system.form.deep)
@@ -106,26 +102,33 @@ def at_the_floor(system: System, low: Any, high: Any) -> Any:
 class _Ending(NamedTuple):
     """How the lap stands now."""
 
-    age: Any
-    spread: Any  # each species' relative range
-    still: Any
-    returned: Any  # the lap's age at a return
-    came_back: Any
-    whole: Any  # a timed lap that ran its length
+    age: Scalar
+    spread: Vector  # each species' relative range
+    still: Flag
+    returned: Scalar  # the lap's age at a return
+    came_back: Flag
+    whole: Flag  # a timed lap that ran its length
 
 
 class _Closure(NamedTuple):
     """Where a whole lap ended, beside its anchor."""
 
-    gone: Any  # whether the fading species were negligible and declining throughout
-    gap: Any
-    late: Any  # the time since it passed the section
-    closed: Any
-    attracting: Any
+    gone: Flag  # whether the fading species were negligible and declining throughout
+    gap: Scalar
+    late: Scalar  # the time since it passed the section
+    closed: Flag
+    attracting: Flag
 
 
 def review(
-    system: System, start: Start, m: Motion, laps: Laps, *, returned: Any, top: Any, stillness: Any
+    system: System,
+    start: Start,
+    m: Motion,
+    laps: Laps,
+    *,
+    returned: Scalar,
+    top: Vector,
+    stillness: Scalar,
 ) -> tuple[Motion, Laps]:
     """End the lap if it is over, and begin the next.
 
@@ -141,12 +144,18 @@ def review(
     # The tangent has turned towards the fading species, and must learn the others' stability anew.
     reseed = end.came_back & (following.fading & ~system.absent(m.y)).any()
     seed = jnp.where(following.fading, 0, generic(1, system.n, system.dtype))
-    m = m._replace(tangents=jnp.where(reseed, seed, m.tangents))
+    m = m.moved(m.y, jnp.where(reseed, seed, m.tangents))
     return m, seldom(end.came_back | (m.t >= lap.due), Laps(following, section, found), laps)
 
 
 def _ending(
-    system: System, start: Start, m: Motion, lap: Lap, returned: Any, sizes: Any, stillness: Any
+    system: System,
+    start: Start,
+    m: Motion,
+    lap: Lap,
+    returned: Scalar,
+    sizes: Vector,
+    stillness: Scalar,
 ) -> _Ending:
     spread = jnp.where(lap.fading, 0, (lap.extent.high - lap.extent.low) / sizes)
     still = spread.max() < stillness
@@ -161,7 +170,7 @@ def _ending(
 
 
 def _scaled(
-    system: System, lap: Lap, m: Motion, section: Section, sizes: Any, left_out: Any
+    system: System, lap: Lap, m: Motion, section: Section, sizes: Vector, left_out: Mask
 ) -> Section:
     """The section with distances scaled by the amplitude of ``lap``."""
     spread = jnp.where(left_out, 0, (lap.extent.high - lap.extent.low) / sizes).max()
@@ -175,7 +184,7 @@ def _scaled(
     return section._replace(weight=weight, normal=normal, slowness=1 / speed)
 
 
-def _closure(system: System, m: Motion, laps: Laps, end: _Ending, sizes: Any) -> _Closure:
+def _closure(system: System, m: Motion, laps: Laps, end: _Ending, sizes: Vector) -> _Closure:
     lap, section, found = laps
     change = m.y - section.anchor
     stalled = at_the_floor(system, lap.extent.low, lap.extent.high) & (change < limit.RETURN)
@@ -222,7 +231,7 @@ def _finding(
     )
 
 
-def _fading(system: System, lap: Lap, y: Any, top: Any) -> Any:
+def _fading(system: System, lap: Lap, y: Vector, top: Vector) -> Mask:
     low, high = lap.extent.low, lap.extent.high
     rare = (y < top - limit.RARE) & (high < top - limit.RARE / 2)
     # A pause follows a lap that did not quite close, as a very slow decline would have it.
@@ -233,7 +242,7 @@ def _fading(system: System, lap: Lap, y: Any, top: Any) -> Any:
 
 
 def _following(
-    system: System, start: Start, m: Motion, lap: Lap, end: _Ending, closure: _Closure, top: Any
+    system: System, start: Start, m: Motion, lap: Lap, end: _Ending, closure: _Closure, top: Vector
 ) -> Lap:
     timed, paused = end.came_back | closure.attracting, end.whole & ~closure.attracting
     same_species = timed | (closure.closed & (closure.gap < limit.STILL_TO_GO))
@@ -248,7 +257,7 @@ def _following(
         paused=paused,
         extent=Extent.at(m.y),
         last_high=lap.extent.high,
-        growth=0.0,
+        growth=jnp.zeros(()),
         fading=jnp.where(same_species, lap.fading, _fading(system, lap, m.y, top)),
-        influence=0.0,
+        influence=jnp.zeros(()),
     )

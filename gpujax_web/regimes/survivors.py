@@ -5,21 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from gpujax_web.compiler.program import take
-from gpujax_web.engine.system import ABSENT
+from gpujax_web.engine.coordinates import ABSENT
 from gpujax_web.regimes.follow import Question
-from gpujax_web.regimes.labels import Table
 from gpujax_web.regimes.second_look import Outcome, examine, resumed
 from gpujax_web.results.layout import Regime, Status
 from gpujax_web.running.runner import Runner
+from gpujax_web.shapes import Table
 
 
-def remaining(runner: Runner, question: Question, outcome: Outcome) -> Table:
+def remaining(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> Table:
     """One loss can bring on another, so this goes on until there is none."""
     system, table = runner.system, outcome.table
     regime, exponent, alive, status = (
         table[name].copy() for name in ("regime", "lyapunov", "survives", "status")
     )
-    y, top = outcome.answer.y.copy(), outcome.answer.top.copy()
+    y, top = outcome.answer.end.y.copy(), outcome.answer.end.top.copy()
     while True:
         alive = system.filled(alive[:, : system.visible])
         living = (alive & system.densities).any(axis=1)
@@ -36,16 +36,16 @@ def remaining(runner: Runner, question: Question, outcome: Outcome) -> Table:
         regime[cells] = np.where(stuck, Regime.UNDECIDED, found.table["regime"])
         exponent[cells], status[cells] = found.table["lyapunov"], found.table["status"]
         alive[cells] &= found.table["survives"] | (regime[cells] == Regime.FAILED)[:, None]
-        y[cells] = found.answer.y
+        y[cells] = found.answer.end.y
     if system.visible < system.n:  # so that a longer history is tried for the survivors too
         table["retry"] = status == Status.IMPRECISE
     richness = (alive & system.densities)[:, : system.visible].sum(axis=1)
     return {"survivors_regime": regime, "survivors_lyapunov": exponent, "richness": richness}
 
 
-def _sealed_if_need_be(runner: Runner, question: Question) -> Runner:
+def _sealed_if_need_be(runner: Runner, question: Question[np.ndarray]) -> Runner:
     """Most fields keep a density of 0 at 0 by themselves, and need no other kernel for it."""
     system, start = runner.system, question.start
     rates = runner.on_cpu().field(0.0, system.to_states(start.y), start.p)
-    leaks = (system.absent(start.y) & (rates != 0)).any() or system.reads_time or system.pulse
-    return (runner.sealed() if leaks else runner).uncounted()
+    leaks = (system.absent(start.y) & (rates != 0)).any() or system.reads_time or system.jump
+    return (runner.using(system.formed(sealed=True)) if leaks else runner).uncounted()

@@ -28,14 +28,8 @@ SHORTEST_STILL_LAP = 1000
 NEAR_EQUILIBRIUM = 10 * STILL
 # At a centre, an orbit at any real distance is a neutral cycle and not the point itself.
 AT_A_CENTRE = 1e-9
-# Newton's step is this small, relatively, at a root.
-CONVERGED = 1e-6
-# Eigenvalues this small beside the Jacobian are rounding, and count as 0.
-NEUTRAL_EIGENVALUE = 1e-10
-# A root's rates may be this many times that. More is a seasonal cycle about the yearly mean's root.
+# A root's rates may be this many times a neutral eigenvalue. More is a seasonal cycle.
 RESIDUAL = 1e4
-# An imaginary part this many times that is a rotation, and not a double 0 split by rounding.
-ROTATING = 1e5
 # Times of year at which a forced equilibrium's Floquet exponent is sampled.
 SEASONS = 64
 # A spiral must shrink by this many e-folds in a window for its pace to be measured.

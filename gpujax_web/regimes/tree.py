@@ -7,10 +7,10 @@ in ``thresholds.py``. ``labels.py`` then checks equilibria by their eigenvalues.
 from __future__ import annotations
 
 import enum
-from typing import Any
 
 from gpujax_web.compiler.program import first
 from gpujax_web.regimes.evidence import Evidence
+from gpujax_web.shapes import Scalar
 
 
 class Verdict(enum.IntEnum):
@@ -28,7 +28,7 @@ class Verdict(enum.IntEnum):
     UNMEASURED = 11  # every species seems to persist, but a shortcut has dropped the tangent
 
 
-def decide(it: Evidence) -> Any:
+def decide(it: Evidence) -> Scalar:
     persists = it.window_ended & it.ranges_are_steady & ~it.declining.any()
     questions = {
         # At any time:

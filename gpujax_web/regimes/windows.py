@@ -5,31 +5,37 @@ A window has 16 batches. If it leaves the cell undecided, another twice as long 
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
 
 from gpujax_web.compiler.program import choose, seldom
-from gpujax_web.engine.observers import Extent
-from gpujax_web.engine.stepping import Start
+from gpujax_web.engine.motion import Extent, Start
 from gpujax_web.regimes import thresholds as limit
+from gpujax_web.shapes import Either, Flag, Leaf, Scalar, Vector
 
 BATCHES = 16
 
 
 class Window(NamedTuple):
-    start: Any
-    length: Any
-    number: Any  # 1 for the first
-    batch: Any  # -1 during the transient
-    low: Any  # by quarter and species
-    high: Any
-    growth: Any  # the log of the tangent's length
-    levels: Any  # its average over each batch, which smooths out the swings within a cycle
-    blind: Any  # some of it went without the tangent, whose growth then means nothing
+    start: Scalar
+    length: Scalar
+    number: Scalar  # 1 for the first
+    batch: Scalar  # -1 during the transient
+    low: Float[Array, "quarter state"]
+    high: Float[Array, "quarter state"]
+    growth: Scalar  # the log of the tangent's length
+    levels: Float[
+        Array, " batch"
+    ]  # its average over each batch, which smooths out the swings within a cycle
+    blind: Flag  # some of it went without the tangent, whose growth then means nothing
 
     @classmethod
-    def opening(cls, start: Any, length: Any, number: Any, batch: Any, n: int) -> Window:
+    def opening(
+        cls, start: Scalar, length: Scalar, number: Scalar | int, batch: Scalar | int, n: int
+    ) -> Window:
         start, length, number, batch = (
             jnp.asarray(a, float) for a in (start, length, number, batch)
         )
@@ -40,20 +46,37 @@ class Window(NamedTuple):
         )  # fmt: skip
 
     @property
-    def due(self) -> Any:
+    def due(self) -> Scalar:
         return self.start + self.length * ((self.batch + 1) / BATCHES)
 
     @property
-    def complete(self) -> Any:
+    def complete(self) -> Flag:
         return self.batch >= BATCHES
 
 
-def trend(levels: Any) -> tuple[Any, Any]:
+def trend(levels: Either) -> tuple[Either, Either]:
     """Growth over a window and its standard error, from its level in each batch (axis 0)."""
     gains = levels[1:] - levels[:-1]
     variance = ((gains - gains.mean(axis=0)) ** 2).sum(axis=0) / (BATCHES - 2)
     # Averaging within batches hides a third of the variance of a random walk's increments.
     return BATCHES * gains.mean(axis=0), (1.5 * BATCHES * variance) ** 0.5
+
+
+class Summary(NamedTuple, Generic[Leaf]):
+    """The last window."""
+
+    end: Float[Leaf, ""]
+    length: Float[Leaf, ""]
+    growth: Float[Leaf, ""]  # of the tangent, in e-folds
+    error: Float[Leaf, ""]
+    blind: Bool[Leaf, ""]
+    shrinkage: Float[Leaf, ""]  # of the orbit from the first quarter to the last, in e-folds
+
+
+def summary(window: Window) -> Summary:
+    (growth, error), widths = trend(window.levels), (window.high - window.low).max(axis=1)
+    end, shrinkage = window.start + window.length, jnp.log(widths[0] / widths[3])
+    return Summary(end, window.length, growth, error, window.blind, shrinkage)
 
 
 def begin(start: Start) -> Window:
@@ -62,7 +85,7 @@ def begin(start: Start) -> Window:
 
 
 def review(
-    window: Window, t: Any, duration: Any, extent: Extent, growth: Any, blind: Any
+    window: Window, t: Scalar, duration: Scalar, extent: Extent, growth: Scalar, blind: Flag
 ) -> Window:
     """Add a round that ended at ``t``. No round runs past the end of a batch."""
     quarter = (jnp.arange(4.0) == jnp.floor(window.batch / 4))[:, None]
@@ -87,17 +110,17 @@ def renew(window: Window) -> Window:
 class Dips(NamedTuple):
     """Each species' dips between recoveries. Towards a heteroclinic cycle they deepen for ever."""
 
-    trough: Any
-    depth: Any  # of the last finished dip
-    gain: Any  # how much deeper that was than the one before
-    run: Any  # dips in a row whose gain did not shrink
+    trough: Vector
+    depth: Vector  # of the last finished dip
+    gain: Vector  # how much deeper that was than the one before
+    run: Vector  # dips in a row whose gain did not shrink
 
     @classmethod
-    def at(cls, y: Any) -> Dips:
+    def at(cls, y: Vector) -> Dips:
         zero = jnp.zeros_like(y)
         return cls(trough=y, depth=zero, gain=zero, run=zero)
 
-    def review(self, y: Any, extent: Extent, top: Any) -> Dips:
+    def review(self, y: Vector, extent: Extent, top: Vector) -> Dips:
         trough = jnp.minimum(self.trough, extent.low)
         recovered = (extent.high > top - limit.RECOVERED) & (self.trough < top - limit.DIP_DEPTH)
         depth = top - trough

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,8 +12,7 @@ from gpujax_web.compiler.program import Traced, precision
 from gpujax_web.rewrites import cancellation, seasons, switches
 from gpujax_web.rewrites.formula import Formula
 from gpujax_web.rewrites.per_capita import per_capita
-
-Function = Callable[..., Any]  # of (t, x, p)
+from gpujax_web.shapes import Field
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,10 +21,10 @@ class Anatomy:
     fragile: np.ndarray  # densities whose rarity still costs a rate its digits
     overdrawn: np.ndarray  # densities that other states can push below 0, as they could a trait
     formula: Formula | None = None
-    per_capita: Function | None = None
-    sides: Function | None = None  # of each switch: which side the state is on
-    inside: Function | None = None  # and whether it is within the layer
-    marks: Function | None = None  # change at the edges and peaks of seasons
+    per_capita: Field | None = None
+    sides: Field | None = None  # of each switch: which side the state is on
+    inside: Field | None = None  # and whether it is within the layer
+    marks: Field | None = None  # change at the edges and peaks of seasons
     feels_the_floor: bool = True  # some growth rate may depend on how rare a very rare species is
     cornered: bool = False  # it takes a maximum or a minimum
     smooth: bool = True  # nothing was rewritten, and no step need stop anywhere

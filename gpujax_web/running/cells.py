@@ -6,14 +6,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpujax_web.model import checks, limits, parameters
-from gpujax_web.model.model import Model, densities_of
+from gpujax_web.model.model import Model, check_times, densities_of
 from gpujax_web.model.parameters import axis_name
 from gpujax_web.results import trouble
+from gpujax_web.shapes import Axes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,29 +96,22 @@ def checked_name(
     return name
 
 
-def checked_values(model: Model, name: str, values: Any) -> np.ndarray:
+def checked_values(model: Model, name: str, values: ArrayLike) -> np.ndarray:
     array = checks.vector(f"The axis {name!r}", limits.not_too_long("values on an axis", values))
     if dict(zip(start_axes(model), densities_of(model), strict=True)).get(name):
         checks.densities(f"The axis {name!r}", array)
-    if name == axis_name(str(model.forcing_period)):
-        checks.number(f"The forcing_period {name!r}", array.min(), above=0)
-        if model.discrete and (array % 1).any():
-            raise ValueError(
-                f"A map's forcing_period {name!r} must be whole numbers of generations."
-            )
-    if name in (axis_name(str(delay)) for delay in model.delays):
-        checks.number(f"The delay {name!r}", array.min(), at_least=0)
+    check_times(model, name, array)
     return array
 
 
-def _looks_like_a_range(values: Any) -> bool:
+def _looks_like_a_range(values: object) -> bool:
     if not isinstance(values, tuple) or len(values) != 3 or not isinstance(values[2], int):
         return False
     return values[2] >= max(10, 5 * values[1]) and isinstance(values[0] + values[1], float)
 
 
 def lattice(
-    model: Model, axes: Mapping[str, Any], fixed: Collection[str] | None, reserved: Collection[str]
+    model: Model, axes: Axes, fixed: Collection[str] | None, reserved: Collection[str]
 ) -> Cells:
     """Every combination of the axes' values. ``reserved`` names belong to the result."""
     if not isinstance(axes, Mapping):
@@ -129,7 +123,7 @@ def lattice(
         arrays[name] = checked_values(model, name, values)
         if _looks_like_a_range(values):
             trouble.warn(
-                f"The axis {name!r} is the three values {values}. For a range, pass np.linspace{values}; "
+                f"The axis {name!r} is the three values {values!s}. For a range, pass np.linspace{values!s}; "
                 "for just these three, a list."
             )
     return Cells({k: len(v) for k, v in arrays.items()}, {k: (k, v) for k, v in arrays.items()})

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
 from gpujax_web.compiler.digest import digest
 from gpujax_web.model.model import Model
-from gpujax_web.regimes.labels import Table
 from gpujax_web.results import provenance
 from gpujax_web.running.cells import Cells, Values, numbers_of, start_axes
 from gpujax_web.running.setup import Setup
+from gpujax_web.shapes import Attributes, Table
 
 DIMENSION = "model"
 RESERVED = (DIMENSION, "model_name", "species_name")
@@ -30,7 +30,7 @@ def _settings(model: Model) -> str:
 def groups(setup: Setup) -> list[tuple[Setup, list[int]]]:
     """For each set of equations: a setup of its first model, and the numbers of all."""
     if "groups" not in vars(setup):
-        by_field, found = dict[Any, Setup](), dict[Any, tuple[Setup, list[int]]]()
+        by_field, found = dict[Hashable, Setup](), dict[Hashable, tuple[Setup, list[int]]]()
         for number, model in enumerate(setup.models):
             settings = _settings(model)
             alone = dataclasses.replace(setup, model=model, models=())
@@ -92,7 +92,7 @@ def coordinates(setup: Setup, cells: Cells) -> dict[str, Any]:
     return found
 
 
-def attributes(setup: Setup, varied: Collection[str]) -> dict[str, Any]:
+def attributes(setup: Setup, varied: Collection[str]) -> Attributes:
     """The first model's stand as usual. ``models`` has where each of the others differs."""
     if not setup.models:
         return {}

@@ -5,24 +5,27 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import numpy as np
 
 from gpujax_web.compiler.program import Program, Rows, take
 from gpujax_web.engine import solvers
+from gpujax_web.engine.coordinates import ABSENT, TRACE, TURN
 from gpujax_web.engine.health import Trouble
+from gpujax_web.engine.motion import Start
 from gpujax_web.engine.probe import Point, Sample, linearise, rates
-from gpujax_web.engine.stepping import Start, Stepper
-from gpujax_web.engine.system import ABSENT, TRACE, TURN, System
+from gpujax_web.engine.stepping import Stepper
+from gpujax_web.engine.system import Ability, System
 from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model.model import Model, densities_of
 from gpujax_web.model.parameters import axis_name
+from gpujax_web.results.layout import Status
 from gpujax_web.running import conserved, trust
 from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.setup import Setup
+from gpujax_web.shapes import Column, Flags, States, Table
 
 _NEARLY_ZERO = 1e-100
 # A switch's layer is this many times rtol wide, so that steps resolve it; within limits that keep
@@ -35,6 +38,7 @@ class Runner:
     setup: Setup
     backend: Backend = dataclasses.field(default_factory=for_one_cell)
     monitor: Monitor = dataclasses.field(default_factory=Monitor)
+    form: System | None = None  # of the setup's system, if another is wanted
 
     @property
     def model(self) -> Model:
@@ -42,23 +46,28 @@ class Runner:
 
     @property
     def system(self) -> System:
-        return self.setup.system
+        return self.form or self.setup.system
 
     def on_cpu(self) -> Runner:
         """For checks on the side, which are neither worth a card nor counted as work."""
-        return Runner(self.setup, self.backend.on_cpu())
+        return Runner(self.setup, self.backend.on_cpu(), form=self.form)
 
-    def sealed(self) -> Runner:
-        return dataclasses.replace(self, setup=self.setup.varied(sealed=True))
+    def using(self, system: System) -> Runner:
+        return dataclasses.replace(self, form=system)
 
     def uncounted(self) -> Runner:
         """For cells that run a second time."""
         return dataclasses.replace(self, monitor=self.monitor.uncounted())
 
-    def run(self, build: Callable[..., Program], inputs: Any, *key: Hashable) -> Rows:
-        """Run ``build(*key)``, where the key begins with a system or its stepper."""
-        backend, (subject, *rest) = self.backend, key
-        system: Any = getattr(subject, "system", subject)
+    def run(
+        self,
+        build: Callable[..., Program],
+        inputs: tuple[object, ...],
+        subject: System | Stepper,
+        *key: Hashable,
+    ) -> Rows:
+        """Run ``build(subject, *key)`` on each cell of ``inputs``."""
+        backend, system = self.backend, subject.system if isinstance(subject, Stepper) else subject
         checked = self.system if system.form.plain else system  # which has all its operations
         if backend.compiler != "xla" and (
             reason := trust.objection(checked, self.model, backend.on_cpu())
@@ -70,21 +79,46 @@ class Runner:
                 if isinstance(subject, Stepper)
                 else system
             )
-        return backend.run(build, (subject, *rest), inputs, self.monitor)
+        return backend.run(build, (subject, *key), inputs, self.monitor)
+
+    def refined(
+        self, values: Values, work: Callable[[Runner, Values], Table], skip: int = 0
+    ) -> Table:
+        """``work``, again on a finer form of the system in each cell whose status is ``imprecise``."""
+        table: Table = {}
+        for cells, forms in self.system.refinements(values.table(numbers_of(self.model)), skip):
+            for number, form in enumerate(forms):
+                found = work((self.uncounted() if number else self).using(form), values.take(cells))
+                again = (found["status"] == Status.IMPRECISE) | found.pop("retry", False)
+                for name, part in found.items():
+                    whole = table.setdefault(
+                        name, np.zeros((values.count, *part.shape[1:]), part.dtype)
+                    )
+                    whole[cells] = part + whole[cells] if name == "steps" else part
+                if not len(cells := cells[again]):
+                    break
+        return table
+
+    def too_fast(self, x: States, p: np.ndarray) -> Flags:
+        """Whether equilibria could ring faster than this form holds, which no orbit there shows."""
+        n, jacobians = self.system.visible, np.nan_to_num(self.on_cpu().linearise(0.0, x, p)[1])
+        return np.abs(np.linalg.eigvals(jacobians[:, :n, :n]).imag).max(
+            axis=1
+        ) > self.system.fastest(p)
 
     def periods(self, p: np.ndarray) -> np.ndarray:
         """Of the forcing, for each row of parameters. Infinite if there is none."""
-        period = self.model.forcing_period or (1.0 if self.model.discrete else np.inf)
+        period = self.model.forcing_period or self.system.own_period
         if isinstance(period, str):
             return p[:, list(numbers_of(self.model)).index(axis_name(period))]
         return np.full(len(p), period)
 
-    def field(self, t: Any, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    def field(self, t: Column | float, x: np.ndarray, p: np.ndarray) -> np.ndarray:
         """At each row of ``x``."""
         points = Sample(
             np.broadcast_to(t, len(x)), x, self._layered(p, _THINNEST), np.zeros_like(x)
         )
-        return self.uncounted().run(rates, points, self.setup.plain).values[0]
+        return self.uncounted().run(rates, points, self.system.plain).values[0]
 
     def _layered(self, p: np.ndarray, width: float | None = None) -> np.ndarray:
         """With the two further parameters of a field that has switches."""
@@ -94,7 +128,7 @@ class Runner:
         unit = np.abs(self.model.x0)[~densities_of(self.model)].max(initial=0) or 1
         return np.hstack([p, np.broadcast_to([width, unit], (len(p), 2))])
 
-    def starts(self, values: Values) -> Start:
+    def starts(self, values: Values) -> Start[np.ndarray]:
         """The engine's inputs for some cells."""
         model, each = self.model, np.ones(values.count)
         p, x = values.table(numbers_of(model)), self.system.filled(values.table(start_axes(model)))
@@ -105,7 +139,9 @@ class Runner:
             max_steps=self.setup.max_steps * each, totals=self.totals(x, p),
             log_threshold=(math.log(threshold) if threshold else -math.inf) * each,
         )  # fmt: skip
-        y = self.system.from_states(x if model.discrete else self._with_inflow(start))
+        y = self.system.from_states(
+            self._with_inflow(start) if self.system.can(Ability.SOLVER) else x
+        )
         if model.remove_extinct:
             y = np.where(self.system.densities & (x < threshold), ABSENT, y)
         return start._replace(y=y)
@@ -115,18 +151,8 @@ class Runner:
         system, side = self.system, self.on_cpu()
         periods = np.nan_to_num(self.periods(p), posinf=self.model.transient + self.model.window)
         # A short season could hide a leak from the points that are tried.
-        model, hidden = (
-            self.model,
-            system.anatomy.marks or (system.reads_time and not system.forced),
-        )
-        if (
-            hidden
-            or system.n == 1
-            or model.discrete
-            or model.delays
-            or model.pulse
-            or model.remove_extinct
-        ):
+        hidden = system.anatomy.marks or (system.reads_time and not system.forced)
+        if hidden or system.n == 1 or system.form.removes or not system.can(Ability.TOTALS):
             return np.zeros((len(p), 0, system.n))
         return conserved.find(
             lambda share, x, cells: side.field(share * periods[cells], x, p[cells]),
@@ -134,7 +160,7 @@ class Runner:
             ~system.densities,
         )
 
-    def _with_inflow(self, start: Start) -> np.ndarray:
+    def _with_inflow(self, start: Start[np.ndarray]) -> np.ndarray:
         """Zeros stay exactly 0, unless something can flow into them: those start as a trace."""
         x, rng = start.y.copy(), np.random.default_rng(0)
         span = np.minimum(start.period, start.transient + start.window)
@@ -157,18 +183,23 @@ class Runner:
         return x
 
     def linearise(
-        self, t: Any, x: np.ndarray, p: np.ndarray, softness: float = 0, pulse: bool = False
+        self,
+        t: Column | float,
+        x: np.ndarray,
+        p: np.ndarray,
+        softness: float = 0,
+        pulse: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The field and its Jacobian at each row of ``x``. Where zeros give 0/0, just beside it.
 
         With ``softness``, switches are blended over that relative width. With ``pulse``, or for a
         map, it is the change that is given.
         """
-        n, system, p = x.shape[1], self.setup.plain, self._layered(p, softness)
-        if pulse:
-            system, p = system.pulse, p[:, : system.pulse.n_params]
+        n, system, p = x.shape[1], self.system.plain, self._layered(p, softness)
+        if pulse and system.jump:
+            p, system = p[:, : system.jump.n_params], system.jump
 
-        def at(points: Point) -> tuple[np.ndarray, np.ndarray]:
+        def at(points: Point[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
             f, columns = self.uncounted().run(linearise, points, system).values
             return f[::n], columns.reshape(-1, n, n).swapaxes(1, 2)
 
@@ -180,12 +211,16 @@ class Runner:
             f[again], jacobian[again] = at(take(beside, again))
         return f, jacobian
 
-    def stepper(self, inputs: Any, system: System | None = None) -> Stepper:
+    def stepper(self, inputs: tuple[object, ...], system: System | None = None) -> Stepper:
         (start, *_) = jax.tree.leaves(inputs, lambda part: isinstance(part, Start))
         return Stepper(system or self.system, self.setup.method, start.totals.shape[1])
 
     def integrate(
-        self, build: Callable[..., Program], inputs: Any, *key: Hashable, by: Stepper | None = None
+        self,
+        build: Callable[..., Program],
+        inputs: tuple[object, ...],
+        *key: Hashable,
+        by: Stepper | None = None,
     ) -> Rows:
         """Run ``build(stepper, *key)``, and again by other means where cells are stiff or too deep."""
         stepper = by or self.stepper(inputs)
@@ -211,10 +246,8 @@ class Runner:
     def unchanged_by_a_turn(self) -> np.ndarray:
         """The signed states that the field depends on, but only as it would on angles."""
         n, p = self.system.n, np.array([list(numbers_of(self.model).values())])
-        rng, shifts = (
-            np.random.default_rng(0),
-            np.vstack([np.zeros(n), np.eye(n), TURN * np.eye(n)]),
-        )
+        rng = np.random.default_rng(0)
+        shifts = np.vstack([np.zeros(n), np.eye(n), TURN * np.eye(n)])
         x = np.abs(self.model.x0) * 0.7 + rng.uniform(0.01, 0.5, (4, n)) + shifts[:, None]
         x = x.reshape(-1, n)
         f = self.field(0.3, x, np.repeat(p, len(x), axis=0)).reshape(len(shifts), -1)
@@ -243,7 +276,7 @@ class Runner:
         start = self.starts(values)
         x = self.system.to_states(start.y) * 0.7 + 0.01
         times = np.random.default_rng(0).uniform(0, 3, (8, 1)) * start.period
-        times = np.floor(times) if self.model.discrete else times
+        times = self.system.instants(times)
         now, later = (
             np.array([self.field(t + shift * start.period, x, start.p) for t in times])
             for shift in (0, 1)

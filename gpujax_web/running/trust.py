@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import threading
-from typing import Any
 
 import jax
 import numpy as np
@@ -65,13 +64,10 @@ def _examined(system: System, model: Model, cpu: Backend) -> str:
     return ""
 
 
-def _points(system: System, model: Model) -> Sample:
+def _points(system: System, model: Model) -> Sample[np.ndarray]:
     """About the model's start and its parameters."""
-    rng, x0, p = (
-        np.random.default_rng(0),
-        system.filled(np.array(model.x0)),
-        np.array([*numbers_of(model).values()]),
-    )
+    rng, p = np.random.default_rng(0), np.array([*numbers_of(model).values()])
+    x0 = system.filled(np.array(model.x0))
     x = np.where(x0 == 0, 0.1, x0) * 10 ** rng.uniform(-1, 0.5, (_POINTS, len(x0)))
     spread = np.linspace(0, 0.2, _POINTS)[:, None] * rng.random((_POINTS, len(p)))
     layers = np.ones((_POINTS, system.n_params - len(p))) / 10  # wide enough to hold some points
@@ -84,7 +80,7 @@ def _points(system: System, model: Model) -> Sample:
 
 
 @np.errstate(invalid="ignore")
-def _agree(found: Any, expected: Any, dtype: str) -> bool:
+def _agree(found: np.ndarray, expected: np.ndarray, dtype: str) -> bool:
     known = np.isfinite(expected)
     size = np.where(known, np.abs(expected), 0).max(axis=1, keepdims=True)
     allowed = _AGREEMENT[dtype] * (size + np.median(size)) + 1e-30

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from gpujax_web.regimes import thresholds as limit
+# Newton's step is this small, relatively, at a root.
+CONVERGED = 1e-6
+# Eigenvalues this small beside the Jacobian are rounding, and count as 0.
+NEUTRAL_EIGENVALUE = 1e-10
+# An imaginary part this many times that is a rotation, and not a double 0 split by rounding.
+ROTATING = 1e5
 
 Linearise = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -44,16 +49,16 @@ def newton(
         f, jacobian = linearise(rows, x[rows])
         size = np.where(free[rows], np.where(relative[rows], np.abs(x[rows]), sizes[rows]), 1)
         matrix, norm = scaled(jacobian, size, free[rows])
-        matrix -= limit.NEUTRAL_EIGENVALUE * norm[:, None, None] * np.eye(x.shape[1])
+        matrix -= NEUTRAL_EIGENVALUE * norm[:, None, None] * np.eye(x.shape[1])
         step = -np.linalg.solve(matrix, np.where(free[rows], f / size, 0)[..., None])[..., 0]
         length = np.abs(step).max(axis=1)
         factor = np.where(relative[rows], np.maximum(-step / 0.9, step / 9), 0)  # at most tenfold
         x[rows] += size * step / factor.max(axis=1, keepdims=True, initial=1)
-        converged[rows] = length < limit.CONVERGED
+        converged[rows] = length < CONVERGED
         # Give up where the Jacobian is singular, or a state is on its way to 0 or infinity.
         moved = np.where(free[rows], size / first[rows], 1)
         hopeful = (length < 1e7) & ((moved > 1e-14) & (moved < 1e12)).all(axis=1)
-        rows = rows[(length >= limit.CONVERGED) & hopeful]
+        rows = rows[(length >= CONVERGED) & hopeful]
     return x, converged
 
 
@@ -64,18 +69,22 @@ class Stability(NamedTuple):
 
 
 def stability(
-    jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray, period: np.ndarray, jump: Any = 0
+    jacobians: np.ndarray,
+    sizes: np.ndarray,
+    free: np.ndarray,
+    period: np.ndarray,
+    jump: np.ndarray | int = 0,
 ) -> Stability:
     """From the Jacobians at evenly spaced times of year (axis 0), or at just one if unforced.
 
     ``jump`` is the Jacobian of the change at a pulse.
     """
     matrices, norms = scaled(jacobians, np.where(free, sizes, 1), free)
-    neutral = limit.NEUTRAL_EIGENVALUE * norms.max(axis=0)
+    neutral = NEUTRAL_EIGENVALUE * norms.max(axis=0)
     if len(matrices) == 1:
         values = np.linalg.eigvals(matrices[0])
         centre = (
-            (neutral > np.abs(values.real).T) & (limit.ROTATING * neutral < np.abs(values.imag).T)
+            (neutral > np.abs(values.real).T) & (ROTATING * neutral < np.abs(values.imag).T)
         ).any(axis=0)
         return Stability(values.real.max(axis=1), neutral, centre)
     # Floquet's exponent, from the product of the year's propagators. Each is taken without its
@@ -87,7 +96,7 @@ def stability(
             :, None, None
         ]
         product = np.nan_to_num(scipy.linalg.expm(stretch) @ product)
-    if np.ndim(jump):
+    if isinstance(jump, np.ndarray):
         product = (identity + _among(jump, sizes, free)) @ product
     radius = np.abs(np.linalg.eigvals(product)).max(axis=1)
     return Stability(
@@ -113,5 +122,5 @@ def of_a_map(jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray) -> Stab
         product, growth = product / norm[:, None, None], growth + np.log(norm)
     values = np.linalg.eigvals(product)
     exponent = (growth + np.log(np.abs(values).max(axis=1, initial=1e-16))) / len(jacobians)
-    neutral = np.full(len(free), limit.NEUTRAL_EIGENVALUE)
+    neutral = np.full(len(free), NEUTRAL_EIGENVALUE)
     return Stability(exponent, neutral, np.abs(exponent) < neutral)

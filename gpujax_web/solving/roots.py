@@ -15,9 +15,7 @@ from gpujax_web.solving import newton as rest
 _ITERATIONS = 40
 _NEAR, _FAR = (-2, 1.5), (-3, 6)  # decades from x0 within which guesses lie
 _SOFTNESS = 0.3 ** np.arange(1, 14)  # Newton's method follows a root as switches sharpen
-_AT_CORNERS = (
-    12  # times as many guesses, about the last hint, where the field has a maximum or minimum
-)
+_AT_CORNERS = 12  # times as many guesses about the last hint, if the field has a maximum or minimum
 _SAME = 1e-5  # two roots that differ by less than this share are one
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -92,7 +93,7 @@ class Explorer(anywidget.AnyWidget):
 
     def _answer(self, request: dict[str, Any]) -> None:
         """Errors and warnings go to the widget, where the user is looking."""
-        actions: dict[str, Any] = {
+        actions: dict[str, Callable[..., None]] = {
             "cell": self._cell,
             "zoom": self._zoom,
             "fix": self._fix,
@@ -111,8 +112,8 @@ class Explorer(anywidget.AnyWidget):
             self._progress = -1
 
     def _model_at(self, values: dict[str, float]) -> Model:
-        model, starts = self._setup.model, self._setup.starts
-        model = model if starts is None else model.replace(x0=starts[0])
+        model, starts = self._setup.model, self._setup.states
+        model = model.replace(x0=starts[0]) if len(starts) else model
         species = dict(zip(start_axes(model), model.species, strict=True))
         return model.replace(
             params={name: value for name, value in values.items() if name not in species},
@@ -128,7 +129,7 @@ class Explorer(anywidget.AnyWidget):
         else:  # how it got there is all that there is to see
             start, span, note = 0.0, model.transient / 2 or model.window / 5, "from the start"
         times = np.linspace(start, start + span, _POINTS)
-        if model.discrete:
+        if (self._setup.system.instants(times) != times).any():  # whole generations
             times = np.floor(start) + np.arange(np.clip(span, 20, _GENERATIONS))
         series = simulate(model, times, rtol=1e-7, solver=self._setup.solver)
         self._orbit = payload.orbit(series, {dim: float(cell[dim]) for dim in self._dims}, note)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy import reference, sweep_rows
-from gpujax_web.analysis import bifurcation, simulate, spectrum
+from gpujax_web.analysis import bifurcation, spectrum
 from gpujax_web.check.accuracy import score
 from gpujax_web.compiler.program import Program, Review, precision, size
 from gpujax_web.engine.probe import linearise
@@ -23,6 +23,7 @@ from gpujax_web.kernels import backends, xla
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.regimes.follow import follow
 from gpujax_web.running.setup import Setup
+from gpujax_web.running.travel import travel
 from tests.regimes.test_accuracy import CATALOGUE
 from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep
 
@@ -31,7 +32,7 @@ PROGRAMS = {
     "sweep": lambda: follow(Stepper(SETUP.system, SETUP.method)),
     "sweep in float32": lambda: follow(Stepper(SETUP.single, SETUP.method)),
     "stiff sweep": lambda: follow(Stepper(SETUP.system, Method(diffrax.Kvaerno5()))),
-    "simulate": lambda: simulate._travel(Stepper(SETUP.system, SETUP.method)),
+    "simulate": lambda: travel(Stepper(SETUP.system, SETUP.method)),
     "spectrum": lambda: spectrum._stretch(Stepper(SETUP.system, SETUP.method), 3),
     "bifurcation": lambda: bifurcation._events(Stepper(SETUP.system, SETUP.method)),
     "jacobian": lambda: linearise(SETUP.system),

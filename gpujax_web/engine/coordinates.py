@@ -1,0 +1,78 @@
+"""The coordinates that every kind of model is stepped in: densities, signed states and angles.
+
+Densities are stepped as logarithms. They can then never be negative, errors and tangents are
+relative, a dip to 1e-5000 is an ordinary number, and a steady decline is a straight line that
+takes almost no steps. The field itself still sees plain densities, but none below ``FLOOR``:
+down there a species' growth rate seldom depends on how rare it is. Where it does, the *deep* form
+of a system evaluates the field on numbers of any size.
+"""
+
+from __future__ import annotations
+
+import math
+from types import ModuleType
+from typing import cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gpujax_web.compiler.program import quick_exp
+from gpujax_web.shapes import Either, States, Vector
+
+FLOOR = {"float64": math.log(1e-100), "float32": math.log(1e-18)}
+TRACE = 1e-20  # where a density that is 0 and has inflow starts, beside the largest
+INFLOW = 1e50  # a growth rate that only inflow gives a species at the floor
+TURN = 2 * math.pi
+ABSENT = -1e30  # the logarithm of a density of exactly 0: no step can change it
+NEGATIVE = -math.inf  # stands for the logarithm of a density below 0
+
+
+def is_absent(y: Either) -> Either:
+    return y < ABSENT / 2
+
+
+def _arrays(*values: object) -> ModuleType:
+    return jnp if any(isinstance(value, Array) for value in values) else np
+
+
+class Coordinates:
+    """The last axis of each argument runs over states."""
+
+    def __init__(self, densities: np.ndarray, angles: np.ndarray, dtype: str) -> None:
+        self.densities, self.angles = densities, angles
+        self.n, self.dtype, self.floor = len(densities), dtype, FLOOR[dtype]
+
+    def by_kind(self, density: Either, signed: Either | float) -> Either:
+        """For each state, the value that suits it."""
+        if self.densities.all() or not self.densities.any():
+            return density if self.densities.all() else cast(Either, signed)
+        return _arrays(density, signed).where(self.densities, density, signed)
+
+    def absent(self, y: Either) -> Either:
+        return is_absent(y) & self.densities
+
+    def sizes(self, top: Either) -> Either:
+        """What differences are measured against, from each state's greatest size so far."""
+        xp, largest = _arrays(top), self.by_kind(0 * top, top).max(axis=-1, keepdims=True)
+        sizes = self.by_kind(xp.ones(self.n), top + 1e-9 * largest + 1e-36)
+        return xp.where(self.angles, 1, sizes) if self.angles.any() else sizes
+
+    def wrapped(self, y: Either) -> Either:
+        """States, or differences of them, with each angle between -π and π."""
+        if not self.angles.any():
+            return y
+        xp = _arrays(y)
+        return xp.where(self.angles, y - TURN * xp.floor(y / TURN + 0.5), y)
+
+    def states(self, y: Vector) -> Vector:
+        """The states that the field sees."""
+        return self.by_kind(quick_exp(jnp.maximum(y, self.floor)), y)
+
+    def to_states(self, y: States) -> States:
+        """The user's states from the engine's, on the host."""
+        with np.errstate(over="ignore"):
+            return self.by_kind(np.exp(y), y)
+
+    def from_states(self, x: States) -> States:
+        return self.by_kind(np.log(x, out=np.full_like(x, ABSENT), where=x > 0), x)
