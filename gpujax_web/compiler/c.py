@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from gpujax_web.compiler.graph import (
     LIBM,
     Graph,
     Node,
+    Number,
     Product,
     Table,
     Unsupported,
@@ -183,7 +183,7 @@ def _values(program: Lowered, graph: Graph, place: Callable[..., str]) -> Iterat
         yield f"const {_type(node.dtype)} v{index} = {value};"
 
 
-def _literal(value: Any, dtype: np.dtype) -> str:
+def _literal(value: Number, dtype: np.dtype) -> str:
     if dtype.kind != "f":
         return f"({_type(dtype)}){int(value) % 2**64}ULL"
     if np.isfinite(value):

@@ -5,22 +5,22 @@ from __future__ import annotations
 import hashlib
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 # Names, placement, and rules of differentiation, which show in a jaxpr that has been differentiated.
 _IDLE = re.compile(r"name|.*shardings?|.*layouts|.*mesh|.*_thunk|jvp_jaxpr_fun|bwd|out_trees")
 
 
-def is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: object) -> TypeGuard[Jaxpr | ClosedJaxpr]:
     return hasattr(getattr(value, "jaxpr", value), "eqns")
 
 
-def equations(closed: Any) -> Iterator[Any]:
+def equations(closed: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
     """All of them, including those within others."""
     for eqn in getattr(closed, "jaxpr", closed).eqns:
         yield eqn
@@ -28,14 +28,14 @@ def equations(closed: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def digest(*things: Any) -> str:
+def digest(*things: object) -> str:
     """Of jaxprs, arrays, and anything with a steady ``repr``."""
     known: dict[int, str] = {}
 
-    def of_jaxpr(closed: Any) -> str:
-        jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+    def of_jaxpr(closed: Jaxpr | ClosedJaxpr) -> str:
+        jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Var, int]()
 
-        def atom(it: Any) -> str:
+        def atom(it: Var | Literal) -> str:
             value = (
                 text(it.val) if isinstance(it, Literal) else numbers.setdefault(it, len(numbers))
             )

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -59,7 +59,7 @@ _FORMATS = {
 _TWO_TO_THE = np.append(1, _exprel(4, 0.347 / _PARTS)) * _LN2 ** np.arange(6)
 
 
-def _horner(x: Term, terms: Sequence[Any] | np.ndarray) -> Term:
+def _horner(x: Term, terms: Sequence[float] | np.ndarray) -> Term:
     """A polynomial in ``x``, with its constant term first."""
     return functools.reduce(
         lambda total, term: total.fma(x, term), terms[-2::-1], x.like(terms[-1])
@@ -159,9 +159,9 @@ def _acosh(x: Term) -> Term:
 def power(x: Term, y: Term) -> Term:
     """``x**y``. A finite, negative ``x`` needs a whole ``y``."""
     known = x.graph.constants.get(y.index, np.nan)
-    if abs(known) <= 8 and known % 1 == 0:
+    if -8 <= known <= 8 and known % 1 == 0:
         return x ** int(known)
-    if abs(known) <= 8 and known % 1 == 0.5:
+    if -8 <= known <= 8 and known % 1 == 0.5:
         return where(x.eq(-np.inf), np.inf, abs(x.op("sqrt"))) ** int(2 * known)
     size = where(abs(x).eq(1) & y.eq(y), 1, exp(y * log(abs(x))))
     sign = where(y.eq(y.op("floor")), _alternating(y), where(x.eq(-np.inf), x.like(1), np.nan))

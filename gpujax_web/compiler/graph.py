@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+
+Number: TypeAlias = float | np.integer | np.floating | np.bool_
+Operand: TypeAlias = "Term | Number"
 
 BOOL, F32, F64, I32, I64 = map(np.dtype, ("bool", "float32", "float64", "int32", "int64"))
 TYPES = {BOOL, F32, F64, I32, I64, np.dtype("int8"), np.dtype("int16")}
@@ -17,7 +20,7 @@ LIBM |= {"rem": "fmod"} | {f"libm_{name}": name for name in ("pow", "log", "log2
 _ON_FLAGS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
 
 # Index arithmetic has to fold, so that gathers and scatters become plain wiring.
-_FOLD: dict[str, Callable[..., Any]] = {
+_FOLD: dict[str, Callable[..., Number]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -107,7 +110,7 @@ class Graph:
         self.target = target or Target()
         self.subroutine = subroutine  # then the slots that it reads are never written
         self.nodes: list[Node] = []
-        self.constants: dict[int, Any] = {}
+        self.constants: dict[int, Number] = {}
         self.stores: dict[int, int] = {}  # slot -> value
         self._known: dict[Node, int] = {}
         self.searches: dict[int, range] = {}  # a place in a table, and the nodes that found it
@@ -119,8 +122,8 @@ class Graph:
             self.nodes.append(node)
         return index
 
-    def constant(self, value: Any, dtype: np.dtype) -> int:
-        scalar = np.asarray(value).astype(dtype)[()]
+    def constant(self, value: Number, dtype: np.dtype) -> int:
+        scalar: Any = np.asarray(value).astype(dtype)[()]  # NumPy's stubs take it for an array
         index = self.add(Node("constant", dtype, detail=scalar.tobytes()))
         self.constants[index] = scalar
         return index
@@ -137,7 +140,8 @@ class Graph:
 
     def table(self, table: Table, index: Term) -> Term:
         if index.index in self.constants:
-            return Term(self, self.constant(table.values[self.constants[index.index]], table.dtype))
+            entry = table.values[int(self.constants[index.index])]
+            return Term(self, self.constant(entry, table.dtype))
         return Term(self, self.add(Node("table", table.dtype, (index.index,), table)))
 
     def apply(self, op: str, *args: int, dtype: np.dtype | None = None) -> int:
@@ -186,7 +190,7 @@ class Graph:
             return self.apply("neg", self.apply("mul", a, b))
         return self.apply("sub" if op == "add" else "add", a, b)
 
-    def at_least(self, value: int, bound: Any) -> bool:
+    def at_least(self, value: int, bound: Number) -> bool:
         """Whether the value is known never to be below ``bound``."""
         node = self.nodes[value]
         return node.op == "max" and any(
@@ -228,19 +232,19 @@ class Term:
     def __init__(self, graph: Graph, index: int) -> None:
         self.graph, self.index, self.dtype = graph, index, graph.dtype(index)
 
-    def like(self, other: Any) -> Term:
+    def like(self, other: Operand) -> Term:
         if isinstance(other, Term):
             return other
         return Term(self.graph, self.graph.constant(other, self.dtype))
 
-    def op(self, name: str, *others: Any, dtype: np.dtype | None = None) -> Term:
+    def op(self, name: str, *others: Operand, dtype: np.dtype | None = None) -> Term:
         args = (self.like(other).index for other in others)
         return Term(self.graph, self.graph.apply(name, self.index, *args, dtype=dtype))
 
-    def fma(self, factor: Any, addend: Any) -> Term:
+    def fma(self, factor: Operand, addend: Operand) -> Term:
         return self.op("fma", factor, addend) if self.graph.target.fma else self * factor + addend
 
-    def clip(self, low: Any, high: Any) -> Term:
+    def clip(self, low: Operand, high: Operand) -> Term:
         return self.op("max", low).op("min", high)
 
     def astype(self, dtype: np.dtype) -> Term:
@@ -249,27 +253,27 @@ class Term:
     def bitcast(self, dtype: np.dtype) -> Term:
         return self.op("bitcast", dtype=dtype)
 
-    def eq(self, other: Any) -> Term:
+    def eq(self, other: Operand) -> Term:
         return self.op("eq", other)
 
-    def __add__(self, other: Any) -> Term:
+    def __add__(self, other: Operand) -> Term:
         return self.op("add", other)
 
-    def __sub__(self, other: Any) -> Term:
+    def __sub__(self, other: Operand) -> Term:
         return self.op("sub", other)
 
-    def __rsub__(self, other: Any) -> Term:
+    def __rsub__(self, other: Operand) -> Term:
         return self.like(other) - self
 
-    def __mul__(self, other: Any) -> Term:
+    def __mul__(self, other: Operand) -> Term:
         return self.op("mul", other)
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __truediv__(self, other: Any) -> Term:
+    def __truediv__(self, other: Operand) -> Term:
         return self.op("div", other)
 
-    def __rtruediv__(self, other: Any) -> Term:
+    def __rtruediv__(self, other: Operand) -> Term:
         return self.like(other) / self
 
     def __pow__(self, exponent: int) -> Term:
@@ -281,22 +285,22 @@ class Term:
     def __abs__(self) -> Term:
         return self.op("abs")
 
-    def __lt__(self, other: Any) -> Term:
+    def __lt__(self, other: Operand) -> Term:
         return self.op("lt", other)
 
-    def __gt__(self, other: Any) -> Term:
+    def __gt__(self, other: Operand) -> Term:
         return self.op("gt", other)
 
-    def __and__(self, other: Any) -> Term:
+    def __and__(self, other: Operand) -> Term:
         return self.op("and", other)
 
-    def __or__(self, other: Any) -> Term:
+    def __or__(self, other: Operand) -> Term:
         return self.op("or", other)
 
 
-def where(which: Term, then: Any, otherwise: Any) -> Term:
-    """At least one of the choices must be a ``Term``."""
+def where(which: Term, then: Operand, otherwise: Operand) -> Term:
     typed = then if isinstance(then, Term) else otherwise
+    assert isinstance(typed, Term), "one of the choices must give the type"
     return which.op("select", typed.like(then), typed.like(otherwise))
 
 

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpujax_web.compiler.graph import F64, I32, I64, Graph, Table, Term, each, where
+from gpujax_web.compiler.graph import BOOL, F64, I32, I64, Graph, Table, Term, each, where
 from gpujax_web.compiler.pointwise import choice
+
+Sizes = Sequence[int]
+Axes = Sequence[int]
+Pairs = Sequence[tuple[int, int]]
 
 _FEW = 6  # entries, among which comparing is quicker than a look-up in memory
 _BUCKETS = 4  # for each entry of a sorted table, so that few of them share one
@@ -39,12 +43,8 @@ class _Window(NamedTuple):
     inside: Term  # whether the start needed no clamping
 
 
-def _window(graph: Graph, shape: Sequence[int], starts: Sequence[Any], sizes: Any) -> _Window:
-    """Each start is a number or a ``Term``."""
-    index, inside = (
-        Term(graph, graph.constant(0, I32)),
-        Term(graph, graph.constant(1, np.dtype("?"))),
-    )
+def _window(graph: Graph, shape: Sizes, starts: Sequence[int | Term], sizes: Sizes) -> _Window:
+    index, inside = Term(graph, graph.constant(0, I32)), Term(graph, graph.constant(1, BOOL))
     strides = [math.prod(shape[d + 1 :]) for d in range(len(shape))]
     corners = np.zeros(1, int)
     for start, extent, size, stride in zip(starts, shape, sizes, strides, strict=True):
@@ -80,25 +80,28 @@ def _clamped(window: _Window) -> _Window:
     return window._replace(inside=window.inside.like(True))
 
 
-def dynamic_slice(graph: Graph, array: np.ndarray, *starts: Any, slice_sizes: Any) -> np.ndarray:
+def dynamic_slice(
+    graph: Graph, array: np.ndarray, *starts: np.ndarray, slice_sizes: Sizes
+) -> np.ndarray:
     corner = [Term(graph, int(start)) for start in starts]
     return _read(array, _window(graph, array.shape, corner, slice_sizes))
 
 
-def dynamic_update_slice(graph: Graph, array: np.ndarray, update: Any, *starts: Any) -> np.ndarray:
+def dynamic_update_slice(
+    graph: Graph, array: np.ndarray, update: np.ndarray, *starts: np.ndarray
+) -> np.ndarray:
     corner, flat = [Term(graph, int(start)) for start in starts], array.ravel().tolist()
-    _write(
-        flat, _clamped(_window(graph, array.shape, corner, update.shape)), update, lambda _, b: b
-    )
+    window = _clamped(_window(graph, array.shape, corner, update.shape))
+    _write(flat, window, update, lambda _, b: b)
     return np.array(flat, int).reshape(array.shape)
 
 
 def _windows(
-    graph: Graph, shape: Any, indices: np.ndarray, sizes: Any, indexed: Any, batched: Any
+    graph: Graph, shape: Sizes, indices: np.ndarray, sizes: Sizes, indexed: Axes, batched: Pairs
 ) -> Iterator[tuple[tuple[int, ...], _Window]]:
     """A window for each index vector. ``batched`` pairs axes of the array and of the indices."""
     for at in np.ndindex(indices.shape[:-1]):
-        starts: dict[int, Any] = {axis: at[other] for axis, other in batched}
+        starts: dict[int, int | Term] = {axis: at[other] for axis, other in batched}
         starts |= {axis: Term(graph, int(v)) for axis, v in zip(indexed, indices[at], strict=True)}
         yield at, _window(graph, shape, [starts.get(d, 0) for d in range(len(shape))], sizes)
 
@@ -111,9 +114,8 @@ def gather(graph: Graph, array: np.ndarray, indices: np.ndarray, **params: Any) 
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     kept = [size for axis, size in enumerate(sizes) if axis not in dropped]
     out = np.empty((*indices.shape[:-1], *kept), int)
-    for at, window in _windows(
-        graph, array.shape, indices, sizes, numbers.start_index_map, batched
-    ):
+    indexed = numbers.start_index_map
+    for at, window in _windows(graph, array.shape, indices, sizes, indexed, batched):
         part = _read(array, window).reshape(kept)
         if params["mode"].name == "FILL_OR_DROP":
             fill, inside = params["fill_value"], window.inside
@@ -123,7 +125,10 @@ def gather(graph: Graph, array: np.ndarray, indices: np.ndarray, **params: Any) 
 
 
 def scatter(
-    graph: Graph, args: Sequence[np.ndarray], params: Any, combine: Callable[[int, int], int]
+    graph: Graph,
+    args: Sequence[np.ndarray],
+    params: Mapping[str, Any],
+    combine: Callable[[int, int], int],
 ) -> np.ndarray:
     (array, indices, updates), numbers = args, params["dimension_numbers"]
     batched = list(
@@ -142,7 +147,12 @@ def scatter(
     return np.array(flat, int).reshape(array.shape)
 
 
-def pad(graph: Graph, array: np.ndarray, fill: np.ndarray, padding_config: Any) -> np.ndarray:
+def pad(
+    graph: Graph,
+    array: np.ndarray,
+    fill: np.ndarray,
+    padding_config: Sequence[tuple[int, int, int]],
+) -> np.ndarray:
     for axis, (before, after, between) in enumerate(padding_config):
         size = array.shape[axis]
         source = np.arange(before + size + after + between * max(size - 1, 0)) - before

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from gpujax_web.compiler.graph import (
     I32,
     LIBM,
     Node,
+    Number,
     Table,
     Unsupported,
 )
@@ -56,7 +56,7 @@ def _element(dtype: np.dtype) -> str:
     raise Unsupported(dtype.name)
 
 
-def _literal(values: Sequence[Any], dtype: np.dtype) -> str:
+def _literal(values: Sequence[Number], dtype: np.dtype) -> str:
     texts = ("0x" + struct.pack(">d", v).hex() if dtype.kind == "f" else int(v) for v in values)
     return "<" + ", ".join(map(f"{_element(dtype)} {{}}".format, texts)) + ">"
 
@@ -74,7 +74,7 @@ class Lines:
     def _vector(self, dtype: np.dtype) -> str:
         return f"<{self.width} x {_element(dtype)}>"
 
-    def _splat(self, value: Any, dtype: np.dtype) -> str:
+    def _splat(self, value: Number, dtype: np.dtype) -> str:
         return _literal([value] * self.width, dtype)
 
     def _address(self, base: str, slot: int | str) -> str:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import collections
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gpujax_web.compiler.graph import BOOL, F64, Graph, Product
 from gpujax_web.compiler.instructions import Globals, Lines
@@ -92,7 +92,7 @@ class _Frame:
 
     def __init__(self) -> None:
         self.size = 1
-        self.arguments: dict[Any, int] = {}  # where they begin, for each routine
+        self.arguments: dict[str | Product, int] = {}  # where they begin, for each routine
         self.holds: dict[int, int] = {}  # the value in each of their slots
         self._taken = collections.defaultdict[int, dict[int, int]](dict)
 
@@ -159,7 +159,7 @@ class _Function(Lines):
     def _before_the_loop(self) -> None:
         """What is the same in every turn is computed, and put among the arguments, only once."""
         fixed = self.fixed
-        calls = collections.defaultdict[Any, list[tuple[int, ...]]](list)
+        calls = collections.defaultdict[str | Product, list[tuple[int, ...]]](list)
         for index in self.order:
             op, _, args, callee = self.graph.nodes[index]
             if op == "call":

@@ -6,11 +6,14 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax.core import ShapedArray
+from jax.lax import DotDimensionNumbers
 
 from gpujax_web.compiler.graph import BOOL, I32, Graph, Node, Product, Table, Term, each, where
+
+Nested = Sequence["Term | Nested"]  # an array, as lists within lists
 
 # A matrix with this many entries, of which this share is not 0, multiplies in a loop. Written out,
 # its code would grow as the square of the species.
@@ -43,11 +46,8 @@ def _looped(graph: Graph, matrix: np.ndarray) -> Product | None:
     if not graph.subroutine or any(node.op != "load" for node in nodes):
         return None
     slots = np.reshape([node.detail for node in nodes], matrix.shape)
-    first, down, along = (
-        int(slots[0, 0]),
-        int(slots[1, 0] - slots[0, 0]),
-        int(slots[0, 1] - slots[0, 0]),
-    )
+    first = int(slots[0, 0])
+    down, along = int(slots[1, 0]) - first, int(slots[0, 1]) - first
     even = (slots == first + np.add.outer(down * np.arange(rows), along * np.arange(columns))).all()
     return Product(dtype, rows, columns, None, first, down, along) if even else None
 
@@ -70,8 +70,10 @@ def _times(graph: Graph, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.transpose(columns)
 
 
-def dot(graph: Graph, args: Sequence[np.ndarray], dimensions: Any, out: Any) -> np.ndarray:
-    def arranged(array: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
+def dot(
+    graph: Graph, args: Sequence[np.ndarray], dimensions: DotDimensionNumbers, out: ShapedArray
+) -> np.ndarray:
+    def arranged(array: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
         free = [d for d in range(array.ndim) if d not in (*summed, *batch)]
         sizes = [math.prod(array.shape[d] for d in group) for group in (batch, free, summed)]
         if graph.dtype(array.flat[0]) != out.dtype:
@@ -84,7 +86,9 @@ def dot(graph: Graph, args: Sequence[np.ndarray], dimensions: Any, out: Any) -> 
     return np.array([_times(graph, left, right) for left, right in pairs]).reshape(out.shape)
 
 
-def _on_terms(graph: Graph, function: Callable[..., Any], rank: int, *arrays: Any) -> list[Any]:
+def _on_terms(
+    graph: Graph, function: Callable[..., Nested], rank: int, *arrays: np.ndarray
+) -> list[np.ndarray]:
     """Apply a function of nested lists of ``Term`` to the last ``rank`` axes of some arrays."""
     wrap, unwrap = np.vectorize(lambda v: Term(graph, v), [object]), np.vectorize(lambda t: t.index)
     batch = arrays[0].shape[: arrays[0].ndim - rank]
@@ -105,7 +109,7 @@ def _precedes(a: Term, b: Term) -> Term:
 def sort(graph: Graph, arrays: Sequence[np.ndarray], axis: int, keys: int) -> list[np.ndarray]:
     """By exchanges between neighbours, which keeps equal entries in order."""
 
-    def ordered(*columns: list[Term]) -> Any:
+    def ordered(*columns: list[Term]) -> Nested:
         rows = [list(row) for row in zip(*columns, strict=True)]
         for sweep in range(len(rows)):
             for a, b in zip(rows[sweep % 2 :: 2], rows[sweep % 2 + 1 :: 2], strict=False):
@@ -119,10 +123,12 @@ def sort(graph: Graph, arrays: Sequence[np.ndarray], axis: int, keys: int) -> li
     return [np.moveaxis(array, -1, axis) for array in _on_terms(graph, ordered, 1, *moved)]
 
 
-def position(graph: Graph, array: np.ndarray, axis: int, better: str, dtype: Any) -> np.ndarray:
+def position(
+    graph: Graph, array: np.ndarray, axis: int, better: str, dtype: np.dtype
+) -> np.ndarray:
     """Of the first greatest (``"gt"``) or least (``"lt"``) entry, or of the first NaN."""
 
-    def find(row: list[Term]) -> Any:
+    def find(row: list[Term]) -> Nested:
         best, at = row[0], Term(graph, graph.constant(0, dtype))
         for number, x in enumerate(row[1:], 1):
             new = x.op(better, best) | (best.eq(best) & x.op("ne", x))
@@ -135,7 +141,7 @@ def position(graph: Graph, array: np.ndarray, axis: int, better: str, dtype: Any
 def lu(graph: Graph, array: np.ndarray) -> list[np.ndarray]:
     """The factors, pivots and permutation, by LAPACK's partial pivoting."""
 
-    def factor(rows: list[list[Term]]) -> Any:
+    def factor(rows: list[list[Term]]) -> Nested:
         width, pivots = len(rows[0]), []
         for number, row in enumerate(rows):
             row.append(Term(graph, graph.constant(number, I32)))
@@ -155,10 +161,10 @@ def lu(graph: Graph, array: np.ndarray) -> list[np.ndarray]:
     return _on_terms(graph, factor, 2, array)
 
 
-def triangular_solve(graph: Graph, a: np.ndarray, b: np.ndarray, **params: Any) -> np.ndarray:
+def triangular_solve(graph: Graph, a: np.ndarray, b: np.ndarray, **params: bool) -> np.ndarray:
     flipped = params["transpose_a"] == params["left_side"]
 
-    def solve(matrix: list[list[Term]], x: list[list[Term]]) -> Any:
+    def solve(matrix: list[list[Term]], x: list[list[Term]]) -> Nested:
         order = range(len(x))[:: 1 if params["lower"] != flipped else -1]
         for count, i in enumerate(order):
             for j in order[:count]:

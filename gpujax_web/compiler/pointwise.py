@@ -4,15 +4,31 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
 
 from gpujax_web.compiler.elementary import FUNCTIONS
 from gpujax_web.compiler.graph import BOOL, COMPARISONS, F64, LIBM, Graph, Term, where
 
 _DIRECT = {"add", "sub", "mul", "neg", "max", "min", "and", "or", "xor"}
 _REAL = {"div", "abs", "sqrt", "floor", "ceil", *LIBM, *FUNCTIONS}
+
+
+class Atom(Protocol):
+    aval: ShapedArray
+
+
+class Equation(Protocol):
+    """A ``JaxprEqn`` of arrays. JAX's own type does not promise them a shape or a dtype."""
+
+    primitive: Primitive
+    params: dict[str, Any]
+    invars: list[Atom]
+    outvars: list[Atom]
+    effects: set[object]
 
 
 def converted(x: Term, dtype: np.dtype) -> Term:
@@ -75,7 +91,7 @@ def _integer_power(x: Term, exponent: int) -> Term:
     return x**exponent if exponent >= 0 else (1 / x) ** -exponent
 
 
-def _rule(name: str, params: Mapping[str, Any], dtype: np.dtype) -> Callable[..., Term] | None:
+def _rule(name: str, params: Mapping[str, int], dtype: np.dtype) -> Callable[..., Term] | None:
     real = dtype.kind == "f"
     if name in COMPARISONS:
         return lambda a, b: a.op(name, b)
@@ -90,7 +106,7 @@ def _rule(name: str, params: Mapping[str, Any], dtype: np.dtype) -> Callable[...
     return (_ANY | (_OF_REALS if real else _OF_INTEGERS)).get(name)
 
 
-def rule(graph: Graph, eqn: Any) -> Callable[..., int] | None:
+def rule(graph: Graph, eqn: Equation) -> Callable[..., int] | None:
     """The equation as a function of the graph's values, if it is elementwise and known."""
     name, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype
     if name == "bitcast_convert_type":

@@ -5,28 +5,27 @@ from __future__ import annotations
 import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from gpujax_web.compiler import indexing, matrices, pointwise
 from gpujax_web.compiler.graph import BOOL, I64, TYPES, Graph, Node, Term, Unsupported, each
+from gpujax_web.compiler.indexing import Axes, Sizes
+from gpujax_web.compiler.pointwise import Atom, Equation
 from gpujax_web.compiler.program import QUICK_EXP, SELDOM, SUBROUTINE, precision
 
+Shapes = Sequence[ShapedArray | jax.ShapeDtypeStruct]
+Results = np.ndarray | list[np.ndarray]  # a list, from a primitive that has multiple results
+
 _MAX_NODES = 250_000  # past this LLVM takes longer than XLA, which keeps arrays whole
-_CALLS = {
-    "jit",
-    "pjit",
-    "closed_call",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "checkpoint",
-    "remat2",
-}
+_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
+_CALLS |= {"custom_jvp_call", "custom_vjp_call"}
 _POSITIONS = {np.dtype("uint32"), np.dtype("uint64")}  # JAX's, in the derivative of a sort
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 _LIBRARIES = tuple(
@@ -34,21 +33,27 @@ _LIBRARIES = tuple(
 )
 
 
-def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def _broadcast(
+    x: np.ndarray, *, shape: Sizes, broadcast_dimensions: Axes, **_: object
+) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(d, 1) for d in range(len(shape))]), shape)
 
 
-def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice(
+    x: np.ndarray, *, start_indices: Sizes, limit_indices: Sizes, strides: Sizes | None
+) -> np.ndarray:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-def _reshape(x: np.ndarray, *, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
+def _reshape(
+    x: np.ndarray, *, new_sizes: Sizes, dimensions: Axes | None, **_: object
+) -> np.ndarray:
     return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
 # Operations that only move values about.
-_WIRING: dict[str, Callable[..., Any]] = {
+_WIRING: dict[str, Callable[..., Results]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "reshape": _reshape,
@@ -64,7 +69,7 @@ _WIRING: dict[str, Callable[..., Any]] = {
     "copy_p": lambda x: x,
     "stop_gradient": lambda x: x,
 }
-_ON_ARRAYS: dict[str, Callable[..., Any]] = {
+_ON_ARRAYS: dict[str, Callable[..., Results]] = {
     "gather": indexing.gather,
     "dynamic_slice": indexing.dynamic_slice,
     "dynamic_update_slice": indexing.dynamic_update_slice,
@@ -74,14 +79,14 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _is_jaxs_own(eqn: Any) -> bool:
+def _is_jaxs_own(eqn: Equation) -> bool:
     """Whether the equation calls a function of JAX's, and not one that a user has jitted."""
     inner = eqn.params.get("jaxpr")
     origin = getattr(inner, "jaxpr", inner).debug_info.func_src_info if inner else ""
     return eqn.primitive.name in ("jit", "pjit") and _LIBRARIES[0] in origin
 
 
-def _users_line(eqn: Any) -> str:
+def _users_line(eqn: JaxprEqn) -> str:
     frames = getattr(eqn.source_info.traceback, "frames", [])
     theirs = (frame for frame in frames if not frame.file_name.startswith(_LIBRARIES))
     return next((f"{frame.file_name}, line {frame.line_num}" for frame in theirs), "")
@@ -102,7 +107,7 @@ class Scalariser:
         self.graph = Graph(subroutine=subroutine)
         self.library = library
 
-    def load(self, avals: Sequence[Any], slot: int) -> list[np.ndarray]:
+    def load(self, avals: Shapes, slot: int) -> list[np.ndarray]:
         """Arrays read from consecutive slots of the function's memory."""
         return self._arrays(avals, lambda dtype, i: Node("load", dtype, detail=slot + i))
 
@@ -112,20 +117,21 @@ class Scalariser:
             if (node.op, node.detail) != ("load", index):
                 self.graph.stores[index] = value
 
-    def evaluate(self, closed: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def evaluate(self, closed: Jaxpr | ClosedJaxpr, args: Sequence[np.ndarray]) -> list[np.ndarray]:
         # Some constants are worked out by running JAX, even if this is called from within a trace.
         with precision(), jax.ensure_compile_time_eval():
             return self._evaluate(closed, args)
 
-    def _evaluate(self, closed: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
-        jaxpr = getattr(closed, "jaxpr", closed)
+    def _evaluate(
+        self, closed: Jaxpr | ClosedJaxpr, args: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        jaxpr: Any = getattr(closed, "jaxpr", closed)  # see Equation
         consts = [self._constants(const) for const in getattr(closed, "consts", ())]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
-        def read(atom: Any) -> np.ndarray:
+        def read(atom: Atom) -> np.ndarray:
             if isinstance(atom, Literal):
-                aval: Any = atom.aval
-                return self._constants(np.asarray(atom.val, aval.dtype))
+                return self._constants(np.asarray(atom.val, atom.aval.dtype))
             return values[atom]
 
         for eqn in jaxpr.eqns:
@@ -137,13 +143,13 @@ class Scalariser:
                 if _is_jaxs_own(eqn) or not reason.line:
                     reason.line = _users_line(eqn)
                 raise
-            out = out if eqn.primitive.multiple_results else [out]
-            values.update(zip(eqn.outvars, map(np.asarray, out), strict=True))
+            outs = out if eqn.primitive.multiple_results else [out]
+            values.update(zip(eqn.outvars, map(np.asarray, outs), strict=True))
             if len(self.graph.nodes) > _MAX_NODES:
                 raise Unsupported("size")
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _arrays(self, avals: Sequence[Any], node: Callable[[Any, int], Node]) -> list[np.ndarray]:
+    def _arrays(self, avals: Shapes, node: Callable[[np.dtype, int], Node]) -> list[np.ndarray]:
         arrays, start = [], 0
         for aval in avals:
             size = math.prod(aval.shape)
@@ -152,14 +158,14 @@ class Scalariser:
             start += size
         return arrays
 
-    def _constants(self, array: Any) -> np.ndarray:
+    def _constants(self, array: jax.typing.ArrayLike) -> np.ndarray:
         if not isinstance(getattr(array, "dtype", BOOL), np.dtype):
             raise Unsupported("random")
         distinct, places = np.unique(array := np.asarray(array), return_inverse=True)
         values = np.array([self.graph.constant(value, array.dtype) for value in distinct], int)
         return values[places].reshape(array.shape)
 
-    def _equation(self, eqn: Any, args: list[np.ndarray]) -> Any:
+    def _equation(self, eqn: Equation, args: list[np.ndarray]) -> Results:
         name, params = eqn.primitive.name, eqn.params
         if name in _CALLS:
             return self._function(eqn, args)
@@ -182,7 +188,7 @@ class Scalariser:
                 return out
         return self._in_jax(eqn, args)
 
-    def _arithmetic(self, eqn: Any, args: list[np.ndarray]) -> Any:
+    def _arithmetic(self, eqn: Equation, args: list[np.ndarray]) -> Results | None:
         name, params, graph, out = eqn.primitive.name, eqn.params, self.graph, eqn.outvars[0].aval
         if rule := pointwise.rule(graph, eqn):
             return each(rule, *args)
@@ -208,7 +214,7 @@ class Scalariser:
             return indexing.scatter(graph, args, params, functools.partial(self._updated, params))
         return None
 
-    def _in_jax(self, eqn: Any, args: list[np.ndarray]) -> Any:
+    def _in_jax(self, eqn: Equation, args: list[np.ndarray]) -> Results:
         """What has no rule here can still be worked out now, if it is constant."""
         known = [self.graph.known(array) for array in args]
         if eqn.effects or "callback" in eqn.primitive.name or any(a is None for a in known):
@@ -219,8 +225,8 @@ class Scalariser:
             return [self._constants(array) for array in result]
         return self._constants(result)
 
-    def _function(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
-        name = eqn.params.get("name")
+    def _function(self, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
+        name = eqn.params.get("name", "")
         inner = eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
         if name == SUBROUTINE:
             return self._call(inner, eqn, args)
@@ -230,7 +236,9 @@ class Scalariser:
             return [self._search(inner, eqn, *args[:2])]  # any others are idle tangents
         return self._evaluate(inner, args)
 
-    def _search(self, inner: Any, eqn: Any, table: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _search(
+        self, inner: ClosedJaxpr, eqn: Equation, table: np.ndarray, points: np.ndarray
+    ) -> np.ndarray:
         graph, dtype = self.graph, jax.numpy.result_type(*(atom.aval for atom in eqn.invars[:2]))
         if dtype not in TYPES:
             raise Unsupported("searchsorted")
@@ -245,14 +253,14 @@ class Scalariser:
 
         return each(place, points)
 
-    def _updated(self, params: Any, old: int, new: int) -> int:
+    def _updated(self, params: Mapping[str, Any], old: int, new: int) -> int:
         if params["update_jaxpr"] is None:
             return new
         consts = [self._constants(const) for const in params["update_consts"]]
         pair = [np.array(old), np.array(new)]
         return int(self._evaluate(params["update_jaxpr"], consts + pair)[0])
 
-    def _scan(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+    def _scan(self, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
         fixed, carried = scan_layout(eqn)
         carry, rows = args[fixed : fixed + carried], []
         order = slice(None, None, -1 if eqn.params["reverse"] else 1)
@@ -267,7 +275,7 @@ class Scalariser:
     def _choose(self, *values: int) -> int:
         return pointwise.choice(*(Term(self.graph, value) for value in values)).index
 
-    def _call(self, inner: Any, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+    def _call(self, inner: ClosedJaxpr, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
         """Arguments and results pass through a frame of memory, in that order."""
         values = tuple(_flat(args))
         # Numbered in order of use, so that the same program has the same source in every process.
@@ -287,7 +295,7 @@ def _flat(arrays: Sequence[np.ndarray]) -> list[int]:
     return [value for array in arrays for value in array.ravel().tolist()]
 
 
-def scan_layout(eqn: Any) -> tuple[int, int]:
+def scan_layout(eqn: Equation) -> tuple[int, int]:
     """How many of a scan's operands are fixed, and how many carried. The others are scanned."""
     body = eqn.params["jaxpr"]
     whole, carried = (
@@ -298,7 +306,7 @@ def scan_layout(eqn: Any) -> tuple[int, int]:
 
 
 @functools.lru_cache(maxsize=64)
-def _searches_right(search: Any) -> bool:
+def _searches_right(search: ClosedJaxpr) -> bool:
     """The side is no parameter of the jaxpr, so it is asked where 0 goes among zeros."""
     zeros = (np.zeros(aval.shape, aval.dtype) for aval in search.in_avals)
     return bool(np.any(jax.jit(jaxpr_as_fun(search))(*zeros)[0]))

@@ -14,10 +14,11 @@ import numpy as np
 
 from gpujax_web.compiler.graph import Graph, Target
 from gpujax_web.compiler.lower import guard, lower
-from gpujax_web.compiler.program import Program, size
+from gpujax_web.compiler.program import Program, Traced, size
 from gpujax_web.compiler.scalarise import Library, Scalariser
 
 FRESH, REPORT, DONE, INPUTS_AT = range(4)
+Placed = list[tuple[Any, int]]  # pytrees of shapes, each with its first slot
 
 
 class Lowered(NamedTuple):
@@ -55,7 +56,7 @@ def lowered(program: Program, target: Target) -> Lowered:
     row_at, state_at = slots.row_at, slots.state_at
     library, guarded = Library(), set[str]()
 
-    def graph(traced: Any, reads: list[tuple[Any, int]], writes: list[tuple[Any, int]]) -> Graph:
+    def graph(traced: Traced, reads: Placed, writes: Placed) -> Graph:
         builder = Scalariser(library)
         args = [a for tree, slot in reads for a in builder.load(jax.tree.leaves(tree), slot)]
         results = iter(builder.evaluate(traced.jaxpr, args))
@@ -68,10 +69,9 @@ def lowered(program: Program, target: Target) -> Lowered:
 
     flag, state = jax.ShapeDtypeStruct((), bool), (program.state, state_at)
     reviewed = [state, (program.row, row_at), ((flag, flag), REPORT)]
+    offered = [(flag, FRESH), (program.inputs, INPUTS_AT), state]
     graphs = {
-        "refill": graph(
-            program.refill, [(flag, FRESH), (program.inputs, INPUTS_AT), state], [state]
-        ),
+        "refill": graph(program.refill, offered, [state]),
         "step": graph(program.step, [state], [state]),
         "review": graph(program.review, [state], reviewed),
     }

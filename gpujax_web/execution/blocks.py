@@ -4,31 +4,33 @@ from __future__ import annotations
 
 import collections
 import threading
-from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor, in_threads
+from gpujax_web.shapes import Table
 
-Table = Mapping[str, np.ndarray]
-Work = Callable[[Any, Backend, Monitor], Table]
+Block = TypeVar("Block")  # a sink's name for some cells
+Inputs = TypeVar("Inputs")  # what the work needs to know about them
+Work = Callable[[Inputs, Backend, Monitor], Table]
 
 # Cells in a block. A GPU needs several for each of its many lanes.
 _THREAD_BLOCK, GPU_BLOCK = 2**12, 2**18
 _BLOCK_WORDS = 200  # numbers for each cell, beyond which a block has fewer cells
 
 
-class Sink(Protocol):
+class Sink(Protocol[Block]):
     """Where results go. It decides what a block is."""
 
-    def blocks(self, size: int, at_least: int) -> list[Any]:
+    def blocks(self, size: int, at_least: int) -> list[Block]:
         """What is left to do, in blocks of up to ``size`` cells. A device needs ``at_least``."""
 
-    def cells(self, block: Any) -> np.ndarray: ...
+    def cells(self, block: Block) -> np.ndarray: ...
 
-    def write(self, block: Any, table: Table, kernels: str) -> None:
+    def write(self, block: Block, table: Table, kernels: str) -> None:
         """``kernels`` names all that have worked on this run so far."""
 
 
@@ -37,9 +39,9 @@ def block_size(limit: int, words: int) -> int:
 
 
 def run_here(
-    work: Work,
-    values: Callable[[np.ndarray], Any],
-    sink: Sink,
+    work: Work[Inputs],
+    values: Callable[[np.ndarray], Inputs],
+    sink: Sink[Block],
     backends: list[Backend],
     monitor: Monitor,
     *,
@@ -52,7 +54,7 @@ def run_here(
     size = min(block_size(limit, words), -(-count // len(backends)))
     lock = threading.Lock()
 
-    def compute(block: Any, backend: Backend) -> None:
+    def compute(block: Block, backend: Backend) -> None:
         table = work(values(sink.cells(block)), backend, monitor)
         with lock:
             sink.write(block, table, monitor.kernels)
@@ -61,8 +63,8 @@ def run_here(
 
 
 def share(
-    compute: Callable[[Any, Backend], None],
-    blocks: list[Any],
+    compute: Callable[[Block, Backend], None],
+    blocks: list[Block],
     backends: list[Backend],
     monitor: Monitor,
 ) -> None:

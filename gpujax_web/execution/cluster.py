@@ -9,27 +9,33 @@ import threading
 import uuid
 import zlib
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 import numpy as np
 
-from gpujax_web.execution.blocks import GPU_BLOCK, Sink, Table, Work, block_size
+from gpujax_web.execution.blocks import GPU_BLOCK, Block, Inputs, Sink, Work, block_size
 from gpujax_web.kernels.backends import Backend, local_backends
 from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.shapes import Table
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Report = tuple[Table, dict[str, int], list[str]]  # results, steps by kernel, and notices
 
 _WORKER_BLOCK = 2**14  # cells, for one of a CPU's threads
 _threads: dict[int, int] = {}  # on a worker: the number of each thread that has had a block
 
 
-def check_client(client: Any) -> None:
+def check_client(client: object) -> None:
     if not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
 
 
 def seats(workers: Iterable[tuple[str, int]]) -> dict[str, int]:
     """From addresses and counts of threads: how many threads on its host come before each worker."""
-    before, found = collections.Counter[Any](), {}
+    before, found = collections.Counter[str | None](), {}
     for address, threads in sorted(workers):
         found[address] = before[urlsplit(address).hostname]
         before[urlsplit(address).hostname] += threads
@@ -54,16 +60,14 @@ def backend_of(address: str, seated: dict[str, int]) -> Backend:
 
 
 @functools.lru_cache(maxsize=1)
-def _unpickled(pickled: bytes, run: uuid.UUID) -> Work:
+def _unpickled(pickled: bytes, run: uuid.UUID) -> Work[object]:
     """So that a worker traces the model once in a run. A later run may mean a reloaded field."""
     import cloudpickle
 
     return cloudpickle.loads(pickled)
 
 
-def _on_worker(
-    work: tuple[bytes, uuid.UUID], seated: dict[str, int], values: Any
-) -> tuple[Table, dict[str, int], list[str]]:
+def _on_worker(work: tuple[bytes, uuid.UUID], seated: dict[str, int], values: object) -> Report:
     from distributed import get_worker
 
     backend, monitor = backend_of(get_worker().address, seated), Monitor()
@@ -71,10 +75,10 @@ def _on_worker(
 
 
 def run_on_dask(
-    work: Work,
-    values: Callable[[np.ndarray], Any],
-    sink: Sink,
-    client: Any,
+    work: Work[Inputs],
+    values: Callable[[np.ndarray], Inputs],
+    sink: Sink[Block],
+    client: Client,
     monitor: Monitor,
     *,
     count: int,
@@ -94,7 +98,7 @@ def run_on_dask(
         at_least = 1
     waiting = collections.deque(sink.blocks(size, at_least))
     sent = (cloudpickle.dumps(work), uuid.uuid4()), seats(client.nthreads().items())
-    running: dict[Any, Any] = {}
+    running: dict[Future[Report], Block] = {}
     finished = as_completed(loop=client.loop)
     try:
         while waiting or running:

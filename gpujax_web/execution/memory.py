@@ -6,7 +6,6 @@ import contextlib
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import psutil
@@ -66,7 +65,7 @@ class Memory:
         }
         self.counts = np.zeros(len(Status), int)  # cells written, by status
 
-    def blocks(self, size: int, at_least: int) -> list[Any]:
+    def blocks(self, size: int, at_least: int) -> list[tuple[int, int]]:
         count = -(-self.count // size)
         return [(number, count) for number in range(count)]
 

@@ -15,9 +15,10 @@ import shutil
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import numpy.typing as npt
 import xarray as xr
 
 from gpujax_web.execution.memory import bytes_per_cell
@@ -31,6 +32,9 @@ except ImportError as error:
     raise ImportError(
         "store= needs zarr and filelock. Install gpujax-web's 'store' extra."
     ) from error
+
+if TYPE_CHECKING:
+    from zarr.core.common import JSON
 
 Chunk = tuple[slice, ...]
 
@@ -202,7 +206,7 @@ class Store:
             return False
         return True
 
-    def blocks(self, size: int, at_least: int) -> list[Any]:
+    def blocks(self, size: int, at_least: int) -> list[list[Chunk]]:
         step = max(1, at_least // math.prod(self.arrays["regime"].chunks))
         return [self.missing[at : at + step] for at in range(0, len(self.missing), step)]
 
@@ -236,7 +240,7 @@ class Store:
 
 
 def _check_disk(
-    path: Path, skeleton: xr.Dataset, dims: Any, layout: Mapping[str, Variable]
+    path: Path, skeleton: xr.Dataset, dims: tuple[str, ...], layout: Mapping[str, Variable]
 ) -> None:
     cells = math.prod(skeleton.sizes[dim] for dim in dims)
     needed, free = cells * bytes_per_cell(skeleton, layout), shutil.disk_usage(path.parent).free
@@ -247,7 +251,7 @@ def _check_disk(
         )
 
 
-def _listed(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def _listed(attrs: Mapping[str, npt.ArrayLike]) -> dict[str, JSON]:
     return {key: np.asarray(value).tolist() for key, value in attrs.items()}
 
 

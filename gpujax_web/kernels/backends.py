@@ -55,7 +55,7 @@ class Backend:
     """Some of the CPU's threads, and perhaps a card."""
 
     compiler: str  # "auto", "fused" or "xla"
-    device: Any  # JAX's, for what XLA compiles
+    device: jax.Device  # JAX's, for what XLA compiles
     threads: int
     card: str = ""  # Warp's name for the device of the fused kernel
     card_name: str = ""  # the maker's
@@ -124,13 +124,14 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _cpu() -> Any:
+def _cpu() -> jax.Device | None:
     """JAX's CPU device, unless JAX_PLATFORMS leaves it out."""
     with contextlib.suppress(RuntimeError):
         return jax.local_devices(backend="cpu")[0]
+    return None
 
 
-def _devices() -> list[Any]:
+def _devices() -> list[jax.Device]:
     """JAX's GPUs, or else its CPUs. Metal has no float64, and a TPU no hardware for it."""
     if gpus := [device for device in jax.local_devices() if device.platform == "gpu"]:
         return gpus

@@ -8,10 +8,10 @@ import collections
 import contextlib
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib.resources import files
 from string import Template
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import warp as wp
@@ -20,6 +20,9 @@ from gpujax_web.compiler import c, slots
 from gpujax_web.compiler.c import TILE
 from gpujax_web.compiler.slots import Lowered
 from gpujax_web.kernels.launcher import Launch, Size
+
+if TYPE_CHECKING:
+    Buffer = wp.array[wp.float64 | wp.int32]
 
 BLOCK = 64  # threads; small blocks spread a narrow launch over all multiprocessors
 _RESIDENT = 256  # threads that fit a multiprocessor's 65,536 registers, at 255 each
@@ -30,7 +33,7 @@ _ROOM = 4  # rows for each thread that a launch may report
 _Reals: Any = wp.array(dtype=wp.float64)
 _Integers: Any = wp.array(dtype=wp.int32)
 _compiling = threading.RLock()  # Warp's compiler and its settings are shared by all threads
-_in_use = collections.defaultdict[str, Any](threading.Lock)
+_in_use = collections.defaultdict[str, threading.Lock](threading.Lock)
 
 
 @contextlib.contextmanager
@@ -72,7 +75,7 @@ def size(device: str, program: Lowered) -> Size:
     return Size(width, min(width, _FILLED * it.sm_count))
 
 
-def define(program: Lowered) -> Any:
+def define(program: Lowered) -> wp.Kernel:
     """The Warp kernel, not yet compiled for any device."""
     layout = {name: getattr(program, name) for name in ("slots", "inputs", "row", "row_at")}
     flags = {
@@ -99,7 +102,7 @@ def define(program: Lowered) -> Any:
         return _kernel(follow)
 
 
-def _kernel(function: Any) -> Any:
+def _kernel(function: Callable[..., None]) -> wp.Kernel:
     options = {
         "enable_backward": False,
         "fuse_fp": False,  # the graph has made its own choice, for the CPU too
@@ -110,7 +113,7 @@ def _kernel(function: Any) -> Any:
 
 
 @functools.cache
-def mover() -> Any:
+def mover() -> wp.Kernel:
     """A kernel that copies cells between lanes, in one memory or between two."""
 
     def move(source: _Reals, old: _Integers, target: _Reals, to: _Integers, words: int) -> None:
@@ -124,7 +127,7 @@ def mover() -> Any:
         return _kernel(move)
 
 
-def load(kernel: Any, device: str) -> None:
+def load(kernel: wp.Kernel, device: str) -> None:
     """Compile for the device, or find that done in Warp's cache on disk."""
     with quietly():
         for each in (kernel, mover()):
@@ -137,7 +140,7 @@ def load(kernel: Any, device: str) -> None:
 class WarpLanes:
     """``width`` threads' cells on a device."""
 
-    def __init__(self, kernel: Any, program: Lowered, device: str, width: int) -> None:
+    def __init__(self, kernel: wp.Kernel, program: Lowered, device: str, width: int) -> None:
         self.kernel, self.program, self.device, self.width = kernel, program, device, width
         with _in_use[device]:
             self.memory = self._tiles(width)
@@ -145,14 +148,14 @@ class WarpLanes:
                 (_ROOM + 1) * width * (program.row + 1), dtype=wp.float64, device=device
             )
 
-    def _tiles(self, lanes: int) -> Any:
+    def _tiles(self, lanes: int) -> "Buffer":
         words = -(-lanes // TILE) * TILE * self.program.slots
         return wp.zeros(words, dtype=wp.float64, device=self.device)
 
-    def _send(self, values: Any, dtype: Any = wp.int32) -> Any:
+    def _send(self, values: np.ndarray, dtype: type = wp.int32) -> "Buffer":
         return wp.array(np.ravel(values), dtype=dtype, device=self.device)
 
-    def _run(self, kernel: Any, threads: int, *args: Any) -> None:
+    def _run(self, kernel: wp.Kernel, threads: int, *args: "Buffer | int") -> None:
         wp.launch(kernel, dim=threads, inputs=list(args), device=self.device, block_dim=BLOCK)
 
     def launch(self, cells: np.ndarray, queue: np.ndarray, rounds: int) -> Launch:
@@ -172,7 +175,7 @@ class WarpLanes:
         with _in_use[self.device]:
             self._copy(old, self.memory, new)
 
-    def _copy(self, old: np.ndarray, target: Any, new: np.ndarray) -> None:
+    def _copy(self, old: np.ndarray, target: "Buffer", new: np.ndarray) -> None:
         args = self.memory, self._send(old), target, self._send(new), self.program.slots
         self._run(mover(), len(old), *args)
         wp.synchronize_device(self.device)
@@ -181,7 +184,6 @@ class WarpLanes:
         with _in_use[self.device]:
             tiles = self._tiles(len(lanes))
             self._copy(lanes, tiles, np.arange(len(lanes)))
-            table = tiles.numpy().reshape(-1, self.program.slots, TILE).swapaxes(1, 2)
-            return table.reshape(-1, self.program.slots)[
-                : len(lanes), self.program.state_at :
-            ].copy()
+            words = self.program.slots
+            table = tiles.numpy().reshape(-1, words, TILE).swapaxes(1, 2).reshape(-1, words)
+            return table[: len(lanes), self.program.state_at :].copy()

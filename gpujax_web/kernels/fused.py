@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from gpujax_web.compiler.program import Rows
 from gpujax_web.kernels.launcher import Lanes, Launcher
 from gpujax_web.kernels.monitor import Monitor, in_threads
 from gpujax_web.kernels.simd import SimdKernel
+
+if TYPE_CHECKING:
+    from warp import Kernel
 
 _CHECKED_CELLS, _CHECKED_ROUNDS = 4, 3
 _NARROWEST = 32  # threads: one warp
@@ -47,7 +50,7 @@ class FusedKernel:
         self._lock = threading.Lock()
 
     @functools.cached_property
-    def _code(self) -> Any:
+    def _code(self) -> Kernel:
         code = self._card.define(self.simd.lowered)
         self._card.load(code, self.device)
         return code

@@ -9,7 +9,7 @@ import platform
 import threading
 from importlib.resources import files
 from string import Template
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -69,13 +69,13 @@ def target() -> Target:
     return Target(avx512="+avx512dq" in features, fma="+fma" in features or not _X86)
 
 
-def _machine() -> Any:
+def _machine() -> llvm.TargetMachine:
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=cpu_name(), features=_features(), opt=2, jit=True
     )
 
 
-def _loaded(code: bytes) -> Any:
+def _loaded(code: bytes) -> llvm.ExecutionEngine:
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

@@ -7,14 +7,19 @@ from __future__ import annotations
 
 import functools
 import threading
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, Device
+from jax.stages import Compiled
 
 from gpujax_web.compiler.program import Program, Rows, precision, size, unpack
 from gpujax_web.kernels.monitor import Monitor, in_threads
+from gpujax_web.shapes import Flag, Leaf
+
+Held = TypeVar("Held")
 
 _QUEUE = 4  # a launch brings this many cells for each lane, and has room for twice as many rows
 _MIN_WIDTH = 4
@@ -40,30 +45,30 @@ def plan_for(program: Program, platform: str, free_bytes: int | None) -> Plan:
     return Plan(width, steps=4096, patience=2**14)
 
 
-class Block(NamedTuple):
+class Block(NamedTuple, Generic[Leaf]):
     """What stays on the device between launches. Lanes run along the last axis."""
 
-    state: Any
-    cell: Any  # -1 in a free lane
+    state: Any  # the program's own pytree
+    cell: Leaf  # -1 in a free lane
 
 
-class Launch(NamedTuple):
-    block: Any
-    rows: Any
-    written: Any
-    taken: Any  # cells taken from the queue
-    finished: Any
-    rounds: Any
+class Launch(NamedTuple, Generic[Held, Leaf]):
+    block: Held
+    rows: Leaf
+    written: Leaf
+    taken: Leaf  # cells taken from the queue
+    finished: Leaf
+    rounds: Leaf
 
 
-def empty_block(program: Program, width: int) -> Block:
+def empty_block(program: Program, width: int) -> Block[np.ndarray]:
     state = jax.tree.map(lambda leaf: np.zeros((*leaf.shape, width), leaf.dtype), program.state)
     return Block(state, np.full(width, -1.0))
 
 
 def launch(
-    program: Program, rounds: int, block: Block, queue: Any, queued: Any, last: Any
-) -> Launch:
+    program: Program, rounds: int, block: Block, queue: Array, queued: Array, last: Flag
+) -> Launch[Block]:
     """Run rounds, refilling free lanes from ``queue``, whose first column is the cell.
 
     Stops early for more cells (unless these are the ``last``) or for more room.
@@ -72,11 +77,11 @@ def launch(
     room = 2 * _QUEUE * width
     lanes = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
 
-    def going(at: Launch) -> Any:
+    def going(at: Launch[Block]) -> Flag:
         work = (at.taken < queued) | (last & (at.block.cell >= 0).any())
         return work & (at.rounds < rounds) & (at.written + width <= room)
 
-    def one_round(at: Launch) -> Launch:
+    def one_round(at: Launch[Block]) -> Launch[Block]:
         state, cell = at.block
         place = at.taken + jnp.cumsum(cell < 0) - 1
         fresh = (cell < 0) & (place < queued)
@@ -103,7 +108,7 @@ def launch(
     return jax.lax.while_loop(going, one_round, Launch(block, rows, zero, zero, zero, zero))
 
 
-def _narrowed(block: Block, width: int) -> Block:
+def _narrowed(block: Block, width: int) -> Block[np.ndarray]:
     """The busy lanes of a block, in a block of another width."""
     block = jax.device_get(block)
     lanes = np.argsort(block.cell < 0, kind="stable")[:width]
@@ -113,14 +118,13 @@ def _narrowed(block: Block, width: int) -> Block:
 class XlaKernel:
     """Runs cells on one JAX device. A card's last few cells move to the device ``cpu``."""
 
-    def __init__(self, program: Program, device: Any, cpu: Any = None) -> None:
+    def __init__(self, program: Program, device: Device, cpu: Device | None = None) -> None:
         self.program, self.device, self.cpu = program, device, cpu or device
         stats = device.memory_stats() or {}
-        free = (
-            stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None
-        )
+        used = stats.get("bytes_in_use", 0)
+        free = stats["bytes_limit"] - used if "bytes_limit" in stats else None
         self.plan = plan_for(program, device.platform, free)
-        self._compiled: dict[tuple[Plan, Any], Any] = {}
+        self._compiled: dict[tuple[Plan, Device], Compiled] = {}
         self._lock = threading.Lock()
 
     def run(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> Rows:
@@ -141,7 +145,7 @@ class XlaKernel:
                 self.plan = plan._replace(width=plan.width // 2)
         return self.program.rows(tables)
 
-    def _executable(self, plan: Plan, device: Any, *args: Any) -> Any:
+    def _executable(self, plan: Plan, device: Device, *args: Block | Array) -> Compiled:
         with self._lock:
             if (plan, device) not in self._compiled:
                 rounds = max(1, plan.steps // self.program.steps)
@@ -151,7 +155,7 @@ class XlaKernel:
                 self._compiled[plan, device] = function.lower(*args).compile()
             return self._compiled[plan, device]
 
-    def _fitted(self, plan: Plan, device: Any, cells: int) -> tuple[Plan, Any]:
+    def _fitted(self, plan: Plan, device: Device, cells: int) -> tuple[Plan, Device]:
         """The narrowest of a few widths that holds the cells, and its device."""
         on_cpu = plan_for(self.program, "cpu", None)
         if device != self.cpu and cells <= on_cpu.width < plan.width:
@@ -195,8 +199,8 @@ class XlaKernel:
         return table[~np.isin(table[:, 0], held)], left
 
     def _launch(
-        self, plan: Plan, device: Any, block: Block, waiting: np.ndarray
-    ) -> tuple[Block, Launch]:
+        self, plan: Plan, device: Device, block: Block, waiting: np.ndarray
+    ) -> tuple[Block, Launch[np.ndarray, np.ndarray]]:
         """The block on the device, and a report on the host, whose ``block`` has only the cells."""
         queue = np.zeros((_QUEUE * plan.width, waiting.shape[1]))
         queued = min(len(queue), len(waiting))

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,12 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from gpujax_web.compiler.graph import COMPARISONS, Node, Term
+from gpujax_web.compiler.graph import COMPARISONS, Node, Number, Term
 from gpujax_web.compiler.program import Traced
 from gpujax_web.compiler.scalarise import Library, Scalariser
+from gpujax_web.shapes import Field, Parameters, Scalar, Vector
+
+T = TypeVar("T")
 
 _OPERATORS = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor", *COMPARISONS)
@@ -25,7 +29,7 @@ _SPELT = {"div": "divide", "quotient": "divide", "max": "maximum", "min": "minim
 _SPELT |= {"select": "where", "rem": "fmod", "pow": "power"}
 
 
-def compute(node: Node, args: Sequence[Any], xp: Any) -> Any:
+def compute(node: Node, args: Sequence[Any], xp: ModuleType) -> Any:
     """One operation, by ``numpy`` or ``jax.numpy``. Any axes of its arguments are points."""
     op, special = node.op, scipy.special if xp is np else jax.scipy.special
     if op in _OPERATORS:
@@ -97,8 +101,8 @@ class Formula:
         return [new.get(rate, rate) for rate in self.rates]
 
     def evaluate(
-        self, outputs: Sequence[int], inputs: Sequence[Any], operation: Callable[..., Any]
-    ) -> dict[int, Any]:
+        self, outputs: Sequence[int], inputs: Sequence[T], operation: Callable[..., T]
+    ) -> dict[int, T | float]:
         """All that the outputs need, by ``operation(node, args)``, from time, states and parameters."""
         values = dict[int, Any]()
         for index in self.needed(outputs):
@@ -116,7 +120,7 @@ class Formula:
         """A row for each output, from a row for each input. ``noise`` imitates coarser rounding."""
         rng = np.random.default_rng(0)
 
-        def operation(node: Node, args: list[Any]) -> Any:
+        def operation(node: Node, args: list[np.ndarray | Number]) -> np.ndarray:
             value = compute(node, args, np)
             rounds = noise and node.dtype.kind == "f" and node.op not in ("select", "floor", "ceil")
             return value * (1 + noise * rng.uniform(-1, 1, points.shape[1:])) if rounds else value
@@ -125,16 +129,16 @@ class Formula:
         rows = [np.broadcast_to(values[output], points.shape[1:]) for output in outputs]
         return np.array(rows, float).reshape(len(rows), *points.shape[1:])
 
-    def function(self, outputs: Sequence[int]) -> Callable[..., Any]:
+    def function(self, outputs: Sequence[int]) -> Field:
         """Of ``(t, x, p)``, in JAX."""
 
-        def evaluated(t: Any, x: Any, p: Any) -> Any:
+        def evaluated(t: Scalar, x: Vector, p: Parameters) -> jax.Array:
             values = self.evaluate(outputs, [t, *x, *p], functools.partial(compute, xp=jnp))
             return jnp.stack([jnp.asarray(values[output], x.dtype) for output in outputs])
 
         return evaluated
 
-    def draw(self, positive: np.ndarray, count: int, decades: Any) -> np.ndarray:
+    def draw(self, positive: np.ndarray, count: int, decades: float | np.ndarray) -> np.ndarray:
         """Seeded points about 1. Only the states that are not ``positive`` take either sign."""
         rng = np.random.default_rng(0)
         points = 10 ** (decades * rng.uniform(-1, 1, (1 + len(self.x) + len(self.p), count)))

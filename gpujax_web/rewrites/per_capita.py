@@ -7,11 +7,11 @@ factor saves the divisions, which XLA would repeat in many of its loops.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 
 from gpujax_web.compiler.graph import Graph
 from gpujax_web.rewrites.formula import Formula
+from gpujax_web.shapes import Field
 
 _RATIONAL = ("add", "sub", "mul", "div", "neg", "load", "constant")
 _MOST_NODES = 400  # larger fields keep their arrays, which XLA needs
@@ -38,7 +38,7 @@ def _cancel(graph: Graph, rate: int, state: int) -> int | None:
     return without(rate)
 
 
-def per_capita(formula: Formula, divided: Iterable[bool]) -> Callable[..., Any] | None:
+def per_capita(formula: Formula, divided: Iterable[bool]) -> Field | None:
     """The field with some rates ``divided``, as a JAX function with no such division, if any."""
     graph, needed, rates = formula.graph, formula.needed(), []
     if len(needed) > _MOST_NODES or any(graph.nodes[i].op not in _RATIONAL for i in needed):

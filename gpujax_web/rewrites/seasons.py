@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from gpujax_web.compiler.graph import Term
 from gpujax_web.rewrites.formula import Formula
+from gpujax_web.shapes import Field, Scalar
 
 _HALVINGS = 54  # which exhaust a float64
 _MARGIN = 2e-15  # relative to the time, so that no stage rounds onto the far side of a jump
@@ -43,7 +43,7 @@ def _gentle(formula: Formula, index: int, timed: set[int]) -> bool:
     return linear or op in ("load", "add", "sub", "neg", "sin", "cos")
 
 
-def marks(formula: Formula) -> Callable[..., Any] | None:
+def marks(formula: Formula) -> Field | None:
     """Values that change at those moments alone, as a function of ``(t, x, p)``."""
     graph, timed = formula.graph, formula.following([formula.t]) - formula.following(formula.x)
     used = [index for index in formula.needed() if index in timed]
@@ -56,11 +56,13 @@ def marks(formula: Formula) -> Callable[..., Any] | None:
     return formula.function(list(dict.fromkeys(found))) if found else None
 
 
-def next_change(marks: Callable[[Any], Any], t: Any, until: Any) -> tuple[Any, Any]:
+def next_change(
+    marks: Callable[[Scalar], jax.Array], t: Scalar, until: Scalar
+) -> tuple[Scalar, Scalar]:
     """Times just before and just after the first change. Both are ``until`` if none comes by then."""
     now, margin = marks(t), _MARGIN * (jnp.abs(until) + jnp.abs(t))
 
-    def halve(_: Any, ends: tuple[Any, Any]) -> tuple[Any, Any]:
+    def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = (ends[0] + ends[1]) / 2
         changed = (marks(middle) != now).any()
         return jnp.where(changed, ends[0], middle), jnp.where(changed, middle, ends[1])

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from gpujax_web.compiler.graph import COMPARISONS, Node
 from gpujax_web.rewrites.formula import Formula, compute
+from gpujax_web.shapes import Parameters, Scalar
+
+Plain = jax.Array | float
 
 _NOTHING = -1e290  # the scale of 0, which must not drown what is added to it
 _LINEAR_BELOW = -40  # the scale under which sin(x), tanh(x) and their like are x
@@ -17,19 +20,19 @@ _LIKE_X = ("expm1", "log1p", "sin", "tan", "tanh", "sinh", "asin", "atan", "asin
 
 
 class Wide(NamedTuple):
-    digits: Any
-    scale: Any
+    digits: Plain
+    scale: Plain
 
 
-def _wide(value: Any) -> Wide:
+def _wide(value: Wide | Plain) -> Wide:
     return value if isinstance(value, Wide) else Wide(value, 0.0)
 
 
-def plain(value: Any) -> Any:
+def plain(value: Wide | Plain) -> Plain:
     return value.digits * jnp.exp(value.scale) if isinstance(value, Wide) else value
 
 
-def _aligned(*values: Wide) -> tuple[Any, Any, Any]:
+def _aligned(*values: Wide) -> tuple[Scalar, Scalar, Scalar]:
     """The digits of two numbers on their larger scale, and that scale."""
     a, b = (jnp.where(value.digits == 0, _NOTHING, value.scale) for value in values)
     first = a > b
@@ -39,11 +42,11 @@ def _aligned(*values: Wide) -> tuple[Any, Any, Any]:
     return values[0].digits * shares[0], values[1].digits * shares[1], scale
 
 
-def _chosen(which: Any, a: Wide, b: Wide) -> Wide:
+def _chosen(which: Plain, a: Wide, b: Wide) -> Wide:
     return jax.tree.map(lambda u, v: jnp.where(which, u, v), a, b)
 
 
-def _operation(node: Node, args: Sequence[Any]) -> Any:
+def _operation(node: Node, args: Sequence[Wide | Plain]) -> Wide | Plain:
     op = node.op
     if op == "exp":
         return Wide(1.0, jnp.maximum(plain(args[0]), _NOTHING))
@@ -62,7 +65,7 @@ def _operation(node: Node, args: Sequence[Any]) -> Any:
         result = compute(node, [u, v], jnp)
         return result if op in COMPARISONS else Wide(result, scale)
     if op == "select":
-        return _chosen(args[0], _wide(args[1]), b)
+        return _chosen(plain(args[0]), _wide(args[1]), b)
     if op == "log":
         return jnp.log(a.digits) + a.scale
     if op == "pow":
@@ -71,7 +74,7 @@ def _operation(node: Node, args: Sequence[Any]) -> Any:
     return _chosen(a.scale < _LINEAR_BELOW, a, _wide(result)) if op in _LIKE_X else result
 
 
-def rates(formula: Formula, t: Any, x: Sequence[Any], p: Any) -> Wide:
+def rates(formula: Formula, t: Scalar, x: Sequence[Wide | Plain], p: Parameters) -> Wide:
     """From states that are each ``Wide`` or a plain number."""
     values = formula.evaluate(formula.rates, [t, *x, *p], _operation)
     found = (_wide(values[rate]) for rate in formula.rates)
