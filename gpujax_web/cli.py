@@ -8,9 +8,9 @@ import inspect
 import runpy
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -21,16 +21,12 @@ from gpujax_web.model.checks import index_of
 from gpujax_web.results import frame
 from gpujax_web.results.files import check_writable, save
 
-_SETTINGS = (
-    "transient",
-    "window",
-    "extinction_threshold",
-    "rtol",
-    "dtype",
-    "store",
-    "starts",
-    "survivors",
-)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+T = TypeVar("T")
+_NUMBERS = ("transient", "window", "extinction_threshold", "rtol")
+_SETTINGS = (*_NUMBERS, "dtype", "store", "starts", "survivors")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -67,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument(
         "--csv", type=Path, metavar="FILE.csv", help="also a table with a row for each cell"
     )
-    for name in _SETTINGS[:4]:
+    for name in _NUMBERS:
         sweep.add_argument(
             f"--{name.replace('_', '-')}", type=float, metavar="X", help="as in gw.sweep"
         )
@@ -180,7 +176,7 @@ def _values(text: str) -> np.ndarray:
     return spaced(float(low), float(high), int(count))
 
 
-def _pairs(flag: str, texts: Sequence[str], read: Any, example: str) -> dict[str, Any]:
+def _pairs(flag: str, texts: Sequence[str], read: Callable[[str], T], example: str) -> dict[str, T]:
     pairs = {}
     for text in texts:
         name, _, value = text.rpartition("=")
@@ -193,16 +189,14 @@ def _pairs(flag: str, texts: Sequence[str], read: Any, example: str) -> dict[str
     return pairs
 
 
-def _save_figure(figure: Any, path: Path, force: bool) -> None:
+def _save_figure(figure: Figure, path: Path, force: bool) -> None:
     save(path, lambda to: figure.savefig(to, dpi=150, format=path.suffix[1:] or "png"), force)
 
 
 def _sweep(args: argparse.Namespace) -> None:
     axes = _pairs("--axis", args.axis, _values, "K=0.5:2:100, K=0.1:10:50:log or K=1,2,5")
-    params, x0 = (
-        _pairs("--param", args.param, float, "K=1.5"),
-        _pairs("--x0", args.x0, float, "R=0.2"),
-    )
+    params = _pairs("--param", args.param, float, "K=1.5")
+    x0 = _pairs("--x0", args.x0, float, "R=0.2")
     png = args.png or args.out.with_suffix(".png")
     files = [args.out, png, *filter(None, [args.csv])]
     paths = [*files, *([Path(args.store)] if args.store else [])]
@@ -235,21 +229,15 @@ def _sweep(args: argparse.Namespace) -> None:
     if args.csv:
         save(args.csv, lambda to: frame.write_csv(ds.gw.to_frame(), to), args.force)
     print(ds.gw.summary().to_string(float_format="{:.1%}".format, na_rep=""))
-    _save_figure(
-        np.ravel(
-            _drawable(ds, [*map(str, ds["regime"].dims)]).gw.plot(
-                layer="survivors_regime" if args.survivors else "regime"
-            )
-        )[0].figure,
-        png,
-        args.force,
-    )
+    layer = "survivors_regime" if args.survivors else "regime"
+    panels = _drawable(ds, [*map(str, ds["regime"].dims)]).gw.plot(layer=layer)
+    _save_figure(np.ravel(panels)[0].figure, png, args.force)
 
 
 def _drawable(ds: xr.Dataset, axes: list[str]) -> xr.Dataset:
     """Up to nine facets of the third axis, at the first value of any further ones."""
     beyond = [name for name in axes if ds.sizes[name] > 1][2:]
-    picks: dict[str, Any] = dict.fromkeys(beyond, 0)
+    picks: dict[str, int | np.ndarray] = dict.fromkeys(beyond, 0)
     if beyond:
         picks[beyond[0]] = np.unique(np.linspace(0, ds.sizes[beyond[0]] - 1, 9).round().astype(int))
     part = ds.isel(picks)
@@ -272,10 +260,8 @@ def _demo(args: argparse.Namespace) -> None:
         ds = gw.sweep(getattr(gw.models, name)(), axes, progress=not args.quiet)
         save(path, ds.to_netcdf, args.force)
         table = ds.gw.summary()
-        chaos, persisting = (
-            table.loc["chaos", "share_persisting"],
-            table["cells"][table["share_persisting"].notna()],
-        )
+        chaos = table.loc["chaos", "share_persisting"]
+        persisting = table["cells"][table["share_persisting"].notna()]
         print(
             f"{name}: chaos in {chaos:.1%} of {persisting.sum():,} persisting cells "
             f"(the chapter: {share:.1%})"

@@ -6,11 +6,12 @@ import collections
 import difflib
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpujax_web.model import limits
+from gpujax_web.shapes import Initial
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
@@ -44,7 +45,7 @@ def names(kind: str, given: Iterable[str]) -> tuple[str, ...]:
 
 
 def number(
-    what: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf
+    what: str, value: object, *, at_least: float = -math.inf, above: float = -math.inf
 ) -> float:
     """One finite real number."""
     array = np.asarray(value)
@@ -61,7 +62,7 @@ def number(
     return result
 
 
-def count(what: str, value: Any, at_least: int = 1) -> int:
+def count(what: str, value: object, at_least: int = 1) -> int:
     """One whole number."""
     result = number(what, value, at_least=at_least)
     if not result.is_integer():
@@ -69,7 +70,7 @@ def count(what: str, value: Any, at_least: int = 1) -> int:
     return int(result)
 
 
-def vector(what: str, values: Any) -> np.ndarray:
+def vector(what: str, values: object) -> np.ndarray:
     """A non-empty 1-D array of finite real numbers."""
     try:
         array = np.array(values)
@@ -88,7 +89,7 @@ def vector(what: str, values: Any) -> np.ndarray:
 
 
 def kinds(
-    species: Sequence[str], positive: Any, signed: Iterable[str], angles: Iterable[str]
+    species: Sequence[str], positive: ArrayLike, signed: Iterable[str], angles: Iterable[str]
 ) -> np.ndarray:
     """Which states are densities."""
     flags = np.asarray(positive)
@@ -104,7 +105,7 @@ def kinds(
     return flags
 
 
-def start(x0: Any, species: Sequence[str], positive: np.ndarray) -> tuple[float, ...]:
+def start(x0: Initial, species: Sequence[str], positive: np.ndarray) -> tuple[float, ...]:
     """Initial densities in the order of ``species``, from a sequence or a mapping."""
     if isinstance(x0, Mapping):
         for name in x0:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sized
-from typing import Any
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _LIMITS = {
     "species": (1000, "Merge similar species, or model a part of the web."),
@@ -24,7 +26,7 @@ def within(what: str, count: int) -> int:
     return count
 
 
-def not_too_long(what: str, values: Any) -> Any:
+def not_too_long(what: str, values: T) -> T:
     """Before a lazy sequence, such as a range, is made into an array."""
     if isinstance(values, Sized) and getattr(values, "shape", None) != ():
         within(what, len(values))

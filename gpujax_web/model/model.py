@@ -4,21 +4,31 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from gpujax_web.model import checks, parameters
 from gpujax_web.model.tracing import trace
+from gpujax_web.shapes import Initial, Rates, Scalar, Vector
+
+T = TypeVar("T")
+Past: TypeAlias = Float[Array, "delay state"]
+# ``p`` is a dict, so a user may declare it as that or as ``Named``.
+Equations: TypeAlias = Callable[[Scalar, Vector, dict[str, Array]], Rates]
+Delayed: TypeAlias = Callable[[Scalar, Vector, dict[str, Array], Past], Rates]
 
 
-class _Frozen(Mapping[str, Any]):
+class _Frozen(Mapping[str, T]):
     """A read-only dict that can be pickled."""
 
-    def __init__(self, items: dict[str, Any]) -> None:
+    def __init__(self, items: dict[str, T]) -> None:
         self._items = items
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> T:
         return self._items[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -34,7 +44,7 @@ class _Frozen(Mapping[str, Any]):
         return hash(tuple(self._items))
 
 
-_NO_LABELS = _Frozen({})
+_NO_LABELS: Mapping[str, tuple[str, ...]] = _Frozen({})
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -88,10 +98,10 @@ class Model:
     {'r': 2.0}
     """
 
-    field: Callable[..., Any] = dataclasses.field(repr=False)
+    field: Callable[..., Rates] = dataclasses.field(repr=False)  # Equations, or Delayed
     name: str
     species: tuple[str, ...]
-    params: Mapping[str, Any]
+    params: Mapping[str, parameters.Value]
     x0: tuple[float, ...]
     extinction_threshold: float
     positive: bool
@@ -104,16 +114,16 @@ class Model:
     remove_extinct: bool = False
     discrete: bool = False
     delays: tuple[float | str, ...] = ()
-    pulse: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
-    labels: Mapping[str, Any] = dataclasses.field(default=_NO_LABELS, repr=False)
+    pulse: Equations | None = dataclasses.field(default=None, repr=False)
+    labels: Mapping[str, tuple[str, ...]] = dataclasses.field(default=_NO_LABELS, repr=False)
 
     def __init__(
         self,
-        field: Callable[..., Any],
+        field: Equations | Delayed,
         *,
         species: Sequence[str],
-        params: Mapping[str, Any],
-        x0: Any,
+        params: Mapping[str, ArrayLike],
+        x0: Initial,
         extinction_threshold: float = 0.0,
         positive: bool | Sequence[bool] = True,
         forcing_period: float | str | None = None,
@@ -125,8 +135,8 @@ class Model:
         remove_extinct: bool = False,
         discrete: bool = False,
         delays: Sequence[float | str] = (),
-        pulse: Callable[..., Any] | None = None,
-        labels: Mapping[str, Any] | None = None,
+        pulse: Equations | None = None,
+        labels: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
         if not callable(field):
             raise TypeError(f"field must be a function field(t, x, p), not {field!r}.")
@@ -197,7 +207,7 @@ class Model:
         return dataclasses.replace(self, **changes)
 
 
-def _time(keyword: str, given: Any, params: Mapping[str, Any], **bound: float) -> float | str:
+def _time(keyword: str, given: object, params: Mapping[str, object], **bound: float) -> float | str:
     """A number, or the name of a parameter that is one."""
     if not isinstance(given, str):
         return checks.number(keyword, given, **bound)

@@ -5,16 +5,19 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpujax_web.model import checks
+from gpujax_web.shapes import Either
 
 _ENTRY = re.compile(r"(.+)\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]")
+Value: TypeAlias = float | np.ndarray  # of a parameter, once it is checked
 
 
-def checked(name: str, value: Any) -> Any:
+def checked(name: str, value: ArrayLike) -> Value:
     """A number, or a read-only copy of an array."""
     if (
         not hasattr(value, "__len__")
@@ -33,7 +36,7 @@ def checked(name: str, value: Any) -> Any:
     return array
 
 
-def _entries(name: str, value: Any) -> Iterator[tuple[str, float]]:
+def _entries(name: str, value: Value) -> Iterator[tuple[str, float]]:
     if isinstance(value, float):
         yield name, value
     else:
@@ -41,12 +44,12 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, float]]:
             yield f"{name}[{','.join(map(str, index))}]", number
 
 
-def flat(params: Mapping[str, Any]) -> dict[str, float]:
+def flat(params: Mapping[str, Value]) -> dict[str, float]:
     """Each number by its name: ``"K"``, or ``"A[0,1]"`` for an array's entry."""
     return dict(entry for name, value in params.items() for entry in _entries(name, value))
 
 
-def shaped(params: Mapping[str, Any], numbers: Any) -> dict[str, Any]:
+def shaped(params: Mapping[str, Value], numbers: Either) -> dict[str, Either]:
     """``params`` with other values, from a vector in the order of ``flat``."""
     found, at = {}, 0
     for name, value in params.items():
@@ -56,7 +59,7 @@ def shaped(params: Mapping[str, Any], numbers: Any) -> dict[str, Any]:
     return found
 
 
-def entry_of(params: Mapping[str, Any], name: Any) -> tuple[str, tuple[int, ...]] | None:
+def entry_of(params: Mapping[str, ArrayLike], name: object) -> tuple[str, tuple[int, ...]] | None:
     """The array and the index that a name such as ``"A[0, 1]"`` stands for."""
     match = _ENTRY.fullmatch(name) if isinstance(name, str) and name not in params else None
     if not match or not np.ndim(params.get(match[1], 0)):
@@ -69,22 +72,20 @@ def entry_of(params: Mapping[str, Any], name: Any) -> tuple[str, tuple[int, ...]
     return match[1], index
 
 
-def updated(params: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    new = dict(params)
+def updated(params: Mapping[str, Value], changes: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+    new: dict[str, ArrayLike] = dict(params)
     spelt = {axis_name(name): name for name in params}
     for name, value in changes.items():
         name = name if name in params else spelt.get(name, name)
         if entry := entry_of(new, name):
-            new[entry[0]] = np.array(new[entry[0]], float)
-            new[entry[0]][entry[1]] = checks.number(f"Parameter {name!r}", value)
+            new[entry[0]] = array = np.array(new[entry[0]], float)
+            array[entry[1]] = checks.number(f"Parameter {name!r}", value)
             continue
         checks.index_of("parameter", name, list(params))
         if not np.ndim(params[name]):
             value = checks.number(f"Parameter {name!r}", value)
-        elif (shape := np.shape(checked(name, value))) != params[name].shape:
-            raise ValueError(
-                f"Parameter {name!r} has shape {params[name].shape}. Give that, not {shape}."
-            )
+        elif (shape := np.shape(checked(name, value))) != (own := np.shape(params[name])):
+            raise ValueError(f"Parameter {name!r} has shape {own}. Give that, not {shape}.")
         new[name] = value
     return new
 

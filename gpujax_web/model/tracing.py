@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from gpujax_web.compiler.program import Traced, precision
 from gpujax_web.model import parameters
 from gpujax_web.model.checks import unknown
+from gpujax_web.shapes import Parameters, Rates, Scalar, Vector
 
 _BRANCH = (
     "The field branches in Python (if, and, or, max, min) on a state, a parameter or the time. "
@@ -24,15 +25,15 @@ _NUMPY = (
 )
 
 
-class _Parameters(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
+class _Parameters(dict[str, jax.Array]):
+    def __missing__(self, name: str) -> NoReturn:
         raise ValueError(f"The field reads p[{name!r}]. " + unknown("parameter", name, self))
 
 
 def trace(
-    field: Callable[..., Any],
+    field: Callable[..., Rates],
     species: Sequence[str],
-    params: Mapping[str, Any],
+    params: Mapping[str, parameters.Value],
     dtype: str,
     delays: int = 0,
     what: str = "field",
@@ -43,7 +44,7 @@ def trace(
     """
     n = len(species)
 
-    def flat(t: Any, x: Any, p: Any) -> Any:
+    def flat(t: Scalar, x: Vector, p: Parameters) -> Vector:
         named = _Parameters(parameters.shaped(params, p))
         rates = field(t, x[:n], named, x[n:].reshape(delays, n)) if delays else field(t, x, named)
         if rates is None or isinstance(rates, dict):

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from gpujax_web.model.checks import index_of
-from gpujax_web.model.model import Model
+from gpujax_web.model.model import Equations, Model
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ def _label(name: str, meanings: Mapping[str, tuple[str, str]]) -> tuple[str, str
 
 
 def entry(
-    field: Callable[..., Any],
+    field: Equations,
     species: str,
     defaults: Mapping[str, float],
     params: Mapping[str, float],

@@ -3,22 +3,21 @@ predation systems"."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from gpujax_web.model.model import Model
 from gpujax_web.models._entry import LOTKA_VOLTERRA, entry, pick
+from gpujax_web.shapes import Named, Rates, Scalar, Vector
 
 
-def _attention(prey: Any, other: Any, c: Any) -> Any:
+def _attention(prey: Scalar, other: Scalar, c: Scalar) -> Scalar:
     """``1 / (1 + c * other / prey)``, and its limit along the axis where both terms are 0."""
     rival = c * other
     empty = prey + rival == 0
     return jnp.where(empty, 1, prey / jnp.where(empty, 1, prey + rival))
 
 
-def _switching_predation(t: Any, state: Any, p: Any) -> Any:
+def _switching_predation(t: Scalar, state: Vector, p: Named) -> Rates:
     x, y, z = state
     on_x, on_y = x * z * _attention(x, y, p["c"]), y * z * _attention(y, x, p["c"])
     return [
@@ -36,10 +35,5 @@ def switching_predation(figure: str = "1", **params: float) -> Model:
     """
     defaults = dict(b1=5, b2=1, b3=1.25, a11=0.4, a12=1, a13=1.5, a21=1, a23=1, a31=0.1, a32=1)
     defaults["c"] = pick({"1": 1, "2": 0, "3": 1}, figure)
-    return entry(
-        _switching_predation,
-        "x y z",
-        defaults,
-        params,
-        LOTKA_VOLTERRA | {"c": ("switching intensity", "")},
-    )
+    meanings = LOTKA_VOLTERRA | {"c": ("switching intensity", "")}
+    return entry(_switching_predation, "x y z", defaults, params, meanings)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from gpujax_web.model.model import Model
 from gpujax_web.models._entry import USUAL, entry, pick
+from gpujax_web.shapes import Named, Rates, Scalar, Vector
 
 _THRESHOLD = 1e-4
 
 
-def _tritrophic_chain(t: Any, x: Any, p: Any) -> Any:
+def _tritrophic_chain(t: Scalar, x: Vector, p: Named) -> Rates:
     R, C, P = x
     grazed = p["a_C"] * R / (1 + p["b_C"] * R) * C
     hunted = p["a_P"] * C / (1 + p["b_P"] * C) * P
@@ -33,7 +32,7 @@ def tritrophic_chain(figure: str = "1.6a", **params: float) -> Model:
     )
 
 
-def _three_basal_web(t: Any, x: Any, p: Any) -> Any:
+def _three_basal_web(t: Scalar, x: Vector, p: Named) -> Rates:
     *resources, C, P = x
     basal = list(enumerate(resources, 1))
     satiation = 1 + sum(p[f"b_R{i}"] * R for i, R in basal)
@@ -57,7 +56,7 @@ def three_basal_web(**params: float) -> Model:
     )
 
 
-def _two_predators_one_prey(t: Any, x: Any, p: Any) -> Any:
+def _two_predators_one_prey(t: Scalar, x: Vector, p: Named) -> Rates:
     R, C1, C2 = x
     first = p["a_C1"] * R / (1 + p["b_C1"] * R) * C1
     second = p["a_C2"] * R / (1 + p["b_C2"] * R) * C2
@@ -76,7 +75,7 @@ def two_predators_one_prey(**params: float) -> Model:
     return entry(_two_predators_one_prey, "R C1 C2", defaults, params, USUAL)
 
 
-def _one_predator_two_prey(t: Any, x: Any, p: Any) -> Any:
+def _one_predator_two_prey(t: Scalar, x: Vector, p: Named) -> Rates:
     R1, R2, C = x
     return [
         R1 * (p["r1"] * (1 - (R1 + p["alpha"] * R2) / p["K1"]) - p["a_R1"] * C),

@@ -3,18 +3,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from gpujax_web.model.checks import index_of
 from gpujax_web.model.model import Model
 from gpujax_web.models._entry import LOTKA_VOLTERRA, entry
+from gpujax_web.shapes import Named, Rates, Scalar, Vector
 
 _RATES = dict(
     b1=5, b2=1, b3=1.2, a11=0.4, a12=1, a13=10, a21=1, a22=0, a23=1, a31=0.1, a32=1, a33=0
 )
 
 
-def _intraguild_predation(t: Any, x: Any, p: Any) -> Any:
+def _intraguild_predation(t: Scalar, x: Vector, p: Named) -> list[Scalar]:
     N1, N2, N3 = x
     return [
         N1 * (p["b1"] - p["a11"] * N1 - p["a12"] * N2 - p["a13"] * N3),
@@ -42,7 +41,7 @@ def intraguild_with_fourth(eats: str | int = "N2", **params: float) -> Model:
     i = 1 + index_of("prey", eats if isinstance(eats, str) else f"N{eats}", ["N1", "N2", "N3"])
     loss, gain = f"a{i}4", f"a4{i}"
 
-    def _intraguild_with_fourth(t: Any, x: Any, p: Any) -> Any:
+    def _intraguild_with_fourth(t: Scalar, x: Vector, p: Named) -> Rates:
         rates, prey, N4 = _intraguild_predation(t, x[:3], p), x[i - 1], x[3]
         rates[i - 1] -= p[loss] * prey * N4
         return [*rates, N4 * (-p["b4"] + p[gain] * prey - p["a44"] * N4)]

@@ -5,17 +5,16 @@ In each model ``c`` runs from 0 to 1, between two three-species webs without omn
 
 from __future__ import annotations
 
-from typing import Any
-
 from gpujax_web.model.model import Model
 from gpujax_web.models._entry import USUAL, entry, pick
+from gpujax_web.shapes import Named, Rates, Scalar, Vector
 
 _SPECIES = "x1 x2 x3"
 _MEANINGS = USUAL | {"c": ("share of diet", "")}
 _POLYPHAGY = dict(r=1, K=1, a1=1, a2=1, a3=3, d1=0.3, d2=0.3, b1=0.1, b2=5.5, c=0.5)
 
 
-def _chain_to_competition(t: Any, x: Any, p: Any) -> Any:
+def _chain_to_competition(t: Scalar, x: Vector, p: Named) -> Rates:
     (x1, x2, x3), c = x, p["c"]
     theta1, theta2 = 1 + p["b1"] * x1, 1 + p["b2"] * ((1 - c) * x2 + c * x1)
     return [
@@ -33,7 +32,7 @@ def chain_to_competition(figure: str = "2a", **params: float) -> Model:
     """
     defaults = dict(r=2, K=3, a1=8, a2=0.05, a3=0.6, d1=0.1, d2=0.01, b1=5.5, b2=0.4, c=0.5)
     slow = dict(a1=0.9, a2=0.002, a3=0.1, d1=0.0001, d2=0.0035)
-    figures: dict[str, tuple[dict[str, float], dict[str, Any]]] = {
+    figures: dict[str, tuple[dict[str, float], dict[str, float | list[float]]]] = {
         "2a": ({}, dict(transient=1e5, window=1e5)),
         "2b": (slow, dict(x0=[2.5, 0.3, 20], transient=2e5, window=2e5)),
     }
@@ -41,7 +40,7 @@ def chain_to_competition(figure: str = "2a", **params: float) -> Model:
     return entry(_chain_to_competition, _SPECIES, defaults | changes, params, _MEANINGS, **settings)
 
 
-def _polyphagy_to_competition(t: Any, x: Any, p: Any) -> Any:
+def _polyphagy_to_competition(t: Scalar, x: Vector, p: Named) -> Rates:
     (x1, x2, x3), c = x, p["c"]
     theta1, theta2 = 1 + p["b1"] * (x1 + c * x2), 1 + p["b2"] * ((1 - c) * x2 + x1)
     as_producer = p["r"] * (1 - x2) - p["a2"] * x3 / theta2
@@ -61,7 +60,7 @@ def polyphagy_to_competition(figure: str = "3a", **params: float) -> Model:
     return entry(_polyphagy_to_competition, _SPECIES, _POLYPHAGY | changes, params, _MEANINGS)
 
 
-def _polyphagy_to_chain(t: Any, x: Any, p: Any) -> Any:
+def _polyphagy_to_chain(t: Scalar, x: Vector, p: Named) -> Rates:
     (x1, x2, x3), c = x, p["c"]
     theta1, theta2 = 1 + p["b1"] * x1, 1 + p["b2"] * (x2 + (1 - c) * x1)
     as_consumer = p["a1"] * x1 / theta1 - p["d1"]

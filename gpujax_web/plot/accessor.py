@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import inspect
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 import xarray as xr
 
 from gpujax_web.model.checks import unknown
 from gpujax_web.results import frame, provenance, selection, summary
+
+if TYPE_CHECKING:  # Matplotlib is slow to import
+    from matplotlib.axes import Axes
+
+    from gpujax_web.plot.canvas import Inches, Panels
 
 _LABELLED = ("sweep", "sample", "verify")
 
@@ -52,8 +58,8 @@ class DatasetAccessor:
         return frame.of(selection.tidy(self._ds) if labelled else self._ds)
 
     def plot(
-        self, ax: Any = None, *, figsize: tuple[float, float] | None = None, **options: Any
-    ) -> Any:
+        self, ax: Panels | None = None, *, figsize: Inches | None = None, **options: Any
+    ) -> Panels:
         """Draw the result on ``ax``, or in a new figure. Returns the Axes (an array, for facets).
 
         Parameters
@@ -79,15 +85,9 @@ class DatasetAccessor:
             For an orbit diagram or equilibria: the one to show; by default the last. Also for
             the layers ``"minimum"`` and ``"survivors"``.
         """
-        from gpujax_web.plot import (
-            canvas,
-            curves,
-            maps,
-            shares,
-            stability,
-        )  # Matplotlib is slow to import
+        from gpujax_web.plot import canvas, curves, maps, shares, stability
 
-        plots: dict[str, Any] = {
+        plots: dict[str, Callable[..., Panels]] = {
             "sweep": maps.lattice,
             "sample": maps.scatter,
             "verify": maps.scatter,
@@ -98,13 +98,10 @@ class DatasetAccessor:
         analysis, ds = _analysis(self._ds), self._ds
         if analysis == "simulate":
             series = DataArrayAccessor(next(iter(ds.data_vars.values())))
-            return series.plot(ax, figsize=figsize, **options)
+            return series.plot(cast("Axes | None", ax), figsize=figsize, **options)
         ds = selection.tidy(ds) if analysis in _LABELLED else ds
-        draw = (
-            shares.plot
-            if "models" in ds.attrs and ds.sizes.get("model", 1) > 1
-            else plots[analysis]
-        )
+        ensemble = "models" in ds.attrs and ds.sizes.get("model", 1) > 1
+        draw = shares.plot if ensemble else plots[analysis]
         for name in options.keys() - (known := list(inspect.signature(draw).parameters)[2:]):
             raise TypeError(unknown("option for this plot", name, ["figsize", *known]))
         with canvas.sized(figsize):
@@ -128,14 +125,16 @@ class DataArrayAccessor:
             "time", "species"
         )
 
-    def plot(self, ax: Any = None, *, log: bool = False, figsize: Any = None) -> Any:
+    def plot(
+        self, ax: Axes | None = None, *, log: bool = False, figsize: Inches | None = None
+    ) -> Axes:
         """Draw each species against time, on a logarithmic scale if ``log``. Returns the Axes."""
         from gpujax_web.plot import canvas, curves
 
         with canvas.sized(figsize):
             return curves.time_series(self._checked(), ax, log=log)
 
-    def attractor(self, species: list[str] | None = None, ax: Any = None) -> Any:
+    def attractor(self, species: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
         """Draw the orbit in the space of two or three species, by default the first. Returns the Axes."""
         from gpujax_web.plot import curves
 

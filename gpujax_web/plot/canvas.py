@@ -4,25 +4,31 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TypeAlias, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
+from matplotlib.figure import Figure
 
 from gpujax_web.results.selection import is_numeric
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 SERIES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#999999", "#F0E442")
 
+Inches: TypeAlias = tuple[float, float]  # width and height
+Cmap: TypeAlias = Colormap | str | None
+Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray  # one, or one for each facet
 
-_FIGSIZE = contextvars.ContextVar[Any]("figsize", default=None)  # the user's, for a new figure
+_FIGSIZE = contextvars.ContextVar[Inches | None]("figsize", default=None)  # the user's
 MOST_FACETS = 24
 
 
 @contextlib.contextmanager
-def sized(figsize: Any) -> Iterator[None]:
+def sized(figsize: Inches | None) -> Iterator[None]:
     token = _FIGSIZE.set(figsize)
     try:
         yield
@@ -30,19 +36,19 @@ def sized(figsize: Any) -> Iterator[None]:
         _FIGSIZE.reset(token)
 
 
-def _figure(size: tuple[float, float]) -> Any:
+def _figure(size: Inches) -> Figure:
     return plt.figure(figsize=_FIGSIZE.get() or size, layout="constrained")
 
 
-def axes_for(ax: Any, size: tuple[float, float] = (6.4, 4.0), **options: Any) -> Any:
-    return _figure(size).add_subplot(**options) if ax is None else ax
+def axes_for(ax: Panels | None, size: Inches = (6.4, 4.0), **options: str | None) -> Axes:
+    return _figure(size).add_subplot(**options) if ax is None else cast(Axes, ax)
 
 
-def facet_axes(ax: Any, count: int) -> np.ndarray:
+def facet_axes(ax: Panels | None, count: int) -> np.ndarray:
     if ax is not None:
-        if np.size(ax) != count:
+        if np.asarray(ax).size != count:
             raise ValueError(f"This plot has {count} facets. Pass that many Axes as ax, or none.")
-        return np.ravel(ax)
+        return np.asarray(ax).ravel()
     if count > MOST_FACETS:
         raise ValueError(
             f"That would be {count} facets. Select some values of the third axis first."
@@ -87,7 +93,7 @@ def _midpoints(values: np.ndarray) -> np.ndarray:
     return np.concatenate([[2 * values[0] - middles[0]], middles, [2 * values[-1] - middles[-1]]])
 
 
-def label_axis(ax: Any, which: str, coord: xr.DataArray) -> None:
+def label_axis(ax: Axes, which: str, coord: xr.DataArray) -> None:
     units = f" ({coord.attrs['units']})" if coord.attrs.get("units") else ""
     ax.set(**{f"{which}label": plain(f"{coord.attrs.get('long_name', coord.name)}{units}")})
     if is_logarithmic(coord.values):
@@ -107,15 +113,12 @@ def title_of(ds: xr.Dataset) -> str:
     name = (
         ds["model_name"].item() if "model_name" in ds.coords and not ds["model_name"].ndim else None
     )
-    fixed = [
-        c
-        for key, c in ds.coords.items()
-        if not c.ndim and key not in ("model_name", "species_name")
-    ]
+    labels = "model_name", "species_name"
+    fixed = [c for key, c in ds.coords.items() if not c.ndim and key not in labels]
     return ", ".join(filter(None, [plain(name or ds.attrs.get("model", "")), *map(setting, fixed)]))
 
 
-def squeezed(ds: xr.Dataset, dims: Sequence[Any], most: int) -> tuple[xr.Dataset, list[str]]:
+def squeezed(ds: xr.Dataset, dims: Sequence[Hashable], most: int) -> tuple[xr.Dataset, list[str]]:
     """The result without its axes of length one, sorted along the others, and their names."""
     if not all(ds.sizes[dim] for dim in dims):
         raise ValueError("This selection has no cells. Widen it.")

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from gpujax_web.model.checks import index_of
 from gpujax_web.plot import keys
-from gpujax_web.plot.canvas import (
-    SERIES,
-    axes_for,
-    edges,
-    label_axis,
-    plain,
-    squeezed,
-)
+from gpujax_web.plot.canvas import SERIES, axes_for, edges, label_axis, plain, squeezed
+
+if TYPE_CHECKING:
+    from mpl_toolkits.mplot3d import Axes3D
 
 
 def one_species(
@@ -30,7 +28,7 @@ def one_species(
     return (ds.isel(species=index) if "species" in ds.dims else ds), plain(species)
 
 
-def time_series(series: xr.DataArray, ax: Any, *, log: bool) -> Any:
+def time_series(series: xr.DataArray, ax: Axes | None, *, log: bool) -> Axes:
     ax, lines = axes_for(ax, (7.2, 3.4)), []
     styles = itertools.cycle(itertools.product(["-", "--", ":", "-."], SERIES))
     for name, values, (dash, colour) in zip(
@@ -43,7 +41,7 @@ def time_series(series: xr.DataArray, ax: Any, *, log: bool) -> Any:
     return ax
 
 
-def attractor(series: xr.DataArray, species: list[str] | None, ax: Any) -> Any:
+def attractor(series: xr.DataArray, species: Sequence[str] | None, ax: Axes | None) -> Axes:
     names = series["species"].values.tolist()
     flat = ax is not None and ax.name != "3d"
     species = names[: 2 if flat else 3] if species is None else list(species)
@@ -56,14 +54,14 @@ def attractor(series: xr.DataArray, species: list[str] | None, ax: Any) -> Any:
     ax.plot(*columns, color=SERIES[0], lw=0.5)
     ax.set(**{f"{which}label": plain(name) for which, name in zip("xyz", species, strict=False)})
     if len(species) == 3:
-        ax.set_box_aspect(None, zoom=0.85)  # or the z label is cut off
+        cast("Axes3D", ax).set_box_aspect(None, zoom=0.85)  # or the z label is cut off
         ax.locator_params(nbins=4)
     return ax
 
 
 def orbit_diagram(
-    ds: xr.Dataset, ax: Any, *, species: str | None = None, legend: bool = True
-) -> Any:
+    ds: xr.Dataset, ax: Axes | None, *, species: str | None = None, legend: bool = True
+) -> Axes:
     ds, dims = squeezed(ds, ds["status"].dims, 1)
     ds, name = one_species(ds, species, ds.attrs.get("section"))
     ds = ds if "point" in ds.dims else ds.expand_dims("point")
@@ -73,8 +71,8 @@ def orbit_diagram(
     for kind, colour in ({"iterates": SERIES[0]} if "iterates" in ds else kinds).items():
         if kind in ds:
             y = ds[kind].transpose(..., "point").values.reshape(len(x), -1)
-            style = {"color": colour, "ms": 1.5 * size, "mew": 0, "label": kind, "rasterized": True}
-            marks += ax.plot(np.repeat(x, y.shape[1]), y.ravel(), ".", **style)
+            style: dict[str, Any] = {"color": colour, "ms": 1.5 * size, "mew": 0, "label": kind}
+            marks += ax.plot(np.repeat(x, y.shape[1]), y.ravel(), ".", rasterized=True, **style)
     if dims:
         label_axis(ax, "x", ds[dims[0]])
     ax.set_ylabel(
@@ -85,7 +83,7 @@ def orbit_diagram(
     return ax
 
 
-def spectrum(ds: xr.Dataset, ax: Any) -> Any:
+def spectrum(ds: xr.Dataset, ax: Axes | None) -> Axes:
     ds, dims = squeezed(ds, ds["status"].dims, 2)
     ax, exponents = axes_for(ax), ds["exponents"].transpose(*dims, "exponent")
     for which, dim in zip("xy", dims, strict=False):
@@ -95,9 +93,8 @@ def spectrum(ds: xr.Dataset, ax: Any) -> Any:
         known = ds["kaplan_yorke"].notnull().all() or len(ds["exponent"]) > 1
         values = (ds["kaplan_yorke"] if known else exponents[..., 0]).transpose(*dims).values
         mesh = ax.pcolormesh(*borders, values.T, rasterized=True)
-        ax.figure.colorbar(
-            mesh, ax=ax, label="Kaplan-Yorke dimension" if known else "Lyapunov exponent"
-        )
+        label = "Kaplan-Yorke dimension" if known else "Lyapunov exponent"
+        ax.figure.colorbar(mesh, ax=ax, label=label)
         return ax
     ax.axhline(0, color="#777777", lw=0.6)
     ax.set_ylabel("Lyapunov exponent")

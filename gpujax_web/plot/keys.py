@@ -6,6 +6,9 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any
 
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.transforms import ScaledTranslation
 
 _BESIDE = 5.5  # inches that a panel needs for a legend at its side
@@ -13,7 +16,7 @@ _UNDER = 0.55  # inches from the axes to a legend under them, past the ticks and
 _LETTER = 0.075  # inches, about, in a legend
 
 
-def _room(ax: Any) -> float:
+def _room(ax: Axes) -> float:
     """The inches of the figure's width that are this panel's."""
     spec = ax.get_subplotspec()
     share = len(spec.colspan) / spec.get_gridspec().ncols if spec else ax.get_position().width
@@ -25,7 +28,9 @@ def _columns(labels: Sequence[str], inches: float) -> int:
     return max(1, min(len(labels), int(inches / (0.5 + _LETTER * widest))))
 
 
-def legend(ax: Any, handles: Sequence[Any], where: bool | str = True, beside: bool = False) -> bool:
+def legend(
+    ax: Axes, handles: Sequence[Artist], where: bool | str = True, beside: bool = False
+) -> bool:
     """Beside the panel, or under it if it is narrow; or once for the whole ``"figure"``.
 
     Returns whether the panel's side is taken.
@@ -34,7 +39,7 @@ def legend(ax: Any, handles: Sequence[Any], where: bool | str = True, beside: bo
         raise ValueError(f"legend must be True, False or 'figure', not {where!r}.")
     if not where or not handles:
         return False
-    figure, entries = ax.get_figure(), {handle.get_label(): handle for handle in handles}
+    figure, entries = ax.figure, {str(handle.get_label()): handle for handle in handles}
     if figure.figure.get_layout_engine() is None:
         with contextlib.suppress(RuntimeError):  # the figure has colour bars of another layout
             figure.figure.set_layout_engine("constrained")
@@ -43,8 +48,8 @@ def legend(ax: Any, handles: Sequence[Any], where: bool | str = True, beside: bo
             entries = old.gw_entries | entries
             old.remove()
         columns = _columns([*entries], figure.bbox.width / figure.dpi)
-        options = {"loc": "outside lower center", "ncols": columns, "frameon": False}
-        figure.legend(entries.values(), entries, **options).gw_entries = entries
+        options: dict[str, Any] = dict(loc="outside lower center", ncols=columns, frameon=False)
+        vars(figure.legend(entries.values(), entries, **options))["gw_entries"] = entries
         return False
     if beside := beside or _room(ax) >= _BESIDE:
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1)}
@@ -56,7 +61,7 @@ def legend(ax: Any, handles: Sequence[Any], where: bool | str = True, beside: bo
     return beside
 
 
-def colour_bar(ax: Any, scale: Any, label: str, height: float = 1) -> None:
-    bar = ax.figure.colorbar(scale, cax=ax.inset_axes([1.04, 0.0, 0.04, height]))
+def colour_bar(ax: Axes, scale: ScalarMappable, label: str, height: float = 1) -> None:
+    bar = ax.figure.colorbar(scale, cax=ax.inset_axes((1.04, 0.0, 0.04, height)))
     short = height < 1 and len(label) > 14
     bar.set_label("\n".join(label.rsplit(" ", 1)) if short else label)

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import json
 import textwrap
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, SymLogNorm, to_rgba
+from matplotlib.typing import ColorType
 
 from gpujax_web.model.checks import index_of
-from gpujax_web.plot.canvas import SERIES
+from gpujax_web.plot.canvas import SERIES, Cmap
 from gpujax_web.results.layout import MISSING, ExtinctionKind, Regime
 from gpujax_web.results.selection import MASKED, need
 
@@ -31,22 +32,23 @@ COLOURS |= {"quasiperiodic": "#f0b429", "undecided": "#000000", "failed": "#5e3c
 _PALE, _BLANK = "#f2f2f2", "#e0d9c8"
 _LINE, _LINES = 26, 3  # letters and lines, at most, of an entry in a legend
 _MOST_GROUPS = 7
+Group: TypeAlias = tuple[str, ColorType, np.ndarray]  # a label, a colour, and which cells have them
 
 
 class Layer(NamedTuple):
     colours: np.ndarray  # RGBA, over the dimensions of ``regime``
-    key: dict[str, Any]  # label -> colour
+    key: dict[str, ColorType]  # by label
     scale: ScalarMappable | None = None
     scale_label: str = ""
-    shaded: Any = None  # the cells that have their colour from the scale
+    shaded: np.ndarray | None = None  # the cells that have their colour from the scale
 
 
 def _painted(
     ds: xr.Dataset,
-    groups: list[tuple[str, Any, np.ndarray]],
+    groups: Sequence[Group],
     shaded: tuple[np.ndarray, ScalarMappable, str] | None = None,
 ) -> Layer:
-    """``groups`` have a label, a colour and their cells. ``shaded`` values go on top, where finite."""
+    """``shaded`` values go on top of the ``groups``, where finite."""
     regime = ds["regime"].values
     colours, key = np.full((*regime.shape, 4), to_rgba(_BLANK)), {}
     unlabelled = [
@@ -55,7 +57,7 @@ def _painted(
         ("not computed", "#fff3d6", regime == MISSING),
         ("masked", "#ffffff", regime == MASKED),
     ]
-    for label, colour, cells in groups + unlabelled:
+    for label, colour, cells in [*groups, *unlabelled]:
         if cells.any():
             colours[cells], key[label] = to_rgba(colour), colour
     if shaded is None:
@@ -73,7 +75,7 @@ def _decided(ds: xr.Dataset) -> np.ndarray:
     return (ds["regime"].values > MISSING) & (ds["regime"].values < Regime.UNDECIDED)
 
 
-def _extinct(ds: xr.Dataset) -> tuple[str, Any, np.ndarray]:
+def _extinct(ds: xr.Dataset) -> Group:
     return "extinction", COLOURS["extinction"], ds["regime"].values == Regime.EXTINCTION
 
 
@@ -99,9 +101,8 @@ def _lyapunov(ds: xr.Dataset) -> Layer:
     exponent = ds["lyapunov"].values
     reach = np.nanmax(np.abs(exponent), initial=0) or 1
     norm = SymLogNorm(10 ** np.floor(np.log10(reach) - 1), vmin=-reach, vmax=reach)
-    return _painted(
-        ds, [_extinct(ds)], (exponent, ScalarMappable(norm, "RdBu_r"), "Lyapunov exponent")
-    )
+    scale = ScalarMappable(norm, "RdBu_r")
+    return _painted(ds, [_extinct(ds)], (exponent, scale, "Lyapunov exponent"))
 
 
 def _peaks(ds: xr.Dataset) -> Layer:
@@ -129,11 +130,8 @@ def _survivors(ds: xr.Dataset) -> Layer:
     alive, decided = ds["survives"].transpose(..., "species").values, _decided(ds)
     communities, counts = np.unique(alive[decided], axis=0, return_counts=True)
     commonest = communities[np.argsort(-counts, kind="stable")[:_MOST_GROUPS]]
-    names, groups, others = (
-        ds.get("species_name", ds["species"]).values.astype(str),
-        list[Any](),
-        decided.copy(),
-    )
+    names = ds.get("species_name", ds["species"]).values.astype(str)
+    groups, others = list[Group](), decided.copy()
     for community, colour in zip(
         sorted(map(tuple, commonest), key=sum, reverse=True), _COMMUNITIES, strict=False
     ):
@@ -149,20 +147,18 @@ def _minimum(ds: xr.Dataset) -> Layer:
     need(ds, "minimum", "species")
     densities = ~np.isin(ds["species"], json.loads(ds.attrs.get("signed", "[]")))
     ds = ds.isel(species=densities) if densities.any() else ds
-    values, label, groups = ds["minimum"].min("species").values, "lowest state", list[Any]()
+    values, label, groups = ds["minimum"].min("species").values, "lowest state", list[Group]()
     if ds.attrs.get("positive", True) and densities.any():
         groups = [("a density of 0", COLOURS["extinction"], _decided(ds) & (values == 0))]
-        values, label = (
-            np.log10(np.where(values > 0, values, np.nan)),
-            "log10 of the lowest density",
-        )
+        values = np.log10(np.where(values > 0, values, np.nan))
+        label = "log10 of the lowest density"
     shown = values[np.isfinite(values)]
     low, high = (shown.min(), shown.max()) if shown.size else (0, 1)
     norm = Normalize(max(low, high - 12) if groups else low, high)
     return _painted(ds, groups, (values, ScalarMappable(norm, "viridis"), label))
 
 
-def _shaded(ds: xr.Dataset, values: np.ndarray, label: str, groups: list[Any]) -> Layer:
+def _shaded(ds: xr.Dataset, values: np.ndarray, label: str, groups: Sequence[Group]) -> Layer:
     shown = values[np.isfinite(values) & _decided(ds)]
     low, high = (shown.min(), shown.max()) if shown.size else (0, 1)
     norm = LogNorm(low, high) if 0 < 30 * low < high and label == "period" else Normalize(low, high)
@@ -200,7 +196,7 @@ SURVIVORS_LAYERS: dict[str, Callable[[xr.Dataset], Layer]] = {
 }
 
 
-def paint(ds: xr.Dataset, layer: str, species: str | None = None, cmap: Any = None) -> Layer:
+def paint(ds: xr.Dataset, layer: str, species: str | None = None, cmap: Cmap = None) -> Layer:
     layers = LAYERS | SURVIVORS_LAYERS
     index_of("layer", layer, list(layers))
     if species is not None:
@@ -211,8 +207,7 @@ def paint(ds: xr.Dataset, layer: str, species: str | None = None, cmap: Any = No
     painted = layers[layer](ds)
     if cmap is not None and painted.scale is not None:
         painted.scale.set_cmap(cmap)
-        painted.colours[painted.shaded] = painted.scale.to_rgba(
-            np.asarray(painted.scale.get_array())
-        )
+        values = np.asarray(painted.scale.get_array())
+        painted.colours[painted.shaded] = painted.scale.to_rgba(values)
         painted.key.update({"chaos": painted.scale.cmap(0.5)} if "chaos" in painted.key else {})
     return painted

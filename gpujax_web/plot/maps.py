@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -13,6 +15,8 @@ from gpujax_web.model.checks import index_of
 from gpujax_web.plot import keys, stability
 from gpujax_web.plot.canvas import (
     MOST_FACETS,
+    Cmap,
+    Panels,
     axes_for,
     edges,
     facet_axes,
@@ -54,23 +58,25 @@ def _arranged(
     return [dim for dim in dims if dim not in named], (named[0] if named else None)
 
 
-def _explain(ax: Any, layer: Layer, extra: list[Any], legend: Any, beside: bool = False) -> None:
+def _explain(
+    ax: Axes, layer: Layer, extra: list[Artist], legend: bool | str, beside: bool = False
+) -> None:
     key = [
         Patch(fc=colour, ec="#777777", lw=0.5, label=plain(k)) for k, colour in layer.key.items()
     ]
-    crowded = keys.legend(ax, key + extra, legend, beside)
+    crowded = keys.legend(ax, [*key, *extra], legend, beside)
     if legend and layer.scale is not None:
-        height = 1 if not crowded else 0.3 if len(key + extra) > 6 else 0.42
+        height = 1 if not crowded else 0.3 if len(key) + len(extra) > 6 else 0.42
         keys.colour_bar(ax, layer.scale, layer.scale_label, height)
 
 
-def _strip(ax: Any, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> None:
+def _strip(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> None:
     """One axis: a band of colour, under the exponent."""
     need(ds, "lyapunov")
     x = ds[dims[0]].values if dims else np.zeros(1)
     borders, exponent = edges(x), ds["lyapunov"].values.ravel()
-    band = {"transform": ax.get_xaxis_transform(), "rasterized": True}
-    ax.pcolormesh(borders, [0, 0.14], colours.reshape(1, -1, 4), **band)
+    band = ax.get_xaxis_transform()
+    ax.pcolormesh(borders, [0, 0.14], colours.reshape(1, -1, 4), transform=band, rasterized=True)
     ax.axhline(0, color="#777777", lw=0.6)
     ax.plot(x, exponent, ".-", color="#333333", lw=0.8, ms=3)
     low, high = np.nanmin(exponent, initial=0), np.nanmax(exponent, initial=0)
@@ -83,7 +89,7 @@ def _strip(ax: Any, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> Non
     ax.set_xlim(borders[0], borders[-1])
 
 
-def _mesh(ax: Any, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> list[Any]:
+def _mesh(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> list[Artist]:
     """Two axes. Returns entries for the legend."""
     x, y = (ds[dim].values for dim in dims)
     ax.pcolormesh(edges(x), edges(y), colours.swapaxes(0, 1), rasterized=True)
@@ -99,7 +105,7 @@ def _mesh(ax: Any, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> list
 
 def lattice(
     ds: xr.Dataset,
-    ax: Any = None,
+    ax: Panels | None = None,
     *,
     layer: str = "regime",
     x: str | None = None,
@@ -107,8 +113,8 @@ def lattice(
     boundaries: xr.Dataset | None = None,
     legend: bool | str = True,
     species: str | None = None,
-    cmap: Any = None,
-) -> Any:
+    cmap: Cmap = None,
+) -> Panels:
     ds, dims = squeezed(ds, ds["regime"].dims, 3)
     dims, facets = _arranged(ds, dims, x, y)
     ds = ds.transpose(*dims, *filter(None, [facets]), ...)
@@ -118,14 +124,14 @@ def lattice(
     if boundaries is not None and (len(dims) != 2 or facets):
         raise ValueError("boundaries= needs a map of two axes. Select along the others first.")
 
-    def draw(panel: Any, part: xr.Dataset, colours: np.ndarray) -> list[Any]:
+    def draw(panel: Axes, part: xr.Dataset, colours: np.ndarray) -> list[Artist]:
         if len(dims) == 2:
             return _mesh(panel, part, dims, colours)
         _strip(panel, part, dims, colours)
         return []
 
     if facets:
-        ax, extra = facet_axes(ax, ds.sizes[facets]), list[Any]()
+        ax, extra = facet_axes(ax, ds.sizes[facets]), list[Artist]()
         for k, panel in enumerate(ax):
             extra = draw(panel, ds.isel({facets: k}), painted.colours[..., k, :]) or extra
             panel.set_title(setting(ds[facets][k]))
@@ -143,27 +149,27 @@ def lattice(
 
 def scatter(
     ds: xr.Dataset,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     layer: str = "regime",
     x: str | None = None,
     y: str | None = None,
     legend: bool | str = True,
     species: str | None = None,
-    cmap: Any = None,
-) -> Any:
+    cmap: Cmap = None,
+) -> Axes:
     if ds["regime"].dims != ("sample",):
         raise ValueError(
             "A sample's plot needs the one dimension 'sample'. Select several along it, and one of any other."
         )
     across, up, *_ = (ds[name] for name in [*_ordered(sampled(ds), x, y), "sample", "sample"])
-    ax, painted, extra = axes_for(ax, (7.6, 4.6)), paint(ds, layer, species, cmap), []
+    ax, painted, extra = axes_for(ax, (7.6, 4.6)), paint(ds, layer, species, cmap), list[Artist]()
     size = np.clip(12000 / ds.sizes["sample"], 3, 30)
     ax.scatter(across, up, size, painted.colours, edgecolors="#777777", linewidths=0.2)
     title = title_of(ds)
     if "changed" in ds:
         changed = ds["changed"].values == 1
-        ring = {"fc": "none", "ec": "#D55E00", "lw": 1.5, "label": "label changed"}
+        ring: dict[str, Any] = {"fc": "none", "ec": "#D55E00", "lw": 1.5, "label": "label changed"}
         extra = [ax.scatter(across[changed], up[changed], 130, **ring)]
         title += f": {changed.sum()} of {len(changed)} labels changed"
     ax.set_title(title)

@@ -6,24 +6,29 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from gpujax_web.model.checks import index_of
 from gpujax_web.plot import keys
-from gpujax_web.plot.canvas import axes_for, edges, facet_axes, label_axis, squeezed, title_of
+from gpujax_web.plot.canvas import (
+    Cmap,
+    Panels,
+    axes_for,
+    edges,
+    facet_axes,
+    label_axis,
+    squeezed,
+    title_of,
+)
 from gpujax_web.plot.layers import COLOURS
 from gpujax_web.results.layout import MISSING, Regime
 from gpujax_web.results.selection import need
 
 _USUAL = ("extinction", "equilibrium", "cycle", "chaos")
-_LAYERS = [
-    "regime",
-    "survivors_regime",
-    "persistence",
-    "richness",
-    *(r.name.lower() for r in Regime),
-]
+_LAYERS = ["regime", "survivors_regime", "persistence", "richness"]
+_LAYERS += [r.name.lower() for r in Regime]
 
 
 def _values(ds: xr.Dataset, layer: str) -> dict[str, xr.DataArray]:
@@ -44,23 +49,22 @@ def _values(ds: xr.Dataset, layer: str) -> dict[str, xr.DataArray]:
 
 def plot(
     ds: xr.Dataset,
-    ax: Any,
+    ax: Panels | None,
     *,
     layer: str = "regime",
     x: str | None = None,
     y: str | None = None,
-    cmap: Any = None,
+    cmap: Cmap = None,
     legend: bool | str = True,
-) -> Any:
+) -> Panels:
     index_of("layer of an ensemble", layer, _LAYERS)
     ds, dims = squeezed(ds, [dim for dim in ds["regime"].dims if dim != "model"], 2)
     for name in filter(None, (x, y)):
         index_of("axis", name, dims)
     dims.sort(key=lambda dim: (dim != x) + (dim == y))
     values = _values(ds, layer)
-    unit = {"persistence": "share of species left", "richness": "species left"}.get(
-        layer, "share of models"
-    )
+    units = {"persistence": "share of species left", "richness": "species left"}
+    unit = units.get(layer, "share of models")
     top = ds.sizes["species"] if layer == "richness" else 1
     if len(dims) < 2 or "sample" in dims:
         ax = _lines(axes_for(ax), ds, dims, values, legend)
@@ -82,13 +86,15 @@ def plot(
     return panels if len(values) > 1 else panels[0]
 
 
-def _lines(ax: Any, ds: xr.Dataset, dims: list[str], values: dict[str, Any], legend: Any) -> Any:
+def _lines(
+    ax: Axes, ds: xr.Dataset, dims: list[str], values: dict[str, xr.DataArray], legend: bool | str
+) -> Axes:
     along = ds[dims[0]] if dims else xr.DataArray(np.zeros(1), name="")
     if dims == ["sample"]:
         along = next(
             c for name, c in ds.coords.items() if c.dims == ("sample",) and name != "sample"
         )
-    style = {"ls": "" if dims == ["sample"] else "-", "marker": "o", "ms": 4}
+    style: dict[str, Any] = {"ls": "" if dims == ["sample"] else "-", "marker": "o", "ms": 4}
     lines = [
         ax.plot(along, np.ravel(array), color=COLOURS.get(name, "#0072B2"), label=name, **style)[0]
         for name, array in values.items()

@@ -3,24 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import patheffects
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gpujax_web.plot import keys
-from gpujax_web.plot.canvas import (
-    SERIES,
-    axes_for,
-    edges,
-    label_axis,
-    plain,
-    squeezed,
-)
+from gpujax_web.plot.canvas import SERIES, axes_for, edges, label_axis, plain, squeezed
 from gpujax_web.plot.curves import one_species
 
 _BIFURCATIONS = {
@@ -39,12 +33,12 @@ def _feasible_branches(ds: xr.Dataset) -> list[tuple[xr.Dataset, str, str]]:
     ]
 
 
-def draw_boundaries(ax: Any, ds: xr.Dataset, dims: list[str]) -> list[Any]:
+def draw_boundaries(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     """Where a feasible equilibrium's leading eigenvalue crosses 0. Returns legend entries."""
     if "eigenvalues" not in ds or set(ds["stable"].dims) != {*dims, "equilibrium"}:
         raise ValueError(f"boundaries must be a result of gw.equilibria over {' and '.join(dims)}.")
     ds, limits, entries = ds.sortby(dims), (ax.get_xlim(), ax.get_ylim()), {}
-    halo = [patheffects.withStroke(linewidth=3, foreground="white")]
+    halo = patheffects.withStroke(linewidth=3, foreground="white")
     for branch, _, _ in _feasible_branches(ds):
         growth = (
             abs(branch["multipliers"]) - 1 if "multipliers" in ds else branch["eigenvalues"].real
@@ -56,7 +50,7 @@ def draw_boundaries(ax: Any, ds: xr.Dataset, dims: list[str]) -> list[Any]:
             lines = ax.contour(
                 x, y, leading.values.T, [0], colors="black", linewidths=1.2, linestyles=dash
             )
-            lines.set_path_effects(halo)
+            lines.set_path_effects([halo])
             entries[kind] = Line2D(
                 [], [], color="black", ls=dash, label=f"{kind} equilibrium\nloses stability"
             )
@@ -64,7 +58,7 @@ def draw_boundaries(ax: Any, ds: xr.Dataset, dims: list[str]) -> list[Any]:
     return list(entries.values())
 
 
-def _plane(ax: Any, ds: xr.Dataset, dims: list[str]) -> list[Any]:
+def _plane(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     inside = ds["feasible"] & ds["interior"]
     code = inside.any("equilibrium").astype(int) + (inside & ds["stable"]).any("equilibrium")
     key = {"no coexistence\nequilibrium": "#8f96a3", "unstable": "#E69F00", "stable": "#a6dcf5"}
@@ -72,15 +66,14 @@ def _plane(ax: Any, ds: xr.Dataset, dims: list[str]) -> list[Any]:
     ax.pcolormesh(
         *borders, code.transpose(*dims).values.T, cmap=colours, vmin=0, vmax=2, rasterized=True
     )
-    return [Patch(fc=colour, label=label) for label, colour in key.items()] + draw_boundaries(
-        ax, ds, dims
-    )
+    patches = [Patch(fc=colour, label=label) for label, colour in key.items()]
+    return [*patches, *draw_boundaries(ax, ds, dims)]
 
 
-def _branches(ax: Any, ds: xr.Dataset, dim: str, species: str | None) -> list[Any]:
+def _branches(ax: Axes, ds: xr.Dataset, dim: str, species: str | None) -> list[Artist]:
     ds, name = one_species(ds, species)
     ax.set_ylabel(name)
-    entries = []
+    entries: list[Artist] = []
     for branch, label, colour in _feasible_branches(ds):
         state = branch["state"].where(branch["feasible"])
         ax.plot(ds[dim], state, ":", color=colour, lw=1.2)
@@ -100,14 +93,14 @@ def _branches(ax: Any, ds: xr.Dataset, dim: str, species: str | None) -> list[An
     return entries
 
 
-def _eigenvalues(ax: Any, ds: xr.Dataset) -> list[Any]:
+def _eigenvalues(ax: Axes, ds: xr.Dataset) -> list[Artist]:
     if "multipliers" in ds:
         circle = np.exp(1j * np.linspace(0, 2 * np.pi))
         ax.plot(circle.real, circle.imag, color="#777777", lw=0.6)
     else:
         ax.axvline(0, color="#777777", lw=0.6)
     ax.set(xlabel="real part of eigenvalue", ylabel="imaginary part")
-    entries = []
+    entries: list[Artist] = []
     for (branch, label, colour), marker in zip(_feasible_branches(ds), itertools.cycle("osD^v")):
         values = branch["eigenvalues"].values
         label += " (stable)" if branch["stable"] else ""
@@ -117,7 +110,7 @@ def _eigenvalues(ax: Any, ds: xr.Dataset) -> list[Any]:
     return entries
 
 
-def plot(ds: xr.Dataset, ax: Any, *, species: str | None = None) -> Any:
+def plot(ds: xr.Dataset, ax: Axes | None, *, species: str | None = None) -> Axes:
     if "equilibrium" not in ds.dims:
         ds = ds.expand_dims("equilibrium")
     ds, dims = squeezed(ds, [dim for dim in ds["stable"].dims if dim != "equilibrium"], 2)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ def of(ds: xr.Dataset) -> pd.DataFrame:
     cell = next((ds[name] for name in ("regime", "status", "stable") if name in ds), None)
     if cell is None:
         raise ValueError("This has no cells to make rows of. For a time series, use .to_pandas().")
-    columns: dict[str, Any] = {}
+    columns: dict[str, np.ndarray] = {}
     lattice = [name for name, coord in ds.coords.items() if {*coord.dims} <= {*cell.dims}]
     for name in [*(dim for dim in cell.dims), *lattice, *ds.data_vars]:
         array = ds[name]
@@ -32,7 +31,7 @@ def of(ds: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns)[cell.values.ravel() != MASKED].reset_index(drop=True)
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """A spreadsheet would run text that begins like a formula."""
     return (
         f"'{value}" if isinstance(value, str) and value.lstrip(" ")[:1] in (*"=+-@\t\r",) else value

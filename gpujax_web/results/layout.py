@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,11 +51,11 @@ class Variable(NamedTuple):
     flags: type[enum.IntEnum] | None = None
 
     @property
-    def fill(self) -> Any:
+    def fill(self) -> float:
         return {"float64": np.nan, "bool": False}.get(self.dtype, MISSING)
 
     @property
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, str | np.ndarray]:
         if self.flags is None:
             return {"long_name": self.description}
         return {

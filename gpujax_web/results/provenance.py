@@ -51,7 +51,7 @@ def named(ds: xr.Dataset, model: Model) -> xr.Dataset:
     return ds
 
 
-def same_software(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+def same_software(old: Mapping[str, object], new: Mapping[str, object]) -> bool:
     """The hash of the equations is of what JAX traces, so it is comparable only then."""
     return all(old[key] == new[key] for key in ("jax_version", "gpujax_web_version"))
 

@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gpujax_web.model import checks, limits
 from gpujax_web.results.trouble import warn
 from gpujax_web.webs import sheet
 
 _FLAGS = {"true": 1.0, "false": 0.0, "x": 1.0, "yes": 1.0, "no": 0.0}
+
+
+class _Sparse(Protocol):
+    def toarray(self) -> np.ndarray: ...
+
+
+Source: TypeAlias = sheet.Source | ArrayLike | _Sparse
 
 
 class _Matrix(NamedTuple):
@@ -65,7 +73,7 @@ def _from_grid(name: str, grid: sheet.Grid) -> _Matrix:
     return _Matrix(values, [cells[0] for _, cells in body] if named else None, columns)
 
 
-def _read(source: Any, encoding: str | None = None) -> _Matrix:
+def _read(source: Source, encoding: str | None = None) -> _Matrix:
     if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
         name, grids = sheet.grids(source, encoding)
         if any(separator for _, separator in grids):  # of text, only the likeliest reading
@@ -91,7 +99,7 @@ def _read(source: Any, encoding: str | None = None) -> _Matrix:
 
 
 def read(
-    source: Any, consumers: str, species: Sequence[str] | None, encoding: str | None
+    source: Source, consumers: str, species: Sequence[str] | None, encoding: str | None
 ) -> tuple[list[str], np.ndarray]:
     """The species, and whether each (in rows) eats each."""
     if consumers not in ("rows", "columns"):

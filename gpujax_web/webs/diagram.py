@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from matplotlib.patches import FancyArrowPatch
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyArrowPatch, Patch
 
 from gpujax_web.plot.canvas import axes_for, plain
 
 _FEW = 12  # species, up to which each has a box, and arrows bend around others
+_THIN: dict[str, Any] = dict(
+    arrowstyle="-|>", mutation_scale=7, lw=0.5, color="#888888", shrinkA=4, shrinkB=4
+)
 Pairs = Sequence[tuple[str, str]]
 
 
@@ -30,21 +34,12 @@ def _positions(levels: Mapping[str, float], links: Pairs) -> dict[str, tuple[flo
     return places
 
 
-def _crowded(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Any) -> Any:
+def _crowded(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Axes) -> Axes:
     """A large web: dots with their names beside them, and straight arrows."""
     places = _positions(levels, links)
     for pairs, dash in (links, "-"), (rivals, "--"):
         for consumer, resource in (pair for pair in pairs if pair[0] != pair[1]):
-            style: Any = {
-                "arrowstyle": "-|>",
-                "mutation_scale": 7,
-                "lw": 0.5,
-                "ls": dash,
-                "color": "#888888",
-            }
-            arrow = FancyArrowPatch(
-                places[resource], places[consumer], shrinkA=4, shrinkB=4, **style
-            )
+            arrow = FancyArrowPatch(places[resource], places[consumer], ls=dash, **_THIN)
             arrow.set_in_layout(False)
             ax.add_artist(arrow)
     for name, (x, y) in places.items():
@@ -65,7 +60,7 @@ def _crowded(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Any) 
     return _framed(ax, max(levels.values()))
 
 
-def draw(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Any) -> Any:
+def draw(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Axes | None) -> Axes:
     top, places = max(levels.values()), _positions(levels, links)
     widest = np.bincount([round(level) for level in levels.values()]).max()
     letters = max(map(len, levels))
@@ -75,63 +70,37 @@ def draw(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Any) -> A
     ax = axes_for(ax, (np.clip(widest * (0.4 + 0.09 * letters) + 1, 3.6, 16), 1.4 + 0.9 * top))
     boxes = {}
     for name, (x, y) in places.items():
-        box = {
-            "boxstyle": "round,pad=0.35",
-            "fc": "#c7ebd9" if y == 1 else "#d5ecf9",
-            "ec": "#555555",
-        }
+        fill = "#c7ebd9" if y == 1 else "#d5ecf9"
+        box = {"boxstyle": "round,pad=0.35", "fc": fill, "ec": "#555555"}
         text = ax.text(
             x, y, plain(name), ha="center", va="center", bbox=box, color="black", zorder=3
         )
-        boxes[name] = text.get_bbox_patch()
+        boxes[name] = cast(Patch, text.get_bbox_patch())
 
-    def arrow(source: str, target: str, bend: float, **style: Any) -> None:
-        ends = {
-            "patchA": boxes[source],
-            "patchB": boxes[target],
-            "connectionstyle": f"arc3,rad={bend}",
-        }
-        ax.annotate(
-            "",
-            places[target],
-            places[source],
-            arrowprops={"color": "#555555", **ends, **style},
-            zorder=4,
-        )
+    def arrow(source: str, target: str, bend: float, **style: str) -> None:
+        ends = {"patchA": boxes[source], "patchB": boxes[target]}
+        props = {"color": "#555555", **ends, "connectionstyle": f"arc3,rad={bend}", **style}
+        ax.annotate("", places[target], places[source], arrowprops=props, zorder=4)
 
     for consumer, resource in links:
         if consumer == resource:
-            box = boxes[consumer]
-            loop = {
-                "arrowstyle": "-|>",
-                "color": "#555555",
-                "connectionstyle": "arc3,rad=-1.6",
-                "shrinkA": 0,
-                "shrinkB": 0,
-            }
+            own = boxes[consumer]
+            curl = {"arrowstyle": "-|>", "color": "#555555", "connectionstyle": "arc3,rad=-1.6"}
+            loop = {**curl, "shrinkA": 0, "shrinkB": 0}
             ax.annotate(
-                "", (1, 0.1), (1, 0.9), xycoords=box, textcoords=box, arrowprops=loop, zorder=4
+                "", (1, 0.1), (1, 0.9), xycoords=own, textcoords=own, arrowprops=loop, zorder=4
             )
         else:  # bent around any species that lie between the two
             skips = any(levels[resource] < level < levels[consumer] for level in levels.values())
-            arrow(
-                resource,
-                consumer,
-                0.3 if skips or (resource, consumer) in links else 0,
-                arrowstyle="-|>",
-            )
+            bend = 0.3 if skips or (resource, consumer) in links else 0
+            arrow(resource, consumer, bend, arrowstyle="-|>")
     for producer, rival in rivals:
         arrow(rival, producer, 0.2, arrowstyle="-[, widthB=0.3, lengthB=0", linestyle="--")
     return _framed(ax, top)
 
 
-def _framed(ax: Any, top: float) -> Any:
-    ax.set(
-        xlim=(0, 1),
-        ylim=(0.6, top + 0.4),
-        xticks=[],
-        yticks=range(1, int(top + 0.4) + 1),
-        ylabel="trophic level",
-    )
+def _framed(ax: Axes, top: float) -> Axes:
+    ticks = range(1, int(top + 0.4) + 1)
+    ax.set(xlim=(0, 1), ylim=(0.6, top + 0.4), xticks=[], yticks=ticks, ylabel="trophic level")
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     return ax

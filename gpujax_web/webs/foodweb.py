@@ -4,20 +4,27 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.model.parameters import updated
 from gpujax_web.results.trouble import warn
-from gpujax_web.webs import adjacency, bioenergetic, generators, responses
+from gpujax_web.shapes import Initial
+from gpujax_web.webs import adjacency, bioenergetic, generators, responses, sheet
+from gpujax_web.webs.bioenergetic import BySpecies
 from gpujax_web.webs.link_table import fill_from_table
 from gpujax_web.webs.web_field import WebField
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Response: TypeAlias = str | int | responses.Custom
 _SYMBOLS = {"r", "K", "m", "d", "I", "q", "s", "a", "b"}
 _NOT_A_SHARE = 1  # an efficiency above this makes biomass, unless the two have other units
 
@@ -62,7 +69,7 @@ class FoodWeb:
         )
 
     def _set(
-        self, names: Sequence[str], values: Mapping[str, Any], *, signed: bool = False
+        self, names: Sequence[str], values: Mapping[str, float | None], *, signed: bool = False
     ) -> FoodWeb:
         """Add rates for one species, which may be new, or for a pair. On an error, none are added."""
         rates = {}
@@ -93,7 +100,7 @@ class FoodWeb:
         name: str,
         *,
         mortality: float = 0.1,
-        response: str | Callable[..., Any] = "II",
+        response: Response = "II",
         exponent: float | None = None,
         switching: float | None = None,
         self_limitation: float | None = None,
@@ -165,7 +172,7 @@ class FoodWeb:
             checks.index_of("producer", name, producers)
         return self._set([producer, rival], {"alpha": alpha})
 
-    def model(self, x0: Any = None, **settings: Any) -> Model:
+    def model(self, x0: Initial | None = None, **settings: Any) -> Model:
         """The web as it is now. ``x0`` is 0.5 for any species not given; ``settings`` go to ``Model``."""
         if not self.species:
             raise ValueError("The web is empty. Add a species with .producer() first.")
@@ -184,7 +191,9 @@ class FoodWeb:
             x0 = {**dict.fromkeys(self.species, 0.5), **(x0 or {})}
         return Model(field, species=self.species, params=field.parameters(), x0=x0, **settings)
 
-    def bioenergetic(self, mass: Any = None, x0: Any = None, **settings: Any) -> Model:
+    def bioenergetic(
+        self, mass: BySpecies | None = None, x0: Initial | None = None, **settings: Any
+    ) -> Model:
         """The Yodzis-Innes model of this web's links, with rates from body size.
 
         Parameters
@@ -222,7 +231,7 @@ class FoodWeb:
         levels = np.linalg.lstsq(np.eye(n) - diet, np.ones(n))[0]
         return dict(zip(self.species, np.maximum(levels, 1).round(9).tolist(), strict=True))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the web by trophic level, with arrows from resource to consumer. Returns the Axes."""
         from gpujax_web.webs.diagram import draw  # Matplotlib is slow to import
 
@@ -238,11 +247,11 @@ class FoodWeb:
         *,
         r: float = 1.0,
         K: float = 1.0,
-        a: Any = 1.0,
-        b: Any = None,
-        efficiency: Any = 1.0,
-        mortality: Any = 0.1,
-        response: Any = "II",
+        a: ArrayLike = 1.0,
+        b: ArrayLike | Sequence[float | None] | None = None,
+        efficiency: ArrayLike = 1.0,
+        mortality: ArrayLike = 0.1,
+        response: Response | Sequence[Response] = "II",
     ) -> FoodWeb:
         """A chain of the given names, or of that many levels ``N1``, ``N2``, ..., producer first.
 
@@ -250,20 +259,13 @@ class FoodWeb:
         with one for each consumer.
         """
         if isinstance(species, int | np.integer):
-            species = [
-                f"N{level + 1}"
-                for level in range(limits.within("species", checks.count("species", species)))
-            ]
+            levels = limits.within("species", checks.count("species", species))
+            species = [f"N{level + 1}" for level in range(levels)]
         names = checks.names("species", species)
         if not names:
             raise ValueError("A chain needs at least one species.")
-        given = {
-            "a": a,
-            "b": b,
-            "efficiency": efficiency,
-            "mortality": mortality,
-            "response": response,
-        }
+        given: dict[str, Any] = {"a": a, "b": b, "efficiency": efficiency}
+        given |= {"mortality": mortality, "response": response}
         for key, value in given.items():
             if np.ndim(value) and len(value) != len(names) - 1:
                 raise ValueError(
@@ -279,7 +281,12 @@ class FoodWeb:
         return web
 
     @classmethod
-    def from_matrix(cls, matrix: Any, growth: Any, species: Sequence[str] | None = None) -> FoodWeb:
+    def from_matrix(
+        cls,
+        matrix: ArrayLike | pd.DataFrame,
+        growth: BySpecies,
+        species: Sequence[str] | None = None,
+    ) -> FoodWeb:
         """The Lotka-Volterra web ``dx_i/dt = x_i (growth_i + sum_j matrix_ij x_j)``.
 
         The parameters are ``r_i``, and ``A_i_j`` for each entry that is not 0. A DataFrame's labels
@@ -326,12 +333,12 @@ class FoodWeb:
     @classmethod
     def from_table(
         cls,
-        table: Any,
+        table: sheet.Source,
         *,
         encoding: str | None = None,
         decimal: str | None = None,
         columns: Mapping[str, str | int] | None = None,
-        **defaults: Any,
+        **defaults: float | str,
     ) -> FoodWeb:
         """A web from a DataFrame, a text file or a workbook with a row for each link.
 
@@ -344,15 +351,14 @@ class FoodWeb:
         header. Other keywords, such as ``response="II"``, stand for columns that the table lacks.
         """
         web = cls()
-        web._rates_assumed = not fill_from_table(
-            web, table, encoding, decimal, columns or {}, defaults
-        )
+        rated = fill_from_table(web, table, encoding, decimal, columns or {}, defaults)
+        web._rates_assumed = not rated
         return web
 
     @classmethod
     def from_adjacency(
         cls,
-        matrix: Any,
+        matrix: adjacency.Source,
         *,
         consumers: str,
         species: Sequence[str] | None = None,
@@ -383,13 +389,11 @@ class FoodWeb:
         It is connected, every consumer has a chain down to a producer, and its links are within 3% of
         ``connectance * n**2``.
         """
-        return cls.from_adjacency(
-            generators.draw(generators.niche, n, connectance, seed), consumers="rows"
-        )
+        eats = generators.draw(generators.niche, n, connectance, seed)
+        return cls.from_adjacency(eats, consumers="rows")
 
     @classmethod
     def cascade(cls, n: int, connectance: float, seed: int = 0) -> FoodWeb:
         """Likewise, by the cascade model of Cohen and Newman (1985), which has no loops."""
-        return cls.from_adjacency(
-            generators.draw(generators.cascade, n, connectance, seed), consumers="rows"
-        )
+        eats = generators.draw(generators.cascade, n, connectance, seed)
+        return cls.from_adjacency(eats, consumers="rows")

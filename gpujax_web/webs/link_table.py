@@ -7,7 +7,7 @@ import difflib
 import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, Protocol, cast
 
 from gpujax_web.model import checks
 from gpujax_web.results.trouble import warn
@@ -35,13 +35,20 @@ _NOBODY = {"NA", "NaN", "nan", "NULL", "N/A", "#N/A"}  # in the place of a speci
 _TEXT = ("consumer", "resource", "response")
 _OF_CONSUMER = ("mortality", "response", "exponent", "switching", "self_limitation")
 _OF_LINK = ("a", "b", "handling", "efficiency", "preference")
+Titles = Mapping[str, str | int]  # the user's, by column: a title, or a position
+
+
+class _Web(Protocol):
+    def producer(self, name: str, *args: Any, **rates: Any) -> object: ...
+    def consumer(self, name: str, *args: Any, **rates: Any) -> object: ...
+    def link(self, consumer: str, resource: str, *args: Any, **rates: Any) -> object: ...
 
 
 def _word(title: str) -> str:
     return re.sub(r"\(.*\)|[\W_]", "", title.casefold())
 
 
-def _header(name: str, grid: sheet.Grid, named: Mapping[str, Any]) -> list[Row] | None:
+def _header(name: str, grid: sheet.Grid, named: Titles) -> list[Row] | None:
     """The rows under a header, or under numbers if the columns are ``named`` by position."""
     if any(isinstance(title, int) for title in named.values()):
         filled = [(number, cells) for number, cells in grid if number != "header"]
@@ -50,15 +57,17 @@ def _header(name: str, grid: sheet.Grid, named: Mapping[str, Any]) -> list[Row] 
             return None
         return sheet.under_header([(0, [f"column {k}" for k in range(width)]), *filled], bool, name)
 
+    titled = cast("Collection[str]", named.values())
+
     def is_header(titles: list[str]) -> bool:
         words = {*map(_word, titles)}
         known = {*named, *map(_COLUMNS.get, words)}
-        return {"consumer", "resource"} <= known and words >= {*map(_word, named.values())}
+        return {"consumer", "resource"} <= known and words >= {*map(_word, titled)}
 
     return sheet.under_header(grid, is_header, name)
 
 
-def _rows(table: Any, encoding: str | None, named: Mapping[str, Any]) -> tuple[list[Row], str]:
+def _rows(table: sheet.Source, encoding: str | None, named: Titles) -> tuple[list[Row], str]:
     name, grids = sheet.grids(table, encoding)
     by_evenness = sorted(grids, key=lambda pair: sheet.evenness(pair[0]), reverse=True)
     for grid, separator in by_evenness if int in map(type, named.values()) else grids:
@@ -73,7 +82,7 @@ def _rows(table: Any, encoding: str | None, named: Mapping[str, Any]) -> tuple[l
     )
 
 
-def _known_columns(titles: Collection[str], named: Mapping[str, Any]) -> dict[str, str]:
+def _known_columns(titles: Collection[str], named: Titles) -> dict[str, str]:
     """Each known column's title in this table."""
     words, ignored = {_word(title): title for title in titles}, []
     columns = {
@@ -139,10 +148,10 @@ def _unify_names(rows: list[Row]) -> list[str]:
 
 
 def _agreed(
-    rows: list[Row], columns: Iterable[str], value: Callable[[str, Cell], Any]
+    rows: list[Row], columns: Iterable[str], value: Callable[[str, Cell], float | str]
 ) -> dict[str, Any]:
     """The one value that some rows give for each column, if they give any."""
-    found: dict[str, Any] = {}
+    found: dict[str, float | str] = {}
     for row in rows:
         for column in columns:
             if column in row and not row[column].blank:
@@ -155,12 +164,12 @@ def _agreed(
 
 
 def fill_from_table(
-    web: Any,
-    table: Any,
+    web: _Web,
+    table: sheet.Source,
     encoding: str | None,
     decimal: str | None,
-    named: Mapping[str, Any],
-    defaults: Mapping[str, Any],
+    named: Titles,
+    defaults: Mapping[str, float | str],
 ) -> bool:
     """Returns whether the table or the ``defaults`` gave any rates."""
     if decimal not in (None, ".", ","):
@@ -180,7 +189,7 @@ def fill_from_table(
     numbers = (cell for row in rows for column, cell in row.items() if column not in _TEXT)
     mark = decimal or sheet.decimal_mark(numbers, separator)
 
-    def value(column: str, cell: Cell) -> Any:
+    def value(column: str, cell: Cell) -> float | str:
         if column == "response":
             with _blaming(cell):
                 return responses.canonical(cell.text)

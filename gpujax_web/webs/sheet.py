@@ -10,9 +10,9 @@ import os
 import re
 import unicodedata
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -37,10 +37,12 @@ class Cell(NamedTuple):
 
 
 Row = dict[str, Cell]  # by the header's text
-Grid = list[tuple[Any, list[Any]]]  # rows, each with its number
+Line = tuple[int | str, Sequence[object]]  # a row's number or label, and its values
+Grid = list[Line]
+Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | IO[str] | IO[bytes]
 
 
-def clean(value: Any) -> str:
+def clean(value: object) -> str:
     text = "" if pd.isna(value) else unicodedata.normalize("NFC", str(value))
     return " ".join(re.sub("[\ufeff\u200b\x1a]", "", text).split())
 
@@ -76,7 +78,7 @@ def _letters(column: int) -> str:
 
 
 def under_header(
-    grid: Iterable[tuple[Any, list[Any]]], is_header: Callable[[list[str]], bool], name: str
+    grid: Iterable[Line], is_header: Callable[[list[str]], bool], name: str
 ) -> list[Row] | None:
     """The rows that are not blank, after the first that is a header. ``None`` if there is none."""
     header: list[str] | None = None
@@ -123,7 +125,7 @@ def _sheets(data: bytes, name: str) -> list[Grid]:
     return [[(k, list(row)) for k, row in enumerate(sheet.values, 1)] for sheet in shown]
 
 
-def grids(source: Any, encoding: str | None) -> tuple[str, list[tuple[Grid, str]]]:
+def grids(source: Source, encoding: str | None) -> tuple[str, list[tuple[Grid, str]]]:
     """The name of a DataFrame, path or open file, and each way to read it, with its separator."""
     if isinstance(source, pd.DataFrame):
         body = zip(map(str, source.index), source.to_numpy(object).tolist(), strict=True)
@@ -134,7 +136,7 @@ def grids(source: Any, encoding: str | None) -> tuple[str, list[tuple[Grid, str]
         )
     name = "The table" if hasattr(source, "read") else Path(source).name
     data = source.read() if hasattr(source, "read") else Path(source).expanduser().read_bytes()
-    if data[:4] == b"PK\x03\x04":
+    if not isinstance(data, str) and data[:4] == b"PK\x03\x04":
         return name, [(grid, "") for grid in _sheets(data, name)]
     text = (data if isinstance(data, str) else _decode(data, encoding, name)).lstrip("\ufeff")
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 
+from gpujax_web.shapes import Named, Scalar, Vector
 from gpujax_web.webs import responses
 
 Key = tuple[str, ...]  # a symbol and its species, such as ("a", "fox", "hare")
@@ -19,7 +19,7 @@ class WebField:
 
     species: list[str] = dataclasses.field(default_factory=list)
     rates: dict[Key, float] = dataclasses.field(default_factory=dict)
-    response: dict[str, str | Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    response: dict[str, str | responses.Custom] = dataclasses.field(default_factory=dict)
 
     def partners(self, symbol: str, name: str) -> list[str]:
         """The species that ``name`` has a rate ``symbol`` with: its prey, for ``"a"``."""
@@ -35,7 +35,7 @@ class WebField:
             params[name] = value
         return params
 
-    def __call__(self, t: Any, state: Any, p: Mapping[str, Any]) -> list[Any]:
+    def __call__(self, t: Scalar, state: Vector, p: Named) -> list[Scalar]:
         x = dict(zip(self.species, state, strict=True))
         rate = {key: p["_".join(key)] for key in self.rates}
         change = {name: self._alone(name, x, rate) for name in self.species}
@@ -47,7 +47,7 @@ class WebField:
                 change[name] += rate["e", name, food] * eaten
         return list(change.values())
 
-    def _alone(self, name: str, x: Mapping[str, Any], rate: Mapping[Key, Any]) -> Any:
+    def _alone(self, name: str, x: Named, rate: Mapping[Key, Scalar]) -> Scalar:
         """Everything but feeding."""
         growth = rate.get(("r", name), 0)
         if ("K", name) in rate:
@@ -65,8 +65,9 @@ class WebField:
         return growth * x[name] + rate.get(("I", name), 0)
 
     def _intake(
-        self, name: str, prey: list[str], x: Mapping[str, Any], rate: Mapping[Key, Any]
-    ) -> Any:
+        self, name: str, prey: list[str], x: Named, rate: Mapping[Key, Scalar]
+    ) -> list[Scalar] | responses.ByPrey:
+        weights: Sequence[responses.Rate]
         a, b, weights = ([rate.get((symbol, name, food), 1) for food in prey] for symbol in "abw")
         densities = [x[food] for food in prey]
         if ("s", name) in rate:
@@ -78,13 +79,8 @@ class WebField:
         if isinstance(response, str):
             return responses.RESPONSES[response](available, a, b)
         own = {key[0]: value for key, value in rate.items() if key[1:] == (name,)}
-        intake = jnp.atleast_1d(
-            jnp.asarray(
-                response(
-                    jnp.stack(available), x[name], {**own, "a": jnp.stack(a), "b": jnp.stack(b)}
-                )
-            )
-        )
+        given = jnp.stack(available), x[name], {**own, "a": jnp.stack(a), "b": jnp.stack(b)}
+        intake = jnp.atleast_1d(jnp.asarray(response(*given)))
         if intake.shape != (len(prey),):
             raise ValueError(
                 f"The response of {name!r} returns shape {intake.shape}. Return one rate for each of "

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from gpujax_web.model.model import Model
 
+if TYPE_CHECKING:
+    from gpujax_web.widget.explorer import Explorer
 
-def explore(model: Model, ds: xr.Dataset) -> Any:
+
+def explore(model: Model, ds: xr.Dataset) -> Explorer:
     """A regime map to explore in Jupyter or Colab.
 
     Hover for a cell's values. Click it for its time series and attractor. Drag a box to compute

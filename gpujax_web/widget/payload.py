@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.colors import to_hex
+from numpy.typing import ArrayLike
 
 from gpujax_web.plot.canvas import SERIES, edges, is_logarithmic
 from gpujax_web.plot.layers import paint
 
 
-def _packed(values: Any, dtype: str) -> str:
+def _packed(values: ArrayLike, dtype: str) -> str:
     return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
 
 
@@ -47,11 +48,7 @@ def picture(ds: xr.Dataset, layer: str) -> dict[str, Any]:
     if painted.scale is not None:
         norm, colours = painted.scale.norm, painted.scale.cmap(np.linspace(0, 1, 16))
         ends = np.array([norm.vmin, norm.vmax], float).tolist()
-        scale = {
-            "label": painted.scale_label,
-            "ends": ends,
-            "colours": [to_hex(c) for c in colours],
-        }
+        scale = {"label": painted.scale_label, "ends": ends, "colours": [*map(to_hex, colours)]}
     key = [(str(label), to_hex(colour)) for label, colour in painted.key.items()]
     return {"rgba": _packed(np.round(255 * painted.colours), "u1"), "key": key, "scale": scale}
 
