@@ -14,8 +14,8 @@ from importlib.metadata import version
 from typing import Any
 
 from benchmarks.fields import SPELLINGS
-from benchmarks.jobs import JOBS
 from benchmarks.outside import CASES
+from benchmarks.released import TURNS
 from gpujax_web.kernels import simd
 
 # Peer -> (reference rows to score it on, cells in a block, timed turns).
@@ -182,17 +182,15 @@ def fields() -> None:
 
 
 def released() -> None:
-    costs = "Steps a cell", "Before", "Seconds", "Times as fast", "Undecided", "Before"
-    header("Beside version 0.1", "Job", *costs, "Same label", "A step's instructions on a T4")
-    for job in ("chain", "three_basal_web", "layered", "dense"):
+    costs = "Steps a cell", "Before", "Seconds", "Times as fast", "First call, s", "Before"
+    header(
+        "Beside the last release", "Job", *costs, "Undecided", "Before", "Same label", "Same steps"
+    )
+    for job in TURNS:
         it = measure("released.compared", job)
-        steps, undecided = (f"{n:,.0f}" for n in it["steps"]), (f"{s:.1%}" for s in it["undecided"])
-        with tempfile.TemporaryDirectory() as folder:  # a large step has loops and calls of its own
-            fused = (
-                measure("gpu.code", job, "float64", folder)["instructions"] if job in JOBS else ""
-            )
-        times = f"{it['seconds']:.1f}", ranged(it["ratio"], 2)
-        row(job, *steps, *times, *undecided, f"{it['same']:.2%}", fused)
+        steps, first = (f"{n:,.0f}" for n in it["steps"]), (f"{s:.1f}" for s in it["first"])
+        shares = (f"{s:.2%}" for s in (*it["undecided"], it["same"], it["same_steps"]))
+        row(job, *steps, f"{it['seconds']:.1f}", ranged(it["ratio"], 2), *first, *shares)
 
 
 def webs() -> None:

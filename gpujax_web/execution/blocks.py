@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 import numpy as np
+import xarray as xr
 
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor, in_threads
@@ -24,6 +25,10 @@ _BLOCK_WORDS = 200  # numbers for each cell, beyond which a block has fewer cell
 
 class Sink(Protocol[Block]):
     """Where results go. It decides what a block is."""
+
+    counts: np.ndarray  # cells written, by status
+
+    def dataset(self) -> xr.Dataset: ...
 
     def blocks(self, size: int, at_least: int) -> list[Block]:
         """What is left to do, in blocks of up to ``size`` cells. A device needs ``at_least``."""

@@ -37,7 +37,6 @@ from gpujax_web.running.setup import Setup, Starts
 if TYPE_CHECKING:
     from distributed import Client
 
-    from gpujax_web.execution.store import Store
 
 Progress: TypeAlias = bool | Callable[[int, int], object]
 Place: TypeAlias = str | os.PathLike[str]
@@ -157,7 +156,7 @@ def run(
         _variables(setup),
     )
     with contextlib.ExitStack() as stack:
-        sink: Memory | Store
+        sink: blocks.Sink[Any]  # each has its own kind of block
         if store is None:
             sink = Memory(*description)
         else:

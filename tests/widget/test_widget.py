@@ -40,7 +40,7 @@ def test_three_axes_need_a_selection():
         gw.explore(LOGISTIC, sweep(LOGISTIC, {"K": [1, 2], "r": [1, 2], "x0_x": [1, 2]}))
 
 
-NAME = "<b>P</b>"
+NAME = "P" if "GPUJAX_WEB_SCREENSHOTS" in os.environ else "<b>P</b>"  # the manual has the plain one
 CELLS = [
     f"""
 import numpy as np, xarray as xr, gpujax_web as gw
