@@ -13,12 +13,7 @@ from gpujax_web.execution.study import Place, Progress, reserved, run
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.running import ensemble
-from gpujax_web.running.cells import (
-    Cells,
-    checked_name,
-    checked_values,
-    lattice,
-)
+from gpujax_web.running.cells import Cells, checked_name, checked_values, lattice
 from gpujax_web.running.setup import MAX_STEPS, Setup, Starts
 from gpujax_web.shapes import Axes, Initial
 

@@ -143,6 +143,7 @@ def run(
         )
     limits.within("cells", cells.count)
     _check(setup, cells)
+    execute: Callable[..., None]
     if client is None:
         here = backends.local_backends()
         device, execute = backends.describe(here), functools.partial(blocks.run_here, backends=here)
@@ -150,11 +151,7 @@ def run(
         cluster.check_client(client)
         device = f"dask ({len(client.nthreads())} workers)"
         execute = functools.partial(cluster.run_on_dask, client=client)
-    description = (
-        _skeleton(setup, cells, kind, device),
-        tuple(cells.sizes),
-        _variables(setup),
-    )
+    description = (_skeleton(setup, cells, kind, device), tuple(cells.sizes), _variables(setup))
     with contextlib.ExitStack() as stack:
         sink: blocks.Sink[Any]  # each has its own kind of block
         if store is None:
