@@ -26,6 +26,7 @@ from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.model import Model
 from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import STATUS, Status
+from gpujax_web.running import starts
 from gpujax_web.running.cells import Values, lattice, numbers_of
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import MAX_STEPS, Setup
@@ -248,7 +249,11 @@ def bifurcation(
         levels = _levels(model, values, level, bool(marked @ runner.system.densities))
         kept = 4 * points + 2 if iterated else points
         wanted = _Wanted(
-            runner.starts(values), np.outer(each, marked), levels, direction * each, kept * each
+            starts.apart(runner, values),
+            np.outer(each, marked),
+            levels,
+            direction * each,
+            kept * each,
         )
         found = _collect(runner, wanted, kept)
         return _of_a_map(found, points) if iterated else found

@@ -15,7 +15,7 @@ from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.results import provenance
-from gpujax_web.running import conserved
+from gpujax_web.running import conserved, starts
 from gpujax_web.running.cells import Values, lattice, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
@@ -35,7 +35,7 @@ _NAMES |= {"multipliers", "flip", "neimark_sacker"}
 def _hints(runner: Runner, values: Values) -> np.ndarray:
     """By cell: states on the orbit from x0, their mean and quantiles. Orbits wind about equilibria."""
     system = runner.system
-    start = runner.starts(values)._replace(rtol=np.full(values.count, 1e-4))
+    start = starts.exact(runner, values)._replace(rtol=np.full(values.count, 1e-4))
     start = start._replace(max_steps=np.full(values.count, _HINT_STEPS))
     x = system.to_states(waypoints(runner, start, _ON_THE_ORBIT))
     levels = np.quantile(x, [0, 0.1, 0.25, 0.5, 0.75], axis=1).swapaxes(0, 1)

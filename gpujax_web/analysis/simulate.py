@@ -19,6 +19,7 @@ from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.results import trouble
+from gpujax_web.running import starts
 from gpujax_web.running.cells import Values, numbers_of
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import MAX_STEPS, Setup
@@ -29,9 +30,11 @@ _FINE = 2  # coarse forms are skipped: a series shows the first delays too, wher
 
 
 def _series(runner: Runner, times: np.ndarray) -> dict[str, np.ndarray]:
+    if runner.system.angles.any():
+        runner = runner.using(runner.system.formed(raw=True))
     setup, system = runner.setup, runner.system
     end = np.array([times.max()])
-    start = runner.starts(Values(1, {}))._replace(transient=0 * end, window=end + (end == 0))
+    start = starts.exact(runner, Values(1, {}))._replace(transient=0 * end, window=end + (end == 0))
     if system.reads_time and not system.jump:  # short steps, so as not to jump over an event
         start = start._replace(period=np.minimum(start.period, start.window / 64))
     path = runner.integrate(travel, Leg(start, 0 * end, end, np.ones(1))).values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Generic, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxtyping import Bool, Float
 from gpujax_web.compiler.program import Program, Review, choose, take
 from gpujax_web.engine.coordinates import is_absent
 from gpujax_web.engine.health import status_of
-from gpujax_web.engine.motion import Start
+from gpujax_web.engine.motion import BATCHES, Start
 from gpujax_web.engine.solvers import Solver
 from gpujax_web.engine.stepping import Stepper, shape
 from gpujax_web.engine.system import System
@@ -24,15 +25,19 @@ from gpujax_web.execution.memory import check_memory
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model
 from gpujax_web.regimes.laps import at_the_floor
-from gpujax_web.regimes.windows import BATCHES, trend
+from gpujax_web.regimes.thresholds import RETURNING
+from gpujax_web.regimes.windows import trend
 from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import STATUS, Status
-from gpujax_web.running import conserved
+from gpujax_web.running import conserved, starts
 from gpujax_web.running.cells import Values, lattice
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import MAX_STEPS, Setup
 from gpujax_web.shapes import Axes, Initial, Leaf, Scalar, Vector
+from gpujax_web.solving import roots
 
+# A tangent's growth in one round, in e-folds, that costs it half its digits; and all of them.
+_FLATTENING, _FLAT = math.log(1e-8), math.log(1e-14)
 _BLOCK = 4096
 _NAMES = ("exponents", "exponents_error", "kaplan_yorke", "status", "exponent")
 
@@ -41,6 +46,7 @@ class _Batch(NamedTuple, Generic[Leaf]):
     trouble: Float[Leaf, ""]
     level: Float[Leaf, " tangent"]  # each tangent's log length, averaged over the batch
     collapsed: Bool[Leaf, " tangent"]  # each tangent, by sliding
+    least: Float[Leaf, " tangent"]  # each one's lowest growth in a round
     low: Float[Leaf, " state"]
     high: Float[Leaf, " state"]
 
@@ -56,7 +62,7 @@ def _stretch(stepper: Stepper, k: int) -> Program:
     """Reports a row for the transient, then one for each batch."""
 
     def fresh(v: Trajectory) -> _Batch:
-        return _Batch(jnp.zeros(()), jnp.zeros(k), jnp.zeros(k, bool), v.m.y, v.m.y)
+        return _Batch(jnp.zeros(()), jnp.zeros(k), jnp.zeros(k, bool), jnp.zeros(k), v.m.y, v.m.y)
 
     def begin(inputs: tuple[Start, Vector]) -> _Cell:
         start, plain = inputs
@@ -73,12 +79,18 @@ def _stretch(stepper: Stepper, k: int) -> Program:
             level=level,
             collapsed=batch.collapsed
             | (v.m.tangent.slide.collapsing if v.m.tangent.slide else False),
+            least=jnp.minimum(batch.least, growth - jnp.maximum(growth.max(), 0)),
             low=jnp.minimum(batch.low, v.m.y),
             high=jnp.maximum(batch.high, v.m.y),
         )
         number += v.arrived
         onward = v.towards(stepper, v.start.transient + v.start.window * number / BATCHES)
-        state = _Cell(onward, number, total + growth, choose(v.arrived, fresh(v), batch))
+        state = _Cell(
+            onward,
+            number,
+            jnp.where(v.arrived & (number == 1), 0, total + growth),
+            choose(v.arrived, fresh(v), batch),
+        )
         return Review(state, batch, v.arrived, (number > BATCHES) | (problem > 0))
 
     inputs, steps = (stepper.inputs, shape(stepper.system.n)), stepper.system.independent_steps
@@ -95,7 +107,8 @@ def _unsettled(system: System, batches: _Batch[np.ndarray]) -> np.ndarray:
     changes = np.vstack([np.diff(low, axis=0), np.diff(high, axis=0)])
     one_way = (changes < 0).all(axis=0) | (changes > 0).all(axis=0)
     steeply = np.abs(high[0] - high[3]) > 0.01 + (high - low).mean(axis=0) / 2
-    stalled = is_absent(high[3]) | at_the_floor(system, low[3], high[3])
+    emptying = (np.diff(low, axis=0) < 0).all(axis=0) & (low[3] < high[3] - RETURNING)
+    stalled = emptying | is_absent(low[3]) | at_the_floor(system, low[3], high[3])
     return ((one_way & steeply) | stalled) & system.densities
 
 
@@ -113,11 +126,15 @@ def _measure(
     with np.errstate(invalid="ignore"):
         growth, error = np.where(status[:, None] == Status.OK, trend(batches.level), np.nan)
         lost = _unsettled(runner.system, batches)
-    collapsed = batches.collapsed.any(axis=0) & (status[:, None] == Status.OK)
+    # As δx/x, a pulse into an all but empty stock looks flat too. As δx, only what is flat does.
+    flattened = batches.least.min(axis=0) < _FLATTENING
+    lost |= flattened.any(axis=1, keepdims=True) & runner.system.densities
+    collapsed = batches.collapsed.any(axis=0) | (batches.least.min(axis=0) < _FLAT)
+    collapsed &= status[:, None] == Status.OK
     growth[collapsed], error[collapsed] = -np.inf, 0
     again = lost.any(axis=1) & (status == Status.OK)
     status[np.isnan(growth).any(axis=1) & (status == Status.OK)] = Status.NOT_FINITE
-    results = [growth / runner.model.window, error / runner.model.window, status]
+    results = [growth / start.window[:, None], error / start.window[:, None], status]
     # Measured as δx/x, such a species would have the exponent 0 instead of its rate of change.
     if plain is None and again.any():
         for result, redone in zip(
@@ -125,6 +142,20 @@ def _measure(
         ):
             result[again] = redone
     return results
+
+
+def _in_whole_periods(start: Start[np.ndarray]) -> Start[np.ndarray]:
+    """Batches of whole forcing periods, so that what swings within a period cancels."""
+    forced = np.isfinite(start.period)
+    unit = np.where(forced, start.period, 1)
+    transient, window = (
+        np.ceil(start.transient / unit),
+        BATCHES * np.ceil(start.window / BATCHES / unit),
+    )
+    return start._replace(
+        transient=np.where(forced, transient * unit, start.transient),
+        window=np.where(forced, window * unit, start.window),
+    )
 
 
 def kaplan_yorke(exponents: np.ndarray, n: int) -> np.ndarray:
@@ -164,7 +195,8 @@ def lyapunov_spectrum(
     xarray.Dataset
         ``exponents`` and their standard errors ``exponents_error`` over ``exponent``, largest
         first; ``status``; and the dimension ``kaplan_yorke``, for which exponents that cannot be
-        told from 0 count as 0. An orbit that slides along a switch has an exponent of ``-inf``.
+        told from 0 count as 0. An orbit that slides along a switch, or a map or a pulse that
+        flattens a direction altogether, has an exponent of ``-inf``.
 
     Examples
     --------
@@ -178,7 +210,9 @@ def lyapunov_spectrum(
     )  # fmt: skip
     model, n = setup.model, len(model.species)
     cells = lattice(model, {} if axes is None else axes, params, _NAMES)
-    some = Runner(setup).starts(cells.values(np.linspace(0, cells.count - 1, 16).astype(int)))
+    some = roots.problem_of(
+        Runner(setup), cells.values(np.linspace(0, cells.count - 1, 16).astype(int))
+    )
     free = max(1, n - conserved.number(some.totals).min())
     k = free if k is None else checks.count("k", k)
     if k > (modes := setup.system.modes):
@@ -191,7 +225,9 @@ def lyapunov_spectrum(
 
     def measure(runner: Runner, values: Values) -> dict[str, np.ndarray]:
         have = min(k, runner.system.n)  # where the delays are 0, the others are infinitely negative
-        exponents, errors, status = _measure(runner, runner.starts(values), have)
+        exponents, errors, status = _measure(
+            runner, _in_whole_periods(starts.apart(runner, values)), have
+        )
         more = [(0, 0), (0, k - have)]
         return {
             "exponents": np.pad(exponents, more, constant_values=-np.inf),

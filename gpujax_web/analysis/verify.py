@@ -132,6 +132,12 @@ def restore(model: Any, ds: xr.Dataset) -> tuple[Setup, list[str]]:
     return setup, varied
 
 
+@np.errstate(invalid="ignore")
+def _moved(now: xr.DataArray, before: xr.DataArray, noise: xr.DataArray | float) -> xr.DataArray:
+    """Whether an exponent has changed. One of them may be ``-inf``."""
+    return abs(now - before) > _EXPONENT * np.minimum(abs(now), abs(before)) + noise
+
+
 def verify(
     model: Model | Sequence[Model],
     ds: xr.Dataset,
@@ -143,8 +149,8 @@ def verify(
     """Check a result before publishing it, by computing a random subset again with more care.
 
     The cells are followed four times as long, with a hundredth of the tolerance, in float64, by
-    another solver and without shortcuts. A cell has changed if its label differs, its period by 1%,
-    or its exponent by 10% and four standard errors.
+    another solver, without shortcuts, and with another nudge off any symmetry. A cell has changed if
+    its label differs, its period by 1%, or ``lyapunov`` or ``floquet`` by 10% and four standard errors.
 
     Parameters
     ----------
@@ -161,8 +167,9 @@ def verify(
     -------
     xarray.Dataset
         The new result over ``sample``, with the cells' parameters as coordinates, and with
-        ``regime_before``, ``extinction_kind_before``, ``period_before``, ``lyapunov_before`` and
-        ``changed``. ``.gw.summary()`` lists the cells that changed, and ``.gw.plot()`` marks them.
+        ``regime_before``, ``extinction_kind_before``, ``period_before``, ``lyapunov_before``,
+        ``floquet_before`` and ``changed``. ``.gw.summary()`` lists the cells that changed, and
+        ``.gw.plot()`` marks them.
     """
     old, varied = restore(model, ds)
     ds = selection.tidy(ds)
@@ -195,7 +202,7 @@ def verify(
     solver = diffrax.Dopri5() if old.method.name == "Tsit5" else old.solver
     setup = Setup(
         for_longer(old.model), rtol, solver, max_steps=3 * _LONGER * old.max_steps, shortcuts=False,
-        survivors=old.survivors, models=tuple(map(for_longer, old.models)),
+        survivors=old.survivors, nudge=2, models=tuple(map(for_longer, old.models)),
     )  # fmt: skip
     cells = Cells({"sample": len(picked)}, {name: ("sample", at_picked(name)) for name in varied})
     new = run(setup, cells, "verify", progress=progress)
@@ -204,13 +211,16 @@ def verify(
         new[f"{name}_before"] = "sample", at_picked(name).astype("int8"), new[name].attrs
         new["changed"] |= new[name] != new[f"{name}_before"]
     relabelled = int(new["changed"].sum())
-    for name in ("period", "lyapunov"):
+    for name in ("period", "lyapunov", *["floquet"] * ("floquet" in ds)):
         new[f"{name}_before"] = "sample", at_picked(name), new[name].attrs
     errors = np.hypot(new["lyapunov_error"], at_picked("lyapunov_error"))
-    allowed = _EXPONENT * abs(new["lyapunov"]) + _ERRORS * errors + 1 / old.model.window
     # At a sliding equilibrium, the exponent is as large as the switch's layer is thin.
     measured = (new["regime"] != Regime.EQUILIBRIUM) | (not old.system.anatomy.sides)
-    new["changed"] |= measured & (abs(new["lyapunov"] - new["lyapunov_before"]) > allowed)
+    new["changed"] |= measured & _moved(
+        new["lyapunov"], new["lyapunov_before"], _ERRORS * errors + 1 / old.model.window
+    )
+    if "floquet" in ds:
+        new["changed"] |= _moved(new["floquet"], new["floquet_before"], 1 / old.model.window)
     new["changed"] |= abs(new["period"] - new["period_before"]) > _PERIOD * new["period"]
     if progress is True:
         more = int(new["changed"].sum()) - relabelled

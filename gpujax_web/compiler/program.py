@@ -118,6 +118,12 @@ def take(tree: T, cells: np.ndarray) -> T:
     return jax.tree.map(lambda leaf: leaf[cells], tree)
 
 
+def put(tree: T, cells: np.ndarray, part: T) -> None:
+    """The reverse of ``take``, in place."""
+    for whole, leaf in zip(jax.tree.leaves(tree), jax.tree.leaves(part), strict=True):
+        whole[cells] = leaf
+
+
 class Review(NamedTuple):
     state: Any
     row: Any

@@ -12,6 +12,8 @@ from gpujax_web.compiler.program import larger, smaller
 from gpujax_web.engine.sliding import Slide
 from gpujax_web.shapes import Flag, Leaf, Mask, Parameters, Scalar, Tangents, Vector
 
+BATCHES = 16  # equal parts of a window
+
 
 class Start(NamedTuple, Generic[Leaf]):
     """One cell's inputs. Settings are data, so that changing them compiles nothing."""

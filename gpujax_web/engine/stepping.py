@@ -105,17 +105,24 @@ class Stepper:
 
     def arrive(self, start: Start, m: Motion) -> Motion:
         """End a round: bring ``t`` up to date, exactly if it got where it was aimed."""
+        return self.resume(start, self.halt(start, m))
+
+    def halt(self, start: Start, m: Motion) -> Motion:
+        """The first half of that, up to any jump in the state."""
         system, began = self.system, m.t
         clock = m.clock._replace(t=system.arrival(m.clock))
         if system.stops:  # the field is now the next season's
             clock = clock._replace(shown=clock.t - clock.elapsed)
-        m = system.after_stop(m._replace(clock=clock), began, start.period)
+        return system.after_stop(m._replace(clock=clock), began, start.period)
+
+    def resume(self, start: Start, m: Motion) -> Motion:
+        system = self.system
         if system.stops and system.densities.any():
             m = self._seeded(m)
         if self.totals:
             weights, y0 = (a.astype(m.y.dtype) for a in (start.totals, start.y))
-            m = m.moved(*totals.restore(system, weights, y0, m.y, m.tangents))
-        return self._refreshed(m) if system.stops or self.totals else m
+            m = m.moved(*totals.restore(system, system.kept(weights, y0, m.y), y0, m.y, m.tangents))
+        return system.refreshed(m) if system.stops or self.totals else m
 
     def _seeded(self, m: Motion) -> Motion:
         """A density that is 0 and now has inflow begins as a trace, as it would at the start."""
@@ -124,12 +131,6 @@ class Stepper:
         y = jnp.where(fed, jnp.maximum(system.by_kind(y, 0 * y).max(), 0) + math.log(TRACE), y)
         control = m.control._replace(h=jnp.where(fed.any(), TRACE * h, h))
         return m.moved(y, m.tangents)._replace(control=control)
-
-    def _refreshed(self, m: Motion) -> Motion:
-        """With all that follows from the state, after a jump in it or in the field."""
-        x, (g, turning) = self.system.states(m.y), self.system.rates_at(m, m.y, m.tangents)
-        state = State(m.y, x, g, self.system.sides(m.clock.now, x, m.args))
-        return m._replace(state=state, tangent=m.tangent._replace(rates=turning))
 
     def with_tangents(self, m: Motion, tangents: Tangents) -> Motion:
         """Replace the tangents, and their derivative that the solver has cached."""

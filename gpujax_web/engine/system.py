@@ -21,7 +21,17 @@ from gpujax_web.engine.motion import Args, Clock, Extent, Motion, Sides, Start, 
 from gpujax_web.engine.solvers import Method
 from gpujax_web.rewrites import equations, wide
 from gpujax_web.rewrites.anatomy import Anatomy
-from gpujax_web.shapes import Column, Flag, Parameters, Scalar, Tangents, Vector
+from gpujax_web.shapes import (
+    Column,
+    Either,
+    Flag,
+    Matrices,
+    Parameters,
+    Scalar,
+    States,
+    Tangents,
+    Vector,
+)
 
 
 class Ability(enum.Enum):
@@ -29,7 +39,6 @@ class Ability(enum.Enum):
 
     SOLVER = "a solver chooses its steps, so that another one, or a tighter tolerance, can help"
     FLOAT32 = "it may be stepped in float32"
-    TOTALS = "its conserved totals can be found"
     REST = "it rests wherever its rates are 0"
     SECTION = "its orbits cross a plane between steps"
 
@@ -42,6 +51,7 @@ class Form(NamedTuple):
     verbatim: bool = False  # no factor is cancelled by the compiler
     sealed: bool = False  # nothing flows into a species that is absent
     removes: bool = False  # a species that falls below the threshold becomes absent
+    raw: bool = False  # angles are left as the field gives them
 
 
 class System(Coordinates, abc.ABC):
@@ -128,10 +138,20 @@ class System(Coordinates, abc.ABC):
         """The last times up to these at which there is a state."""
         return times
 
+    def whole(self, duration: float, parts: int) -> float:
+        """The least time from ``duration`` on that can be cut into equal parts."""
+        return duration
+
+    def refreshed(self, m: Motion) -> Motion:
+        """With all that follows from the state, after a jump in it or in the field."""
+        x, (g, turning) = self.states(m.y), self.rates_at(m, m.y, m.tangents)
+        state = State(m.y, x, g, self.sides(m.clock.now, x, m.args))
+        return m._replace(state=state, tangent=m.tangent._replace(rates=turning))
+
     @property
     def empties(self) -> bool:
-        """Whether a density may become exactly 0 at one stroke."""
-        return self.form.removes
+        """Whether a density may become exactly 0 at one stroke, and be refilled."""
+        return False
 
     def response(self, m: Motion, y: Vector, method: Method) -> Vector:
         """By how much each growth rate would be greater at the state ``y``."""
@@ -153,6 +173,14 @@ class System(Coordinates, abc.ABC):
         return m
 
     # ---- Its fixed points, which are the roots of its rates
+
+    def net(self, rates: States) -> States:
+        """Rates in the user's states, less what leaves those where they were."""
+        return rates
+
+    @abc.abstractmethod
+    def fastest_return(self, jacobians: Matrices) -> Column:
+        """A rate of return to a fixed point whose exponent is below all of the model's own."""
 
     @abc.abstractmethod
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
@@ -212,11 +240,28 @@ class System(Coordinates, abc.ABC):
         lost = (smaller(trough, y) < m.removal) & (y > NEGATIVE) & self.densities
         return jnp.where(lost, ABSENT, y), jnp.where(lost, 0, g)
 
-    def wide_field(self, t: Scalar, y: Vector, p: Parameters) -> wide.Wide:
+    def wide_field(
+        self, t: Scalar, y: Vector, p: Parameters, split: tuple[Vector, Vector] | None = None
+    ) -> wide.Wide:
+        """``split`` has other digits and scales for the same densities."""
         assert self.anatomy.formula
-        pairs = zip(y, self.densities, strict=True)
-        x = [wide.Wide(1.0, value) if logged else value for value, logged in pairs]
+        states = enumerate(self.densities)
+        x = [
+            y[k]
+            if not logged
+            else wide.Wide(split[0][k], split[1][k])
+            if split
+            else wide.Wide(1.0, y[k])
+            for k, logged in states
+        ]
         return wide.rates(self.anatomy.formula, t, x, p)
+
+    def kept(self, totals: Either, y0: Either, y: Either) -> Either:
+        """The totals' weights, or 0 where removal has taken a part of one since ``y0``."""
+        if not self.form.removes:
+            return totals
+        gone = (self.absent(y) & ~self.absent(y0))[..., None, :]
+        return totals * ~((totals != 0) & gone).any(axis=-1, keepdims=True)
 
     def _prepare(self) -> None:
         """Whatever depends on the form."""

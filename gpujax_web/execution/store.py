@@ -103,7 +103,8 @@ class Store:
                 self._create(dims, layout)
         self._check(dims, reproduces)
         self.group = group = zarr.open_group(path, mode="r+")
-        self.arrays: dict[str, Any] = {name: group[name] for name in layout}
+        self.arrays: dict[str, Any] = {name: group[name] for name in layout if name in group}
+        # A store that was begun without `floquet` is finished without it.
         self.arrays["regime"] = self.arrays.pop("regime")  # last
         self.counts = np.zeros(len(Status), int)  # cells written, by status
         self.missing = [chunk for chunk in self._chunks() if not self._count_if_written(chunk)]

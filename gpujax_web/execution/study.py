@@ -33,6 +33,7 @@ from gpujax_web.running.cells import (
 )
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup, Starts
+from gpujax_web.running.starts import users_totals
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -59,7 +60,7 @@ def _starts(setup: Setup, starts: Starts) -> np.ndarray:
         setup.system.angles, np.pi, 3 * np.where(x0 == 0, np.abs(x0).max() or 1, x0)
     )
     x = np.where(densities, x0 * 10 ** (3 * draws - 2), signed)
-    weights = Runner(setup).totals(x0, Values(1, {}).table(numbers_of(model)))
+    weights = users_totals(Runner(setup), x0, Values(1, {}).table(numbers_of(model)))
     return np.vstack([x0, conserved.moved(np.repeat(weights, len(x), axis=0), x, x0, densities)])
 
 

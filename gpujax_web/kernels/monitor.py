@@ -36,6 +36,12 @@ class Monitor:
         other._on_cells = None
         return other
 
+    def aside(self) -> Monitor:
+        """For checks that are no part of the work, and share only its order to stop."""
+        other = Monitor()
+        other.stop = self.stop
+        return other
+
     def launched(self, kernel: str, cells: int, lane_steps: int) -> None:
         self.advance(cells, {kernel: lane_steps})
 

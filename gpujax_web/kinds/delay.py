@@ -54,7 +54,6 @@ class Delayed(Flow):
 
     cannot = {
         Ability.FLOAT32: "A history is always held in float64.",
-        Ability.TOTALS: "A delay's totals are not looked for.",
     }
 
     def __init__(

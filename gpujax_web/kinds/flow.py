@@ -17,7 +17,7 @@ from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.system import System
 from gpujax_web.engine.tangents import along
 from gpujax_web.rewrites.anatomy import Anatomy, examine
-from gpujax_web.shapes import Scalar, Tangents, Vector
+from gpujax_web.shapes import Column, Matrices, Scalar, Tangents, Vector
 
 _LEAP = 100  # the error charged to a step over a switch, which makes the next one a third as long
 _TANGENT_SLACK = 100  # tangents may be this much less accurate than the state
@@ -180,6 +180,10 @@ class Flow(System):
         if method.implicit:  # whose last stage is not quite the rate
             return super().response(m, y, method)
         return self.rates_at(m, y, m.tangents)[0] - m.g
+
+    def fastest_return(self, jacobians: Matrices) -> Column:
+        pace = np.abs(np.nan_to_num(jacobians)).sum(axis=2).max(axis=1)
+        return 10 * np.where(pace > 0, pace, 1)
 
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         return eigenvalues

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Hashable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,9 +18,18 @@ from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.system import Ability, System
 from gpujax_web.engine.tangents import along
 from gpujax_web.rewrites.anatomy import Anatomy, examine
-from gpujax_web.shapes import Scalar, Tangents, Vector
+from gpujax_web.shapes import Column, Mask, Matrices, Scalar, States, Tangents, Vector
 
 _NONE_LEFT = -1e20  # a logarithm that only a power of 0 can have
+_ROUNDING = 2e-14  # of a density, on its way into a logarithm and back
+
+
+def _rounded(y: Vector) -> tuple[Vector, Mask]:
+    """Densities as the whole numbers, or those of six decimals, that they were; and which were."""
+    x = jnp.exp(y)
+    whole, decimal = jnp.floor(x + 0.5), jnp.floor(x * 1e6 + 0.5) / 1e6
+    nearest = jnp.where(jnp.abs(whole - x) < _ROUNDING * x, whole, decimal)
+    return nearest, jnp.abs(nearest - x) < _ROUNDING * x
 
 
 class Map(System):
@@ -27,7 +38,6 @@ class Map(System):
     cannot = {
         Ability.SOLVER: "A map has no solver.",
         Ability.FLOAT32: "A map is always computed in float64.",
-        Ability.TOTALS: "A map's totals are not looked for.",
         Ability.SECTION: "A map is a section already. Drop section=, and read `iterates`.",
     }
     own_period = 1.0
@@ -60,7 +70,7 @@ class Map(System):
 
         def following(y: Vector) -> Vector:
             if self.anatomy.formula and self.densities.any():
-                digits, scale = self.wide_field(t, y, args.p)
+                digits, scale = self.wide_field(t, y, args.p, self._as_wide(y))
             else:
                 digits, scale = self.field(t, self.states(y), args.p), jnp.zeros_like(y)
             logarithm = jnp.log(jnp.where(digits <= 0, 1, digits)) + scale
@@ -70,9 +80,21 @@ class Map(System):
             return self.by_kind(jnp.where(digits < 0, NEGATIVE, logarithm), digits * jnp.exp(scale))
 
         after, turned = along(following, y, tangents)
-        if args.plain is not None:
-            turned *= jnp.where(args.plain, jnp.exp(jnp.minimum(after - y, -self.floor)), 1)
+        if args.plain is not None:  # δx of a stage that is all but empty can still grow
+            at = self.by_kind(jnp.maximum(y, self.floor), y)
+            there, turned = along(following, at, tangents * jnp.where(args.plain, jnp.exp(-at), 1))
+            turned *= jnp.where(args.plain, jnp.exp(there), 1)
+        if self.angles.any() and not (self.form.plain or self.form.raw):  # the shorter way round
+            after = jnp.where(self.angles, y + self.wrapped(after - y), after)
         return after, turned
+
+    def _as_wide(self, y: Vector) -> tuple[Vector, Vector] | None:
+        """A field that rounds or compares must see 1000 as 1000, and not as 999.9999999999998."""
+        if not self.anatomy.stepped:
+            return None
+        fixed = jax.lax.stop_gradient(y)
+        nearest, exact = _rounded(fixed)
+        return jnp.where(exact, nearest * (1 + (y - fixed)), 1), jnp.where(exact, 0, y)
 
     def step(self, m: Motion, method: Method, exact_tangents: bool) -> tuple[Motion, Scalar]:
         """After it, ``g`` is the change over the last generation."""
@@ -100,9 +122,21 @@ class Map(System):
     def instants(self, times: np.ndarray) -> np.ndarray:
         return np.floor(times)
 
+    def whole(self, duration: float, parts: int) -> float:
+        return parts * math.ceil(duration / parts)
+
+    def refreshed(self, m: Motion) -> Motion:
+        return m._replace(state=m.state._replace(x=self.states(m.y)))
+
     @property
     def empties(self) -> bool:
         return True
+
+    def net(self, rates: States) -> States:
+        return self.wrapped(rates)
+
+    def fastest_return(self, jacobians: Matrices) -> Column:
+        return np.ones(len(jacobians))
 
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         return np.log(eigenvalues + 1 + 1e-300)

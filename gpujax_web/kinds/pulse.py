@@ -23,7 +23,6 @@ _ON_TIME = 1e-13  # a time this near a pulse's, relatively, is the pulse's
 class Pulsed(Flow):
     cannot = {
         Ability.FLOAT32: "A pulse is always computed in float64.",
-        Ability.TOTALS: "A pulse may change any total.",
         Ability.REST: "Pulses keep a model from resting, so it has no equilibria to list. Use gw.sweep.",
     }
     jump: Map

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -12,7 +14,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from gpujax_web.model import checks, parameters
-from gpujax_web.model.tracing import trace
+from gpujax_web.model.tracing import check_steady, trace
 from gpujax_web.shapes import Initial, Rates, Scalar, Vector
 
 T = TypeVar("T")
@@ -45,6 +47,7 @@ class _Frozen(Mapping[str, T]):
 
 
 _NO_LABELS: Mapping[str, tuple[str, ...]] = _Frozen({})
+_steady = collections.deque[object](maxlen=8)  # functions that were lately found to draw nothing
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -182,9 +185,17 @@ class Model:
             window=checks.number("window", window, above=0),
         )
         _check_options(self)
-        trace(field, species, values, "float64", len(self.delays))
-        if pulse is not None:
-            trace(pulse, species, values, "float64", what="pulse")
+        for what, function in {"field": field, "pulse": pulse}.items():
+            if function is None:
+                continue
+            traced = functools.partial(
+                trace, function, species, values, "float64", len(self.delays), what
+            )
+            if any(function is known for known in _steady):
+                traced()
+            else:
+                check_steady(traced, what)
+                _steady.append(function)
 
     def replace(self, **changes: Any) -> Model:
         """A copy with other values for any of the constructor's arguments.

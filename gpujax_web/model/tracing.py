@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.program import Traced, precision
 from gpujax_web.model import parameters
 from gpujax_web.model.checks import unknown
@@ -22,6 +24,10 @@ _NUMPY = (
     "The field passes a state, a parameter or the time to NumPy, math or float(). Use jax.numpy "
     "instead: 'import jax.numpy as jnp', then jnp.exp for np.exp or math.exp, and "
     "'return jnp.array([...])' for np.array or for filling in np.zeros."
+)
+_RANDOM = (
+    "The {} gives other equations each time it is called, as it would if it drew random numbers. It is "
+    "traced only once, so one draw would stand for all time. Draw them outside it, and pass them in params."
 )
 
 
@@ -87,3 +93,14 @@ def trace(
         if "positional argument" in str(error) or "iteration over a 0-d array" in str(error):
             raise TypeError(f"{call}: {error}") from error
         raise
+
+
+def check_steady(traced: Callable[[], Traced], what: str) -> None:
+    """Two draws can be equal, but then a global generator has still moved."""
+
+    def outcome() -> str:
+        return digest(traced().jaxpr, np.random.get_state(), hash(random.getstate()))
+
+    # Three times, since another thread may have drawn meanwhile.
+    if (first := outcome()) != (second := outcome()) and outcome() not in (first, second):
+        raise ValueError(_RANDOM.format(what))

@@ -99,7 +99,8 @@ def _regime(ds: xr.Dataset) -> Layer:
 def _lyapunov(ds: xr.Dataset) -> Layer:
     need(ds, "lyapunov")
     exponent = ds["lyapunov"].values
-    reach = np.nanmax(np.abs(exponent), initial=0) or 1
+    reach = np.abs(exponent[np.isfinite(exponent)]).max(initial=0) or 1
+    exponent = exponent.clip(-reach)  # a superstable orbit has the colour of the most stable
     norm = SymLogNorm(10 ** np.floor(np.log10(reach) - 1), vmin=-reach, vmax=reach)
     scale = ScalarMappable(norm, "RdBu_r")
     return _painted(ds, [_extinct(ds)], (exponent, scale, "Lyapunov exponent"))

@@ -75,6 +75,7 @@ def _strip(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> No
     need(ds, "lyapunov")
     x = ds[dims[0]].values if dims else np.zeros(1)
     borders, exponent = edges(x), ds["lyapunov"].values.ravel()
+    exponent = np.where(np.isinf(exponent), np.nan, exponent)
     band = ax.get_xaxis_transform()
     ax.pcolormesh(borders, [0, 0.14], colours.reshape(1, -1, 4), transform=band, rasterized=True)
     ax.axhline(0, color="#777777", lw=0.6)

@@ -15,7 +15,7 @@ from gpujax_web.regimes.second_look import Outcome, examine, labelled
 from gpujax_web.regimes.survivors import remaining
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import Regime, Status
-from gpujax_web.running import conserved, ensemble
+from gpujax_web.running import conserved, ensemble, starts
 from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
@@ -52,21 +52,22 @@ def _from_each_start(runner: Runner, values: Values) -> Table:
 
 def _starts_by_cell(runner: Runner, values: Values) -> list[np.ndarray]:
     """Starts that share their totals at the model's own parameters do so in every cell."""
-    starts, params = runner.setup.states, numbers_of(runner.model)
-    each = [np.tile(x0, (values.count, 1)) for x0 in starts]
-    usual = starts @ runner.totals(starts[:1], Values(1, {}).table(params))[0].T
+    given, params = runner.setup.states, numbers_of(runner.model)
+    each = [np.tile(x0, (values.count, 1)) for x0 in given]
+    usual = given @ starts.users_totals(runner, given[:1], Values(1, {}).table(params))[0].T
     if not usual.size or not np.allclose(usual, usual[0], 1e-9):
         return each
-    weights = runner.totals(each[0], values.table(params))
+    weights = starts.users_totals(runner, each[0], values.table(params))
     return [conserved.moved(weights, x, each[0], runner.system.densities) for x in each]
 
 
 def _from_one_start(runner: Runner, values: Values) -> Table:
-    setup, system, start = runner.setup, runner.system, runner.starts(values)
+    setup, system, start = runner.setup, runner.system, starts.apart(runner, values)
     question = Question(
         start=start,
         top=system.by_kind(start.y, np.abs(start.y)),
         shortcuts=np.full(values.count, float(bool(setup.shortcuts))),
+        proposes=np.ones(values.count),
         among_present=np.zeros(values.count),
     )
     outcome = (_in_single if setup.runs_in_single else examine)(runner, question)
@@ -74,7 +75,7 @@ def _from_one_start(runner: Runner, values: Values) -> Table:
     emptied = (system.absent(outcome.answer.end.y) & ~system.absent(start.y))[
         outcome.answer.trouble == 0, :n
     ]
-    if emptied.any() and not system.empties:
+    if emptied.any() and not (system.empties or system.form.removes):
         runner.monitor.notice(
             _EMPTIED.format(np.array(setup.model.species)[emptied.any(axis=0)].tolist())
         )
@@ -93,7 +94,9 @@ def _in_single(runner: Runner, question: Question[np.ndarray]) -> Outcome:
     doubtful = (outcome.table["regime"] >= Regime.UNDECIDED) | (
         answer.window.length > runner.model.window
     )
-    doubtful |= np.isin(answer.verdict, [Verdict.CYCLE, Verdict.TORUS])
+    doubtful |= np.isin(answer.verdict, [Verdict.CYCLE, Verdict.TORUS]) | (
+        outcome.table["floquet"] == 0
+    )
     if doubtful.any():
         outcome.update(doubtful, examine(runner.uncounted(), take(question, doubtful)))
     return outcome

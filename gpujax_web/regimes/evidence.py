@@ -11,10 +11,11 @@ from jax import Array
 from jaxtyping import Float
 
 from gpujax_web.engine.coordinates import is_absent
+from gpujax_web.engine.motion import BATCHES
 from gpujax_web.engine.system import System
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.laps import Finding, at_the_floor
-from gpujax_web.regimes.windows import BATCHES, Dips, Window, trend
+from gpujax_web.regimes.windows import Dips, Window, trend
 from gpujax_web.shapes import Flag, Mask, Scalar, Vector
 
 
@@ -37,6 +38,7 @@ class Evidence:
     dipped: Flag  # below the threshold, since the transient
     log_threshold: Scalar
     shortcuts: Flag
+    proposes: Flag  # whether it may end for a proof
     bias: Scalar  # how much of the tangent's growth, in e-folds, could be the solver's own error
 
     # ---- Time
@@ -62,43 +64,21 @@ class Evidence:
 
     @property
     def has_come_to_rest(self) -> Flag:
-        return self.found.resting
+        return self.proposes & self.found.resting
 
     @property
     def closes_and_attracts(self) -> Flag:
-        return self.found.streak >= limit.ATTRACTING_LAPS
+        return self.proposes & (self.found.streak >= limit.ATTRACTING_LAPS)
 
     @property
-    def floquet_exponent_is_measured(self) -> Flag:
-        """Only a forced cycle has a largest exponent other than 0, and only if nobody is lost."""
-        measured = self.found.streak_growth < -limit.FORCED_CONTRACTION
-        needless = (not self.system.forced) | (self.found.gone & self.counted).any()
-        return needless | measured | (self.window.batch >= BATCHES - 1)
+    def closes(self) -> Flag:
+        return self.proposes & (self.found.closures > 0)
 
-    @cached_property
-    def closes_exactly(self) -> Flag:
+    @property
+    def has_gone_round(self) -> Flag:
+        """An orbit that slips by less than its own length in a window may yet lock, or leave."""
         found = self.found
-        return (found.closures > 0) & (found.gap * found.turns**2 < limit.EXACT_CLOSURE)
-
-    @property
-    def keeps_closing_exactly(self) -> Flag:
-        return self.closes_exactly & (self.found.closures >= limit.UNSTABLE_CLOSURES)
-
-    @property
-    def closes_neutrally(self) -> Flag:
-        return self.closes_exactly & (self._growth[0] < limit.NEUTRAL_GROWTH)
-
-    @property
-    def attracts_weakly(self) -> Flag:
-        return self.tangent_shrinks & (self.found.closures > 0)
-
-    @property
-    def nearly_closes(self) -> Flag:
-        near = jnp.where(self.out_of_time, limit.NEAR_CLOSURE_AT_LAST, limit.NEAR_CLOSURE)
-        # A doubling's approach shows in the tangent. One that stays level to the last is a resonant torus's.
-        level = self.out_of_time & (jnp.abs(self._growth[0]) < limit.LEAST_SHRINKING)
-        resonant = level & ~self.closes_exactly & (self.found.turns > limit.FEW_TURNS)
-        return (self.found.period > 0) & (self.found.gap * self.found.turns < near) & ~resonant
+        return (found.period == 0) | (found.gap * found.turns * self.window.length > found.period)
 
     # ---- The tangent across the flow: it grows in chaos, shrinks on a cycle, and on a torus neither
 
@@ -136,6 +116,11 @@ class Evidence:
     @property
     def has_room_for_chaos(self) -> bool:
         return self.system.dimension >= self.system.chaotic_from
+
+    @property
+    def has_room_for_a_torus(self) -> bool:
+        """In two dimensions, both must go round."""
+        return self.has_room_for_chaos or self.system.angles.sum() + self.system.forced >= 2
 
     @property
     def fills_a_torus(self) -> Flag:
@@ -228,6 +213,16 @@ class Evidence:
         fallen = (falls.sum(axis=0) > limit.SLOW_FALL) & (high[3] < self.top - limit.SLOW_DEPTH)
         unslowed = falls[2] > limit.WANING * falls[0]
         return self.out_of_time & evenly & fallen & unslowed & self.system.densities
+
+    @property
+    def sinking(self) -> Vector:
+        """The rate at which a state's troughs sink evenly and far, while its peaks stay; or 0."""
+        low, high = self.window.low, self.window.high
+        falls = low[:-1] - low[1:]
+        evenly = (falls[2] > limit.UNSLOWED_AT_LAST * falls[0]) & (falls > 0).all(axis=0)
+        emptying = (low[3] < self.top - limit.RETURNING) & (high[3] > self.top - limit.RARE)
+        rate = -falls.sum(axis=0) / (0.75 * self.window.length)
+        return jnp.where(evenly & emptying & self.system.densities, rate, 0)
 
     @property
     def others_are_steady(self) -> Flag:

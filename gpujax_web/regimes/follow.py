@@ -21,7 +21,7 @@ from gpujax_web.regimes import laps, windows
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.evidence import Evidence
 from gpujax_web.regimes.tree import Verdict, decide
-from gpujax_web.shapes import Either, Flag, Leaf, Scalar, Vector
+from gpujax_web.shapes import Either, Flag, Leaf, Mask, Scalar, Vector
 
 STEPS_PER_ROUND = 32  # a review costs about three steps
 _STEPS_BETWEEN_STOPS = 12  # where many rounds end early, and their other steps idle
@@ -31,6 +31,7 @@ class Question(NamedTuple, Generic[Leaf]):
     start: Start[Leaf]
     top: Float[Leaf, " state"]  # each state's greatest size before the start
     shortcuts: Float[Leaf, ""]
+    proposes: Float[Leaf, ""]  # whether rest or a closed orbit may end it
     among_present: Float[Leaf, ""]  # whether species absent at the start are left out of account
 
 
@@ -41,12 +42,15 @@ class End(NamedTuple, Generic[Leaf]):
     y: Float[Leaf, " state"]
     g: Float[Leaf, " state"]
     top: Float[Leaf, " state"]
+    stiff: Bool[Leaf, ""]
 
 
 class Losses(NamedTuple, Generic[Leaf]):
     lost: Bool[Leaf, " state"]  # the species that decline for good
     waning: Bool[Leaf, " state"]
     others_steady: Bool[Leaf, ""]
+    emptied: Bool[Leaf, " state"]  # stages that have been exactly empty, which is no dip
+    sinking: Float[Leaf, " state"]
 
 
 class Answer(NamedTuple, Generic[Leaf]):
@@ -72,6 +76,7 @@ class _Cell(NamedTuple):
     laps: laps.Laps
     window: windows.Window
     dips: windows.Dips
+    emptied: Mask
 
 
 def counted(system: System, question: Question[Either]) -> Either:
@@ -81,7 +86,7 @@ def counted(system: System, question: Question[Either]) -> Either:
 
 
 def follow(stepper: Stepper) -> Program:
-    inputs = Question(stepper.inputs, shape(stepper.system.n), shape(), shape())
+    inputs = Question(stepper.inputs, shape(stepper.system.n), shape(), shape(), shape())
     return Program(
         inputs,
         begin=functools.partial(_begin, stepper),
@@ -105,6 +110,7 @@ def _begin(stepper: Stepper, question: Question) -> _Cell:
         laps=laps.begin(system, start, m),
         window=windows.begin(start),
         dips=windows.Dips.at(y),
+        emptied=jnp.zeros(system.n, bool),
     )
     return _aimed(stepper, cell)
 
@@ -121,7 +127,7 @@ def _review(stepper: Stepper, c: _Cell) -> Review:
     well, trouble = health.review(stepper, c.question.start, c.m, c.health, c.extent.low)
     c = _lapped(stepper, _observed(stepper, c._replace(health=well), began), began)
     evidence = _evidence(stepper, c)
-    answer, asked = _answer(c, evidence, trouble), evidence.is_worth_asking
+    answer, asked = _answer(c, evidence, trouble, stepper.method.implicit), evidence.is_worth_asking
     answer = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), answer)
     answer = seldom(
         asked | (trouble != health.Trouble.NONE), answer, jax.tree.map(jnp.zeros_like, answer)
@@ -135,10 +141,15 @@ def _review(stepper: Stepper, c: _Cell) -> Review:
 
 def _arrived(stepper: Stepper, c: _Cell) -> _Cell:
     """The cell at the end of a round. An angle that has gone round has been everywhere."""
-    system, m, extent = stepper.system, stepper.arrive(c.question.start, c.m), c.extent
-    if stepper.system.stops:
+    system, start, extent = stepper.system, c.question.start, c.extent
+    halted = stepper.halt(start, c.m)
+    m = stepper.resume(start, halted)
+    if system.empties and not system.form.removes:
+        emptied = system.absent(jnp.minimum(extent.low, halted.y)) & ~system.absent(extent.high)
+        c = c._replace(emptied=c.emptied | (emptied & (c.m.t > 0)))
+    if system.stops:
         extent = across_a_jump(extent, c.m, m)
-    if system.jump:  # a section through the state just after a pulse is met only here
+    if system.stops and system.forced:  # a section through a stop is met only here
         section, seasons = c.laps.section, (m.t - c.laps.lap.start) / c.question.start.period
         on_time = jnp.abs(seasons - jnp.floor(seasons + 0.5)) < limit.SAME_SEASON
         back = on_time & (section.offset(system, m.y)[0] < limit.RETURN**2)
@@ -164,7 +175,8 @@ def _until(c: _Cell, alone: Flag) -> Scalar:
 
 
 def _dipped(system: System, c: _Cell) -> Flag:
-    return ((c.seen.low < c.question.start.log_threshold) & counted(system, c.question)).any()
+    low = c.seen.low < c.question.start.log_threshold
+    return (low & counted(system, c.question) & ~c.emptied).any()
 
 
 def _needs_no_tangent(stepper: Stepper, c: _Cell) -> Flag:
@@ -238,11 +250,12 @@ def _evidence(stepper: Stepper, c: _Cell) -> Evidence:
         counted=counted(stepper.system, c.question),
         log_threshold=c.question.start.log_threshold,
         shortcuts=c.question.shortcuts > 0,
+        proposes=c.question.proposes > 0,
         bias=c.health.steps * c.m.control.rtol,
     )
 
 
-def _answer(c: _Cell, evidence: Evidence, trouble: Scalar) -> Answer:
+def _answer(c: _Cell, evidence: Evidence, trouble: Scalar, stiff: bool) -> Answer:
     verdict, window = decide(evidence), c.window
     settled = (verdict == Verdict.REST) | (verdict == Verdict.ORBIT)
     never_there = evidence.system.absent(window.high[3])
@@ -252,8 +265,10 @@ def _answer(c: _Cell, evidence: Evidence, trouble: Scalar) -> Answer:
         trouble=trouble,
         steps=c.health.steps,
         verdict=verdict,
-        end=End(c.m.t, c.m.y, c.m.g, c.top),
-        losses=Losses(lost, evidence.waning, evidence.others_are_steady),
+        end=End(c.m.t, c.m.y, c.m.g, c.top, jnp.asarray(stiff)),
+        losses=Losses(
+            lost, evidence.waning, evidence.others_are_steady, c.emptied, evidence.sinking
+        ),
         seen=c.seen,
         window=windows.summary(window),
         found=c.laps.found,

@@ -6,18 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.compiler.program import take
+from gpujax_web.compiler.program import put, take
 from gpujax_web.engine.coordinates import NEGATIVE, TURN
 from gpujax_web.engine.health import Trouble, status_of
 from gpujax_web.engine.motion import Start
 from gpujax_web.engine.system import Ability, System
-from gpujax_web.regimes import points
+from gpujax_web.regimes import cycles, points
 from gpujax_web.regimes import thresholds as limit
+from gpujax_web.regimes.cycles import Proofs
 from gpujax_web.regimes.follow import Answer, Question, counted
 from gpujax_web.regimes.points import Points
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import ExtinctionKind, Regime, Status
-from gpujax_web.shapes import Masks, Table
+from gpujax_web.running.runner import Runner
+from gpujax_web.shapes import Flags, Masks, Table
+from gpujax_web.solving.shooting import Orbits, spread_of, turns_of
 
 
 class _Losses(NamedTuple):
@@ -31,36 +34,51 @@ class _Losses(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def label(
-    system: System,
-    linearise: points.Linearise,
-    question: Question[np.ndarray],
-    a: Answer[np.ndarray],
-) -> Table:
-    start, sound = question.start, a.trouble == Trouble.NONE
+def label(runner: Runner, question: Question[np.ndarray], a: Answer[np.ndarray]) -> Table:
+    system, start, sound = runner.system, question.start, a.trouble == Trouble.NONE
+    start = start._replace(totals=system.kept(start.totals, start.y, a.end.y))
     a = _losing(a, a.losses.lost * sound[:, None])._replace(
         verdict=np.where(sound, a.verdict, Verdict.GO_ON)
     )
-    a = _with_the_waning(system, linearise, start, a)
-    point = _points(system, linearise, start, a)
-    a = _losing(a, a.losses.lost + point.stranded)
+    a = _with_the_waning(runner, start, a)
+    proofs = cycles.prove(runner, start, a, _seems_extinct(system, question, a))
+    point = _points(runner, start, a, proofs.orbits)
+    a = _as_proved(_losing(a, a.losses.lost + point.stranded), proofs)
     table = _densities(system, start, a, point)
     losses = _losses(system, question, a, point, table["minimum"])
-    regime = _regime(start, a, point, losses)
+    regime = _regime(start, a, point, proofs, losses)
     left_out = system.densities & ~counted(system, question)
     failed = regime == Regime.FAILED
     for values in table.values():
         values[failed] = np.nan
     return {
         **table,
-        **_exponent(system, a, point, regime),
-        **_period(system, start, a, regime),
+        **_exponent(system, a, point, proofs, regime),
+        **_period(system, start, a, proofs.orbits, regime),
         "regime": regime,
         "extinction_kind": losses.kind,
-        "status": _status(a, point, regime),
+        "status": _status(a, point, proofs, regime),
         "survives": ~(losses.declined | losses.dipped | failed[:, None] | left_out),
         "steps": a.steps,
     }
+
+
+def _seems_extinct(system: System, question: Question[np.ndarray], a: Answer[np.ndarray]) -> Flags:
+    start = question.start
+    low = np.where((a.end.t > start.transient)[:, None], a.seen.low, a.found.low)
+    dipped = (low < start.log_threshold[:, None]) & (a.losses.emptied == 0)
+    return ((dipped | (a.losses.lost > 0)) & counted(system, question)).any(axis=1)
+
+
+def _as_proved(a: Answer[np.ndarray], proofs: Proofs) -> Answer[np.ndarray]:
+    """A proved cycle takes the place of the lap that was watched."""
+    on, orbits = proofs.cycle[:, None], proofs.orbits
+    found = a.found._replace(
+        low=np.where(on, orbits.extent.low, a.found.low),
+        high=np.where(on, orbits.extent.high, a.found.high),
+        mean=np.where(on, orbits.extent.area / orbits.period[:, None], a.found.mean),
+    )
+    return a._replace(found=found, verdict=np.where(proofs.cycle, Verdict.ORBIT, a.verdict))
 
 
 def _losing(a: Answer[np.ndarray], lost: Masks) -> Answer[np.ndarray]:
@@ -68,31 +86,29 @@ def _losing(a: Answer[np.ndarray], lost: Masks) -> Answer[np.ndarray]:
 
 
 def _with_the_waning(
-    system: System, linearise: points.Linearise, start: Start[np.ndarray], a: Answer[np.ndarray]
+    runner: Runner, start: Start[np.ndarray], a: Answer[np.ndarray]
 ) -> Answer[np.ndarray]:
     unsettled = np.isin(a.verdict, [Verdict.UNSURE, Verdict.DIP]) & a.losses.waning.any(axis=1)
-    unsettled &= system.can(Ability.SOLVER, Ability.REST)
+    unsettled &= runner.system.can(Ability.SOLVER, Ability.REST)
     if unsettled.any():
-        unsettled[unsettled] = points.abandoned(system, linearise, *take((start, a), unsettled))
+        unsettled[unsettled] = points.abandoned(runner, *take((start, a), unsettled))
     lost = np.where(unsettled[:, None], a.losses.lost + a.losses.waning, a.losses.lost)
     return _losing(a, lost)._replace(verdict=np.where(unsettled, Verdict.DECLINE, a.verdict))
 
 
 def _points(
-    system: System, linearise: points.Linearise, start: Start[np.ndarray], a: Answer[np.ndarray]
+    runner: Runner, start: Start[np.ndarray], a: Answer[np.ndarray], orbits: Orbits
 ) -> Points:
     """Every cell's equilibrium, of which only those that may be at one are checked."""
     count = len(a.end.t)
     every = Points(
-        x=np.zeros_like(a.end.y), exponent=np.zeros(count), error=np.zeros(count),
+        x=np.zeros_like(a.end.y), exponent=np.zeros(count),
         stable=np.zeros(count, bool), repelling=np.zeros(count, bool),
         stranded=np.zeros(a.end.y.shape, bool),
     )  # fmt: skip
-    cells = np.flatnonzero(np.isin(a.verdict, [Verdict.REST, Verdict.DECLINE, Verdict.UNSURE]))
-    if len(cells):
-        checked = points.check(system, linearise, take(start, cells), take(a, cells))
-        for whole, part in zip(every, checked, strict=True):
-            whole[cells] = part
+    cells = np.isin(a.verdict, [Verdict.REST, Verdict.DECLINE, Verdict.UNSURE]) | orbits.flat
+    if cells.any():
+        put(every, cells, points.check(runner, *take((start, a, orbits), cells)))
     return every
 
 
@@ -141,14 +157,14 @@ def _losses(
     settled = (point.stable | (a.verdict == Verdict.ORBIT))[:, None]
     declined = (a.losses.lost > 0) | (settled & (highest < threshold[:, None]))
     heteroclinic = (a.verdict == Verdict.HETEROCLINIC)[:, None] & (a.seen.low < system.floor)
-    dipped = (minimum < threshold[:, None]) | heteroclinic
+    dipped = ((minimum < threshold[:, None]) & (a.losses.emptied == 0)) | heteroclinic
     only_paused = (a.verdict == Verdict.REST) & ~point.stable
     counts = ((a.trouble == Trouble.NONE) & ~only_paused)[:, None] & counted(system, question)
     return _Losses(declined=declined & counts, dipped=dipped & counts)
 
 
 def _regime(
-    start: Start[np.ndarray], a: Answer[np.ndarray], point: Points, losses: _Losses
+    start: Start[np.ndarray], a: Answer[np.ndarray], point: Points, proofs: Proofs, losses: _Losses
 ) -> np.ndarray:
     observed = (a.trouble == Trouble.OUT_OF_STEPS) & (a.end.t >= start.transient + start.window)
     doubted = np.isin(a.trouble, [Trouble.NEGATIVE, Trouble.IMPRECISE, Trouble.TOO_DEEP])
@@ -157,50 +173,50 @@ def _regime(
         Regime.FAILED: (a.trouble != Trouble.NONE) & ~observed & ~doubted,
         Regime.EXTINCTION: losses.kind != ExtinctionKind.NONE,
         Regime.EQUILIBRIUM: point.stable,
-        Regime.CYCLE: np.isin(a.verdict, [Verdict.ORBIT, Verdict.CYCLE]),
-        Regime.QUASIPERIODIC: a.verdict == Verdict.TORUS,
-        Regime.CHAOS: a.verdict == Verdict.CHAOS,
+        Regime.CYCLE: proofs.cycle,
+        Regime.QUASIPERIODIC: (a.verdict == Verdict.TORUS) & ~proofs.doubling,
+        Regime.CHAOS: (a.verdict == Verdict.CHAOS) & ~proofs.repelling,
     }
     return np.select(list(regimes.values()), list(regimes), Regime.UNDECIDED)
 
 
-def _status(a: Answer[np.ndarray], point: Points, regime: np.ndarray) -> np.ndarray:
+def _status(a: Answer[np.ndarray], point: Points, proofs: Proofs, regime: np.ndarray) -> np.ndarray:
     reasons = {
         Status.OK: regime < Regime.UNDECIDED,
-        Status.UNSTABLE: (a.verdict == Verdict.UNSTABLE) | point.repelling,
+        Status.UNSTABLE: proofs.repelling | point.repelling,
         Status.NOT_FINITE: (a.verdict == Verdict.UNSURE) & np.isnan(a.window.growth),
     }
     status = np.select(list(reasons.values()), list(reasons), Status.STILL_DRIFTING)
     return np.where(a.trouble == Trouble.NONE, status, status_of(a.trouble))
 
 
-def _exponent(system: System, a: Answer[np.ndarray], point: Points, regime: np.ndarray) -> Table:
+def _exponent(
+    system: System, a: Answer[np.ndarray], point: Points, proofs: Proofs, regime: np.ndarray
+) -> Table:
     exponent, error = a.window.growth / a.window.length, a.window.error / a.window.length
     unmeasured = (a.trouble != Trouble.NONE) | (a.verdict == Verdict.REST) | (system.dimension < 2)
     exponent[unmeasured | (a.window.blind > 0)] = np.nan
-    if system.forced:
-        orbit = a.verdict == Verdict.ORBIT
-        exponent[orbit] = (a.found.streak_growth / a.found.streak_time)[orbit]
-        error[orbit] = 1 / a.found.streak_time[orbit]
-    else:
-        exponent[regime == Regime.CYCLE] = error[regime == Regime.CYCLE] = 0
-    known = point.stable | point.repelling
-    exponent[known], error[known] = point.exponent[known], point.error[known]
+    cycle, known = regime == Regime.CYCLE, point.stable | point.repelling
+    floquet = np.where(cycle, proofs.orbits.exponent, np.nan)
+    exponent[cycle], exponent[known] = floquet[cycle] if system.forced else 0, point.exponent[known]
     exponent[regime == Regime.EXTINCTION] = np.nan
-    return {"lyapunov": exponent, "lyapunov_error": np.where(np.isnan(exponent), np.nan, error)}
+    error = np.where(np.isnan(exponent), np.nan, np.where(cycle | known, 0, error))
+    return {"lyapunov": exponent, "lyapunov_error": error, "floquet": floquet}
 
 
 def _period(
-    system: System, start: Start[np.ndarray], a: Answer[np.ndarray], regime: np.ndarray
+    system: System,
+    start: Start[np.ndarray],
+    a: Answer[np.ndarray],
+    orbits: Orbits,
+    regime: np.ndarray,
 ) -> Table:
-    closed = (regime == Regime.CYCLE) & (a.found.closures > 0)
-    table = {
-        "period": np.where(closed, a.found.period, np.nan),
-        "peaks": np.where(closed & np.isfinite(a.found.turns), a.found.turns, 0),
-    }
+    cycle = regime == Regime.CYCLE
+    turns = turns_of(spread_of(system, orbits.extent, system.sizes(a.end.top)), orbits.extent.peaks)
+    table = {"period": np.where(cycle, orbits.period, np.nan), "peaks": np.where(cycle, turns, 0)}
     if system.forced:
         table["forcing_periods"] = np.round(np.nan_to_num(table["period"] / start.period))
-        table["period"] = np.where(closed, table["forcing_periods"] * start.period, np.nan)
+        table["period"] = np.where(cycle, table["forcing_periods"] * start.period, np.nan)
     return table
 
 

@@ -2,7 +2,7 @@
 
 Time is cut into laps, each with a section through its first point, the anchor. An *open* lap watches
 for a return. That is followed by *timed* laps of just that period, whose ends show how exactly the
-orbit closes, and whose tangent gives the Floquet multiplier. Species that are fading away are left
+orbit closes, and whose tangent shows whether it attracts. Species that are fading away are left
 out of all this: their change over a lap is their invasion rate.
 """
 
@@ -21,6 +21,7 @@ from gpujax_web.engine.system import System
 from gpujax_web.engine.tangents import generic, unit
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.shapes import Either, Flag, Leaf, Mask, Scalar, Vector
+from gpujax_web.solving.shooting import turns_of
 
 
 class Lap(NamedTuple):
@@ -44,11 +45,10 @@ class Finding(NamedTuple, Generic[Leaf]):
     resting: Bool[Leaf, ""]  # the others no longer move
     closures: Float[Leaf, ""]  # timed laps in a row that came back to their anchor
     streak: Float[Leaf, ""]  # timed laps in a row on an attracting orbit
-    streak_time: Float[Leaf, ""]  # over all of these but the first
-    streak_growth: Float[Leaf, ""]
+    streak_growth: Float[Leaf, ""]  # of the tangent, over all of these but the first
     gap: Float[Leaf, ""]  # the last timed lap's distance from its anchor
     period: Float[Leaf, ""]
-    turns: Float[Leaf, ""]  # the fewest peaks that an oscillating species has in one period
+    turns: Float[Leaf, ""]  # in one period: of the forcing, or else of the slowest oscillation
     low: Float[Leaf, " state"]
     high: Float[Leaf, " state"]
     mean: Float[Leaf, " state"]
@@ -67,7 +67,7 @@ def begin(system: System, start: Start, m: Motion) -> Laps:
         fading=system.absent(y), influence=zero,
     )  # fmt: skip
     found = Finding(
-        gone=lap.fading, resting=no, closures=zero, streak=zero, streak_time=zero,
+        gone=lap.fading, resting=no, closures=zero, streak=zero,
         streak_growth=zero, gap=zero, period=zero, turns=zero, low=y, high=y, mean=y,
     )  # fmt: skip
     return Laps(lap, Section.through(m.y), found)
@@ -204,15 +204,8 @@ def _finding(
     system: System, start: Start, m: Motion, laps: Laps, end: _Ending, closure: _Closure
 ) -> Finding:
     lap, _, found = laps
-    oscillating = (end.spread > limit.OSCILLATING * end.spread.max()) & (lap.extent.peaks > 0)
-    fewest = jnp.where(oscillating, lap.extent.peaks, jnp.inf).min()
-    measured = found._replace(
-        gap=closure.gap,
-        period=end.age - closure.late,
-        turns=jnp.where(
-            oscillating.any() | (not system.angles.any()), fewest, 1
-        ),  # angles just go round
-    )
+    turns = end.age / start.period if system.forced else turns_of(end.spread, lap.extent.peaks)
+    measured = found._replace(gap=closure.gap, period=end.age - closure.late, turns=turns)
     shortest = (start.transient + start.window) / limit.SHORTEST_STILL_LAP
     long_enough = end.whole if system.forced else end.age > shortest
     # An open lap that finds the way back, and a pause, say nothing against earlier closures.
@@ -223,7 +216,6 @@ def _finding(
         resting=end.still & closure.gone & long_enough,
         closures=jnp.where(neutral, found.closures, closure.closed * (found.closures + 1)),
         streak=closure.attracting * (found.streak + 1),
-        streak_time=jnp.where(counted, found.streak_time + end.age, 0),
         streak_growth=jnp.where(counted, found.streak_growth + lap.growth, 0),
         low=lap.extent.low,
         high=lap.extent.high,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +12,11 @@ from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Answer
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.running import conserved
+from gpujax_web.running.runner import Runner
+from gpujax_web.shapes import Flags, Masks, States
 from gpujax_web.solving import newton as rest
 from gpujax_web.solving.newton import NEUTRAL_EIGENVALUE
-
-# The field and its Jacobian, from times, states and parameters with a row for each cell. With
-# ``pulse=True``, the change at a pulse instead.
-Linearise = Callable[..., tuple[np.ndarray, np.ndarray]]
+from gpujax_web.solving.shooting import Orbits
 
 _ITERATIONS = 12  # of Newton's method, from a guess that is already close
 
@@ -26,35 +24,28 @@ _ITERATIONS = 12  # of Newton's method, from a guess that is already close
 class Points(NamedTuple):
     x: np.ndarray
     exponent: np.ndarray
-    error: np.ndarray
     stable: np.ndarray  # the cell is at, or on its way to, this stable equilibrium
     repelling: np.ndarray  # the cell is at this unstable one
     stranded: np.ndarray  # species left so rare that nothing would ever bring them back
 
 
 class _Year:
-    """The field of some cells through the seasons, of which an unforced one has just one."""
+    """The field of some cells through the seasons, of which a constant one has just one."""
 
-    def __init__(
-        self, system: System, linearise: Linearise, start: Start[np.ndarray], free: np.ndarray
-    ) -> None:
-        count = limit.SEASONS if system.forced else 1
-        self.phases = (np.arange(count) + 0.5) / count * system.forced
-        self.period = start.period if system.forced else np.ones(len(start.y))
-        if not system.can(Ability.SOLVER):  # each generation is a season
-            self.phases, self.period = (
-                np.arange(count if system.reads_time else 1),
-                1 + 0 * self.period,
-            )
-        self._linearise, self._start, self._free = linearise, start, free
-        self._x0 = system.to_states(start.y)
+    def __init__(self, runner: Runner, start: Start[np.ndarray], free: Masks) -> None:
+        count = limit.SEASONS if runner.system.reads_time else 1
+        self.phases, self.period = (
+            (np.arange(count) + 0.5) / count,
+            np.nan_to_num(start.period, posinf=1),
+        )
+        self._runner, self._start, self._free = runner, start, free
+        self._x0 = runner.system.to_states(start.y)
 
     def by_season(self, rows: np.ndarray | slice, x: np.ndarray) -> list[np.ndarray]:
-        pairs = [
-            self._linearise(s * self.period[rows], x, self._start.p[rows]) for s in self.phases
-        ]
+        system, times = self._runner.system, np.outer(self.phases, self.period[rows])
+        pairs = [self._runner.linearise(t, x, self._start.p[rows]) for t in system.instants(times)]
         on_totals = self._start.totals[rows], self._x0[rows], x, self._free[rows]
-        pairs = [conserved.held(*on_totals, *pair) for pair in pairs]
+        pairs = [conserved.held(system, *on_totals, *pair) for pair in pairs]
         return [np.array(part) for part in zip(*pairs, strict=True)]
 
     def averaged(self, rows: np.ndarray | slice, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,66 +58,73 @@ def _fixed_sizes(system: System, a: Answer[np.ndarray]) -> np.ndarray:
     return np.where(system.densities, np.nan, system.sizes(a.end.top) * np.ones_like(a.end.top))
 
 
-def check(
-    system: System, linearise: Linearise, start: Start[np.ndarray], a: Answer[np.ndarray]
-) -> Points:
-    free = a.losses.lost == 0
-    year = _Year(system, linearise, start, free)
-    resting, here = a.verdict == Verdict.REST, np.where(free, system.to_states(a.end.y), 0)
-    guess = np.where(resting[:, None] | ~free, here, a.found.mean)
-    fixed_sizes = _fixed_sizes(system, a)
+class _Root(NamedTuple):
+    x: States
+    converged: Flags
+    stability: rest.Stability
+
+
+def _root(runner: Runner, start: Start[np.ndarray], a: Answer[np.ndarray], guess: States) -> _Root:
+    """Of a field that is not forced."""
+    system, free = runner.system, a.losses.lost == 0
+    year, fixed_sizes = _Year(runner, start, free), _fixed_sizes(system, a)
     x, converged = rest.newton(year.averaged, guess, free, fixed_sizes, _ITERATIONS)
     sizes = np.where(free, np.where(system.densities, x, fixed_sizes), 1)
+    f, jacobian = year.averaged(slice(None), x)
+    stability = rest.stability(jacobian[None], sizes, free, year.period)
+    converged &= np.isfinite(np.where(free[:, None] & free[..., None], jacobian, 0)).all(
+        axis=(1, 2)
+    )
+    converged &= (
+        np.abs(np.where(free, f / sizes, 0)).max(axis=1) <= limit.RESIDUAL * stability.neutral
+    )
+    return _Root(x, converged, stability)
 
-    f, jacobians = year.by_season(slice(None), x)
-    jump: np.ndarray | int = 0
-    if system.jump:
-        change, jump = linearise(start.period, x, start.p, pulse=True)
-        converged &= np.abs(np.where(free, change / sizes, 0)).max(axis=1) < limit.AT_A_CENTRE
-    if not system.can(Ability.SOLVER):
-        stability = rest.of_a_map(jacobians, sizes, free)
+
+def check(
+    runner: Runner, start: Start[np.ndarray], a: Answer[np.ndarray], orbits: Orbits
+) -> Points:
+    """Under forcing, equilibria are those of the ``orbits`` that are flat."""
+    system, free = runner.system, a.losses.lost == 0
+    resting, here = a.verdict == Verdict.REST, np.where(free, system.to_states(a.end.y), 0)
+    if system.forced:
+        centre = orbits.neutral & (np.abs(orbits.leading.imag) > limit.REAL_MULTIPLIER)
+        x, converged = system.to_states(orbits.y), orbits.solved & orbits.flat
+        stability = rest.Stability(orbits.exponent, np.zeros(len(x)), centre)
+        resting |= np.isin(a.verdict, [Verdict.ORBIT, Verdict.CYCLE])
     else:
-        stability = rest.stability(jacobians, sizes, free, year.period, jump)
+        guess = np.where(resting[:, None] | ~free, here, a.found.mean)
+        x, converged, stability = _root(runner, start, a, guess)
     exponent, neutral, centre = stability
-    among_free = np.where(free[:, None] & free[..., None], jacobians, 0)
-    converged &= np.isfinite(among_free).all(axis=(0, 2, 3))
-    converged &= np.abs(np.where(free, f / sizes, 0)).max(axis=(0, 2)) <= limit.RESIDUAL * neutral
-    error = np.zeros(len(x))
-    if system.forced and system.can(Ability.SOLVER):
-        error = np.abs(
-            rest.stability(jacobians[::2], sizes, free, year.period, jump).exponent - exponent
-        )
-
+    sizes = np.where(free, np.where(system.densities, x, _fixed_sizes(system, a)), 1)
     distance = np.abs(system.wrapped(x - here) / sizes).max(axis=1)
     near = distance < np.where(centre, limit.AT_A_CENTRE, limit.NEAR_EQUILIBRIUM)
     at, nearing = converged & resting & near, converged & _spirals_in(system, a, x, stability)
     return Points(
         x=x,
         exponent=exponent,
-        error=error,
         stable=(at | nearing) & (exponent <= neutral),
         repelling=at & (exponent > neutral),
-        stranded=_stranded(system, year, start, a, here) & system.can(Ability.REST),
+        stranded=_stranded(runner, start, a, here),
     )
 
 
-def abandoned(
-    system: System, linearise: Linearise, start: Start[np.ndarray], a: Answer[np.ndarray]
-) -> np.ndarray:
+def abandoned(runner: Runner, start: Start[np.ndarray], a: Answer[np.ndarray]) -> np.ndarray:
     """Whether waning species leave an equilibrium that is stable, and that they cannot invade.
 
     That holds for a decline as 1/t, which never makes a species rare in the time that there is.
     """
+    system = runner.system
     here, waning, present = system.to_states(a.end.y), a.losses.waning > 0, ~system.absent(a.end.y)
     fixed_sizes = _fixed_sizes(system, a)
-    year = _Year(system, linearise, start, present)
+    year = _Year(runner, start, present)
     short_of_zero, stops = rest.newton(
         year.averaged, here * present, present, fixed_sizes, _ITERATIONS
     )
     levels_off = stops & (~waning | (short_of_zero < here)).all(axis=1)
 
     free = present & ~waning
-    year = _Year(system, linearise, start, free)
+    year = _Year(runner, start, free)
     x, converged = rest.newton(year.averaged, here * free, free, fixed_sizes, _ITERATIONS)
     sizes, jacobians = np.where(system.densities, x, fixed_sizes), year.by_season(slice(None), x)[1]
     others = rest.stability(jacobians, sizes, free, year.period)
@@ -159,11 +157,15 @@ def _spirals_in(
 
 
 def _stranded(
-    system: System, year: _Year, start: Start[np.ndarray], a: Answer[np.ndarray], here: np.ndarray
+    runner: Runner, start: Start[np.ndarray], a: Answer[np.ndarray], here: np.ndarray
 ) -> np.ndarray:
     """At an invasion rate of exactly 0, a species stays where a crash left it, and acts on nothing."""
-    free, (f, jacobian) = a.losses.lost == 0, year.averaged(slice(None), here)
+    system, free = runner.system, a.losses.lost == 0
+    rare = free & (a.end.y < a.end.top - limit.RARE) & system.densities & system.can(Ability.REST)
+    if not rare.any():
+        return rare
+    f, jacobian = _Year(runner, start, free).averaged(slice(None), here)
     effect = np.where(free[..., None], jacobian * here[:, None] / here[..., None], 0)
     rate = np.maximum(np.abs(effect).max(axis=1), np.abs(f / here))
     idle = rate * (start.transient + start.window)[:, None] < limit.STRANDED
-    return free & idle & (a.end.y < a.end.top - limit.RARE) & system.densities
+    return rare & idle

@@ -7,15 +7,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gpujax_web.compiler.program import take
+from gpujax_web.compiler.program import put, take
+from gpujax_web.engine.coordinates import ABSENT
 from gpujax_web.engine.stepping import Stepper
 from gpujax_web.engine.system import Ability
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Answer, Question, follow
-from gpujax_web.regimes.labels import label
+from gpujax_web.regimes.labels import differ, label
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import ExtinctionKind, Regime, Status
-from gpujax_web.running import conserved
+from gpujax_web.running import starts
 from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Table
 from gpujax_web.solving.newton import NEUTRAL_EIGENVALUE
@@ -27,12 +28,11 @@ class Outcome(NamedTuple):
 
     def update(self, cells: np.ndarray, again: Outcome) -> None:
         again.table["steps"] = again.table["steps"] + self.table["steps"][cells]
-        for whole, part in zip(jax.tree.leaves(self), jax.tree.leaves(again), strict=True):
-            whole[cells] = part
+        put(self, cells, again)
 
     def relabel(self, cells: np.ndarray, regime: Regime, status: Status = Status.OK) -> None:
         self.table["regime"][cells], self.table["status"][cells] = regime, status
-        for name in ("lyapunov", "lyapunov_error", "period"):
+        for name in ("lyapunov", "lyapunov_error", "period", "floquet"):
             self.table[name][cells] = np.nan
         for name in self.table.keys() & {"peaks", "forcing_periods"}:
             self.table[name][cells] = 0
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
 
 
 def labelled(runner: Runner, question: Question[np.ndarray], answer: Answer[np.ndarray]) -> Outcome:
-    table = label(runner.system, runner.on_cpu().linearise, question, answer)
+    table = label(runner.on_cpu(), question, answer)
     return jax.tree.map(np.array, Outcome(answer, table))
 
 
@@ -52,19 +52,32 @@ def first_look(
     runner: Runner, question: Question[np.ndarray], by: Stepper | None = None
 ) -> Outcome:
     outcome = labelled(runner, question, runner.integrate(follow, question, by=by).values)
+    verdict, table = outcome.answer.verdict, outcome.table
+    unproved = (table["regime"] == Regime.UNDECIDED) & (table["status"] != Status.UNSTABLE)
     # A shortcut misled these: they only paused, at a saddle or in a slow drift, or need their tangent.
-    paused = np.isin(outcome.answer.verdict, [Verdict.REST, Verdict.UNMEASURED])
-    paused &= outcome.table["regime"] == Regime.UNDECIDED
-    if (paused := paused & (question.shortcuts > 0)).any():
-        again = take(question, paused)._replace(shortcuts=np.zeros(paused.sum()))
-        outcome.update(paused, first_look(runner.uncounted(), again, by))
+    paused = np.isin(verdict, [Verdict.REST, Verdict.UNMEASURED]) & (question.shortcuts > 0)
+    # And these did not close as they seemed to.
+    refuted = np.isin(
+        verdict, [Verdict.ORBIT, Verdict.CYCLE, *[Verdict.REST] * runner.system.forced]
+    )
+    if (cells := unproved & (paused | refuted)).any():
+        again = question._replace(
+            shortcuts=0 * question.shortcuts, proposes=question.proposes * paused
+        )
+        outcome.update(cells, first_look(runner.uncounted(), take(again, cells), by))
     return outcome
 
 
 def examine(runner: Runner, question: Question[np.ndarray]) -> Outcome:
     """The first look, and every further one that it calls for."""
     outcome = first_look(runner, question)
-    for look in (_tighter, _once_rare, _from_saddle_to_saddle):
+    for look in (
+        _off_the_symmetry,
+        _with_empty_stages,
+        _tighter,
+        _once_rare,
+        _from_saddle_to_saddle,
+    ):
         look(runner.uncounted(), question, outcome)
     return outcome
 
@@ -76,10 +89,12 @@ def _tighter(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -
         return
     sound = (a.trouble == 0) & (table["regime"] != Regime.EXTINCTION)
     cells = np.flatnonzero(
-        sound & np.isin(a.verdict, [Verdict.TORUS, Verdict.CHAOS, Verdict.UNSURE])
+        sound
+        & np.isin(a.verdict, [Verdict.TORUS, Verdict.CHAOS, Verdict.UNSURE])
+        & (table["regime"] != Regime.CYCLE)
     )
     cells = cells[_keeps_volume(runner, take(question, cells), a.end.y[cells])]
-    neutral = sound & (a.verdict == Verdict.CYCLE) & (a.window.growth > -limit.NEUTRAL_GROWTH)
+    neutral = table["floquet"] == 0
     rtol = question.start.rtol / limit.TIGHTER
     rtol[cells] = np.minimum(rtol[cells], limit.CONSERVATIVE_RTOL)
     cells = np.union1d(cells, np.flatnonzero(neutral))
@@ -88,9 +103,7 @@ def _tighter(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -
         again = again._replace(start=again.start._replace(rtol=rtol[cells].clip(limit.TIGHTEST)))
         before = table["period"][cells]
         outcome.update(cells, first_look(runner, again))
-        # Just before a doubling, chance decides whether an orbit closes after one turn or two.
-        ratios = np.outer([0.5, 1, 2], table["period"][cells] / before)
-        agrees = (np.abs(ratios - 1) < limit.SAME_PERIOD).any(axis=0)
+        agrees = np.abs(table["period"][cells] / before - 1) < limit.SAME_PERIOD
         cells = cells[(table["regime"][cells] == Regime.CYCLE) & ~agrees]
         exhausted = rtol[cells] <= limit.TIGHTEST
         outcome.relabel(cells[exhausted], Regime.UNDECIDED, Status.IMPRECISE)
@@ -113,13 +126,53 @@ def resumed(
     runner: Runner, question: Question[np.ndarray], y: np.ndarray, top: np.ndarray
 ) -> Question[np.ndarray]:
     """The same cells from other states, on the totals that they began with."""
-    system, start = runner.system, question.start
-    if start.totals.size:
-        x = conserved.moved(
-            start.totals, system.to_states(y), system.to_states(start.y), system.densities
-        )
-        y = np.where(x != 0, system.from_states(x), y)
-    return question._replace(start=start._replace(y=y), top=top)
+    y = starts.on_totals(runner.system, question.start, y)
+    return question._replace(start=question.start._replace(y=y), top=top)
+
+
+@np.errstate(invalid="ignore")
+def _off_the_symmetry(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> None:
+    """Rounding can make twins of two states on the way, and a start can lie on what repels."""
+    (a, table), system, n = outcome, runner.system, runner.system.visible
+    if not runner.setup.nudge:
+        return
+    ranges = a.found.high - a.found.low
+    held = (ranges == 0) & (a.end.y == 0) & ~system.densities
+    twinned = starts.twins(np.where(ranges > 0, ranges, np.nan)[:, :n]) | held[:, :n].any(axis=1)
+    wandering = np.isin(a.verdict, [Verdict.CHAOS, Verdict.TORUS, Verdict.UNSURE, Verdict.DIP])
+    unstable = table["status"] == Status.UNSTABLE
+    twinned = twinned & wandering & (table["regime"] != Regime.CYCLE)
+    twinned |= unstable & starts.twins(np.where(system.absent(a.end.y), np.nan, a.end.y)[:, :n])
+    if not len(cells := np.flatnonzero(twinned | unstable)):
+        return
+    some, end = take((question, a.end), cells)
+
+    def look(sign: int) -> Outcome:
+        y = starts.nudged(runner, some.start, end.y, sign)
+        return first_look(runner, some._replace(start=some.start._replace(y=y), top=end.top))
+
+    again, stands = look(1), twinned[cells]
+    if not stands.all():  # between two basins, neither has a claim
+        other = look(-1).table
+        stands |= (other["regime"] == again.table["regime"]) & ~differ(other, again.table)
+    outcome.update(cells[stands], take(again, stands))
+
+
+def _with_empty_stages(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> None:
+    """Where a year class dies out, each stage sinks in its turn and is refilled from another."""
+    a, system = outcome.answer, runner.system
+    sinking = (a.losses.sinking < 0) & (system.empties and not system.form.removes)
+    gone = sinking & (a.end.y < a.end.top - limit.RETURNING)
+    if not len(cells := np.flatnonzero(gone.any(axis=1) & (a.trouble == 0))):
+        return
+    y = np.where(gone, ABSENT, a.end.y)[cells]
+    again = first_look(runner, resumed(runner, take(question, cells), y, a.end.top[cells]))
+    # The lost class's own rate is one of the exponents.
+    rate = np.where(sinking, a.losses.sinking, -np.inf).max(axis=1)[cells]
+    for name in ("lyapunov", "floquet"):
+        again.table[name] = np.maximum(again.table[name], rate)
+    refilled = (again.table["regime"] > Regime.EXTINCTION) & (again.table["status"] == Status.OK)
+    outcome.update(cells[refilled], take(again, refilled))
 
 
 def _once_rare(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> None:

@@ -9,6 +9,7 @@ from gpujax_web.engine.coordinates import ABSENT
 from gpujax_web.regimes.follow import Question
 from gpujax_web.regimes.second_look import Outcome, examine, resumed
 from gpujax_web.results.layout import Regime, Status
+from gpujax_web.running import starts
 from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Table
 
@@ -25,11 +26,15 @@ def remaining(runner: Runner, question: Question[np.ndarray], outcome: Outcome) 
         living = (alive & system.densities).any(axis=1)
         if not len(cells := np.flatnonzero((regime == Regime.EXTINCTION) & living)):
             break
-        again = resumed(
-            runner, take(question, cells), np.where(alive, y, ABSENT)[cells], top[cells]
-        )
-        again = again._replace(among_present=np.ones(len(cells)))
-        found = examine(_sealed_if_need_be(runner, again), again)
+        again = take(question, cells)._replace(among_present=np.ones(len(cells)))
+        if system.form.removes:  # what was removed is gone from the totals too
+            again = again._replace(start=again.start._replace(totals=again.start.totals[:, :0]))
+        again = resumed(runner, again, np.where(alive, y, ABSENT)[cells], top[cells])
+        each, start = _sealed_if_need_be(runner, again), again.start
+        if each.system.form.sealed:
+            totals = starts.totals(each, system.to_states(start.y), start.p, system.absent(start.y))
+            again = again._replace(start=start._replace(totals=totals))
+        found = examine(each, again)
         table["steps"][cells] += found.table["steps"]
         no_news = (found.table["survives"] == alive[cells]).all(axis=1)
         stuck = no_news & (found.table["regime"] == Regime.EXTINCTION)

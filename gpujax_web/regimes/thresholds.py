@@ -30,7 +30,7 @@ NEAR_EQUILIBRIUM = 10 * STILL
 AT_A_CENTRE = 1e-9
 # A root's rates may be this many times a neutral eigenvalue. More is a seasonal cycle.
 RESIDUAL = 1e4
-# Times of year at which a forced equilibrium's Floquet exponent is sampled.
+# Times of year at which the field is sampled, for a species that wanes or is stranded.
 SEASONS = 64
 # A spiral must shrink by this many e-folds in a window for its pace to be measured.
 SPIRAL_SHRINKS = 0.01
@@ -50,8 +50,6 @@ STILL_TO_GO = RETURN / 4
 CONTRACTION = 0.02
 # Attracting laps in a row. One alone can be a chaotic orbit passing a saddle cycle.
 ATTRACTING_LAPS = 2
-# E-folds of contraction that measure a forced cycle's exponent to 2%.
-FORCED_CONTRACTION = 50
 # A return before this share of a timed lap shows a shorter period, and is not the lap's own end.
 SHORTER_PERIOD = 0.9
 # An open lap waits this share of the time so far for a return, so that long periods are found too.
@@ -66,17 +64,19 @@ SAME_SEASON = 1e-9
 LEAST_AMPLITUDE, LEAST_FORCED_AMPLITUDE = 1e-6, 1e-2
 # Each so many e-folds into a dip add one amplitude of room, as the solver's tolerance does.
 DIP_ROOM = 20
-# A species with this share of the largest swing oscillates. Smaller ones' peaks can be noise.
-OSCILLATING = 0.01
-# The gap times the squared number of turns. A torus also comes back, but only after many turns.
-EXACT_CLOSURE = 3e-4
-# The gap times the turns, before and in the last window. Such a near miss after few turns is a cycle
-# that is slowly doubling its period, and not a torus.
-NEAR_CLOSURE, NEAR_CLOSURE_AT_LAST = 0.05, 0.02
-# A near miss after more turns than this is rarely a doubled cycle.
-FEW_TURNS = 16
-# Exact closures in a row while the tangent grows: only a symmetry holds an orbit on such a cycle.
+# Closures in a row while the tangent grows: that may be an unstable cycle, met exactly, and not chaos.
 UNSTABLE_CLOSURES = 3
+
+# ---- Proofs of closed orbits. Distances are from the cell's last state, in amplitudes.
+
+# How far Newton's method may go. Unforced, it would otherwise shrink any cycle to the point inside it.
+REACH, FORCED_REACH = 0.3, 2
+# The cell is on a cycle that is this near. Nothing draws it to a neutral one, so that must be nearer.
+ON_A_CYCLE, ON_A_NEUTRAL_CYCLE = 5 * RETURN, 1e-5
+# This near a cycle with a real leading multiplier, a level tangent is a slow doubling, and no torus.
+DOUBLING = 0.05
+# The sine of a real multiplier's angle, at most.
+REAL_MULTIPLIER = 1e-6
 
 # ---- Ranges, between the two halves of a window
 
@@ -122,8 +122,6 @@ LATE_GROWTH = 2
 ROUGH_EXPONENT = 0.1
 # Less shrinking than this is no sign of attraction.
 LEAST_SHRINKING = 0.05
-# On a neutral cycle, shear can give this much growth.
-NEUTRAL_GROWTH = 2
 # On a torus the tangent's length stays within this, or within more over the last, longest window.
 LEVEL, LEVEL_AT_LAST = 0.5, 2
 

@@ -12,11 +12,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from gpujax_web.compiler.program import choose, seldom
-from gpujax_web.engine.motion import Extent, Start
+from gpujax_web.engine.motion import BATCHES, Extent, Start
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.shapes import Either, Flag, Leaf, Scalar, Vector
-
-BATCHES = 16
 
 
 class Window(NamedTuple):

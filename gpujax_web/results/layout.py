@@ -73,6 +73,7 @@ _ALWAYS = {
     "lyapunov": Variable("largest Lyapunov exponent"),
     "lyapunov_error": Variable("standard error of the largest Lyapunov exponent"),
     "period": Variable("period of the cycle"),
+    "floquet": Variable("largest Floquet exponent of the cycle"),
     "peaks": Variable("peaks in one period", "int32"),
     "minimum": Variable("lowest density", dims=_SPECIES),
     "maximum": Variable("highest density", dims=_SPECIES),

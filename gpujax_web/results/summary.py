@@ -52,7 +52,14 @@ def changes(ds: xr.Dataset) -> pd.DataFrame:
     ds = ds.isel(sample=ds["changed"].values == 1)
     where = {name: ds[name].values for name in sampled(ds)}
     names = ("regime_before", "regime", "extinction_kind_before", "extinction_kind")
-    numbers = ("period_before", "period", "lyapunov_before", "lyapunov")
+    numbers = (
+        "period_before",
+        "period",
+        "lyapunov_before",
+        "lyapunov",
+        "floquet_before",
+        "floquet",
+    )
     measured = {name: ds[name].values for name in numbers if name in ds}
     return pd.DataFrame(where | {name: meanings(ds[name]) for name in names} | measured)
 

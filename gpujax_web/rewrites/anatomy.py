@@ -7,12 +7,14 @@ import dataclasses
 import jax
 import numpy as np
 
-from gpujax_web.compiler.graph import Unsupported
+from gpujax_web.compiler.graph import COMPARISONS, Unsupported
 from gpujax_web.compiler.program import Traced, precision
-from gpujax_web.rewrites import cancellation, seasons, switches
+from gpujax_web.rewrites import cancellation, removable, seasons, switches
 from gpujax_web.rewrites.formula import Formula
 from gpujax_web.rewrites.per_capita import per_capita
 from gpujax_web.shapes import Field
+
+_STEPS = (*COMPARISONS, "floor", "ceil", "rem", "convert")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Anatomy:
     marks: Field | None = None  # change at the edges and peaks of seasons
     feels_the_floor: bool = True  # some growth rate may depend on how rare a very rare species is
     cornered: bool = False  # it takes a maximum or a minimum
+    stepped: bool = False  # it rounds or compares something that depends on the state
     smooth: bool = True  # nothing was rewritten, and no step need stop anywhere
 
 
@@ -46,10 +49,12 @@ def examine(field: Traced, densities: np.ndarray, flows: bool) -> Anatomy:
         cancellation.mend(formula, densities, vanishing)
     left = cancellation.fragile(formula, densities) if fragile else []
     layers = switches.blend(formula, densities) if flows else None
+    removable.mend(formula, densities)
     if formula.rates != original:
         p = jax.ShapeDtypeStruct((len(formula.p),), x.dtype)
         with precision():
             field = Traced(formula.function(formula.rates), t, x, p)
+    moving = formula.following(formula.x).intersection(formula.needed())
     return Anatomy(
         field=field,
         fragile=np.any([none, *left], axis=0),
@@ -61,6 +66,7 @@ def examine(field: Traced, densities: np.ndarray, flows: bool) -> Anatomy:
         marks=marks,
         feels_the_floor=bool(layers) or _feels_the_floor(formula, densities),
         cornered=any(formula.graph.nodes[i].op in ("max", "min") for i in formula.needed()),
+        stepped=any(formula.graph.nodes[i].op in _STEPS for i in moving),
         smooth=formula.rates == original and not marks and not left,
     )
 

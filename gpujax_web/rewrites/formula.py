@@ -92,13 +92,15 @@ class Formula:
             return self.graph.add(node._replace(args=args))
         return self.graph.apply(node.op, *args, dtype=node.dtype)
 
-    def substituted(self, changes: Mapping[int, int]) -> list[int]:
-        """The rates, with other values in the place of some."""
+    def substituted(
+        self, changes: Mapping[int, int], outputs: Sequence[int] | None = None
+    ) -> list[int]:
+        """Some values, by default the rates, with other values in the place of some."""
         new = dict(changes)
-        for index in self.needed():
+        for index in self.needed(outputs):
             if index not in new and not new.keys().isdisjoint(self.graph.nodes[index].args):
                 new[index] = self.rebuilt(index, new)
-        return [new.get(rate, rate) for rate in self.rates]
+        return [new.get(rate, rate) for rate in outputs or self.rates]
 
     def evaluate(
         self, outputs: Sequence[int], inputs: Sequence[T], operation: Callable[..., T]

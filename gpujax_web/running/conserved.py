@@ -6,17 +6,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpujax_web.engine.system import System
+from gpujax_web.shapes import Masks
+
 # The field, from a share of the period, states and the numbers of their cells.
 Field = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _ROUNDING = 1e-10  # beside its terms, the change of a total that is conserved
 _SPARE = 64  # points that confirm it, from a ten-thousandth of the start to ten thousand times it
 _SCREENED = 8  # states up to which a determinant is small only if there is a total
-_FASTER = 10  # than any of the field's own rates, a search returns to the totals
 
 
 def _sampled(
-    field: Field, x0: np.ndarray, signed: np.ndarray, cells: np.ndarray, count: int
+    field: Field, x0: np.ndarray, signed: np.ndarray, ignored: Masks, cells: np.ndarray, count: int
 ) -> np.ndarray:
     """By cell, point and state, with each point's largest rate at 1."""
     rng, n = np.random.default_rng(0), x0.shape[1]
@@ -29,22 +31,23 @@ def _sampled(
     )
     x = (typical[:, None] * factors).reshape(-1, n)
     f = field(np.tile(rng.random(count), len(cells)), x, np.repeat(cells, count))
+    f = np.where(np.repeat(ignored[cells], count, axis=0), 0, f)
     f = np.nan_to_num(f / np.abs(f).max(axis=1, keepdims=True), posinf=0, neginf=0)
-    return f.reshape(len(cells), count, n)
+    return np.where(ignored[cells, None], rng.normal(size=(count, n)), f.reshape(-1, count, n))
 
 
 @np.errstate(all="ignore")
-def find(field: Field, x0: np.ndarray, signed: np.ndarray) -> np.ndarray:
+def find(field: Field, x0: np.ndarray, signed: np.ndarray, ignored: Masks) -> np.ndarray:
     """The weights by cell, total and state. A cell with fewer totals than another has zeros."""
     (count, n), cells = x0.shape, np.arange(len(x0))
-    f = _sampled(field, x0, signed, cells, n + 2 * (n > _SCREENED))
+    f = _sampled(field, x0, signed, ignored, cells, n + 2 * (n > _SCREENED))
     f /= np.abs(f).max(axis=1, keepdims=True) + 1e-300
     least = (
         np.abs(np.linalg.det(f)) if n <= _SCREENED else np.linalg.svd(f, compute_uv=False)[:, -1]
     )
     if not len(cells := cells[least < 100 * _ROUNDING]):
         return np.zeros((count, 0, n))
-    f = _sampled(field, x0, signed, cells, 2 * n + _SPARE)
+    f = _sampled(field, x0, signed, ignored, cells, 2 * n + _SPARE)
     sizes = np.abs(f).max(axis=1, keepdims=True)
     sizes[sizes == 0] = 1
     _, values, directions = np.linalg.svd(f / sizes, full_matrices=False)
@@ -80,6 +83,7 @@ def moved(weights: np.ndarray, x: np.ndarray, x0: np.ndarray, densities: np.ndar
 
 
 def held(
+    system: System,
     weights: np.ndarray,
     x0: np.ndarray,
     x: np.ndarray,
@@ -90,16 +94,12 @@ def held(
     """The field and Jacobian with a pull back to the totals of ``x0``, in the ``free`` states.
 
     On those totals the roots and eigenvalues are as before, but each 0 that a total gave has become
-    the most negative eigenvalue.
+    the most negative exponent.
     """
     if not weights.size:
         return f, jacobian
     sizes = np.abs(x) + 1e-3 * np.abs(x).max(axis=1, keepdims=True) + 1e-100
-    pace = np.abs(np.nan_to_num(jacobian)).sum(axis=2).max(axis=1)
     pull = (
-        _FASTER
-        * np.where(pace > 0, pace, 1)[:, None, None]
-        * _towards(weights, free * sizes)
-        @ weights
+        system.fastest_return(jacobian)[:, None, None] * _towards(weights, free * sizes) @ weights
     )
     return f - (pull @ (x - x0)[..., None])[..., 0], jacobian - pull

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable, Hashable
 
 import jax
@@ -11,18 +10,18 @@ import numpy as np
 
 from gpujax_web.compiler.program import Program, Rows, take
 from gpujax_web.engine import solvers
-from gpujax_web.engine.coordinates import ABSENT, TRACE, TURN
+from gpujax_web.engine.coordinates import TURN
 from gpujax_web.engine.health import Trouble
 from gpujax_web.engine.motion import Start
 from gpujax_web.engine.probe import Point, Sample, linearise, rates
 from gpujax_web.engine.stepping import Stepper
-from gpujax_web.engine.system import Ability, System
+from gpujax_web.engine.system import System
 from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model.model import Model, densities_of
 from gpujax_web.model.parameters import axis_name
 from gpujax_web.results.layout import Status
-from gpujax_web.running import conserved, trust
+from gpujax_web.running import trust
 from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Column, Flags, States, Table
@@ -50,7 +49,7 @@ class Runner:
 
     def on_cpu(self) -> Runner:
         """For checks on the side, which are neither worth a card nor counted as work."""
-        return Runner(self.setup, self.backend.on_cpu(), form=self.form)
+        return Runner(self.setup, self.backend.on_cpu(), self.monitor.aside(), self.form)
 
     def using(self, system: System) -> Runner:
         return dataclasses.replace(self, form=system)
@@ -113,14 +112,15 @@ class Runner:
             return p[:, list(numbers_of(self.model)).index(axis_name(period))]
         return np.full(len(p), period)
 
-    def field(self, t: Column | float, x: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """At each row of ``x``."""
-        points = Sample(
-            np.broadcast_to(t, len(x)), x, self._layered(p, _THINNEST), np.zeros_like(x)
-        )
-        return self.uncounted().run(rates, points, self.system.plain).values[0]
+    def field(self, t: Column | float, x: States, p: np.ndarray, jump: bool = False) -> States:
+        """The rates at each row of ``x``, or the change at a ``jump``."""
+        system, p = self.system.plain, self.layered(p, _THINNEST)
+        if jump and system.jump:
+            p, system = p[:, : system.jump.n_params], system.jump
+        points = Sample(np.broadcast_to(t, len(x)), x, p, np.zeros_like(x))
+        return self.uncounted().run(rates, points, system).values[0]
 
-    def _layered(self, p: np.ndarray, width: float | None = None) -> np.ndarray:
+    def layered(self, p: np.ndarray, width: float | None = None) -> np.ndarray:
         """With the two further parameters of a field that has switches."""
         if p.shape[1] == self.system.n_params:
             return p
@@ -128,76 +128,14 @@ class Runner:
         unit = np.abs(self.model.x0)[~densities_of(self.model)].max(initial=0) or 1
         return np.hstack([p, np.broadcast_to([width, unit], (len(p), 2))])
 
-    def starts(self, values: Values) -> Start[np.ndarray]:
-        """The engine's inputs for some cells."""
-        model, each = self.model, np.ones(values.count)
-        p, x = values.table(numbers_of(model)), self.system.filled(values.table(start_axes(model)))
-        threshold = model.extinction_threshold
-        start = Start(
-            y=x, p=self._layered(p), period=self.periods(p), transient=model.transient * each,
-            window=model.window * each, rtol=self.setup.rtol * each,
-            max_steps=self.setup.max_steps * each, totals=self.totals(x, p),
-            log_threshold=(math.log(threshold) if threshold else -math.inf) * each,
-        )  # fmt: skip
-        y = self.system.from_states(
-            self._with_inflow(start) if self.system.can(Ability.SOLVER) else x
-        )
-        if model.remove_extinct:
-            y = np.where(self.system.densities & (x < threshold), ABSENT, y)
-        return start._replace(y=y)
-
-    def totals(self, x0: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """The weights of each cell's conserved totals."""
-        system, side = self.system, self.on_cpu()
-        periods = np.nan_to_num(self.periods(p), posinf=self.model.transient + self.model.window)
-        # A short season could hide a leak from the points that are tried.
-        hidden = system.anatomy.marks or (system.reads_time and not system.forced)
-        if hidden or system.n == 1 or system.form.removes or not system.can(Ability.TOTALS):
-            return np.zeros((len(p), 0, system.n))
-        return conserved.find(
-            lambda share, x, cells: side.field(share * periods[cells], x, p[cells]),
-            x0,
-            ~system.densities,
-        )
-
-    def _with_inflow(self, start: Start[np.ndarray]) -> np.ndarray:
-        """Zeros stay exactly 0, unless something can flow into them: those start as a trace."""
-        x, rng = start.y.copy(), np.random.default_rng(0)
-        span = np.minimum(start.period, start.transient + start.window)
-        tries = 64 if self.system.reads_time else 8
-        factors = 10 ** rng.uniform(-1, 1, (tries, x.shape[1]))
-        factors[0] = 1
-        densities = self.system.densities
-        cells = np.flatnonzero(((x == 0) & densities).any(axis=1))
-        while len(cells):
-            fed = np.zeros(x[cells].shape, bool)
-            for k, factor in enumerate(factors):
-                f, _ = self.on_cpu().linearise(
-                    span[cells] * k / tries, x[cells] * factor, start.p[cells]
-                )
-                fed |= (x[cells] == 0) & densities & (f > _NEARLY_ZERO * 1e20)
-            fed = self.system.filled(fed)
-            largest = (x[cells] * densities).max(axis=1, keepdims=True)
-            x[cells] = np.where(fed, TRACE * np.where(largest > 0, largest, 1), x[cells])
-            cells = cells[fed.any(axis=1) & (x[cells] == 0).any(axis=1)]
-        return x
-
     def linearise(
-        self,
-        t: Column | float,
-        x: np.ndarray,
-        p: np.ndarray,
-        softness: float = 0,
-        pulse: bool = False,
+        self, t: Column | float, x: np.ndarray, p: np.ndarray, softness: float = 0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The field and its Jacobian at each row of ``x``. Where zeros give 0/0, just beside it.
 
-        With ``softness``, switches are blended over that relative width. With ``pulse``, or for a
-        map, it is the change that is given.
+        With ``softness``, switches are blended over that relative width.
         """
-        n, system, p = x.shape[1], self.system.plain, self._layered(p, softness)
-        if pulse and system.jump:
-            p, system = p[:, : system.jump.n_params], system.jump
+        n, system, p = x.shape[1], self.system.plain, self.layered(p, softness)
 
         def at(points: Point[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
             f, columns = self.uncounted().run(linearise, points, system).values
@@ -209,7 +147,7 @@ class Runner:
         if again.any():
             beside = points._replace(x=np.where(x == 0, _NEARLY_ZERO, x))
             f[again], jacobian[again] = at(take(beside, again))
-        return f, jacobian
+        return system.net(f), jacobian
 
     def stepper(self, inputs: tuple[object, ...], system: System | None = None) -> Stepper:
         (start, *_) = jax.tree.leaves(inputs, lambda part: isinstance(part, Start))
@@ -250,8 +188,10 @@ class Runner:
         shifts = np.vstack([np.zeros(n), np.eye(n), TURN * np.eye(n)])
         x = np.abs(self.model.x0) * 0.7 + rng.uniform(0.01, 0.5, (4, n)) + shifts[:, None]
         x = x.reshape(-1, n)
-        f = self.field(0.3, x, np.repeat(p, len(x), axis=0)).reshape(len(shifts), -1)
-        same = np.isclose(f[1:], f[0], 1e-8, 1e-10 * np.abs(f[0]).max(), equal_nan=True).all(axis=1)
+        f = self.field(self.system.instants(np.array([0.3])), x, np.repeat(p, len(x), axis=0))
+        f = f.reshape(len(shifts), -1, n)
+        change = np.abs(self.system.net(f[1:] - f[0]))
+        same = ~(change > 1e-8 * np.abs(f[0]) + 1e-10 * np.abs(f[0]).max()).any(axis=(1, 2))
         return same[n:] & (~same[:n] | self.system.angles) & ~self.system.densities
 
     def check_angles(self) -> None:
@@ -273,13 +213,15 @@ class Runner:
                 "The field depends on t, but the model has no forcing_period. Build it with "
                 "gw.Model(..., forcing_period=...), a number or a parameter's name."
             )
-        start = self.starts(values)
-        x = self.system.to_states(start.y) * 0.7 + 0.01
-        times = np.random.default_rng(0).uniform(0, 3, (8, 1)) * start.period
+        p, x = (
+            values.table(numbers_of(self.model)),
+            values.table(start_axes(self.model)) * 0.7 + 0.01,
+        )
+        period = self.periods(p)
+        times = np.random.default_rng(0).uniform(0, 3, (8, 1)) * period
         times = self.system.instants(times)
         now, later = (
-            np.array([self.field(t + shift * start.period, x, start.p) for t in times])
-            for shift in (0, 1)
+            np.array([self.field(t + shift * period, x, p) for t in times]) for shift in (0, 1)
         )
         swing = np.ptp(now, axis=0) + 1e-6 * np.abs(now).max(axis=0)
         if (np.abs(later - now) > 1e-4 * swing).any():

@@ -37,6 +37,7 @@ class Setup:
     shortcuts: bool = True
     starts: Starts | None = None  # initial states, or their number
     survivors: bool = False
+    nudge: int = 1  # which way a symmetric start is moved; 0 for not at all
     models: tuple[Model, ...] = ()  # an ensemble, of which ``model`` is the first
 
     @classmethod

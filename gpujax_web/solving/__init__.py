@@ -1,1 +1,1 @@
-"""Equilibria as solved equations, and their stability."""
+"""Equilibria and closed orbits as solved equations, and their stability."""

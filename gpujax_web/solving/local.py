@@ -38,6 +38,8 @@ def exponents(runner: Runner, problem: roots.Problem, x: States) -> np.ndarray:
         cells = rows[group]
         for form in forms:
             each, some, at = runner.using(form), take(problem, cells), form.filled(x[cells])
+            hidden = [(0, 0), (0, 0), (0, form.n - form.visible)]
+            some = roots.Problem(some.p, form.filled(some.x0), np.pad(some.totals, hidden))
             found = _sorted(form, roots.linearised(each, some, at, np.ones(form.n, bool))[1])
             unresolved = np.abs(found.imag) > 2 * form.fastest(some.p)[:, None]
             unresolved = np.logical_or.accumulate(unresolved, axis=1)

@@ -69,16 +69,9 @@ class Stability(NamedTuple):
 
 
 def stability(
-    jacobians: np.ndarray,
-    sizes: np.ndarray,
-    free: np.ndarray,
-    period: np.ndarray,
-    jump: np.ndarray | int = 0,
+    jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray, period: np.ndarray
 ) -> Stability:
-    """From the Jacobians at evenly spaced times of year (axis 0), or at just one if unforced.
-
-    ``jump`` is the Jacobian of the change at a pulse.
-    """
+    """From the Jacobians at evenly spaced times of year (axis 0), or at just one if unforced."""
     matrices, norms = scaled(jacobians, np.where(free, sizes, 1), free)
     neutral = NEUTRAL_EIGENVALUE * norms.max(axis=0)
     if len(matrices) == 1:
@@ -96,31 +89,7 @@ def stability(
             :, None, None
         ]
         product = np.nan_to_num(scipy.linalg.expm(stretch) @ product)
-    if isinstance(jump, np.ndarray):
-        product = (identity + _among(jump, sizes, free)) @ product
     radius = np.abs(np.linalg.eigvals(product)).max(axis=1)
     return Stability(
         rates.mean(axis=0) + np.log(radius) / period, neutral, np.zeros(len(free), bool)
     )
-
-
-def _among(jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Of a change over a generation or a pulse. The species that are not free vanish at once."""
-    both = free[..., :, None] & free[..., None, :]
-    return np.where(
-        both, scaled(jacobians, np.where(free, sizes, 1), free)[0], -np.eye(free.shape[1])
-    )
-
-
-def of_a_map(jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray) -> Stability:
-    """From the Jacobians of the change over successive generations (axis 0)."""
-    identity, growth = np.eye(free.shape[1]), np.zeros(len(free))
-    product = identity
-    for matrix in _among(jacobians, sizes, free):
-        product = (identity + matrix) @ product
-        norm = np.abs(product).max(axis=(1, 2), initial=1e-300)
-        product, growth = product / norm[:, None, None], growth + np.log(norm)
-    values = np.linalg.eigvals(product)
-    exponent = (growth + np.log(np.abs(values).max(axis=1, initial=1e-16))) / len(jacobians)
-    neutral = np.full(len(free), NEUTRAL_EIGENVALUE)
-    return Stability(exponent, neutral, np.abs(exponent) < neutral)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpujax_web.compiler.program import take
-from gpujax_web.running import conserved
+from gpujax_web.running import conserved, starts
 from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.solving import newton as rest
@@ -29,7 +29,7 @@ class Problem(NamedTuple):
 
 def problem_of(runner: Runner, values: Values) -> Problem:
     p, x0 = values.table(numbers_of(runner.model)), values.table(start_axes(runner.model))
-    return Problem(p, x0, runner.totals(x0, p))
+    return Problem(p, x0, starts.users_totals(runner, x0, p))
 
 
 def linearised(
@@ -37,7 +37,12 @@ def linearised(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rates of change and their Jacobian, held to the start's totals."""
     return conserved.held(
-        problem.totals, problem.x0, x, free, *runner.linearise(0.0, x, problem.p, softness)
+        runner.system,
+        problem.totals,
+        problem.x0,
+        x,
+        free,
+        *runner.linearise(0.0, x, problem.p, softness),
     )
 
 
@@ -114,12 +119,12 @@ def search(
     system, (count, n) = runner.system, problem.x0.shape
     guesses = max(1, guesses * present.sum() // n)
 
-    def from_each(starts: np.ndarray, any_sign: bool = False, softness: float = 0) -> np.ndarray:
-        starts = np.broadcast_to(starts, (count, *starts.shape[-2:]))
-        each = take(problem, np.repeat(np.arange(count), starts.shape[1]))
+    def from_each(x: np.ndarray, any_sign: bool = False, softness: float = 0) -> np.ndarray:
+        x = np.broadcast_to(x, (count, *x.shape[-2:]))
+        each = take(problem, np.repeat(np.arange(count), x.shape[1]))
         return refine(
-            runner, each, starts.reshape(-1, n), present, any_sign=any_sign, softness=softness
-        ).reshape(starts.shape)
+            runner, each, x.reshape(-1, n), present, any_sign=any_sign, softness=softness
+        ).reshape(x.shape)
 
     near = _guesses(runner, guesses, _NEAR)
     spread = np.vstack([near, _guesses(runner, guesses, _FAR)[1:]])

@@ -23,6 +23,7 @@ function describe(cells, index) {
     const lost = names.filter((_, species) => !flags[k * names.length + species]);
     if (lost.length) lines.push(`lost: ${lost.slice(0, 6).join(", ")}${lost.length > 6 ? ` and ${lost.length - 6} more` : ""}`);
   }
+  if (number("lyapunov") === -Infinity) lines.push("exponent −∞");
   if (Number.isFinite(number("lyapunov"))) {
     const error = number("lyapunov_error") > 0 ? ` ± ${short(number("lyapunov_error"), 2)}` : "";
     lines.push(`exponent ${short(number("lyapunov"), 3)}${error}`);

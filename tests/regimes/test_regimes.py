@@ -147,12 +147,19 @@ def test_a_conserved_total_is_no_obstacle():
     np.testing.assert_allclose(ds["mean"].sum("species"), [0.7, 6.4], rtol=0.01)
 
 
-def test_a_start_on_a_separatrix_is_not_called_stable():
-    rivals = model(lambda t, x, p: x * (1 - x - 2 * x[::-1]), [0.5, 0.5])
+def test_a_start_between_two_basins_is_not_called_stable():
+    allee = model(lambda t, x, p: x * (x - 1) * (2 - x), [1])
     with pytest.warns(UserWarning, match="1 on an unstable .* move x0"):
-        ds = sweep(rivals, {"x0_x": [0.4, 0.5, 0.6]})
+        ds = sweep(allee, {"x0_x": [0.9, 1, 1.1]})
     assert words(ds.status) == ["ok", "unstable", "ok"]
+    assert words(ds.regime) == ["extinction", "undecided", "equilibrium"]
+
+
+def test_of_two_equal_rivals_the_nudge_picks_one():
+    rivals = model(lambda t, x, p: x * (1 - x - 2 * x[::-1]), [0.5, 0.5])
+    ds = sweep(rivals, {"x0_x": [0.4, 0.5, 0.6]})
     assert ds.survives[[0, 2]].values.tolist() == [[False, True], [True, False]]
+    assert ds.survives[1].sum() == 1 and ds.equals(sweep(rivals, {"x0_x": [0.4, 0.5, 0.6]}))
 
 
 def test_units_do_not_matter():

@@ -1,0 +1,172 @@
+"""Where cells begin: their states, their conserved totals, and the nudge off an exact symmetry."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from gpujax_web.compiler.program import take
+from gpujax_web.engine.coordinates import ABSENT, TRACE
+from gpujax_web.engine.motion import BATCHES, Start
+from gpujax_web.engine.system import Ability, System
+from gpujax_web.running import conserved
+from gpujax_web.running.cells import Values, numbers_of, start_axes
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.travel import Leg, travel
+from gpujax_web.shapes import Column, Flags, Masks, States
+
+_FED = 1e-80  # a rate into an empty density that is more than the floor's own
+_NUDGE = 1e-6  # relative. float32 keeps it, and no result shows it
+_TWINS = 1e-12  # rates that agree so well do so by symmetry
+_LEAK, _LEAK_RTOL = 1e-7, 1e-10  # a total's relative change in a period, and the steps that show it
+
+
+def _bare(runner: Runner, y: States, p: np.ndarray) -> Start[np.ndarray]:
+    model, each, threshold = runner.model, np.ones(len(y)), runner.model.extinction_threshold
+    return Start(
+        y=y, p=runner.layered(p), period=runner.periods(p), transient=model.transient * each,
+        window=runner.system.whole(model.window, BATCHES) * each, rtol=runner.setup.rtol * each,
+        max_steps=runner.setup.max_steps * each, totals=np.zeros((len(y), 0, y.shape[1])),
+        log_threshold=(math.log(threshold) if threshold else -math.inf) * each,
+    )  # fmt: skip
+
+
+def exact(runner: Runner, values: Values) -> Start[np.ndarray]:
+    """The engine's inputs for some cells, from just the states that were given."""
+    model, system = runner.model, runner.system
+    p, x = values.table(numbers_of(model)), system.filled(values.table(start_axes(model)))
+    start = _bare(runner, x, p)
+    y = system.from_states(_with_inflow(runner, start) if system.can(Ability.SOLVER) else x)
+    if model.remove_extinct:
+        y = np.where(system.densities & (x < model.extinction_threshold), ABSENT, y)
+    return start._replace(y=y, totals=totals(runner, x, p, system.absent(y) & system.form.sealed))
+
+
+def apart(runner: Runner, values: Values) -> Start[np.ndarray]:
+    """Likewise, for an attractor: a symmetry would hold an orbit on one that repels all others."""
+    start = exact(runner, values)
+    if len(cells := np.flatnonzero(_symmetric(runner, start))):
+        start.y[cells] = nudged(runner, take(start, cells), start.y[cells])
+    return start
+
+
+def twins(values: States) -> Flags:
+    """Whether two of a cell's values are the same but for their sign. NaN has no twin."""
+    ordered = np.sort(np.abs(values), axis=1)
+    return (np.diff(ordered, axis=1) <= _TWINS * ordered[:, 1:]).any(axis=1)
+
+
+@np.errstate(all="ignore")
+def _symmetric(runner: Runner, start: Start[np.ndarray]) -> Flags:
+    """Two states change in proportion, or a signed one stays at 0, while the whole does move."""
+    system, n = runner.system, runner.system.visible
+    if n == 1:
+        return np.zeros(len(start.y), bool)
+    x = system.to_states(start.y)
+    f = system.net(runner.on_cpu().field(0.0, x, start.p))
+    relative = np.where(f == 0, np.nan, f / np.where(system.angles, 1, x))
+    held = ~system.densities & (np.abs(f) <= _TWINS * np.abs(f).max(axis=1, keepdims=True))
+    held &= np.abs(np.where(system.angles, np.sin(x), x)) <= _TWINS * system.angles
+    idle = (f == 0) & (x != 0) & (system.reads_time | f.any(axis=1, keepdims=True))
+    alike = twins(np.where(np.isinf(relative), np.nan, relative)[:, :n]) | twins(
+        np.where(idle, x, np.nan)[:, :n]
+    )
+    return alike | (held[:, :n].any(axis=1) & (f.any(axis=1) | system.reads_time))
+
+
+def nudged(runner: Runner, start: Start[np.ndarray], y: States, sign: int = 1) -> States:
+    """The same way every time. Absent species stay absent, and the totals of ``start`` are kept."""
+    system, number = runner.system, runner.setup.nudge
+    signed = np.abs(np.where(system.densities, 0, y))
+    sizes = np.where(signed > 0, signed, signed.max(axis=1, keepdims=True))
+    sizes = np.where(system.densities | system.angles | (sizes == 0), 1, sizes)
+    way = system.filled(np.random.default_rng(number).uniform(-1, 1, system.visible))
+    return on_totals(system, start, y + sign * _NUDGE * bool(number) * way * sizes)
+
+
+def on_totals(system: System, start: Start[np.ndarray], y: States) -> States:
+    if not start.totals.size:
+        return y
+    x = conserved.moved(
+        start.totals, system.to_states(y), system.to_states(start.y), system.densities
+    )
+    return np.where(x != 0, system.from_states(x), y)
+
+
+def _with_inflow(runner: Runner, start: Start[np.ndarray]) -> States:
+    """Zeros stay exactly 0, unless something can flow into them: those start as a trace."""
+    system, x, rng = runner.system, start.y.copy(), np.random.default_rng(0)
+    span = np.minimum(start.period, start.transient + start.window)
+    tries, densities = 64 if system.reads_time else 8, system.densities
+    factors = 10 ** rng.uniform(-1, 1, (tries, x.shape[1]))
+    factors[0] = 1
+    cells = np.flatnonzero(((x == 0) & densities).any(axis=1))
+    while len(cells):
+        fed = np.zeros(x[cells].shape, bool)
+        for k, factor in enumerate(factors):
+            t = span[cells] * k / tries
+            f, _ = runner.on_cpu().linearise(t, x[cells] * factor, start.p[cells])
+            fed |= (x[cells] == 0) & densities & (f > _FED)
+        fed = system.filled(fed)
+        largest = (x[cells] * densities).max(axis=1, keepdims=True)
+        x[cells] = np.where(fed, TRACE * np.where(largest > 0, largest, 1), x[cells])
+        cells = cells[fed.any(axis=1) & (x[cells] == 0).any(axis=1)]
+    return x
+
+
+@np.errstate(all="ignore")
+def totals(
+    runner: Runner, x0: States, p: np.ndarray, absent: Masks
+) -> Float[np.ndarray, "cell total state"]:
+    """The weights of each cell's conserved totals, among the user's states that are not ``absent``."""
+    system, side = runner.system, runner.on_cpu()
+    if system.visible == 1 or (system.reads_time and not system.forced):  # no period bounds a leak
+        return np.zeros((len(p), 0, system.n))
+    periods = np.nan_to_num(runner.periods(p), posinf=0)
+
+    def changes(share: Column, x: States, cells: np.ndarray) -> States:
+        t, x = system.instants(share * periods[cells]), np.where(absent[cells], 0, x)
+        f = side.field(t, x, p[cells])
+        if system.jump:  # in a random mix, which only a total of both leaves unchanged
+            mix = share[:, None] * (np.abs(f).max(axis=1, keepdims=True) + 1e-300)
+            jump = side.field(t, x, p[cells], jump=True)
+            f = f + mix * jump / (np.abs(jump).max(axis=1, keepdims=True) + 1e-300)
+        return f
+
+    ignored = absent | (np.arange(system.n) >= system.visible)
+    weights = conserved.find(changes, x0, ~system.densities, ignored)
+    if system.reads_time and len(cells := np.flatnonzero(weights.any(axis=(1, 2)))):
+        weights[cells[_leaks(side, weights[cells], np.where(absent, 0, x0)[cells], p[cells])]] = 0
+    return weights[:, : conserved.number(weights).max()]
+
+
+def _leaks(runner: Runner, weights: np.ndarray, x0: States, p: np.ndarray) -> Flags:
+    """A short season can hide from sampled times, but no step passes over it."""
+    system = runner.system
+    x = np.where(
+        system.densities & (not system.form.sealed), x0 + 0.1 * x0.max(axis=1, keepdims=True), x0
+    )
+    start = _bare(runner, system.from_states(x), p)
+    start = start._replace(rtol=np.full(len(p), _LEAK_RTOL))
+    end = runner.integrate(
+        travel, Leg(start, 0 * start.period, start.period, 0 * start.period)
+    ).values
+    change = np.abs(weights @ (system.to_states(end.y) - x)[..., None])
+    return ~(change <= _LEAK * np.abs(weights) @ np.abs(x)[..., None]).all(axis=(1, 2))
+
+
+def users_totals(
+    runner: Runner, x0: States, p: np.ndarray
+) -> Float[np.ndarray, "cell total state"]:
+    """Over the user's states alone, in whatever form each cell runs."""
+    count, n = x0.shape
+    weights = np.zeros((count, 0, n))
+    for cells, forms in runner.system.refinements(p, 0):
+        form = next(iter(forms))
+        x = form.filled(x0[cells])
+        found = totals(runner.using(form), x, p[cells], np.zeros(x.shape, bool))[..., :n]
+        weights = np.pad(weights, [(0, 0), (0, max(found.shape[1] - weights.shape[1], 0)), (0, 0)])
+        weights[cells, : found.shape[1]] = found
+    return weights

@@ -1,0 +1,250 @@
+"""Closed orbits of any kind of model, by Newton's method on the return map."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gpujax_web.compiler.program import put, take
+from gpujax_web.engine import solvers
+from gpujax_web.engine.coordinates import TURN
+from gpujax_web.engine.motion import Extent, Start
+from gpujax_web.engine.system import Ability, System
+from gpujax_web.running.runner import Runner
+from gpujax_web.shapes import Column, Either, Flags, States
+from gpujax_web.solving import monodromy
+from gpujax_web.solving.shots import Landing, Shot, shoot
+
+
+class _Level(NamedTuple):
+    rtol: float
+    margin: float  # a multiplier's logarithm within which this tolerance cannot tell it from 0
+
+
+# Most orbits attract strongly, and need only the first. Each passes on what it cannot tell.
+_LEVELS = _Level(1e-7, 0.02), _Level(1e-10, 3e-5), _Level(1e-13, 3e-5)
+_ITERATIONS = 20  # enough for a multiple root, as exactly at a bifurcation
+_CONVERGED = 1e-5  # Newton's step, beside the amplitude and the period
+_MISS = 100  # times rtol: the solver's own error over a period
+_SMALL = 1e-3  # a relative range that the first level cannot tell from rest
+_FLAT = 1e-9  # and one that is rest, beside 30 of Newton's last step
+_SAME = 1e-3  # of the amplitude: a return that is worth solving for, as a shorter period
+_OSCILLATING = 0.01  # of the largest range. The peaks of a state that moves less can be noise
+# A multiplier under the first may be 0 but for rounding. Then a shift by the second changes it.
+_TINY, _SHIFT = 1e-6, 1e-12
+
+
+class Guess(NamedTuple):
+    """A row for each cell."""
+
+    start: Start[np.ndarray]  # whose ``y`` is near the orbit; absent states stay so
+    t: Column
+    period: Column
+    sizes: States  # what each state is measured against
+    amplitude: Column  # in those units
+    reach: Column  # how many amplitudes away the orbit may be
+    stiff: Flags
+
+
+class Orbits(NamedTuple):
+    solved: Flags
+    y: States  # at the guess's time
+    period: Column
+    leading: Column  # the logarithm of the largest multiplier that is not trivial; complex
+    neutral: Flags  # it cannot be told from 0
+    flat: Flags  # the orbit is a point
+    distance: Column  # from the guess, in amplitudes
+    extent: Extent[np.ndarray]
+
+    @property
+    def exponent(self) -> Column:
+        return np.where(self.neutral, 0, self.leading.real / self.period)
+
+
+def unsolved(y: States, period: Column) -> Orbits:
+    no = np.zeros(len(y), bool)
+    return jax.tree.map(
+        np.array, Orbits(no, y, period, no + 0j, no, no, no + np.inf, Extent(y, y, y, y))
+    )
+
+
+def _fire(runner: Runner, stiff: bool, shot: Shot[np.ndarray]) -> Landing[np.ndarray]:
+    method = solvers.Method(solvers.STIFF if stiff else solvers.DEFAULT)
+    return runner.integrate(
+        shoot, shot, by=dataclasses.replace(runner.stepper(shot), method=method)
+    ).values
+
+
+def _miss(
+    system: System, shot: Shot[np.ndarray], landing: Landing[np.ndarray]
+) -> tuple[States, States]:
+    """Where the shot landed beside where it began, and the flow there. Both are in its units."""
+    absent = system.absent(shot.start.y)
+    miss = np.where(absent & system.absent(landing.y), 0, system.wrapped(landing.y - shot.start.y))
+    miss[landing.trouble > 0] = np.nan
+    return miss / shot.sizes, np.where(absent | system.forced, 0, landing.g / shot.sizes)
+
+
+def _step(found: monodromy.Monodromy, miss: States, margin: float) -> tuple[States, Column]:
+    """Newton's, and the lead that it adds. Along a family of orbits there is none."""
+    factor = np.exp(np.nan_to_num(found.scale).clip(max=30))
+    matrix = np.eye(found.leads.shape[1]) - factor[:, None, None] * found.matrix
+    left, values, right = np.linalg.svd(matrix)
+    family = (np.abs(found.exponents()) < margin).any(axis=1, keepdims=True) & (values < margin)
+    weights = np.einsum("ckj,cks,cs->cj", left, found.basis, miss, optimize=True)
+    z = np.einsum("cj,cjk->ck", np.where(family, 0, weights / values), right)
+    # Outside the basis the map contracts, so there it is simply applied.
+    mapped = miss + factor[:, None] * np.einsum("ck,cks->cs", z, found.images)
+    inside = z - np.einsum("cks,cs->ck", found.basis, mapped)
+    return mapped + np.einsum("ck,cks->cs", inside, found.basis), (z * found.leads).sum(axis=1)
+
+
+def _newton(
+    system: System, fire: monodromy.Fire, guess: Guess, orbits: Orbits, level: _Level
+) -> Flags:
+    """Improves ``orbits`` in place. Returns the cells that a tighter tolerance could clear up."""
+    count, rough = len(guess.t), level == _LEVELS[0]
+    rows, unclear, closed = np.arange(count), np.ones(count, bool), np.full(count, rough)
+    orbits.solved[:] = False
+    for _ in range(_ITERATIONS):
+        some, y, period = take(guess, rows), orbits.y[rows], orbits.period[rows]
+        shot = Shot(
+            some.start._replace(y=y), some.t, period, level.rtol + 0 * period, some.sizes, 0 * y
+        )
+        landing, free = fire(shot), ~system.absent(y)
+        whole, flow = _miss(system, shot, landing)
+        miss, late = monodromy.onto_section(flow, whole)
+        found = monodromy.linearised(fire, shot, flow, free, np.nan_to_num(miss))
+        step, lead = _step(found, miss, _LEVELS[-1].margin)
+        orbits.y[rows], orbits.period[rows] = y + step * some.sizes, period - late - lead
+        leading = orbits.leading[rows] = found.exponents()[:, 0]
+        weak = orbits.neutral[rows] = np.abs(leading.real) < level.margin
+        put(orbits.extent, rows, landing.extent)
+
+        room = system.by_kind(np.maximum(np.abs(y) / 30, 1), 1.0)  # as in the solver's tolerance
+        length, spread = (
+            np.abs(step / room).max(axis=1),
+            spread_of(system, landing.extent, some.sizes).max(axis=1),
+        )
+        moved = np.abs((orbits.y[rows] - some.start.y) / some.sizes / room).max(axis=1)
+        orbits.distance[rows], orbits.flat[rows] = (
+            moved / some.amplitude,
+            spread < _FLAT + 30 * length,
+        )
+        near = (moved <= some.reach * some.amplitude) & (
+            np.abs(orbits.period[rows] / some.period - 1) < 0.5
+        )
+        closes = np.maximum(length / some.amplitude, np.abs(late + lead) / period) < _CONVERGED
+        closes &= near & (np.abs(miss / room).max(axis=1) < _MISS * level.rtol)
+        vague = rough & (weak | (spread < _SMALL))
+        orbits.solved[rows] = done = closes & closed[rows] & ~vague  # twice, if digits are wanted
+        closed[rows], unclear[rows] = closes | rough, near & ~done
+        stuck = np.abs(step).max(axis=1) < level.rtol  # on what no step along a family can close
+        if not len(rows := rows[near & ~done & ~vague & (closes | ~stuck)]):
+            break
+    return unclear
+
+
+def spread_of(system: System, extent: Extent[np.ndarray], sizes: States) -> States:
+    """Each state's relative range."""
+    return np.where(system.absent(extent.high), 0, (extent.high - extent.low) / sizes)
+
+
+def _solved(system: System, fire: monodromy.Fire, guess: Guess) -> Orbits:
+    orbits, rows = unsolved(guess.start.y, guess.period), np.arange(len(guess.t))
+    exact = not system.can(Ability.SOLVER)
+    for level in _LEVELS[-1:] if exact else _LEVELS:
+        part = take(orbits, rows)
+        unclear = _newton(system, fire, take(guess, rows), part, level)
+        put(orbits, rows, part)
+        if not len(rows := rows[unclear]):
+            break
+    if exact and len(
+        rows := np.flatnonzero(orbits.solved & (orbits.leading.real < math.log(_TINY)))
+    ):
+        some, y = take(guess, rows), orbits.y[rows]
+        shot = Shot(
+            some.start._replace(y=y + _SHIFT * some.sizes),
+            some.t,
+            some.period,
+            some.t,
+            some.sizes,
+            y,
+        )
+        beside = monodromy.linearised(fire, shot, 0 * y, ~system.absent(y), 0 * y).exponents()[:, 0]
+        orbits.leading[rows[np.abs(beside.real - orbits.leading[rows].real) > 1]] = -np.inf
+    return orbits
+
+
+def _primes(limit: int) -> list[int]:
+    return [k for k in range(2, limit + 1) if all(k % j for j in range(2, math.isqrt(k) + 1))]
+
+
+def _least(system: System, fire: monodromy.Fire, guess: Guess, orbits: Orbits) -> None:
+    """Reduces each orbit to its least period, in place."""
+    rows = np.flatnonzero(orbits.solved)
+    while len(rows):
+        low, high, _, peaks = take(orbits.extent, rows)
+        if system.forced:
+            turns = np.round(orbits.period[rows] / guess.start.period[rows])
+        else:  # an orbit that is gone round k times has k times the peaks, and the turns of an angle
+            windings = np.round((high - low) * system.angles / TURN).max(axis=1)
+            turns = np.maximum(
+                turns_of(spread_of(system, take(orbits.extent, rows), guess.sizes[rows]), peaks),
+                windings,
+            )
+        primes = np.array(_primes(int(turns.max())), int)
+        possible = turns[:, None] % primes == 0 if system.forced else turns[:, None] >= primes
+        cells, which = np.nonzero(possible)
+        if not len(cells := rows[cells]):
+            return
+        part = take(guess, cells)
+        part = part._replace(
+            start=part.start._replace(y=orbits.y[cells]),
+            period=orbits.period[cells] / primes[which],
+        )
+        shot = Shot(
+            part.start,
+            part.t,
+            part.period,
+            _LEVELS[0].rtol + 0 * part.t,
+            part.sizes,
+            0 * part.sizes,
+        )
+        back = np.abs(_miss(system, shot, fire(shot))[0]).max(axis=1) < _SAME * part.amplitude
+        if not back.any():
+            return
+        shorter, cells = _solved(system, fire, take(part, back)), cells[back]
+        # Just after a doubling, the shorter orbit is close by as well, but it repels.
+        repels = (shorter.exponent > 0) & (orbits.exponent[cells] < 0)
+        same = (
+            shorter.solved
+            & ~repels
+            & ((shorter.distance < 10 * _CONVERGED) | (shorter.exponent < 0))
+        )
+        shorter.distance[:] += orbits.distance[cells]
+        rows, first = np.unique(cells[same], return_index=True)
+        put(orbits, rows, take(shorter, np.flatnonzero(same)[first]))
+
+
+def turns_of(spread: Either, peaks: Either) -> Either:
+    """The fewest peaks that an oscillating state has; 1 if none has any, as when angles just go round."""
+    xp = peaks.__array_namespace__()
+    oscillating = (spread > _OSCILLATING * spread.max(axis=-1, keepdims=True)) & (peaks > 0)
+    return xp.where(oscillating.any(axis=-1), xp.where(oscillating, peaks, np.inf).min(axis=-1), 1)
+
+
+@np.errstate(all="ignore")
+def solve(runner: Runner, guess: Guess) -> Orbits:
+    """The closed orbit near each guess, stable or not, with its least period and its stability."""
+    parts, order = [], np.argsort(guess.stiff, kind="stable")
+    for stiff in np.unique(guess.stiff).tolist():
+        fire, some = functools.partial(_fire, runner, stiff), take(guess, guess.stiff == stiff)
+        parts.append(_solved(runner.system, fire, some))
+        _least(runner.system, fire, some, parts[-1])
+    return take(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts), np.argsort(order))

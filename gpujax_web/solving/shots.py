@@ -1,0 +1,131 @@
+"""The return map of any kind of model, and its derivative along one direction.
+
+A *shot* follows a state and one tangent from one time to another. Where the model is not forced, the
+tangent's part along the flow is taken out as it arises and reported as a lead in time. What is left
+can shrink by any factor, without being lost beside the flow's own multiplier of 1.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Generic, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from gpujax_web.compiler.program import Program, Review
+from gpujax_web.engine import health
+from gpujax_web.engine.motion import Extent, Motion, Start, joined
+from gpujax_web.engine.observers import across_a_jump
+from gpujax_web.engine.stepping import Stepper, shape
+from gpujax_web.engine.system import System
+from gpujax_web.engine.tangents import unit
+from gpujax_web.engine.trajectory import Trajectory
+from gpujax_web.shapes import Leaf, Mask, Scalar, Vector
+
+_UNRESOLVED = (
+    1  # e-folds of contraction in one implicit step, beyond which it no longer follows them
+)
+_MOSTLY = 0.3  # the share of such time that shows every direction to be that fast
+
+
+class Shot(NamedTuple, Generic[Leaf]):
+    start: Start[Leaf]
+    t: Float[Leaf, ""]
+    duration: Float[Leaf, ""]
+    rtol: Float[Leaf, ""]
+    sizes: Float[Leaf, " state"]  # the units of ``direction``, and of the tangent that is reported
+    direction: Float[Leaf, " state"]
+
+
+class Stretch(NamedTuple, Generic[Leaf]):
+    """What has become of the tangent's length."""
+
+    growth: Float[Leaf, ""]  # in e-folds
+    lead: Float[Leaf, ""]
+    integral: Float[Leaf, ""]  # of its rate of growth, which needs no steps as short as its inverse
+    unresolved: Float[Leaf, ""]  # time
+
+
+class Landing(NamedTuple, Generic[Leaf]):
+    trouble: Float[Leaf, ""]
+    y: Float[Leaf, " state"]
+    g: Float[Leaf, " state"]
+    extent: Extent[Leaf]
+    tangent: Float[Leaf, " state"]  # of length 1, or 0
+    growth: Float[Leaf, ""]
+    lead: Float[Leaf, ""]
+
+
+class _Flight(NamedTuple):
+    v: Trajectory
+    sizes: Vector
+    duration: Scalar
+    rising: Mask  # at the start
+    extent: Extent
+    stretch: Stretch
+
+
+def _split(system: System, m: Motion, sizes: Vector) -> tuple[Vector, Scalar, Scalar]:
+    """The tangent's direction across the flow, the length of that part, and the lead."""
+    present = ~system.absent(m.y)
+    tangent, lead = jnp.where(present, m.tangents[0] / sizes, 0), jnp.zeros(())
+    if not system.forced:
+        flow, speed = unit(jnp.where(present, m.g / sizes, 0))
+        along = (tangent * flow).sum()
+        tangent, lead = tangent - along * flow, along / speed
+    return *unit(tangent), lead
+
+
+def _rate(m: Motion, sizes: Vector) -> Scalar:
+    tangent = m.tangents[0] / sizes
+    return (tangent * m.tangent.rates[0] / sizes).sum() / (tangent * tangent).sum()
+
+
+def shoot(stepper: Stepper) -> Program:
+    system, implicit = stepper.system, stepper.method.implicit
+    stepper = dataclasses.replace(stepper, exact_tangents=not implicit)
+
+    def begin(shot: Shot) -> _Flight:
+        v = Trajectory.begin(stepper, shot.start, shot.t + shot.duration, t=shot.t)
+        m = stepper.with_tangents(v.m, (shot.direction * shot.sizes)[None])
+        m = m._replace(control=m.control._replace(rtol=shot.rtol))
+        v, stretch = v._replace(m=m).towards(stepper, v.until), Stretch(*jnp.zeros(4))
+        return _Flight(v, shot.sizes, shot.duration, m.g > 0, Extent.at(m.y), stretch)
+
+    def step(f: _Flight) -> _Flight:
+        m, h = stepper.step(f.v.m)
+        extent = joined(f.extent, system.swept(f.v.m.state, m.state, h))
+        return f._replace(v=f.v._replace(m=m), extent=extent)
+
+    def review(f: _Flight) -> Review:
+        before, old, slide = f.v.m, f.stretch, f.v.m.tangent.slide
+        m = stepper.arrive(f.v.start, before)
+        well, trouble = health.review(stepper, f.v.start, m, f.v.health, low=m.y)
+        extent = across_a_jump(f.extent, before, m) if system.stops else f.extent
+        tangent, length, lead = _split(system, m, f.sizes)
+        if slide:  # what points off a switch that the orbit slides along is gone at once
+            length = jnp.where(slide.collapsing[0], 0, length)
+        m = stepper.with_tangents(m, jnp.where(length > 0, tangent * f.sizes, 0)[None])
+        gain, lead = jnp.log(length), jnp.exp(old.growth) * lead
+        new = old._replace(growth=old.growth + gain, lead=old.lead + lead)
+        growth = new.growth
+        if implicit:
+            h = m.t - before.t
+            folds = h * _rate(before, f.sizes), h * _rate(m, f.sizes)
+            fast = jnp.maximum(*folds) < -_UNRESOLVED
+            new = new._replace(
+                integral=old.integral + jnp.where(fast, (folds[0] + folds[1]) / 2, gain),
+                unresolved=old.unresolved + fast * h,
+            )
+            growth = jnp.where(new.unresolved > _MOSTLY * f.duration, new.integral, growth)
+        v = f.v._replace(m=m, health=well)
+        closed = extent._replace(
+            peaks=extent.peaks + ((m.g > 0) & ~f.rising)
+        )  # one at the very end
+        row = Landing(trouble, m.y, m.g, closed, tangent, growth, new.lead)
+        onward = f._replace(v=v.towards(stepper, v.until), extent=extent, stretch=new)
+        return Review(onward, row, False, v.arrived | (trouble > 0))
+
+    inputs = Shot(stepper.inputs, shape(), shape(), shape(), shape(system.n), shape(system.n))
+    return Program(inputs, begin, step, review, 1 if implicit else 2 * system.independent_steps)
