@@ -78,7 +78,8 @@ class Evidence:
     def has_gone_round(self) -> Flag:
         """An orbit that slips by less than its own length in a window may yet lock, or leave."""
         found = self.found
-        return (found.period == 0) | (found.gap * found.turns * self.window.length > found.period)
+        slips = found.gap * found.turns * self.window.length > found.period
+        return (found.period == 0) | slips | (found.turns > limit.FEW_TURNS)
 
     # ---- The tangent across the flow: it grows in chaos, shrinks on a cycle, and on a torus neither
 

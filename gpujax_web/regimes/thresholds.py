@@ -64,6 +64,8 @@ SAME_SEASON = 1e-9
 LEAST_AMPLITUDE, LEAST_FORCED_AMPLITUDE = 1e-6, 1e-2
 # Each so many e-folds into a dip add one amplitude of room, as the solver's tolerance does.
 DIP_ROOM = 20
+# A near return after more turns than this has traced out its torus already.
+FEW_TURNS = 16
 # Closures in a row while the tangent grows: that may be an unstable cycle, met exactly, and not chaos.
 UNSTABLE_CLOSURES = 3
 

@@ -27,7 +27,10 @@ class _Level(NamedTuple):
 
 
 # Most orbits attract strongly, and need only the first. Each passes on what it cannot tell.
-_LEVELS = _Level(1e-7, 0.02), _Level(1e-10, 3e-5), _Level(1e-13, 3e-5)
+_LEVELS = _Level(1e-7, 0.02), _Level(1e-10, 3e-3), _Level(1e-13, 0)
+_NEUTRAL = (
+    3e-5  # a logarithm that is 0: the solver's error splits a double multiplier by its square root
+)
 _ITERATIONS = 20  # enough for a multiple root, as exactly at a bifurcation
 _CONVERGED = 1e-5  # Newton's step, beside the amplitude and the period
 _MISS = 100  # times rtol: the solver's own error over a period
@@ -90,12 +93,12 @@ def _miss(
     return miss / shot.sizes, np.where(absent | system.forced, 0, landing.g / shot.sizes)
 
 
-def _step(found: monodromy.Monodromy, miss: States, margin: float) -> tuple[States, Column]:
+def _step(found: monodromy.Monodromy, miss: States) -> tuple[States, Column]:
     """Newton's, and the lead that it adds. Along a family of orbits there is none."""
     factor = np.exp(np.nan_to_num(found.scale).clip(max=30))
     matrix = np.eye(found.leads.shape[1]) - factor[:, None, None] * found.matrix
     left, values, right = np.linalg.svd(matrix)
-    family = (np.abs(found.exponents()) < margin).any(axis=1, keepdims=True) & (values < margin)
+    family = (np.abs(found.exponents()) < _NEUTRAL).any(axis=1, keepdims=True) & (values < _NEUTRAL)
     weights = np.einsum("ckj,cks,cs->cj", left, found.basis, miss, optimize=True)
     z = np.einsum("cj,cjk->ck", np.where(family, 0, weights / values), right)
     # Outside the basis the map contracts, so there it is simply applied.
@@ -105,13 +108,12 @@ def _step(found: monodromy.Monodromy, miss: States, margin: float) -> tuple[Stat
 
 
 def _newton(
-    system: System, fire: monodromy.Fire, guess: Guess, orbits: Orbits, level: _Level
-) -> Flags:
-    """Improves ``orbits`` in place. Returns the cells that a tighter tolerance could clear up."""
-    count, rough = len(guess.t), level == _LEVELS[0]
-    rows, unclear, closed = np.arange(count), np.ones(count, bool), np.full(count, rough)
-    orbits.solved[:] = False
-    for _ in range(_ITERATIONS):
+    system: System, fire: monodromy.Fire, guess: Guess, level: _Level
+) -> tuple[Orbits, Flags]:
+    """Also returns the cells that a tighter tolerance could clear up."""
+    count, rough, orbits = len(guess.t), level == _LEVELS[0], unsolved(guess.start.y, guess.period)
+    rows, unclear, closed = np.arange(count), np.zeros(count, bool), np.full(count, rough)
+    for number in range(_ITERATIONS):
         some, y, period = take(guess, rows), orbits.y[rows], orbits.period[rows]
         shot = Shot(
             some.start._replace(y=y), some.t, period, level.rtol + 0 * period, some.sizes, 0 * y
@@ -120,10 +122,13 @@ def _newton(
         whole, flow = _miss(system, shot, landing)
         miss, late = monodromy.onto_section(flow, whole)
         found = monodromy.linearised(fire, shot, flow, free, np.nan_to_num(miss))
-        step, lead = _step(found, miss, _LEVELS[-1].margin)
+        step, lead = _step(found, miss)
         orbits.y[rows], orbits.period[rows] = y + step * some.sizes, period - late - lead
         leading = orbits.leading[rows] = found.exponents()[:, 0]
-        weak = orbits.neutral[rows] = np.abs(leading.real) < level.margin
+        weak, orbits.neutral[rows] = (
+            np.abs(leading.real) < level.margin,
+            np.abs(leading.real) < _NEUTRAL,
+        )
         put(orbits.extent, rows, landing.extent)
 
         room = system.by_kind(np.maximum(np.abs(y) / 30, 1), 1.0)  # as in the solver's tolerance
@@ -143,11 +148,14 @@ def _newton(
         closes &= near & (np.abs(miss / room).max(axis=1) < _MISS * level.rtol)
         vague = rough & (weak | (spread < _SMALL))
         orbits.solved[rows] = done = closes & closed[rows] & ~vague  # twice, if digits are wanted
-        closed[rows], unclear[rows] = closes | rough, near & ~done
+        if not number:  # so near a return that the solver's error could have misled the first step
+            promising = np.abs(miss / room).max(axis=1) < _SAME * some.amplitude
+        closed[rows] = closes | rough
+        unclear[rows] = np.where(done, weak, near | (promising[rows] & rough))
         stuck = np.abs(step).max(axis=1) < level.rtol  # on what no step along a family can close
         if not len(rows := rows[near & ~done & ~vague & (closes | ~stuck)]):
             break
-    return unclear
+    return orbits, unclear
 
 
 def spread_of(system: System, extent: Extent[np.ndarray], sizes: States) -> States:
@@ -159,9 +167,8 @@ def _solved(system: System, fire: monodromy.Fire, guess: Guess) -> Orbits:
     orbits, rows = unsolved(guess.start.y, guess.period), np.arange(len(guess.t))
     exact = not system.can(Ability.SOLVER)
     for level in _LEVELS[-1:] if exact else _LEVELS:
-        part = take(orbits, rows)
-        unclear = _newton(system, fire, take(guess, rows), part, level)
-        put(orbits, rows, part)
+        part, unclear = _newton(system, fire, take(guess, rows), level)
+        put(orbits, rows[part.solved], take(part, part.solved))
         if not len(rows := rows[unclear]):
             break
     if exact and len(

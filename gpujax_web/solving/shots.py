@@ -43,7 +43,8 @@ class Stretch(NamedTuple, Generic[Leaf]):
 
     growth: Float[Leaf, ""]  # in e-folds
     lead: Float[Leaf, ""]
-    integral: Float[Leaf, ""]  # of its rate of growth, which needs no steps as short as its inverse
+    rate: Float[Leaf, ""]  # of growth, when the round began
+    integral: Float[Leaf, ""]  # of that rate, which needs no steps as short as its inverse
     unresolved: Float[Leaf, ""]  # time
 
 
@@ -90,7 +91,7 @@ def shoot(stepper: Stepper) -> Program:
         v = Trajectory.begin(stepper, shot.start, shot.t + shot.duration, t=shot.t)
         m = stepper.with_tangents(v.m, (shot.direction * shot.sizes)[None])
         m = m._replace(control=m.control._replace(rtol=shot.rtol))
-        v, stretch = v._replace(m=m).towards(stepper, v.until), Stretch(*jnp.zeros(4))
+        v, stretch = v._replace(m=m).towards(stepper, v.until), Stretch(*jnp.zeros(5))
         return _Flight(v, shot.sizes, shot.duration, m.g > 0, Extent.at(m.y), stretch)
 
     def step(f: _Flight) -> _Flight:
@@ -111,10 +112,11 @@ def shoot(stepper: Stepper) -> Program:
         new = old._replace(growth=old.growth + gain, lead=old.lead + lead)
         growth = new.growth
         if implicit:
-            h = m.t - before.t
-            folds = h * _rate(before, f.sizes), h * _rate(m, f.sizes)
+            h, rate = m.t - before.t, _rate(m, f.sizes)
+            folds = h * old.rate, h * rate
             fast = jnp.maximum(*folds) < -_UNRESOLVED
             new = new._replace(
+                rate=rate,
                 integral=old.integral + jnp.where(fast, (folds[0] + folds[1]) / 2, gain),
                 unresolved=old.unresolved + fast * h,
             )

@@ -18,7 +18,9 @@ def turning(wrap):
     return model(field, [0.3], {"w": 1}, angles=["x"], discrete=True)
 
 
-@pytest.mark.parametrize("wrap", [lambda x: x, lambda x: x % (2 * np.pi)], ids=["lifted", "wrapped"])
+@pytest.mark.parametrize(
+    "wrap", [lambda x: x, lambda x: x % (2 * np.pi)], ids=["lifted", "wrapped"]
+)
 def test_a_circle_map_locks_only_in_its_tongues(wrap):
     w = np.linspace(0.6, 5.6, 100)
     x, exponent = np.full(100, 0.3), 0
@@ -33,7 +35,9 @@ def test_a_circle_map_locks_only_in_its_tongues(wrap):
     assert (ds.final.item(), ds.lyapunov) == pytest.approx((np.arcsin(-0.6), np.log(0.6)))
     found = gw.equilibria(turning(wrap), params={"w": 2 * np.pi - 0.3})
     assert found.state.where(found.stable).max() == pytest.approx(np.arcsin(-0.6))
-    assert gw.simulate(turning(wrap), [1], params={"w": 7}).item() == pytest.approx(wrap(7.3 - 0.5 * np.sin(0.3)))
+    assert gw.simulate(turning(wrap), [1], params={"w": 7}).item() == pytest.approx(
+        wrap(7.3 - 0.5 * np.sin(0.3))
+    )
 
 
 def test_chirikovs_map():
@@ -47,7 +51,9 @@ def test_chirikovs_map():
 
 
 def test_a_forced_phase_fills_a_torus():
-    phase = model(lambda t, x, p: jnp.cos(x) + jnp.cos(t) + 2, [0], angles=["x"], forcing_period=2 * np.pi)
+    phase = model(
+        lambda t, x, p: jnp.cos(x) + jnp.cos(t) + 2, [0], angles=["x"], forcing_period=2 * np.pi
+    )
     assert words(sweep(phase).regime) == "quasiperiodic"
 
 
@@ -55,7 +61,9 @@ def test_a_forced_phase_fills_a_torus():
 def test_the_pendulum_beside_its_separatrix(kinds):
     swinging = model(lambda t, x, p: [x[1], -jnp.sin(x[0])], [3, 0], positive=False, **kinds)
     ds = sweep(swinging, {"x0_x": [3.135, 3.137, 3.14]})
-    np.testing.assert_allclose(ds.period, 4 * scipy.special.ellipk(np.sin(ds.x0_x / 2) ** 2), rtol=1e-4)
+    np.testing.assert_allclose(
+        ds.period, 4 * scipy.special.ellipk(np.sin(ds.x0_x / 2) ** 2), rtol=1e-4
+    )
     assert (ds.floquet == 0).all()
 
 
@@ -91,7 +99,9 @@ def test_a_pulse_that_flattens_a_direction():
     )  # fmt: skip
     axes = {"T": [2, 24, 90]}
     np.testing.assert_allclose(sweep(dosed, axes).lyapunov, -1, rtol=1e-4)
-    np.testing.assert_allclose(gw.lyapunov_spectrum(dosed, axes).exponents, [[-1, -1.5]] * 3, rtol=2e-3)
+    np.testing.assert_allclose(
+        gw.lyapunov_spectrum(dosed, axes).exponents, [[-1, -1.5]] * 3, rtol=2e-3
+    )
     reset = dosed.replace(pulse=lambda t, x, p: x.at[0].set(100))
     assert sweep(reset).floquet == pytest.approx(-1.5, rel=1e-4)
     np.testing.assert_allclose(gw.lyapunov_spectrum(reset).exponents, [-1.5, -np.inf], rtol=1e-3)
@@ -109,7 +119,9 @@ def test_an_equilibrium_through_a_maps_seasons():
 @pytest.mark.parametrize("window", [37, 100, 5000])
 def test_the_tent_maps_exponent_in_any_window(window):
     tent = model(lambda t, x, p: 1.5 * jnp.minimum(x, 1 - x), [0.3], discrete=True)
-    assert gw.lyapunov_spectrum(tent, window=window).exponents == pytest.approx(np.log(1.5), rel=0.02)
+    assert gw.lyapunov_spectrum(tent, window=window).exponents == pytest.approx(
+        np.log(1.5), rel=0.02
+    )
 
 
 def year_classes(t, x, p):
@@ -119,7 +131,9 @@ def year_classes(t, x, p):
 
 @pytest.mark.parametrize("threshold", [0, 1e-6])
 def test_a_stage_that_empties(threshold):
-    biennial = model(year_classes, [1, 0.5], {"R": 4}, discrete=True, extinction_threshold=threshold)
+    biennial = model(
+        year_classes, [1, 0.5], {"R": 4}, discrete=True, extinction_threshold=threshold
+    )
     ds = sweep(biennial, {"R": [1.5, 4]})
     assert words(ds.regime) == ["extinction", "cycle"]
     assert (ds.period[1], ds.lyapunov[1]) == pytest.approx((2, -0.4846), abs=1e-4)
@@ -154,7 +168,9 @@ def test_whole_numbers():
 def test_a_superstable_exponent_is_minus_infinity():
     logistic = model(lambda t, x, p: p["r"] * x * (1 - x), [0.3], {"r": 2}, discrete=True)
     ds = sweep(logistic, {"r": [2, 1 + 5**0.5, 2 + 1e-9, 2.5]})
-    np.testing.assert_allclose(ds.lyapunov, [-np.inf, -np.inf, np.log(1e-9), np.log(0.5)], rtol=1e-5)
+    np.testing.assert_allclose(
+        ds.lyapunov, [-np.inf, -np.inf, np.log(1e-9), np.log(0.5)], rtol=1e-5
+    )
     assert not gw.verify(logistic, ds, progress=False).changed.any()
     for layer in ("regime", "lyapunov"):
         assert np.isfinite(ds.gw.plot(layer=layer).get_ylim()).all()
@@ -163,7 +179,11 @@ def test_a_superstable_exponent_is_minus_infinity():
 def test_an_exact_zero_is_extinction():
     clipped = model(lambda t, x, p: jnp.maximum(4.2 * x * (1 - x), 0), [0.3], discrete=True)
     removed = model(
-        lambda t, x, p: x * jnp.exp(3 * (1 - x)), [0.5], discrete=True, remove_extinct=True, extinction_threshold=0.05
+        lambda t, x, p: x * jnp.exp(3 * (1 - x)),
+        [0.5],
+        discrete=True,
+        remove_extinct=True,
+        extinction_threshold=0.05,
     )
     for each in (clipped, removed):
         assert words(sweep(each).extinction_kind) == "deterministic"
@@ -172,7 +192,11 @@ def test_an_exact_zero_is_extinction():
 def test_a_maps_conserved_total():
     def field(t, x, p):
         S, sick, R = x
-        caught, cured, lapsed = S * (1 - jnp.exp(-5e-5 * sick)), (1 - np.exp(-0.025)) * sick, 0.005 * R
+        caught, cured, lapsed = (
+            S * (1 - jnp.exp(-5e-5 * sick)),
+            (1 - np.exp(-0.025)) * sick,
+            0.005 * R,
+        )
         return [S - caught + lapsed, sick + caught - cured, R + cured - lapsed]
 
     def reduced(x):
@@ -220,7 +244,11 @@ def stages(t, x, p):
     net = intake / 2 - 1
     maturing = jnp.where(net > 0, (net - mu) / (1 - 0.1 ** (1 - mu / net)), 0)
     born = jnp.maximum(net, 0) * A
-    return [0.1 * (5 - R) - intake * (J + A), (net - maturing - mu) * J + born, maturing * J - mu * A]
+    return [
+        0.1 * (5 - R) - intake * (J + A),
+        (net - maturing - mu) * J + born,
+        maturing * J - mu * A,
+    ]
 
 
 def test_a_removable_zero_over_zero():
@@ -253,7 +281,9 @@ def test_the_chains_floquet_exponent_is_scipys():
         cell = ds.sel(K=K)
         x, period = flown(cell.final.values, 500), cell.period.item()
         monodromy = [(flown(x + h, period) - flown(x - h, period)) / 2e-6 for h in 1e-6 * np.eye(3)]
-        assert cell.floquet == pytest.approx(np.log(np.sort(abs(np.linalg.eigvals(monodromy)))[1]) / period, rel=1e-3)
+        assert cell.floquet == pytest.approx(
+            np.log(np.sort(abs(np.linalg.eigvals(monodromy)))[1]) / period, rel=1e-3
+        )
     assert gw.verify(CHAIN, ds.assign(floquet=2 * ds.floquet), progress=False).changed[1:].all()
 
 
@@ -264,7 +294,9 @@ def test_van_der_pols_exponent_is_its_mean_divergence(mu):
         return [x[1], mu * (1 - x[0] ** 2) * x[1] - x[0], mu * (1 - x[0] ** 2)][: len(x)]
 
     ds = sweep(model(field, [2, 0], positive=False, transient=20 * mu + 100, window=200 * mu))
-    run = solve_ivp(field, (0, ds.period.item()), [*ds.final.values, 0], "Radau", rtol=1e-10, atol=1e-10)
+    run = solve_ivp(
+        field, (0, ds.period.item()), [*ds.final.values, 0], "LSODA", rtol=1e-10, atol=1e-10
+    )
     assert ds.floquet == pytest.approx(run.y[2, -1] / ds.period.item(), rel=0.01)
 
 
@@ -274,8 +306,12 @@ def test_a_large_states_leading_multiplier():
 
     def field(t, x, p):
         pull = 1 - x[0] ** 2 - x[1] ** 2
-        return jnp.array([pull * x[0] - x[1], pull * x[1] + x[0], *(x[0] + jnp.append(x[3:], 0) - rates * x[2:])])
+        return jnp.array(
+            [pull * x[0] - x[1], pull * x[1] + x[0], *(x[0] + jnp.append(x[3:], 0) - rates * x[2:])]
+        )
 
-    large = gw.Model(field, species=[f"x{k}" for k in range(22)], params={}, x0=[0.5] * 22, positive=False)
+    large = gw.Model(
+        field, species=[f"x{k}" for k in range(22)], params={}, x0=[0.5] * 22, positive=False
+    )
     ds = sweep(large)
     assert (ds.period, ds.floquet) == pytest.approx((2 * np.pi, -0.05), rel=1e-3)
