@@ -41,7 +41,9 @@ def rewritten(model, inward, outward, times=lambda t, p: (t, p), jumped=None, **
     def wrap(function, outward):
         def wrapped(t, x, p, *past):
             t, p = times(t, p)
-            result = function(t, inward(x), p, *[jnp.stack([inward(row) for row in z]) for z in past])
+            result = function(
+                t, inward(x), p, *[jnp.stack([inward(row) for row in z]) for z in past]
+            )
             return outward(jnp.asarray(result), x)
 
         return wrapped
@@ -131,7 +133,9 @@ def at(model, cells, **settings):
     """``gw.sample``, at given points."""
     count, coords = len([*cells.values()][0]), {k: ("sample", 1.0 * v) for k, v in cells.items()}
     with warnings.catch_warnings(action="ignore"):
-        return run(Setup.of(model, **settings), Cells({"sample": count}, coords), "sample", progress=False)
+        return run(
+            Setup.of(model, **settings), Cells({"sample": count}, coords), "sample", progress=False
+        )
 
 
 def word(flags):
@@ -213,5 +217,14 @@ def faults(name, seed, count, only=None):
             error = np.hypot(new.lyapunov_error, change.pace * old.lyapunov_error).item()
             verdicts.append(compared(found, expected, change.pace, error))
             if verdicts[-1] != "right":
-                print(name, seed, change.name, cells[axis][k], verdicts[-1], found, expected, flush=True)
+                print(
+                    name,
+                    seed,
+                    change.name,
+                    cells[axis][k],
+                    verdicts[-1],
+                    found,
+                    expected,
+                    flush=True,
+                )
     return verdicts

@@ -45,7 +45,7 @@ def roots(a, k, tau):
     """Real parts of the roots of λ = a + k exp(-λτ), largest first."""
     if not k:
         return [a, -np.inf]
-    return sorted((a + lambertw(k * tau * np.exp(-a * tau), j).real / tau for j in (0, 1)))[::-1]
+    return sorted(a + lambertw(k * tau * np.exp(-a * tau), j).real / tau for j in (0, 1))[::-1]
 
 
 def either_side(rng, count, near=0.02, far=0.6):
@@ -273,7 +273,19 @@ def faults(features, seed, count, name=None):
             gap = np.ptp(cell["mean"].sel(species=["v0", "v1"]).values) / change.unit
             verdict = verdict if abs(gap - 2) < 0.01 else f"the twins are {gap} apart"
         if verdict != "right":
-            print(features, name, seed, change.name, k, verdict, found, expected, changes.word(cell.status), {k: round(v, 3) for k, v in p.items()}, flush=True)
+            print(
+                features,
+                name,
+                seed,
+                change.name,
+                k,
+                verdict,
+                found,
+                expected,
+                changes.word(cell.status),
+                {k: round(v, 3) for k, v in p.items()},
+                flush=True,
+            )
         verdicts.append(verdict)
     return verdicts
 
