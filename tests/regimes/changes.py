@@ -197,8 +197,8 @@ PUBLISHED = {
                delays=["tau"], window=20000), "tau", 2, 20,
     ),
     "pendulum": lambda: (
-        _model(lambda t, x, p: [x[1], p["F"] * jnp.cos(2 * t / 3) - x[1] / 2 - jnp.sin(x[0])], [0.2, 0.1], "F",
-               positive=False, angles=["x"], forcing_period=3 * np.pi), "F", 0.5, 1.5,
+        _model(lambda t, x, p: [x[1], p["F"] * jnp.cos(2 * t / 3) - x[1] / 2 - jnp.sin(x[0])], [0.2, 0.1],
+               "F", positive=False, angles=["x"], forcing_period=3 * np.pi), "F", 0.5, 1.5,
     ),
 }  # fmt: skip
 

@@ -8,7 +8,6 @@ densities or signed states, and made to drive further states. None of that chang
 import collections
 import itertools
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import NamedTuple
 
@@ -182,7 +181,8 @@ def driven(extra, v, drive, p):
         moved = back * (v[0] - v.sum() * (0.5 + 0.2 * drive))
         return jnp.array([-moved, moved])
     if extra == "removal":
-        return v * jnp.where(p["doomed"] > 0, -back * (1 + 0.2 * drive), back * (1 - v))
+        doomed = jnp.array([p["doomed"] > 0, False])
+        return back * v * jnp.where(doomed, -1 - 0.2 * drive, 1 - v)
     mean, half = back * (2 + 0.2 * drive - v.mean()), (v[0] - v[1]) / 2
     apart = back * (half - half**3) / 2
     return jnp.array([mean + apart, mean - apart])
@@ -202,7 +202,7 @@ def build(features, name):
             return jnp.append(new + offset + frame(forcing, t + 1, p)[0], x[n:] + others)
         return jnp.append(new + speed, others)
 
-    further = {"total": [1.5, 0.5], "removal": [0.5], "symmetry": [2, 2]}[extra]
+    further = {"total": [1.5, 0.5], "removal": [0.5, 0.7], "symmetry": [2, 2]}[extra]
     species = [f"u{k}" for k in range(n)] + [f"v{k}" for k in range(len(further))]
     return gw.Model(
         field,
@@ -237,8 +237,7 @@ def answer(features, name, p):
     """Of the species that remain."""
     kind, forcing = features[:2]
     regime, period, exponent = CORES[name].answer(p)
-    if not p["doomed"]:
-        exponent = max(exponent, np.log(1 - p["back"]) if kind == "map" else -p["back"])
+    exponent = max(exponent, np.log(1 - p["back"]) if kind == "map" else -p["back"])
     if forcing == "plain":
         return regime, period, exponent
     if regime == "equilibrium" and p["swing"]:
@@ -290,13 +289,18 @@ def faults(features, seed, count, name=None):
     return verdicts
 
 
+def _tried(job):
+    function, *arguments = job
+    try:
+        return function(*arguments)
+    except Exception as error:
+        print(arguments, repr(error), flush=True)
+        return ["raised"]
+
+
 if __name__ == "__main__":
     count, seed = int(sys.argv[1]), int((sys.argv[2:] or [0])[0])
-    with ProcessPoolExecutor(mp_context=get_context("spawn"), max_tasks_per_child=8) as pool:
-        jobs = [pool.submit(faults, features, seed, count) for features in FEATURES]
-        jobs += [pool.submit(changes.faults, name, seed, count) for name in changes.PUBLISHED]
-        for job, what in zip(jobs, [*FEATURES, *changes.PUBLISHED], strict=True):
-            if job.exception():
-                print(what, repr(job.exception()), flush=True)
-    for part in jobs[: len(FEATURES)], jobs[len(FEATURES) :]:
-        print(collections.Counter(v for job in part if not job.exception() for v in job.result()))
+    with get_context("spawn").Pool(maxtasksperchild=12) as pool:
+        for function, cases in (faults, FEATURES), (changes.faults, changes.PUBLISHED):
+            found = pool.imap_unordered(_tried, [(function, case, seed, count) for case in cases])
+            print(collections.Counter(itertools.chain.from_iterable(found)), flush=True)
