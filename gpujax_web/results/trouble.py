@@ -20,8 +20,8 @@ _ADVICE = {
     Status.OUT_OF_STEPS: "out of steps: match transient and window to the model's own time scale, "
     "or raise max_steps",
     Status.STILL_DRIFTING: "still drifting (undecided): raise transient and window",
-    Status.UNSTABLE: "on an unstable equilibrium or cycle (undecided): move x0 slightly, "
-    "off any exact symmetry",
+    Status.UNSTABLE: "on an unstable equilibrium or cycle (undecided): x0 lies on the border "
+    "between two outcomes, so move it",
     Status.NEGATIVE: "negative (the equations take a density below 0): if that state is a trait or "
     "the like, name it in gw.Model(..., signed=[...]); else make its losses vanish at 0",
     Status.IMPRECISE: "imprecise (undecided: rounding or the solver's error could decide the label): "

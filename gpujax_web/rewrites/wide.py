@@ -14,7 +14,8 @@ from gpujax_web.shapes import Parameters, Scalar
 
 Plain = jax.Array | float
 
-_NOTHING = -1e290  # the scale of 0, which must not drown what is added to it
+_NOTHING = -1e290  # the scale of exp(-inf)
+_STEEPEST = 200  # e-folds by which the slope of a 0 may exceed what is added to it, short of overflow
 _LINEAR_BELOW = -40  # the scale under which sin(x), tanh(x) and their like are x
 _LIKE_X = ("expm1", "log1p", "sin", "tan", "tanh", "sinh", "asin", "atan", "asinh", "atanh")
 
@@ -32,14 +33,16 @@ def plain(value: Wide | Plain) -> Plain:
     return value.digits * jnp.exp(value.scale) if isinstance(value, Wide) else value
 
 
-def _aligned(*values: Wide) -> tuple[Scalar, Scalar, Scalar]:
-    """The digits of two numbers on their larger scale, and that scale."""
-    a, b = (jnp.where(value.digits == 0, _NOTHING, value.scale) for value in values)
-    first = a > b
-    share = jnp.exp(jnp.where(first, b - a, a - b))
+def _aligned(a: Wide, b: Wide) -> tuple[Scalar, Scalar, Scalar]:
+    """The digits of two numbers on their larger scale, and that scale.
+
+    A 0 must not drown what is added to it. But it keeps its slope, as 1 - x has one at x = 1.
+    """
+    first = jnp.where((a.digits == 0) == (b.digits == 0), a.scale > b.scale, b.digits == 0)
+    gap = jnp.where(first, b.scale - a.scale, a.scale - b.scale)
+    share = jnp.exp(jnp.minimum(gap, _STEEPEST))
     shares = jnp.where(first, 1, share), jnp.where(first, share, 1)
-    scale = jnp.where(first, a, jnp.where(b > _NOTHING, b, 0))
-    return values[0].digits * shares[0], values[1].digits * shares[1], scale
+    return a.digits * shares[0], b.digits * shares[1], jnp.where(first, a.scale, b.scale)
 
 
 def _chosen(which: Plain, a: Wide, b: Wide) -> Wide:

@@ -20,6 +20,7 @@ from gpujax_web.shapes import Column, Flags, Masks, States
 _FED = 1e-80  # a rate into an empty density that is more than the floor's own
 _NUDGE = 1e-6  # relative. float32 keeps it, and no result shows it
 _TWINS = 1e-12  # rates that agree so well do so by symmetry
+_ROUNDING = 1e-14  # a pulse that changes a state by less leaves it alone
 _LEAK, _LEAK_RTOL = 1e-7, 1e-10  # a total's relative change in a period, and the steps that show it
 
 
@@ -52,10 +53,10 @@ def apart(runner: Runner, values: Values) -> Start[np.ndarray]:
     return start
 
 
-def twins(values: States) -> Flags:
-    """Whether two of a cell's values are the same but for their sign. NaN has no twin."""
+def twins(values: States, nudged: bool = False) -> Flags:
+    """Whether two of a cell's values are the same but for their sign, or a nudge too. NaN has no twin."""
     ordered = np.sort(np.abs(values), axis=1)
-    return (np.diff(ordered, axis=1) <= _TWINS * ordered[:, 1:]).any(axis=1)
+    return (np.diff(ordered, axis=1) <= (100 * _NUDGE if nudged else _TWINS) * ordered[:, 1:]).any(axis=1)
 
 
 @np.errstate(all="ignore")
@@ -132,6 +133,7 @@ def totals(
         if system.jump:  # in a random mix, which only a total of both leaves unchanged
             mix = share[:, None] * (np.abs(f).max(axis=1, keepdims=True) + 1e-300)
             jump = side.field(t, x, p[cells], jump=True)
+            jump = np.where(np.abs(jump) < _ROUNDING * np.abs(x), 0, jump)
             f = f + mix * jump / (np.abs(jump).max(axis=1, keepdims=True) + 1e-300)
         return f
 

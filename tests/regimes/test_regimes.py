@@ -149,7 +149,7 @@ def test_a_conserved_total_is_no_obstacle():
 
 def test_a_start_between_two_basins_is_not_called_stable():
     allee = model(lambda t, x, p: x * (x - 1) * (2 - x), [1])
-    with pytest.warns(UserWarning, match="1 on an unstable .* move x0"):
+    with pytest.warns(UserWarning, match="1 on an unstable .* x0 lies on the border"):
         ds = sweep(allee, {"x0_x": [0.9, 1, 1.1]})
     assert words(ds.status) == ["ok", "unstable", "ok"]
     assert words(ds.regime) == ["extinction", "undecided", "equilibrium"]
