@@ -54,7 +54,8 @@ class Coordinates:
 
     def sizes(self, top: Either) -> Either:
         """What differences are measured against, from each state's greatest size so far."""
-        xp, largest = _arrays(top), self.by_kind(0 * top, top).max(axis=-1, keepdims=True)
+        xp = _arrays(top)
+        largest = xp.where(self.densities | self.angles, 0, top).max(axis=-1, keepdims=True)
         sizes = self.by_kind(xp.ones(self.n), top + 1e-9 * largest + 1e-36)
         return xp.where(self.angles, 1, sizes) if self.angles.any() else sizes
 

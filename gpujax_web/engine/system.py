@@ -220,7 +220,7 @@ class System(Coordinates, abc.ABC):
     def reads_time(self) -> bool:
         return equations.depends(self.original.jaxpr.jaxpr, [True, False, False])
 
-    def filled(self, x: np.ndarray) -> np.ndarray:
+    def filled(self, x: Either) -> Either:
         """The whole state, from the user's states that have been constant so far."""
         return x[..., self.owners]
 

@@ -28,6 +28,7 @@ _RESOLVED = (
     0.6  # radians over the delay, for each point of the history, up to which a root is exact
 )
 _ROUGH, _ROUGH_AT_LAST = (1e-5, 1e-3), 1e-2  # limits on a history's error; and on the longest one's
+_NEGLIGIBLE = 1e-36  # a signed state that is 0, as it is to the laps
 _SMOOTHED = 6  # delays after which the corner that a constant history leaves at time 0 has gone
 
 
@@ -126,7 +127,8 @@ class Delayed(Flow):
         """The size of the histories' last Chebyshev coefficients is about their error."""
         if not self.held:
             return False
-        sizes = self.by_kind(1 + jnp.abs(m.y) / 30, jnp.abs(m.y).max() + 1e-3 + 0 * m.y)
+        signed = jnp.where(self.densities | self.angles, 0, jnp.abs(m.y) + m.control.scale).max()
+        sizes = self.by_kind(1 + jnp.abs(m.y) / 30, jnp.where(self.angles, 1, signed + _NEGLIGIBLE))
         tails = (_last_coefficients(self.size) @ past for past in self._pasts(m.y))
         errors = [
             jnp.abs(tail).max() / sizes[j] for tail, (_, j) in zip(tails, self.held, strict=True)

@@ -156,11 +156,12 @@ def _arrived(stepper: Stepper, c: _Cell) -> _Cell:
         returned = jnp.minimum(section.returned, jnp.where(back, m.t - c.m.t, jnp.inf))
         c = c._replace(laps=c.laps._replace(section=section._replace(returned=returned)))
     if system.angles.any():
-        turned = system.angles & ((extent.high > TURN) | (extent.low < -TURN))
+        # An angle's past is turned back with it.
+        turned = system.filled(system.angles & ((extent.high > TURN) | (extent.low < -TURN)))
         extent = extent._replace(
             low=jnp.where(turned, -TURN, extent.low), high=jnp.where(turned, TURN, extent.high)
         )
-        y = jnp.where(turned, system.wrapped(m.y), m.y)
+        y = m.y - jnp.where(turned, system.filled(m.y - system.wrapped(m.y)), 0)
         m = m._replace(state=m.state._replace(y=y, x=system.states(y)))
     return c._replace(m=m, extent=extent)
 

@@ -142,7 +142,9 @@ def _off_the_symmetry(runner: Runner, question: Question[np.ndarray], outcome: O
     wandering = np.isin(a.verdict, [Verdict.CHAOS, Verdict.TORUS, Verdict.UNSURE, Verdict.DIP])
     unstable = table["status"] == Status.UNSTABLE
     twinned = twinned & wandering & (table["regime"] != Regime.CYCLE)
-    twinned |= unstable & starts.twins(np.where(system.absent(a.end.y), np.nan, a.end.y)[:, :n], nudged=True)
+    twinned |= unstable & starts.twins(
+        np.where(system.absent(a.end.y), np.nan, a.end.y)[:, :n], nudged=True
+    )
     if not len(cells := np.flatnonzero(twinned | unstable)):
         return
     # So near what repels it, a cell would seem at rest to a shortcut.

@@ -56,7 +56,9 @@ def apart(runner: Runner, values: Values) -> Start[np.ndarray]:
 def twins(values: States, nudged: bool = False) -> Flags:
     """Whether two of a cell's values are the same but for their sign, or a nudge too. NaN has no twin."""
     ordered = np.sort(np.abs(values), axis=1)
-    return (np.diff(ordered, axis=1) <= (100 * _NUDGE if nudged else _TWINS) * ordered[:, 1:]).any(axis=1)
+    return (np.diff(ordered, axis=1) <= (100 * _NUDGE if nudged else _TWINS) * ordered[:, 1:]).any(
+        axis=1
+    )
 
 
 @np.errstate(all="ignore")

@@ -34,6 +34,11 @@ _NEUTRAL = (
 _ITERATIONS = 20  # enough for a multiple root, as exactly at a bifurcation
 _CONVERGED = 1e-5  # Newton's step, beside the amplitude and the period
 _MISS = 100  # times rtol: the solver's own error over a period
+# A miss must shrink to this share in so many steps, or it is a torus's near return, which never closes.
+_GAIN, _PATIENCE = 0.5, 3
+_AMPLIFIED = (
+    1e4  # times rtol: the solver's error after a pass by a saddle, which no step need shrink
+)
 _SMALL = 1e-3  # a relative range that the first level cannot tell from rest
 _FLAT = 1e-9  # and one that is rest, beside 30 of Newton's last step
 _SAME = 1e-3  # of the amplitude: a return that is worth solving for, as a shorter period
@@ -113,6 +118,7 @@ def _newton(
     """Also returns the cells that a tighter tolerance could clear up."""
     count, rough, orbits = len(guess.t), level == _LEVELS[0], unsolved(guess.start.y, guess.period)
     rows, unclear, closed = np.arange(count), np.zeros(count, bool), np.full(count, rough)
+    misses = np.full((_ITERATIONS + _PATIENCE, count), np.inf)
     for number in range(_ITERATIONS):
         some, y, period = take(guess, rows), orbits.y[rows], orbits.period[rows]
         shot = Shot(
@@ -145,11 +151,15 @@ def _newton(
             np.abs(orbits.period[rows] / some.period - 1) < 0.5
         )
         closes = np.maximum(length / some.amplitude, np.abs(late + lead) / period) < _CONVERGED
-        closes &= near & (np.abs(miss / room).max(axis=1) < _MISS * level.rtol)
+        missed = misses[number, rows] = np.abs(miss / room).max(axis=1)
+        near &= (missed < _GAIN * misses[number - _PATIENCE, rows]) | (
+            missed < _AMPLIFIED * level.rtol
+        )
+        closes &= near & (missed < _MISS * level.rtol)
         vague = rough & (weak | (spread < _SMALL))
         orbits.solved[rows] = done = closes & closed[rows] & ~vague  # twice, if digits are wanted
         if not number:  # so near a return that the solver's error could have misled the first step
-            promising = np.abs(miss / room).max(axis=1) < _SAME * some.amplitude
+            promising = missed < _SAME * some.amplitude
         closed[rows] = closes | rough
         unclear[rows] = np.where(done, weak, near | (promising[rows] & rough))
         stuck = np.abs(step).max(axis=1) < level.rtol  # on what no step along a family can close
