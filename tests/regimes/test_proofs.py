@@ -1,5 +1,7 @@
 """Cycles and equilibria are solved for, in every kind of model. Truth is a formula or SciPy."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -315,3 +317,50 @@ def test_a_large_states_leading_multiplier():
     )
     ds = sweep(large)
     assert (ds.period, ds.floquet) == pytest.approx((2 * np.pi, -0.05), rel=1e-3)
+
+
+def test_a_term_that_is_exactly_0_keeps_its_slope():
+    """At x = 1, the change r x (1 - x) is 0 to the last bit."""
+    discrete = model(lambda t, x, p: x + 0.4 * x * (1 - x), [1.0], discrete=True)
+    assert sweep(discrete).lyapunov == pytest.approx(np.log(0.6))
+
+
+def test_a_loop_beside_a_resonance_is_no_cycle():
+    """Truth is the first exact return, in plain NumPy."""
+    r = np.linspace(0.5, 0.9, 400)
+    x = np.array([1 + 0 * r, 0.5 + 0 * r])
+
+    def step(x, r, xp):
+        return xp.array([x[0] * xp.exp(r * (1 - x[0] / 4.5) - x[1]), x[0] * (1 - xp.exp(-x[1]))])
+
+    for _ in range(200_000):
+        x = step(x, r, np)
+    later, period = x, np.full(len(r), np.nan)
+    for k in range(1, 2000):
+        later = step(later, r, np)
+        period[np.isnan(period) & (np.abs(later / x - 1).max(axis=0) < 1e-9)] = k
+    host = model(lambda t, x, p: step(x, p["r"], jnp), [1, 0.5], {"r": 1}, discrete=True)
+    with warnings.catch_warnings(action="ignore"):
+        ds = sweep(host, {"r": r})
+    decided = ds.regime.values < gw.Regime.UNDECIDED
+    assert decided.mean() > 0.98 and 0 < np.isfinite(period).sum() < 200
+    np.testing.assert_array_equal(ds.period[decided], period[decided])
+
+
+def test_a_school_term_lattice_is_decided():
+    def field(t, x, p):
+        caught = p["b"] * jnp.where(t % 1 < 0.7, 1 + 0.3 * p["a"], 1 - 0.7 * p["a"]) * x[0] * x[1]
+        return [0.02 * (1 - x[0]) - caught, caught - 28 * x[1]]
+
+    terms = model(field, [0.06, 0.001], {"b": 1, "a": 0}, forcing_period=1, extinction_threshold=0)
+    with warnings.catch_warnings(action="ignore"):
+        ds = sweep(terms, {"b": np.linspace(60, 500, 15), "a": np.linspace(0.02, 0.5, 10)})
+    assert (ds.regime >= gw.Regime.UNDECIDED).mean() < 0.02
+
+
+def test_two_delayed_phases_lock():
+    def field(t, x, p, past):
+        return jnp.array([1, 1.2]) + 0.5 * jnp.sin(past[0][::-1] - x)
+
+    ds = sweep(model(field, [0, 1], angles=["x", "y"], delays=[1]))
+    assert ds.period == pytest.approx(8.1946, abs=1e-4)
