@@ -26,7 +26,7 @@ import gpujax_web as gw
 from benchmarks.accuracy import DATA, reference
 from benchmarks.timing import in_turns, sweep, timed
 from gpujax_web.check.accuracy import at_rows, score
-from gpujax_web.kernels.backends import cores
+from gpujax_web.machine import cores
 
 _TINY = 1e-40
 

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.jobs import TRANSIENT, WINDOW, Job
-from gpujax_web.kernels.backends import cores
+from gpujax_web.machine import cores
 
 Run = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # cells -> exponents, log densities
 SAMPLING = 10.0  # time between samples and renormalisations: fewer gain little, more cost much

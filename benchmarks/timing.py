@@ -15,8 +15,8 @@ import numpy as np
 
 import gpujax_web as gw
 from gpujax_web.kernels import simd
-from gpujax_web.kernels.backends import cores
 from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.machine import cores
 
 GPU = jax.default_backend() == "gpu"
 if "BENCHMARK_AVX2" in os.environ:

@@ -13,7 +13,7 @@ import numpy as np
 import gpujax_web as gw
 from benchmarks.jobs import TRANSIENT, WINDOW
 from benchmarks.timing import sweep, timed
-from gpujax_web.kernels.backends import cores
+from gpujax_web.machine import cores
 from gpujax_web.model.parameters import flat, shaped
 
 AXES, THRESHOLD = {"Z": [1.0, 10.0, 100.0], "hill": [1.0, 1.2, 2.0]}, 1e-6

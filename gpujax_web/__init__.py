@@ -13,6 +13,7 @@ from gpujax_web.analysis.verify import verify
 from gpujax_web.model.model import Model
 from gpujax_web.plot import accessor as _accessor  # noqa: F401 (registers .gw)
 from gpujax_web.results.layout import Regime
+from gpujax_web.results.saved import open as open  # not in __all__: `import *` would hide Python's
 from gpujax_web.webs import foodweb as _foodweb
 from gpujax_web.webs import web_field as _web_field
 from gpujax_web.webs.foodweb import FoodWeb

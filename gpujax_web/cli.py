@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import functools
 import inspect
+import io
 import runpy
 import sys
 import warnings
@@ -17,15 +19,19 @@ import xarray as xr
 
 import gpujax_web as gw
 from gpujax_web.check import report
+from gpujax_web.kernels import interrupts
 from gpujax_web.model.checks import index_of
-from gpujax_web.results import frame
-from gpujax_web.results.files import check_writable, save
+from gpujax_web.model.model import override
+from gpujax_web.results import frame, saved
+from gpujax_web.results.files import check_writable, deliver
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
 _NUMBERS = ("transient", "window", "extinction_threshold", "rtol")
+_FLAGS = {"columns=": "--column", "from_adjacency": "--consumers"}
+_FLAGS |= {f"{name}=": f"--{name}" for name in ("ignore", "decimal", "encoding")}
 _SETTINGS = (*_NUMBERS, "dtype", "store", "starts", "survivors")
 
 
@@ -87,6 +93,17 @@ def _parser() -> argparse.ArgumentParser:
         help="in a table of links: as consumer=to, or by position from 0, as consumer=1",
     )  # fmt: skip
     sweep.add_argument(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a row or column of the web's file to leave out",
+    )
+    sweep.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="of the web's file: . or ,"
+    )
+    sweep.add_argument("--encoding", metavar="NAME", help="of the web's file, such as cp1252")
+    sweep.add_argument(
         "--bioenergetic",
         action="store_true",
         help="rates from body size, even if the table has its own",
@@ -130,23 +147,38 @@ def _check(_: argparse.Namespace) -> None:
 
 def _web(args: argparse.Namespace) -> gw.Model:
     """A file with no rates of its own gets those of the bioenergetic model."""
-    if args.consumers:
-        return gw.FoodWeb.from_adjacency(args.model, consumers=args.consumers).bioenergetic()
     columns = _pairs("--column", args.column, lambda t: int(t) if t.isdigit() else t, "consumer=to")
+    options = {"encoding": args.encoding, "ignore": args.ignore}
     try:
-        web = gw.FoodWeb.from_table(args.model, columns=columns)
+        if args.consumers:
+            web = gw.FoodWeb.from_adjacency(args.model, consumers=args.consumers, **options)
+        else:
+            web = gw.FoodWeb.from_table(
+                args.model, columns=columns, decimal=args.decimal, **options
+            )
     except ValueError as error:
-        flags = " On the command line, those are --column and --consumers." * (
-            "columns=" in str(error)
-        )
-        raise ValueError(f"{error}{flags}") from None
+        flags = [f"{word} is {flag}" for word, flag in _FLAGS.items() if word in str(error)]
+        raise ValueError(
+            f"{error}" + f" On the command line, {', '.join(flags)}." * bool(flags)
+        ) from None
+    if not args.quiet:
+        print(web)
     return web.bioenergetic() if args.bioenergetic or web._rates_assumed else web.model()
 
 
-def _load(spec: str) -> gw.Model:
+def _load(args: argparse.Namespace) -> list[gw.Model] | gw.Model:
+    spec: str = args.model
     source, _, which = (
-        (spec, "", "") if spec.endswith(".py") or ":" not in spec else spec.rpartition(":")
+        spec.rpartition(":") if ":" in spec and not Path(spec).is_file() else (spec, "", "")
     )
+    if (
+        not source.endswith(".py")
+        and source not in gw.models.__all__
+        and (Path(spec).is_file() or Path(source).suffix)
+    ):
+        if not Path(spec).is_file():
+            raise ValueError(f"There is no file {spec}.")
+        return _web(args)
     if not source.endswith(".py"):
         index_of("model", source, gw.models.__all__)
         build = getattr(gw.models, source)
@@ -158,6 +190,7 @@ def _load(spec: str) -> gw.Model:
     sys.path.insert(0, str(Path(source).resolve().parent))
     names = runpy.run_path(source)
     found = [name for name, value in names.items() if isinstance(value, gw.Model)]
+    found = found or [name for name, value in names.items() if _is_a_list(value)]
     if not which and len(found) != 1:
         raise ValueError(
             f"{source} defines {len(found)} models {found}. Define one gw.Model, or pass {source}:NAME."
@@ -165,7 +198,25 @@ def _load(spec: str) -> gw.Model:
     which = which or found[0]
     index_of("model", which, [name for name in names if name in found or name == which])
     model = names[which]() if callable(names[which]) else names[which]
-    return model.model() if isinstance(model, gw.FoodWeb) else model
+    return [*map(_built, model)] if isinstance(model, list | tuple) else _built(model)
+
+
+def _is_a_list(value: object) -> bool:
+    return (
+        isinstance(value, list | tuple)
+        and bool(value)
+        and all(isinstance(it, gw.Model) for it in value)
+    )
+
+
+def _built(model: gw.Model | gw.FoodWeb) -> gw.Model:
+    return model.model() if isinstance(model, gw.FoodWeb) else override(model)
+
+
+def _removing(model: gw.Model, threshold: float | None) -> gw.Model:
+    if not (threshold := threshold or model.extinction_threshold):
+        raise ValueError("--remove-extinct needs an --extinction-threshold above 0, such as 1e-6.")
+    return model.replace(remove_extinct=True, extinction_threshold=threshold)
 
 
 def _values(text: str) -> np.ndarray:
@@ -189,8 +240,19 @@ def _pairs(flag: str, texts: Sequence[str], read: Callable[[str], T], example: s
     return pairs
 
 
+def _check_figure(path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    try:
+        Figure((1, 1)).savefig(io.BytesIO(), format=path.suffix[1:] or "png")
+    except (ValueError, RuntimeError, OSError) as error:
+        raise ValueError(
+            f"Cannot write to {path}: {error}. End its name in .png, .pdf or .svg."
+        ) from None
+
+
 def _save_figure(figure: Figure, path: Path, force: bool) -> None:
-    save(path, lambda to: figure.savefig(to, dpi=150, format=path.suffix[1:] or "png"), force)
+    deliver(path, lambda to: figure.savefig(to, dpi=150, format=path.suffix[1:] or "png"), force)
 
 
 def _sweep(args: argparse.Namespace) -> None:
@@ -204,17 +266,15 @@ def _sweep(args: argparse.Namespace) -> None:
         raise ValueError(
             "--out, --png, --csv and --store must differ, as in --out map.nc --png map.png."
         )
-    is_a_web = (
-        Path(args.model).suffix
-        and ".py" not in args.model
-        and args.model.split(":")[0] not in gw.models.__all__
-    )
-    model = _web(args) if is_a_web else _load(args.model)
-    if args.remove_extinct:
-        threshold = args.extinction_threshold or model.extinction_threshold
-        model = model.replace(remove_extinct=True, extinction_threshold=threshold)
     for path in files:
+        if any(other.resolve() in path.resolve().parents for other in paths):
+            raise ValueError(f"{path} lies inside another output. Choose another path.")
         check_writable(path, args.force)
+    _check_figure(png)
+    model = _load(args)
+    if args.remove_extinct:
+        removing = functools.partial(_removing, threshold=args.extinction_threshold)
+        model = [*map(removing, model)] if isinstance(model, list) else removing(model)
     settings = {name: getattr(args, name) for name in _SETTINGS}
     ds = gw.sweep(
         model,
@@ -225,20 +285,22 @@ def _sweep(args: argparse.Namespace) -> None:
         progress=not args.quiet,
         **settings,
     )
-    save(args.out, ds.to_netcdf, args.force)
+    deliver(args.out, functools.partial(saved.to_netcdf, ds), args.force)
     if args.csv:
-        save(args.csv, lambda to: frame.write_csv(ds.gw.to_frame(), to), args.force)
+        deliver(args.csv, lambda to: frame.write_csv(ds.gw.to_frame(), to), args.force)
     print(ds.gw.summary().to_string(float_format="{:.1%}".format, na_rep=""))
     layer = "survivors_regime" if args.survivors else "regime"
-    panels = _drawable(ds, [*map(str, ds["regime"].dims)]).gw.plot(layer=layer)
+    panels = _drawable(
+        ds, [str(dim) for dim in ds["regime"].dims if dim != "model"], isinstance(model, list)
+    ).gw.plot(layer=layer)
     _save_figure(np.ravel(panels)[0].figure, png, args.force)
 
 
-def _drawable(ds: xr.Dataset, axes: list[str]) -> xr.Dataset:
-    """Up to nine facets of the third axis, at the first value of any further ones."""
+def _drawable(ds: xr.Dataset, axes: list[str], ensemble: bool) -> xr.Dataset:
+    """Up to nine facets of the third axis, or an ensemble's shares, at the first value of any further ones."""
     beyond = [name for name in axes if ds.sizes[name] > 1][2:]
     picks: dict[str, int | np.ndarray] = dict.fromkeys(beyond, 0)
-    if beyond:
+    if beyond and not ensemble:
         picks[beyond[0]] = np.unique(np.linspace(0, ds.sizes[beyond[0]] - 1, 9).round().astype(int))
     part = ds.isel(picks)
     if part["regime"].size < ds["regime"].size:
@@ -258,7 +320,7 @@ def _demo(args: argparse.Namespace) -> None:
     for (name, share), path, ax in zip(published.items(), files, panels, strict=True):
         axes = {"m_C": 1.25 * centres, "m_P": 0.5 * centres}
         ds = gw.sweep(getattr(gw.models, name)(), axes, progress=not args.quiet)
-        save(path, ds.to_netcdf, args.force)
+        deliver(path, functools.partial(saved.to_netcdf, ds), args.force)
         table = ds.gw.summary()
         chaos = table.loc["chaos", "share_persisting"]
         persisting = table["cells"][table["share_persisting"].notna()]
@@ -272,15 +334,16 @@ def _demo(args: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
-    import matplotlib
-
-    matplotlib.use("agg")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {message}", file=sys.stderr
         )
         try:
-            args.run(args)
+            with interrupts.heard():
+                import matplotlib
+
+                matplotlib.use("agg")
+                args.run(args)
         except (ValueError, TypeError, OSError, MemoryError, RuntimeError, ImportError) as error:
             print(f"gpujax-web: error: {error}", file=sys.stderr)
             return 2

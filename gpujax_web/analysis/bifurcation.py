@@ -22,6 +22,7 @@ from gpujax_web.engine.system import Ability, System
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
+from gpujax_web.kernels import interrupts
 from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.model import Model
 from gpujax_web.results import provenance, trouble
@@ -178,6 +179,7 @@ def _of_a_map(found: dict[str, np.ndarray], points: int) -> dict[str, np.ndarray
     return found | {"iterates": x[..., :points]}
 
 
+@interrupts.heard()
 def bifurcation(
     model: Model,
     axes: Axes,

@@ -12,6 +12,7 @@ import xarray as xr
 from gpujax_web.engine.system import Ability
 from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
+from gpujax_web.kernels import interrupts
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.results import provenance
@@ -74,6 +75,7 @@ def _branches(
     return branches
 
 
+@interrupts.heard()
 def equilibria(
     model: Model,
     axes: Axes | None = None,

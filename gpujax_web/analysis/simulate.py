@@ -14,7 +14,7 @@ from gpujax_web.engine import solvers
 from gpujax_web.engine.health import status_of
 from gpujax_web.engine.solvers import Solver
 from gpujax_web.execution.memory import check_memory
-from gpujax_web.kernels import backends
+from gpujax_web.kernels import backends, interrupts
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
@@ -58,6 +58,7 @@ def _series(runner: Runner, times: np.ndarray) -> dict[str, np.ndarray]:
     return {"x": x[None], "status": status_of(path.trouble[-1:]), "end": path.t[-1:]}
 
 
+@interrupts.heard()
 def simulate(
     model: Model,
     times: ArrayLike,

@@ -22,6 +22,7 @@ from gpujax_web.engine.system import System
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
+from gpujax_web.kernels import interrupts
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model
 from gpujax_web.regimes.laps import at_the_floor
@@ -168,6 +169,7 @@ def kaplan_yorke(exponents: np.ndarray, n: int) -> np.ndarray:
         return np.where(whole < k, whole + spare / np.abs(following), n if k == n else np.nan)
 
 
+@interrupts.heard()
 def lyapunov_spectrum(
     model: Model,
     axes: Axes | None = None,

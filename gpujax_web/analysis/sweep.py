@@ -10,6 +10,7 @@ import xarray as xr
 from gpujax_web.engine.solvers import Solver
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.execution.study import Place, Progress, reserved, run
+from gpujax_web.kernels import interrupts
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.running import ensemble
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@interrupts.heard()
 def sweep(
     model: Model | Sequence[Model],
     axes: Axes,
@@ -100,6 +102,7 @@ def sweep(
     return run(setup, cells, "sweep", progress=progress, store=store, client=client)
 
 
+@interrupts.heard()
 def sample(
     model: Model | Sequence[Model],
     ranges: Mapping[str, tuple[float, float]],

@@ -13,10 +13,11 @@ import xarray as xr
 from gpujax_web.engine.solvers import Solver
 from gpujax_web.execution import identity
 from gpujax_web.execution.study import Progress, run
+from gpujax_web.kernels import interrupts
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model, override
 from gpujax_web.model.parameters import axis_name
-from gpujax_web.results import provenance, selection, trouble
+from gpujax_web.results import provenance, saved, selection, trouble
 from gpujax_web.results.layout import MISSING, Regime
 from gpujax_web.running import ensemble
 from gpujax_web.running.cells import Cells, numbers_of, start_axes
@@ -89,6 +90,7 @@ def restore(model: Any, ds: xr.Dataset) -> tuple[Setup, list[str]]:
         raise TypeError(
             f"Expected the dataset from gw.sweep or gw.sample, not {type(ds).__name__}."
         )
+    ds = saved.restored(ds)
     attrs, models = ds.attrs, tuple[Model, ...]()
     provenance.check_format(attrs)
     if "start_state" in ds.coords and ds["start_state"].sizes.get("species", 0) < len(
@@ -107,6 +109,10 @@ def restore(model: Any, ds: xr.Dataset) -> tuple[Setup, list[str]]:
             raise ValueError(
                 f"This result is of {len(own)} models. Pass the same list, and keep the coordinate 'model'."
             )
+        if provenance.lists_no_lacks(attrs):  # so the models themselves must say
+            for m, it in zip(model, own, strict=True):
+                now = provenance.differences(attrs, provenance.describe(override(m), "", ()))
+                it |= {key: now[key] for key in provenance.OPTIONS if key in now and key not in it}
         models = tuple(
             _as_it_was(m, attrs | it, ds.coords) for m, it in zip(model, own, strict=True)
         )
@@ -138,6 +144,7 @@ def _moved(now: xr.DataArray, before: xr.DataArray, noise: xr.DataArray | float)
     return abs(now - before) > _EXPONENT * np.minimum(abs(now), abs(before)) + noise
 
 
+@interrupts.heard()
 def verify(
     model: Model | Sequence[Model],
     ds: xr.Dataset,

@@ -61,6 +61,7 @@ def run_here(
 
     def compute(block: Block, backend: Backend) -> None:
         table = work(values(sink.cells(block)), backend, monitor)
+        monitor.advance(0, {})  # after Ctrl-C, the sink may be another's
         with lock:
             sink.write(block, table, monitor.kernels)
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
-import psutil
 import xarray as xr
 
+from gpujax_web.machine import free_memory
 from gpujax_web.results.layout import Status, Variable
 from gpujax_web.results.trouble import tally
 
@@ -24,22 +22,8 @@ def bytes_per_cell(skeleton: xr.Dataset, layout: Mapping[str, Variable]) -> int:
     )
 
 
-def _free_memory() -> int:
-    """Also within a cap on this process, or on its container."""
-    free, process = [psutil.virtual_memory().available], psutil.Process()
-    if hasattr(process, "rlimit"):
-        used = process.memory_info()
-        caps = {psutil.RLIMIT_AS: used.vms, psutil.RLIMIT_DATA: used.data}
-        free += [
-            cap - taken for kind, taken in caps.items() if (cap := process.rlimit(kind)[0]) >= 0
-        ]
-        with contextlib.suppress(OSError, ValueError):
-            free.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
-    return max(min(free), 0)
-
-
 def check_memory(cells: int, bytes_per_cell: float, remedy: str) -> None:
-    needed, free = cells * bytes_per_cell, _free_memory()
+    needed, free = cells * bytes_per_cell, free_memory()
     if needed > 0.8 * free:
         raise MemoryError(
             f"The result for {cells:,} cells needs {needed / 2**30:,.1f} GiB of memory, and "

@@ -22,11 +22,11 @@ import numpy.typing as npt
 import xarray as xr
 
 from gpujax_web.execution.memory import bytes_per_cell
-from gpujax_web.results import provenance, trouble
+from gpujax_web.results import files, provenance, saved, trouble
 from gpujax_web.results.layout import MISSING, Status, Variable
 
 try:
-    import filelock
+    import filelock  # noqa: F401 (for the lock)
     import zarr
 except ImportError as error:
     raise ImportError(
@@ -59,7 +59,6 @@ def open_store(
     layout: Mapping[str, Variable],
     reproduces: Callable[[xr.Dataset], bool],
 ) -> Iterator[Store]:
-    """Hold the store for one writer. The system drops the lock even if the process is killed."""
     if not isinstance(path, str | os.PathLike) or "://" in str(path):
         raise TypeError(
             f"store must be a path on a mounted disk, such as 'run.zarr', not {path!r}."
@@ -68,18 +67,7 @@ def open_store(
         raise ValueError("A store needs at least one axis. Drop store= for a single cell.")
     path = Path(path).expanduser().resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    with contextlib.ExitStack() as held:
-        try:
-            held.enter_context(filelock.FileLock(f"{path}.lock", timeout=0))
-        except filelock.Timeout:
-            raise RuntimeError(
-                f"Another sweep is writing to {path} and holds its lock. Wait for it, stop it, or "
-                "choose another store."
-            ) from None
-        except NotImplementedError:
-            trouble.warn(
-                f"The disk of {path} has no file locks. Make sure that only one sweep writes it."
-            )
+    with files.locked(path):
         yield Store(path, skeleton, dims, layout, reproduces)
 
 
@@ -176,6 +164,8 @@ class Store:
         for key, value in (dict.fromkeys([*provenance.OPTIONS, "survivors"]) | new.attrs).items():
             if key == "solver" and str(value).startswith(f"{old.attrs[key]}("):
                 continue  # version 0.1 named only the outer of two solvers
+            if key == "models" and provenance.lists_no_lacks(old.attrs):
+                value = provenance.without_lacks(value)
             if key not in _FREE and not key.endswith("_version"):
                 found += _differences(key, old.attrs.get(key), value)
         hashed = provenance.same_software(old.attrs, new.attrs)
@@ -234,10 +224,7 @@ class Store:
     def dataset(self) -> xr.Dataset:
         """Read from disk only as it is used."""
         ds = xr.open_dataset(self.path, engine="zarr", consolidated=False, cache=False)
-        for variable in ds.data_vars.values():
-            if "flag_values" in variable.attrs:
-                variable.attrs["flag_values"] = np.array(variable.attrs["flag_values"], "int8")
-        return ds.assign_coords(species=ds["species"].values.tolist()).drop_encoding()
+        return saved.restored(ds).drop_encoding()
 
 
 def _check_disk(

@@ -22,6 +22,7 @@ from gpujax_web.kernels.fused import FusedKernel
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.kernels.simd import SimdKernel
 from gpujax_web.kernels.xla import XlaKernel
+from gpujax_web.machine import cores
 
 _STAY = "or set JAX_PLATFORMS=cpu to stay on the CPU without this warning."
 _NO_WARP = (
@@ -117,11 +118,6 @@ class Backend:
 
     def _xla(self, program: Program) -> XlaKernel:
         return XlaKernel(program, self.device, _cpu())
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _cpu() -> jax.Device | None:

@@ -10,6 +10,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 T = TypeVar("T")
+_PATIENCE = 1  # seconds to wait after Ctrl-C. A thread that is compiling stops once it has done so
 
 
 class Stopped(Exception):
@@ -73,18 +74,19 @@ def in_threads(work: Callable[[int], T], threads: int, monitor: Monitor) -> list
     """``work(0)``, ``work(1)``, ... at once. An error or Ctrl-C stops all of them."""
     if threads <= 1:
         return [work(0)]
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            futures = [pool.submit(work, index) for index in range(threads)]
-            while True:
-                done, pending = wait(futures, 0.2, FIRST_EXCEPTION)  # Windows needs the timeout
-                if not pending or any(future.exception() for future in done):
-                    break
-        except BaseException:
-            monitor.stop.set()
-            raise
-        if pending:
-            monitor.stop.set()
+    pool, futures = ThreadPoolExecutor(threads), []
+    try:
+        futures += [pool.submit(work, index) for index in range(threads)]
+        while (state := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:  # Windows needs the timeout
+            if any(future.exception() for future in state.done):
+                monitor.stop.set()
+                wait(futures, 0.2)
+    except BaseException:
+        monitor.stop.set()
+        wait(futures, _PATIENCE)
+        raise
+    finally:
+        pool.shutdown(wait=False)
     # The cause comes before the threads that it stopped.
     for future in sorted(futures, key=lambda future: isinstance(future.exception(), Stopped)):
         future.result()

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from gpujax_web.model.checks import unknown
-from gpujax_web.results import frame, provenance, selection, summary
+from gpujax_web.results import frame, provenance, saved, selection, summary
 
 if TYPE_CHECKING:  # Matplotlib is slow to import
     from matplotlib.axes import Axes
@@ -23,8 +23,10 @@ _LABELLED = ("sweep", "sample", "verify")
 def _analysis(result: xr.Dataset | xr.DataArray) -> str:
     if "regime" in getattr(result, "data_vars", ()) and "format_version" not in result.attrs:
         return "sweep"  # some xarray operations drop attributes
-    provenance.check_format(result.attrs)
-    return result.attrs["analysis"]
+    series = [*result.data_vars.values()] if isinstance(result, xr.Dataset) else []
+    attrs = (series[0].attrs if len(series) == 1 else {}) | result.attrs
+    provenance.check_format(attrs)
+    return attrs["analysis"]
 
 
 @xr.register_dataset_accessor("gw")
@@ -32,7 +34,19 @@ class DatasetAccessor:
     """``ds.gw``, on the datasets that the analyses return."""
 
     def __init__(self, ds: xr.Dataset) -> None:
-        self._ds = ds
+        self._given = ds
+
+    @property
+    def _ds(self) -> xr.Dataset:
+        return provenance.of_its_model(saved.restored(self._given))
+
+    def save(self, path: saved.Place) -> None:
+        """Write the result as netCDF (``.nc``) or Zarr (``.zarr``), for ``gw.open``, R and other readers.
+
+        A complex variable becomes two, such as ``eigenvalues_real`` and ``eigenvalues_imag``. An earlier
+        result at ``path`` is replaced only once the new one is whole.
+        """
+        saved.save(self._given, path)
 
     def summary(self) -> pd.DataFrame:
         """A table of each regime's cells, and its share of all cells and of persisting ones.
@@ -99,7 +113,7 @@ class DatasetAccessor:
         if analysis == "simulate":
             series = DataArrayAccessor(next(iter(ds.data_vars.values())))
             return series.plot(cast("Axes | None", ax), figsize=figsize, **options)
-        ds = selection.tidy(ds) if analysis in _LABELLED else ds
+        ds = selection.tidy(ds) if analysis in _LABELLED else ds.compute()
         ensemble = "models" in ds.attrs and ds.sizes.get("model", 1) > 1
         draw = shares.plot if ensemble else plots[analysis]
         for name in options.keys() - (known := list(inspect.signature(draw).parameters)[2:]):
@@ -115,8 +129,12 @@ class DataArrayAccessor:
     def __init__(self, series: xr.DataArray) -> None:
         self._series = series
 
+    def save(self, path: saved.Place) -> None:
+        """Write the series, as ``ds.gw.save`` does."""
+        saved.save(self._series, path)
+
     def _checked(self) -> xr.DataArray:
-        series = self._series
+        series = saved.restored(self._series)
         if "time" not in series.dims or "species" not in series.coords:
             raise ValueError(
                 "This is not a time series from gw.simulate. For a map, use ds.gw.plot()."

@@ -16,6 +16,7 @@ from matplotlib.patches import Patch
 from gpujax_web.plot import keys
 from gpujax_web.plot.canvas import SERIES, axes_for, edges, label_axis, plain, squeezed
 from gpujax_web.plot.curves import one_species
+from gpujax_web.results import saved
 
 _BIFURCATIONS = {
     "hopf": ("Hopf point", "o"),
@@ -35,7 +36,10 @@ def _feasible_branches(ds: xr.Dataset) -> list[tuple[xr.Dataset, str, str]]:
 
 def draw_boundaries(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     """Where a feasible equilibrium's leading eigenvalue crosses 0. Returns legend entries."""
-    if "eigenvalues" not in ds or set(ds["stable"].dims) != {*dims, "equilibrium"}:
+    if "eigenvalues" not in (ds := saved.restored(ds).compute()) or set(ds["stable"].dims) != {
+        *dims,
+        "equilibrium",
+    }:
         raise ValueError(f"boundaries must be a result of gw.equilibria over {' and '.join(dims)}.")
     ds, limits, entries = ds.sortby(dims), (ax.get_xlim(), ax.get_ylim()), {}
     halo = patheffects.withStroke(linewidth=3, foreground="white")

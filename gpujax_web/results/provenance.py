@@ -17,6 +17,7 @@ from gpujax_web.results.layout import FORMAT_VERSION
 
 # The model's keywords that are recorded only where they are used.
 OPTIONS = ("signed", "angles", "remove_extinct", "discrete", "delays")
+_UNUSED = dict.fromkeys(OPTIONS, "[]") | {"remove_extinct": "false", "discrete": "false"}
 
 
 def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]:
@@ -41,6 +42,29 @@ def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]
         "jax_version": version("jax"),
         "diffrax_version": version("diffrax"),
     }
+
+
+def differences(first: Mapping[str, object], other: Mapping[str, object]) -> dict[str, object]:
+    """Of an ensemble's model from its first, also where it lacks an option."""
+    lacked = {key: value for key, value in _UNUSED.items() if key in first and key not in other}
+    return {key: value for key, value in other.items() if value != first.get(key)} | lacked
+
+
+def lists_no_lacks(attrs: Mapping[str, object]) -> bool:
+    """Whether an ensemble's attributes are from a version that left those out."""
+    return str(attrs.get("gpujax_web_version")).startswith(("0.1.", "0.2."))
+
+
+def without_lacks(models: str) -> str:
+    own = [{k: v for k, v in it.items() if v != _UNUSED.get(k)} for it in json.loads(models)]
+    return json.dumps(own, ensure_ascii=False)
+
+
+def of_its_model(ds: xr.Dataset) -> xr.Dataset:
+    """One model of an ensemble, with its own attributes."""
+    if "models" not in ds.attrs or "model" not in ds.coords or ds["model"].size != 1:
+        return ds
+    return ds.assign_attrs(json.loads(ds.attrs["models"])[int(ds["model"].item())])
 
 
 def named(ds: xr.Dataset, model: Model) -> xr.Dataset:

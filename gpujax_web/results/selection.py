@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from gpujax_web.results import layout
+from gpujax_web.results import layout, saved
 
 MASKED = -2  # in a flag variable: a cell that ``where`` or a join left empty
 _VARIABLES = layout.variables(forced=True, starts=True, survivors=True)
@@ -21,7 +21,7 @@ def need(ds: xr.Dataset, *names: str) -> None:
 
 def tidy(ds: xr.Dataset) -> xr.Dataset:
     """With flags as codes again, and with the dimension ``species`` even if one was picked."""
-    need(ds, "regime")
+    need(ds := saved.restored(ds), "regime")
     if not ds["regime"].size:
         raise ValueError("This selection has no cells. Widen it.")
     if "species" in ds["regime"].dims:

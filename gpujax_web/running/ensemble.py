@@ -97,6 +97,6 @@ def attributes(setup: Setup, varied: Collection[str]) -> Attributes:
     if not setup.models:
         return {}
     each = [provenance.describe(model, "", varied) for model in setup.models]
-    own = [{key: value for key, value in it.items() if value != each[0].get(key)} for it in each]
+    own = [provenance.differences(each[0], it) for it in each]
     equations = [(alone.system.fingerprint, numbers) for alone, numbers in groups(setup)]
     return {"models": json.dumps(own, ensure_ascii=False), "equations": digest(equations)}

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import copy
+import difflib
 import os
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeAlias
+import re
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from gpujax_web.model import checks, limits
-from gpujax_web.results.trouble import warn
-from gpujax_web.webs import sheet
+from gpujax_web.webs import matrix_sheet, sheet
+from gpujax_web.webs.matrix_sheet import Matrix
+from gpujax_web.webs.reading import Reading, is_account, listed
 
-_FLAGS = {"true": 1.0, "false": 0.0, "x": 1.0, "yes": 1.0, "no": 0.0}
+_DEAD = re.compile("detrit|discard|offal|carcass", re.IGNORECASE)  # Ecopath gives these no column
+_ALIKE = 0.85  # difflib's ratio from which two names may be one, misspelt
 
 
 class _Sparse(Protocol):
@@ -24,126 +29,206 @@ class _Sparse(Protocol):
 Source: TypeAlias = sheet.Source | ArrayLike | _Sparse
 
 
-class _Matrix(NamedTuple):
-    values: np.ndarray
-    rows: list[str] | None = None
-    columns: list[str] | None = None
-
-
-def _number(text: str) -> float | None:
-    if sheet.Cell(text, "").blank:
-        return 0.0
-    try:
-        return (
-            _FLAGS[text.casefold()] if text.casefold() in _FLAGS else float(text.replace(",", "."))
-        )
-    except ValueError:
-        return None
-
-
-def _from_grid(name: str, grid: sheet.Grid) -> _Matrix:
-    lines = [(number, [*map(sheet.clean, cells)]) for number, cells in grid if len(cells) > 1]
-    lines = [
-        (number, cells) for number, cells in lines if any(cells) and not cells[0].startswith("#")
-    ]
-    while lines and all(not cells[0] for _, cells in lines):  # empty columns on the left
-        lines = [(number, cells[1:]) for number, cells in lines]
-    while len(lines) > 1 and not any(lines[0][1][1:]):  # titles
-        lines.pop(0)
-    width = max(
-        (max(k + 1 for k, text in enumerate(cells) if text) for _, cells in lines), default=0
-    )
-    if len(lines) < 2 or width < 2:
-        raise ValueError(f"{name} holds no matrix. It needs a row and a column for each species.")
-    top = lines[0][1]
-    headed = not top[0] or any(_number(text) is None or text in "xX" for text in top if text)
-    body = lines[1:] if headed else lines
-    named = any(_number(cells[0]) is None for _, cells in body) or (headed and not top[0])
-    named |= headed and len(top) == width - 1  # as R's write.table leaves it
-    values = np.zeros((len(body), width - named))
-    for i, (number, cells) in enumerate(body):
-        for j, text in enumerate(cells[named:width]):
-            if (value := _number(text)) is None:
-                raise ValueError(
-                    f"{name}, row {number}: {text!r} is not a number. A matrix has 0 where there is no "
-                    "link. For a list of links, use from_table."
-                )
-            values[i, j] = value
-    columns = top[named and len(top) >= width : width] if headed else None
-    return _Matrix(values, [cells[0] for _, cells in body] if named else None, columns)
-
-
-def _read(source: Source, encoding: str | None = None) -> _Matrix:
-    if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
-        name, grids = sheet.grids(source, encoding)
-        if any(separator for _, separator in grids):  # of text, only the likeliest reading
-            grids = [max(grids, key=lambda pair: sheet.evenness(pair[0]))]
-        errors = []
-        for grid, _ in grids:
-            try:
-                return _from_grid(name, grid)
-            except ValueError as error:
-                errors.append(error)
+def _from_file(source: sheet.Source, encoding: str | None, reading: Reading) -> Matrix:
+    name, grids = sheet.grids(source, encoding, reading)
+    if any(separator for _, separator in grids):  # of text, only the likeliest reading
+        grids = [max(grids, key=lambda pair: sheet.evenness(pair[0]))]
+    found, errors = [], []
+    for grid, _ in grids:
+        try:
+            found.append((matrix_sheet.find(name, grid, copy.deepcopy(reading)), grid))
+        except ValueError as error:
+            errors.append(error)
+    if not found:
         raise errors[0]
+    sound = [grid for matrix, grid in found if matrix.values.any() and not matrix.faults]
+    if len(sound) > 1:
+        reading.remark(sheet.several_sheets(name, len(sound)))
+    return matrix_sheet.find(name, sound[0] if sound else found[0][1], reading)
+
+
+def _read(source: Source, encoding: str | None, reading: Reading) -> Matrix:
+    if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
+        return _from_file(source, encoding, reading)
     if isinstance(source, pd.DataFrame):
-        if len(source.columns) and not pd.api.types.is_numeric_dtype(source.iloc[:, 0]):
-            source = source.set_index(source.columns[0])
-        labels = (
-            None if isinstance(a, pd.RangeIndex) else [*map(sheet.clean, a)] for a in source.axes
-        )
-        return _Matrix(_read(source.fillna(0).to_numpy(float)).values, *labels)
+        limits.within("species", min(source.shape))
+        corner = [""] * (not isinstance(source.index, pd.RangeIndex))
+        grid: sheet.Grid = [("header", [*corner, *source.columns])]
+        grid += [(str(row[0]), row[not corner :]) for row in source.itertuples(name=None)]
+        return matrix_sheet.find("The matrix", grid, reading, headed=True)
     values = np.asarray(source.toarray() if hasattr(source, "toarray") else source)
     if values.ndim != 2:
         raise ValueError(f"The matrix must have rows and columns, not the shape {values.shape}.")
-    return _Matrix(checks.vector("The matrix", values.ravel()).reshape(values.shape))
+    return Matrix(checks.vector("The matrix", values.ravel()).reshape(values.shape))
+
+
+def _are_automatic(names: list[str] | None) -> bool:
+    """As R and pandas number what has no names: 1 2 3, V1 V2 V3 or [,1] [,2] [,3]."""
+    found = [
+        re.fullmatch(r"(?:[VX]|X\.\.|\[,?|Var)?(\d+)(?:,?\]|\.)?", name) for name in names or ()
+    ]
+    numbers = [int(match[1]) for match in found if match]
+    return len(numbers) == len(found) and numbers[:1] <= [2] and all(np.diff(numbers) == 1)
+
+
+def _mangled(name: str) -> str:
+    """As R's ``make.names`` has it."""
+    return re.sub(r"[^\w.]", ".", name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}")
+
+
+def _matched(rows: list[str], columns: list[str], reading: Reading) -> list[str]:
+    """The columns, each spelt as its row is."""
+    spellings: list[Callable[[str], str]] = [
+        lambda name: re.sub(r"[._ ]+", " ", name.casefold()).strip(),
+        lambda name: re.sub(r"^x(?=[\W\d_])|[\W_]", "", name.casefold()),
+    ]
+    free, unique = [name for name in rows if name not in columns], dict[str, str]()
+    for name in free:  # R numbers the names that it has made equal
+        count = sum(_mangled(other) == _mangled(name) for other in unique.values())
+        unique[_mangled(name) + f".{count}" * bool(count)] = name
+    found = {title: unique[title] for title in columns if title in unique and title not in rows}
+    for strict, spelt in zip((False, True), spellings, strict=True):
+        for title in (title for title in columns if title not in rows and title not in found):
+            # Punctuation counts, as in "Cod 0" and "Cod 0+", unless a program has removed it.
+            same = [
+                name
+                for name in free
+                if spelt(name) == spelt(title) and name not in found.values()
+                and (not strict or any(re.fullmatch(r"[\w.]+", text) for text in (name, title)))
+            ]  # fmt: skip
+            if len(same) > 1:
+                raise ValueError(
+                    f"The column {title!r} could be {listed(same)}. Spell it as its row is."
+                )
+            found |= dict.fromkeys([title][: len(same)], "".join(same))
+    for title, name in list(found.items())[:3]:
+        reading.remark(f"The column {title!r} is taken to be {name!r}.")
+    if len(found) > 3:
+        reading.remark(
+            f"So are {len(found) - 3} more, whose rows differ only in case or punctuation."
+        )
+    return [found.get(title, title) for title in columns]
+
+
+def _doubt_the_sides(matrix: Matrix, rows: list[str], columns: list[str], reading: Reading) -> None:
+    """A name on one side alone is usually a producer or a top predator. These are the other cases."""
+    alone = [
+        [name for name in one if name not in other]
+        for one, other in [(rows, columns), (columns, rows)]
+    ]
+    shared, remedy = len(rows) - len(alone[0]), "If they are the same, spell them alike."
+    in_step = sum(map(str.__eq__, rows, columns))
+    if len(rows) == len(columns) and alone[0] and (2 * shared < len(rows) or in_step == shared > 1):
+        reading.remark(
+            f"The matrix is square, but its sides share only {shared} of their {len(rows)} names, so it has "
+            f"{2 * len(rows) - shared} species. Only rows: {listed(alone[0])}. Only columns: {listed(alone[1])}. {remedy}"
+        )
+        return
+    for title in alone[1]:
+        for name in difflib.get_close_matches(title, alone[0], 1, _ALIKE):
+            if re.findall(r"\d+", name) == re.findall(r"\d+", title):
+                reading.remark(
+                    f"The row {name!r} and the column {title!r} are two species. {remedy}"
+                )
+    empty = [not side.any(axis=1)[:shared].all() for side in (matrix.values, matrix.values.T)]
+    extra = [name for name in (*alone[0], *alone[1]) if not _DEAD.search(name)]
+    if in_step == shared and all(empty) and extra:
+        reading.remark(
+            f"Beyond a square of {shared} species, these count as species too: {listed(extra)}. Name any "
+            "that is not in ignore=."
+        )
+
+
+def _without_accounts(matrix: Matrix, kept: Sequence[str], reading: Reading) -> Matrix:
+    def wanted(names: list[str] | None, count: int) -> list[int]:
+        unwanted = [
+            name
+            for name in names or ()
+            if is_account(name) and name not in kept and not reading.ignored(name)
+        ]
+        reading.leave_out("as bookkeeping (list any real species in species=)", *unwanted)
+        return [
+            k
+            for k in range(count)
+            if not (names and (names[k] in unwanted or reading.ignored(names[k])))
+        ]
+
+    values, rows, columns, faults = matrix
+    i, j = wanted(rows, len(values)), wanted(columns, values.shape[1])
+    for (row, column), fault in faults.items():
+        if row in i and column in j:
+            place = f", in the column {columns[column]!r}" if columns else ""
+            raise ValueError(
+                f"{fault}{place}. A matrix has 0 where there is no link. Name a row or column that is no "
+                "species in ignore=. For a list of links, use from_table."
+            )
+    return Matrix(
+        values[np.ix_(i, j)], rows and [rows[k] for k in i], columns and [columns[k] for k in j]
+    )
+
+
+def _named(matrix: Matrix, species: Sequence[str] | None, reading: Reading) -> Matrix:
+    """With names on both sides, and without what is no species."""
+    values, rows, columns, _ = matrix
+    if values.shape[0] == values.shape[1] and (_are_automatic(rows) or _are_automatic(columns)):
+        own = [side for side in (rows, columns) if side and not _are_automatic(side)]
+        numbered = [] if columns in (None, [*map(str, range(len(values)))]) else [columns]
+        default = [*own, *numbered, [f"S{k + 1}" for k in range(len(values))]][0]
+        rows = columns = list(
+            default if own and set(species or ()) <= set(own[0]) else species or default
+        )
+        if len(rows) != len(values):
+            raise ValueError(
+                f"The matrix has {len(values)} species, but species has {len(rows)} names."
+            )
+    elif rows and columns:
+        rows, columns = list(checks.names("row", rows)), list(checks.names("column", columns))
+        reading.ignore += [
+            title for title in columns if any(_mangled(name) == title for name in reading.ignore)
+        ]
+        columns = _matched(rows, columns, reading)
+    reading.check_ignored([*(rows or ()), *(columns or ()), *(matrix.columns or ())])
+    left = _without_accounts(matrix._replace(rows=rows, columns=columns), species or (), reading)
+    if left.values.shape != values.shape and len({*left.values.shape}) == 1:
+        return _named(left, species, Reading())  # a side may be mere numbers
+    if not (left.rows and left.columns) or _are_automatic(left.rows) != _are_automatic(
+        left.columns
+    ):
+        raise ValueError(
+            f"A matrix of shape {left.values.shape} needs names for both rows and columns."
+        )
+    return left
 
 
 def read(
-    source: Source, consumers: str, species: Sequence[str] | None, encoding: str | None
+    source: Source,
+    consumers: str,
+    species: Sequence[str] | None,
+    encoding: str | None,
+    reading: Reading,
 ) -> tuple[list[str], np.ndarray]:
     """The species, and whether each (in rows) eats each."""
     if consumers not in ("rows", "columns"):
         raise ValueError(
             f"consumers must be 'rows' or 'columns', whichever eat, not {consumers!r}."
         )
-    values, rows, columns = _read(source, encoding)
-    limits.within("species", max(values.shape))
+    matrix = _read(source, encoding, reading)
+    limits.within("species", max(matrix.values.shape))
+    species = None if species is None else checks.names("species", species)
+    matrix = _named(matrix, species, reading)
+    values, rows, columns = matrix.values, matrix.rows or [], matrix.columns or []
     if not values.any():
         raise ValueError(
             "The matrix has no links. Check that its entries are numbers, and its separator."
         )
     if (values < 0).any():
         raise ValueError("The matrix has negative entries. For interaction rates, use from_matrix.")
-    if rows is None or columns is None:
-        if values.shape[0] != values.shape[1]:
-            raise ValueError(
-                f"A matrix of shape {values.shape} needs names for both rows and columns."
-            )
-        rows = columns = list(
-            species or rows or columns or [f"S{k + 1}" for k in range(len(values))]
-        )
-        if len(rows) != len(values):
-            raise ValueError(
-                f"The matrix has {len(values)} species, but species has {len(rows)} names."
-            )
-    if sums := [
-        name for name in (*rows, *columns) if name.casefold() in ("total", "totals", "sum")
-    ]:
-        raise ValueError(f"The matrix's {sums[0]!r} would be read as a species. Delete it.")
-    spelt: dict[str, str] = {}
-    for name in [*checks.names("row", rows), *checks.names("column", columns)]:
-        if name not in rows and spelt.get(_folded(name), name) != name:
-            warn(f"The column {name!r} is taken to be {spelt[_folded(name)]!r}.")
-        spelt.setdefault(_folded(name), name)
-    columns = [name if name in rows else spelt[_folded(name)] for name in columns]
+    checks.names("row", rows)
+    _doubt_the_sides(matrix, rows, columns, reading)
     names = list(dict.fromkeys([*rows, *columns]))
-    if species is not None and set(names) != set(names := list(checks.names("species", species))):
-        raise ValueError(f"species must list the matrix's own names: {', '.join(spelt.values())}.")
+    if species is not None and set(names) != set(species):
+        raise ValueError(f"species must list the matrix's own names: {', '.join(names)}.")
+    names = list(species or names)
     eats = np.zeros((len(names), len(names)), bool)
     eats[np.ix_([*map(names.index, rows)], [*map(names.index, columns)])] = values > 0
     return names, eats if consumers == "rows" else eats.T
-
-
-def _folded(name: str) -> str:
-    """R turns the spaces in a column's name into points."""
-    return name.casefold().replace(".", " ")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -17,8 +17,10 @@ from gpujax_web.model.parameters import updated
 from gpujax_web.results.trouble import warn
 from gpujax_web.shapes import Initial
 from gpujax_web.webs import adjacency, bioenergetic, generators, responses, sheet
+from gpujax_web.webs import graph as graphs
 from gpujax_web.webs.bioenergetic import BySpecies
 from gpujax_web.webs.link_table import fill_from_table
+from gpujax_web.webs.reading import Reading
 from gpujax_web.webs.web_field import WebField
 
 if TYPE_CHECKING:
@@ -49,7 +51,17 @@ class FoodWeb:
         self._field = WebField()
 
     def __repr__(self) -> str:
-        return f"FoodWeb({', '.join(self.species)}; {len(self.links)} links)"
+        links, rates = self.links, self._field.rates
+        linked = {name for link in links for name in link}
+        lists = {
+            "species": self.species,
+            "producers": [name for name in self.species if rates.get(("r", name), 0) > 0],
+            "with no link": [name for name in self.species if name not in linked],
+        }
+        lines = (
+            f"  {what} ({len(names)}): {', '.join(names)}" for what, names in lists.items() if names
+        )
+        return "\n".join([f"FoodWeb: {len(self.species)} species, {len(links)} links", *lines])
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -338,6 +350,7 @@ class FoodWeb:
         encoding: str | None = None,
         decimal: str | None = None,
         columns: Mapping[str, str | int] | None = None,
+        ignore: Collection[str] = (),
         **defaults: float | str,
     ) -> FoodWeb:
         """A web from a DataFrame, a text file or a workbook with a row for each link.
@@ -348,10 +361,12 @@ class FoodWeb:
         that eats nothing. ``encoding`` and ``decimal`` (``"."`` or ``","``) are needed only where
         the file is ambiguous. ``columns`` names columns that have other titles, as in
         ``{"consumer": "to", "resource": "from"}``, or gives their positions from 0 where there is no
-        header. Other keywords, such as ``response="II"``, stand for columns that the table lacks.
+        header. ``ignore`` names columns, or species, to leave out. Other keywords, such as
+        ``response="II"``, stand for columns that the table lacks. One warning names all else that is left out.
         """
-        web = cls()
-        rated = fill_from_table(web, table, encoding, decimal, columns or {}, defaults)
+        web, reading = cls(), Reading(ignore)
+        rated = fill_from_table(web, table, encoding, decimal, columns or {}, defaults, reading)
+        reading.report()
         web._rates_assumed = not rated
         return web
 
@@ -363,23 +378,41 @@ class FoodWeb:
         consumers: str,
         species: Sequence[str] | None = None,
         encoding: str | None = None,
+        ignore: Collection[str] = (),
     ) -> FoodWeb:
         """A web from a matrix of who eats whom: an array, a DataFrame, a text file or a workbook.
 
         ``consumers`` is ``"rows"`` or ``"columns"``. Any entry above 0 is a link. With names on both
-        sides, the matrix need not be square.
+        sides, the matrix need not be square. ``ignore`` names rows and columns to leave out. Notes, and
+        bookkeeping such as ``Import`` or ``Total``, are left out with a warning, unless ``species`` lists them.
 
         Examples
         --------
         >>> gw.FoodWeb.from_adjacency([[0, 1], [0, 0]], consumers="columns", species=["R", "C"]).links
         (('C', 'R'),)
         """
-        (names, eats), web = adjacency.read(matrix, consumers, species, encoding), cls()
+        reading = Reading(ignore)
+        return cls._linked(*adjacency.read(matrix, consumers, species, encoding, reading), reading)
+
+    @classmethod
+    def from_graph(cls, graph: graphs.Graph, *, arrows: str) -> FoodWeb:
+        """A web from a directed NetworkX graph, such as its readers make of GML, GraphML and Pajek.
+
+        ``arrows`` is ``"to_consumer"`` or ``"to_resource"``. Numbered nodes are named by their ``name`` or
+        ``label``. Edges of ``weight`` 0, and nodes such as ``Input``, are left out with a warning.
+        """
+        reading = Reading()
+        return cls._linked(*graphs.read(graph, arrows, reading), reading)
+
+    @classmethod
+    def _linked(cls, names: list[str], eats: np.ndarray, reading: Reading) -> FoodWeb:
+        web = cls()
         for name, diet in zip(names, eats, strict=True):
             web.consumer(name) if diet.any() else web.producer(name)
         for i, j in np.argwhere(eats):
             web.link(names[i], names[j])
         web._rates_assumed = True
+        reading.report()
         return web
 
     @classmethod

@@ -9,9 +9,12 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, Protocol, cast
 
+import pandas as pd
+
 from gpujax_web.model import checks
-from gpujax_web.results.trouble import warn
-from gpujax_web.webs import responses, sheet
+from gpujax_web.webs import link_rows, responses, sheet
+from gpujax_web.webs.link_rows import NOBODY
+from gpujax_web.webs.reading import Reading, is_comment, word
 from gpujax_web.webs.sheet import Cell, Row
 
 _SPELLINGS = {
@@ -30,8 +33,7 @@ _SPELLINGS = {
     "r": "r growth growthrate",
     "K": "k capacity carryingcapacity",
 }
-_COLUMNS = {word: column for column, words in _SPELLINGS.items() for word in words.split()}
-_NOBODY = {"NA", "NaN", "nan", "NULL", "N/A", "#N/A"}  # in the place of a species
+_COLUMNS = {text: column for column, words in _SPELLINGS.items() for text in words.split()}
 _TEXT = ("consumer", "resource", "response")
 _OF_CONSUMER = ("mortality", "response", "exponent", "switching", "self_limitation")
 _OF_LINK = ("a", "b", "handling", "efficiency", "preference")
@@ -44,15 +46,14 @@ class _Web(Protocol):
     def link(self, consumer: str, resource: str, *args: Any, **rates: Any) -> object: ...
 
 
-def _word(title: str) -> str:
-    return re.sub(r"\(.*\)|[\W_]", "", title.casefold())
-
-
 def _header(name: str, grid: sheet.Grid, named: Titles) -> list[Row] | None:
     """The rows under a header, or under numbers if the columns are ``named`` by position."""
     if any(isinstance(title, int) for title in named.values()):
         filled = [(number, cells) for number, cells in grid if number != "header"]
-        width = max((len(cells) for _, cells in filled), default=0)
+        width = max(
+            (len(cells) for _, cells in filled if cells and not is_comment(str(cells[0]))),
+            default=0,
+        )
         if width <= max(map(int, named.values())):
             return None
         return sheet.under_header([(0, [f"column {k}" for k in range(width)]), *filled], bool, name)
@@ -60,18 +61,25 @@ def _header(name: str, grid: sheet.Grid, named: Titles) -> list[Row] | None:
     titled = cast("Collection[str]", named.values())
 
     def is_header(titles: list[str]) -> bool:
-        words = {*map(_word, titles)}
+        words = {*map(word, titles)}
         known = {*named, *map(_COLUMNS.get, words)}
-        return {"consumer", "resource"} <= known and words >= {*map(_word, titled)}
+        return {"consumer", "resource"} <= known and words >= {*map(word, titled)}
 
     return sheet.under_header(grid, is_header, name)
 
 
-def _rows(table: sheet.Source, encoding: str | None, named: Titles) -> tuple[list[Row], str]:
-    name, grids = sheet.grids(table, encoding)
+def _rows(
+    table: sheet.Source, encoding: str | None, named: Titles, reading: Reading
+) -> tuple[list[Row], str]:
+    name, grids = sheet.grids(table, encoding, reading)
     by_evenness = sorted(grids, key=lambda pair: sheet.evenness(pair[0]), reverse=True)
     for grid, separator in by_evenness if int in map(type, named.values()) else grids:
         if rows := _header(name, grid, named):
+            if (
+                not separator
+                and (count := sum(bool(_header(name, g, named)) for g, _ in grids)) > 1
+            ):
+                reading.remark(sheet.several_sheets(name, count))
             return rows, separator
     first = next((cells for _, cells in by_evenness[0][0] if len([*filter(None, cells)]) > 1), [])
     raise ValueError(
@@ -82,33 +90,37 @@ def _rows(table: sheet.Source, encoding: str | None, named: Titles) -> tuple[lis
     )
 
 
-def _known_columns(titles: Collection[str], named: Titles) -> dict[str, str]:
+def _known_columns(rows: list[Row], named: Titles, reading: Reading) -> dict[str, str]:
     """Each known column's title in this table."""
-    words, ignored = {_word(title): title for title in titles}, []
-    columns = {
-        k: words[_word(f"column {t}" if isinstance(t, int) else t)] for k, t in named.items()
-    }
-    for title in (title for title in titles if title not in columns.values()):
-        if (column := _COLUMNS.get(_word(title))) and column not in named:
-            if columns.setdefault(column, title) != title:
-                raise ValueError(
-                    f"The columns {columns[column]!r} and {title!r} mean the same. Keep one."
-                )
-            if len(_word(title)) == 1 and title.strip()[0].isupper() != (column == "K"):
-                warn(
-                    f"The column {title!r} is read as {column}. If it is something else, such as a body "
-                    f"mass, rename it; if not, pass columns={{{column!r}: {title!r}}}."
-                )
-        else:
-            ignored.append(title)
-    for title in ignored:
-        near = difflib.get_close_matches(_word(title), _COLUMNS, 1, 0.8)
+    words, unknown = {word(title): title for title in rows[0]}, []
+    columns = {k: words[word(f"column {t}" if isinstance(t, int) else t)] for k, t in named.items()}
+    for title in (t for t in rows[0] if t not in columns.values() and not reading.ignored(t)):
+        column, letter = _COLUMNS.get(word(title)), len(word(title)) == 1
+        doubtful = letter and title[0].isupper() != (column == "K")
+        texts = [row[title].text for row in rows if not row[title].blank]
+        if not column or column in named or (doubtful and not any(map(sheet.is_number, texts))):
+            unknown.append(title)
+        elif columns.setdefault(column, title) != title:
+            raise ValueError(
+                f"The columns {columns[column]!r} and {title!r} mean the same. Name one in ignore=."
+            )
+        elif doubtful:
+            reading.remark(
+                f"The column {title!r} is read as {column}. If it is something else, such as a body "
+                f"mass, name it in ignore=; if not, pass columns={{{column!r}: {title!r}}}."
+            )
+    for title in (title for title in unknown if word(title) not in _COLUMNS):
+        near = difflib.get_close_matches(word(title), _COLUMNS, 1, 0.8)
         if near and _COLUMNS[near[0]] not in columns:
-            raise ValueError(f"Unknown column {title!r}. Did you mean {_COLUMNS[near[0]]!r}?")
+            raise ValueError(
+                f"Unknown column {title!r}. Did you mean {_COLUMNS[near[0]]!r}? If not, name it in ignore=."
+            )
     if "b" in columns and "handling" in columns:
         raise ValueError("The table has both b and a handling time. Keep one: b = a * handling.")
-    if ignored and (columns.keys() - {"consumer", "resource"} or any(map(_may_be_rates, ignored))):
-        warn(f"These columns were not used: {', '.join(ignored)}. Known: {', '.join(_SPELLINGS)}.")
+    if columns.keys() - {"consumer", "resource"} or any(map(_may_be_rates, unknown)):
+        reading.leave_out(
+            f"as columns that were not used (known: {', '.join(_SPELLINGS)})", *unknown
+        )
     return columns
 
 
@@ -125,7 +137,7 @@ def _blaming(cell: Cell) -> Iterator[None]:
         raise cell.error(str(error)) from None
 
 
-def _unify_names(rows: list[Row]) -> list[str]:
+def _unify_names(rows: list[Row], reading: Reading) -> list[str]:
     """Give each species its first spelling in every row, and list them."""
     names: dict[str, str] = {}
     for row in rows:
@@ -133,7 +145,7 @@ def _unify_names(rows: list[Row]) -> list[str]:
             cell = row[role]
             other = row["consumer" if role == "resource" else "resource"]
             rated = any(not row[column].blank for column in _OF_LINK if column in row)
-            if cell.text in _NOBODY or not (
+            if cell.text in NOBODY or not (
                 cell.text or rated or role == "consumer" or not other.text
             ):
                 row[role] = cell._replace(text="")
@@ -142,7 +154,7 @@ def _unify_names(rows: list[Row]) -> list[str]:
                 raise cell.error(f"the {role} is missing. Fill it in, or delete the row.")
             name = names.setdefault(cell.text.casefold(), cell.text)
             if name != cell.text:
-                warn(f"{cell.address}: {cell.text!r} is taken to be {name!r}.")
+                reading.remark(f"{cell.address}: {cell.text!r} is taken to be {name!r}.")
             row[role] = cell._replace(text=name)
     return list(names.values())
 
@@ -170,6 +182,7 @@ def fill_from_table(
     decimal: str | None,
     named: Titles,
     defaults: Mapping[str, float | str],
+    reading: Reading,
 ) -> bool:
     """Returns whether the table or the ``defaults`` gave any rates."""
     if decimal not in (None, ".", ","):
@@ -180,11 +193,18 @@ def fill_from_table(
         raise ValueError(
             f"columns must be distinct, and all titles or all positions, not {named!r}."
         )
-    found, separator = _rows(table, encoding, named)
-    columns = _known_columns(found[0], named)
+    found, separator = _rows(table, encoding, named, reading)
+    columns = _known_columns(found, named, reading)
+    ends = columns["consumer"], columns["resource"]
+    reading.check_ignored({*found[0], *(row[title].text for row in found for title in ends)})
+    others = [t for t in found[0] if t not in columns.values() and not reading.ignored(t)]
+    headless = int in map(type, named.values()) and not isinstance(table, pd.DataFrame)
+    found = link_rows.links(found, ends, others, headless, reading)
+    if not any(all(row[title].text for title in ends) for row in found):
+        raise ValueError("The table has no links. It needs a row with a consumer and its resource.")
     rows = [{column: row[title] for column, title in columns.items()} for row in found]
     for row, (column, default) in itertools.product(rows, defaults.items()):
-        if column not in columns:
+        if column not in columns and (column not in _OF_LINK or row["resource"].text):
             row[column] = Cell(str(default), f"The keyword {column}", exact=True)
     numbers = (cell for row in rows for column, cell in row.items() if column not in _TEXT)
     mark = decimal or sheet.decimal_mark(numbers, separator)
@@ -202,7 +222,7 @@ def fill_from_table(
 
     given, linear = {*columns, *defaults} - {"consumer", "resource"}, set()
     default = "II" if {"b", "handling"} & given else "linear"
-    for name in _unify_names(rows):
+    for name in _unify_names(rows, reading):
         own, eaten = (
             [row for row in rows if row[role].text == name] for role in ("consumer", "resource")
         )

@@ -16,10 +16,24 @@ from typing import IO, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from gpujax_web.results.trouble import warn
+from gpujax_web.webs.reading import Reading, is_comment, is_note
 
 _BLANK = {"", "na", "n/a", "nan", "none", "null", "-"}  # in a column of numbers
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
+_GRAPHS = {
+    "GML": ("read_gml", r"^\s*graph\s*\["),
+    "Pajek": ("read_pajek", r"^\*vertices\s+\d"),
+    "GraphML": ("read_graphml", r"<graphml\b"),
+    "GEXF": ("read_gexf", r"<gexf\b"),
+}
+_BINARY: dict[bytes | tuple[bytes, ...], tuple[str, str]] = {
+    b"\xd0\xcf\x11\xe0": ("a workbook of the old kind", "Save it as .xlsx or CSV."),
+    (b"\x1f\x8b", b"\xfd7zXZ", b"RDX"): (
+        "compressed, or R's own data",
+        "Unpack it, or save it with write.csv.",
+    ),
+    (b"\0\1\0\0Standard ", b"SQLite format"): ("a database", "Export its diets or links as CSV."),
+}
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -47,9 +61,43 @@ def clean(value: object) -> str:
     return " ".join(re.sub("[\ufeff\u200b\x1a]", "", text).split())
 
 
-def _decode(data: bytes, encoding: str | None, name: str) -> str:
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{name} is a workbook of the old kind. Save it as .xlsx or CSV.")
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text.lower()))
+
+
+def several_sheets(name: str, count: int) -> str:
+    return f"{name} has {count} sheets that hold a web, and the first was read. For another, use pandas.read_excel."
+
+
+def _pajek(text: str, path: str) -> str | None:
+    """A project holds more than its network, and NetworkX's ``read_pajek`` fails on the rest."""
+    lines = [line.strip().lower() for line in io.StringIO(text, newline=None)]
+    first = next((k for k, line in enumerate(lines) if line.startswith("*network")), 0)
+    ends = (
+        k
+        for k, line in enumerate(lines)
+        if k > first and re.match(r"$|\*(vector|partition|network)", line)
+    )
+    if (last := next(ends, len(lines))) == len(lines) and not first:
+        return None
+    return f"parse_pajek(open({path!r}).readlines()[{first}:{last}])  # read_pajek takes no project"
+
+
+def _refuse_graphs(text: str, name: str, path: str) -> None:
+    for form, (reader, pattern) in _GRAPHS.items():
+        if re.search(pattern, text[:20_000], re.IGNORECASE | re.MULTILINE):
+            call = (form == "Pajek" and _pajek(text, path)) or f"{reader}({path!r})"
+            raise ValueError(
+                f"{name} is a graph in the {form} format. Read it with NetworkX, and say where its arrows point:\n"
+                f"    graph = networkx.{call}\n"
+                "    web = gw.FoodWeb.from_graph(graph, arrows='to_consumer')  # or 'to_resource'"
+            )
+
+
+def _decode(data: bytes, encoding: str | None, name: str, reading: Reading) -> str:
+    for start, (form, remedy) in _BINARY.items():
+        if data.startswith(start):
+            raise ValueError(f"{name} is {form}. {remedy}")
     if encoding is None:
         if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
             encoding = "utf-32"
@@ -59,6 +107,10 @@ def _decode(data: bytes, encoding: str | None, name: str) -> str:
             encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(
+            f"Unknown encoding={encoding!r}. Name one such as 'utf-8' or 'cp1252'."
+        ) from None
     except UnicodeDecodeError as error:
         line = len(data[: error.start + 1].splitlines())
         text = data.decode("cp1252", "replace")
@@ -66,7 +118,7 @@ def _decode(data: bytes, encoding: str | None, name: str) -> str:
             raise ValueError(
                 f"{name}, row {line} is not {encoding or 'UTF-8'}. Pass its encoding=."
             ) from None
-        warn(
+        reading.remark(
             f"{name}, row {line} is not UTF-8, and was read as Windows-1252: "
             f"{text.splitlines()[line - 1]!r}. Pass encoding= to confirm that, or to name another."
         )
@@ -86,11 +138,14 @@ def under_header(
     for number, values in grid:
         texts = [clean(value) for value in values]
         if header is None:
-            header = texts if is_header(texts) else None
+            bare = (
+                [texts[0].lstrip("#% "), *texts[1:]] if texts else texts
+            )  # as NumPy writes a header
+            header = bare if is_header(bare) else None
             if twice := [text for text in header or () if text and texts.count(text) > 1]:
                 raise ValueError(f"{name} has two columns {twice[0]!r}. Remove one.")
-        elif any(texts) and texts != header and not texts[0].startswith("#"):
-            row = {}
+        elif any(texts) and texts != header:
+            row, prose = {}, is_comment(texts[0]) or is_note(texts[0], alone=False)
             for column in range(max(len(header), len(texts))):
                 title, text = ([*cells, ""][min(column, len(cells))] for cells in (header, texts))
                 place = f"cell {_letters(column)}{number}, " if isinstance(number, int) else ""
@@ -99,7 +154,7 @@ def under_header(
                     row[title] = Cell(
                         text, address, bool(text) and not isinstance(values[column], str)
                     )
-                elif text and any(header[:column]):
+                elif text and any(header[:column]) and not prose:
                     raise Cell(text, address).error(
                         f"{text!r} has no header. Add one; or, if a decimal comma has split a number, "
                         "save the file with semicolons."
@@ -125,7 +180,9 @@ def _sheets(data: bytes, name: str) -> list[Grid]:
     return [[(k, list(row)) for k, row in enumerate(sheet.values, 1)] for sheet in shown]
 
 
-def grids(source: Source, encoding: str | None) -> tuple[str, list[tuple[Grid, str]]]:
+def grids(
+    source: Source, encoding: str | None, reading: Reading
+) -> tuple[str, list[tuple[Grid, str]]]:
     """The name of a DataFrame, path or open file, and each way to read it, with its separator."""
     if isinstance(source, pd.DataFrame):
         body = zip(map(str, source.index), source.to_numpy(object).tolist(), strict=True)
@@ -138,7 +195,10 @@ def grids(source: Source, encoding: str | None) -> tuple[str, list[tuple[Grid, s
     data = source.read() if hasattr(source, "read") else Path(source).expanduser().read_bytes()
     if not isinstance(data, str) and data[:4] == b"PK\x03\x04":
         return name, [(grid, "") for grid in _sheets(data, name)]
-    text = (data if isinstance(data, str) else _decode(data, encoding, name)).lstrip("\ufeff")
+    text = (data if isinstance(data, str) else _decode(data, encoding, name, reading)).lstrip(
+        "\ufeff"
+    )
+    _refuse_graphs(text, name, "FILE" if hasattr(source, "read") else os.fspath(source))
 
     def split(separator: str) -> Grid:
         lines = (line.rstrip(" \n") + "\n" for line in io.StringIO(text, newline=None))
@@ -149,7 +209,9 @@ def grids(source: Source, encoding: str | None) -> tuple[str, list[tuple[Grid, s
 
 def evenness(grid: Grid) -> tuple[int, int]:
     """How many rows have the commonest length above 1, and that length: greatest with the right separator."""
-    lengths = collections.Counter(len(cells) for _, cells in grid if len(cells) > 1)
+    lengths = collections.Counter(
+        len(cells) for _, cells in grid if len(cells) > 1 and not is_comment(str(cells[0]))
+    )
     return max(((count, length) for length, count in lengths.items()), default=(0, 0))
 
 

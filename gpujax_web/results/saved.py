@@ -1,0 +1,205 @@
+"""Results as netCDF and Zarr files that other programs read, and back as they were."""
+
+from __future__ import annotations
+
+import importlib.util
+import json
+import os
+import warnings
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from gpujax_web.machine import free_memory
+from gpujax_web.results import files, provenance
+
+Place: TypeAlias = str | os.PathLike[str]
+Result = TypeVar("Result", xr.Dataset, xr.DataArray)
+
+_NETCDF = (".nc", ".nc4", ".netcdf", ".cdf")
+_WAS = "gpujax_web_saved"  # an attribute: in JSON, the types that the file does not hold
+_PARTS = ("real", "imag")
+_HELD = 0.25  # the share of free memory beyond which a file is read only as it is used
+
+
+def _fits(values: np.ndarray) -> bool:
+    return bool((np.abs(values.astype(float)) < 2**31 - 1).all())  # R's NA is the least
+
+
+def _portable(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    """R has no whole numbers of 64 bits, and netCDF no booleans."""
+    found = dict(attrs)
+    for key, value in attrs.items():
+        if not isinstance(value, str):
+            array = np.asarray(value)
+            if array.dtype.kind not in "biufU":
+                raise TypeError(
+                    f"A file cannot hold the attribute {key!r}. Make it text or a number."
+                )
+            if array.dtype.kind == "b" or (array.dtype.kind in "iu" and array.itemsize > 4):
+                found[key] = array.astype("int32" if _fits(array) else float)[()]
+    return found
+
+
+def _encoded(result: Result, netcdf: bool) -> xr.Dataset:
+    result = restored(result).drop_encoding()
+    if isinstance(result, xr.DataArray):
+        name = str(result.name or "value")
+        ds = result.drop_attrs(deep=False).to_dataset(name=name).assign_attrs(result.attrs)
+    else:
+        ds = result
+    variables, types = {}, {}
+    for key, variable in ds.variables.items():
+        variable, kind = variable.to_base_variable(), variable.dtype.kind
+        variable.attrs = _portable(variable.attrs)
+        if variable.chunks and not netcdf:  # Zarr's are all of one size
+            variable = variable.chunk({d: max(c) for d, c in variable.chunksizes.items()})
+        if kind == "c":
+            variables |= {f"{key}_{part}": getattr(variable, part) for part in _PARTS}
+        elif kind in "UO":
+            variables[key] = variable.astype(str if netcdf or not variable.size else object)
+        elif netcdf and kind in "iu" and variable.dtype.itemsize > 4:
+            variables[key] = variable.astype("int32" if _fits(variable.values) else float)
+        else:
+            variables[key] = variable
+            continue
+        types[key] = variable.dtype.str
+    attrs = _portable(ds.attrs) | {_WAS: json.dumps({"types": types, "order": list(ds.data_vars)})}
+    return xr.Dataset(variables, attrs=attrs).set_coords([k for k in ds.coords if k in variables])
+
+
+def _as_made(variable: xr.Variable, dtype: str | None) -> xr.Variable | None:
+    """``None`` if no reader has changed it."""
+    attrs, kind = dict(variable.attrs), variable.dtype.kind
+    if kind == "m" and "units" in variable.encoding:  # an axis in days is still a number
+        attrs["units"] = variable.encoding["units"]
+        unit = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s", "milliseconds": "ms"}
+        values = variable.values / np.timedelta64(1, unit[attrs["units"]])
+    elif kind in "OTS" and (
+        kind != "O" or all(isinstance(v, str | bytes) for v in variable.values.flat)
+    ):
+        texts = [
+            v.decode() if isinstance(v, bytes) else v for v in variable.values.ravel().tolist()
+        ]
+        values = np.array(texts, object if dtype == "|O" else str).reshape(variable.shape)
+    elif attrs.pop("dtype", None) == "bool":
+        values = variable.values.astype(bool)
+    elif dtype and variable.dtype != dtype and (kind in "iU" or variable.notnull().all()):
+        values = variable.values.astype(dtype)
+    elif isinstance(attrs.get("flag_values"), list):
+        variable = variable.copy(deep=False)
+        variable.attrs["flag_values"] = np.array(attrs["flag_values"], "int8")
+        return variable
+    else:
+        return None
+    return xr.Variable(variable.dims, values, attrs)
+
+
+def restored(result: Result) -> Result:
+    """A result with the types that it had, however it was saved and opened. Large arrays stay on disk."""
+    if isinstance(result, xr.DataArray):
+        return _series(result)
+    attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in result.attrs.items()}
+    was = json.loads(attrs.pop(_WAS, "{}"))
+    ds, types = result.drop_attrs(deep=False).assign_attrs(attrs), was.get("types", {})
+    for name in [name for name in map(str, ds.data_vars) if name.endswith("_real")]:
+        if f"{(whole := name.removesuffix('_real'))}_imag" in ds and (whole in types or not was):
+            values = ds[name].values.astype(complex)
+            values.imag = ds[f"{whole}_imag"].values
+            ds = ds.assign({whole: ds[name].copy(data=values)}).drop_vars([name, f"{whole}_imag"])
+    for name, variable in dict(ds.variables).items():
+        if (
+            (new := _as_made(variable, types.get(name))) is None
+            and variable.chunks
+            and name in ds.coords
+        ):
+            new = variable.compute()
+        if new is not None:
+            ds = ds.assign_coords({name: new}) if name in ds.coords else ds.assign({name: new})
+    order = [name for name in was.get("order", ()) if name in ds.data_vars]
+    return ds[[*order, *(name for name in ds.variables if name not in order)]] if order else ds
+
+
+def _series(series: xr.DataArray) -> xr.DataArray:
+    ds = restored(series.drop_attrs(deep=False).to_dataset(name="value").assign_attrs(series.attrs))
+    return ds["value"].rename(series.name).assign_attrs(ds.attrs)
+
+
+def _need_zarr() -> None:
+    if not importlib.util.find_spec("zarr"):
+        raise ImportError(
+            "Zarr needs gpujax-web's 'store' extra. Install it, or use a name that ends in .nc."
+        )
+
+
+def to_netcdf(result: Result, path: Path) -> None:
+    _encoded(result, netcdf=True).to_netcdf(path, engine="h5netcdf")
+
+
+def _to_zarr(result: Result, path: Path) -> None:
+    with warnings.catch_warnings():  # xarray expects these, though Zarr calls them unofficial
+        warnings.filterwarnings("ignore", "Consolidated metadata|The data type")
+        _encoded(result, netcdf=False).to_zarr(path, zarr_format=3)
+
+
+def save(result: Result, place: Place) -> None:
+    path = Path(place).expanduser()
+    if (suffix := path.suffix.lower()) not in (*_NETCDF, ".zarr"):
+        raise ValueError(
+            f"Cannot tell a format from {path.name!r}. End it in .nc or .zarr. For a table, use .gw.to_frame()."
+        )
+    if suffix != ".zarr":
+        files.check_writable(path, force=True)
+        return files.replace(path, lambda to: to_netcdf(result, to))
+    _need_zarr()
+    if path.exists() and not (path.is_dir() and _holds_a_result_or_nothing(path)):
+        raise FileExistsError(f"{path} exists, and is not a result in Zarr. Choose another path.")
+    with files.locked(path, keep=False):
+        files.replace(path, lambda to: _to_zarr(result, to))
+
+
+def _holds_a_result_or_nothing(folder: Path) -> bool:
+    descriptions = [path for name in ("zarr.json", ".zattrs") if (path := folder / name).is_file()]
+    return any(b"gpujax_web" in path.read_bytes() for path in descriptions) or not any(
+        folder.iterdir()
+    )
+
+
+def open(path: Place) -> xr.Dataset | xr.DataArray:
+    """A result as it was, from a file of ``.gw.save``, of xarray or of the command line, or from a ``store``.
+
+    It is read into memory, unless it would fill a quarter of that.
+
+    Examples
+    --------
+    >>> ds = gw.open("chain.nc")  # doctest: +SKIP
+    """
+    if not (path := Path(path).expanduser()).exists():
+        raise FileNotFoundError(f"There is no file {path}. Check the name, and the working folder.")
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    if path.is_dir():
+        _need_zarr()
+        options |= {"engine": "zarr", "consolidated": False, "cache": False}
+    else:
+        with path.open("rb") as file:
+            options["engine"] = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
+    try:
+        ds = xr.open_dataset(path, **options)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"{path} is not a whole netCDF file or Zarr store ({error}). Pass what .gw.save or store= wrote."
+        ) from error
+    if ds.nbytes < _HELD * free_memory():
+        ds.load().close()
+    ds = restored(ds).drop_encoding()
+    only = next(iter(ds.data_vars.values())) if len(ds.data_vars) == 1 else None
+    if only is not None and (ds.attrs | only.attrs).get("analysis") == "simulate":
+        result: xr.Dataset | xr.DataArray = restored(only.assign_attrs(ds.attrs))
+    else:
+        result = ds
+    if "regime" not in ds or "format_version" in ds.attrs:
+        provenance.check_format(result.attrs)
+    return result
