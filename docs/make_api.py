@@ -45,7 +45,7 @@ def documented(member: Any) -> bool:
 
 
 def entries() -> Iterator[str]:
-    public = {f"gw.{name}": getattr(gw, name) for name in gw.__all__}
+    public = {f"gw.{name}": getattr(gw, name) for name in sorted([*gw.__all__, "open"])}
     for name, thing in (public | {"ds.gw": DatasetAccessor, "x.gw": DataArrayAccessor}).items():
         yield entry(name, thing)
         if thing is gw.models or (inspect.isclass(thing) and thing is not gw.Regime):

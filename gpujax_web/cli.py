@@ -297,7 +297,7 @@ def _sweep(args: argparse.Namespace) -> None:
 
 
 def _drawable(ds: xr.Dataset, axes: list[str], ensemble: bool) -> xr.Dataset:
-    """Up to nine facets of the third axis, or an ensemble's shares, at the first value of any further ones."""
+    """Up to nine facets of the third axis, or an ensemble's shares. Further axes are at their first value."""
     beyond = [name for name in axes if ds.sizes[name] > 1][2:]
     picks: dict[str, int | np.ndarray] = dict.fromkeys(beyond, 0)
     if beyond and not ensemble:

@@ -65,3 +65,26 @@ def test_demo(tmp_path, capsys):
     assert main(["demo", "--size", "8"]) == 0
     assert capsys.readouterr().out.count("chaos in") == 2
     assert {path.suffix for path in (tmp_path / "out").iterdir()} == {".nc", ".png"}
+
+
+def test_a_list_of_models_with_removal(tmp_path):
+    (tmp_path / "mine.py").write_text(MINE + "both = [model, model.replace(params={'r': 2})]")
+    command = "sweep mine.py:both --axis K=1e-4,1 --remove-extinct --extinction-threshold 1e-3"
+    assert main([*command.split(), "-o", "map.nc"]) == 0
+    assert words(gw.open("map.nc").regime) == [["extinction", "equilibrium"]] * 2
+
+
+def test_a_table_in_another_country(tmp_path):
+    text = "consumer;resource;a;mortality;note\nЗаяц;Трава;1,250;0,500;x\n"
+    (tmp_path / "my.pyramid.csv").write_text(text, "cp1251")
+    command = "sweep my.pyramid.csv --axis r_Трава=1,2 --decimal , --encoding cp1251 --ignore note"
+    assert main([*command.split(), "-o", "map.nc"]) == 0
+    np.testing.assert_allclose(gw.open("map.nc").final.sel(species="Трава"), 0.5 / 1.25)
+
+
+@pytest.mark.parametrize("png", ["file/map.png", "map.docx", "map.nc/map.png", "x" * 300 + ".png"])
+def test_a_figure_that_cannot_be_written_is_refused_first(tmp_path, monkeypatch, capsys, png):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(gw, "sweep", lambda *_, **__: pytest.fail("it swept"))
+    assert main(["sweep", "tritrophic_chain", "--axis", "K=1,2", "-o", "map.nc", "--png", png]) == 2
+    assert png in capsys.readouterr().err

@@ -117,10 +117,12 @@ class Store:
         """Built aside and then moved, so that a store never exists without its description."""
         aside = self.path.with_name(f".{self.path.name}.gpujax-web-new")
         shutil.rmtree(aside, ignore_errors=True)
-        species = self.skeleton["species"].astype(object)
-        self.skeleton.assign_coords(species=species).to_zarr(
-            aside, zarr_format=3, consolidated=False
-        )
+        texts = {
+            k: v.variable.astype(object)
+            for k, v in self.skeleton.coords.items()
+            if v.dtype.kind == "U"
+        }
+        self.skeleton.assign_coords(texts).to_zarr(aside, zarr_format=3, consolidated=False)
         group = zarr.open_group(aside, mode="r+")
         for name, variable in layout.items():
             extra = tuple(self.skeleton.sizes[dim] for dim in variable.dims)
@@ -165,7 +167,7 @@ class Store:
             if key == "solver" and str(value).startswith(f"{old.attrs[key]}("):
                 continue  # version 0.1 named only the outer of two solvers
             if key == "models" and provenance.lists_no_lacks(old.attrs):
-                value = provenance.without_lacks(value)
+                value = provenance.without_lacks(str(value))
             if key not in _FREE and not key.endswith("_version"):
                 found += _differences(key, old.attrs.get(key), value)
         hashed = provenance.same_software(old.attrs, new.attrs)

@@ -24,7 +24,7 @@ def of(ds: xr.Dataset) -> pd.DataFrame:
             continue
         further = [dim for dim in array.dims if dim not in cell.dims]
         array = array.broadcast_like(cell).transpose(*cell.dims, *further)
-        values = meanings(array) if "flag_meanings" in array.attrs else array.values
+        values = np.asarray(meanings(array) if "flag_meanings" in array.attrs else array)
         for index in np.ndindex(values.shape[cell.ndim :]):
             suffixes = (ds[dim].values[k] for dim, k in zip(further, index, strict=True))
             columns["_".join(map(str, [name, *suffixes]))] = values[(..., *index)].ravel()

@@ -11,12 +11,14 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gpujax_web.machine import free_memory
 from gpujax_web.results import files, provenance
 
 Place: TypeAlias = str | os.PathLike[str]
+Variable: TypeAlias = "xr.Variable[Any, Any]"
 Result = TypeVar("Result", xr.Dataset, xr.DataArray)
 
 _NETCDF = (".nc", ".nc4", ".netcdf", ".cdf")
@@ -51,7 +53,7 @@ def _encoded(result: Result, netcdf: bool) -> xr.Dataset:
         ds = result.drop_attrs(deep=False).to_dataset(name=name).assign_attrs(result.attrs)
     else:
         ds = result
-    variables, types = {}, {}
+    variables, types = dict[Hashable, object](), dict[Hashable, str]()
     for key, variable in ds.variables.items():
         variable, kind = variable.to_base_variable(), variable.dtype.kind
         variable.attrs = _portable(variable.attrs)
@@ -71,13 +73,12 @@ def _encoded(result: Result, netcdf: bool) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attrs).set_coords([k for k in ds.coords if k in variables])
 
 
-def _as_made(variable: xr.Variable, dtype: str | None) -> xr.Variable | None:
+def _as_made(variable: Variable, dtype: str | None) -> Variable | None:
     """``None`` if no reader has changed it."""
     attrs, kind = dict(variable.attrs), variable.dtype.kind
     if kind == "m" and "units" in variable.encoding:  # an axis in days is still a number
         attrs["units"] = variable.encoding["units"]
-        unit = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s", "milliseconds": "ms"}
-        values = variable.values / np.timedelta64(1, unit[attrs["units"]])
+        values = variable.values / pd.Timedelta(1, attrs["units"]).to_timedelta64()
     elif kind in "OTS" and (
         kind != "O" or all(isinstance(v, str | bytes) for v in variable.values.flat)
     ):
@@ -101,7 +102,14 @@ def _as_made(variable: xr.Variable, dtype: str | None) -> xr.Variable | None:
 def restored(result: Result) -> Result:
     """A result with the types that it had, however it was saved and opened. Large arrays stay on disk."""
     if isinstance(result, xr.DataArray):
-        return _series(result)
+        ds = _restored(
+            result.drop_attrs(deep=False).to_dataset(name="value").assign_attrs(result.attrs)
+        )
+        return ds["value"].rename(result.name).assign_attrs(ds.attrs)
+    return _restored(result)
+
+
+def _restored(result: xr.Dataset) -> xr.Dataset:
     attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in result.attrs.items()}
     was = json.loads(attrs.pop(_WAS, "{}"))
     ds, types = result.drop_attrs(deep=False).assign_attrs(attrs), was.get("types", {})
@@ -110,22 +118,14 @@ def restored(result: Result) -> Result:
             values = ds[name].values.astype(complex)
             values.imag = ds[f"{whole}_imag"].values
             ds = ds.assign({whole: ds[name].copy(data=values)}).drop_vars([name, f"{whole}_imag"])
-    for name, variable in dict(ds.variables).items():
-        if (
-            (new := _as_made(variable, types.get(name))) is None
-            and variable.chunks
-            and name in ds.coords
-        ):
-            new = variable.compute()
-        if new is not None:
-            ds = ds.assign_coords({name: new}) if name in ds.coords else ds.assign({name: new})
+    for key, variable in dict(ds.variables).items():
+        new = _as_made(variable, types.get(key))
+        if key in ds.coords and (new is not None or variable.chunks):
+            ds = ds.assign_coords({key: variable.compute() if new is None else new})
+        elif new is not None:
+            ds = ds.assign({key: new})
     order = [name for name in was.get("order", ()) if name in ds.data_vars]
     return ds[[*order, *(name for name in ds.variables if name not in order)]] if order else ds
-
-
-def _series(series: xr.DataArray) -> xr.DataArray:
-    ds = restored(series.drop_attrs(deep=False).to_dataset(name="value").assign_attrs(series.attrs))
-    return ds["value"].rename(series.name).assign_attrs(ds.attrs)
 
 
 def _need_zarr() -> None:
@@ -149,7 +149,8 @@ def save(result: Result, place: Place) -> None:
     path = Path(place).expanduser()
     if (suffix := path.suffix.lower()) not in (*_NETCDF, ".zarr"):
         raise ValueError(
-            f"Cannot tell a format from {path.name!r}. End it in .nc or .zarr. For a table, use .gw.to_frame()."
+            f"Cannot tell a format from {path.name!r}. End it in .nc or .zarr. "
+            "For a table, use .gw.to_frame()."
         )
     if suffix != ".zarr":
         files.check_writable(path, force=True)

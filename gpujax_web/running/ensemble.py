@@ -80,11 +80,11 @@ def gathered(setup: Setup, values: Values, work: Callable[[Setup, Values], Table
 
 
 def coordinates(setup: Setup, cells: Cells) -> dict[str, Any]:
-    names = np.array([model.species for model in setup.models], object)
+    names = np.array([model.species for model in setup.models], str)
     if DIMENSION not in cells.sizes or not len(names):
         return {}
     found: dict[str, Any] = {
-        "model_name": (DIMENSION, np.array([m.name for m in setup.models], object))
+        "model_name": (DIMENSION, np.array([m.name for m in setup.models], str))
     }
     if (names != names[0]).any():
         found["species"] = [f"S{k + 1}" for k in range(names.shape[1])]

@@ -121,7 +121,8 @@ def _doubt_the_sides(matrix: Matrix, rows: list[str], columns: list[str], readin
     if len(rows) == len(columns) and alone[0] and (2 * shared < len(rows) or in_step == shared > 1):
         reading.remark(
             f"The matrix is square, but its sides share only {shared} of their {len(rows)} names, so it has "
-            f"{2 * len(rows) - shared} species. Only rows: {listed(alone[0])}. Only columns: {listed(alone[1])}. {remedy}"
+            f"{2 * len(rows) - shared} species. Only rows: {listed(alone[0])}. "
+            f"Only columns: {listed(alone[1])}. {remedy}"
         )
         return
     for title in alone[1]:
@@ -224,7 +225,8 @@ def read(
     if (values < 0).any():
         raise ValueError("The matrix has negative entries. For interaction rates, use from_matrix.")
     checks.names("row", rows)
-    _doubt_the_sides(matrix, rows, columns, reading)
+    if species is None:
+        _doubt_the_sides(matrix, rows, columns, reading)
     names = list(dict.fromkeys([*rows, *columns]))
     if species is not None and set(names) != set(species):
         raise ValueError(f"species must list the matrix's own names: {', '.join(names)}.")

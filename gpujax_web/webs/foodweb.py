@@ -362,7 +362,8 @@ class FoodWeb:
         the file is ambiguous. ``columns`` names columns that have other titles, as in
         ``{"consumer": "to", "resource": "from"}``, or gives their positions from 0 where there is no
         header. ``ignore`` names columns, or species, to leave out. Other keywords, such as
-        ``response="II"``, stand for columns that the table lacks. One warning names all else that is left out.
+        ``response="II"``, stand for columns that the table lacks. One warning names whatever else is
+        left out.
         """
         web, reading = cls(), Reading(ignore)
         rated = fill_from_table(web, table, encoding, decimal, columns or {}, defaults, reading)
@@ -384,7 +385,8 @@ class FoodWeb:
 
         ``consumers`` is ``"rows"`` or ``"columns"``. Any entry above 0 is a link. With names on both
         sides, the matrix need not be square. ``ignore`` names rows and columns to leave out. Notes, and
-        bookkeeping such as ``Import`` or ``Total``, are left out with a warning, unless ``species`` lists them.
+        bookkeeping such as ``Import`` or ``Total``, are left out with a warning, unless ``species``
+        lists them.
 
         Examples
         --------

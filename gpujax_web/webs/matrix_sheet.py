@@ -164,12 +164,13 @@ def find(name: str, grid: sheet.Grid, reading: Reading, headed: bool = False) ->
                 faults[i, k] = f"{name}, row {number}: {cells[j]!r} is not a number"
     if rows and "" in rows:
         raise ValueError(
-            f"{name}, row {body[rows.index('')].number} has no name. Give it one; or, if it holds sums, delete it."
+            f"{name}, row {body[rows.index('')].number} has no name. "
+            "Give it one; or, if it holds sums, delete it."
         )
     if columns and "" in columns:
         raise ValueError(
-            f"{name}, column {used[columns.index('')] + 1} has no name. Give it one; or delete it, if it holds "
-            "sums; or, if a decimal comma has split a number, save the file with semicolons."
+            f"{name}, column {used[columns.index('')] + 1} has no name. Give it one; or delete it, "
+            "if it holds sums; or, if a decimal comma has split a number, save the file with semicolons."
         )
     return Matrix(values, rows, columns, faults)
 

@@ -66,7 +66,10 @@ def is_number(text: str) -> bool:
 
 
 def several_sheets(name: str, count: int) -> str:
-    return f"{name} has {count} sheets that hold a web, and the first was read. For another, use pandas.read_excel."
+    return (
+        f"{name} has {count} sheets that hold a web, and the first was read. "
+        "For another, use pandas.read_excel."
+    )
 
 
 def _pajek(text: str, path: str) -> str | None:
@@ -88,7 +91,8 @@ def _refuse_graphs(text: str, name: str, path: str) -> None:
         if re.search(pattern, text[:20_000], re.IGNORECASE | re.MULTILINE):
             call = (form == "Pajek" and _pajek(text, path)) or f"{reader}({path!r})"
             raise ValueError(
-                f"{name} is a graph in the {form} format. Read it with NetworkX, and say where its arrows point:\n"
+                f"{name} is a graph in the {form} format. Read it with NetworkX, and say where its "
+                "arrows point:\n"
                 f"    graph = networkx.{call}\n"
                 "    web = gw.FoodWeb.from_graph(graph, arrows='to_consumer')  # or 'to_resource'"
             )
