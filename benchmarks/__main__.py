@@ -184,13 +184,21 @@ def fields() -> None:
 def released() -> None:
     costs = "Steps a cell", "Before", "Seconds", "Times as fast", "First call, s", "Before"
     header(
-        "Beside the last release", "Job", *costs, "Undecided", "Before", "Same label", "Same steps"
+        "Beside the last release",
+        "Job",
+        *costs,
+        "Undecided",
+        "Before",
+        "Same label",
+        "MiB",
+        "Before",
     )
     for job in TURNS:
         it = measure("released.compared", job)
         steps, first = (f"{n:,.0f}" for n in it["steps"]), (f"{s:.1f}" for s in it["first"])
-        shares = (f"{s:.2%}" for s in (*it["undecided"], it["same"], it["same_steps"]))
-        row(job, *steps, f"{it['seconds']:.1f}", ranged(it["ratio"], 2), *first, *shares)
+        shares = (f"{s:.2%}" for s in (*it["undecided"], it["same"]))
+        memory = (f"{size:.0f}" for size in it["memory"])
+        row(job, *steps, f"{it['seconds']:.1f}", ranged(it["ratio"], 2), *first, *shares, *memory)
 
 
 def webs() -> None:

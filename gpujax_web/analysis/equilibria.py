@@ -22,7 +22,7 @@ from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
 from gpujax_web.running.travel import waypoints
 from gpujax_web.shapes import Axes, States
-from gpujax_web.solving import local, roots
+from gpujax_web.solving import local, neighbours, roots
 
 _BLOCK = 1024
 _ON_THE_ORBIT, _HINT_STEPS = 32, 2000  # states noted, and the steps that they may take
@@ -59,19 +59,24 @@ def _search(
 
 
 def _branches(
-    job: Lattice, subsets: list[np.ndarray], guesses: int
+    job: Lattice, problem: roots.Problem, subsets: list[np.ndarray], guesses: int
 ) -> dict[str, tuple[np.ndarray, States]]:
     """By label: which species are present, and the state in every cell."""
     model, branches, n = job.setup.model, {}, len(subsets[0])
-    blocks = job.map(functools.partial(_search, subsets, guesses), _BLOCK, guesses * n**2)
-    for present, parts in zip(subsets, zip(*blocks, strict=True), strict=True):
+    beside = neighbours.of(job.cells)
+    charts = [neighbours.Chart(Runner(job.setup), problem, present, beside) for present in subsets]
+    wanted, searched = neighbours.seeds(job.cells, guesses), np.zeros(job.cells.count, bool)
+    while len(cells := np.flatnonzero(wanted & ~searched)):
+        searched[cells] = True
+        search = functools.partial(_search, subsets, guesses)
+        blocks = job.map(search, _BLOCK, guesses * n**2, cells)
+        for chart, parts in zip(charts, zip(*blocks, strict=True), strict=True):
+            chart.spread(cells, neighbours.stacked(parts))
+        wanted = np.any([chart.lacking() for chart in charts], axis=0)
+    for present, chart in zip(subsets, charts, strict=True):
         name = " + ".join(np.array(model.species)[present]) or "none"
-        for rank in range(max(part.shape[1] for part in parts)):
-            states = [
-                part[:, rank] if rank < part.shape[1] else np.full((len(part), n), np.nan)
-                for part in parts
-            ]
-            branches[f"{name} #{rank + 1}" if rank else name] = present, np.concatenate(states)
+        for rank, states in enumerate(chart.roots.swapaxes(0, 1)):
+            branches[f"{name} #{rank + 1}" if rank else name] = present, states
     return branches
 
 
@@ -87,7 +92,8 @@ def equilibria(
     """Equilibria and their stability, in one cell or over a lattice.
 
     For each subset of the species, Newton's method starts from seeded guesses near ``x0`` and far
-    from it, and from its orbit. That can miss a root; raise ``guesses`` to make sure. Where totals
+    from it, and from its orbit. On a large lattice only some cells do so, and pass their roots on to
+    their neighbours. That can miss a root; raise ``guesses`` to make sure. Where totals
     are conserved, equilibria have those of ``x0``, and one eigenvalue fewer for each.
 
     Parameters
@@ -140,7 +146,7 @@ def equilibria(
     if not problem.totals.size and (start := [k for k in cells.sizes if k in start_axes(model)]):
         raise ValueError(f"Equilibria do not depend on the start. Remove the axis {start[0]!r}.")
     job = Lattice(setup, cells)
-    branches = _branches(job, subsets, guesses)
+    branches = _branches(job, problem, subsets, guesses)
     present = np.array([mask for mask, _ in branches.values()], bool).reshape(-1, n)
     x = (
         np.array([state for _, state in branches.values()])

@@ -22,6 +22,7 @@ IMPLICIT_COST = 6  # an implicit step counts as this many towards max_steps
 _DIVERGED = 1e30  # times the largest initial state, or 1
 _MEMORY = 500  # steps over which the running averages forget
 _CRAWL = 3e5  # a pace at which the transient and window would take more steps than this
+_CHEAP_TO_INVERT = 10  # states, beyond which an implicit step costs as their square times as much
 _AT_THE_LIMIT = 1.5  # a step times the fastest rate; explicit solvers turn unstable near 3
 _HOPELESS = 1000  # times max_steps: a cell that would need so many is given up early
 _OFTEN_SNAGGED = 0.1  # a share of steps that meet NaN which shorter steps will not cure
@@ -104,6 +105,8 @@ def review(
     spent = health.steps * (IMPLICIT_COST if implicit else 1)
     hopeless = (health.crawl > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
     stiff = (health.limited > 0.5) & (not implicit and system.can(Ability.SOLVER))
+    worth = jnp.minimum(_CRAWL * (system.n / _CHEAP_TO_INVERT) ** 2, start.max_steps)
+    dear = (needed > worth) | (spent >= start.max_steps)
     stuck = ~(m.control.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
     present = ~system.absent(start.y)
     emptied = present & (low < _EMPTIED) & (not system.form.sealed)
@@ -112,7 +115,7 @@ def review(
         Trouble.NEGATIVE: (emptied & system.anatomy.overdrawn).any() | (m.y == NEGATIVE).any(),
         Trouble.IMPRECISE: (present & (low < _FRAGILE) & system.anatomy.fragile).any()
         | system.is_coarse(start, m),
-        Trouble.STIFF: (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)) & stiff,
+        Trouble.STIFF: stiff & dear & (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)),
         Trouble.NOT_FINITE: stuck
         | (health.crawling & (health.snagged > _OFTEN_SNAGGED) & (needed > start.max_steps)),
         Trouble.OUT_OF_STEPS: (spent >= start.max_steps) | (hopeless & ~stiff),

@@ -28,7 +28,6 @@ from gpujax_web.shapes import (
     Matrices,
     Parameters,
     Scalar,
-    States,
     Tangents,
     Vector,
 )
@@ -174,7 +173,7 @@ class System(Coordinates, abc.ABC):
 
     # ---- Its fixed points, which are the roots of its rates
 
-    def net(self, rates: States) -> States:
+    def net(self, rates: Either) -> Either:
         """Rates in the user's states, less what leaves those where they were."""
         return rates
 

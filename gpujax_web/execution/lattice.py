@@ -26,20 +26,25 @@ class Lattice:
         self.setup, self.cells, self.backends = setup, cells, backends.local_backends()
         self.monitor = Monitor(on_notice=trouble.warner())
 
-    def map(self, work: Callable[[Runner, Values], T], size: int, words: int) -> list[T]:
+    def map(
+        self,
+        work: Callable[[Runner, Values], T],
+        size: int,
+        words: int,
+        cells: np.ndarray | None = None,
+    ) -> list[T]:
         """Each block's result, in order. A CPU takes ``size`` cells, which report ``words`` each."""
-        count, results = self.cells.count, dict[int, T]()
+        chosen = np.arange(self.cells.count) if cells is None else cells
+        count, results = len(chosen), dict[int, T]()
         if self.backends[0].wide:
             size = max(size, min(blocks.GPU_BLOCK, _GPU_WORDS // words))
         size = min(size, -(-count // len(self.backends)))
 
         def compute(first: int, backend: backends.Backend) -> None:
-            values = self.cells.values(np.arange(first, min(first + size, count)))
+            values = self.cells.values(chosen[first : first + size])
             results[first] = work(Runner(self.setup, backend, self.monitor), values)
 
-        Runner(
-            self.setup
-        ).check_angles()  # which also traces the field once, and not in each thread
+        Runner(self.setup).check_angles()  # which also traces the field, once for all threads
         blocks.share(compute, list(range(0, count, size)), self.backends, self.monitor)
         return [results[first] for first in sorted(results)]
 

@@ -18,7 +18,7 @@ from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.system import Ability, System
 from gpujax_web.engine.tangents import along
 from gpujax_web.rewrites.anatomy import Anatomy, examine
-from gpujax_web.shapes import Column, Mask, Matrices, Scalar, States, Tangents, Vector
+from gpujax_web.shapes import Column, Either, Mask, Matrices, Scalar, Tangents, Vector
 
 _NONE_LEFT = -1e20  # a logarithm that only a power of 0 can have
 _ROUNDING = 2e-14  # of a density, on its way into a logarithm and back
@@ -132,7 +132,7 @@ class Map(System):
     def empties(self) -> bool:
         return True
 
-    def net(self, rates: States) -> States:
+    def net(self, rates: Either) -> Either:
         return self.wrapped(rates)
 
     def fastest_return(self, jacobians: Matrices) -> Column:

@@ -26,7 +26,7 @@ from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Column, Flags, States, Table
 
-_NEARLY_ZERO = 1e-100
+NEARLY_ZERO = 1e-100
 # A switch's layer is this many times rtol wide, so that steps resolve it; within limits that keep
 # it clear of rounding, and its bias small.
 _LAYER, _THINNEST, _THICKEST = 10, 1e-7, 1e-3
@@ -145,7 +145,7 @@ class Runner:
         f, jacobian = at(points)
         again = ~np.isfinite(f.sum(axis=1) + jacobian.sum(axis=(1, 2))) & (x == 0).any(axis=1)
         if again.any():
-            beside = points._replace(x=np.where(x == 0, _NEARLY_ZERO, x))
+            beside = points._replace(x=np.where(x == 0, NEARLY_ZERO, x))
             f[again], jacobian[again] = at(take(beside, again))
         return system.net(f), jacobian
 

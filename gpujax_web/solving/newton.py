@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from gpujax_web.shapes import Either
+
 # Newton's step is this small, relatively, at a root.
 CONVERGED = 1e-6
 # Eigenvalues this small beside the Jacobian are rounding, and count as 0.
@@ -18,47 +20,53 @@ ROTATING = 1e5
 Linearise = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def scaled(
-    jacobian: np.ndarray, sizes: np.ndarray, free: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def scaled(jacobian: Either, sizes: Either, free: Either) -> tuple[Either, Either]:
     """The Jacobian among the ``free`` species, in units of ``sizes``, and its largest entry.
 
     The other species are cut off, and given a fast decay of their own.
     """
-    both = free[..., :, None] & free[..., None, :]
-    matrix = np.where(both, jacobian * sizes[..., None, :] / sizes[..., :, None], 0)
-    matrix = np.where(np.isfinite(matrix).all(axis=(-2, -1), keepdims=True), matrix, 0)
-    norm = np.abs(matrix).max(axis=(-2, -1), initial=1e-200)
+    xp, both = jacobian.__array_namespace__(), free[..., :, None] & free[..., None, :]
+    matrix = xp.where(both, jacobian * sizes[..., None, :] / sizes[..., :, None], 0)
+    matrix = xp.where(xp.isfinite(matrix).all(axis=(-2, -1), keepdims=True), matrix, 0)
+    norm = xp.abs(matrix).max(axis=(-2, -1), initial=1e-200)
     return matrix - norm[..., None, None] * np.eye(free.shape[-1]) * ~both, norm
 
 
+def stepped(
+    f: Either, jacobian: Either, x: Either, free: Either, sizes: Either, first: Either
+) -> tuple[Either, Either, Either]:
+    """The next ``x``, whether that is a root, and whether to go on. The search began at ``first``."""
+    xp = f.__array_namespace__()
+    relative = xp.isnan(sizes)
+    size = xp.where(free, xp.where(relative, xp.abs(x), sizes), 1)
+    matrix, norm = scaled(jacobian, size, free)
+    matrix -= NEUTRAL_EIGENVALUE * norm[..., None, None] * np.eye(x.shape[-1])
+    step = -xp.linalg.solve(matrix, xp.where(free, f / size, 0)[..., None])[..., 0]
+    length = xp.abs(step).max(axis=-1)
+    factor = xp.where(relative, xp.maximum(-step / 0.9, step / 9), 0)  # at most tenfold
+    # Give up where the Jacobian is singular, or a state is on its way to 0 or infinity.
+    moved = xp.where(free & relative, size / xp.abs(first), 1)
+    hopeful = (length < 1e7) & ((moved > 1e-14) & (moved < 1e12)).all(axis=-1)
+    x = x + size * step / factor.max(axis=-1, keepdims=True, initial=1)
+    return x, length < CONVERGED, (length >= CONVERGED) & hopeful
+
+
 def newton(
-    linearise: Linearise, x: np.ndarray, free: np.ndarray, sizes: np.ndarray, iterations: int
+    linearise: Linearise, first: np.ndarray, free: np.ndarray, sizes: np.ndarray, iterations: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Roots in the ``free`` species, and which of them converged.
 
     ``linearise(rows, x)`` gives the field and Jacobian of the numbered rows. Steps are measured
     against ``sizes``, or, where those are NaN, against the states, which then keep their signs.
     """
-    x, converged, rows = x.copy(), np.zeros(len(x), bool), np.arange(len(x))
-    relative = np.isnan(sizes)
-    first = np.where(relative, np.abs(x), sizes)
+    x, converged, rows = first.copy(), np.zeros(len(first), bool), np.arange(len(first))
     for _ in range(iterations):
         if not len(rows):
             break
-        f, jacobian = linearise(rows, x[rows])
-        size = np.where(free[rows], np.where(relative[rows], np.abs(x[rows]), sizes[rows]), 1)
-        matrix, norm = scaled(jacobian, size, free[rows])
-        matrix -= NEUTRAL_EIGENVALUE * norm[:, None, None] * np.eye(x.shape[1])
-        step = -np.linalg.solve(matrix, np.where(free[rows], f / size, 0)[..., None])[..., 0]
-        length = np.abs(step).max(axis=1)
-        factor = np.where(relative[rows], np.maximum(-step / 0.9, step / 9), 0)  # at most tenfold
-        x[rows] += size * step / factor.max(axis=1, keepdims=True, initial=1)
-        converged[rows] = length < CONVERGED
-        # Give up where the Jacobian is singular, or a state is on its way to 0 or infinity.
-        moved = np.where(free[rows], size / first[rows], 1)
-        hopeful = (length < 1e7) & ((moved > 1e-14) & (moved < 1e12)).all(axis=1)
-        rows = rows[(length >= CONVERGED) & hopeful]
+        x[rows], converged[rows], going = stepped(
+            *linearise(rows, x[rows]), x[rows], free[rows], sizes[rows], first[rows]
+        )
+        rows = rows[going]
     return x, converged
 
 

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from gpujax_web.compiler.program import take
+from gpujax_web.compiler.program import Program, Review, choose, take
+from gpujax_web.engine.motion import Args
+from gpujax_web.engine.stepping import shape
+from gpujax_web.engine.system import System
 from gpujax_web.running import conserved, starts
 from gpujax_web.running.cells import Values, numbers_of, start_axes
-from gpujax_web.running.runner import Runner
+from gpujax_web.running.runner import NEARLY_ZERO, Runner
+from gpujax_web.shapes import Either, Leaf
 from gpujax_web.solving import newton as rest
 
 _ITERATIONS = 40
 _NEAR, _FAR = (-2, 1.5), (-3, 6)  # decades from x0 within which guesses lie
 _SOFTNESS = 0.3 ** np.arange(1, 14)  # Newton's method follows a root as switches sharpen
 _AT_CORNERS = 12  # times as many guesses about the last hint, if the field has a maximum or minimum
+_IN_A_KERNEL = 10  # states, beyond which a written-out elimination takes too long to compile
 _SAME = 1e-5  # two roots that differ by less than this share are one
 
 
@@ -46,6 +53,43 @@ def linearised(
     )
 
 
+def _per_capita(f: Either, jacobian: Either, x: Either, divided: Either) -> Either:
+    """The Jacobian for solving f/x = 0, which has no root at which a present species is 0."""
+    own = f.__array_namespace__().where(divided, f / x, 0)
+    return jacobian - own[..., None] * np.eye(x.shape[-1])
+
+
+class _Search(NamedTuple, Generic[Leaf]):
+    x: Float[Leaf, " state"]
+    p: Float[Leaf, " parameter"]
+    first: Float[Leaf, " state"]
+    sizes: Float[Leaf, " state"]
+    free: Float[Leaf, " state"]
+    divided: Float[Leaf, " state"]
+    left: Float[Leaf, ""]  # iterations
+
+
+def _newton(system: System) -> Program:
+    """Newton's method, with an iteration in each round."""
+
+    def review(s: _Search) -> Review:
+        beside = jnp.where(s.x == 0, NEARLY_ZERO, s.x)  # where zeros give 0/0
+        (f, columns), (g, others) = (
+            system.rates(jnp.zeros(()), x, jnp.eye(system.n), Args(s.p)) for x in (s.x, beside)
+        )
+        f, columns = choose(jnp.isfinite(f.sum() + columns.sum()), (f, columns), (g, others))
+        f, jacobian = system.net(f), columns.T
+        jacobian = _per_capita(f, jacobian, s.x, s.divided > 0)
+        x, converged, going = rest.stepped(f, jacobian, s.x, s.free > 0, s.sizes, s.first)
+        return Review(
+            s._replace(x=x, left=s.left - 1), (x, converged), False, ~going | (s.left < 2)
+        )
+
+    each = shape(system.n)
+    inputs = _Search(each, shape(system.n_params), each, each, each, each, shape())
+    return Program(inputs, lambda s: s, lambda s: s, review, 1)
+
+
 @np.errstate(all="ignore")
 def refine(
     runner: Runner,
@@ -61,16 +105,22 @@ def refine(
 
     def linearise(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         f, jacobian = linearised(runner, take(problem, rows), x, free[rows], softness)
-        # Solve f/x = 0, which has no root at which a present species is 0.
-        own = np.where(present & densities, f / x, 0)
-        return f, jacobian - own[..., None] * np.eye(len(present))
+        return f, _per_capita(f, jacobian, x, present & densities)
+
+    def newton(x: np.ndarray, sizes: np.ndarray, iterations: int) -> tuple[np.ndarray, np.ndarray]:
+        if problem.totals.size or runner.system.n > _IN_A_KERNEL:
+            return rest.newton(linearise, x, free, sizes, iterations)
+        p, left = runner.layered(problem.p, softness), np.full(len(x), iterations)
+        search = _Search(x, p, x, sizes, free, free & densities, left)
+        x, converged = runner.uncounted().run(_newton, search, runner.system.plain).values
+        return x, converged > 0
 
     sizes = np.abs(x) + 1e-3 * ~densities
     fixed = np.where(densities & (not any_sign), np.nan, sizes)
-    x, found = rest.newton(linearise, np.where(free, x, 0), free, fixed, _ITERATIONS)
+    x, found = newton(np.where(free, x, 0), fixed, _ITERATIONS)
     if found.any() and not np.isnan(fixed).all():  # again, on the root's own scale
         again = np.where(np.isnan(fixed), np.nan, np.abs(x) + 1e-3 * ~densities)
-        x, polished = rest.newton(linearise, np.where(found[:, None], x, np.nan), free, again, 4)
+        x, polished = newton(np.where(found[:, None], x, np.nan), again, 4)
         found &= polished
     if softness:
         return np.where(found[:, None], x, np.nan)
@@ -142,15 +192,15 @@ def search(
         found.append(from_each(x))
     if system.densities.any():
         found.append(from_each(near[: 1 + guesses // 4], any_sign=True))
-    roots = _distinct(runner, np.hstack(found), present)
+    roots = distinct(runner, np.hstack(found), present)
     # A root that repels Newton's method from afar often lies between two others.
     if roots.shape[1] > 1:
         between = [share * roots[:, 1:] + (1 - share) * roots[:, :-1] for share in (0.1, 0.5, 0.9)]
-        roots = _distinct(runner, np.hstack([roots, from_each(np.hstack(between))]), present)
+        roots = distinct(runner, np.hstack([roots, from_each(np.hstack(between))]), present)
     return roots
 
 
-def _distinct(runner: Runner, roots: np.ndarray, present: np.ndarray) -> np.ndarray:
+def distinct(runner: Runner, roots: np.ndarray, present: np.ndarray) -> np.ndarray:
     system = runner.system
     # Among signed states, differences count beside the largest; among densities, beside each.
     largest = np.abs(roots).max(axis=2, keepdims=True) + 1e-3 * (np.abs(runner.model.x0).max() or 1)

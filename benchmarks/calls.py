@@ -1,0 +1,110 @@
+"""Calls that are timed in this tree and in the last release, so they use only public names of both.
+
+Run as a script with a call's name, it answers each line of its input with one run, as JSON.
+"""
+
+from __future__ import annotations
+
+import functools
+import json
+import os
+import resource
+import runpy
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import gpujax_web as gw
+
+Axes = dict[str, np.ndarray]
+Call = tuple[Callable[[Axes], xr.Dataset], Axes]
+jobs = runpy.run_path(str(Path(__file__).with_name("jobs.py")))
+
+
+def _swept(model: gw.Model | list[gw.Model], axes: Axes, survivors: bool = False) -> Call:
+    return functools.partial(gw.sweep, model, progress=False, survivors=survivors), axes
+
+
+def _small(name: str) -> Call:
+    return _swept(jobs["JOBS"][name].model(), jobs["JOBS"][name].axes)
+
+
+def _kind(name: str, side: int) -> Call:
+    from benchmarks import kinds
+
+    axes = {key: np.linspace(v[0], v[-1], side) for key, v in kinds.AXES[name].items()}
+    return _swept(kinds.MODELS[name](), axes)
+
+
+def _niche(species: int, side: int, count: int = 0) -> Call:
+    settings = {"extinction_threshold": 1e-6, "remove_extinct": True} if count else {}
+    webs = [gw.FoodWeb.niche(species, 0.15, k).bioenergetic(**settings) for k in range(count or 1)]
+    axes = {"Z": np.logspace(0, 2, side), "hill": np.linspace(1, 2, side)}
+    return _swept(webs if count else webs[0], axes, survivors=True)
+
+
+def _of_the_chain(analysis: Callable[[gw.Model, Axes], xr.Dataset], side: int) -> Call:
+    chain = jobs["JOBS"]["chain"].model()
+    return functools.partial(analysis, chain), jobs["mortalities"](side, side)
+
+
+CALLS: dict[str, Callable[[], Call]] = {
+    "chain": lambda: _small("chain"),
+    "three_basal_web": lambda: _small("three_basal_web"),
+    "intraguild": lambda: _small("intraguild"),
+    "beetles": lambda: _kind("beetles", 100),
+    "blood": lambda: _kind("blood", 20),
+    "pests": lambda: _kind("pests", 20),
+    "layered": lambda: _swept(
+        jobs["layered_web"](30),
+        {"m_S29": np.linspace(0.02, 0.4, 16), "r_S0": np.linspace(0.5, 3, 16)},
+    ),
+    "dense": lambda: _swept(
+        jobs["dense"](30), {"s": np.linspace(0.1, 2, 40), "d": np.linspace(0.5, 1.5, 20)}
+    ),
+    "50 species": lambda: _niche(50, 12),
+    "100 species": lambda: _niche(100, 3),
+    "ensemble": lambda: _niche(20, 3, count=100),
+    "equilibria": lambda: _of_the_chain(gw.equilibria, 100),
+    "spectrum": lambda: _of_the_chain(gw.lyapunov_spectrum, 34),
+}
+
+
+def _labels(ds: xr.Dataset) -> xr.DataArray:
+    """One number for each cell, which both versions should give. From 5 on, it is undecided."""
+    if "regime" in ds:
+        return ds.get("survivors_regime", ds.regime)
+    if "found" in ds:
+        return -(100 * ds.found + 10 * ds.feasible + ds.stable).sum("equilibrium")
+    return (ds.exponents > 1e-3).sum("exponent") - 10 * (ds.exponents < -1e-3).sum("exponent")
+
+
+def _report(call: Callable[[Axes], xr.Dataset], axes: Axes) -> None:
+    began = time.perf_counter()
+    ds = call(axes)
+    found = {
+        "seconds": time.perf_counter() - began,
+        "steps": float(ds.steps.mean()) if "steps" in ds else 0,
+        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10,
+        "labels": _labels(ds).values.ravel().tolist(),
+    }
+    print(json.dumps(found), flush=True)
+
+
+if __name__ == "__main__":
+    os.environ["GPUJAX_WEB_CACHE"] = "off"
+    if "BENCHMARK_AVX2" in os.environ:
+        import llvmlite.binding as llvm
+
+        features = llvm.get_host_cpu_features()
+        features.update({key: False for key in features if key.startswith("avx512")})
+        llvm.get_host_cpu_features = lambda: features
+    call, axes = CALLS[sys.argv[1]]()
+    input()
+    _report(call, {key: values[:: len(values) // 3] for key, values in axes.items()})
+    for _ in sys.stdin:
+        _report(call, axes)
