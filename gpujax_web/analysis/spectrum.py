@@ -25,6 +25,7 @@ from gpujax_web.execution.memory import check_memory
 from gpujax_web.kernels import interrupts
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model
+from gpujax_web.regimes import spectra
 from gpujax_web.regimes.laps import at_the_floor
 from gpujax_web.regimes.thresholds import RETURNING
 from gpujax_web.regimes.windows import trend
@@ -188,7 +189,8 @@ def lyapunov_spectrum(
     Parameters
     ----------
     model, axes, params, x0, transient, window, rtol, solver, max_steps
-        As for ``sweep``. Every cell is followed for the whole time.
+        As for ``sweep``. A cell that reaches an equilibrium or a cycle gets that attractor's own
+        exponents, with errors of 0. Any other is followed for the whole time.
     k
         How many of the largest exponents to compute; by default all but the 0 of each conserved total.
 
@@ -227,9 +229,12 @@ def lyapunov_spectrum(
 
     def measure(runner: Runner, values: Values) -> dict[str, np.ndarray]:
         have = min(k, runner.system.n)  # where the delays are 0, the others are infinitely negative
-        exponents, errors, status = _measure(
-            runner, _in_whole_periods(starts.apart(runner, values)), have
-        )
+        start = starts.apart(runner, values)
+        exponents = spectra.exact(runner, start, have)
+        errors, status = np.zeros_like(exponents), np.full(values.count, Status.OK, "int8")
+        if (cells := np.isnan(exponents).any(axis=1)).any():
+            measured = _measure(runner, _in_whole_periods(take(start, cells)), have)
+            exponents[cells], errors[cells], status[cells] = measured
         more = [(0, 0), (0, k - have)]
         return {
             "exponents": np.pad(exponents, more, constant_values=-np.inf),

@@ -9,7 +9,7 @@ import numpy as np
 from gpujax_web.compiler.program import take
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.regimes.follow import Question, follow
+from gpujax_web.regimes.follow import Question, asked, follow
 from gpujax_web.regimes.labels import differ
 from gpujax_web.regimes.second_look import Outcome, examine, labelled
 from gpujax_web.regimes.survivors import remaining
@@ -63,13 +63,7 @@ def _starts_by_cell(runner: Runner, values: Values) -> list[np.ndarray]:
 
 def _from_one_start(runner: Runner, values: Values) -> Table:
     setup, system, start = runner.setup, runner.system, starts.apart(runner, values)
-    question = Question(
-        start=start,
-        top=system.by_kind(start.y, np.abs(start.y)),
-        shortcuts=np.full(values.count, float(bool(setup.shortcuts))),
-        proposes=np.ones(values.count),
-        among_present=np.zeros(values.count),
-    )
+    question = asked(system, start, bool(setup.shortcuts))
     outcome = (_in_single if setup.runs_in_single else examine)(runner, question)
     table, n = outcome.table, system.visible
     emptied = (system.absent(outcome.answer.end.y) & ~system.absent(start.y))[

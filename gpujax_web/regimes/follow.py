@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float
 
 from gpujax_web.compiler.program import Program, Review, choose, seldom
@@ -77,6 +78,12 @@ class _Cell(NamedTuple):
     window: windows.Window
     dips: windows.Dips
     emptied: Mask
+
+
+def asked(system: System, start: Start[np.ndarray], shortcuts: bool = True) -> Question[np.ndarray]:
+    """The usual question about some cells."""
+    each, top = np.ones(len(start.y)), system.by_kind(start.y, np.abs(start.y))
+    return Question(start, top, shortcuts * each, proposes=each, among_present=0 * each)
 
 
 def counted(system: System, question: Question[Either]) -> Either:

@@ -34,16 +34,25 @@ class _Losses(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def label(runner: Runner, question: Question[np.ndarray], a: Answer[np.ndarray]) -> Table:
+def proved(
+    runner: Runner, question: Question[np.ndarray], a: Answer[np.ndarray], extinct_too: bool = False
+) -> tuple[Answer[np.ndarray], Proofs, Points]:
+    """The answer as its proofs leave it, and these."""
     system, start, sound = runner.system, question.start, a.trouble == Trouble.NONE
     start = start._replace(totals=system.kept(start.totals, start.y, a.end.y))
     a = _losing(a, a.losses.lost * sound[:, None])._replace(
         verdict=np.where(sound, a.verdict, Verdict.GO_ON)
     )
     a = _with_the_waning(runner, start, a)
-    proofs = cycles.prove(runner, start, a, _seems_extinct(system, question, a))
+    proofs = cycles.prove(runner, start, a, _seems_extinct(system, question, a) & (not extinct_too))
     point = _points(runner, start, a, proofs.orbits)
-    a = _as_proved(_losing(a, a.losses.lost + point.stranded), proofs)
+    return _as_proved(_losing(a, a.losses.lost + point.stranded), proofs), proofs, point
+
+
+@np.errstate(all="ignore")
+def label(runner: Runner, question: Question[np.ndarray], a: Answer[np.ndarray]) -> Table:
+    system, start = runner.system, question.start
+    a, proofs, point = proved(runner, question, a)
     table = _densities(system, start, a, point)
     losses = _losses(system, question, a, point, table["minimum"])
     regime = _regime(start, a, point, proofs, losses)

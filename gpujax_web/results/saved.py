@@ -47,6 +47,9 @@ def _portable(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
 
 
 def _encoded(result: Result, netcdf: bool) -> xr.Dataset:
+    for dim, index in result.indexes.items():
+        if isinstance(index, pd.MultiIndex):
+            raise ValueError(f"A file cannot hold the stacked {dim!r}. Call .unstack() first.")
     result = restored(result).drop_encoding()
     if isinstance(result, xr.DataArray):
         name = str(result.name or "value")
@@ -69,7 +72,7 @@ def _encoded(result: Result, netcdf: bool) -> xr.Dataset:
             variables[key] = variable
             continue
         types[key] = variable.dtype.str
-    attrs = _portable(ds.attrs) | {_WAS: json.dumps({"types": types, "order": list(ds.data_vars)})}
+    attrs = _portable(ds.attrs) | {_WAS: json.dumps({"types": types, "order": list(ds.variables)})}
     return xr.Dataset(variables, attrs=attrs).set_coords([k for k in ds.coords if k in variables])
 
 
@@ -124,8 +127,15 @@ def _restored(result: xr.Dataset) -> xr.Dataset:
             ds = ds.assign_coords({key: variable.compute() if new is None else new})
         elif new is not None:
             ds = ds.assign({key: new})
-    order = [name for name in was.get("order", ()) if name in ds.data_vars]
-    return ds[[*order, *(name for name in ds.variables if name not in order)]] if order else ds
+    # Zarr keeps no order. Only that of the coordinates among themselves, and of the rest, matters.
+    order = [
+        name
+        for name in dict.fromkeys([*was.get("order", ()), *ds.variables])
+        if name in ds.variables
+    ]
+    coords = {name: ds.variables[name] for name in order if name in ds.coords}
+    data = {name: ds.variables[name] for name in order if name not in coords}
+    return xr.Dataset(data, coords, ds.attrs) if was else ds
 
 
 def _need_zarr() -> None:

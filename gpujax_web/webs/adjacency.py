@@ -19,6 +19,7 @@ from gpujax_web.webs.matrix_sheet import Matrix
 from gpujax_web.webs.reading import Reading, is_account, listed
 
 _DEAD = re.compile("detrit|discard|offal|carcass", re.IGNORECASE)  # Ecopath gives these no column
+_FEW = 5  # species that may all eat one by chance; and one in so many names on both sides is few
 _ALIKE = 0.85  # difflib's ratio from which two names may be one, misspelt
 
 
@@ -118,16 +119,20 @@ def _doubt_the_sides(matrix: Matrix, rows: list[str], columns: list[str], readin
     ]
     shared, remedy = len(rows) - len(alone[0]), "If they are the same, spell them alike."
     in_step = sum(map(str.__eq__, rows, columns))
-    if len(rows) == len(columns) and alone[0] and (2 * shared < len(rows) or in_step == shared > 1):
+    square = len(rows) == len(columns) and (2 * shared < len(rows) or in_step == shared > 1)
+    if alone[0] and (square or _FEW * shared < min(len(rows), len(columns))):
         reading.remark(
-            f"The matrix is square, but its sides share only {shared} of their {len(rows)} names, so it has "
-            f"{2 * len(rows) - shared} species. Only rows: {listed(alone[0])}. "
+            f"The matrix's sides share only {shared} of their {min(len(rows), len(columns))} names, "
+            f"so it has {len(rows) + len(columns) - shared} species. Only rows: {listed(alone[0])}. "
             f"Only columns: {listed(alone[1])}. {remedy}"
         )
         return
     for title in alone[1]:
-        for name in difflib.get_close_matches(title, alone[0], 1, _ALIKE):
-            if re.findall(r"\d+", name) == re.findall(r"\d+", title):
+        opposite = rows[(k := columns.index(title)) : k + 1] if 2 * in_step > len(columns) else []
+        for name in {*difflib.get_close_matches(title, alone[0], 1, _ALIKE), *opposite} & {
+            *alone[0]
+        }:
+            if name in opposite or re.findall(r"\d+", name) == re.findall(r"\d+", title):
                 reading.remark(
                     f"The row {name!r} and the column {title!r} are two species. {remedy}"
                 )
@@ -138,6 +143,23 @@ def _doubt_the_sides(matrix: Matrix, rows: list[str], columns: list[str], readin
             f"Beyond a square of {shared} species, these count as species too: {listed(extra)}. Name any "
             "that is not in ignore=."
         )
+
+
+def _doubt_the_lines(matrix: Matrix, rows: list[str], columns: list[str], reading: Reading) -> None:
+    """A heading has no links, and a statistic has them all."""
+    for side, other, values in (rows, columns, matrix.values), (columns, rows, matrix.values.T):
+        own = [
+            (name, line > 0) for name, line in zip(side, values, strict=True) if name not in other
+        ]
+        full = [name for name, line in own if line.all() and len(line) > _FEW]
+        for how, names in (
+            ("no link", [name for name, line in own if not line.any()]),
+            ("every link", full),
+        ):
+            if names:
+                reading.remark(
+                    f"Kept as species, with {how}: {listed(names)}. Name any that is none in ignore=."
+                )
 
 
 def _without_accounts(matrix: Matrix, kept: Sequence[str], reading: Reading) -> Matrix:
@@ -168,6 +190,21 @@ def _without_accounts(matrix: Matrix, kept: Sequence[str], reading: Reading) -> 
     )
 
 
+def _by_place(side: list[str], other: list[str], reading: Reading) -> list[str]:
+    """Ecopath lists consumers first, and heads their columns with their numbers."""
+    if (
+        not _are_automatic(side)
+        or _are_automatic(other)
+        or len(side) > len(other)
+        or "0" in side[0]
+    ):
+        return side
+    first = int(re.sub(r"\D", "", side[0])) - 1
+    names = other[first : first + len(side)]
+    reading.remark(f"{side[0]!r} to {side[-1]!r} are taken to be {names[0]!r} to {names[-1]!r}.")
+    return names
+
+
 def _named(matrix: Matrix, species: Sequence[str] | None, reading: Reading) -> Matrix:
     """With names on both sides, and without what is no species."""
     values, rows, columns, _ = matrix
@@ -183,6 +220,7 @@ def _named(matrix: Matrix, species: Sequence[str] | None, reading: Reading) -> M
                 f"The matrix has {len(values)} species, but species has {len(rows)} names."
             )
     elif rows and columns:
+        rows, columns = _by_place(rows, columns, reading), _by_place(columns, rows, reading)
         rows, columns = list(checks.names("row", rows)), list(checks.names("column", columns))
         reading.ignore += [
             title for title in columns if any(_mangled(name) == title for name in reading.ignore)
@@ -227,6 +265,7 @@ def read(
     checks.names("row", rows)
     if species is None:
         _doubt_the_sides(matrix, rows, columns, reading)
+        _doubt_the_lines(matrix, rows, columns, reading)
     names = list(dict.fromkeys([*rows, *columns]))
     if species is not None and set(names) != set(species):
         raise ValueError(f"species must list the matrix's own names: {', '.join(names)}.")

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import collections
 import re
+from collections.abc import Collection
 
 from gpujax_web.webs import sheet
 from gpujax_web.webs.reading import Reading, is_account, is_comment, is_note, listed, word
 from gpujax_web.webs.sheet import Row
 
 NOBODY = {"NA", "NaN", "nan", "NULL", "N/A", "#N/A", "\\N", "<NA>"}  # in the place of a species
+NOBODY |= {"no name", "no:match"}
 _WEB = re.compile(r"(food)?(web|net|network)(name|id|code|no|number)?")
 # Columns in which 0 says that there is no link.
 _PRESENCE = re.compile(
@@ -19,7 +21,13 @@ _PRESENCE = re.compile(
 )
 _ABSENT = re.compile(r"0*[.,]?0+%?|false|no|f|n|absent|falsch", re.IGNORECASE)
 _KIND = re.compile(r"(interaction|link)?(type|typename)?")
-_NOT_TROPHIC = re.compile(r"competit|facilit|mutual|pollinat|commensal|amensal|non.?trophic", re.I)
+_NOT_TROPHIC = re.compile(
+    r"competit|facilit|mutual|pollinat|commensal|amensal|non.?trophic|interacts.?with|habitat|co.?occur"
+    r"|visit|symbio|vector|dispers|adjacent|related.?to|lives|lays|epiphyt",
+    re.IGNORECASE,
+)
+_PASSIVE = re.compile(r"(eaten|upon|on|ed).?by$|(prey|host|food).?of$", re.IGNORECASE)
+_MELTED = 3  # consumers, and resources, from which a row for every pair is no accident
 _TITLE = re.compile(
     r"(consumer|resource|predator|prey|eater|eaten|food|from|to|source|target|who|whom|tail|head|con|res"
     r"|pred|upper|lower|node|[vx]|var|col|column|species)s?(taxonomy|taxon|name|species|id|[12])?"
@@ -81,11 +89,61 @@ def links(
                 )
     for title in filter(_WEB.fullmatch, map(word, others)):
         _check_one_web(kept, next(other for other in others if word(other) == title))
-    return [part for row in kept for part in _between_species(row, ends, others, reading)]
+    for title in (title for title in others if _KIND.fullmatch(word(title))):
+        _check_one_way(kept, title, reading)
+    _doubt_lists(seen.keys(), reading)
+    absent = _absences(kept, ends, others, reading)
+    return [part for row in kept for part in _between_species(row, ends, absent, reading)]
+
+
+def _check_one_way(rows: list[Row], title: str, reading: Reading) -> None:
+    kinds = {row[title].text for row in rows if not _NOT_TROPHIC.search(row[title].text)} - {""}
+    if (passive := sorted(filter(_PASSIVE.search, kinds))) and len(passive) < len(kinds):
+        raise ValueError(
+            f"In the column {title!r}, {listed(passive)} run the other way from the rest. Exchange the two "
+            "names in those rows, and give them one type."
+        )
+    if passive:
+        reading.remark(f"The links are of the type {listed(passive)}. Check which is the consumer.")
+
+
+def _doubt_lists(names: Collection[str], reading: Reading) -> None:
+    for name in names:
+        if (
+            len(parts := re.split(r" ?[,;|/+&] ?| and ", name)) > 1
+            and all(p in names for p in parts)
+            and all(parts)
+        ):
+            reading.remark(f"{name!r} is kept as one species. If it is a list, give each a row.")
+
+
+def _absences(
+    rows: list[Row], ends: tuple[str, str], others: list[str], reading: Reading
+) -> dict[str, set[str]]:
+    """By column, the entries that say that a row is no link."""
+    sides = [{row[title].text for row in rows} for title in ends]
+    melted = min(map(len, sides)) >= _MELTED and len(rows) == len(sides[0]) * len(sides[1])
+    found = {}
+    for title in others:
+        cells = {row[title].text: row[title] for row in rows}
+        zeros = {*filter(_ABSENT.fullmatch, cells)}
+        blanks = {text for text, cell in cells.items() if cell.blank}
+        numbers = cells.keys() - zeros - blanks
+        numeric = bool(numbers) and all(map(sheet.is_number, numbers))
+        found[title] = {*filter(_NOT_TROPHIC.search, cells if _KIND.fullmatch(word(title)) else ())}
+        if melted and numeric:
+            found[title] |= zeros | blanks
+        elif _PRESENCE.fullmatch(word(title)):
+            found[title] |= zeros
+        elif numeric and zeros:
+            reading.remark(
+                f"Rows with 0 in the column {title!r} are links too. Delete any that is none."
+            )
+    return found
 
 
 def _between_species(
-    row: Row, ends: tuple[str, str], others: list[str], reading: Reading
+    row: Row, ends: tuple[str, str], absent: dict[str, set[str]], reading: Reading
 ) -> list[Row]:
     """The row; or, if it is no link, one for each of its species alone."""
     names = [row[title].text for title in ends]
@@ -97,10 +155,9 @@ def _between_species(
         if name not in accounts and not reading.ignored(name)
     ]
     reasons = [
-        f"for {row[title].text} in the column {title!r}"
-        for title in others
-        if (_PRESENCE.fullmatch(word(title)) and _ABSENT.fullmatch(row[title].text))
-        or (_KIND.fullmatch(word(title)) and _NOT_TROPHIC.search(row[title].text))
+        f"for {row[title].text or 'a blank'} in the column {title!r}"
+        for title, texts in absent.items()
+        if row[title].text in texts
     ]
     if len(species) == 2 and not reasons:
         return [row]

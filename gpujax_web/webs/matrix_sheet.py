@@ -165,14 +165,28 @@ def find(name: str, grid: sheet.Grid, reading: Reading, headed: bool = False) ->
     if rows and "" in rows:
         raise ValueError(
             f"{name}, row {body[rows.index('')].number} has no name. "
-            "Give it one; or, if it holds sums, delete it."
+            "Give it one; or delete it, if it holds sums; or join it to the header, if it is part of that."
         )
     if columns and "" in columns:
         raise ValueError(
             f"{name}, column {used[columns.index('')] + 1} has no name. Give it one; or delete it, "
             "if it holds sums; or, if a decimal comma has split a number, save the file with semicolons."
         )
+    if rows and columns:
+        rows, columns = _without_numbers(rows, columns)
+        columns, rows = _without_numbers(columns, rows)
     return Matrix(values, rows, columns, faults)
+
+
+def _without_numbers(side: list[str], other: list[str]) -> tuple[list[str], list[str]]:
+    """Printed tables have "3 Cod" on one side, and "3" or "Cod" on the other."""
+    found = {name: match for name in side if (match := re.fullmatch(r"(\d+)[.):]? (\D.*)", name))}
+    numbers = [match[1] for match in found.values()]
+    if 2 * len(found) <= len(side) or not _counts(numbers) or found.keys() & {*other}:
+        return side, other
+    names = {match[1]: match[2] for match in found.values()}
+    bare = [found[name][2] if name in found else name for name in side]
+    return bare, [names.get(re.sub(r"^[XV](?=\d+$)", "", name), name) for name in other]
 
 
 def _two_headers(upper: list[str], lower: list[str]) -> bool:

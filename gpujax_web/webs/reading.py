@@ -15,7 +15,8 @@ _ACCOUNTS = re.compile(
     r"|(grand|row|col|column|diet|sub)?(totals?|sums?)|(totals?|sum)(of)?(diets?|prey|predators|links)"
     r"|1sum|all|resp|respirations?|biomass(es)?|isalive|living|trophiclevel|tl|body(mass|size)|abundance"
     r"|standingstock|storage|production|consumption|flowtodetritus|unassimilated|pb|qb|ee"
-    r"|(no|number)(of)?(prey|predators|links)|generality|vulnerability|notes?|comments?|remarks?"
+    r"|(no|number)(of)?(prey|predators|links|stomachs|samples)|n|samplesize|\w+index"
+    r"|generality|vulnerability|notes?|comments?|remarks?"
     r"|references?|sources?"
 )
 _NOTE = re.compile(

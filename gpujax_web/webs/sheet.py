@@ -18,7 +18,7 @@ import pandas as pd
 
 from gpujax_web.webs.reading import Reading, is_comment, is_note
 
-_BLANK = {"", "na", "n/a", "nan", "none", "null", "-"}  # in a column of numbers
+_BLANK = {"", "na", "n/a", "nan", "none", "null", "-", "\u2013", "\u2014"}  # in a column of numbers
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
 _GRAPHS = {
     "GML": ("read_gml", r"^\s*graph\s*\["),
@@ -89,7 +89,8 @@ def _pajek(text: str, path: str) -> str | None:
 def _refuse_graphs(text: str, name: str, path: str) -> None:
     for form, (reader, pattern) in _GRAPHS.items():
         if re.search(pattern, text[:20_000], re.IGNORECASE | re.MULTILINE):
-            call = (form == "Pajek" and _pajek(text, path)) or f"{reader}({path!r})"
+            by_id = ", label='id'" * (form == "GML" and not re.search(r"\blabel\s", text))
+            call = (form == "Pajek" and _pajek(text, path)) or f"{reader}({path!r}{by_id})"
             raise ValueError(
                 f"{name} is a graph in the {form} format. Read it with NetworkX, and say where its "
                 "arrows point:\n"
@@ -133,19 +134,23 @@ def _letters(column: int) -> str:
     return (_letters(column // 26 - 1) if column >= 26 else "") + chr(65 + column % 26)
 
 
-def under_header(
-    grid: Iterable[Line], is_header: Callable[[list[str]], bool], name: str
-) -> list[Row] | None:
+def _has_row_names(body: Grid, titles: int) -> bool:
+    """R's ``write.table`` numbers its rows, in a column that has no title."""
+    numbers = [str(cells[0]) for _, cells in body if len(cells) == titles + 1]
+    whole = len(numbers) == sum(any(cells) for _, cells in body) == len({*numbers})
+    return whole and all(map(str.isdecimal, numbers))
+
+
+def under_header(grid: Grid, is_header: Callable[[list[str]], bool], name: str) -> list[Row] | None:
     """The rows that are not blank, after the first that is a header. ``None`` if there is none."""
     header: list[str] | None = None
     rows: list[Row] = []
-    for number, values in grid:
+    for place_in_grid, (number, values) in enumerate(grid):
         texts = [clean(value) for value in values]
         if header is None:
-            bare = (
-                [texts[0].lstrip("#% "), *texts[1:]] if texts else texts
-            )  # as NumPy writes a header
-            header = bare if is_header(bare) else None
+            bare = [*(text.lstrip("#% ") for text in texts[:1]), *texts[1:]]  # NumPy's has a mark
+            if header := bare if is_header(bare) else None:
+                header = [""] * _has_row_names(grid[place_in_grid + 1 :], len(header)) + header
             if twice := [text for text in header or () if text and texts.count(text) > 1]:
                 raise ValueError(f"{name} has two columns {twice[0]!r}. Remove one.")
         elif any(texts) and texts != header:

@@ -60,6 +60,7 @@ def test_back_as_it_was(tmp_path, name, file):
     result.gw.save(tmp_path / file)
     again = gw.open(tmp_path / file)
     xr.testing.assert_identical(again, result)
+    assert name == "simulate" or list(again.coords) == list(result.coords)
     for key in [*result.coords, *getattr(result, "data_vars", ())]:
         assert again[key].dtype == result[key].dtype, key
     again.gw.save(tmp_path / file)
@@ -145,6 +146,8 @@ def test_mistakes(tmp_path):
         made("cell").gw.save(tmp_path / "x.csv")
     with pytest.raises(ValueError, match="not a whole netCDF"):
         gw.open(tmp_path / "mine.zarr" / "notes")
+    with pytest.raises(ValueError, match="unstack"):
+        made("sweep").stack(cell=[*SMALL]).gw.save(tmp_path / "x.nc")
     with pytest.raises(FileNotFoundError, match="no file"):
         gw.open(tmp_path / "x.nc")
 

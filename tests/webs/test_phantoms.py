@@ -180,3 +180,50 @@ def test_any_web_survives_its_files(names, seed, separator):
             table(rows.to_csv(sep=separator, index=False)),
         ):
             assert set(web.links) == links and set(web.species) == set(names)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",fox,hare\n1 fox,0,0\n2 hare,1,0\n3 grass,0,1\n",
+        "Prey,1,2\n1. fox,–,–\n2. hare,1,–\n3. grass,–,1\n",
+        ",X1,X2\nfox,0,0\nhare,1,0\ngrass,0,1\n",
+    ],
+)
+def test_a_printed_diet_table(text):
+    with warnings.catch_warnings(action="ignore"):
+        web = matrix(text)
+    assert set(web.links) == LINKS and len(web.species) == 3
+
+
+def test_what_may_be_no_species_in_a_matrix_is_named():
+    names = [*"ABCDEFGH"]
+    chain = pd.DataFrame(np.eye(8, 7, k=-1), names, names[:7])
+    for changed, said in [
+        (chain.rename(columns=lambda name: 2 * name), "share only 0"),
+        (chain.rename(columns={"C": "Sea"}), "'C' and the column 'Sea'"),
+        (chain.T.assign(FISHES=0).T, "no link: 'FISHES'"),
+        (chain.T.assign(Fullness=0.4).T, "every link: 'Fullness'"),
+    ]:
+        assert said in warned(matrix, changed.to_csv())[1]
+
+
+@pytest.mark.parametrize("no", ["0", "NA", ""])
+def test_a_melted_matrix(no):
+    names = "grass", "hare", "fox"
+    rows = (f"{a},{b},{1 if (a, b) in LINKS else no}\n" for a in names for b in names)
+    assert set(warned(table, "consumer,resource,DC\n" + "".join(rows))[0].links) == LINKS
+
+
+def test_types_of_interaction():
+    text = "consumer,resource,interactionTypeName\nhare,grass,eats\nfox,hare,preysOn\n"
+    assert set(warned(table, text + "fox,grass,interactsWith\nfox,no name,eats")[0].links) == LINKS
+    with pytest.raises(ValueError, match="'eatenBy' run the other way"):
+        table(text + "hare,owl,eatenBy")
+
+
+def test_row_names_without_a_title_and_lists_in_a_cell():
+    assert (
+        set(table('"consumer" "resource"\n"1" "hare" "grass"\n"2" "fox" "hare"\n').links) == LINKS
+    )
+    assert "If it is a list" in warned(table, TABLE + 'bear,"hare, grass"')[1]
