@@ -26,6 +26,7 @@ class Pulsed(Flow):
         Ability.REST: "Pulses keep a model from resting, so it has no equilibria to list. Use gw.sweep.",
     }
     jump: Map
+    chaotic_from = Map.chaotic_from  # a pulse can fold a line onto itself
 
     def __init__(self, field: Traced, jump: Map) -> None:
         self.jump = jump

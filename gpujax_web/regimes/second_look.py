@@ -9,16 +9,18 @@ import numpy as np
 
 from gpujax_web.compiler.program import put, take
 from gpujax_web.engine.coordinates import ABSENT
+from gpujax_web.engine.motion import Start
 from gpujax_web.engine.stepping import Stepper
 from gpujax_web.engine.system import Ability
 from gpujax_web.regimes import thresholds as limit
-from gpujax_web.regimes.follow import Answer, Question, follow
+from gpujax_web.regimes.follow import Answer, End, Question, follow
 from gpujax_web.regimes.labels import differ, label
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import ExtinctionKind, Regime, Status
 from gpujax_web.running import starts
 from gpujax_web.running.runner import Runner
-from gpujax_web.shapes import Table
+from gpujax_web.running.travel import Leg, travel
+from gpujax_web.shapes import States, Table
 from gpujax_web.solving.newton import NEUTRAL_EIGENVALUE
 
 
@@ -196,22 +198,37 @@ def _once_rare(runner: Runner, question: Question[np.ndarray], outcome: Outcome)
         outcome.extinguish(cells[holds], lost[holds], ExtinctionKind.DETERMINISTIC)
 
 
+def _over_a_period(
+    runner: Runner, start: Start[np.ndarray], end: End[np.ndarray]
+) -> tuple[States, States]:
+    """The state when the next forcing period begins, and its change over that."""
+    t, y, ends = end.t, end.y, []
+    for count in 1, 2:
+        until = start.period * (np.floor(end.t / start.period) + count)
+        leg = Leg(start._replace(y=y), t, until, 0 * t)
+        t, y = until, runner.integrate(travel, leg).values.y
+        ends.append(y)
+    return ends[0], ends[1] - ends[0]
+
+
 @np.errstate(all="ignore")
-def _skipped(runner: Runner, a: Answer[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _skipped(
+    runner: Runner, start: Start[np.ndarray], a: Answer[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
     """How long cells would wait at their saddles for a rare species to return, and the states then.
 
-    While the others rest, the logarithms of the rare ones are straight lines.
+    While the others rest, or repeat with the seasons, the logarithms of the rare ones are straight lines.
     """
-    system = runner.system
-    rare = (a.end.y < a.end.top - limit.RETURNING) & system.densities & ~system.absent(a.end.y)
-    motion = np.where(
-        rare | system.absent(a.end.y), 0, (a.found.high - a.found.low) / system.sizes(a.end.top)
-    )
-    wait = np.where(
-        rare & (a.end.g > 0), (a.end.top - limit.RETURNING - a.end.y) / a.end.g, np.inf
-    ).min(axis=1)
+    system, y, g, change = runner.system, a.end.y, a.end.g, a.found.high - a.found.low
+    if system.forced:
+        y, change = _over_a_period(runner, start, a.end)
+        g = change / start.period[:, None]
+    back = a.end.top - limit.RETURNING
+    rare = (y < back) & system.densities & ~system.absent(y)
+    motion = np.where(rare | system.absent(y), 0, np.abs(change) / system.sizes(a.end.top))
+    wait = np.where(rare & (g > 0), (back - y) / g, np.inf).min(axis=1)
     wait = np.where((motion.max(axis=1) < limit.STILL) & np.isfinite(wait), wait, 0)
-    return wait, np.where(rare, a.end.y + wait[:, None] * a.end.g, a.end.y)
+    return wait, np.where(rare, y + wait[:, None] * g, y)
 
 
 def _from_saddle_to_saddle(
@@ -220,12 +237,12 @@ def _from_saddle_to_saddle(
     """Near a strongly attracting heteroclinic cycle, time runs out after a few of its saddles."""
     a, system = outcome.answer, runner.system
     deep = ((a.end.y < system.floor) & system.densities & ~system.absent(a.end.y)).any(axis=1)
-    stuck = (outcome.table["status"] == Status.STILL_DRIFTING) & deep & (not system.forced)
+    stuck = (outcome.table["status"] == Status.STILL_DRIFTING) & deep
     cells = np.flatnonzero(stuck)
     a, question = take((a, question), cells)
     last, longer, sunk = np.zeros(len(cells)), np.zeros(len(cells)), a.end.y < system.floor
     for number in range(limit.SADDLES if len(cells) else 0):
-        wait, y = _skipped(runner, a)
+        wait, y = _skipped(runner, question.start, a)
         longer = np.where(wait > last, longer + 1, longer * (wait == 0))
         last = np.where(wait > 0, wait, last)
         endless = (longer > min(system.n, limit.FIRST_SADDLES)) & (

@@ -9,7 +9,7 @@ import numpy as np
 from gpujax_web.engine.system import System
 from gpujax_web.shapes import Masks
 
-# The field, from a share of the period, states and the numbers of their cells.
+# The field, from a share of the period, states and the numbers of their cells. Each row is at most about 1.
 Field = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _ROUNDING = 1e-10  # beside its terms, the change of a total that is conserved
@@ -20,7 +20,7 @@ _SCREENED = 8  # states up to which a determinant is small only if there is a to
 def _sampled(
     field: Field, x0: np.ndarray, signed: np.ndarray, ignored: Masks, cells: np.ndarray, count: int
 ) -> np.ndarray:
-    """By cell, point and state, with each point's largest rate at 1."""
+    """By cell, point and state."""
     rng, n = np.random.default_rng(0), x0.shape[1]
     decades = np.where(np.arange(count) < 2 * n, 1, 4)[:, None]
     factors = 10 ** (decades * rng.uniform(-1, 1, (count, n)))
@@ -31,8 +31,6 @@ def _sampled(
     )
     x = (typical[:, None] * factors).reshape(-1, n)
     f = field(np.tile(rng.random(count), len(cells)), x, np.repeat(cells, count))
-    f = np.where(np.repeat(ignored[cells], count, axis=0), 0, f)
-    f = np.nan_to_num(f / np.abs(f).max(axis=1, keepdims=True), posinf=0, neginf=0)
     return np.where(ignored[cells, None], rng.normal(size=(count, n)), f.reshape(-1, count, n))
 
 

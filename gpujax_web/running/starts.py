@@ -20,7 +20,9 @@ from gpujax_web.shapes import Column, Flags, Masks, States
 _FED = 1e-80  # a rate into an empty density that is more than the floor's own
 _NUDGE = 1e-6  # relative. float32 keeps it, and no result shows it
 _TWINS = 1e-12  # rates that agree so well do so by symmetry
-_ROUNDING = 1e-14  # a pulse that changes a state by less leaves it alone
+_CANCELS = (
+    1e-4  # a change that is found by subtracting the old state is measured against this share of it
+)
 _LEAK, _LEAK_RTOL = 1e-7, 1e-10  # a total's relative change in a period, and the steps that show it
 
 
@@ -129,17 +131,20 @@ def totals(
         return np.zeros((len(p), 0, system.n))
     periods = np.nan_to_num(runner.periods(p), posinf=0)
 
+    ignored = absent | (np.arange(system.n) >= system.visible)
+
     def changes(share: Column, x: States, cells: np.ndarray) -> States:
         t, x = system.instants(share * periods[cells]), np.where(absent[cells], 0, x)
-        f = side.field(t, x, p[cells])
-        if system.jump:  # in a random mix, which only a total of both leaves unchanged
-            mix = share[:, None] * (np.abs(f).max(axis=1, keepdims=True) + 1e-300)
-            jump = side.field(t, x, p[cells], jump=True)
-            jump = np.where(np.abs(jump) < _ROUNDING * np.abs(x), 0, jump)
-            f = f + mix * jump / (np.abs(jump).max(axis=1, keepdims=True) + 1e-300)
-        return f
 
-    ignored = absent | (np.arange(system.n) >= system.visible)
+        def scaled(jump: bool, subtracted: bool) -> States:
+            f = np.where(ignored[cells], 0, side.field(t, x, p[cells], jump))
+            sizes = np.abs(f) + subtracted * _CANCELS * np.abs(x)
+            return np.nan_to_num(f / sizes.max(axis=1, keepdims=True), posinf=0, neginf=0)
+
+        f = scaled(False, not system.can(Ability.SOLVER))
+        # A pulse comes in a random mix, which only a total of both leaves unchanged.
+        return f + share[:, None] * scaled(True, True) if system.jump else f
+
     weights = conserved.find(changes, x0, ~system.densities, ignored)
     if system.reads_time and len(cells := np.flatnonzero(weights.any(axis=(1, 2)))):
         weights[cells[_leaks(side, weights[cells], np.where(absent, 0, x0)[cells], p[cells])]] = 0

@@ -128,6 +128,7 @@ def refine(
         f, _ = runner.linearise(0.0, x[found], problem.p[found])
         found[found] = (present | (np.abs(f) < 1e-80)).all(axis=1)  # nothing flows into the absent
     found &= (~(free & densities) | (np.abs(x) > 1e-9 * sizes) | (not any_sign)).all(axis=1)
+    found &= (~(free & densities) | (np.abs(x) > NEARLY_ZERO)).all(axis=1)  # or its rate underflows
     excess = np.abs(problem.totals @ (x - problem.x0)[..., None])
     found &= (excess <= _SAME * np.abs(problem.totals) @ np.abs(problem.x0)[..., None] + 1e-12).all(
         axis=(1, 2)

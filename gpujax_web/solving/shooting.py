@@ -15,6 +15,7 @@ from gpujax_web.engine import solvers
 from gpujax_web.engine.coordinates import TURN
 from gpujax_web.engine.motion import Extent, Start
 from gpujax_web.engine.system import Ability, System
+from gpujax_web.running import conserved
 from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Column, Either, Flags, States
 from gpujax_web.solving import monodromy
@@ -130,7 +131,10 @@ def _newton(
         found = monodromy.linearised(fire, shot, flow, free, np.nan_to_num(miss))
         step, lead = _step(found, miss)
         orbits.y[rows], orbits.period[rows] = y + step * some.sizes, period - late - lead
-        leading = orbits.leading[rows] = found.exponents()[:, 0]
+        # Where the totals and the flow leave no direction, every orbit nearby closes too.
+        totals = conserved.number(some.start.totals)
+        none_left = (totals > 0) & (free.sum(axis=1) <= totals + 1) & (not system.forced)
+        leading = orbits.leading[rows] = np.where(none_left, 0, found.exponents()[:, 0])
         weak, orbits.neutral[rows] = (
             np.abs(leading.real) < level.margin,
             np.abs(leading.real) < _NEUTRAL,

@@ -364,3 +364,50 @@ def test_two_delayed_phases_lock():
 
     ds = sweep(model(field, [0, 1], angles=["x", "y"], delays=[1]))
     assert ds.period == pytest.approx(8.1946, abs=1e-4)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_a_total_that_is_moved_by_a_difference(discrete):
+    def moved(t, x, p):
+        return [x[0] * (1 - p["a"]), x[1] + p["a"] * x[0]]
+
+    if discrete:
+        both = model(
+            lambda t, x, p: jnp.array(moved(t, x, {"a": 1e-3})) + 1e-9 * x[1] * jnp.array([1, -1]),
+            [0.3, 0.7],
+            {"a": 0},
+            discrete=True,
+            transient=20_000,
+        )
+    else:
+        both = model(
+            lambda t, x, p: x[::-1] - x, [0.3, 0.7], {"a": 0}, forcing_period=1, pulse=moved
+        )
+    ds = sweep(both, {"a": [0.2, 0.5]}, starts=3)
+    expected = np.log(1 - 1e-3) if discrete else np.log([0.8, 0.5]) - 2
+    np.testing.assert_allclose(ds.lyapunov, expected, 1e-4)
+    assert not ds.multistable.any()
+
+
+def test_uncoupled_phases_are_neutral():
+    phases = model(lambda t, x, p: [1 + 0 * x[0], p["w"]], [0, 1], {"w": 1}, angles=["x", "y"])
+    ds = sweep(phases, {"w": [1, 2, 1.5]})
+    np.testing.assert_allclose([ds.floquet, ds.period / np.pi], [[0, 0, 0], [2, 2, 4]], 1e-6)
+
+
+def test_a_pulse_makes_chaos_in_one_state():
+    def pulse(t, x, p):
+        return x * jnp.exp(3 * (1 - x) + 0.5)
+
+    ds = sweep(model(lambda t, x, p: -0.5 * x, [0.3], pulse=pulse, forcing_period=1))
+    assert words(ds.regime) == "chaos"
+    assert ds.lyapunov == pytest.approx(0.386, abs=0.04)  # Ricker's map at r = 3
+
+
+def test_a_heteroclinic_cycle_through_the_seasons():
+    def field(t, x, p):
+        r = 1 + p["e"] * jnp.sin(jnp.pi * t / 2)
+        return x * (r - x - 0.8 * jnp.roll(x, -1) - p["b"] * jnp.roll(x, -2))
+
+    rivals = model(field, [0.2, 0.3, 0.1], {"b": 2, "e": 0}, forcing_period=4)
+    assert (sweep(rivals, {"e": [0, 0.5], "b": [1.5, 2, 2.5, 3, 4]}).extinction_kind == 2).all()
