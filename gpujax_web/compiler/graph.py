@@ -87,6 +87,14 @@ class Product(NamedTuple):
         return (self.first + steps).ravel().tolist()
 
 
+class Sparse(NamedTuple):
+    """A routine that multiplies a list of links and a vector. The address follows that in its frame."""
+
+    dtype: np.dtype
+    rows: int
+    columns: int
+
+
 class Target(NamedTuple):
     """What this machine's CPU can do. A card does the same arithmetic, so that both round alike."""
 

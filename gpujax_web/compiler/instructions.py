@@ -93,7 +93,7 @@ class Lines:
         value = self._let(f"load {self._vector(kept)}, {self._pointer(base, slot, kept)}")
         return self._convert(value, kept, dtype)
 
-    def _store(self, base: str, slot: int, name: str, dtype: np.dtype) -> None:
+    def _store(self, base: str, slot: int | str, name: str, dtype: np.dtype) -> None:
         kept = F64 if dtype == BOOL else dtype
         name = self._convert(name, dtype, kept)
         self.lines.append(f"store {self._vector(kept)} {name}, {self._pointer(base, slot, kept)}")

@@ -8,15 +8,16 @@ from __future__ import annotations
 import collections
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from gpujax_web.compiler.graph import BOOL, F64, Graph, Product
+from gpujax_web.compiler.graph import BOOL, F64, Graph, Product, Sparse
 from gpujax_web.compiler.instructions import Globals, Lines
 from gpujax_web.compiler.order import IN_MEMORY, Run, depth_first, in_runs
+from gpujax_web.compiler.products import Dense, OverLinks
 from gpujax_web.compiler.specialise import is_small, unchanging
 
-# Rows of a product summed at once: enough to keep the multipliers busy, and few enough for registers.
-_ROWS_AT_ONCE = 10
+Routine: TypeAlias = str | Product | Sparse
+
 _NOT_WORTH_TUNING = 12_000  # lines of a function that runs once a round, or less
 _RUN = 16  # neighbouring slots that are copied as one block
 _LARGE = 4000  # nodes, beyond which LLVM's own order leaves most values waiting in memory
@@ -55,29 +56,30 @@ class Module(Globals):
     def __init__(self, graphs: dict[str, Graph], entries: Mapping[str, Entry]) -> None:
         super().__init__()
         self.graphs, self.entries = graphs, entries
-        self._routines: dict[tuple[str | Product, int], str] = {}
+        self._routines: dict[tuple[Routine, int], str] = {}
         self._functions: list[str] = []
         for name, entry in entries.items():
             self._functions.append(_Function(self, name, entry).source(name))
         self.source = "\n".join([*sorted(self.declarations), *self._functions])
 
-    def routine(self, callee: str | Product, width: int) -> str:
+    def routine(self, callee: Routine, width: int) -> str:
         """The name of a function, which is written at its first use."""
         if (callee, width) not in self._routines:
-            name = f"{'product' if isinstance(callee, Product) else callee}.{len(self._routines)}"
+            name = f"{callee if isinstance(callee, str) else 'product'}.{len(self._routines)}"
             self._routines[callee, width] = name
+            fma = self.graphs["step"].target.fma
             if isinstance(callee, Product):
-                source = _Multiply(self, width, []).source(
-                    name, callee, self.graphs["step"].target.fma
-                )
+                source = Dense(self, width, []).source(name, callee, fma)
+            elif isinstance(callee, Sparse):
+                source = OverLinks(self, width, []).source(name, callee, fma)
             else:
                 source = _Function(self, callee, Entry(width)).source(name)
             self._functions.append(source)
         return self._routines[callee, width]
 
-    def results(self, callee: str | Product) -> range:
+    def results(self, callee: Routine) -> range:
         """The slots that a routine writes."""
-        if isinstance(callee, Product):
+        if not isinstance(callee, str):
             return range(callee.columns, callee.columns + callee.rows)
         return range(min(self.graphs[callee].stores), max(self.graphs[callee].stores) + 1)
 
@@ -92,7 +94,7 @@ class _Frame:
 
     def __init__(self) -> None:
         self.size = 1
-        self.arguments: dict[str | Product, int] = {}  # where they begin, for each routine
+        self.arguments: dict[Routine, int] = {}  # where they begin, for each routine
         self.holds: dict[int, int] = {}  # the value in each of their slots
         self._taken = collections.defaultdict[int, dict[int, int]](dict)
 
@@ -159,7 +161,7 @@ class _Function(Lines):
     def _before_the_loop(self) -> None:
         """What is the same in every turn is computed, and put among the arguments, only once."""
         fixed = self.fixed
-        calls = collections.defaultdict[str | Product, list[tuple[int, ...]]](list)
+        calls = collections.defaultdict[Routine, list[tuple[int, ...]]](list)
         for index in self.order:
             op, _, args, callee = self.graph.nodes[index]
             if op == "call":
@@ -283,43 +285,3 @@ class _Function(Lines):
             source = self._address("%memory", self.graph.nodes[run[0][1]].detail)
             self.module.declarations.add(_COPY.replace("VECTOR", self._vector(F64)))
             self.lines.append(f"call void @slots({target}, {source}, i64 {len(run)})")
-
-
-class _Multiply(Lines):
-    def source(self, name: str, product: Product, fma: bool) -> str:
-        """Sums run along the rows in order, as they do where a product is written out."""
-        self.lines += ["br label %after", "after:"]
-        dtype, vector, came_from = product.dtype, self._vector(product.dtype), "after"
-        for top in range(0, product.rows, _ROWS_AT_ONCE):
-            rows = range(top, min(top + _ROWS_AT_ONCE, product.rows))
-            self.lines += [f"br label %loop{top}", f"loop{top}:"]
-            column = self._let(f"phi i64 [0, %{came_from}], [%next{top}, %loop{top}]")
-            start = f"phi {vector} [zeroinitializer, %{came_from}]"
-            sums = [self._let(f"{start}, [%sum{row}, %loop{top}]") for row in rows]
-            x = self._load("%frame", column, dtype)
-            offset = self._let(f"mul i64 {column}, {product.along}")
-            for row, total in zip(rows, sums, strict=True):
-                at = self._let(f"add i64 {offset}, {product.first + row * product.down}")
-                if product.table:
-                    entry = self._spread(self._entry(product.table, "i64", at), dtype)
-                else:
-                    entry = self._load("%memory", at, dtype)
-                if fma:
-                    total = self._real_intrinsic("fma", [entry, x, total], dtype)
-                else:
-                    total = self._let(
-                        f"fadd {vector} {total}, {self._let(f'fmul {vector} {entry}, {x}')}"
-                    )
-                self.lines.append(f"%sum{row} = bitcast {vector} {total} to {vector}")
-            self.lines.append(f"%next{top} = add i64 {column}, 1")
-            more, came_from = (
-                self._let(f"icmp slt i64 %next{top}, {product.columns}"),
-                f"after{top}",
-            )
-            self.lines += [f"br i1 {more}, label %loop{top}, label %{came_from}", f"{came_from}:"]
-            for row in rows:
-                place = self._pointer("%out", row, dtype)
-                self.lines.append(f"store {vector} %sum{row}, {place}")
-        pointers = ", ".join(f"double* noalias %{to}" for to in ("frame", "out", "memory"))
-        head = f"define void @{name}({pointers}) nounwind {{"
-        return "\n".join([head, *self.lines, "ret void", "}"])

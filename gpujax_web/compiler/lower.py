@@ -10,7 +10,7 @@ import collections
 import numpy as np
 
 from gpujax_web.compiler.elementary import FUNCTIONS
-from gpujax_web.compiler.graph import COMPARISONS, LIBM, Graph, Node, Target, Term
+from gpujax_web.compiler.graph import COMPARISONS, LIBM, Graph, Node, Target, Term, Unsupported
 
 # Operations that can make much of the last bit: they jump, or have an edge beyond which lies NaN.
 _JUMPS = {*COMPARISONS, "floor", "ceil", "rem", "bitcast"}
@@ -62,6 +62,8 @@ def _expanded(out: Graph, node: Node) -> int:
     """The node, with an elementary function or a quotient written out."""
     if node.op in ("load", "call", "result", "table"):
         return out.add(node)
+    if node.op == "link":
+        raise Unsupported("use of a matrix other than in a product")
     if node.op in FUNCTIONS:
         return FUNCTIONS[node.op](*(Term(out, arg) for arg in node.args)).index
     if node.op == "div":

@@ -11,7 +11,18 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.lax import DotDimensionNumbers
 
-from gpujax_web.compiler.graph import BOOL, I32, Graph, Node, Product, Table, Term, each, where
+from gpujax_web.compiler.graph import (
+    BOOL,
+    I32,
+    Graph,
+    Node,
+    Product,
+    Sparse,
+    Table,
+    Term,
+    each,
+    where,
+)
 
 Nested = Sequence["Term | Nested"]  # an array, as lists within lists
 
@@ -52,6 +63,23 @@ def _looped(graph: Graph, matrix: np.ndarray) -> Product | None:
     return Product(dtype, rows, columns, None, first, down, along) if even else None
 
 
+def linked(graph: Graph, addresses: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """The entries of a matrix that is held as links. No machine can compute one by itself."""
+    dtype, pair = graph.dtype(like.flat[0]), tuple(addresses.tolist())
+    entries = [graph.add(Node("link", dtype, pair, (at, like.shape))) for at in range(like.size)]
+    return np.reshape(entries, like.shape)
+
+
+def _address(graph: Graph, matrix: np.ndarray) -> int | None:
+    """Of the list for a matrix that is a whole linked one, or its transpose."""
+    op, _, addresses, detail = graph.nodes[matrix.flat[0]]
+    if op != "link" or detail[0]:
+        return None
+    whole = matrix.flat[0] + np.arange(math.prod(detail[1])).reshape(detail[1])
+    sides = zip(addresses, (whole, whole.T), strict=True)
+    return next((address for address, side in sides if np.array_equal(matrix, side)), None)
+
+
 def _times(graph: Graph, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """``left @ right.T``."""
 
@@ -59,9 +87,15 @@ def _times(graph: Graph, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         zero = 0 in (graph.constants.get(a), graph.constants.get(b))
         return graph.like(0, a) if zero else graph.apply("mul", a, b)
 
-    if len(left) < len(right):
+    if _address(graph, left) is None and (
+        len(left) < len(right) or _address(graph, right) is not None
+    ):
         return _times(graph, right, left).T
-    if not (loop := _looped(graph, left)):
+    loop: Product | Sparse | None
+    if (address := _address(graph, left)) is not None:
+        loop = Sparse(graph.dtype(left.flat[0]), *left.shape)
+        right = np.column_stack([right, np.full(len(right), address)])
+    elif not (loop := _looped(graph, left)):
         return reduce(graph, "add", each(product, left[:, None], right[None]), [2])
     slots, columns = range(loop.columns, loop.columns + loop.rows), []
     for vector in right.tolist():  # a call's results are read before the next call

@@ -33,6 +33,7 @@ Row = TypeVar("Row", default=Any)  # a pytree of a program's own
 SUBROUTINE = "gpujax_web_subroutine"
 QUICK_EXP = "gpujax_web_quick_exp"
 SELDOM = "gpujax_web_seldom"
+LINKED = "gpujax_web_linked"
 _TRACING = threading.RLock()
 
 
@@ -42,7 +43,7 @@ def precision(dtype: str = "float64") -> contextlib.AbstractContextManager[None]
     return home.enable_x64(dtype == "float64")
 
 
-def _marked(name: str, function: Callable[..., T]) -> Callable[..., T]:
+def marked(name: str, function: Callable[..., T]) -> Callable[..., T]:
     """``function`` under a name by which the compiler knows it."""
 
     def named(*args: Array) -> T:
@@ -54,11 +55,11 @@ def _marked(name: str, function: Callable[..., T]) -> Callable[..., T]:
 
 def subroutine(function: Callable[P, T]) -> Callable[P, T]:
     """Have ``function`` traced and compiled once, however many stages call it."""
-    return _marked(SUBROUTINE, function)
+    return marked(SUBROUTINE, function)
 
 
 # An exponential that may be off by 4e-13, for where only the solver's own error is at stake.
-quick_exp = jax.custom_jvp(_marked(QUICK_EXP, jnp.exp))
+quick_exp = jax.custom_jvp(marked(QUICK_EXP, jnp.exp))
 quick_exp.defjvps(lambda direction, value, _: direction * value)
 
 
@@ -71,7 +72,7 @@ def choose(which: Array, new: T, old: T) -> T:
 
 def seldom(which: Array, new: T, old: T) -> T:
     """``choose``, for a flag so rarely set that work for ``new`` alone is best skipped when it is not."""
-    return choose(_marked(SELDOM, jnp.asarray)(which), new, old)
+    return choose(marked(SELDOM, jnp.asarray)(which), new, old)
 
 
 def first(conditions: Mapping[Code, Flag | bool]) -> Scalar:

@@ -18,7 +18,7 @@ from gpujax_web.compiler import indexing, matrices, pointwise
 from gpujax_web.compiler.graph import BOOL, I64, TYPES, Graph, Node, Term, Unsupported, each
 from gpujax_web.compiler.indexing import Axes, Sizes
 from gpujax_web.compiler.pointwise import Atom, Equation
-from gpujax_web.compiler.program import QUICK_EXP, SELDOM, SUBROUTINE, precision
+from gpujax_web.compiler.program import LINKED, QUICK_EXP, SELDOM, SUBROUTINE, precision
 
 Shapes = Sequence[ShapedArray | jax.ShapeDtypeStruct]
 Results = np.ndarray | list[np.ndarray]  # a list, from a primitive that has multiple results
@@ -230,6 +230,8 @@ class Scalariser:
         inner = eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
         if name == SUBROUTINE:
             return self._call(inner, eqn, args)
+        if name == LINKED:
+            return [matrices.linked(self.graph, *args)]
         if op := {QUICK_EXP: "quick_exp", SELDOM: "seldom"}.get(name):
             return [each(functools.partial(self.graph.apply, op), *args)]
         if name == "searchsorted" and _is_jaxs_own(eqn) and args[0].ndim == 1:

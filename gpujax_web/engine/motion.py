@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from gpujax_web.compiler.links import Links
 from gpujax_web.compiler.program import larger, smaller
 from gpujax_web.engine.sliding import Slide
 from gpujax_web.shapes import Flag, Leaf, Mask, Parameters, Scalar, Tangents, Vector
@@ -32,8 +33,13 @@ class Start(NamedTuple, Generic[Leaf]):
 class Args(NamedTuple):
     """What the rates depend on besides time and state."""
 
-    p: Parameters
+    numbers: Parameters
     plain: Mask | None = None  # species whose tangent is δx rather than δx/x
+    links: Links | None = None  # matrices that are not among the numbers
+
+    @property
+    def p(self) -> Parameters:
+        return self.links.among(self.numbers) if self.links else self.numbers
 
 
 class Clock(NamedTuple):

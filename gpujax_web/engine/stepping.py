@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpujax_web.compiler import links
 from gpujax_web.engine import totals
 from gpujax_web.engine.coordinates import INFLOW, NEGATIVE, TRACE
 from gpujax_web.engine.motion import Args, Clock, Control, Motion, Start, State, Tangent
@@ -33,11 +34,16 @@ class Stepper:
     method: Method
     totals: int = 0
     exact_tangents: bool = True  # whether their error too limits a step
+    linked: tuple[links.Place, ...] = ()  # the matrices that are taken out of the parameters
 
     @property
     def inputs(self) -> Start[jax.ShapeDtypeStruct]:
         n, numbers = self.system.n, dict.fromkeys(Start._fields, shape())
-        arrays = {"y": shape(n), "p": shape(self.system.n_params), "totals": shape(self.totals, n)}
+        arrays = {
+            "y": shape(n),
+            "p": shape(links.width(self.system.n_params, self.linked)),
+            "totals": shape(self.totals, n),
+        }
         return Start(**numbers | arrays)
 
     def begin(
@@ -49,7 +55,9 @@ class Stepper:
         def cast(value: Array | np.ndarray | float) -> Array:
             return jnp.asarray(value, system.dtype)
 
-        t, y, args, zero = jnp.asarray(t, float), cast(start.y), Args(cast(start.p), plain), cast(0)
+        numbers, matrices = links.parted(start.p, self.linked)
+        t, y, zero = jnp.asarray(t, float), cast(start.y), cast(0)
+        args = Args(cast(numbers), plain, matrices)
         tangents = cast(generic(k, system.n, system.dtype))
         g, turning = system.rates(cast(t), y, tangents, args)
         h_max = cast(jnp.minimum(start.window / 16, start.period / _STEPS_PER_SEASON))

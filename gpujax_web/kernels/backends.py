@@ -8,8 +8,9 @@ import logging
 import os
 import shutil
 import threading
+import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -81,10 +82,20 @@ class Backend:
         key: tuple[Hashable, ...],
         inputs: Any,
         monitor: Monitor,
+        lists: Sequence[np.ndarray] = (),
     ) -> Rows:
-        """Run the program ``build(*key)`` on each cell of ``inputs``."""
+        """Run the program ``build(*key)`` on each cell of ``inputs``, which may point to ``lists``."""
         monitor.notice(self.notice)
-        return self.kernel(build, *key).run(pack(inputs), self.threads, monitor)
+        table = pack(inputs)
+        weakref.finalize(table, len, lists)  # which keeps them for any thread that outlives Ctrl-C
+        return self.kernel(build, *key).run(table, self.threads, monitor)
+
+    def follows_links(self, build: Callable[..., Program], *key: Hashable) -> bool:
+        return (
+            self.compiler == "auto"
+            and not self.card
+            and isinstance(self.kernel(build, *key), SimdKernel)
+        )
 
     def kernel(self, build: Callable[..., Program], *key: Hashable) -> Kernel:
         """The compiled form of ``build(*key)``. Systems in the key compare by their equations."""

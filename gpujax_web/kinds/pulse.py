@@ -53,7 +53,7 @@ class Pulsed(Flow):
 
     def _of_the_jump(self, args: Args) -> Args:
         """Without the parameters of the flow's switches."""
-        return args._replace(p=args.p[: self.jump.n_params])
+        return Args(args.p[: self.jump.n_params], args.plain)
 
     def next_stop(self, t: Scalar, until: Scalar, period: Scalar) -> Scalar:
         due = period * (jnp.floor(t / period * (1 + _ON_TIME)) + 1)

@@ -142,6 +142,8 @@ def _off_the_symmetry(runner: Runner, question: Question[np.ndarray], outcome: O
     held = (ranges == 0) & (a.end.y == 0) & ~system.densities
     twinned = starts.twins(np.where(ranges > 0, ranges, np.nan)[:, :n]) | held[:, :n].any(axis=1)
     wandering = np.isin(a.verdict, [Verdict.CHAOS, Verdict.TORUS, Verdict.UNSURE, Verdict.DIP])
+    # If the twins' equality repelled, the tangent would have grown.
+    wandering &= (a.window.growth > limit.LEVEL) | (a.window.blind > 0)
     unstable = table["status"] == Status.UNSTABLE
     twinned = twinned & wandering & (table["regime"] != Regime.CYCLE)
     twinned |= unstable & starts.twins(

@@ -113,7 +113,8 @@ def exact(runner: Runner, start: Start[np.ndarray], k: int) -> np.ndarray:
     a = side.integrate(follow, question).values
     a, proofs, point = proved(runner.on_cpu(), question, a, extinct_too=True)
     lost, orbits = a.losses.lost > 0, proofs.orbits
-    sound = ~(a.losses.emptied > 0).any(axis=1)
+    # Where rates depend on the ratios of lost species, there is no Jacobian at 0.
+    sound = ~((a.losses.emptied > 0) | (lost & system.anatomy.feels_the_floor)).any(axis=1)
     if not system.forced and (cells := sound & point.stable).any():
         problem = roots.Problem(start.p, system.to_states(start.y), start.totals)
         found[cells] = local.exponents(side, take(problem, cells), point.x[cells]).real[:, :k]

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
 
+from gpujax_web.compiler import links
 from gpujax_web.compiler.program import Program, Rows, take
 from gpujax_web.engine import solvers
 from gpujax_web.engine.coordinates import TURN
@@ -27,9 +29,23 @@ from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Column, Flags, States, Table
 
 NEARLY_ZERO = 1e-100
+_LARGE, _SPARSE = (
+    200,
+    0.4,
+)  # entries, and the share that is not 0, for which a list of links is quicker
 # A switch's layer is this many times rtol wide, so that steps resolve it; within limits that keep
 # it clear of rounding, and its bias small.
 _LAYER, _THINNEST, _THICKEST = 10, 1e-7, 1e-3
+
+
+def _sparse(model: Model) -> tuple[links.Place, ...]:
+    values = [*map(np.asarray, model.params.values())]
+    firsts = itertools.accumulate((value.size for value in values), initial=0)
+    return tuple(
+        links.Place(first, value.shape)
+        for first, value in zip(firsts, values, strict=False)
+        if value.ndim == 2 and value.size >= _LARGE and np.mean(value != 0) < _SPARSE
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +94,13 @@ class Runner:
                 if isinstance(subject, Stepper)
                 else system
             )
+        if isinstance(subject, Stepper) and (places := _sparse(self.model)):
+            linked = dataclasses.replace(subject, linked=places)
+            if backend.follows_links(build, linked, *key):
+                parts, whole = jax.tree.flatten(inputs, lambda part: isinstance(part, Start))
+                p, lists = links.taken_out(parts[0].p, places)
+                inputs = jax.tree.unflatten(whole, [parts[0]._replace(p=p), *parts[1:]])
+                return backend.run(build, (linked, *key), inputs, self.monitor, lists)
         return backend.run(build, (subject, *key), inputs, self.monitor)
 
     def refined(

@@ -163,9 +163,10 @@ def _newton(
         vague = rough & (weak | (spread < _SMALL))
         orbits.solved[rows] = done = closes & closed[rows] & ~vague  # twice, if digits are wanted
         if not number:  # so near a return that the solver's error could have misled the first step
-            promising = missed < _SAME * some.amplitude
+            promising = rough & (missed < _SAME * some.amplitude)
+        promising[rows] |= weak & (missed < _MISS * level.rtol)
         closed[rows] = closes | rough
-        unclear[rows] = np.where(done, weak, near | (promising[rows] & rough))
+        unclear[rows] = np.where(done, weak, near | promising[rows])
         stuck = np.abs(step).max(axis=1) < level.rtol  # on what no step along a family can close
         if not len(rows := rows[near & ~done & ~vague & (closes | ~stuck)]):
             break

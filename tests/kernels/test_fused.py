@@ -144,7 +144,7 @@ def fail_in_launch(monkeypatch, fails, error):
 def test_fewer_threads_after_running_out_of_memory(usual, forced, monkeypatch):
     widths = fail_in_launch(monkeypatch, lambda k: k == 4, RuntimeError("Failed to allocate"))
     xr.testing.assert_equal(sweep(CHAIN, AXES), usual)
-    assert widths[-1] == widths[0] // 2
+    assert widths[4] == max(widths[4:]) == widths[0] // 2
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,78 @@
+"""Sparse matrices that stay outside the cells' memory, as lists of links that a product loops over.
+
+A program holds only each list's address. So its code and its cells' memory do not grow with the
+matrix, and another matrix of the same shape needs no compiling. Only the SIMD kernel can follow one.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from gpujax_web.compiler.program import LINKED, marked
+
+
+class Place(NamedTuple):
+    """Of a matrix in a vector of numbers."""
+
+    first: int
+    shape: tuple[int, ...]
+
+    @property
+    def entries(self) -> slice:
+        return slice(self.first, self.first + math.prod(self.shape))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Links:
+    addresses: Float[Array, "matrix 2"]  # of its rows' lists, and of its columns'
+    places: tuple[Place, ...] = dataclasses.field(metadata={"static": True})
+
+    def among(self, others: Array) -> Array:
+        """The whole vector. Its matrices may only be multiplied; to XLA they are NaN."""
+        for (first, shape), pair in zip(self.places, self.addresses, strict=True):
+            nothing = jnp.full(shape, jnp.nan, others.dtype)
+            matrix = marked(LINKED, lambda _, like: like + 0)(pair, nothing)
+            others = jnp.concatenate([others[:first], matrix.ravel(), others[first:]])
+        return others
+
+
+def width(count: int, places: tuple[Place, ...]) -> int:
+    """Of a vector of ``count`` numbers, once ``taken_out``."""
+    return count + sum(2 - math.prod(place.shape) for place in places)
+
+
+def parted(numbers: Array, places: tuple[Place, ...]) -> tuple[Array, Links | None]:
+    others, addresses = jnp.split(numbers, [len(numbers) - 2 * len(places)])
+    return others, Links(addresses.reshape(-1, 2), places) if places else None
+
+
+def _listed(matrix: np.ndarray) -> np.ndarray:
+    """For each row: the number of its links, then each one's column and weight."""
+    rows, columns = np.nonzero(matrix)
+    counts = np.bincount(rows, minlength=len(matrix))
+    words, at = np.empty(len(matrix) + 2 * len(rows), np.int64), rows + 2 * np.arange(len(rows)) + 1
+    words[np.arange(len(matrix)) + 2 * (np.cumsum(counts) - counts)] = counts
+    words[at], words[at + 1] = columns, matrix[rows, columns].view(np.int64)
+    return words
+
+
+def taken_out(table: np.ndarray, places: tuple[Place, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A row for each cell, which ends in addresses; and the lists, which must outlive any run."""
+    kept, addresses, lists = np.ones(table.shape[1], bool), [], list[np.ndarray]()
+    for place in places:
+        kept[place.entries], flat = False, table[:, place.entries]
+        new = np.r_[True, (flat[1:] != flat[:-1]).any(axis=1)][: len(flat)]
+        own = [_listed(side) for m in flat[new].reshape(-1, *place.shape) for side in (m, m.T)]
+        pairs = np.reshape([words.ctypes.data for words in own], (-1, 2))
+        addresses.append(pairs[np.cumsum(new) - 1])
+        lists += own
+    return np.hstack([table[:, kept], *addresses], dtype=float), lists
