@@ -37,7 +37,9 @@ def _proposed(system: System, a: Answer[np.ndarray]) -> Flags:
     # A cell that has lost a species is extinct whatever the others' orbit is.
     closing = among(Verdict.ORBIT, Verdict.CYCLE)
     closing |= among(Verdict.CHAOS) & (a.found.closures >= limit.UNSTABLE_CLOSURES)
-    return closing | (among(Verdict.TORUS, Verdict.UNSURE) & ((a.found.period > 0) | system.forced))
+    likely = (a.found.turns <= limit.MANY_TURNS) | (a.found.gap < limit.EXACT_RETURN)
+    doubted = among(Verdict.UNSURE) | (among(Verdict.TORUS) & likely)
+    return closing | (doubted & ((a.found.period > 0) | system.forced))
 
 
 def _guess(system: System, start: Start[np.ndarray], a: Answer[np.ndarray]) -> shooting.Guess:
@@ -68,7 +70,9 @@ def prove(
     if wanted.any():
         put(orbits, wanted, shooting.solve(runner, _guess(system, *take((start, a), wanted))))
     closed, exponent = orbits.solved & ~orbits.flat, orbits.exponent
-    on_it = orbits.distance < np.where(orbits.neutral, limit.ON_A_NEUTRAL_CYCLE, limit.ON_A_CYCLE)
+    # A family of cycles can attract as a whole, as when two species are alike.
+    aloof = orbits.neutral & ((a.verdict != Verdict.ORBIT) | system.forced)
+    on_it = orbits.distance < np.where(aloof, limit.ON_A_NEUTRAL_CYCLE, limit.ON_A_CYCLE)
     # From further off, the tangent must shrink as it would in the cycle's linear neighbourhood.
     expected = np.minimum(limit.SPIRAL_PACE[0] * exponent * a.window.length, -limit.LEAST_SHRINKING)
     nearing = (a.window.growth < expected) & (a.window.blind == 0) & (a.verdict != Verdict.ORBIT)

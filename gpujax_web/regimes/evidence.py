@@ -72,7 +72,8 @@ class Evidence:
 
     @property
     def closes(self) -> Flag:
-        return self.proposes & (self.found.closures > 0)
+        likely = (self.found.turns <= limit.FEW_TURNS) | (self.found.gap < limit.EXACT_RETURN)
+        return self.proposes & (self.found.closures > 0) & likely
 
     @property
     def has_gone_round(self) -> Flag:

@@ -140,7 +140,8 @@ def _off_the_symmetry(runner: Runner, question: Question[np.ndarray], outcome: O
         return
     ranges = a.found.high - a.found.low
     held = (ranges == 0) & (a.end.y == 0) & ~system.densities
-    twinned = starts.twins(np.where(ranges > 0, ranges, np.nan)[:, :n]) | held[:, :n].any(axis=1)
+    motion = np.where(ranges > 0, ranges + np.abs(a.end.g), np.nan)  # twins agree in both
+    twinned = starts.twins(motion[:, :n]) | held[:, :n].any(axis=1)
     wandering = np.isin(a.verdict, [Verdict.CHAOS, Verdict.TORUS, Verdict.UNSURE, Verdict.DIP])
     # If the twins' equality repelled, the tangent would have grown.
     wandering &= (a.window.growth > limit.LEVEL) | (a.window.blind > 0)
@@ -154,15 +155,15 @@ def _off_the_symmetry(runner: Runner, question: Question[np.ndarray], outcome: O
     # So near what repels it, a cell would seem at rest to a shortcut.
     some, end = take((question._replace(shortcuts=question.shortcuts * ~unstable), a.end), cells)
 
-    def look(sign: int) -> Outcome:
-        y = starts.nudged(runner, some.start, end.y, sign)
-        return first_look(runner, some._replace(start=some.start._replace(y=y), top=end.top))
-
-    again, stands = look(1), twinned[cells]
-    if not stands.all():  # between two basins, neither has a claim
-        other = look(-1).table
-        stands |= (other["regime"] == again.table["regime"]) & ~differ(other, again.table)
-    outcome.update(cells[stands], take(again, stands))
+    # One that is not a twin goes both ways: between two basins, neither has a claim.
+    count, stands = len(cells), twinned[cells]
+    both = np.r_[np.arange(count), np.flatnonzero(~stands)]
+    some, end = take((some, end), both)
+    y = starts.nudged(runner, some.start, end.y, np.where(np.arange(len(both)) < count, 1, -1))
+    again = first_look(runner, some._replace(start=some.start._replace(y=y), top=end.top))
+    one, other = take(again.table, both[count:]), take(again.table, np.arange(count, len(both)))
+    stands[~stands] = (other["regime"] == one["regime"]) & ~differ(other, one)
+    outcome.update(cells[stands], take(again, np.flatnonzero(stands)))
 
 
 def _with_empty_stages(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> None:

@@ -66,6 +66,8 @@ LEAST_AMPLITUDE, LEAST_FORCED_AMPLITUDE = 1e-6, 1e-2
 DIP_ROOM = 20
 # A near return after more turns than this has traced out its torus already.
 FEW_TURNS = 16
+# After this many it is not worth a proof, unless it is this exact. Any torus comes near by then.
+MANY_TURNS, EXACT_RETURN = 256, 1e-6
 # Closures in a row while the tangent grows: that may be an unstable cycle, met exactly, and not chaos.
 UNSTABLE_CLOSURES = 3
 

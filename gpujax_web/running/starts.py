@@ -81,14 +81,16 @@ def _symmetric(runner: Runner, start: Start[np.ndarray]) -> Flags:
     return alike | (held[:, :n].any(axis=1) & (f.any(axis=1) | system.reads_time))
 
 
-def nudged(runner: Runner, start: Start[np.ndarray], y: States, sign: int = 1) -> States:
+def nudged(runner: Runner, start: Start[np.ndarray], y: States, signs: Column | int = 1) -> States:
     """The same way every time. Absent species stay absent, and the totals of ``start`` are kept."""
     system, number = runner.system, runner.setup.nudge
     signed = np.abs(np.where(system.densities, 0, y))
     sizes = np.where(signed > 0, signed, signed.max(axis=1, keepdims=True))
     sizes = np.where(system.densities | system.angles | (sizes == 0), 1, sizes)
     way = system.filled(np.random.default_rng(number).uniform(-1, 1, system.visible))
-    return on_totals(system, start, y + sign * _NUDGE * bool(number) * way * sizes)
+    return on_totals(
+        system, start, y + np.reshape(signs, (-1, 1)) * _NUDGE * bool(number) * way * sizes
+    )
 
 
 def on_totals(system: System, start: Start[np.ndarray], y: States) -> States:
