@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from gpujax_web.model import checks, limits
 from gpujax_web.webs import matrix_sheet, sheet
 from gpujax_web.webs.matrix_sheet import Matrix
-from gpujax_web.webs.reading import Reading, is_account, listed
+from gpujax_web.webs.reading import Reading, is_account, listed, plain
 
 _DEAD = re.compile("detrit|discard|offal|carcass", re.IGNORECASE)  # Ecopath gives these no column
 _FEW = 5  # species that may all eat one by chance; and one in so many names on both sides is few
@@ -80,7 +80,7 @@ def _mangled(name: str) -> str:
 def _matched(rows: list[str], columns: list[str], reading: Reading) -> list[str]:
     """The columns, each spelt as its row is."""
     spellings: list[Callable[[str], str]] = [
-        lambda name: re.sub(r"[._ ]+", " ", name.casefold()).strip(),
+        lambda name: re.sub(r"[._ ]+", " ", plain(name)).strip(),
         lambda name: re.sub(r"^x(?=[\W\d_])|[\W_]", "", name.casefold()),
     ]
     free, unique = [name for name in rows if name not in columns], dict[str, str]()

@@ -14,7 +14,7 @@ import pandas as pd
 from gpujax_web.model import checks
 from gpujax_web.webs import link_rows, responses, sheet
 from gpujax_web.webs.link_rows import NOBODY
-from gpujax_web.webs.reading import Reading, is_comment, word
+from gpujax_web.webs.reading import Reading, is_comment, plain, word
 from gpujax_web.webs.sheet import Cell, Row
 
 _SPELLINGS = {
@@ -152,7 +152,7 @@ def _unify_names(rows: list[Row], reading: Reading) -> list[str]:
                 continue
             if not cell.text:
                 raise cell.error(f"the {role} is missing. Fill it in, or delete the row.")
-            name = names.setdefault(cell.text.casefold(), cell.text)
+            name = names.setdefault(plain(cell.text), cell.text)
             if name != cell.text:
                 reading.remark(f"{cell.address}: {cell.text!r} is taken to be {name!r}.")
             row[role] = cell._replace(text=name)

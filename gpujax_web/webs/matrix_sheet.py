@@ -28,9 +28,16 @@ def _number(text: str) -> float | None:
     if text.casefold() in _FLAGS:
         return _FLAGS[text.casefold()]
     try:
-        return float(text.lstrip("'").removesuffix("%").replace(",", ".").replace("\u2212", "-"))
+        number = float(text.lstrip("'").removesuffix("%").replace(",", ".").replace("\u2212", "-"))
     except ValueError:
         return None
+    return number if np.isfinite(number) else None
+
+
+def _name(text: str) -> str:
+    """A spreadsheet may write a row's number as 1.0, and a dash is no name."""
+    whole = re.fullmatch(r"\d+([.,]0+)?(e\+?0+)?", text, re.IGNORECASE)
+    return re.split(r"\D", text)[0] if whole else "" if text == "-" else text
 
 
 def _is_word(text: str) -> bool:
@@ -147,7 +154,7 @@ def find(name: str, grid: sheet.Grid, reading: Reading, headed: bool = False) ->
     used = [
         j for j in range(start, width) if not top or top[j] or any(cells[j] for _, cells in body)
     ]
-    rows = None if label is None else [cells[label] or cells[0] for _, cells in body]
+    rows = None if label is None else [_name(cells[label] or cells[0]) for _, cells in body]
     columns = [top[j] for j in used] if top else None
     if columns and label:  # a header of the rows' own numbers
         named = {cells[0]: cells[label] for _, cells in body if cells[0].isdecimal()}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 
 from gpujax_web.model import checks
@@ -35,13 +36,19 @@ def word(title: str) -> str:
     return re.sub(r"(?<=.)(\(.*\)|\[.*\])|[\W_]", "", title.casefold())
 
 
+def plain(name: str) -> str:
+    """Without what only typing or pasting changes: case, width, kinds of quote, markup, a full stop."""
+    name = unicodedata.normalize("NFKC", name).casefold().replace("\u2019", "'")
+    return re.sub(r"\x1b\[[\d;]*m|</?[a-z]{1,6}>|&nbsp;|\*\*|\.$", "", name)
+
+
 def is_account(name: str) -> bool:
     """Also as R spells it: ``(1 - Sum)`` becomes ``X.1...Sum.``."""
     return bool(_ACCOUNTS.fullmatch(word(re.sub(r"^X(?=[.\d])", "", name))))
 
 
 def is_comment(text: str) -> bool:
-    return text.startswith(("#", "%", "//")) and not text.startswith("#N/A")
+    return text.startswith(("#", "%", "//", "```")) and not text.startswith("#N/A")
 
 
 def is_note(text: str, alone: bool) -> bool:

@@ -58,7 +58,7 @@ Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | IO[str] | IO[bytes]
 
 def clean(value: object) -> str:
     text = "" if pd.isna(value) else unicodedata.normalize("NFC", str(value))
-    return " ".join(re.sub("[\ufeff\u200b\x1a]", "", text).split())
+    return " ".join(re.sub("[\ufeff\u200b\x1a\0]", "", text).split())
 
 
 def is_number(text: str) -> bool:
@@ -108,7 +108,7 @@ def _decode(data: bytes, encoding: str | None, name: str, reading: Reading) -> s
             encoding = "utf-32"
         elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             encoding = "utf-16"
-        elif b"\0" in data:
+        elif data.count(0) > data.count(b"\n") / 2:  # in UTF-16, each line's end has one
             encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8")

@@ -227,3 +227,13 @@ def test_row_names_without_a_title_and_lists_in_a_cell():
         set(table('"consumer" "resource"\n"1" "hare" "grass"\n"2" "fox" "hare"\n').links) == LINKS
     )
     assert "If it is a list" in warned(table, TABLE + 'bear,"hare, grass"')[1]
+
+
+@pytest.mark.parametrize("spelt", ["hare.", "ｈａｒｅ", "<i>hare</i>", "**Hare**"])
+def test_a_name_as_typing_or_pasting_changes_it(spelt):
+    for read, text in [
+        (table, TABLE.replace("fox,hare", f"fox,{spelt}")),
+        (matrix, MATRIX.replace(",hare,", f",{spelt},")),
+    ]:
+        web, warning = warned(read, f"```csv\n{text}```\n")
+        assert set(web.links) == LINKS and len(web.species) == 3 and "taken to be" in warning
