@@ -95,6 +95,9 @@ class Sparse(NamedTuple):
     columns: int
 
 
+Routine: TypeAlias = str | Product | Sparse  # what a call runs: a subroutine by name, or a product
+
+
 class Target(NamedTuple):
     """What this machine's CPU can do. A card does the same arithmetic, so that both round alike."""
 

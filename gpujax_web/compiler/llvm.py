@@ -8,15 +8,14 @@ from __future__ import annotations
 import collections
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from gpujax_web.compiler.graph import BOOL, F64, Graph, Product, Sparse
+from gpujax_web.compiler import looped
+from gpujax_web.compiler.graph import BOOL, F64, Graph, Product, Routine, Sparse
 from gpujax_web.compiler.instructions import Globals, Lines
 from gpujax_web.compiler.order import IN_MEMORY, Run, depth_first, in_runs
 from gpujax_web.compiler.products import Dense, OverLinks
 from gpujax_web.compiler.specialise import is_small, unchanging
-
-Routine: TypeAlias = str | Product | Sparse
 
 _NOT_WORTH_TUNING = 12_000  # lines of a function that runs once a round, or less
 _RUN = 16  # neighbouring slots that are copied as one block
@@ -59,8 +58,16 @@ class Module(Globals):
         self._routines: dict[tuple[Routine, int], str] = {}
         self._functions: list[str] = []
         for name, entry in entries.items():
-            self._functions.append(_Function(self, name, entry).source(name))
+            self._functions.append(self._function(name, name, entry))
         self.source = "\n".join([*sorted(self.declarations), *self._functions])
+
+    def _function(self, graph: str, name: str, entry: Entry) -> str:
+        if entry.apart or not (plan := looped.planned(self.graphs[graph], entry.repeats)):
+            return _Function(self, graph, entry).source(name)
+        function = looped.Looped(
+            self, entry.width, plan, lambda it: (self.routine(it, entry.width), self.results(it))
+        )
+        return function.source(name, subroutine=graph not in self.entries)
 
     def routine(self, callee: Routine, width: int) -> str:
         """The name of a function, which is written at its first use."""
@@ -73,7 +80,7 @@ class Module(Globals):
             elif isinstance(callee, Sparse):
                 source = OverLinks(self, width, []).source(name, callee, fma)
             else:
-                source = _Function(self, callee, Entry(width)).source(name)
+                source = self._function(callee, name, Entry(width))
             self._functions.append(source)
         return self._routines[callee, width]
 

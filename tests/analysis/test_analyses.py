@@ -181,3 +181,34 @@ class TestVerify:
         edited = LOGISTIC.replace(field=lambda t, x, p: p["r"] * x * (1.01 - x / p["K"]))
         with pytest.raises(ValueError, match="edited equations"):
             gw.verify(edited, sweep(LOGISTIC, {"K": [1, 2]}))
+
+
+def test_equilibria_reach_every_cell_of_a_large_lattice():
+    """The Allee model's roots are a quadratic's. Its axes come in no order."""
+    allee = model(lambda t, x, p: x * ((1 - x) * (x - p["a"]) - p["h"]), [0.5], {"a": 0, "h": 0})
+    rng = np.random.default_rng(0)
+    ds = gw.equilibria(allee, {"a": rng.uniform(-0.5, 0.9, 70), "h": rng.uniform(0, 0.6, 60)})
+    room = (1 - ds.a) ** 2 - 4 * ds.h
+    roots = ds.state.sel(equilibrium=ds.interior).squeeze("species")
+    assert (roots.count("equilibrium") == 2 * (room > 0)).all()
+    upper = (1 + ds.a + np.sqrt(room.where(room > 0))) / 2
+    np.testing.assert_allclose(roots.max("equilibrium"), upper, 1e-8)
+
+
+def test_an_underflow_is_no_equilibrium():
+    ds = gw.equilibria(CHAIN, {"m_P": np.linspace(0.005, 0.495, 50)})
+    assert not {"P", "R + P"} & set(ds.equilibrium.values)
+
+
+def test_the_spectrum_of_a_proved_attractor_is_exact():
+    """Hopf's normal form beside a weak focus and a fast decay."""
+
+    def field(t, s, p):
+        x, y, u, v, w = s
+        growth = p["mu"] - x * x - y * y
+        return [growth * x - y, growth * y + x, -0.05 * u - 3 * v, u / 2 - 0.05 * v + x, u - 9 * w]
+
+    ds = gw.lyapunov_spectrum(model(field, [1] * 5, {"mu": 0}, positive=False), {"mu": [-0.2, 0.3]})
+    expected = [[-0.05, -0.05, -0.2, -0.2, -9], [0, -0.05, -0.05, -0.6, -9]]
+    np.testing.assert_allclose(ds.exponents, expected, atol=2e-5)
+    assert not ds.exponents_error.any()
