@@ -128,6 +128,10 @@ def _newton(
         landing, free = fire(shot), ~system.absent(y)
         whole, flow = _miss(system, shot, landing)
         miss, late = monodromy.onto_section(flow, whole)
+        room = system.by_kind(np.maximum(np.abs(y) / 30, 1), 1.0)  # as in the solver's tolerance
+        missed = misses[number, rows] = np.abs(miss / room).max(axis=1)
+        hopeful = missed < some.reach * some.amplitude  # or no derivative is worth its shots
+        free &= hopeful[:, None]
         found = monodromy.linearised(fire, shot, flow, free, np.nan_to_num(miss))
         step, lead = _step(found, miss)
         orbits.y[rows], orbits.period[rows] = y + step * some.sizes, period - late - lead
@@ -135,30 +139,21 @@ def _newton(
         totals = conserved.number(some.start.totals)
         none_left = (totals > 0) & (free.sum(axis=1) <= totals + 1) & (not system.forced)
         leading = orbits.leading[rows] = np.where(none_left, 0, found.exponents()[:, 0])
-        weak, orbits.neutral[rows] = (
-            np.abs(leading.real) < level.margin,
-            np.abs(leading.real) < _NEUTRAL,
-        )
+        weak = np.abs(leading.real) < level.margin
+        orbits.neutral[rows] = np.abs(leading.real) < _NEUTRAL
         put(orbits.extent, rows, landing.extent)
 
-        room = system.by_kind(np.maximum(np.abs(y) / 30, 1), 1.0)  # as in the solver's tolerance
-        length, spread = (
-            np.abs(step / room).max(axis=1),
-            spread_of(system, landing.extent, some.sizes).max(axis=1),
-        )
+        length = np.abs(step / room).max(axis=1)
+        spread = spread_of(system, landing.extent, some.sizes).max(axis=1)
         moved = np.abs((orbits.y[rows] - some.start.y) / some.sizes / room).max(axis=1)
-        orbits.distance[rows], orbits.flat[rows] = (
-            moved / some.amplitude,
-            spread < _FLAT + 30 * length,
+        orbits.distance[rows] = moved / some.amplitude
+        orbits.flat[rows] = spread < _FLAT + 30 * length
+        gains = missed < np.maximum(
+            _GAIN * misses[number - _PATIENCE, rows], _AMPLIFIED * level.rtol
         )
-        near = (moved <= some.reach * some.amplitude) & (
-            np.abs(orbits.period[rows] / some.period - 1) < 0.5
-        )
+        near = hopeful & gains & (moved <= some.reach * some.amplitude)
+        near &= np.abs(orbits.period[rows] / some.period - 1) < 0.5
         closes = np.maximum(length / some.amplitude, np.abs(late + lead) / period) < _CONVERGED
-        missed = misses[number, rows] = np.abs(miss / room).max(axis=1)
-        near &= (missed < _GAIN * misses[number - _PATIENCE, rows]) | (
-            missed < _AMPLIFIED * level.rtol
-        )
         closes &= near & (missed < _MISS * level.rtol)
         vague = rough & (weak | (spread < _SMALL))
         orbits.solved[rows] = done = closes & closed[rows] & ~vague  # twice, if digits are wanted
