@@ -24,9 +24,8 @@ from gpujax_web.shapes import Column, Either, Flag, Scalar, Tangents, Vector
 
 _SIZES = (8, 16, 32, 64)  # points, tried in this order
 _FROM_HISTORY = 8  # exponents beyond one for each species, which a history resolves
-_RESOLVED = (
-    0.6  # radians over the delay, for each point of the history, up to which a root is exact
-)
+# Radians over the delay, for each point of the history, up to which a root is exact.
+_RESOLVED = 0.6
 _ROUGH, _ROUGH_AT_LAST = (1e-5, 1e-3), 1e-2  # limits on a history's error; and on the longest one's
 _NEGLIGIBLE = 1e-36  # a signed state that is 0, as it is to the laps
 _SMOOTHED = 6  # delays after which the corner that a constant history leaves at time 0 has gone

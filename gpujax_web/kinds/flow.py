@@ -108,9 +108,8 @@ class Flow(System):
         y, g = self.removed(m, y, g, h)
         x, slide = self.states(y), tangent.slide
         sides = self.sides(clock.now + h, x, args)
-        if (
-            sides and state.sides and slide
-        ):  # a step over a whole layer would hide it from the tangent
+        # A step over a whole layer would hide it from the tangent.
+        if sides and state.sides and slide:
             leapt = ((sides.side != state.sides.side) & ~(sides.inside & state.sides.inside)).any()
             error = jnp.where(leapt, jnp.maximum(error, _LEAP), error)
             slide = slide.after(h, state.sides.inside, sides.inside)

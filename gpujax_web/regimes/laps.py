@@ -39,9 +39,8 @@ class Lap(NamedTuple):
 class Finding(NamedTuple, Generic[Leaf]):
     """What the finished laps have shown."""
 
-    gone: Bool[
-        Leaf, " state"
-    ]  # species that are rare, have no influence, and a negative invasion rate
+    # Species that are rare, have no influence, and a negative invasion rate.
+    gone: Bool[Leaf, " state"]
     resting: Bool[Leaf, ""]  # the others no longer move
     closures: Float[Leaf, ""]  # timed laps in a row that came back to their anchor
     streak: Float[Leaf, ""]  # timed laps in a row on an attracting orbit

@@ -25,9 +25,8 @@ class Window(NamedTuple):
     low: Float[Array, "quarter state"]
     high: Float[Array, "quarter state"]
     growth: Scalar  # the log of the tangent's length
-    levels: Float[
-        Array, " batch"
-    ]  # its average over each batch, which smooths out the swings within a cycle
+    # Its average over each batch, which smooths out the swings within a cycle.
+    levels: Float[Array, " batch"]
     blind: Flag  # some of it went without the tangent, whose growth then means nothing
 
     @classmethod

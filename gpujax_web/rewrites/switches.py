@@ -16,9 +16,8 @@ from gpujax_web.rewrites.formula import Formula
 
 _POINTS, _PAIRS = 512, 12  # drawn; and for each surface, pairs of them on either side
 _DECADES = np.linspace(0.3, 3.5, _POINTS) ** 2  # about 1: from a factor of 1.2 to one of 1e12
-_BESIDE = (
-    1e-9  # of the way between a pair: a continuous field changes more over this than at a point
-)
+# Of the way between a pair: a continuous field changes more over this than at a point.
+_BESIDE = 1e-9
 
 
 class _Surface(NamedTuple):

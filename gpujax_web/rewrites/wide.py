@@ -15,9 +15,8 @@ from gpujax_web.shapes import Parameters, Scalar
 Plain = jax.Array | float
 
 _NOTHING = -1e290  # the scale of exp(-inf)
-_STEEPEST = (
-    200  # e-folds by which the slope of a 0 may exceed what is added to it, short of overflow
-)
+# E-folds by which the slope of a 0 may exceed what is added to it, short of overflow.
+_STEEPEST = 200
 _LINEAR_BELOW = -40  # the scale under which sin(x), tanh(x) and their like are x
 _LIKE_X = ("expm1", "log1p", "sin", "tan", "tanh", "sinh", "asin", "atan", "asinh", "atanh")
 

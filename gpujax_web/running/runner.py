@@ -29,10 +29,8 @@ from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Column, Flags, States, Table
 
 NEARLY_ZERO = 1e-100
-_LARGE, _SPARSE = (
-    200,
-    0.4,
-)  # entries, and the share that is not 0, for which a list of links is quicker
+# Entries, and the share that is not 0, for which a list of links is quicker.
+_LARGE, _SPARSE = (200, 0.4)
 # A switch's layer is this many times rtol wide, so that steps resolve it; within limits that keep
 # it clear of rounding, and its bias small.
 _LAYER, _THINNEST, _THICKEST = 10, 1e-7, 1e-3

@@ -68,11 +68,8 @@ class Setup:
     def keywords(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _KEYWORDS}
 
-    def __reduce__(
-        self,
-    ) -> tuple[
-        type[Setup], tuple[object, ...]
-    ]:  # without what is traced, which a worker does again
+    def __reduce__(self) -> tuple[type[Setup], tuple[object, ...]]:
+        """Without what is traced, which a worker does again."""
         return Setup, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     @property

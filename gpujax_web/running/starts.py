@@ -20,9 +20,8 @@ from gpujax_web.shapes import Column, Flags, Masks, States
 _FED = 1e-80  # a rate into an empty density that is more than the floor's own
 _NUDGE = 1e-6  # relative. float32 keeps it, and no result shows it
 _TWINS = 1e-12  # rates that agree so well do so by symmetry
-_CANCELS = (
-    1e-4  # a change that is found by subtracting the old state is measured against this share of it
-)
+# A change that is found by subtracting the old state is measured against this share of it.
+_CANCELS = 1e-4
 _LEAK, _LEAK_RTOL = 1e-7, 1e-10  # a total's relative change in a period, and the steps that show it
 
 

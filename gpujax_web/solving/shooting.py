@@ -29,17 +29,15 @@ class _Level(NamedTuple):
 
 # Most orbits attract strongly, and need only the first. Each passes on what it cannot tell.
 _LEVELS = _Level(1e-7, 0.02), _Level(1e-10, 3e-3), _Level(1e-13, 0)
-_NEUTRAL = (
-    3e-5  # a logarithm that is 0: the solver's error splits a double multiplier by its square root
-)
+# A logarithm that is 0: the solver's error splits a double multiplier by its square root.
+_NEUTRAL = 3e-5
 _ITERATIONS = 20  # enough for a multiple root, as exactly at a bifurcation
 _CONVERGED = 1e-5  # Newton's step, beside the amplitude and the period
 _MISS = 100  # times rtol: the solver's own error over a period
 # A miss must shrink to this share in so many steps, or it is a torus's near return, which never closes.
 _GAIN, _PATIENCE = 0.5, 3
-_AMPLIFIED = (
-    1e4  # times rtol: the solver's error after a pass by a saddle, which no step need shrink
-)
+# Times rtol: the solver's error after a pass by a saddle, which no step need shrink.
+_AMPLIFIED = 1e4
 _SMALL = 1e-3  # a relative range that the first level cannot tell from rest
 _FLAT = 1e-9  # and one that is rest, beside 30 of Newton's last step
 _SAME = 1e-3  # of the amplitude: a return that is worth solving for, as a shorter period

@@ -23,9 +23,8 @@ from gpujax_web.engine.tangents import unit
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.shapes import Leaf, Mask, Scalar, Vector
 
-_UNRESOLVED = (
-    1  # e-folds of contraction in one implicit step, beyond which it no longer follows them
-)
+# E-folds of contraction in one implicit step, beyond which it no longer follows them.
+_UNRESOLVED = 1
 _MOSTLY = 0.3  # the share of such time that shows every direction to be that fast
 
 
@@ -122,9 +121,8 @@ def shoot(stepper: Stepper) -> Program:
             )
             growth = jnp.where(new.unresolved > _MOSTLY * f.duration, new.integral, growth)
         v = f.v._replace(m=m, health=well)
-        closed = extent._replace(
-            peaks=extent.peaks + ((m.g > 0) & ~f.rising)
-        )  # one at the very end
+        # A peak may lie at the very end.
+        closed = extent._replace(peaks=extent.peaks + ((m.g > 0) & ~f.rising))
         row = Landing(trouble, m.y, m.g, closed, tangent, growth, new.lead)
         onward = f._replace(v=v.towards(stepper, v.until), extent=extent, stretch=new)
         return Review(onward, row, False, v.arrived | (trouble > 0))

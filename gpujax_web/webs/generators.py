@@ -10,9 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from gpujax_web.model import checks, limits
 
 _DRAWS = 20_000
-_OFF_TARGET = (
-    0.03  # the share by which the links may miss their number, as in Williams and Martinez
-)
+# The share by which the links may miss their number, as in Williams and Martinez.
+_OFF_TARGET = 0.03
 
 
 def niche(rng: np.random.Generator, n: int, connectance: float) -> np.ndarray:
