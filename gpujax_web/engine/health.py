@@ -80,9 +80,12 @@ def begin(stepper: Stepper, start: Start, m: Motion) -> Health:
 
 
 def review(
-    stepper: Stepper, start: Start, m: Motion, health: Health, low: Vector
+    stepper: Stepper, start: Start, m: Motion, health: Health, low: Vector, vetted: bool = False
 ) -> tuple[Health, Scalar]:
-    """Update after a round, whose least states were ``low``. Also returns the ``Trouble``."""
+    """Update after a round, whose least states were ``low``. Also returns the ``Trouble``.
+
+    An orbit that is ``vetted`` has been followed before, and its form found fine enough.
+    """
     system, implicit = stepper.system, stepper.method.implicit
     clock, slide = m.clock, m.tangent.slide
     pushed = system.rates_at(m, m.y, jnp.broadcast_to(health.fastest, m.tangents.shape))[1][0]
@@ -114,7 +117,7 @@ def review(
         Trouble.DIVERGED: (system.by_kind(m.y, jnp.abs(m.y)) > health.ceiling).any(),
         Trouble.NEGATIVE: (emptied & system.anatomy.overdrawn).any() | (m.y == NEGATIVE).any(),
         Trouble.IMPRECISE: (present & (low < _FRAGILE) & system.anatomy.fragile).any()
-        | system.is_coarse(start, m),
+        | (not vetted and system.is_coarse(start, m)),
         Trouble.STIFF: stiff & dear & (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)),
         Trouble.NOT_FINITE: stuck
         | (health.crawling & (health.snagged > _OFTEN_SNAGGED) & (needed > start.max_steps)),

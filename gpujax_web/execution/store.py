@@ -226,7 +226,7 @@ class Store:
     def dataset(self) -> xr.Dataset:
         """Read from disk only as it is used."""
         ds = xr.open_dataset(self.path, engine="zarr", consolidated=False, cache=False)
-        return saved.restored(ds).drop_encoding()
+        return saved.detached(ds)
 
 
 def _check_disk(

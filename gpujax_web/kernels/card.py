@@ -103,11 +103,12 @@ def define(program: Lowered) -> wp.Kernel:
 
 
 def _kernel(function: Callable[..., None]) -> wp.Kernel:
+    knows_the_flag = tuple(map(int, wp.__version__.split(".")[:2])) >= (1, 20)
     options = {
         "enable_backward": False,
         "fuse_fp": False,  # the graph has made its own choice, for the CPU too
         "block_dim": BLOCK,
-        "cpu_compiler_flags": "-march=native -fno-slp-vectorize",
+        "cpu_compiler_flags": "-march=native" + " -fno-slp-vectorize" * knows_the_flag,
     }
     return wp.kernel(function, module="unique", module_options=options)
 

@@ -50,7 +50,7 @@ def _encoded(result: Result, netcdf: bool) -> xr.Dataset:
     for dim, index in result.indexes.items():
         if isinstance(index, pd.MultiIndex):
             raise ValueError(f"A file cannot hold the stacked {dim!r}. Call .unstack() first.")
-    result = restored(result).drop_encoding()
+    result = detached(result)
     if isinstance(result, xr.DataArray):
         name = str(result.name or "value")
         ds = result.drop_attrs(deep=False).to_dataset(name=name).assign_attrs(result.attrs)
@@ -110,6 +110,15 @@ def restored(result: Result) -> Result:
         )
         return ds["value"].rename(result.name).assign_attrs(ds.attrs)
     return _restored(result)
+
+
+def detached(result: Result) -> Result:
+    """Also without its file's encoding. In some versions, xarray's ``drop_encoding`` reads all data."""
+    result = restored(result).copy(deep=False)
+    variables = result.variables if isinstance(result, xr.Dataset) else result.coords.variables
+    for part in result, *variables.values():
+        part.encoding = {}
+    return result
 
 
 def _restored(result: xr.Dataset) -> xr.Dataset:
@@ -205,7 +214,7 @@ def open(path: Place) -> xr.Dataset | xr.DataArray:
         ) from error
     if ds.nbytes < _HELD * free_memory():
         ds.load().close()
-    ds = restored(ds).drop_encoding()
+    ds = detached(ds)
     only = next(iter(ds.data_vars.values())) if len(ds.data_vars) == 1 else None
     if only is not None and (ds.attrs | only.attrs).get("analysis") == "simulate":
         result: xr.Dataset | xr.DataArray = restored(only.assign_attrs(ds.attrs))

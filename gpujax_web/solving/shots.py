@@ -101,7 +101,7 @@ def shoot(stepper: Stepper) -> Program:
     def review(f: _Flight) -> Review:
         before, old, slide = f.v.m, f.stretch, f.v.m.tangent.slide
         m = stepper.arrive(f.v.start, before)
-        well, trouble = health.review(stepper, f.v.start, m, f.v.health, low=m.y)
+        well, trouble = health.review(stepper, f.v.start, m, f.v.health, low=m.y, vetted=True)
         extent = across_a_jump(f.extent, before, m) if system.stops else f.extent
         tangent, length, lead = _split(system, m, f.sizes)
         if slide:  # what points off a switch that the orbit slides along is gone at once
