@@ -115,8 +115,7 @@ def restored(result: Result) -> Result:
 def detached(result: Result) -> Result:
     """Also without its file's encoding. In some versions, xarray's ``drop_encoding`` reads all data."""
     result = restored(result).copy(deep=False)
-    variables = result.variables if isinstance(result, xr.Dataset) else result.coords.variables
-    for part in result, *variables.values():
+    for part in result, *getattr(result, "variables", result.coords.variables).values():
         part.encoding = {}
     return result
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Hashable
 
 import jax
@@ -29,21 +28,28 @@ from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Column, Flags, States, Table
 
 NEARLY_ZERO = 1e-100
-# Entries, and the share that is not 0, for which a list of links is quicker.
-_LARGE, _SPARSE = (200, 0.4)
+# A list of links is quicker for a matrix of so many entries, of which under this share is not 0.
+_LARGE, _SPARSE = 200, 0.4
+_HUGE = 2000  # entries, from which that holds even if each lane follows a list of its own
 # A switch's layer is this many times rtol wide, so that steps resolve it; within limits that keep
 # it clear of rounding, and its bias small.
 _LAYER, _THINNEST, _THICKEST = 10, 1e-7, 1e-3
 
 
-def _sparse(model: Model) -> tuple[links.Place, ...]:
-    values = [*map(np.asarray, model.params.values())]
-    firsts = itertools.accumulate((value.size for value in values), initial=0)
-    return tuple(
-        links.Place(first, value.shape)
-        for first, value in zip(firsts, values, strict=False)
-        if value.ndim == 2 and value.size >= _LARGE and np.mean(value != 0) < _SPARSE
-    )
+def _start(inputs: tuple[object, ...]) -> Start[np.ndarray]:
+    return jax.tree.leaves(inputs, lambda part: isinstance(part, Start))[0]
+
+
+def _sparse(model: Model, p: np.ndarray) -> tuple[links.Place, ...]:
+    """The matrices that are better held as links, for cells with these parameters."""
+    found, first = [], 0
+    for value in map(np.asarray, model.params.values()):
+        place, first = links.Place(first, value.shape), first + value.size
+        if value.ndim == 2 and value.size >= _LARGE and np.mean(value != 0) < _SPARSE:
+            found += [place] * int(
+                value.size >= _HUGE or (p[:, place.entries] == value.ravel()).all()
+            )
+    return tuple(found)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +98,7 @@ class Runner:
                 if isinstance(subject, Stepper)
                 else system
             )
-        if isinstance(subject, Stepper) and (places := _sparse(self.model)):
+        if isinstance(subject, Stepper) and (places := _sparse(self.model, _start(inputs).p)):
             linked = dataclasses.replace(subject, linked=places)
             if backend.follows_links(build, linked, *key):
                 parts, whole = jax.tree.flatten(inputs, lambda part: isinstance(part, Start))
@@ -171,8 +177,7 @@ class Runner:
         return system.net(f), jacobian
 
     def stepper(self, inputs: tuple[object, ...], system: System | None = None) -> Stepper:
-        (start, *_) = jax.tree.leaves(inputs, lambda part: isinstance(part, Start))
-        return Stepper(system or self.system, self.setup.method, start.totals.shape[1])
+        return Stepper(system or self.system, self.setup.method, _start(inputs).totals.shape[1])
 
     def integrate(
         self,

@@ -32,12 +32,13 @@ def afresh(monkeypatch):
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 def test_unlike_webs_in_one_vector(afresh, monkeypatch, dtype):
     webs = [gw.FoodWeb.niche(16, 0.15, k).bioenergetic(transient=50, window=20) for k in range(3)]
+    monkeypatch.setattr(runner, "_HUGE", 0)
     used = [counted(monkeypatch, kind) for kind in (looped.Looped, products.OverLinks)]
     found = sweep(webs, {"hill": [1, 1.5, 2]}, dtype=dtype)
     assert all(used)
     backends._kernels.clear()
     monkeypatch.setattr(looped, "planned", lambda *_: None)
-    monkeypatch.setattr(runner, "_sparse", lambda _: ())
+    monkeypatch.setattr(runner, "_sparse", lambda *_: ())
     xr.testing.assert_equal(found, sweep(webs, {"hill": [1, 1.5, 2]}, dtype=dtype))
 
 
