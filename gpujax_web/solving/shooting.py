@@ -159,7 +159,7 @@ def _newton(
             promising = rough & (missed < _SAME * some.amplitude)
         promising[rows] |= weak & (missed < _MISS * level.rtol)
         closed[rows] = closes | rough
-        unclear[rows] = np.where(done, weak, near | promising[rows])
+        unclear[rows] = np.where(done, weak & ~orbits.neutral[rows], near | promising[rows])
         stuck = np.abs(step).max(axis=1) < level.rtol  # on what no step along a family can close
         if not len(rows := rows[near & ~done & ~vague & (closes | ~stuck)]):
             break
