@@ -19,7 +19,8 @@ from benchmarks.released import TURNS
 from gpujax_web.kernels import simd
 
 # Peer -> (reference rows to score it on, cells in a block, timed turns).
-PEERS = {"lyapax": (2048, 256, 5), "vmap(diffeqsolve)": (64, 32, 1), "jitcode": (64, 16, 1)}
+PEERS = {"Numba": (2048, 256, 5), "lyapax": (2048, 256, 5)}
+PEERS |= {"vmap(diffeqsolve)": (64, 32, 1), "jitcode": (64, 16, 1)}
 
 
 def measure(part: str, *args: Any) -> dict[str, Any]:
@@ -58,7 +59,7 @@ def lattice(name: str, peers: dict[str, tuple[int, int, int]]) -> None:
         it = measure("peer", name, peer, *sizes)
         method = f"{peer}, {it['setting']}; scaled from {it['cells']:,} cells"
         seconds, compiling = f"{it['seconds']:,.0f}", f"{it['compile']:.1f}"
-        row(method, seconds, ranged(it["ratio"], 0), compiling, it["score"])
+        row(method, seconds, ranged(it["ratio"], int(it["ratio"][0] < 10)), compiling, it["score"])
     print(
         f"\nOurs on {us['device']}: {us['steps']:,.0f} steps a cell, {us['step_ns']:.0f} ns a step, "
         f"{us['useful']:.0%} of lanes useful, {us['memory']:.0f} MiB at the peak. "

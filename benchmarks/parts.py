@@ -56,7 +56,7 @@ def peer(name: str, which: str, cells: int, lanes: int, turns: int) -> dict[str,
     job, rows = JOBS[name], reference(name)
     # Rows repeat where it takes that to fill every core, or the GPU.
     cells = -(-min(cells, len(rows)) // (lanes * cores())) * lanes * cores()
-    if GPU and which != "jitcode":
+    if GPU and which not in ("jitcode", "Numba"):
         lanes = cells = job.cells
     rows = rows.iloc[np.resize(np.random.default_rng(0).permutation(len(rows)), cells)]
     points, (build, ladder), trials = rows.iloc[:, :2].to_numpy(), peers.LADDERS[which], []
@@ -82,7 +82,7 @@ def peer(name: str, which: str, cells: int, lanes: int, turns: int) -> dict[str,
         "cells": len(points),
         "compile": best.compiling,
         "score": str(best.score),
-        "setting": f"{'dt' if build is peers.lyapax else 'rtol'} {size:.3g}{', log densities' * logs}",
+        "setting": f"{'dt' if build in (peers.lyapax, peers.numba_loop) else 'rtol'} {size:.3g}{', log densities' * logs}",
     }
 
 

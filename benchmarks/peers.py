@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from benchmarks.by_hand import SAMPLING, numba_loop
 from benchmarks.jobs import TRANSIENT, WINDOW, Job
 from gpujax_web.machine import cores
 
 Run = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # cells -> exponents, log densities
-SAMPLING = 10.0  # time between samples and renormalisations: fewer gain little, more cost much
 
 
 def label(job: Job, exponent: np.ndarray, orbit: np.ndarray) -> pd.DataFrame:
@@ -177,6 +177,7 @@ _LOG_COST = 2  # a step in log densities costs about this many plain ones
 
 # Each peer's settings, as (step or tolerance, whether in log densities), from fastest to slowest.
 LADDERS: dict[str, tuple[Callable[..., Run], list[tuple[float, bool]]]] = {
+    "Numba": (numba_loop, [setting for setting in _FIXED if not setting[1]]),
     "lyapax": (lyapax, sorted(_FIXED, key=lambda it: (_LOG_COST if it[1] else 1) / it[0])),
     "lyapax untuned": (lyapax, [(0.1, False)]),
     "vmap(diffeqsolve)": (diffeqsolve, _TOLERANCES),
