@@ -1,6 +1,6 @@
 """The loop that an expert would write in Numba: RK4 and a tangent, with cells innermost for the vector units.
 
-Its source is generated, so that each job gets its derivative written out, with one division for each quotient.
+Its source is generated, so that each job has its derivative written out, with one division a quotient.
 """
 
 from __future__ import annotations

@@ -75,14 +75,14 @@ def peer(name: str, which: str, cells: int, lanes: int, turns: int) -> dict[str,
     points = points[: 2 * lanes * cores()]
     us, it = in_turns(turns, lambda: sweep(model, job.axes), lambda: best.run(points))
     it *= job.cells / len(points)
-    size, logs = best.setting
+    (size, logs), fixed = best.setting, build in (peers.lyapax, peers.numba_loop)
     return {
         "seconds": float(np.median(it)),
         "ratio": spread(it / us),
         "cells": len(points),
         "compile": best.compiling,
         "score": str(best.score),
-        "setting": f"{'dt' if build in (peers.lyapax, peers.numba_loop) else 'rtol'} {size:.3g}{', log densities' * logs}",
+        "setting": f"{'dt' if fixed else 'rtol'} {size:.3g}{', log densities' * logs}",
     }
 
 
