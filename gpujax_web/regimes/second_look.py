@@ -106,7 +106,10 @@ def _tighter(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -
         before = table["period"][cells]
         outcome.update(cells, first_look(runner, again))
         agrees = np.abs(table["period"][cells] / before - 1) < limit.SAME_PERIOD
-        cells = cells[(table["regime"][cells] == Regime.CYCLE) & ~agrees]
+        returns = (
+            (a.found.period > 0) & (a.found.turns <= 1) & (table["regime"] == Regime.UNDECIDED)
+        )
+        cells = cells[((table["regime"] == Regime.CYCLE) | returns)[cells] & ~agrees]
         exhausted = rtol[cells] <= limit.TIGHTEST
         outcome.relabel(cells[exhausted], Regime.UNDECIDED, Status.IMPRECISE)
         cells, rtol = cells[~exhausted], rtol / limit.TIGHTER

@@ -97,12 +97,12 @@ def _miss(
     return miss / shot.sizes, np.where(absent | system.forced, 0, landing.g / shot.sizes)
 
 
-def _step(found: monodromy.Monodromy, miss: States) -> tuple[States, Column]:
+def _step(found: monodromy.Monodromy, miss: States, margin: Column) -> tuple[States, Column]:
     """Newton's, and the lead that it adds. Along a family of orbits there is none."""
     factor = np.exp(np.nan_to_num(found.scale).clip(max=30))
     matrix = np.eye(found.leads.shape[1]) - factor[:, None, None] * found.matrix
     left, values, right = np.linalg.svd(matrix)
-    family = (np.abs(found.exponents()) < _NEUTRAL).any(axis=1, keepdims=True) & (values < _NEUTRAL)
+    family = (np.abs(found.exponents()).min(axis=1) < margin)[:, None] & (values < margin[:, None])
     weights = np.einsum("ckj,cks,cs->cj", left, found.basis, miss, optimize=True)
     z = np.einsum("cj,cjk->ck", np.where(family, 0, weights / values), right)
     # Outside the basis the map contracts, so there it is simply applied.
@@ -131,7 +131,9 @@ def _newton(
         hopeful = missed < some.reach * some.amplitude  # or no derivative is worth its shots
         free &= hopeful[:, None]
         found = monodromy.linearised(fire, shot, flow, free, np.nan_to_num(miss))
-        step, lead = _step(found, miss)
+        # Where the miss is the solver's own, a step in a weak direction would only magnify that.
+        margin = np.maximum(level.margin * (missed < _MISS * level.rtol) * (not rough), _NEUTRAL)
+        step, lead = _step(found, miss, margin)
         orbits.y[rows], orbits.period[rows] = y + step * some.sizes, period - late - lead
         # Where the totals and the flow leave no direction, every orbit nearby closes too.
         totals = conserved.number(some.start.totals)
