@@ -62,7 +62,10 @@ class Module(Globals):
         self.source = "\n".join([*sorted(self.declarations), *self._functions])
 
     def _function(self, graph: str, name: str, entry: Entry) -> str:
-        if entry.apart or not (plan := looped.planned(self.graphs[graph], entry.repeats)):
+        in_a_step = graph.startswith(("step", "light", "pair"))
+        if entry.apart or not (
+            plan := looped.planned(self.graphs[graph], entry.repeats, in_a_step)
+        ):
             return _Function(self, graph, entry).source(name)
         function = looped.Looped(
             self, entry.width, plan, lambda it: (self.routine(it, entry.width), self.results(it))

@@ -18,7 +18,8 @@ from gpujax_web.compiler.instructions import Globals, Lines
 from gpujax_web.compiler.loops import Loop
 from gpujax_web.compiler.specialise import unchanging
 
-_WORTH_A_LOOK = 1500  # nodes. Fewer fit the cache
+# Nodes. Loops save compiling, but cost a step up to a third until it is far too large for the cache.
+_WORTH_A_LOOK, _IN_A_STEP = 1500, 12_000
 _SHRINKS = 0.5  # the share of its operations that a function must be rid of, to pay for the slots
 _BLOCK = 100  # operations. LLVM takes quadratic time over a block
 
@@ -30,9 +31,9 @@ class Plan(NamedTuple):
     each: list[Loop]
 
 
-def planned(graph: Graph, repeats: int) -> Plan | None:
+def planned(graph: Graph, repeats: int, in_a_step: bool) -> Plan | None:
     """``None`` if the graph is better written out."""
-    if len(live := graph.live()) < _WORTH_A_LOOK:
+    if len(live := graph.live()) < (_IN_A_STEP if in_a_step else _WORTH_A_LOOK):
         return None
     fixed = unchanging(graph) if repeats > 1 else set()
     once, each = (loops.found(graph, [v for v in live if (v in fixed) == it]) for it in (1, 0))

@@ -33,6 +33,7 @@ def afresh(monkeypatch):
 def test_unlike_webs_in_one_vector(afresh, monkeypatch, dtype):
     webs = [gw.FoodWeb.niche(16, 0.15, k).bioenergetic(transient=50, window=20) for k in range(3)]
     monkeypatch.setattr(runner, "_HUGE", 0)
+    monkeypatch.setattr(looped, "_IN_A_STEP", 1500)
     used = [counted(monkeypatch, kind) for kind in (looped.Looped, products.OverLinks)]
     found = sweep(webs, {"hill": [1, 1.5, 2]}, dtype=dtype)
     assert all(used)
