@@ -236,7 +236,7 @@ def _following(
     system: System, start: Start, m: Motion, lap: Lap, end: _Ending, closure: _Closure, top: Vector
 ) -> Lap:
     timed, paused = end.came_back | closure.attracting, end.whole & ~closure.attracting
-    same_species = timed | (closure.closed & (closure.gap < limit.STILL_TO_GO))
+    same_species = timed | (closure.closed & (closure.gap < limit.WELL_CLOSED))
     wait = jnp.where(paused, jnp.maximum(limit.PAUSE * m.t, end.age), limit.PATIENCE * m.t)
     if system.forced:
         wait = jnp.maximum(wait, limit.LEAST_SEASONS * start.period)

@@ -45,7 +45,10 @@ STRANDED = 0.1
 # An orbit that passes this near its anchor has come back. Nearer would need a smaller rtol.
 RETURN = 1e-3
 # The distance still to go to the cycle. A slow spiral also returns closely, but has far to go.
-STILL_TO_GO = RETURN / 4
+# It can be loose, since shooting then has the last word.
+STILL_TO_GO = 2 * RETURN
+# After a lap that closes this well, the same species are left out of the next.
+WELL_CLOSED = RETURN / 4
 # The Floquet multiplier must be this far below 1, or solver error could pass for attraction.
 CONTRACTION = 0.02
 # Attracting laps in a row. One alone can be a chaotic orbit passing a saddle cycle.
