@@ -18,7 +18,8 @@ from benchmarks.jobs import JOBS, layered_web, mortalities
 from benchmarks.outside import CASES
 from benchmarks.timing import GPU, in_turns, metered, peak_mib, spread, sweep, timed, warm_up
 from gpujax_web.check.accuracy import Score, at_rows, score
-from gpujax_web.kernels.backends import cores, local_backends
+from gpujax_web.kernels.backends import local_backends
+from gpujax_web.machine import cores
 
 
 def has_a_card() -> dict[str, bool]:

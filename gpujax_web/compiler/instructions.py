@@ -24,6 +24,7 @@ from gpujax_web.compiler.graph import (
     Unsupported,
 )
 
+BLOCK = 100  # operations. LLVM takes quadratic time over a block
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "fma": "fma"}
 _AVX512, _AVX512_LANES = ("lookup", "reduce", "scale"), 8  # which LLVM cannot split by itself
 
@@ -70,6 +71,11 @@ class Lines:
     def _let(self, expression: str) -> str:
         self.lines.append(f"%v{len(self.lines)} = {expression}")
         return f"%v{len(self.lines) - 1}"
+
+    def _new_block(self) -> None:
+        """By a branch that is never taken, in a function that has ``%never`` and ``end``."""
+        label = f"b{len(self.lines)}"
+        self.lines += [f"br i1 %never, label %end, label %{label}", f"{label}:"]
 
     def _vector(self, dtype: np.dtype) -> str:
         return f"<{self.width} x {_element(dtype)}>"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from gpujax_web.compiler import looped
 from gpujax_web.compiler.graph import BOOL, F64, Graph, Product, Routine, Sparse
-from gpujax_web.compiler.instructions import Globals, Lines
+from gpujax_web.compiler.instructions import BLOCK, Globals, Lines
 from gpujax_web.compiler.order import IN_MEMORY, Run, depth_first, in_runs
 from gpujax_web.compiler.products import Dense, OverLinks
 from gpujax_web.compiler.specialise import is_small, unchanging
@@ -20,7 +20,6 @@ from gpujax_web.compiler.specialise import is_small, unchanging
 _NOT_WORTH_TUNING = 12_000  # lines of a function that runs once a round, or less
 _RUN = 16  # neighbouring slots that are copied as one block
 _LARGE = 4000  # nodes, beyond which LLVM's own order leaves most values waiting in memory
-_BLOCK = 100  # operations. LLVM takes quadratic time over a block
 
 _COPY = """define void @slots(double* noalias %to, double* noalias %from, i64 %count) nounwind {
 entry:
@@ -201,12 +200,6 @@ class _Function(Lines):
             ways = f"[{self.names[index]}, %{label}.done], [zeroinitializer, %{label}.ask]"
             self.names[index] = self._let(f"phi {self._vector(self.graph.dtype(index))} {ways}")
 
-    def _cut(self) -> None:
-        """Begin a new block, by a branch that is never taken."""
-        label = f"b{len(self.lines)}"
-        self.lines += [f"br i1 %never, label %end, label %{label}", f"{label}:"]
-        self.read.clear()
-
     def _stores(self) -> dict[int, list[int]]:
         """The slots to write after each place in the order. Writing early frees registers.
 
@@ -236,8 +229,9 @@ class _Function(Lines):
                 self._store("%memory", slot, name, dtype)
 
     def _evaluate(self, index: int) -> None:
-        if self.large and not next(self.count) % _BLOCK:
-            self._cut()
+        if self.large and not next(self.count) % BLOCK:
+            self._new_block()
+            self.read.clear()
         node = self.graph.nodes[index]
         args = [self._name(arg) for arg in node.args]
         self.names[index] = self._compute(node, args, self.graph.dtype(node.args[-1]))

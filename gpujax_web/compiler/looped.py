@@ -14,14 +14,13 @@ import numpy as np
 
 from gpujax_web.compiler import loops
 from gpujax_web.compiler.graph import F64, I32, Graph, Product, Routine, Table
-from gpujax_web.compiler.instructions import Globals, Lines
+from gpujax_web.compiler.instructions import BLOCK, Globals, Lines
 from gpujax_web.compiler.loops import Loop
 from gpujax_web.compiler.specialise import unchanging
 
 # Nodes. Loops save compiling, but cost a step up to a third until it is far too large for the cache.
 _WORTH_A_LOOK, _IN_A_STEP = 1500, 12_000
 _SHRINKS = 0.5  # the share of its operations that a function must be rid of, to pay for the slots
-_BLOCK = 100  # operations. LLVM takes quadratic time over a block
 
 
 class Plan(NamedTuple):
@@ -198,9 +197,8 @@ class Looped(Lines):
 
         for count, column in enumerate(columns, 1):
             node = self.nodes[column[0]]
-            if node.op == "call" or not count % _BLOCK:
-                label = f"b{len(self.lines)}"  # by a branch that is never taken
-                self.lines += [f"br i1 %never, label %end, label %{label}", f"{label}:"]
+            if node.op == "call" or not count % BLOCK:
+                self._new_block()
                 for read in names.keys() - inside:
                     del names[read]
             if node.op == "call":

@@ -55,12 +55,12 @@ class DatasetAccessor:
         intervals, which are on the safe side for Sobol points. For the result of ``verify``, the
         table lists the cells that changed. An ensemble's shares are over all its models.
         """
-        analysis = _analysis(self._ds)
+        analysis = _analysis(ds := self._ds)
         if analysis not in _LABELLED:
             raise ValueError(
                 f"Only sweeps and samples have a summary, not the result of {analysis}."
             )
-        ds = selection.tidy(self._ds)
+        ds = selection.tidy(ds)
         return summary.changes(ds) if analysis == "verify" else summary.shares(ds)
 
     def to_frame(self) -> pd.DataFrame:
@@ -68,8 +68,8 @@ class DatasetAccessor:
 
         Flags are words, and ``mean`` and the like have a column for each species, such as ``mean_R``.
         """
-        labelled = _analysis(self._ds) in _LABELLED
-        return frame.of(selection.tidy(self._ds) if labelled else self._ds)
+        labelled = _analysis(ds := self._ds) in _LABELLED
+        return frame.of(selection.tidy(ds) if labelled else ds)
 
     def plot(
         self, ax: Panels | None = None, *, figsize: Inches | None = None, **options: Any
@@ -109,7 +109,7 @@ class DatasetAccessor:
             "spectrum": curves.spectrum,
             "equilibria": stability.plot,
         }
-        analysis, ds = _analysis(self._ds), self._ds
+        analysis = _analysis(ds := self._ds)
         if analysis == "simulate":
             series = DataArrayAccessor(next(iter(ds.data_vars.values())))
             return series.plot(cast("Axes | None", ax), figsize=figsize, **options)

@@ -87,8 +87,8 @@ def links(
                 reading.remark(
                     f"{texts[0]!r} has no link, and is kept as a species. If it is none, name it in ignore=."
                 )
-    for title in filter(_WEB.fullmatch, map(word, others)):
-        _check_one_web(kept, next(other for other in others if word(other) == title))
+    for title in (title for title in others if _WEB.fullmatch(word(title))):
+        _check_one_web(kept, title)
     for title in (title for title in others if _KIND.fullmatch(word(title))):
         _check_one_way(kept, title, reading)
     _doubt_lists(seen.keys(), reading)

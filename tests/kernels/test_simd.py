@@ -93,7 +93,7 @@ def tangled(seed):
 def test_skipped_work_is_never_missed(seed, monkeypatch):
     if seed % 2:
         monkeypatch.setattr(llvm, "_LARGE", 0)
-        monkeypatch.setattr(llvm, "_BLOCK", 5)
+        monkeypatch.setattr(llvm, "BLOCK", 5)
     step, x = tangled(seed), np.random.default_rng(seed).integers(-3, 4, (300, 4)).astype(float)
     x[:100] = np.repeat(x[:10], 10, axis=0)  # so that whole vectors skip
     with precision():
