@@ -83,11 +83,17 @@ def _crossing(
 
 
 def _events(stepper: Stepper) -> Program:
-    n, stepper = stepper.system.n, dataclasses.replace(stepper, exact_tangents=False)
+    n, stepper = stepper.system.visible, dataclasses.replace(stepper, exact_tangents=False)
 
     def begin(wanted: _Wanted) -> _Cell:
         v = Trajectory.begin(stepper, wanted.start, wanted.start.transient + wanted.start.window)
-        return v, v.m, wanted, jnp.zeros((2, n))
+        across = jnp.pad(wanted.across, (0, stepper.system.n - n))
+        return (
+            v,
+            v.m._replace(past=None),
+            wanted._replace(start=v.start, across=across),
+            jnp.zeros((2, n)),
+        )
 
     def review(state: _Cell) -> Review:
         v, before, wanted, counts = state
@@ -103,20 +109,19 @@ def _events(stepper: Stepper) -> Program:
             high = jnp.where(turns[0], high, jnp.maximum(stepped.y, v.m.y))
             low = jnp.where(turns[1], low, jnp.minimum(stepped.y, v.m.y))
             turns |= jnp.stack(turns_at_a_jump(stepped, v.m))
-        turns &= np.arange(n) < stepper.system.visible
-        peak, trough = room & ~on_section & turns
+        peak, trough = room & ~on_section & turns[:, :n]
         crossed, point = _crossing(stepper.system, wanted, before, stepped, h)
         crossed &= room[0, 0] & on_section
         if not stepper.system.can(Ability.SECTION):  # every generation is reported
             crossed, point = room[0, 0], stepped.y
         high = jnp.where(on_section, point, high)
         counts += jnp.stack([peak, trough]) | crossed
-        done = (
-            v.arrived | (problem > 0) | (counts >= wanted.points)[:, : stepper.system.visible].all()
-        )
+        done = v.arrived | (problem > 0) | (counts >= wanted.points).all()
         v = v.towards(stepper, v.until)
-        row = _Event(problem, peak, trough, crossed, high, low, v.m.y)
-        return Review((v, v.m, wanted, counts), row, (peak | trough).any() | crossed, done)
+        row = _Event(problem, peak, trough, crossed, high[:n], low[:n], v.m.y[:n])
+        return Review(
+            (v, v.m._replace(past=None), wanted, counts), row, (peak | trough).any() | crossed, done
+        )
 
     inputs = _Wanted(stepper.inputs, shape(n), shape(), shape(), shape())
     return Program(inputs, begin, lambda s: (s[0].step(stepper), *s[1:]), review, 1)
@@ -161,7 +166,7 @@ def _collect(runner: Runner, wanted: _Wanted[np.ndarray], points: int) -> dict[s
         if name != "crossings":  # a species that never turns is shown where it ends
             table[..., 0] = np.where(np.isnan(table[..., 0]), final, table[..., 0])
         table[status != Status.OK] = np.nan
-        found[name] = table[:, : system.visible]
+        found[name] = table
     return found
 
 
@@ -246,8 +251,7 @@ def bifurcation(
     check_memory(cells.count, 32 * n * points, "Use fewer cells or points.")
 
     def block(runner: Runner, values: Values) -> dict[str, np.ndarray]:
-        each, marked = np.ones(values.count), np.zeros(runner.system.n)
-        marked[:n] = across + iterated
+        each, marked = np.ones(values.count), across + iterated
         levels = _levels(model, values, level, bool(marked @ runner.system.densities))
         kept = 4 * points + 2 if iterated else points
         wanted = _Wanted(
@@ -261,9 +265,7 @@ def bifurcation(
         return _of_a_map(found, points) if iterated else found
 
     job = Lattice(setup, cells)
-    parts = job.map(
-        lambda runner, values: runner.refined(values, block), _BLOCK, 8 * n * n * points
-    )
+    parts = job.map(block, _BLOCK, 8 * n * n * points)
     attrs |= job.describe("bifurcation")
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     status = found.pop("status")

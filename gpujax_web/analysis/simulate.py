@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gpujax_web.compiler.program import take
-from gpujax_web.engine import solvers
+from gpujax_web.engine import past, solvers
 from gpujax_web.engine.health import status_of
 from gpujax_web.engine.solvers import Solver
 from gpujax_web.execution.memory import check_memory
@@ -24,12 +24,11 @@ from gpujax_web.running.cells import Values, numbers_of
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import MAX_STEPS, Setup
 from gpujax_web.running.travel import Leg, travel
-from gpujax_web.shapes import Initial
-
-_FINE = 2  # coarse forms are skipped: a series shows the first delays too, where the history has a corner
+from gpujax_web.shapes import Initial, States
 
 
-def _series(runner: Runner, times: np.ndarray) -> dict[str, np.ndarray]:
+def _series(runner: Runner, times: np.ndarray) -> tuple[States, int, float]:
+    """Also returns the status, and the time that was reached."""
     if runner.system.angles.any():
         runner = runner.using(runner.system.formed(raw=True))
     setup, system = runner.setup, runner.system
@@ -39,23 +38,23 @@ def _series(runner: Runner, times: np.ndarray) -> dict[str, np.ndarray]:
         start = start._replace(period=np.minimum(start.period, start.window / 64))
     path = runner.integrate(travel, Leg(start, 0 * end, end, np.ones(1))).values
 
-    # Each time is reached by steps of its own from the step before it. That is as accurate as the
-    # solver, which interpolation is not.
     reached = (times > 0) & (times <= path.t[-1])
     t, y = np.append(0, path.t), np.vstack([start.y, path.y])
-    before = np.searchsorted(t, times[reached]) - 1
-    legs = take(start, 0 * before)._replace(y=y[before])
-    stepper = runner.stepper(legs)
-    if path.implicit[-1] and not stepper.method.implicit:
-        stepper = dataclasses.replace(stepper, method=solvers.Method(solvers.STIFF))
-    ends = runner.integrate(
-        travel, Leg(legs, t[before], times[reached], 0 * before), by=stepper
-    ).values
-    x = np.full((len(times), y.shape[1]), np.nan)
-    x[reached] = np.where(ends.trouble[:, None] > 0, np.nan, system.to_states(ends.y))
-    x = x[:, : system.visible]
+    before, x = np.searchsorted(t, times[reached]) - 1, np.full((len(times), system.n), np.nan)
+    if path.curve.size:  # which the tolerance holds for, since later steps read it
+        u = (times[reached] - t[before + 1]) / (t[before + 1] - t[before])
+        x[reached] = system.to_states(past.value(path.curve[before].swapaxes(0, 1), u[:, None]))
+    else:  # each time is reached by steps of its own, which are as accurate as the solver
+        legs = take(start, 0 * before)._replace(y=y[before])
+        stepper = runner.stepper(legs)
+        if path.implicit[-1] and not stepper.method.implicit:
+            stepper = dataclasses.replace(stepper, method=solvers.Method(solvers.STIFF))
+        ends = runner.integrate(
+            travel, Leg(legs, t[before], times[reached], 0 * before), by=stepper
+        ).values
+        x[reached] = np.where(ends.trouble[:, None] > 0, np.nan, system.to_states(ends.y))
     x[times == 0] = setup.model.x0
-    return {"x": x[None], "status": status_of(path.trouble[-1:]), "end": path.t[-1:]}
+    return x, status_of(path.trouble)[-1], path.t[-1]
 
 
 @interrupts.heard()
@@ -101,12 +100,9 @@ def simulate(
         raise ValueError("A map's times are whole generations. Use np.arange or range.")
     words = len(numbers_of(setup.model)) + 10 * len(setup.model.species)
     check_memory(len(times), 40 * words, "Use fewer times.")
-    found = runner.refined(Values(1, {}), lambda each, _: _series(each, times), _FINE)
-    x, status = found["x"][0], found["status"][0]
+    x, status, end = _series(runner, times)
     if status:
-        trouble.warn(
-            f"The simulation stopped at time {found['end'][0]:g}: {trouble.advice(status)}."
-        )
+        trouble.warn(f"The simulation stopped at time {end:g}: {trouble.advice(status)}.")
     return xr.DataArray(
         x,
         coords={"time": times, "species": list(setup.model.species)},

@@ -62,9 +62,12 @@ class _Cell(NamedTuple):
 
 def _stretch(stepper: Stepper, k: int) -> Program:
     """Reports a row for the transient, then one for each batch."""
+    n = stepper.system.visible
 
     def fresh(v: Trajectory) -> _Batch:
-        return _Batch(jnp.zeros(()), jnp.zeros(k), jnp.zeros(k, bool), jnp.zeros(k), v.m.y, v.m.y)
+        return _Batch(
+            jnp.zeros(()), jnp.zeros(k), jnp.zeros(k, bool), jnp.zeros(k), v.m.y[:n], v.m.y[:n]
+        )
 
     def begin(inputs: tuple[Start, Vector]) -> _Cell:
         start, plain = inputs
@@ -82,8 +85,8 @@ def _stretch(stepper: Stepper, k: int) -> Program:
             collapsed=batch.collapsed
             | (v.m.tangent.slide.collapsing if v.m.tangent.slide else False),
             least=jnp.minimum(batch.least, growth - jnp.maximum(growth.max(), 0)),
-            low=jnp.minimum(batch.low, v.m.y),
-            high=jnp.maximum(batch.high, v.m.y),
+            low=jnp.minimum(batch.low, v.m.y[:n]),
+            high=jnp.maximum(batch.high, v.m.y[:n]),
         )
         number += v.arrived
         onward = v.towards(stepper, v.start.transient + v.start.window * number / BATCHES)
@@ -95,7 +98,7 @@ def _stretch(stepper: Stepper, k: int) -> Program:
         )
         return Review(state, batch, v.arrived, (number > BATCHES) | (problem > 0))
 
-    inputs, steps = (stepper.inputs, shape(stepper.system.n)), stepper.system.independent_steps
+    inputs, steps = (stepper.inputs, shape(n)), stepper.system.independent_steps
     return Program(inputs, begin, lambda c: c._replace(v=c.v.step(stepper)), review, steps)
 
 
@@ -119,10 +122,13 @@ def _measure(
 ) -> list[np.ndarray]:
     """Each cell's exponents, their errors, and its status."""
     # Totals are left out only where that leaves as many exponents as were asked for.
-    room = conserved.number(start.totals) <= runner.system.n - k
+    room = conserved.number(start.totals) <= runner.system.modes - k
     totals = start.totals * room[:, None, None]
     start = start._replace(totals=totals[:, : conserved.number(totals).max()])
-    rows = runner.integrate(_stretch, (start, 0 * start.y if plain is None else plain), k)
+    stepper = runner.stepper(start, runner.system.stepped(k))
+    rows = runner.integrate(
+        _stretch, (start, 0 * start.y if plain is None else plain), k, by=stepper
+    )
     status = status_of(rows.values.trouble[rows.last])
     batches = take(rows.values, np.maximum(rows.last + np.arange(1 - BATCHES, 1)[:, None], 0))
     with np.errstate(invalid="ignore"):
@@ -228,22 +234,15 @@ def lyapunov_spectrum(
     job, words = Lattice(setup, cells), BATCHES * (k + 2 * n)
 
     def measure(runner: Runner, values: Values) -> dict[str, np.ndarray]:
-        have = min(k, runner.system.n)  # where the delays are 0, the others are infinitely negative
         start = starts.apart(runner, values)
-        exponents = spectra.exact(runner, start, have)
+        exponents = spectra.exact(runner, start, k)
         errors, status = np.zeros_like(exponents), np.full(values.count, Status.OK, "int8")
         if (cells := np.isnan(exponents).any(axis=1)).any():
-            measured = _measure(runner, _in_whole_periods(take(start, cells)), have)
+            measured = _measure(runner, _in_whole_periods(take(start, cells)), k)
             exponents[cells], errors[cells], status[cells] = measured
-        more = [(0, 0), (0, k - have)]
-        return {
-            "exponents": np.pad(exponents, more, constant_values=-np.inf),
-            "errors": np.pad(errors, more),
-            "status": status,
-        }
+        return {"exponents": exponents, "errors": errors, "status": status}
 
-    skip = 2 if k > n else 1  # coarse forms of the system
-    parts = job.map(lambda runner, values: runner.refined(values, measure, skip), _BLOCK, words)
+    parts = job.map(measure, _BLOCK, words)
     exponents, errors, status = (
         np.concatenate([part[name] for part in parts]) for name in parts[0]
     )

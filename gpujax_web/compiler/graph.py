@@ -95,7 +95,18 @@ class Sparse(NamedTuple):
     columns: int
 
 
-Routine: TypeAlias = str | Product | Sparse  # what a call runs: a subroutine by name, or a product
+class Repeated(NamedTuple):
+    """A routine that runs a subroutine while any lane's first argument is set.
+
+    The subroutine's results take the place of the first ``carried`` arguments.
+    """
+
+    name: str
+    carried: int
+    arguments: int
+
+
+Routine: TypeAlias = str | Product | Sparse | Repeated  # what a call runs; a subroutine by its name
 
 
 class Target(NamedTuple):

@@ -6,6 +6,7 @@ old and new versions of LLVM read.
 
 from __future__ import annotations
 
+import itertools
 import struct
 from collections.abc import Sequence
 
@@ -17,6 +18,7 @@ from gpujax_web.compiler.graph import (
     EIGHTHS,
     F64,
     I32,
+    I64,
     LIBM,
     Node,
     Number,
@@ -135,6 +137,26 @@ class Lines:
             result = self._let(f"insertelement {vector} {result}, {element} {entry}, i32 {lane}")
         return result
 
+    def _word(self, addresses: str, lane: int, number: int) -> str:
+        """A pointer to a double, so many after the lane's own address."""
+        address = self._let(f"extractelement {self._vector(I64)} {addresses}, i32 {lane}")
+        first = self._let(f"inttoptr i64 {address} to double*")
+        return "double* " + self._let(f"getelementptr double, double* {first}, i64 {number}")
+
+    def _peek(self, addresses: str, number: int) -> str:
+        result = "undef"
+        for lane in range(self.width):
+            word = self._let(f"load double, {self._word(addresses, lane, number)}")
+            result = self._let(
+                f"insertelement {self._vector(F64)} {result}, double {word}, i32 {lane}"
+            )
+        return result
+
+    def _poke(self, addresses: str, values: list[str]) -> None:
+        for lane, (number, name) in itertools.product(range(self.width), enumerate(values)):
+            word = self._let(f"extractelement {self._vector(F64)} {name}, i32 {lane}")
+            self.lines.append(f"store double {word}, {self._word(addresses, lane, number)}")
+
     def _real_intrinsic(self, op: str, args: list[str], dtype: np.dtype) -> str:
         name = f"{_INTRINSICS[op]}.v{self.width}f{8 * dtype.itemsize}"
         return self._intrinsic(name, *((self._vector(dtype), arg) for arg in args))
@@ -197,6 +219,11 @@ class Lines:
             return self._joined([half._compute(node, [*part], source) for part in parts], dtype)
         if op == "table":
             return self._look_up(node.detail, args[0], source)
+        if op == "peek":
+            return self._peek(args[0], node.detail)
+        if op == "poke":  # which passes on its last argument, so that later reads follow it
+            self._poke(args[0], args[1:-1])
+            return args[-1]
         if op in ("convert", "seldom"):
             return self._convert(args[0], source, dtype)
         if op == "bitcast" and source.itemsize == dtype.itemsize:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from gpujax_web.compiler import looped
-from gpujax_web.compiler.graph import BOOL, F64, Graph, Product, Routine, Sparse
+from gpujax_web.compiler.graph import BOOL, F64, Graph, Product, Repeated, Routine, Sparse
 from gpujax_web.compiler.instructions import BLOCK, Globals, Lines
 from gpujax_web.compiler.order import IN_MEMORY, Run, depth_first, in_runs
 from gpujax_web.compiler.products import Dense, OverLinks
@@ -81,6 +81,10 @@ class Module(Globals):
                 source = Dense(self, width, []).source(name, callee, fma)
             elif isinstance(callee, Sparse):
                 source = OverLinks(self, width, []).source(name, callee, fma)
+            elif isinstance(callee, Repeated):
+                source = _Repeat(self, width, []).source(
+                    name, callee, self.routine(callee.name, width)
+                )
             else:
                 source = self._function(callee, name, Entry(width))
             self._functions.append(source)
@@ -88,9 +92,29 @@ class Module(Globals):
 
     def results(self, callee: Routine) -> range:
         """The slots that a routine writes."""
+        if isinstance(callee, Repeated):
+            return self.results(callee.name)
         if not isinstance(callee, str):
             return range(callee.columns, callee.columns + callee.rows)
         return range(min(self.graphs[callee].stores), max(self.graphs[callee].stores) + 1)
+
+
+class _Repeat(Lines):
+    def source(self, name: str, loop: Repeated, turn: str) -> str:
+        self.module.declarations.add(_COPY.replace("VECTOR", self._vector(F64)))
+        say, bits = self.lines.append, f"i{self.width}"
+        say(f"define void @{name}(double* noalias %frame, double* noalias %out) nounwind {{")
+        say(f"%own = alloca double, i64 {loop.arguments * self.width}, align 64")
+        say(f"call void @slots(double* %out, double* %frame, i64 {loop.carried})")
+        say(
+            f"call void @slots(double* %own, double* %frame, i64 {loop.arguments})\nbr label %ask\nask:"
+        )
+        going = self._let(f"bitcast {self._vector(BOOL)} {self._load('%own', 0, BOOL)} to {bits}")
+        say(f"%any = icmp ne {bits} {going}, 0\nbr i1 %any, label %turn, label %end\nturn:")
+        say(f"call void @{turn}(double* %own, double* %out)")
+        say(f"call void @slots(double* %own, double* %out, i64 {loop.carried})")
+        say("br label %ask\nend:\nret void\n}")
+        return "\n".join(self.lines)
 
 
 def _last_uses(graph: Graph, order: list[int]) -> dict[int, int]:

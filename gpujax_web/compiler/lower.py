@@ -60,7 +60,7 @@ def lower(graph: Graph, target: Target) -> Graph:
 
 def _expanded(out: Graph, node: Node) -> int:
     """The node, with an elementary function or a quotient written out."""
-    if node.op in ("load", "call", "result", "table"):
+    if node.op in ("load", "call", "result", "table", "peek"):
         return out.add(node)
     if node.op == "link":
         raise Unsupported("use of a matrix other than in a product")

@@ -34,6 +34,7 @@ SUBROUTINE = "gpujax_web_subroutine"
 QUICK_EXP = "gpujax_web_quick_exp"
 SELDOM = "gpujax_web_seldom"
 LINKED = "gpujax_web_linked"
+BLANK, PEEK, POKE, REPEAT = (f"gpujax_web_{name}" for name in ("blank", "peek", "poke", "repeat"))
 _TRACING = threading.RLock()
 
 

@@ -15,10 +15,31 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from gpujax_web.compiler import indexing, matrices, pointwise
-from gpujax_web.compiler.graph import BOOL, I64, TYPES, Graph, Node, Term, Unsupported, each
+from gpujax_web.compiler.graph import (
+    BOOL,
+    F64,
+    I64,
+    TYPES,
+    Graph,
+    Node,
+    Repeated,
+    Term,
+    Unsupported,
+    each,
+)
 from gpujax_web.compiler.indexing import Axes, Sizes
 from gpujax_web.compiler.pointwise import Atom, Equation
-from gpujax_web.compiler.program import LINKED, QUICK_EXP, SELDOM, SUBROUTINE, precision
+from gpujax_web.compiler.program import (
+    BLANK,
+    LINKED,
+    PEEK,
+    POKE,
+    QUICK_EXP,
+    REPEAT,
+    SELDOM,
+    SUBROUTINE,
+    precision,
+)
 
 Shapes = Sequence[ShapedArray | jax.ShapeDtypeStruct]
 Results = np.ndarray | list[np.ndarray]  # a list, from a primitive that has multiple results
@@ -106,6 +127,8 @@ class Scalariser:
     def __init__(self, library: Library, subroutine: bool = False) -> None:
         self.graph = Graph(subroutine=subroutine)
         self.library = library
+        self.blank: int | None = None  # the address of the tape that a cell begins with
+        self._repeats = False  # whether a loop may stay one
 
     def load(self, avals: Shapes, slot: int) -> list[np.ndarray]:
         """Arrays read from consecutive slots of the function's memory."""
@@ -173,6 +196,8 @@ class Scalariser:
             return _WIRING[name](*args, **params)
         if name == "scan":
             return self._scan(eqn, args)
+        if name == "while" and self._repeats:
+            return self._repeated(eqn, args)
         if name == "cond":  # as under vmap: every branch, then a choice
             branches = [self._evaluate(branch, args[1:]) for branch in params["branches"]]
             return [each(self._choose, args[0], *cases) for cases in zip(*branches, strict=True)]
@@ -232,11 +257,43 @@ class Scalariser:
             return self._call(inner, eqn, args)
         if name == LINKED:
             return [matrices.linked(self.graph, *args)]
+        if name in (BLANK, PEEK, POKE):
+            return [self._on_tape(name, eqn, args)]
+        if name == REPEAT:
+            self._repeats, before = True, self._repeats
+            results = self._evaluate(inner, args)
+            self._repeats = before
+            return results
         if op := {QUICK_EXP: "quick_exp", SELDOM: "seldom"}.get(name):
             return [each(functools.partial(self.graph.apply, op), *args)]
         if name == "searchsorted" and _is_jaxs_own(eqn) and args[0].ndim == 1:
             return [self._search(inner, eqn, *args[:2])]  # any others are idle tangents
         return self._evaluate(inner, args)
+
+    def _on_tape(self, name: str, eqn: Equation, args: list[np.ndarray]) -> np.ndarray:
+        if name == BLANK:
+            return np.array(self.blank)
+        graph, (place, *others) = self.graph, _flat(args)
+        address = graph.apply("convert", place, dtype=I64)
+        if name == POKE:
+            return np.array(graph.add(Node("poke", F64, (address, *others))))
+        words = range(eqn.outvars[0].aval.size)
+        return np.array([graph.add(Node("peek", F64, (address,), word)) for word in words])
+
+    def _repeated(self, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
+        """A loop whose condition is the first of the values that it carries."""
+        body, fixed = eqn.params["body_jaxpr"], eqn.params["body_nconsts"]
+        args, name = args[eqn.params["cond_nconsts"] :], f"turn{len(self.library)}"
+        values, callee = (
+            _flat(args[fixed:] + args[:fixed]),
+            Scalariser(self.library, subroutine=True),
+        )
+        loaded = callee.load([*body.in_avals[fixed:], *body.in_avals[:fixed]], 0)
+        carried = len(loaded) - fixed
+        callee.store(callee.evaluate(body, loaded[carried:] + loaded[:carried]), len(values))
+        self.library[name], self.library.varying[name] = callee.graph, set(range(len(values)))
+        loop = Repeated(name, len(callee.graph.stores), len(values))
+        return self._results(eqn, Node("call", BOOL, tuple(values), loop))
 
     def _search(
         self, inner: ClosedJaxpr, eqn: Equation, table: np.ndarray, points: np.ndarray
@@ -288,9 +345,13 @@ class Scalariser:
             callee.store(callee.evaluate(inner, loaded), len(values))
             self.library[name] = callee.graph
             self.library.varying[name] = {callee.graph.nodes[v].detail for v in _flat(loaded[1:2])}
-        call = self.graph.add(Node("call", BOOL, values, name))
-        avals = [atom.aval for atom in eqn.outvars]
-        return self._arrays(avals, lambda dtype, i: Node("result", dtype, (call,), len(values) + i))
+        return self._results(eqn, Node("call", BOOL, values, name))
+
+    def _results(self, eqn: Equation, call: Node) -> list[np.ndarray]:
+        index, avals = self.graph.add(call), [atom.aval for atom in eqn.outvars]
+        return self._arrays(
+            avals, lambda dtype, i: Node("result", dtype, (index,), len(call.args) + i)
+        )
 
 
 def _flat(arrays: Sequence[np.ndarray]) -> list[int]:

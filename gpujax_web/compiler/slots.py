@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gpujax_web.compiler.graph import Graph, Target
+from gpujax_web.compiler.graph import BOOL, F64, Graph, Node, Target, Term, where
 from gpujax_web.compiler.lower import guard, lower
-from gpujax_web.compiler.program import Program, Traced, size
+from gpujax_web.compiler.program import Program, Traced, size, unpack
 from gpujax_web.compiler.scalarise import Library, Scalariser
+from gpujax_web.compiler.tapes import WORD, Tape
 
 FRESH, REPORT, DONE, INPUTS_AT = range(4)
 Placed = list[tuple[Any, int]]  # pytrees of shapes, each with its first slot
@@ -28,6 +29,9 @@ class Lowered(NamedTuple):
     state_at: int
     state: tuple[np.dtype, ...]  # the type of each slot of the state
     light: int | None  # the slot of the flag under which steps need less work
+    tape: (
+        tuple[int, int] | None
+    )  # the slot of its address, and its words. As many spare ones follow
 
     @property
     def inputs(self) -> int:
@@ -48,7 +52,22 @@ def layout(program: Program) -> Lowered:
     types = tuple(np.dtype(leaf.dtype) for leaf in leaves for _ in range(math.prod(leaf.shape)))
     state_at = row_at + size(program.row)
     light = None if program.light is None else state_at + program.light
-    return Lowered({}, program.steps, row_at, state_at, types, light)
+    numbers = unpack(np.arange(state_at, state_at + len(types))[None], program.state)
+    parts = jax.tree.leaves(numbers, lambda part: isinstance(part, Tape))
+    tapes = (
+        (it.data.item(), it.rows * it.words)
+        for it in parts
+        if isinstance(it, Tape) and it.data.size == 1
+    )
+    return Lowered({}, program.steps, row_at, state_at, types, light, next(tapes, None))
+
+
+def _blank(graph: Graph, slot: int, words: int) -> int:
+    """All lanes go through the motions of beginning, so those that are not fresh write to the spare words."""
+    fresh, own = (
+        Term(graph, graph.add(Node("load", t, detail=at))) for t, at in [(BOOL, FRESH), (F64, slot)]
+    )
+    return where(fresh, own, own + WORD * words).index
 
 
 def lowered(program: Program, target: Target) -> Lowered:
@@ -59,6 +78,7 @@ def lowered(program: Program, target: Target) -> Lowered:
     def graph(traced: Traced, reads: Placed, writes: Placed) -> Graph:
         builder = Scalariser(library)
         args = [a for tree, slot in reads for a in builder.load(jax.tree.leaves(tree), slot)]
+        builder.blank = slots.tape and _blank(builder.graph, *slots.tape)
         results = iter(builder.evaluate(traced.jaxpr, args))
         for tree, slot in writes:
             builder.store([next(results) for _ in jax.tree.leaves(tree)], slot)

@@ -41,6 +41,7 @@ class Trouble(enum.IntEnum):
     TOO_DEEP = 5  # to be run again in float64, or else in the system's deep form
     NEGATIVE = 6
     IMPRECISE = 7
+    CROWDED = 8  # to be run again with room for more steps in its past
 
 
 def status_of(trouble: np.ndarray) -> np.ndarray:
@@ -48,6 +49,7 @@ def status_of(trouble: np.ndarray) -> np.ndarray:
     names = ["DIVERGED", "OUT_OF_STEPS", "NEGATIVE", "IMPRECISE"]
     meant = {Trouble[name]: Status[name] for name in names}
     meant |= {Trouble.NONE: Status.OK, Trouble.TOO_DEEP: Status.IMPRECISE}
+    meant[Trouble.CROWDED] = Status.OUT_OF_STEPS
     codes = np.select([trouble == code for code in meant], list(meant.values()), Status.NOT_FINITE)
     return codes.astype("int8")
 
@@ -80,12 +82,9 @@ def begin(stepper: Stepper, start: Start, m: Motion) -> Health:
 
 
 def review(
-    stepper: Stepper, start: Start, m: Motion, health: Health, low: Vector, vetted: bool = False
+    stepper: Stepper, start: Start, m: Motion, health: Health, low: Vector
 ) -> tuple[Health, Scalar]:
-    """Update after a round, whose least states were ``low``. Also returns the ``Trouble``.
-
-    An orbit that is ``vetted`` has been followed before, and its form found fine enough.
-    """
+    """Update after a round, whose least states were ``low``. Also returns the ``Trouble``."""
     system, implicit = stepper.system, stepper.method.implicit
     clock, slide = m.clock, m.tangent.slide
     pushed = system.rates_at(m, m.y, jnp.broadcast_to(health.fastest, m.tangents.shape))[1][0]
@@ -114,10 +113,10 @@ def review(
     present = ~system.absent(start.y)
     emptied = present & (low < _EMPTIED) & (not system.form.sealed)
     troubles = {
+        Trouble.CROWDED: m.past.is_full if m.past else False,
         Trouble.DIVERGED: (system.by_kind(m.y, jnp.abs(m.y)) > health.ceiling).any(),
         Trouble.NEGATIVE: (emptied & system.anatomy.overdrawn).any() | (m.y == NEGATIVE).any(),
-        Trouble.IMPRECISE: (present & (low < _FRAGILE) & system.anatomy.fragile).any()
-        | (not vetted and system.is_coarse(start, m)),
+        Trouble.IMPRECISE: (present & (low < _FRAGILE) & system.anatomy.fragile).any(),
         Trouble.STIFF: stiff & dear & (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)),
         Trouble.NOT_FINITE: stuck
         | (health.crawling & (health.snagged > _OFTEN_SNAGGED) & (needed > start.max_steps)),

@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import diffrax
 import jax
@@ -29,6 +29,15 @@ STIFF = diffrax.Kvaerno5()
 
 _KVAERNO = diffrax.Kvaerno3, diffrax.Kvaerno4, diffrax.Kvaerno5
 _CHORD_ITERATIONS = 5
+
+
+class Step(NamedTuple):
+    end: Pair
+    rates: Pair  # there
+    error: Pair
+    bulge: (
+        Pair  # 16 times what Hermite's cubic falls short by half way; 0 if the stages do not tell
+    )
 
 
 def _combine(
@@ -70,7 +79,35 @@ class Unrolled:
 
     tableau: diffrax.ButcherTableau
 
-    def advance(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> tuple[Pair, Pair, Pair]:
+    @functools.cached_property
+    def bulge(self) -> np.ndarray | None:
+        """The stages' weights for a midpoint of the fourth order that is nearest to the fifth, if any."""
+        tableau, count = self.tableau, len(self.tableau.b_sol)
+        a = np.diag(np.zeros(count) if tableau.a_diagonal is None else tableau.a_diagonal)
+        for number, row in enumerate(tableau.a_lower, 1):
+            a[number, :number] = row
+        c = a.sum(axis=1)
+        ac, acc = a @ c, a @ c**2
+        # Each rooted tree's weights, its order and its density.
+        trees = [(c**0, 1, 1), (c, 2, 2), (c**2, 3, 3), (ac, 3, 6), (c**3, 4, 4), (c * ac, 4, 8)]
+        trees += [(acc, 4, 12), (a @ ac, 4, 24), (c**4, 5, 5), (c**2 * ac, 5, 10), (c * acc, 5, 15)]
+        trees += [(a @ c**3, 5, 20), (a @ acc, 5, 60), (a @ a @ ac, 5, 120)]
+        rows, orders, densities = map(np.array, zip(*trees, strict=True))
+        wanted, counts = 0.5**orders / densities, np.where(orders < 5, 1, 1e-7)
+        middle = np.linalg.lstsq(rows * counts[:, None], wanted * counts, rcond=1e-10)[0]
+        if (
+            np.abs(rows @ middle - wanted)[orders < 5].max() > 1e-10
+            or np.abs(a[-1] - tableau.b_sol).max() > 1e-14
+        ):
+            return None
+        return 16 * middle - 8 * tableau.b_sol - 2 * (np.eye(count)[0] - np.eye(count)[-1])
+
+    def _bulging(self, h: Scalar, stages: Sequence[Pair]) -> Pair:
+        if self.bulge is None:
+            return jax.tree.map(jnp.zeros_like, stages[0])
+        return _combine(h, self.bulge, stages)
+
+    def advance(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> Step:
         tableau, stages = self.tableau, [f0]
         for weights, c in zip(tableau.a_lower, tableau.c, strict=True):
             y1 = _advanced(y0, h, weights, stages)
@@ -79,7 +116,7 @@ class Unrolled:
         if not tableau.fsal:
             y1 = _advanced(y0, h, tableau.b_sol, stages)
             f1 = field(h, y1)
-        return y1, f1, _combine(h, tableau.b_error, stages)
+        return Step(y1, f1, _combine(h, tableau.b_error, stages), self._bulging(h, stages))
 
 
 class UnrolledImplicit(Unrolled):
@@ -89,7 +126,7 @@ class UnrolledImplicit(Unrolled):
     what they leave counts as error. The tangents share the state's matrix.
     """
 
-    def advance(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> tuple[Pair, Pair, Pair]:
+    def advance(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> Step:
         tableau, (state, tangents) = self.tableau, y0
         assert tableau.a_diagonal is not None
         diagonal = float(tableau.a_diagonal[-1]) * h
@@ -115,7 +152,7 @@ class UnrolledImplicit(Unrolled):
             # In a stiff field, evaluating the derivative afresh would magnify the state's error.
             stages.append(_combine(1 / diagonal, [1, -1], [rise, known]))
         error = jax.tree.map(jnp.abs, _combine(h, tableau.b_error, stages))
-        return _plus(y0, rise), stages[-1], _plus(error, left)
+        return Step(_plus(y0, rise), stages[-1], _plus(error, left), self._bulging(h, stages))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,11 +208,20 @@ class Method:
             return Unrolled(tableau)
         return UnrolledImplicit(tableau) if isinstance(solver, _KVAERNO) else None
 
-    def step(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> tuple[Pair, Pair, Pair]:
-        """The state and derivative after ``h``, and the error."""
+    def unfollowed(self, curve: Array) -> Array | float:
+        """The error of a step's quartic, where its own error does not bound that: its highest term's size.
+
+        An implicit solver, or one of a high order, takes steps that no quartic could follow.
+        """
+        degree = 3 if (unrolled := self._unrolled()) is None or unrolled.bulge is None else 4
+        return (
+            jnp.abs(curve[degree]) / 16 if self.implicit or self.error_order > degree + 1 else 0.0
+        )
+
+    def step(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> Step:
         if unrolled := self._unrolled():
             return unrolled.advance(field, h, y0, f0)
         term, t0 = diffrax.ODETerm(lambda t, y, args: field(jnp.asarray(t), y)), jnp.zeros_like(h)
         state = self._adaptive.init(term, t0, h, y0, None)
         y1, error, *_ = self._adaptive.step(term, t0, h, y0, None, state, False)
-        return y1, field(h, y1), cast(Pair, error)
+        return Step(y1, field(h, y1), cast(Pair, error), jax.tree.map(jnp.zeros_like, y0))

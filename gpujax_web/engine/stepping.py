@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from gpujax_web.compiler import links
 from gpujax_web.engine import totals
@@ -35,30 +36,44 @@ class Stepper:
     totals: int = 0
     exact_tangents: bool = True  # whether their error too limits a step
     linked: tuple[links.Place, ...] = ()  # the matrices that are taken out of the parameters
+    addressed: bool = False  # whether a past is kept outside the cell's state
 
     @property
     def inputs(self) -> Start[jax.ShapeDtypeStruct]:
-        n, numbers = self.system.n, dict.fromkeys(Start._fields, shape())
+        n, numbers = self.system.visible, dict.fromkeys(Start._fields, shape())
         arrays = {
             "y": shape(n),
             "p": shape(links.width(self.system.n_params, self.linked)),
             "totals": shape(self.totals, n),
+            "past": shape(len(self.system.past_owners)),
         }
         return Start(**numbers | arrays)
 
     def begin(
-        self, start: Start, k: int = 1, t: Scalar | float = 0.0, plain: Mask | None = None
-    ) -> Motion:
-        """A cell at time ``t``, with ``k`` tangents. It moves once it has been aimed."""
-        system = self.system
+        self,
+        start: Start,
+        k: int = 1,
+        t: Scalar | float = 0.0,
+        plain: Mask | None = None,
+        direction: Float[Array, " state+sample"] | None = None,
+    ) -> tuple[Start, Motion]:
+        """A cell at time ``t``, with ``k`` tangents or one ``direction``. It moves once it has been aimed.
+
+        Also returns what it must keep of its start, which has the echoes too.
+        """
+        system, n = self.system, self.system.visible
 
         def cast(value: Array | np.ndarray | float) -> Array:
             return jnp.asarray(value, system.dtype)
 
         numbers, matrices = links.parted(start.p, self.linked)
-        t, y, zero = jnp.asarray(t, float), cast(start.y), cast(0)
-        args = Args(cast(numbers), plain, matrices)
-        tangents = cast(generic(k, system.n, system.dtype))
+        t, y, zero = jnp.asarray(t, float), cast(system.filled(start.y)), cast(0)
+        args = Args(cast(numbers), None if plain is None else system.filled(plain), matrices)
+        tangents = cast(
+            generic(k, system.n, system.dtype)
+            if direction is None
+            else system.filled(direction)[None]
+        )
         g, turning = system.rates(cast(t), y, tangents, args)
         h_max = cast(jnp.minimum(start.window / 16, start.period / _STEPS_PER_SEASON))
         h = 1e-4 * h_max
@@ -66,7 +81,7 @@ class Stepper:
             h = jnp.minimum(h, 0.01 / system.by_kind(jnp.abs(g), 0).max())
         x, scale = system.states(y), jnp.where(y == 0, 1e-10 * jnp.abs(y).max() + 1e-36, 0)
         slide = Slide(zero, jnp.zeros(k, bool), zero) if system.anatomy.sides else None
-        return Motion(
+        m = Motion(
             Clock(t=t, shown=cast(t), elapsed=zero, span=zero, resume=t, tried=zero, snagged=zero),
             State(y, x, g, system.sides(t, x, args)),
             Tangent(tangents, turning, jnp.zeros((), bool), slide),
@@ -74,6 +89,14 @@ class Stepper:
             args,
             start.log_threshold if system.form.removes else None,
         )
+        m = system.opened(
+            m, start.past, None if direction is None else direction[n:], self.addressed
+        )
+        weights = jnp.pad(start.totals, [(0, 0), (0, system.n - n)])
+        # The motion has the parameters, which can be thousands.
+        return start._replace(
+            y=system.filled(start.y), p=start.p[:0], totals=weights, past=start.past[:0]
+        ), m
 
     def tolerance(self, rtol: Scalar) -> Scalar:
         """``rtol``, or the tightest that the precision can keep."""

@@ -7,18 +7,20 @@ import copy
 import enum
 import functools
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.program import Traced, smaller, subroutine
 from gpujax_web.engine.coordinates import ABSENT, NEGATIVE, Coordinates
-from gpujax_web.engine.motion import Args, Clock, Extent, Motion, Sides, Start, State
+from gpujax_web.engine.motion import Args, Clock, Extent, Motion, Sides, State
 from gpujax_web.engine.solvers import Method
+from gpujax_web.engine.tangents import Turn
 from gpujax_web.rewrites import equations, wide
 from gpujax_web.rewrites.anatomy import Anatomy
 from gpujax_web.shapes import (
@@ -28,6 +30,7 @@ from gpujax_web.shapes import (
     Matrices,
     Parameters,
     Scalar,
+    States,
     Tangents,
     Vector,
 )
@@ -40,6 +43,7 @@ class Ability(enum.Enum):
     FLOAT32 = "it may be stepped in float32"
     REST = "it rests wherever its rates are 0"
     SECTION = "its orbits cross a plane between steps"
+    JACOBIAN = "the Jacobian of its rates says how any perturbation changes"
 
 
 class Form(NamedTuple):
@@ -65,9 +69,17 @@ class System(Coordinates, abc.ABC):
     jump: System | None = None  # the map that is applied once in each period, if any
 
     def __init__(
-        self, field: Traced, *, densities: np.ndarray, angles: np.ndarray, forced: bool
+        self,
+        field: Traced,
+        *,
+        densities: np.ndarray,
+        angles: np.ndarray,
+        forced: bool,
+        owners: np.ndarray | None = None,
     ) -> None:
         super().__init__(densities, angles, field.jaxpr.in_avals[1].dtype.name)
+        # For each state, the user's state that it is, or is an echo of. The user's come first.
+        self.owners = np.arange(self.n) if owners is None else owners
         self.original, self.forced, self.form = field, forced, Form()
         self.fingerprint, self._variant = self._identify()
         self.anatomy = _anatomy(self)
@@ -76,11 +88,6 @@ class System(Coordinates, abc.ABC):
         self._prepare()
 
     # ---- Its state
-
-    @property
-    def owners(self) -> np.ndarray:
-        """For each state, the user's state that it is or describes. The user's come first."""
-        return np.arange(self.n)
 
     @property
     def visible(self) -> int:
@@ -95,19 +102,59 @@ class System(Coordinates, abc.ABC):
         """What the traced field takes as its states."""
         return x
 
-    def refinements(
-        self, p: np.ndarray, skip: int
-    ) -> Iterator[tuple[np.ndarray, Iterable[System]]]:
-        """Groups of cells, each with ever finer forms of the state to try. Some may be skipped."""
-        yield np.arange(len(p)), [self]
+    def stepped(self, tangents: int = 1) -> System:
+        """The form that kernels step, which may have echoes. They take and report only the user's states."""
+        return self
 
-    def is_coarse(self, start: Start, m: Motion) -> Flag | bool:
-        """Whether the orbit needs a finer form."""
-        return False
+    # ---- Its past, if the present does not decide what follows
 
-    def fastest(self, p: np.ndarray) -> Column:
-        """The greatest angular frequency that this form can hold."""
-        return np.full(len(p), np.inf)
+    @property
+    def past_owners(self) -> np.ndarray:
+        """The state that each number of a ``Start.past`` is a sample of."""
+        return np.zeros(0, int)
+
+    @property
+    def with_past(self) -> Self:
+        """Only for its coordinates: those of a state that is followed by its past."""
+        other = copy.copy(self)
+        other.owners = np.r_[self.owners, self.past_owners]
+        Coordinates.__init__(
+            other, other.filled(self.densities), other.filled(self.angles), self.dtype
+        )
+        return other
+
+    def first_past(self, p: np.ndarray) -> np.ndarray:
+        return np.zeros((len(p), 0))
+
+    def with_history(self, x: States, p: np.ndarray) -> States:
+        """Starts with their echoes, which are above 0 wherever they ever were."""
+        return x
+
+    def roughness(self, past: np.ndarray, sizes: States) -> Column:
+        """By what share of ``sizes`` such samples miss the past."""
+        return np.zeros(len(past))
+
+    def finer(self) -> System | None:
+        """A form with more samples."""
+        return None
+
+    def roomier(self) -> System | None:
+        """A form that stores more steps."""
+        return None
+
+    def opened(self, m: Motion, past: Array, turned: Array | None, addressed: bool) -> Motion:
+        """A cell that begins, with its past; and its one tangent's samples, if those are given."""
+        return m
+
+    def turned(self, m: Motion, tangents: Tangents, turn: Turn) -> Motion:
+        """With other tangents. Their rates are then out of date."""
+        return m.moved(m.y, tangents)
+
+    def closed(
+        self, m: Motion, when: Flag, whole: bool
+    ) -> tuple[Motion, Float[Array, "1|3 sample"]]:
+        """``when`` a cell ends: samples of its past; if ``whole``, of its rates and its tangent too."""
+        return m, jnp.zeros((3 if whole else 1, 0))
 
     # ---- How it advances, with its tangents
 
@@ -177,13 +224,19 @@ class System(Coordinates, abc.ABC):
         """Rates in the user's states, less what leaves those where they were."""
         return rates
 
+    def eigenvalues(
+        self, jacobians: Matrices, echoed: np.ndarray, p: np.ndarray, many: bool
+    ) -> np.ndarray:
+        """``echoed`` is the part of each Jacobian that is due to echoes. Unless ``many``, one will do."""
+        return np.linalg.eigvals(jacobians).astype(complex)
+
     @abc.abstractmethod
     def fastest_return(self, jacobians: Matrices) -> Column:
         """A rate of return to a fixed point whose exponent is below all of the model's own."""
 
     @abc.abstractmethod
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """Complex rates of growth about a fixed point, from the eigenvalues of the rates' Jacobian."""
+        """Complex rates of growth about a fixed point, from its eigenvalues."""
 
     @abc.abstractmethod
     def crossing(self, exponent: complex) -> str:

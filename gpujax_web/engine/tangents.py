@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gpujax_web.shapes import Mask, Scalar, Tangents, Vector
+from gpujax_web.shapes import Flag, Mask, Scalar, Tangents, Vector
+
+
+class Turn(NamedTuple):
+    """How new tangents came from old ones: ``mix @ old + lead * flow``, and 0 but ``among`` some states."""
+
+    mix: Float[Array, "tangent tangent"]
+    lead: Float[Array, " tangent"]
+    among: Mask
+    wanted: Flag  # or else nobody needs to know
 
 
 def generic(k: int, n: int, dtype: str) -> np.ndarray:
@@ -38,17 +48,32 @@ def _log(length: Array) -> Array:
     return jnp.log(jnp.maximum(length.astype(float), 1e-300))
 
 
-def transverse(tangent: Vector, flow: Vector, among: Mask) -> tuple[Vector, Scalar]:
-    """The tangent's direction across the flow, among some species, and the log of its length.
+def transverse(tangent: Vector, flow: Vector, among: Mask) -> tuple[Vector, Scalar, Scalar]:
+    """The tangent's direction across the flow, among some species; the log of its length; and its lead.
 
     The exponent along the flow is 0 whatever the dynamics. Without it, what is left is negative
     on a stable cycle, zero on a torus and positive in chaos.
     """
-    along, _ = unit(jnp.where(among, flow, 0))
+    along, speed = unit(jnp.where(among, flow, 0))
     tangent = jnp.where(among, tangent, 0)
     spare = jnp.where(among, generic(1, len(tangent), tangent.dtype.name)[0], 0)
-    direction, length = unit(tangent - (tangent * along).sum() * along, spare)
-    return direction, _log(length)
+    part = (tangent * along).sum()
+    direction, length = unit(tangent - part * along, spare)
+    return direction, _log(length), jnp.where(speed > 0, part / speed, 0)
+
+
+def rescaled(growth: Scalar, lead: Scalar, among: Mask, wanted: Flag) -> Turn:
+    """Of one tangent, from what ``transverse`` gives."""
+    factor = jnp.where(growth > _log(jnp.zeros(())), jnp.exp(-growth), jnp.nan)
+    return Turn(factor[None, None], -(factor * lead)[None], among, wanted)
+
+
+def mixed(old: Tangents, new: Tangents, wanted: Flag) -> Turn:
+    """Of tangents that were orthonormalised."""
+    mix = jax.scipy.linalg.solve_triangular(
+        old @ new.T, jnp.eye(len(old), dtype=old.dtype), lower=True
+    )
+    return Turn(mix, jnp.zeros(len(old)), jnp.ones(old.shape[1], bool), wanted)
 
 
 def orthonormalise(tangents: Tangents) -> tuple[Tangents, Float[Array, " tangent"]]:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from gpujax_web.engine import health
 from gpujax_web.engine.motion import Motion, Start
 from gpujax_web.engine.stepping import Stepper
-from gpujax_web.engine.tangents import orthonormalise
+from gpujax_web.engine.tangents import mixed, orthonormalise
 from gpujax_web.shapes import Flag, Mask, Scalar
 
 
@@ -30,9 +30,9 @@ class Trajectory(NamedTuple):
         k: int = 1,
         t: Scalar | float = 0.0,
         plain: Mask | None = None,
+        direction: Array | None = None,
     ) -> Trajectory:
-        m = stepper.begin(start, k, t, plain)
-        start = start._replace(p=start.p[:0])  # the motion has them, and they can be thousands
+        start, m = stepper.begin(start, k, t, plain, direction)
         return cls(start, m, health.begin(stepper, start, m), until).towards(stepper, until)
 
     def towards(self, stepper: Stepper, until: Scalar) -> Trajectory:
@@ -49,6 +49,8 @@ class Trajectory(NamedTuple):
         m = stepper.arrive(self.start, self.m)
         well, trouble = health.review(stepper, self.start, m, self.health, low=m.y)
         tangents, growth = orthonormalise(m.tangents)
+        if m.past and stepper.exact_tangents:
+            m = stepper.system.turned(m, tangents, mixed(m.tangents, tangents, m.t > self.m.t))
         return self._replace(m=stepper.with_tangents(m, tangents), health=well), trouble, growth
 
     @property

@@ -33,7 +33,7 @@ from gpujax_web.running.cells import (
 )
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup, Starts
-from gpujax_web.running.starts import users_totals
+from gpujax_web.running.starts import totals
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -60,7 +60,7 @@ def _starts(setup: Setup, starts: Starts) -> np.ndarray:
         setup.system.angles, np.pi, 3 * np.where(x0 == 0, np.abs(x0).max() or 1, x0)
     )
     x = np.where(densities, x0 * 10 ** (3 * draws - 2), signed)
-    weights = users_totals(Runner(setup), x0, Values(1, {}).table(numbers_of(model)))
+    weights = totals(Runner(setup), x0, Values(1, {}).table(numbers_of(model)))
     return np.vstack([x0, conserved.moved(np.repeat(weights, len(x), axis=0), x, x0, densities)])
 
 

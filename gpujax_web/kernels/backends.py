@@ -90,7 +90,8 @@ class Backend:
         weakref.finalize(table, len, lists)  # which keeps them for any thread that outlives Ctrl-C
         return self.kernel(build, *key).run(table, self.threads, monitor)
 
-    def follows_links(self, build: Callable[..., Program], *key: Hashable) -> bool:
+    def has_addresses(self, build: Callable[..., Program], *key: Hashable) -> bool:
+        """Whether the program runs on the SIMD kernel alone, which can use memory outside its cells."""
         return (
             self.compiler == "auto"
             and not self.card

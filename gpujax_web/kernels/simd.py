@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import math
+import mmap
 import platform
 import threading
 from importlib.resources import files
@@ -19,6 +20,7 @@ from gpujax_web.compiler.llvm import Entry, Module
 from gpujax_web.compiler.program import Program, Rows
 from gpujax_web.compiler.slots import INPUTS_AT, Lowered, layout, lowered
 from gpujax_web.compiler.specialise import assuming, inlined, is_small, sharing, with_own_callees
+from gpujax_web.compiler.tapes import WORD
 from gpujax_web.kernels import cache
 from gpujax_web.kernels.monitor import Monitor, in_threads
 from gpujax_web.kernels.relay import Relay
@@ -222,6 +224,11 @@ class _Lanes:
         self.memory = aligned[: math.prod(shape)].reshape(shape)
         self.cells = np.full(kernel.lanes, -1, np.int64)
         self.rows = np.empty((_ROOM + kernel.lanes, program.row + 1))
+        if program.tape:
+            slot, size = program.tape[0], 2 * WORD * program.tape[1]
+            self.tapes = np.frombuffer(mmap.mmap(-1, size * kernel.lanes))  # paid for as used
+            addresses = self.tapes.ctypes.data + size * np.arange(kernel.lanes)
+            self.memory[:, slot] = addresses.reshape(-1, kernel.width)
 
     def launch(self, relay: Relay, rounds: int) -> tuple[np.ndarray, _Tally]:
         tally = np.zeros(len(_Tally._fields), np.int64)

@@ -10,7 +10,7 @@ from gpujax_web.kinds.flow import Flow
 from gpujax_web.kinds.map import Map
 from gpujax_web.kinds.pulse import Pulsed
 from gpujax_web.model import parameters
-from gpujax_web.model.model import Model, densities_of
+from gpujax_web.model.model import Model, before_the_start, densities_of
 from gpujax_web.model.tracing import trace
 
 
@@ -31,7 +31,11 @@ def system_of(model: Model, dtype: str = "float64") -> System:
         system = core = Flow(field, densities=densities, angles=angles, forced=forced)
         if model.delays:
             names = list(parameters.flat(model.params))
-            system = Delayed(
-                core, [names.index(d) if isinstance(d, str) else d for d in model.delays]
+            delays = [names.index(d) if isinstance(d, str) else d for d in model.delays]
+            history = (
+                trace(before_the_start(model), model.species, model.params, dtype)
+                if model.history
+                else None
             )
+            system = Delayed(core, delays, history)
     return system.formed(sealed=True, removes=True) if model.remove_extinct else system

@@ -13,7 +13,7 @@ from jax import Array
 from gpujax_web.compiler.program import choose, larger, smaller
 from gpujax_web.engine.coordinates import INFLOW
 from gpujax_web.engine.motion import Args, Clock, Extent, Motion, State, Tangent
-from gpujax_web.engine.solvers import Method
+from gpujax_web.engine.solvers import Method, Pair, Step
 from gpujax_web.engine.system import System
 from gpujax_web.engine.tangents import along
 from gpujax_web.rewrites.anatomy import Anatomy, examine
@@ -90,16 +90,21 @@ class Flow(System):
         return turning if args.plain is None else turning + jnp.where(args.plain, g * tangents, 0)
 
     def step(self, m: Motion, method: Method, exact_tangents: bool) -> tuple[Motion, Scalar]:
-        clock, state, tangent, control, args, _ = m
+        def field(s: Scalar, pair: Pair) -> Pair:
+            return self.rates(m.clock.now + s, *pair, m.args)
 
-        def field(s: Scalar, pair: tuple[Vector, Tangents]) -> tuple[Vector, Tangents]:
-            return self.rates(clock.now + s, *pair, args)
+        h = smaller(m.clock.span - m.clock.elapsed, m.control.h)
+        step = method.step(field, h, (m.y, m.tangents), (m.g, m.tangent.rates))
+        return self._judged(m, h, step, method, exact_tangents)
 
+    def _judged(
+        self, m: Motion, h: Scalar, step: Step, method: Method, exact_tangents: bool
+    ) -> tuple[Motion, Scalar]:
+        """Accepts or rejects a step, and chooses the next."""
+        clock, state, tangent, control, args, *_ = m
+        (y, tangents), (g, turning), errors, _ = step
         left = clock.span - clock.elapsed
-        active, landing, h = left > 0, control.h >= left, smaller(left, control.h)
-        (y, tangents), (g, turning), errors = method.step(
-            field, h, (m.y, m.tangents), (m.g, tangent.rates)
-        )
+        active, landing = left > 0, h >= left
         error = self._error(m, y, errors[0])
         if exact_tangents:  # the state alone would let steps grow at an equilibrium
             other = _tangent_error(tangent, tangents, errors[1], method)

@@ -105,23 +105,25 @@ def kinds(
     return flags
 
 
-def start(x0: Initial, species: Sequence[str], positive: np.ndarray) -> tuple[float, ...]:
+def start(
+    x0: Initial, species: Sequence[str], positive: np.ndarray, what: str = "x0"
+) -> tuple[float, ...]:
     """Initial densities in the order of ``species``, from a sequence or a mapping."""
     if isinstance(x0, Mapping):
         for name in x0:
-            index_of("species in x0", name, species)
+            index_of(f"species in {what}", name, species)
         if missing := [name for name in species if name not in x0]:
             raise ValueError(
-                f"x0 has no value for {', '.join(missing)}. Give one for each species."
+                f"{what} has no value for {', '.join(missing)}. Give one for each species."
             )
         x0 = [x0[name] for name in species]
-    values = vector("x0", x0)
+    values = vector(what, x0)
     if len(values) != len(species):
         raise ValueError(
-            f"x0 has length {len(values)}, but there are {len(species)} species "
+            f"{what} has length {len(values)}, but there are {len(species)} species "
             f"({', '.join(species)}). Give one value for each."
         )
-    densities("x0", values[positive])
+    densities(what, values[positive])
     return tuple(map(float, values))
 
 

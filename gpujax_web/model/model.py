@@ -8,11 +8,13 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from gpujax_web.compiler.program import precision
 from gpujax_web.model import checks, parameters
 from gpujax_web.model.tracing import check_steady, trace
 from gpujax_web.shapes import Initial, Rates, Scalar, Vector
@@ -22,6 +24,7 @@ Past: TypeAlias = Float[Array, "delay state"]
 # ``p`` is a dict, so a user may declare it as that or as ``Named``.
 Equations: TypeAlias = Callable[[Scalar, Vector, dict[str, Array]], Rates]
 Delayed: TypeAlias = Callable[[Scalar, Vector, dict[str, Array], Past], Rates]
+History: TypeAlias = Callable[[Scalar, dict[str, Array]], Rates]
 
 
 class _Frozen(Mapping[str, T]):
@@ -81,7 +84,10 @@ class Model:
         The field returns the next generation's state. Times and exponents are in generations.
     delays
         Numbers, or parameters' names. The field is then ``field(t, x, p, past)``, where ``past[k]``
-        is the state ``delays[k]`` ago. Before time 0 the state is ``x0``.
+        is the state ``delays[k]`` ago.
+    history
+        With delays, the state before time 0: one like ``x0``, or a function ``history(t, p)``. By default it
+        is ``x0``. At time 0 the state is ``x0`` in any case.
     pulse
         At each multiple of ``forcing_period`` after 0, the state becomes ``pulse(t, x, p)``.
     forcing_period
@@ -119,6 +125,7 @@ class Model:
     delays: tuple[float | str, ...] = ()
     pulse: Equations | None = dataclasses.field(default=None, repr=False)
     labels: Mapping[str, tuple[str, ...]] = dataclasses.field(default=_NO_LABELS, repr=False)
+    history: History | tuple[float, ...] | None = dataclasses.field(default=None, repr=False)
 
     def __init__(
         self,
@@ -140,6 +147,7 @@ class Model:
         delays: Sequence[float | str] = (),
         pulse: Equations | None = None,
         labels: Mapping[str, str | Sequence[str]] | None = None,
+        history: History | Initial | None = None,
     ) -> None:
         if not callable(field):
             raise TypeError(f"field must be a function field(t, x, p), not {field!r}.")
@@ -177,6 +185,9 @@ class Model:
             discrete=bool(discrete),
             delays=tuple(_time("delays", delay, values, at_least=0) for delay in delays),
             pulse=pulse,
+            history=history
+            if history is None or callable(history)
+            else checks.start(history, species, densities, "history"),
             labels=_Frozen(
                 {k: (v,) if isinstance(v, str) else tuple(v) for k, v in (labels or {}).items()}
             ),
@@ -185,17 +196,26 @@ class Model:
             window=checks.number("window", window, above=0),
         )
         _check_options(self)
-        for what, function in {"field": field, "pulse": pulse}.items():
+        before = before_the_start(self) if self.history else None
+        for what, function in {"field": field, "pulse": pulse, "history": before}.items():
             if function is None:
                 continue
             traced = functools.partial(
-                trace, function, species, values, "float64", len(self.delays), what
+                trace,
+                function,
+                species,
+                values,
+                "float64",
+                len(self.delays) * (what == "field"),
+                what,
             )
             if any(function is known for known in _steady):
                 traced()
             else:
                 check_steady(traced, what)
                 _steady.append(function)
+        if callable(history):
+            _check_history(self)
 
     def replace(self, **changes: Any) -> Model:
         """A copy with other values for any of the constructor's arguments.
@@ -234,6 +254,9 @@ def _check_options(model: Model) -> None:
         "remove_extinct needs an extinction_threshold above 0, such as 1e-6.": (
             model.remove_extinct and not model.extinction_threshold
         ),
+        "history is the state that delays read before time 0. Give delays=, or drop it.": (
+            model.history is not None and not model.delays
+        ),
         "pulse must be a function pulse(t, x, p).": pulsed and not callable(model.pulse),
         "A pulse needs forcing_period=, the time between pulses.": pulsed and period is None,
         "A map takes no pulse or delays. Write the pulse into it, and past generations as states.": (
@@ -242,7 +265,7 @@ def _check_options(model: Model) -> None:
         "A map's forcing_period must be a whole number of generations.": (
             model.discrete and period and period % 1
         ),
-        "A delay's history must be smooth, so delays go with neither pulse nor remove_extinct. Use a "
+        "Delays go with neither pulse nor remove_extinct. Use a "
         "short season in the field, or survivors=True.": (
             model.delays and (pulsed or model.remove_extinct)
         ),
@@ -250,6 +273,29 @@ def _check_options(model: Model) -> None:
     for message, applies in refusals.items():
         if applies:
             raise ValueError(message)
+
+
+def before_the_start(model: Model) -> Equations:
+    """The history, with the arguments of a field."""
+    history = model.history
+    return lambda t, x, p: history(t, p) if callable(history) else history or x
+
+
+def _check_history(model: Model) -> None:
+    longest = max(float(model.params[d] if isinstance(d, str) else d) for d in model.delays)
+    history = trace(before_the_start(model), model.species, model.params, "float64")
+    times, p = (
+        -longest * np.linspace(1e-9, 1, 17),
+        np.array([*parameters.flat(model.params).values()]),
+    )
+    with precision():
+        states = np.array(jax.vmap(lambda t: history(t, np.array(model.x0), p))(times))
+    if not np.isfinite(states).all():
+        raise ValueError(
+            f"The history is not finite at t = {times[~np.isfinite(states).all(axis=1)][0]:g}. "
+            f"It is asked for times from {-longest:g} up to 0."
+        )
+    checks.densities("The history", states[:, densities_of(model)])
 
 
 def check_times(model: Model, name: str, array: np.ndarray) -> None:

@@ -70,7 +70,8 @@ def trace(
 
     sizes = (), (n * (1 + delays),), (sum(map(np.size, params.values())),)
     shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in sizes]
-    call = f"The {what} is called as {what}(t, x, p{', past' * bool(delays)}), time first"
+    arguments = "t, p" if what == "history" else "t, x, p" + ", past" * bool(delays)
+    call = f"The {what} is called as {what}({arguments}), time first"
     try:
         with precision(dtype):
             return Traced(flat, *shapes)

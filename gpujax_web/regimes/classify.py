@@ -6,9 +6,10 @@ import itertools
 
 import numpy as np
 
-from gpujax_web.compiler.program import take
+from gpujax_web.compiler.program import put, take
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Question, asked, follow
 from gpujax_web.regimes.labels import differ
 from gpujax_web.regimes.second_look import Outcome, examine, labelled
@@ -19,7 +20,7 @@ from gpujax_web.running import conserved, ensemble, starts
 from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
-from gpujax_web.shapes import Table
+from gpujax_web.shapes import Column, Table
 
 _EMPTIED = (
     "In some cells the equations take a density through 0, as a constant harvest does. It is held there "
@@ -36,11 +37,11 @@ def classify(setup: Setup, values: Values, backend: Backend, monitor: Monitor) -
 def _from_each_start(runner: Runner, values: Values) -> Table:
     setup = runner.setup
     if setup.starts is None:
-        return runner.refined(values, _from_one_start)
+        return _refined(runner, values)
     tables = []
     for x0 in _starts_by_cell(runner, values):
         columns = values.columns | dict(zip(start_axes(setup.model), x0.T, strict=True))
-        tables.append(runner.refined(Values(values.count, columns), _from_one_start))
+        tables.append(_refined(runner, Values(values.count, columns)))
         runner = runner.uncounted()
     differing = [differ(a, b) for a, b in itertools.combinations(tables, 2)]
     return tables[0] | {
@@ -54,31 +55,50 @@ def _starts_by_cell(runner: Runner, values: Values) -> list[np.ndarray]:
     """Starts that share their totals at the model's own parameters do so in every cell."""
     given, params = runner.setup.states, numbers_of(runner.model)
     each = [np.tile(x0, (values.count, 1)) for x0 in given]
-    usual = given @ starts.users_totals(runner, given[:1], Values(1, {}).table(params))[0].T
+    usual = given @ starts.totals(runner, given[:1], Values(1, {}).table(params))[0].T
     if not usual.size or not np.allclose(usual, usual[0], 1e-9):
         return each
-    weights = starts.users_totals(runner, each[0], values.table(params))
+    weights = starts.totals(runner, each[0], values.table(params))
     return [conserved.moved(weights, x, each[0], runner.system.densities) for x in each]
 
 
-def _from_one_start(runner: Runner, values: Values) -> Table:
+def _refined(runner: Runner, values: Values) -> Table:
+    """Again with more samples of the past, in the cells where too few were used for a proof or a restart."""
+    table, roughness = _from_one_start(runner, values)
+    if finer := runner.system.finer():
+        allowed = np.clip(limit.ROUGH_IN_RTOL * runner.setup.rtol, *limit.ROUGH_PAST)
+        if len(cells := np.flatnonzero(roughness > allowed)):
+            again = _refined(runner.using(finer).uncounted(), values.take(cells))
+            put(table, cells, again | {"steps": again["steps"] + table["steps"][cells]})
+    return table
+
+
+def _from_one_start(runner: Runner, values: Values) -> tuple[Table, Column]:
+    """Also returns the roughness of the past that each cell ended with, where that was used."""
     setup, system, start = runner.setup, runner.system, starts.apart(runner, values)
     question = asked(system, start, bool(setup.shortcuts))
     outcome = (_in_single if setup.runs_in_single else examine)(runner, question)
-    table, n = outcome.table, system.visible
-    emptied = (system.absent(outcome.answer.end.y) & ~system.absent(start.y))[
-        outcome.answer.trouble == 0, :n
-    ]
+    table, end = outcome.table, outcome.answer.end
+    emptied = (system.absent(end.y) & ~system.absent(start.y))[outcome.answer.trouble == 0]
     if emptied.any() and not (system.empties or system.form.removes):
         runner.monitor.notice(
             _EMPTIED.format(np.array(setup.model.species)[emptied.any(axis=0)].tolist())
         )
-    if n < system.n and len(cells := np.flatnonzero(table["regime"] == Regime.EQUILIBRIUM)):
-        cells = cells[runner.too_fast(table["final"][cells], start.p[cells])]
+    unused = [
+        Regime.EQUILIBRIUM,
+        Regime.CHAOS,
+        Regime.FAILED,
+        *[Regime.EXTINCTION] * (not setup.survivors),
+    ]
+    roughness = system.roughness(end.past, system.sizes(end.top) * np.ones_like(end.top))
+    roughness[np.isin(table["regime"], unused) | (outcome.answer.trouble > 0)] = 0
+    if len(
+        cells := np.flatnonzero(
+            (roughness > limit.TOO_ROUGH) & (table["regime"] != Regime.EXTINCTION)
+        )
+    ):
         outcome.relabel(cells, Regime.UNDECIDED, Status.IMPRECISE)
-    if setup.survivors:
-        table = remaining(runner, question, outcome) | table
-    return {name: values[:, :n] if values.ndim > 1 else values for name, values in table.items()}
+    return (remaining(runner, question, outcome) | table if setup.survivors else table), roughness
 
 
 def _in_single(runner: Runner, question: Question[np.ndarray]) -> Outcome:

@@ -56,7 +56,13 @@ def _guess(system: System, start: Start[np.ndarray], a: Answer[np.ndarray]) -> s
         )
     amplitude = np.clip(spread, least, 1)
     return shooting.Guess(
-        start._replace(y=y), a.end.t, period, sizes, amplitude, reach + 0 * period, a.end.stiff > 0
+        start._replace(y=y, past=a.end.past),
+        a.end.t,
+        period,
+        sizes,
+        amplitude,
+        reach + 0 * period,
+        a.end.stiff > 0,
     )
 
 

@@ -17,7 +17,7 @@ from gpujax_web.engine.motion import Extent, Motion, Start, joined
 from gpujax_web.engine.observers import across_a_jump, watch
 from gpujax_web.engine.stepping import Stepper, shape
 from gpujax_web.engine.system import System
-from gpujax_web.engine.tangents import transverse
+from gpujax_web.engine.tangents import rescaled, transverse
 from gpujax_web.regimes import laps, windows
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.evidence import Evidence
@@ -44,6 +44,7 @@ class End(NamedTuple, Generic[Leaf]):
     g: Float[Leaf, " state"]
     top: Float[Leaf, " state"]
     stiff: Bool[Leaf, ""]
+    past: Float[Leaf, " sample"]  # as a start's
 
 
 class Losses(NamedTuple, Generic[Leaf]):
@@ -93,7 +94,7 @@ def counted(system: System, question: Question[Either]) -> Either:
 
 
 def follow(stepper: Stepper) -> Program:
-    inputs = Question(stepper.inputs, shape(stepper.system.n), shape(), shape(), shape())
+    inputs = Question(stepper.inputs, shape(stepper.system.visible), shape(), shape(), shape())
     return Program(
         inputs,
         begin=functools.partial(_begin, stepper),
@@ -105,10 +106,10 @@ def follow(stepper: Stepper) -> Program:
 
 
 def _begin(stepper: Stepper, question: Question) -> _Cell:
-    start, system = question.start, stepper.system
-    m, y = stepper.begin(start), start.y
+    (start, m), system = stepper.begin(question.start), stepper.system
+    question, y = question._replace(start=start, top=system.filled(question.top)), start.y
     cell = _Cell(
-        question=question._replace(start=start._replace(p=start.p[:0])),  # the motion has them
+        question=question,
         m=m,
         health=health.begin(stepper, start, m),
         extent=Extent.at(m.y),
@@ -143,6 +144,8 @@ def _review(stepper: Stepper, c: _Cell) -> Review:
     m = stepper.with_tangents(c.m, c.m.tangents)
     m = m._replace(control=m.control._replace(rtol=_tolerance(stepper, c, evidence)))
     done = (answer.verdict != Verdict.GO_ON) | (trouble != health.Trouble.NONE)
+    m, (past,) = stepper.system.closed(m, done, whole=False)
+    answer = answer._replace(end=answer.end._replace(past=past - m.y[stepper.system.past_owners]))
     return Review(_aimed(stepper, c._replace(m=m)), answer, False, done)
 
 
@@ -163,7 +166,7 @@ def _arrived(stepper: Stepper, c: _Cell) -> _Cell:
         returned = jnp.minimum(section.returned, jnp.where(back, m.t - c.m.t, jnp.inf))
         c = c._replace(laps=c.laps._replace(section=section._replace(returned=returned)))
     if system.angles.any():
-        # An angle's past is turned back with it.
+        # An angle's echoes are turned back with it.
         turned = system.filled(system.angles & ((extent.high > TURN) | (extent.low < -TURN)))
         extent = extent._replace(
             low=jnp.where(turned, -TURN, extent.low), high=jnp.where(turned, TURN, extent.high)
@@ -184,7 +187,7 @@ def _until(c: _Cell, alone: Flag) -> Scalar:
 
 def _dipped(system: System, c: _Cell) -> Flag:
     low = c.seen.low < c.question.start.log_threshold
-    return (low & counted(system, c.question) & ~c.emptied).any()
+    return (low & counted(system, c.question) & ~c.emptied)[: system.visible].any()
 
 
 def _needs_no_tangent(stepper: Stepper, c: _Cell) -> Flag:
@@ -219,14 +222,15 @@ def _observed(stepper: Stepper, c: _Cell, began: Scalar) -> _Cell:
     top = jnp.maximum(c.top, c.extent.high)
     top = system.by_kind(top, jnp.maximum(top, -c.extent.low))
     flow = jnp.zeros_like(m.g) if system.forced else m.g
-    tangent, growth = transverse(m.tangents[0], flow, laps.followed(system, lap, m.y))
+    among = laps.followed(system, lap, m.y)
+    tangent, growth, lead = transverse(m.tangents[0], flow, among)
     lap = lap._replace(
         extent=joined(lap.extent, c.extent),
         growth=lap.growth + growth,
         influence=jnp.maximum(lap.influence, laps.influence(stepper, lap.fading, m)),
     )
     return c._replace(
-        m=m.moved(m.y, tangent[None]),
+        m=system.turned(m, tangent[None], rescaled(growth, lead, among, ~m.tangent.idle)),
         top=top,
         seen=choose(c.window.batch < 0, Extent.at(m.y), joined(c.seen, c.extent)),
         laps=c.laps._replace(lap=lap),
@@ -258,7 +262,7 @@ def _evidence(stepper: Stepper, c: _Cell) -> Evidence:
         counted=counted(stepper.system, c.question),
         log_threshold=c.question.start.log_threshold,
         shortcuts=c.question.shortcuts > 0,
-        proposes=c.question.proposes > 0,
+        proposes=(c.question.proposes > 0) & (c.m.t > c.m.past.span if c.m.past else True),
         bias=c.health.steps * c.m.control.rtol,
     )
 
@@ -269,11 +273,11 @@ def _answer(c: _Cell, evidence: Evidence, trouble: Scalar, stiff: bool) -> Answe
     never_there = evidence.system.absent(window.high[3])
     declined = jnp.where(verdict == Verdict.DECLINE, evidence.declining, never_there)
     lost = jnp.where(settled, c.laps.found.gone, declined)
-    return Answer(
+    answer = Answer(
         trouble=trouble,
         steps=c.health.steps,
         verdict=verdict,
-        end=End(c.m.t, c.m.y, c.m.g, c.top, jnp.asarray(stiff)),
+        end=End(c.m.t, c.m.y, c.m.g, c.top, jnp.asarray(stiff), jnp.zeros(0)),
         losses=Losses(
             lost, evidence.waning, evidence.others_are_steady, c.emptied, evidence.sinking
         ),
@@ -281,6 +285,7 @@ def _answer(c: _Cell, evidence: Evidence, trouble: Scalar, stiff: bool) -> Answe
         window=windows.summary(window),
         found=c.laps.found,
     )
+    return jax.tree.map(lambda leaf: leaf[: evidence.system.visible] if leaf.ndim else leaf, answer)
 
 
 def _tolerance(stepper: Stepper, c: _Cell, evidence: Evidence) -> Scalar:

@@ -98,7 +98,7 @@ def _with_the_waning(
     runner: Runner, start: Start[np.ndarray], a: Answer[np.ndarray]
 ) -> Answer[np.ndarray]:
     unsettled = np.isin(a.verdict, [Verdict.UNSURE, Verdict.DIP]) & a.losses.waning.any(axis=1)
-    unsettled &= runner.system.can(Ability.SOLVER, Ability.REST)
+    unsettled &= runner.system.can(Ability.SOLVER, Ability.REST, Ability.JACOBIAN)
     if unsettled.any():
         unsettled[unsettled] = points.abandoned(runner, *take((start, a), unsettled))
     lost = np.where(unsettled[:, None], a.losses.lost + a.losses.waning, a.losses.lost)
@@ -175,7 +175,9 @@ def _losses(
 def _regime(
     start: Start[np.ndarray], a: Answer[np.ndarray], point: Points, proofs: Proofs, losses: _Losses
 ) -> np.ndarray:
-    observed = (a.trouble == Trouble.OUT_OF_STEPS) & (a.end.t >= start.transient + start.window)
+    observed = (status_of(a.trouble) == Status.OUT_OF_STEPS) & (
+        a.end.t >= start.transient + start.window
+    )
     doubted = np.isin(a.trouble, [Trouble.NEGATIVE, Trouble.IMPRECISE, Trouble.TOO_DEEP])
     doubted &= ~(a.end.y == NEGATIVE).any(axis=1)  # a map or a pulse has itself given that
     regimes = {

@@ -207,6 +207,8 @@ def _finding(
     measured = found._replace(gap=closure.gap, period=end.age - closure.late, turns=turns)
     shortest = (start.transient + start.window) / limit.SHORTEST_STILL_LAP
     long_enough = end.whole if system.forced else end.age > shortest
+    if m.past and not system.forced:  # motion may be on its way through a delay
+        long_enough &= end.age > m.past.span
     # An open lap that finds the way back, and a pause, say nothing against earlier closures.
     neutral = ~lap.timed & (end.came_back | lap.paused)
     counted = closure.attracting & (found.streak > 0)

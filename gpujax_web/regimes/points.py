@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +72,8 @@ def _root(runner: Runner, start: Start[np.ndarray], a: Answer[np.ndarray], guess
     x, converged = rest.newton(year.averaged, guess, free, fixed_sizes, _ITERATIONS)
     sizes = np.where(free, np.where(system.densities, x, fixed_sizes), 1)
     f, jacobian = year.averaged(slice(None), x)
-    stability = rest.stability(jacobian[None], sizes, free, year.period)
+    eigenvalues = functools.partial(runner.eigenvalues, x=x, p=start.p, sizes=sizes * free)
+    stability = rest.stability(jacobian[None], sizes, free, year.period, eigenvalues)
     converged &= np.isfinite(np.where(free[:, None] & free[..., None], jacobian, 0)).all(
         axis=(1, 2)
     )

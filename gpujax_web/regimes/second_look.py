@@ -124,34 +124,34 @@ def _keeps_volume(runner: Runner, question: Question[np.ndarray], y: np.ndarray)
         diagonal = np.einsum("cii->ci", jacobian)
         traces = np.sum([diagonal, diagonal - system.by_kind(np.nan_to_num(f / x), 0)], axis=2)
         keeps &= np.abs(traces) <= NEUTRAL_EIGENVALUE * np.abs(jacobian).max(axis=(1, 2))
-    return keeps.any(axis=0) & system.can(Ability.REST)
+    return keeps.any(axis=0) & system.can(Ability.REST, Ability.JACOBIAN)
 
 
 def resumed(
-    runner: Runner, question: Question[np.ndarray], y: np.ndarray, top: np.ndarray
+    runner: Runner, question: Question[np.ndarray], y: States, end: End[np.ndarray]
 ) -> Question[np.ndarray]:
-    """The same cells from other states, on the totals that they began with."""
+    """The same cells from states near their ``end``, on the totals that they began with."""
     y = starts.on_totals(runner.system, question.start, y)
-    return question._replace(start=question.start._replace(y=y), top=top)
+    return question._replace(start=question.start._replace(y=y, past=end.past), top=end.top)
 
 
 @np.errstate(invalid="ignore")
 def _off_the_symmetry(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> None:
     """Rounding can make twins of two states on the way, and a start can lie on what repels."""
-    (a, table), system, n = outcome, runner.system, runner.system.visible
+    (a, table), system = outcome, runner.system
     if not runner.setup.nudge:
         return
     ranges = a.found.high - a.found.low
     held = (ranges == 0) & (a.end.y == 0) & ~system.densities
     motion = np.where(ranges > 0, ranges + np.abs(a.end.g), np.nan)  # twins agree in both
-    twinned = starts.twins(motion[:, :n]) | held[:, :n].any(axis=1)
+    twinned = starts.twins(motion) | held.any(axis=1)
     wandering = np.isin(a.verdict, [Verdict.CHAOS, Verdict.TORUS, Verdict.UNSURE, Verdict.DIP])
     # If the twins' equality repelled, the tangent would have grown.
     wandering &= (a.window.growth > limit.LEVEL) | (a.window.blind > 0)
     unstable = table["status"] == Status.UNSTABLE
     twinned = twinned & wandering & (table["regime"] != Regime.CYCLE)
     twinned |= unstable & starts.twins(
-        np.where(system.absent(a.end.y), np.nan, a.end.y)[:, :n], nudged=True
+        np.where(system.absent(a.end.y), np.nan, a.end.y), nudged=True
     )
     if not len(cells := np.flatnonzero(twinned | unstable)):
         return
@@ -163,7 +163,9 @@ def _off_the_symmetry(runner: Runner, question: Question[np.ndarray], outcome: O
     both = np.r_[np.arange(count), np.flatnonzero(~stands)]
     some, end = take((some, end), both)
     y = starts.nudged(runner, some.start, end.y, np.where(np.arange(len(both)) < count, 1, -1))
-    again = first_look(runner, some._replace(start=some.start._replace(y=y), top=end.top))
+    again = first_look(
+        runner, some._replace(start=some.start._replace(y=y, past=end.past), top=end.top)
+    )
     one, other = take(again.table, both[count:]), take(again.table, np.arange(count, len(both)))
     stands[~stands] = (other["regime"] == one["regime"]) & ~differ(other, one)
     outcome.update(cells[stands], take(again, np.flatnonzero(stands)))
@@ -177,7 +179,7 @@ def _with_empty_stages(runner: Runner, question: Question[np.ndarray], outcome: 
     if not len(cells := np.flatnonzero(gone.any(axis=1) & (a.trouble == 0))):
         return
     y = np.where(gone, ABSENT, a.end.y)[cells]
-    again = first_look(runner, resumed(runner, take(question, cells), y, a.end.top[cells]))
+    again = first_look(runner, resumed(runner, take(question, cells), y, take(a.end, cells)))
     # The lost class's own rate is one of the exponents.
     rate = np.where(sinking, a.losses.sinking, -np.inf).max(axis=1)[cells]
     for name in ("lyapunov", "floquet"):
@@ -197,7 +199,7 @@ def _once_rare(runner: Runner, question: Question[np.ndarray], outcome: Outcome)
     if len(cells):
         waning = a.losses.waning[cells] > 0
         y = a.end.y[cells] - limit.RARE * waning
-        again = first_look(runner, resumed(runner, take(question, cells), y, a.end.top[cells]))
+        again = first_look(runner, resumed(runner, take(question, cells), y, take(a.end, cells)))
         table["steps"][cells] += again.table["steps"]
         lost = again.answer.losses.lost > 0
         holds = (lost | ~waning).all(axis=1) & (again.table["regime"] == Regime.EXTINCTION)
@@ -208,12 +210,9 @@ def _over_a_period(
     runner: Runner, start: Start[np.ndarray], end: End[np.ndarray]
 ) -> tuple[States, States]:
     """The state when the next forcing period begins, and its change over that."""
-    t, y, ends = end.t, end.y, []
-    for count in 1, 2:
-        until = start.period * (np.floor(end.t / start.period) + count)
-        leg = Leg(start._replace(y=y), t, until, 0 * t)
-        t, y = until, runner.integrate(travel, leg).values.y
-        ends.append(y)
+    there, first = start._replace(y=end.y, past=end.past), np.floor(end.t / start.period) + 1
+    legs = (Leg(there, end.t, start.period * number, 0 * end.t) for number in (first, first + 1))
+    ends = [runner.integrate(travel, leg).values.y for leg in legs]
     return ends[0], ends[1] - ends[0]
 
 
@@ -259,9 +258,9 @@ def _from_saddle_to_saddle(
         going &= (number < limit.FIRST_SADDLES) | (last > a.end.t)
         if not going.any():
             return
-        cells, question, y, top, last, longer, sunk = take(
-            (cells, question, y, a.end.top, last, longer, sunk), going
+        cells, question, y, end, last, longer, sunk = take(
+            (cells, question, y, a.end, last, longer, sunk), going
         )
-        a = runner.integrate(follow, resumed(runner, question, y, top)).values
+        a = runner.integrate(follow, resumed(runner, question, y, end)).values
         outcome.table["steps"][cells] += a.steps
         sunk |= (a.seen.low < system.floor) & system.densities

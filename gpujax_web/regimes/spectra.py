@@ -102,7 +102,12 @@ def _logarithms(f: _Factors[np.ndarray]) -> np.ndarray:
 def exact(runner: Runner, start: Start[np.ndarray], k: int) -> np.ndarray:
     """The largest ``k`` exponents of each cell; NaN where none is proved in the transient and window."""
     system, found = runner.system, np.full((len(start.y), k), np.nan)
-    if system.anatomy.sides or system.jump or system.form.removes or system.visible < system.n:
+    if (
+        system.anatomy.sides
+        or system.jump
+        or system.form.removes
+        or not system.can(Ability.JACOBIAN)
+    ):
         return found  # whose tangents jump, or have no end
     watched = start._replace(
         rtol=np.maximum(start.rtol, RTOL),

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import jax
 import numpy as np
 
-from gpujax_web.compiler.program import take
+from gpujax_web.compiler.program import put, take
 from gpujax_web.engine.coordinates import ABSENT
 from gpujax_web.regimes.follow import Question
 from gpujax_web.regimes.second_look import Outcome, examine, resumed
-from gpujax_web.results.layout import Regime, Status
+from gpujax_web.results.layout import Regime
 from gpujax_web.running import starts
 from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Table
@@ -17,19 +18,16 @@ from gpujax_web.shapes import Table
 def remaining(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> Table:
     """One loss can bring on another, so this goes on until there is none."""
     system, table = runner.system, outcome.table
-    regime, exponent, alive, status = (
-        table[name].copy() for name in ("regime", "lyapunov", "survives", "status")
-    )
-    y, top = outcome.answer.end.y.copy(), outcome.answer.end.top.copy()
+    regime, exponent, alive = (table[name].copy() for name in ("regime", "lyapunov", "survives"))
+    end = jax.tree.map(np.array, outcome.answer.end)
     while True:
-        alive = system.filled(alive[:, : system.visible])
         living = (alive & system.densities).any(axis=1)
         if not len(cells := np.flatnonzero((regime == Regime.EXTINCTION) & living)):
             break
         again = take(question, cells)._replace(among_present=np.ones(len(cells)))
         if system.form.removes:  # what was removed is gone from the totals too
             again = again._replace(start=again.start._replace(totals=again.start.totals[:, :0]))
-        again = resumed(runner, again, np.where(alive, y, ABSENT)[cells], top[cells])
+        again = resumed(runner, again, np.where(alive, end.y, ABSENT)[cells], take(end, cells))
         each, start = _sealed_if_need_be(runner, again), again.start
         if each.system.form.sealed:
             totals = starts.totals(each, system.to_states(start.y), start.p, system.absent(start.y))
@@ -39,12 +37,10 @@ def remaining(runner: Runner, question: Question[np.ndarray], outcome: Outcome) 
         no_news = (found.table["survives"] == alive[cells]).all(axis=1)
         stuck = no_news & (found.table["regime"] == Regime.EXTINCTION)
         regime[cells] = np.where(stuck, Regime.UNDECIDED, found.table["regime"])
-        exponent[cells], status[cells] = found.table["lyapunov"], found.table["status"]
+        exponent[cells] = found.table["lyapunov"]
         alive[cells] &= found.table["survives"] | (regime[cells] == Regime.FAILED)[:, None]
-        y[cells] = found.answer.end.y
-    if system.visible < system.n:  # so that a longer history is tried for the survivors too
-        table["retry"] = status == Status.IMPRECISE
-    richness = (alive & system.densities)[:, : system.visible].sum(axis=1)
+        put(end, cells, found.answer.end._replace(top=end.top[cells]))
+    richness = (alive & system.densities).sum(axis=1)
     return {"survivors_regime": regime, "survivors_lyapunov": exponent, "richness": richness}
 
 

@@ -157,6 +157,13 @@ TIGHTER, SAME_PERIOD, TIGHTEST = 100, 1e-3, 1e-13
 # The rtol for tori and chaos in a flow that keeps its volume.
 CONSERVATIVE_RTOL = 1e-10
 
+# ---- A delay's past, which a proof or a restart takes as samples
+
+# Their mean error may be this many times rtol, within these limits: the field averages most of it away.
+ROUGH_IN_RTOL, ROUGH_PAST = 100, (1e-5, 1e-3)
+# Where even the most samples leave this much, nothing that rests on them is a label.
+TOO_ROUGH = 1e-2
+
 # ---- Effort
 
 # Each is twice as long as the last, so no cell is observed for more than 15 times ``window``.

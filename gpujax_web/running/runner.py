@@ -21,11 +21,10 @@ from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model.model import Model, densities_of
 from gpujax_web.model.parameters import axis_name
-from gpujax_web.results.layout import Status
 from gpujax_web.running import trust
 from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.setup import Setup
-from gpujax_web.shapes import Column, Flags, States, Table
+from gpujax_web.shapes import Column, Matrices, States
 
 NEARLY_ZERO = 1e-100
 # A list of links is quicker for a matrix of so many entries, of which under this share is not 0.
@@ -98,39 +97,37 @@ class Runner:
                 if isinstance(subject, Stepper)
                 else system
             )
-        if isinstance(subject, Stepper) and (places := _sparse(self.model, _start(inputs).p)):
-            linked = dataclasses.replace(subject, linked=places)
-            if backend.follows_links(build, linked, *key):
+        if isinstance(subject, Stepper):
+            places, remembers = (
+                _sparse(self.model, _start(inputs).p),
+                bool(_start(inputs).past.size),
+            )
+            if remembers and backend.compiler != "xla":  # a card's threads have no tapes
+                backend = backend.on_cpu()
+            addressed = dataclasses.replace(subject, linked=places, addressed=remembers)
+            if addressed != subject and backend.has_addresses(build, addressed, *key):
                 parts, whole = jax.tree.flatten(inputs, lambda part: isinstance(part, Start))
                 p, lists = links.taken_out(parts[0].p, places)
                 inputs = jax.tree.unflatten(whole, [parts[0]._replace(p=p), *parts[1:]])
-                return backend.run(build, (linked, *key), inputs, self.monitor, lists)
+                return backend.run(build, (addressed, *key), inputs, self.monitor, lists)
         return backend.run(build, (subject, *key), inputs, self.monitor)
 
-    def refined(
-        self, values: Values, work: Callable[[Runner, Values], Table], skip: int = 0
-    ) -> Table:
-        """``work``, again on a finer form of the system in each cell whose status is ``imprecise``."""
-        table: Table = {}
-        for cells, forms in self.system.refinements(values.table(numbers_of(self.model)), skip):
-            for number, form in enumerate(forms):
-                found = work((self.uncounted() if number else self).using(form), values.take(cells))
-                again = (found["status"] == Status.IMPRECISE) | found.pop("retry", False)
-                for name, part in found.items():
-                    whole = table.setdefault(
-                        name, np.zeros((values.count, *part.shape[1:]), part.dtype)
-                    )
-                    whole[cells] = part + whole[cells] if name == "steps" else part
-                if not len(cells := cells[again]):
-                    break
-        return table
-
-    def too_fast(self, x: States, p: np.ndarray) -> Flags:
-        """Whether equilibria could ring faster than this form holds, which no orbit there shows."""
-        n, jacobians = self.system.visible, np.nan_to_num(self.on_cpu().linearise(0.0, x, p)[1])
-        return np.abs(np.linalg.eigvals(jacobians[:, :n, :n]).imag).max(
-            axis=1
-        ) > self.system.fastest(p)
+    def eigenvalues(
+        self,
+        jacobians: Matrices,
+        x: States,
+        p: np.ndarray,
+        sizes: States | None = None,
+        many: bool = False,
+    ) -> np.ndarray:
+        """At fixed points, from their Jacobians in units of ``sizes``. A size of 0 leaves a state out."""
+        stepped, n, echoed = self.system.stepped(), self.system.n, jacobians[..., :0]
+        if stepped.n > n:
+            echoed = self.using(stepped).linearise(0.0, stepped.filled(x), p)[1][:, :n, n:]
+        if sizes is not None:
+            with np.errstate(all="ignore"):
+                echoed = echoed * stepped.filled(sizes)[:, None, n:] / sizes[..., None]
+        return self.system.eigenvalues(jacobians, np.where(np.isfinite(echoed), echoed, 0), p, many)
 
     def periods(self, p: np.ndarray) -> np.ndarray:
         """Of the forcing, for each row of parameters. Infinite if there is none."""
@@ -177,7 +174,9 @@ class Runner:
         return system.net(f), jacobian
 
     def stepper(self, inputs: tuple[object, ...], system: System | None = None) -> Stepper:
-        return Stepper(system or self.system, self.setup.method, _start(inputs).totals.shape[1])
+        return Stepper(
+            system or self.system.stepped(), self.setup.method, _start(inputs).totals.shape[1]
+        )
 
     def integrate(
         self,
@@ -186,7 +185,7 @@ class Runner:
         *key: Hashable,
         by: Stepper | None = None,
     ) -> Rows:
-        """Run ``build(stepper, *key)``, and again by other means where cells are stiff or too deep."""
+        """Run ``build(stepper, *key)``, and again by other means where cells are in such trouble."""
         stepper = by or self.stepper(inputs)
         rows, others = self.run(build, inputs, stepper, *key), {}
         if not stepper.method.implicit:
@@ -196,6 +195,8 @@ class Runner:
         if stepper.system.anatomy.formula and not stepper.system.form.deep:
             deep = stepper.system.formed(deep=True)
             others[Trouble.TOO_DEEP] = dataclasses.replace(stepper, system=deep)
+        if (rows.values.trouble == Trouble.CROWDED).any() and (roomier := stepper.system.roomier()):
+            others[Trouble.CROWDED] = dataclasses.replace(stepper, system=roomier)
         for trouble, other in others.items():
             if len(cells := np.unique(rows.cell[rows.values.trouble == trouble])):
                 again = self.uncounted().integrate(build, take(inputs, cells), *key, by=other)

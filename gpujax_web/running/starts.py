@@ -32,13 +32,14 @@ def _bare(runner: Runner, y: States, p: np.ndarray) -> Start[np.ndarray]:
         window=runner.system.whole(model.window, BATCHES) * each, rtol=runner.setup.rtol * each,
         max_steps=runner.setup.max_steps * each, totals=np.zeros((len(y), 0, y.shape[1])),
         log_threshold=(math.log(threshold) if threshold else -math.inf) * each,
+        past=runner.system.first_past(p),
     )  # fmt: skip
 
 
 def exact(runner: Runner, values: Values) -> Start[np.ndarray]:
     """The engine's inputs for some cells, from just the states that were given."""
     model, system = runner.model, runner.system
-    p, x = values.table(numbers_of(model)), system.filled(values.table(start_axes(model)))
+    p, x = values.table(numbers_of(model)), values.table(start_axes(model))
     start = _bare(runner, x, p)
     y = system.from_states(_with_inflow(runner, start) if system.can(Ability.SOLVER) else x)
     if model.remove_extinct:
@@ -65,8 +66,8 @@ def twins(values: States, nudged: bool = False) -> Flags:
 @np.errstate(all="ignore")
 def _symmetric(runner: Runner, start: Start[np.ndarray]) -> Flags:
     """Two states change in proportion, or a signed one stays at 0, while the whole does move."""
-    system, n = runner.system, runner.system.visible
-    if n == 1:
+    system = runner.system
+    if system.n == 1:
         return np.zeros(len(start.y), bool)
     x = system.to_states(start.y)
     f = system.net(runner.on_cpu().field(0.0, x, start.p))
@@ -74,10 +75,8 @@ def _symmetric(runner: Runner, start: Start[np.ndarray]) -> Flags:
     held = ~system.densities & (np.abs(f) <= _TWINS * np.abs(f).max(axis=1, keepdims=True))
     held &= np.abs(np.where(system.angles, np.sin(x), x)) <= _TWINS * system.angles
     idle = (f == 0) & (x != 0) & (system.reads_time | f.any(axis=1, keepdims=True))
-    alike = twins(np.where(np.isinf(relative), np.nan, relative)[:, :n]) | twins(
-        np.where(idle, x, np.nan)[:, :n]
-    )
-    return alike | (held[:, :n].any(axis=1) & (f.any(axis=1) | system.reads_time))
+    alike = twins(np.where(np.isinf(relative), np.nan, relative)) | twins(np.where(idle, x, np.nan))
+    return alike | (held.any(axis=1) & (f.any(axis=1) | system.reads_time))
 
 
 def nudged(runner: Runner, start: Start[np.ndarray], y: States, signs: Column | int = 1) -> States:
@@ -86,7 +85,7 @@ def nudged(runner: Runner, start: Start[np.ndarray], y: States, signs: Column | 
     signed = np.abs(np.where(system.densities, 0, y))
     sizes = np.where(signed > 0, signed, signed.max(axis=1, keepdims=True))
     sizes = np.where(system.densities | system.angles | (sizes == 0), 1, sizes)
-    way = system.filled(np.random.default_rng(number).uniform(-1, 1, system.visible))
+    way = np.random.default_rng(number).uniform(-1, 1, system.n)
     return on_totals(
         system, start, y + np.reshape(signs, (-1, 1)) * _NUDGE * bool(number) * way * sizes
     )
@@ -106,16 +105,16 @@ def _with_inflow(runner: Runner, start: Start[np.ndarray]) -> States:
     system, x, rng = runner.system, start.y.copy(), np.random.default_rng(0)
     span = np.minimum(start.period, start.transient + start.window)
     tries, densities = 64 if system.reads_time else 8, system.densities
-    factors = 10 ** rng.uniform(-1, 1, (tries, x.shape[1]))
+    stepped = system.stepped()
+    factors, side = 10 ** rng.uniform(-1, 1, (tries, stepped.n)), runner.using(stepped).on_cpu()
     factors[0] = 1
     cells = np.flatnonzero(((x == 0) & densities).any(axis=1))
     while len(cells):
-        fed = np.zeros(x[cells].shape, bool)
+        fed, whole = np.zeros(x[cells].shape, bool), stepped.with_history(x[cells], start.p[cells])
         for k, factor in enumerate(factors):
             t = span[cells] * k / tries
-            f, _ = runner.on_cpu().linearise(t, x[cells] * factor, start.p[cells])
+            f = side.linearise(t, whole * factor, start.p[cells])[0][:, : system.n]
             fed |= (x[cells] == 0) & densities & (f > _FED)
-        fed = system.filled(fed)
         largest = (x[cells] * densities).max(axis=1, keepdims=True)
         x[cells] = np.where(fed, TRACE * np.where(largest > 0, largest, 1), x[cells])
         cells = cells[fed.any(axis=1) & (x[cells] == 0).any(axis=1)]
@@ -124,15 +123,16 @@ def _with_inflow(runner: Runner, start: Start[np.ndarray]) -> States:
 
 @np.errstate(all="ignore")
 def totals(
-    runner: Runner, x0: States, p: np.ndarray, absent: Masks
+    runner: Runner, x0: States, p: np.ndarray, absent: Masks | None = None
 ) -> Float[np.ndarray, "cell total state"]:
     """The weights of each cell's conserved totals, among the user's states that are not ``absent``."""
-    system, side = runner.system, runner.on_cpu()
-    if system.visible == 1 or (system.reads_time and not system.forced):  # no period bounds a leak
-        return np.zeros((len(p), 0, system.n))
-    periods = np.nan_to_num(runner.periods(p), posinf=0)
-
-    ignored = absent | (np.arange(system.n) >= system.visible)
+    system, n = runner.system.stepped(), runner.system.n
+    if n == 1 or (system.reads_time and not system.forced):  # no period bounds a leak
+        return np.zeros((len(p), 0, n))
+    periods, side = np.nan_to_num(runner.periods(p), posinf=0), runner.using(system).on_cpu()
+    absent = np.zeros(x0.shape, bool) if absent is None else absent
+    left, absent = np.where(absent, 0, x0), system.filled(absent)
+    ignored = absent | (np.arange(system.n) >= n)
 
     def changes(share: Column, x: States, cells: np.ndarray) -> States:
         t, x = system.instants(share * periods[cells]), np.where(absent[cells], 0, x)
@@ -146,9 +146,9 @@ def totals(
         # A pulse comes in a random mix, which only a total of both leaves unchanged.
         return f + share[:, None] * scaled(True, True) if system.jump else f
 
-    weights = conserved.find(changes, x0, ~system.densities, ignored)
+    weights = conserved.find(changes, system.filled(x0), ~system.densities, ignored)[..., :n]
     if system.reads_time and len(cells := np.flatnonzero(weights.any(axis=(1, 2)))):
-        weights[cells[_leaks(side, weights[cells], np.where(absent, 0, x0)[cells], p[cells])]] = 0
+        weights[cells[_leaks(runner.on_cpu(), weights[cells], left[cells], p[cells])]] = 0
     return weights[:, : conserved.number(weights).max()]
 
 
@@ -165,18 +165,3 @@ def _leaks(runner: Runner, weights: np.ndarray, x0: States, p: np.ndarray) -> Fl
     ).values
     change = np.abs(weights @ (system.to_states(end.y) - x)[..., None])
     return ~(change <= _LEAK * np.abs(weights) @ np.abs(x)[..., None]).all(axis=(1, 2))
-
-
-def users_totals(
-    runner: Runner, x0: States, p: np.ndarray
-) -> Float[np.ndarray, "cell total state"]:
-    """Over the user's states alone, in whatever form each cell runs."""
-    count, n = x0.shape
-    weights = np.zeros((count, 0, n))
-    for cells, forms in runner.system.refinements(p, 0):
-        form = next(iter(forms))
-        x = form.filled(x0[cells])
-        found = totals(runner.using(form), x, p[cells], np.zeros(x.shape, bool))[..., :n]
-        weights = np.pad(weights, [(0, 0), (0, max(found.shape[1] - weights.shape[1], 0)), (0, 0)])
-        weights[cells, : found.shape[1]] = found
-    return weights

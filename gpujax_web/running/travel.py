@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from gpujax_web.compiler.program import Program, Review
@@ -29,6 +30,7 @@ class _Position(NamedTuple):
     t: Scalar
     y: Vector
     implicit: bool
+    curve: Float[Array, "5 state"]  # of the last step, if steps are stored
 
 
 def travel(stepper: Stepper) -> Program:
@@ -40,7 +42,11 @@ def travel(stepper: Stepper) -> Program:
     def review(state: tuple[Trajectory, Scalar]) -> Review:
         before, every = state
         v, problem, _ = before.review(stepper)
-        row = _Position(problem, v.m.t, v.m.y, stepper.method.implicit)
+        y, curve = (
+            v.m.y[: stepper.system.visible],
+            v.m.past.latest if v.m.past else jnp.zeros((0, 0)),
+        )
+        row = _Position(problem, v.m.t, y, stepper.method.implicit, curve)
         due = v.health.steps == every * jnp.floor(v.health.steps / every + 0.5)
         report = due & (every > 0) & (v.m.t > before.m.t)
         return Review((v.towards(stepper, v.until), every), row, report, v.arrived | (problem > 0))

@@ -6,48 +6,28 @@ import numpy as np
 import xarray as xr
 
 from gpujax_web.compiler.program import take
-from gpujax_web.engine.system import System
 from gpujax_web.running import conserved
 from gpujax_web.running.cells import Values
 from gpujax_web.running.runner import Runner
-from gpujax_web.shapes import Matrices, States
+from gpujax_web.shapes import States
 from gpujax_web.solving import roots
 
 _HALVINGS = 45
 _CRITICAL = 1e-6  # the real part, beside the imaginary, of a root that lies on the axis
-_FINE = 2  # coarse forms of a system, which are skipped for its eigenvalues
-
-
-def _sorted(system: System, jacobians: Matrices) -> np.ndarray:
-    values = np.full(jacobians.shape[:2], np.nan, complex)
-    smooth = np.isfinite(jacobians).all(axis=(1, 2))
-    values[smooth] = -np.sort(
-        -system.exponents(np.linalg.eigvals(jacobians[smooth]).astype(complex))
-    )
-    return values[:, : system.modes]
 
 
 def exponents(runner: Runner, problem: roots.Problem, x: States) -> np.ndarray:
     """For each row of ``x``: eigenvalues, or the logarithms of multipliers, by falling real part.
 
-    NaN stands for each conserved total's 0, and for what the finest form does not resolve.
+    NaN stands for each conserved total's 0, and for a delay's roots that cannot be resolved.
     """
     values = np.full((len(x), runner.system.modes), np.nan, complex)
     rows = np.flatnonzero(np.isfinite(x).all(axis=1))
-    for group, forms in runner.system.refinements(problem.p[rows], _FINE):
-        cells = rows[group]
-        for form in forms:
-            each, some, at = runner.using(form), take(problem, cells), form.filled(x[cells])
-            hidden = [(0, 0), (0, 0), (0, form.n - form.visible)]
-            some = roots.Problem(some.p, form.filled(some.x0), np.pad(some.totals, hidden))
-            found = _sorted(form, roots.linearised(each, some, at, np.ones(form.n, bool))[1])
-            unresolved = np.abs(found.imag) > 2 * form.fastest(some.p)[:, None]
-            unresolved = np.logical_or.accumulate(unresolved, axis=1)
-            values[cells, : found.shape[1]] = np.where(unresolved, np.nan, found)
-            if form.visible == form.n or not len(
-                cells := cells[unresolved[:, 0] | each.too_fast(at, some.p)]
-            ):
-                break
+    some, everyone = take(problem, rows), np.ones(x.shape[1], bool)
+    jacobians = roots.linearised(runner, some, x[rows], everyone)[1]
+    smooth = np.isfinite(jacobians).all(axis=(1, 2))
+    found = runner.eigenvalues(jacobians[smooth], x[rows[smooth]], some.p[smooth], many=True)
+    values[rows[smooth]] = -np.sort(-runner.system.exponents(found))
     kept = values.shape[1] - conserved.number(problem.totals)
     return np.where(np.arange(values.shape[1]) < kept[:, None], values, np.nan)
 

@@ -77,17 +77,21 @@ class Stability(NamedTuple):
 
 
 def stability(
-    jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray, period: np.ndarray
+    jacobians: np.ndarray,
+    sizes: np.ndarray,
+    free: np.ndarray,
+    period: np.ndarray,
+    eigenvalues: Callable[[np.ndarray], np.ndarray] = np.linalg.eigvals,
 ) -> Stability:
     """From the Jacobians at evenly spaced times of year (axis 0), or at just one if unforced."""
     matrices, norms = scaled(jacobians, np.where(free, sizes, 1), free)
     neutral = NEUTRAL_EIGENVALUE * norms.max(axis=0)
     if len(matrices) == 1:
-        values = np.linalg.eigvals(matrices[0])
+        values = eigenvalues(matrices[0])
         centre = (
             (neutral > np.abs(values.real).T) & (ROTATING * neutral < np.abs(values.imag).T)
         ).any(axis=0)
-        return Stability(values.real.max(axis=1), neutral, centre)
+        return Stability(np.fmax.reduce(values.real, axis=1), neutral, centre)
     # Floquet's exponent, from the product of the year's propagators. Each is taken without its
     # leading rate, which is added back, so that none underflows.
     rates, identity = np.linalg.eigvals(matrices).real.max(axis=2), np.eye(free.shape[1])

@@ -36,7 +36,7 @@ class Problem(NamedTuple):
 
 def problem_of(runner: Runner, values: Values) -> Problem:
     p, x0 = values.table(numbers_of(runner.model)), values.table(start_axes(runner.model))
-    return Problem(p, x0, starts.users_totals(runner, x0, p))
+    return Problem(p, x0, starts.totals(runner, x0, p))
 
 
 def linearised(

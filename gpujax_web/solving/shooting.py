@@ -82,9 +82,12 @@ def unsolved(y: States, period: Column) -> Orbits:
 
 def _fire(runner: Runner, stiff: bool, shot: Shot[np.ndarray]) -> Landing[np.ndarray]:
     method = solvers.Method(solvers.STIFF if stiff else solvers.DEFAULT)
-    return runner.integrate(
+    (y, past), owners = np.hsplit(shot.start.y, [runner.system.n]), runner.system.past_owners
+    shot = shot._replace(start=shot.start._replace(y=y, past=past - y[:, owners]))
+    landing = runner.integrate(
         shoot, shot, by=dataclasses.replace(runner.stepper(shot), method=method)
     ).values
+    return landing._replace(extent=jax.tree.map(runner.system.with_past.filled, landing.extent))
 
 
 def _miss(
@@ -259,9 +262,14 @@ def turns_of(spread: Either, peaks: Either) -> Either:
 @np.errstate(all="ignore")
 def solve(runner: Runner, guess: Guess) -> Orbits:
     """The closed orbit near each guess, stable or not, with its least period and its stability."""
-    parts, order = [], np.argsort(guess.stiff, kind="stable")
+    parts, order, system = [], np.argsort(guess.stiff, kind="stable"), runner.system.with_past
+    n, y = system.visible, system.filled(guess.start.y)
+    y[:, n:] += guess.start.past
+    start = guess.start._replace(y=y, past=guess.start.past[:, :0])
+    guess = guess._replace(start=start, sizes=system.filled(guess.sizes))
     for stiff in np.unique(guess.stiff).tolist():
         fire, some = functools.partial(_fire, runner, stiff), take(guess, guess.stiff == stiff)
-        parts.append(_solved(runner.system, fire, some))
-        _least(runner.system, fire, some, parts[-1])
-    return take(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts), np.argsort(order))
+        parts.append(_solved(system, fire, some))
+        _least(system, fire, some, parts[-1])
+    orbits = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    return jax.tree.map(lambda a: a[:, :n] if a.ndim > 1 else a, take(orbits, np.argsort(order)))

@@ -3,6 +3,8 @@
 A *shot* follows a state and one tangent from one time to another. Where the model is not forced, the
 tangent's part along the flow is taken out as it arises and reported as a lead in time. What is left
 can shrink by any factor, without being lost beside the flow's own multiplier of 1.
+
+With delays, a direction and a landing also have the samples of their past, after the states.
 """
 
 from __future__ import annotations
@@ -11,15 +13,16 @@ import dataclasses
 from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from gpujax_web.compiler.program import Program, Review
+from gpujax_web.compiler.program import Program, Review, take
 from gpujax_web.engine import health
 from gpujax_web.engine.motion import Extent, Motion, Start, joined
 from gpujax_web.engine.observers import across_a_jump
 from gpujax_web.engine.stepping import Stepper, shape
 from gpujax_web.engine.system import System
-from gpujax_web.engine.tangents import unit
+from gpujax_web.engine.tangents import rescaled, unit
 from gpujax_web.engine.trajectory import Trajectory
 from gpujax_web.shapes import Leaf, Mask, Scalar, Vector
 
@@ -85,13 +88,17 @@ def _rate(m: Motion, sizes: Vector) -> Scalar:
 def shoot(stepper: Stepper) -> Program:
     system, implicit = stepper.system, stepper.method.implicit
     stepper = dataclasses.replace(stepper, exact_tangents=not implicit)
+    n = system.visible
+    owners = np.r_[np.arange(n), system.past_owners]
 
     def begin(shot: Shot) -> _Flight:
-        v = Trajectory.begin(stepper, shot.start, shot.t + shot.duration, t=shot.t)
-        m = stepper.with_tangents(v.m, (shot.direction * shot.sizes)[None])
-        m = m._replace(control=m.control._replace(rtol=shot.rtol))
+        direction, until = shot.direction * shot.sizes, shot.t + shot.duration
+        v = Trajectory.begin(stepper, shot.start, until, t=shot.t, direction=direction)
+        m = v.m._replace(control=v.m.control._replace(rtol=shot.rtol))
         v, stretch = v._replace(m=m).towards(stepper, v.until), Stretch(*jnp.zeros(5))
-        return _Flight(v, shot.sizes, shot.duration, m.g > 0, Extent.at(m.y), stretch)
+        return _Flight(
+            v, system.filled(shot.sizes), shot.duration, m.g > 0, Extent.at(m.y), stretch
+        )
 
     def step(f: _Flight) -> _Flight:
         m, h = stepper.step(f.v.m)
@@ -101,13 +108,14 @@ def shoot(stepper: Stepper) -> Program:
     def review(f: _Flight) -> Review:
         before, old, slide = f.v.m, f.stretch, f.v.m.tangent.slide
         m = stepper.arrive(f.v.start, before)
-        well, trouble = health.review(stepper, f.v.start, m, f.v.health, low=m.y, vetted=True)
+        well, trouble = health.review(stepper, f.v.start, m, f.v.health, low=m.y)
         extent = across_a_jump(f.extent, before, m) if system.stops else f.extent
         tangent, length, lead = _split(system, m, f.sizes)
         if slide:  # what points off a switch that the orbit slides along is gone at once
             length = jnp.where(slide.collapsing[0], 0, length)
-        m = stepper.with_tangents(m, jnp.where(length > 0, tangent * f.sizes, 0)[None])
-        gain, lead = jnp.log(length), jnp.exp(old.growth) * lead
+        tangents, gain = jnp.where(length > 0, tangent * f.sizes, 0)[None], jnp.log(length)
+        m = system.turned(m, tangents, rescaled(gain, lead, ~system.absent(m.y), m.t > before.t))
+        m, lead = stepper.with_tangents(m, tangents), jnp.exp(old.growth) * lead
         new = old._replace(growth=old.growth + gain, lead=old.lead + lead)
         growth = new.growth
         if implicit:
@@ -123,9 +131,16 @@ def shoot(stepper: Stepper) -> Program:
         v = f.v._replace(m=m, health=well)
         # A peak may lie at the very end.
         closed = extent._replace(peaks=extent.peaks + ((m.g > 0) & ~f.rising))
-        row = Landing(trouble, m.y, m.g, closed, tangent, growth, new.lead)
+        done = v.arrived | (trouble > 0)
+        m, past = system.closed(m, done, whole=True)
+        past = past.at[2].divide(f.sizes[system.past_owners])
+        y, g, tangent = jnp.hstack([jnp.stack([m.y, m.g, tangent])[:, :n], past])
+        row, v = (
+            Landing(trouble, y, g, take(closed, owners[:n]), tangent, growth, new.lead),
+            v._replace(m=m),
+        )
         onward = f._replace(v=v.towards(stepper, v.until), extent=extent, stretch=new)
-        return Review(onward, row, False, v.arrived | (trouble > 0))
+        return Review(onward, row, False, done)
 
-    inputs = Shot(stepper.inputs, shape(), shape(), shape(), shape(system.n), shape(system.n))
+    inputs = Shot(stepper.inputs, shape(), shape(), shape(), shape(len(owners)), shape(len(owners)))
     return Program(inputs, begin, step, review, 1 if implicit else 2 * system.independent_steps)
