@@ -57,7 +57,7 @@ CALLS: dict[str, Callable[[], Call]] = {
     "three_basal_web": lambda: _small("three_basal_web"),
     "intraguild": lambda: _small("intraguild"),
     "beetles": lambda: _kind("beetles", 100),
-    "blood": lambda: _kind("blood", 20),
+    "blood": lambda: _kind("blood", 40),
     "pests": lambda: _kind("pests", 20),
     "layered": lambda: _swept(
         jobs["layered_web"](30),

@@ -106,7 +106,7 @@ class Lines:
         name = self._convert(name, dtype, kept)
         self.lines.append(f"store {self._vector(kept)} {name}, {self._pointer(base, slot, kept)}")
 
-    def _shuffled(self, kind: str, first: str, second: str, lanes: range) -> str:
+    def _shuffled(self, kind: str, first: str, second: str, lanes: Sequence[int]) -> str:
         picks = f"<{len(lanes)} x i32> {_literal(lanes, I32)}"
         return self._let(f"shufflevector {kind} {first}, {kind} {second}, {picks}")
 
@@ -137,25 +137,33 @@ class Lines:
             result = self._let(f"insertelement {vector} {result}, {element} {entry}, i32 {lane}")
         return result
 
-    def _word(self, addresses: str, lane: int, number: int) -> str:
-        """A pointer to a double, so many after the lane's own address."""
+    def _words(self, addresses: str, lane: int, first: int, kind: str) -> str:
+        """A pointer to a vector of doubles, so many after the lane's own address."""
         address = self._let(f"extractelement {self._vector(I64)} {addresses}, i32 {lane}")
-        first = self._let(f"inttoptr i64 {address} to double*")
-        return "double* " + self._let(f"getelementptr double, double* {first}, i64 {number}")
+        pointer = self._let(f"inttoptr i64 {address} to double*")
+        pointer = self._let(f"getelementptr double, double* {pointer}, i64 {first}")
+        return f"{kind}* {self._let(f'bitcast double* {pointer} to {kind}*')}, align 8"
 
     def _peek(self, addresses: str, number: int) -> str:
-        result = "undef"
-        for lane in range(self.width):
-            word = self._let(f"load double, {self._word(addresses, lane, number)}")
-            result = self._let(
-                f"insertelement {self._vector(F64)} {result}, double {word}, i32 {lane}"
-            )
-        return result
+        """By pairs of words, whose loads LLVM shares between the two."""
+        size, kind = 2, "<2 x double>"
+        parts = [self._words(addresses, lane, number & ~1, kind) for lane in range(self.width)]
+        parts = [self._let(f"load {kind}, {pointer}") for pointer in parts[::2] + parts[1::2]]
+        while len(parts) > 2:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self._shuffled(kind, *pair, range(2 * size)) for pair in pairs]
+            size, kind = 2 * size, f"<{2 * size} x double>"
+        places = [lane // 2 * 2 + lane % 2 * size + number % 2 for lane in range(self.width)]
+        return self._shuffled(kind, parts[0], parts[1], places)
 
     def _poke(self, addresses: str, values: list[str]) -> None:
-        for lane, (number, name) in itertools.product(range(self.width), enumerate(values)):
-            word = self._let(f"extractelement {self._vector(F64)} {name}, i32 {lane}")
-            self.lines.append(f"store double {word}, {self._word(addresses, lane, number)}")
+        for number, lane in itertools.product(range(0, len(values), 2), range(self.width)):
+            pair = values[number : number + 2]
+            words = self._shuffled(
+                self._vector(F64), pair[0], pair[-1], [lane, lane + self.width][: len(pair)]
+            )
+            kind = f"<{len(pair)} x double>"
+            self.lines.append(f"store {kind} {words}, {self._words(addresses, lane, number, kind)}")
 
     def _real_intrinsic(self, op: str, args: list[str], dtype: np.dtype) -> str:
         name = f"{_INTRINSICS[op]}.v{self.width}f{8 * dtype.itemsize}"

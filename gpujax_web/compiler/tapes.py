@@ -55,14 +55,13 @@ class Tape:
             return self.data[self._wrapped(row).astype(int)]
         return marked(PEEK, lambda at: jnp.full(self.words, at * jnp.nan))(self._address(row))
 
-    def written(self, row: Scalar, values: Float[Array, " word"], first: int = 0) -> Tape:
+    def written(self, row: Scalar, values: Float[Array, " word"]) -> Tape:
         if self.data.ndim:
-            data = self.data.at[self._wrapped(row).astype(int), first : first + len(values)].set(
-                values
-            )
+            data = self.data.at[self._wrapped(row).astype(int)].set(values)
         else:
-            at = self._address(row) + WORD * first
-            data = marked(POKE, lambda at, values, data: data + 0)(at, values, self.data)
+            data = marked(POKE, lambda at, values, data: data + 0)(
+                self._address(row), values, self.data
+            )
         return dataclasses.replace(self, data=data)
 
 

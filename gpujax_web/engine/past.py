@@ -31,7 +31,6 @@ NODES = (np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1]) - 1) / 2  # Lob
 FIT = np.linalg.inv(np.vander(NODES, increasing=True))  # a quartic from its values there
 
 _AHEAD = 4  # pieces that one step may read. So it cannot leap over what took many steps before
-_HEADER = 3  # words before a piece's curves
 _INSTANT = 1e-13  # beside the age, a time that is rounding
 _SPARE = 70  # rows for the steps of two rounds, between which a full ring is noticed
 
@@ -53,7 +52,9 @@ class Piece(NamedTuple):
 
     @property
     def words(self) -> Float[Array, " word"]:
-        return jnp.concatenate([jnp.stack(self[:_HEADER]), self.curve.swapaxes(0, 1).ravel()])
+        return jnp.concatenate(
+            [jnp.stack([self.end, self.pace]), self.curve.ravel(), self.order[None]]
+        )
 
 
 class View(NamedTuple):
@@ -103,7 +104,7 @@ class Past(NamedTuple):
             return ~last, (row + 1, jnp.roll(left, -4, axis=0), tape)
 
         zero, yes = jnp.zeros(()), jnp.ones((), bool)
-        blank = Tape.blank(rows, _HEADER + 5 * samples[0].size, addressed)
+        blank = Tape.blank(rows, 3 + 5 * samples[0].size, addressed)
         return cls(
             tape=repeat(yes, store, (zero, samples, blank))[2], age=zero, head=zero + count - 1, lags=lags,
             cursors=jnp.clip(jnp.floor(count - lags * pace), 0, count - 1), blank=samples[:0],
@@ -123,9 +124,8 @@ class Past(NamedTuple):
         return self.head - self.cursors.min() > self.tape.rows - _SPARE
 
     def piece(self, row: Scalar) -> Piece:
-        words, (_, sets, kept) = self.tape.read(row), self.blank.shape
-        end, pace, order = words[:_HEADER]
-        return Piece(end, pace, order, words[_HEADER:].reshape(sets, 5, kept).swapaxes(0, 1))
+        words = self.tape.read(row)
+        return Piece(words[0], words[1], words[-1], words[2:-1].reshape(5, *self.blank.shape[1:]))
 
     def place(self, row: Scalar, later: Scalar) -> tuple[Piece, Scalar]:
         """A piece, and where on it the time ``later`` than the age lies. The newest is extrapolated."""
@@ -177,8 +177,8 @@ class Past(NamedTuple):
             new = (turn.mix[..., None] * piece.curve[:, None, 1:]).sum(axis=2) + turn.lead[
                 :, None
             ] * flow
-            new = jnp.where(usable, new, constant).swapaxes(0, 1).ravel()
-            return row < self.head, (row + 1, tape.written(row, new, tape.words - len(new)))
+            curve = piece.curve.at[:, 1:].set(jnp.where(usable, new, constant))
+            return row < self.head, (row + 1, tape.written(row, piece._replace(curve=curve).words))
 
         going = turn.wanted & ~self.is_full
         first = jnp.where(going, self.cursors.min(), self.head + 1)

@@ -226,7 +226,9 @@ class _Lanes:
         self.rows = np.empty((_ROOM + kernel.lanes, program.row + 1))
         if program.tape:
             slot, size = program.tape[0], 2 * WORD * program.tape[1]
-            self.tapes = np.frombuffer(mmap.mmap(-1, size * kernel.lanes))  # paid for as used
+            self.tapes = np.frombuffer(
+                mmap.mmap(-1, size * kernel.lanes + WORD)
+            )  # paid for as used
             addresses = self.tapes.ctypes.data + size * np.arange(kernel.lanes)
             self.memory[:, slot] = addresses.reshape(-1, kernel.width)
 

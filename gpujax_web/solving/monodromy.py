@@ -6,19 +6,20 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from gpujax_web.compiler.program import take
+from gpujax_web.compiler.program import put, take
 from gpujax_web.engine.tangents import generic
-from gpujax_web.shapes import Column, Masks, States
+from gpujax_web.shapes import Column, Flags, Masks, States
 from gpujax_web.solving.shots import Landing, Shot
 
 Fire: TypeAlias = Callable[[Shot[np.ndarray]], Landing[np.ndarray]]
 
 _WHOLE = 8  # states up to which each gets a shot. That also keeps a matrix's exact zeros
 _MOST = 40  # directions of a Krylov space
-_EXHAUSTED = 1e-6  # what is left outside that space, beside the leading multiplier's power
+_EXHAUSTED = 1e-5  # what is left outside that space, beside the leading multiplier's power
 _STRAY = 0.01  # of a generic direction in the first, so that no symmetry hides a multiplier
 
 
@@ -34,6 +35,21 @@ class Monodromy(NamedTuple):
     def matrix(self) -> Float[np.ndarray, "cell direction direction"]:
         """Over ``exp(scale)``."""
         return self.basis @ self.images.swapaxes(1, 2)
+
+    def with_rows(self, rows: Flags, other: Monodromy) -> Monodromy:
+        """With some cells of another, which may have more or fewer directions."""
+        size = max(self.leads.shape[1], other.leads.shape[1])
+
+        def padded(a: np.ndarray) -> np.ndarray:
+            return (
+                np.pad(a, [(0, 0), (0, size - a.shape[1]), (0, 0)][: a.ndim])
+                if a.ndim > 1
+                else a.copy()
+            )
+
+        both = jax.tree.map(padded, self)
+        put(both, rows, jax.tree.map(padded, take(other, rows)))
+        return both
 
     def exponents(self) -> Float[np.ndarray, "cell direction"]:
         """The logarithms of the multipliers, by falling real part."""
@@ -52,10 +68,10 @@ def linearised(
     fire: Fire, shot: Shot[np.ndarray], flow: States, free: Masks, miss: States
 ) -> Monodromy:
     """Among the ``free`` states. ``flow`` is 0 if forced. A Krylov space begins from the ``miss``."""
-    (count, n), rows = free.shape, np.arange(len(free))
+    count, n = free.shape
     within = free & ~((np.arange(n) == np.abs(flow).argmax(axis=1)[:, None]) & (flow != 0))
     size = n if n <= _WHOLE else min(n, _MOST)
-    basis, images = np.zeros((2, count, size, n))
+    basis, images = np.zeros((2, size, count, n)).swapaxes(1, 2)  # most directions stay untouched
     leads, growth = np.zeros((count, size)), np.full((count, size), -np.inf)
 
     def follow(cells: np.ndarray, k: np.ndarray | int) -> None:
@@ -65,31 +81,36 @@ def linearised(
         growth[cells, k] = np.where(landing.trouble > 0, np.nan, landing.growth)
         leads[cells, k] = landing.lead + lead * np.exp(landing.growth)
 
-    def so_far(k: int) -> Monodromy:
-        scale = np.nan_to_num(growth.max(axis=1), nan=np.nan, neginf=0)
-        scaled = np.nan_to_num(images[:, :k] * np.exp(growth[:, :k] - scale[:, None])[..., None])
-        return Monodromy(basis[:, :k], scaled, leads[:, :k], scale)
+    def so_far(k: int, cells: np.ndarray | slice = slice(None)) -> Monodromy:
+        scale = np.nan_to_num(growth[cells].max(axis=1), nan=np.nan, neginf=0)
+        scaled = np.nan_to_num(
+            images[cells, :k] * np.exp(growth[cells, :k] - scale[:, None])[..., None]
+        )
+        return Monodromy(basis[cells, :k], scaled, leads[cells, :k], scale)
 
+    if not len(rows := np.flatnonzero(within.any(axis=1))):
+        return so_far(1)
     if n <= _WHOLE:
         basis[:] = np.eye(n) * within[:, None]
         follow(*np.nonzero(within))
         return so_far(n)
-    direction = (_unit(miss) + _STRAY * generic(1, n, "float64")) * within
+    direction = ((_unit(miss) + _STRAY * generic(1, n, "float64")) * within)[rows]
     for k in range(size):
-        basis[rows, k] = _unit(direction[rows])
+        basis[rows, k] = _unit(direction)
         follow(rows, k)
-        found, direction = so_far(k + 1), images[:, k]
+        found, direction = so_far(k + 1, rows), images[rows, k]
         for _ in range(2):  # once leaves rounding errors that are as large as a small remainder
-            direction = direction - np.einsum(
-                "cks,ck->cs", basis, np.einsum("cks,cs->ck", basis, direction)
+            direction = (
+                direction - (direction[:, None] @ found.basis.swapaxes(1, 2) @ found.basis)[:, 0]
             )
-        matrix, last = found.matrix[rows], np.linalg.norm(direction[rows], axis=1)
+        matrix, last = found.matrix, np.linalg.norm(direction, axis=1)
         left = np.log(np.abs(np.diagonal(matrix, -1, 1, 2))).sum(axis=1) + np.log(last)
-        left += growth[rows, k] - found.scale[rows]
+        left += growth[rows, k] - found.scale
         left -= (k + 1) * np.log(np.abs(np.linalg.eigvals(matrix)).max(axis=1))
-        if not len(rows := rows[(left > math.log(_EXHAUSTED)) & (last > 1e-12)]):
+        rows, direction = take((rows, direction), (left > math.log(_EXHAUSTED)) & (last > 1e-12))
+        if not len(rows):
             break
-    return found
+    return so_far(k + 1)
 
 
 def _unit(vectors: States) -> States:

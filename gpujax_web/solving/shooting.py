@@ -25,14 +25,19 @@ from gpujax_web.solving.shots import Landing, Shot, shoot
 class _Level(NamedTuple):
     rtol: float
     margin: float  # a multiplier's logarithm within which this tolerance cannot tell it from 0
+    alone: (
+        float  # the same, for one that no other lies near: the solver's error splits a double one
+    )
 
 
 # Most orbits attract strongly, and need only the first. Each passes on what it cannot tell.
-_LEVELS = _Level(1e-7, 0.02), _Level(1e-10, 3e-3), _Level(1e-13, 0)
+_LEVELS = _Level(1e-7, 0.02, 0.02), _Level(1e-10, 3e-3, 1e-4), _Level(1e-13, 0, 0)
 # A logarithm that is 0: the solver's error splits a double multiplier by its square root.
 _NEUTRAL = 3e-5
 _ITERATIONS = 20  # enough for a multiple root, as exactly at a bifurcation
 _CONVERGED = 1e-5  # Newton's step, beside the amplitude and the period
+# After a step this small beside the amplitude, times the multiplier's logarithm, the derivative is kept.
+_UNCHANGED = 1e-3
 _MISS = 100  # times rtol: the solver's own error over a period
 # A miss must shrink to this share in so many steps, or it is a torus's near return, which never closes.
 _GAIN, _PATIENCE = 0.5, 3
@@ -100,13 +105,15 @@ def _miss(
     return miss / shot.sizes, np.where(absent | system.forced, 0, landing.g / shot.sizes)
 
 
-def _step(found: monodromy.Monodromy, miss: States, margin: Column) -> tuple[States, Column]:
+def _step(
+    found: monodromy.Monodromy, exponents: np.ndarray, miss: States, margin: Column
+) -> tuple[States, Column]:
     """Newton's, and the lead that it adds. Along a family of orbits there is none."""
     factor = np.exp(np.nan_to_num(found.scale).clip(max=30))
     matrix = np.eye(found.leads.shape[1]) - factor[:, None, None] * found.matrix
     left, values, right = np.linalg.svd(matrix)
-    family = (np.abs(found.exponents()).min(axis=1) < margin)[:, None] & (values < margin[:, None])
-    weights = np.einsum("ckj,cks,cs->cj", left, found.basis, miss, optimize=True)
+    family = (np.abs(exponents).min(axis=1) < margin)[:, None] & (values < margin[:, None])
+    weights = np.einsum("ckj,ck->cj", left, np.einsum("cks,cs->ck", found.basis, miss))
     z = np.einsum("cj,cjk->ck", np.where(family, 0, weights / values), right)
     # Outside the basis the map contracts, so there it is simply applied.
     mapped = miss + factor[:, None] * np.einsum("ck,cks->cs", z, found.images)
@@ -121,6 +128,7 @@ def _newton(
     count, rough, orbits = len(guess.t), level == _LEVELS[0], unsolved(guess.start.y, guess.period)
     rows, unclear, closed = np.arange(count), np.zeros(count, bool), np.full(count, rough)
     misses = np.full((_ITERATIONS + _PATIENCE, count), np.inf)
+    kept, found, inexact = np.zeros(count, bool), None, system.can(Ability.SOLVER)
     for number in range(_ITERATIONS):
         some, y, period = take(guess, rows), orbits.y[rows], orbits.period[rows]
         shot = Shot(
@@ -133,16 +141,19 @@ def _newton(
         missed = misses[number, rows] = np.abs(miss / room).max(axis=1)
         hopeful = missed < some.reach * some.amplitude  # or no derivative is worth its shots
         free &= hopeful[:, None]
-        found = monodromy.linearised(fire, shot, flow, free, np.nan_to_num(miss))
+        anew = monodromy.linearised(fire, shot, flow, free & ~kept[:, None], np.nan_to_num(miss))
+        found = anew.with_rows(kept, found) if found and kept.any() else anew
+        exponents = found.exponents()
         # Where the miss is the solver's own, a step in a weak direction would only magnify that.
         margin = np.maximum(level.margin * (missed < _MISS * level.rtol) * (not rough), _NEUTRAL)
-        step, lead = _step(found, miss, margin)
+        step, lead = _step(found, exponents, miss, margin)
         orbits.y[rows], orbits.period[rows] = y + step * some.sizes, period - late - lead
         # Where the totals and the flow leave no direction, every orbit nearby closes too.
         totals = conserved.number(some.start.totals)
         none_left = (totals > 0) & (free.sum(axis=1) <= totals + 1) & (not system.forced)
-        leading = orbits.leading[rows] = np.where(none_left, 0, found.exponents()[:, 0])
-        weak = np.abs(leading.real) < level.margin
+        leading = orbits.leading[rows] = np.where(none_left, 0, exponents[:, 0])
+        double = (np.abs(exponents - leading[:, None]) < 2 * level.margin).sum(axis=1) != 1
+        weak = np.abs(leading.real) < np.where(double, level.margin, level.alone)
         orbits.neutral[rows] = np.abs(leading.real) < _NEUTRAL
         put(orbits.extent, rows, landing.extent)
 
@@ -166,7 +177,13 @@ def _newton(
         closed[rows] = closes | rough
         unclear[rows] = np.where(done, weak & ~orbits.neutral[rows], near | promising[rows])
         stuck = np.abs(step).max(axis=1) < level.rtol  # on what no step along a family can close
-        if not len(rows := rows[near & ~done & ~vague & (closes | ~stuck)]):
+        kept = (
+            (length < _UNCHANGED * some.amplitude * np.abs(leading.real).clip(max=1))
+            & ~kept
+            & inexact
+        )
+        rows, kept, found = take((rows, kept, found), near & ~done & ~vague & (closes | ~stuck))
+        if not len(rows):
             break
     return orbits, unclear
 

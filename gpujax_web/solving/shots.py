@@ -143,4 +143,6 @@ def shoot(stepper: Stepper) -> Program:
         return Review(onward, row, False, done)
 
     inputs = Shot(stepper.inputs, shape(), shape(), shape(), shape(len(owners)), shape(len(owners)))
-    return Program(inputs, begin, step, review, 1 if implicit else 2 * system.independent_steps)
+    # A past keeps a tangent from flattening, and is dear to review.
+    steps = (6 if len(owners) > n else 2) * system.independent_steps
+    return Program(inputs, begin, step, review, 1 if implicit else steps)
