@@ -186,6 +186,8 @@ class Graph:
         if self.nodes[args[0]].op == "quick_exp":  # the engine's densities, which are never 0
             if op == "log":
                 return self.nodes[args[0]].args[0]
+            if op == "pow" and (known[1] is None or known[1] % 0.5):
+                return self._power_of_a_density(*args)
             if op == "gt" and known[1] == 0 and self.at_least(self.nodes[args[0]].args[0], -700):
                 return self.constant(True, BOOL)
         if op == "max" and known[1] is not None and self.at_least(args[0], known[1]):
@@ -200,6 +202,21 @@ class Graph:
         if op == "neg" and self.nodes[args[0]].op == "neg":
             return self.nodes[args[0]].args[0]
         return self.add(Node(op, dtype, args))
+
+    def _power_of_a_density(self, x: int, exponent: int) -> int:
+        """It needs no logarithm, and its derivative's power follows from its own."""
+        op, _, args, _ = self.nodes[exponent]
+        if (
+            op == "sub"
+            and self.constants.get(args[1]) == 1
+            and self.at_least(self.nodes[x].args[0], -700)
+        ):
+            own = self._known.get(
+                Node("mul", self.dtype(x), tuple(sorted((args[0], *self.nodes[x].args))))
+            )
+            if own is not None:
+                return self.apply("div", self.apply("quick_exp", own), x)
+        return self.apply("quick_exp", self.apply("mul", exponent, *self.nodes[x].args))
 
     def _without_sign(self, op: str, a: int, b: int) -> int | None:
         """Moves a negation out of a product and into a sum, where it costs nothing."""

@@ -104,7 +104,9 @@ class Lines:
     def _store(self, base: str, slot: int | str, name: str, dtype: np.dtype) -> None:
         kept = F64 if dtype == BOOL else dtype
         name = self._convert(name, dtype, kept)
-        self.lines.append(f"store {self._vector(kept)} {name}, {self._pointer(base, slot, kept)}")
+        # LLVM would turn a choice of the slot's old value into a masked store, which is slow on AMD's CPUs.
+        store = "store volatile" if base == "%memory" else "store"
+        self.lines.append(f"{store} {self._vector(kept)} {name}, {self._pointer(base, slot, kept)}")
 
     def _shuffled(self, kind: str, first: str, second: str, lanes: Sequence[int]) -> str:
         picks = f"<{len(lanes)} x i32> {_literal(lanes, I32)}"

@@ -63,6 +63,7 @@ class System(Coordinates, abc.ABC):
     cannot: ClassVar[Mapping[Ability, str]] = {}  # each with the reason that a user is given
     own_period: ClassVar[float] = math.inf  # of its return map, unless the model has a forcing
     independent_steps: ClassVar[int]  # so few that several tangents stay independent over them
+    round_steps: ClassVar[int]  # between a sweep's reviews, which cost about a tenth of them
     chaotic_from: ClassVar[int]  # the least dimension that has room for chaos
     # The ways in which a fixed point begins to oscillate, and how many exponents cross in each.
     crossings: ClassVar[Mapping[str, int]]
@@ -105,6 +106,11 @@ class System(Coordinates, abc.ABC):
     def stepped(self, tangents: int = 1) -> System:
         """The form that kernels step, which may have echoes. They take and report only the user's states."""
         return self
+
+    @property
+    def lean(self) -> System | None:
+        """The form in plain densities, if a sweep's steps are better taken in that."""
+        return None
 
     # ---- Its past, if the present does not decide what follows
 
@@ -266,7 +272,7 @@ class System(Coordinates, abc.ABC):
     @functools.cached_property
     def plain(self) -> Self:
         """The user's own equations."""
-        return self.formed(plain=True, sealed=False, removes=False)
+        return self.formed(plain=True, raw=True, sealed=False, removes=False)
 
     @property
     def reads_time(self) -> bool:

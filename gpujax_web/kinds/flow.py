@@ -36,7 +36,7 @@ def _rough_exp(x: Scalar) -> Scalar:
 
 
 class Flow(System):
-    independent_steps = 4
+    independent_steps, round_steps = 4, 32
     chaotic_from = 3  # by Poincaré and Bendixson
     crossings = {"hopf": 2}
 

@@ -33,7 +33,7 @@ def _rounded(y: Vector) -> tuple[Vector, Mask]:
 
 
 class Map(System):
-    """It knows no floor, so it is always in its deep form."""
+    """It knows no floor. Its deep form differs only in never being ``lean``."""
 
     cannot = {
         Ability.SOLVER: "A map has no solver.",
@@ -42,6 +42,7 @@ class Map(System):
     }
     own_period = 1.0
     independent_steps = chaotic_from = 1
+    round_steps = 80
     crossings = {"flip": 1, "neimark_sacker": 2}
 
     def _identify(self) -> tuple[str, Hashable]:
@@ -53,6 +54,14 @@ class Map(System):
 
     def _prepare(self) -> None:
         self.advance, self.rates = subroutine(self._advance), self._rates
+
+    @property
+    def lean(self) -> System | None:
+        """Not for a field that rounds, whose whole numbers a logarithm must be told of."""
+        suited = self.anatomy.formula and self.densities.any() and not self.anatomy.stepped
+        return (
+            self.formed(plain=True) if suited and not (self.form.deep or self.form.sealed) else None
+        )
 
     def states(self, y: Vector) -> Vector:
         return self.by_kind(jnp.exp(y), y)
@@ -69,7 +78,9 @@ class Map(System):
         """The next state and its tangents."""
 
         def following(y: Vector) -> Vector:
-            if self.anatomy.formula and self.densities.any():
+            if not self.densities.any():
+                return self.field(t, y, args.p)
+            if self.anatomy.formula:
                 digits, scale = self.wide_field(t, y, args.p, self._as_wide(y))
             else:
                 digits, scale = self.field(t, self.states(y), args.p), jnp.zeros_like(y)
@@ -84,7 +95,7 @@ class Map(System):
             at = self.by_kind(jnp.maximum(y, self.floor), y)
             there, turned = along(following, at, tangents * jnp.where(args.plain, jnp.exp(-at), 1))
             turned *= jnp.where(args.plain, jnp.exp(there), 1)
-        if self.angles.any() and not (self.form.plain or self.form.raw):  # the shorter way round
+        if self.angles.any() and not self.form.raw:  # the shorter way round
             after = jnp.where(self.angles, y + self.wrapped(after - y), after)
         return after, turned
 
@@ -99,7 +110,7 @@ class Map(System):
     def step(self, m: Motion, method: Method, exact_tangents: bool) -> tuple[Motion, Scalar]:
         """After it, ``g`` is the change over the last generation."""
         clock = m.clock
-        active = (clock.span > clock.elapsed) & (m.y > NEGATIVE).all()
+        active = (clock.span > clock.elapsed) & ((m.y > NEGATIVE) | ~self.densities).all()
         y, tangents = self.advance(clock.now, m.y, m.tangents, m.args)
         y, g = self.removed(m, y, y - m.y, 0)
         moved = m._replace(

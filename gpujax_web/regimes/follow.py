@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from typing import Generic, NamedTuple
 
@@ -11,10 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from gpujax_web.compiler.program import Program, Review, choose, seldom
-from gpujax_web.engine import health
+from gpujax_web.engine import health, lean
 from gpujax_web.engine.coordinates import TURN
 from gpujax_web.engine.motion import Extent, Motion, Start, joined
-from gpujax_web.engine.observers import across_a_jump, watch
+from gpujax_web.engine.observers import Section, across_a_jump, watch
 from gpujax_web.engine.stepping import Stepper, shape
 from gpujax_web.engine.system import System
 from gpujax_web.engine.tangents import rescaled, transverse
@@ -24,7 +25,6 @@ from gpujax_web.regimes.evidence import Evidence
 from gpujax_web.regimes.tree import Verdict, decide
 from gpujax_web.shapes import Either, Flag, Leaf, Mask, Scalar, Vector
 
-STEPS_PER_ROUND = 32  # a review costs about three steps
 _STEPS_BETWEEN_STOPS = 12  # where many rounds end early, and their other steps idle
 
 
@@ -79,6 +79,7 @@ class _Cell(NamedTuple):
     window: windows.Window
     dips: windows.Dips
     emptied: Mask
+    section: Section  # the lap's, as this round's steps see it
 
 
 def asked(system: System, start: Start[np.ndarray], shortcuts: bool = True) -> Question[np.ndarray]:
@@ -98,9 +99,11 @@ def follow(stepper: Stepper) -> Program:
     return Program(
         inputs,
         begin=functools.partial(_begin, stepper),
-        step=functools.partial(_step, stepper),
+        step=functools.partial(
+            _step, dataclasses.replace(stepper, system=stepper.system.lean or stepper.system)
+        ),
         review=functools.partial(_review, stepper),
-        steps=_STEPS_BETWEEN_STOPS if stepper.system.stops else STEPS_PER_ROUND,
+        steps=_STEPS_BETWEEN_STOPS if stepper.system.stops else stepper.system.round_steps,
         light=None if stepper.method.implicit else lambda cell: cell.m.tangent.idle,
     )
 
@@ -119,20 +122,23 @@ def _begin(stepper: Stepper, question: Question) -> _Cell:
         window=windows.begin(start),
         dips=windows.Dips.at(y),
         emptied=jnp.zeros(system.n, bool),
+        section=Section.through(m.y),
     )
     return _aimed(stepper, cell)
 
 
 def _step(stepper: Stepper, c: _Cell) -> _Cell:
     m, h = stepper.step(c.m)
-    section = watch(stepper.system, c.laps.section, c.m, m, h, limit.RETURN)
+    section = watch(stepper.system, c.section, c.m, m, h, limit.RETURN)
     extent = joined(c.extent, stepper.system.swept(c.m.state, m.state, h))
-    return c._replace(m=m, extent=extent, laps=c.laps._replace(section=section))
+    return c._replace(m=m, extent=extent, section=section)
 
 
 def _review(stepper: Stepper, c: _Cell) -> Review:
+    c, sound = _after_the_steps(stepper.system, c)
     began, c = c.m.t, _arrived(stepper, c)
     well, trouble = health.review(stepper, c.question.start, c.m, c.health, c.extent.low)
+    trouble = jnp.where(sound, trouble, health.Trouble.TOO_DEEP)
     c = _lapped(stepper, _observed(stepper, c._replace(health=well), began), began)
     evidence = _evidence(stepper, c)
     answer, asked = _answer(c, evidence, trouble, stepper.method.implicit), evidence.is_worth_asking
@@ -147,6 +153,17 @@ def _review(stepper: Stepper, c: _Cell) -> Review:
     m, (past,) = stepper.system.closed(m, done, whole=False)
     answer = answer._replace(end=answer.end._replace(past=past - m.y[stepper.system.past_owners]))
     return Review(_aimed(stepper, c._replace(m=m)), answer, False, done)
+
+
+def _after_the_steps(system: System, c: _Cell) -> tuple[_Cell, Flag | bool]:
+    """In the system's own coordinates; and whether those of the steps could hold the round."""
+    c = c._replace(
+        laps=c.laps._replace(section=c.laps.section._replace(returned=c.section.returned))
+    )
+    if not system.lean:
+        return c, True
+    m, extent, sound = lean.left(system, c.m, c.extent)
+    return c._replace(m=m, extent=extent), sound
 
 
 def _arrived(stepper: Stepper, c: _Cell) -> _Cell:
@@ -213,7 +230,9 @@ def _aimed(stepper: Stepper, c: _Cell) -> _Cell:
         age = m.t - c.laps.lap.start
         season = period * (jnp.floor(age / period) + 1) - age
         section = section._replace(season=season.astype(m.y.dtype), period=period.astype(m.y.dtype))
-    return c._replace(m=m, extent=Extent.at(m.y), laps=c.laps._replace(section=section))
+    if stepper.system.lean:
+        m, section = lean.entered(stepper.system, m), lean.section_for(stepper.system, section)
+    return c._replace(m=m, extent=Extent.at(m.y), section=section)
 
 
 def _observed(stepper: Stepper, c: _Cell, began: Scalar) -> _Cell:

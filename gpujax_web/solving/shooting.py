@@ -37,7 +37,7 @@ _NEUTRAL = 3e-5
 _ITERATIONS = 20  # enough for a multiple root, as exactly at a bifurcation
 _CONVERGED = 1e-5  # Newton's step, beside the amplitude and the period
 # After a step this small beside the amplitude, times the multiplier's logarithm, the derivative is kept.
-_UNCHANGED = 1e-3
+_UNCHANGED, _UNCHANGED_IN_A_MAP = 1e-3, 1e-9
 _MISS = 100  # times rtol: the solver's own error over a period
 # A miss must shrink to this share in so many steps, or it is a torus's near return, which never closes.
 _GAIN, _PATIENCE = 0.5, 3
@@ -111,10 +111,16 @@ def _step(
     """Newton's, and the lead that it adds. Along a family of orbits there is none."""
     factor = np.exp(np.nan_to_num(found.scale).clip(max=30))
     matrix = np.eye(found.leads.shape[1]) - factor[:, None, None] * found.matrix
-    left, values, right = np.linalg.svd(matrix)
-    family = (np.abs(exponents).min(axis=1) < margin)[:, None] & (values < margin[:, None])
-    weights = np.einsum("ckj,ck->cj", left, np.einsum("cks,cs->ck", found.basis, miss))
-    z = np.einsum("cj,cjk->ck", np.where(family, 0, weights / values), right)
+    wanted, distance = np.einsum("cks,cs->ck", found.basis, miss), np.abs(exponents).min(axis=1)
+    regular = (distance >= margin) & (np.linalg.det(matrix) != 0)
+    z = np.linalg.solve(
+        np.where(regular[:, None, None], matrix, np.eye(matrix.shape[1])), wanted[..., None]
+    )[..., 0]
+    left, values, right = np.linalg.svd(matrix[~regular])
+    weights = np.where(
+        values < margin[~regular, None], 0, np.einsum("ckj,ck->cj", left, wanted[~regular]) / values
+    )
+    z[~regular] = np.einsum("cj,cjk->ck", weights, right)
     # Outside the basis the map contracts, so there it is simply applied.
     mapped = miss + factor[:, None] * np.einsum("ck,cks->cs", z, found.images)
     inside = z - np.einsum("cks,cs->ck", found.basis, mapped)
@@ -177,11 +183,8 @@ def _newton(
         closed[rows] = closes | rough
         unclear[rows] = np.where(done, weak & ~orbits.neutral[rows], near | promising[rows])
         stuck = np.abs(step).max(axis=1) < level.rtol  # on what no step along a family can close
-        kept = (
-            (length < _UNCHANGED * some.amplitude * np.abs(leading.real).clip(max=1))
-            & ~kept
-            & inexact
-        )
+        small = _UNCHANGED if inexact else _UNCHANGED_IN_A_MAP * (leading.real > math.log(_TINY))
+        kept = (length < small * some.amplitude * np.abs(leading.real).clip(max=1)) & ~kept
         rows, kept, found = take((rows, kept, found), near & ~done & ~vague & (closes | ~stuck))
         if not len(rows):
             break
@@ -236,7 +239,9 @@ def _least(system: System, fire: monodromy.Fire, guess: Guess, orbits: Orbits) -
                 windings,
             )
         primes = np.array(_primes(int(turns.max())), int)
-        possible = turns[:, None] % primes == 0 if system.forced else turns[:, None] >= primes
+        possible = (
+            turns.astype(int)[:, None] % primes == 0 if system.forced else turns[:, None] >= primes
+        )
         cells, which = np.nonzero(possible)
         if not len(cells := rows[cells]):
             return
