@@ -186,7 +186,7 @@ class Graph:
         if self.nodes[args[0]].op == "quick_exp":  # the engine's densities, which are never 0
             if op == "log":
                 return self.nodes[args[0]].args[0]
-            if op == "pow" and (known[1] is None or known[1] % 0.5):
+            if op == "pow" and (known[1] is None or float(known[1]) % 0.5):
                 return self._power_of_a_density(*args)
             if op == "gt" and known[1] == 0 and self.at_least(self.nodes[args[0]].args[0], -700):
                 return self.constant(True, BOOL)

@@ -28,7 +28,6 @@ from gpujax_web.compiler.graph import (
 
 BLOCK = 100  # operations. LLVM takes quadratic time over a block
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "fma": "fma"}
-_AVX512, _AVX512_LANES = ("lookup", "reduce", "scale"), 8  # which LLVM cannot split by itself
 
 
 class Globals:
@@ -111,15 +110,6 @@ class Lines:
     def _shuffled(self, kind: str, first: str, second: str, lanes: Sequence[int]) -> str:
         picks = f"<{len(lanes)} x i32> {_literal(lanes, I32)}"
         return self._let(f"shufflevector {kind} {first}, {kind} {second}, {picks}")
-
-    def _halves(self, name: str, dtype: np.dtype) -> list[str]:
-        half = self.width // 2
-        kind = self._vector(dtype)
-        return [self._shuffled(kind, name, "undef", range(at, at + half)) for at in (0, half)]
-
-    def _joined(self, halves: list[str], dtype: np.dtype) -> str:
-        kind = f"<{self.width // 2} x {_element(dtype)}>"
-        return self._shuffled(kind, halves[0], halves[1], range(self.width))
 
     def _entry(self, table: Table, kind: str, index: str) -> str:
         element, base = _element(table.dtype), self.module.table(table)
@@ -223,10 +213,6 @@ class Lines:
     def _compute(self, node: Node, args: list[str], source: np.dtype) -> str:
         """``source`` is the type of the last argument."""
         op, dtype, vector = node.op, node.dtype, self._vector(node.dtype)
-        if op in _AVX512 and self.width > _AVX512_LANES:
-            half = Lines(self.module, self.width // 2, self.lines)
-            parts = zip(*(self._halves(arg, source) for arg in args), strict=True)
-            return self._joined([half._compute(node, [*part], source) for part in parts], dtype)
         if op == "table":
             return self._look_up(node.detail, args[0], source)
         if op == "peek":

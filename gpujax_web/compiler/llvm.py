@@ -6,9 +6,12 @@ A function reads its slots through one pointer, and a subroutine writes its resu
 from __future__ import annotations
 
 import collections
+import functools
 import itertools
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 from gpujax_web.compiler import looped
 from gpujax_web.compiler.graph import BOOL, F64, Graph, Product, Repeated, Routine, Sparse
@@ -43,17 +46,19 @@ exit:
 class Entry(NamedTuple):
     """How a function that the driver calls is run."""
 
-    width: int
     repeats: int = 1
-    apart: int = 0  # if not 0, the second half of its lanes is in other memory, this many slots on
+    groups: int = 1  # of lanes, whose instructions take turns
+    apart: int = (
+        0  # slots from one group's memory to the next. In a subroutine, each slot has them all
+    )
 
 
 class Module(Globals):
     """LLVM source for some entry points, and for the graphs that they call."""
 
-    def __init__(self, graphs: dict[str, Graph], entries: Mapping[str, Entry]) -> None:
+    def __init__(self, graphs: dict[str, Graph], entries: Mapping[str, Entry], width: int) -> None:
         super().__init__()
-        self.graphs, self.entries = graphs, entries
+        self.graphs, self.entries, self.width = graphs, entries, width
         self._routines: dict[tuple[Routine, int], str] = {}
         self._functions: list[str] = []
         for name, entry in entries.items():
@@ -62,33 +67,31 @@ class Module(Globals):
 
     def _function(self, graph: str, name: str, entry: Entry) -> str:
         in_a_step = graph.startswith(("step", "light", "pair"))
-        if entry.apart or not (
+        if entry.groups > 1 or not (
             plan := looped.planned(self.graphs[graph], entry.repeats, in_a_step)
         ):
             return _Function(self, graph, entry).source(name)
         function = looped.Looped(
-            self, entry.width, plan, lambda it: (self.routine(it, entry.width), self.results(it))
+            self, self.width, plan, lambda it: (self.routine(it), self.results(it))
         )
         return function.source(name, subroutine=graph not in self.entries)
 
-    def routine(self, callee: Routine, width: int) -> str:
+    def routine(self, callee: Routine, groups: int = 1) -> str:
         """The name of a function, which is written at its first use."""
-        if (callee, width) not in self._routines:
+        if (callee, groups) not in self._routines:
             name = f"{callee if isinstance(callee, str) else 'product'}.{len(self._routines)}"
-            self._routines[callee, width] = name
-            fma = self.graphs["step"].target.fma
+            self._routines[callee, groups] = name
+            fma, width = self.graphs["step"].target.fma, self.width
             if isinstance(callee, Product):
                 source = Dense(self, width, []).source(name, callee, fma)
             elif isinstance(callee, Sparse):
                 source = OverLinks(self, width, []).source(name, callee, fma)
             elif isinstance(callee, Repeated):
-                source = _Repeat(self, width, []).source(
-                    name, callee, self.routine(callee.name, width)
-                )
+                source = _Repeat(self, width, []).source(name, callee, self.routine(callee.name))
             else:
-                source = self._function(callee, name, Entry(width))
+                source = self._function(callee, name, Entry(groups=groups))
             self._functions.append(source)
-        return self._routines[callee, width]
+        return self._routines[callee, groups]
 
     def results(self, callee: Routine) -> range:
         """The slots that a routine writes."""
@@ -147,14 +150,17 @@ class _Function(Lines):
     module: Module
 
     def __init__(self, module: Module, name: str, entry: Entry) -> None:
-        super().__init__(module, entry.width, [])
-        self.name, self.graph, self.repeats, self.apart = name, module.graphs[name], *entry[1:]
+        super().__init__(module, module.width, [])
+        self.name, self.graph, self.repeats, self.groups, self.apart = (
+            name,
+            module.graphs[name],
+            *entry,
+        )
         self.subroutine, self.frame = name not in module.entries, _Frame()
-        self.half = Lines(module, entry.width // 2, self.lines)
         self.first_result = min(self.graph.stores, default=0)
-        self.names: dict[int, str] = {}
+        self.names: dict[int, list[str]] = {}  # in each group
         self.count = itertools.count(1)
-        self.read: dict[int, str] = {}  # values from memory, which can be read again
+        self.read: dict[int, list[str]] = {}  # values from memory, which can be read again
         self.results: dict[int, int] = {}  # for each call, the frame's slot that is its slot 0
         order = self.graph.live()
         self.large = len(order) > _LARGE or not is_small(self.graph, module.graphs)
@@ -188,7 +194,9 @@ class _Function(Lines):
         hasty = self.name in ("refill", "review") and len(self.lines) > _NOT_WORTH_TUNING
         pointers = "double* noalias %memory" + ", double* noalias %out" * self.subroutine
         head = f"define void @{name}({pointers}) nounwind{' optnone noinline' * hasty} {{"
-        frame = f"%frame = alloca double, i64 {self.frame.size * self.width}, align 64"
+        frame = (
+            f"%frame = alloca double, i64 {self.frame.size * self.groups * self.width}, align 64"
+        )
         return "\n".join([head, frame, *self.lines])
 
     def _before_the_loop(self) -> None:
@@ -212,7 +220,10 @@ class _Function(Lines):
         assert run.flag is not None
         label, bits, read = f"b{len(self.lines)}", f"i{self.width}", dict(self.read)
         self.lines += [f"br label %{label}.ask", f"{label}.ask:"]
-        flags = self._let(f"bitcast {self._vector(BOOL)} {self._name(run.flag)} to {bits}")
+        flags = functools.reduce(
+            lambda a, b: self._let(f"or {self._vector(BOOL)} {a}, {b}"), self._name(run.flag)
+        )
+        flags = self._let(f"bitcast {self._vector(BOOL)} {flags} to {bits}")
         wanted = self._let(f"icmp ne {bits} {flags}, 0")
         self.lines += [f"br i1 {wanted}, label %{label}.do, label %{label}", f"{label}.do:"]
         for index in run.values:
@@ -221,8 +232,10 @@ class _Function(Lines):
         self.lines += [f"br label %{label}", f"{label}:"]
         self.read, end = {} if self.large else read, self.order.index(run.values[-1])
         for index in (index for index in run.values if self.last[index] > end):
-            ways = f"[{self.names[index]}, %{label}.done], [zeroinitializer, %{label}.ask]"
-            self.names[index] = self._let(f"phi {self._vector(self.graph.dtype(index))} {ways}")
+            phi = f"phi {self._vector(self.graph.dtype(index))} [zeroinitializer, %{label}.ask]"
+            self.names[index] = [
+                self._let(f"{phi}, [{name}, %{label}.done]") for name in self.names[index]
+            ]
 
     def _stores(self) -> dict[int, list[int]]:
         """The slots to write after each place in the order. Writing early frees registers.
@@ -242,15 +255,21 @@ class _Function(Lines):
         values = [self.graph.stores[slot] for slot in slots]
         names = [*map(self._name, values)]  # one slot's new value may be another's old one
         for slot, name, dtype in zip(slots, names, map(self.graph.dtype, values), strict=True):
-            if self.subroutine:
-                self._store("%out", slot - self.first_result, name, dtype)
-            elif self.apart:
-                for at, half in zip(
-                    (slot, slot + self.apart), self._halves(name, dtype), strict=True
-                ):
-                    self.half._store("%memory", at, half, dtype)
-            else:
-                self._store("%memory", slot, name, dtype)
+            self._put(
+                *(("%out", slot - self.first_result) if self.subroutine else ("%memory", slot)),
+                name,
+                dtype,
+            )
+
+    def _places(self, base: str, slot: int) -> list[int]:
+        """Of a slot, in each group."""
+        if base == "%memory" and self.apart:
+            return [slot + group * self.apart for group in range(self.groups)]
+        return [slot * self.groups + group for group in range(self.groups)]
+
+    def _put(self, base: str, slot: int, names: list[str], dtype: np.dtype) -> None:
+        for place, name in zip(self._places(base, slot), names, strict=True):
+            self._store(base, place, name, dtype)
 
     def _evaluate(self, index: int) -> None:
         if self.large and not next(self.count) % BLOCK:
@@ -258,22 +277,24 @@ class _Function(Lines):
             self.read.clear()
         node = self.graph.nodes[index]
         args = [self._name(arg) for arg in node.args]
-        self.names[index] = self._compute(node, args, self.graph.dtype(node.args[-1]))
+        self.names[index] = [
+            self._compute(node, [*own], self.graph.dtype(node.args[-1]))
+            for own in zip(*args, strict=True)
+        ]
 
-    def _name(self, value: int) -> str:
+    def _name(self, value: int) -> list[str]:
         op, dtype, args, slot = self.graph.nodes[value]
         if op not in IN_MEMORY:
             return self.names[value]
+        if op == "constant":
+            return [self._splat(self.graph.constants[value], dtype)] * self.groups
         if value not in self.read:
-            if op == "constant":
-                self.read[value] = self._splat(self.graph.constants[value], dtype)
-            elif op == "load" and self.apart:
-                halves = [self.half._load("%memory", at, dtype) for at in (slot, slot + self.apart)]
-                self.read[value] = self._joined(halves, dtype)
-            elif op == "load":
-                self.read[value] = self._load("%memory", slot, dtype)
-            else:
-                self.read[value] = self._load("%frame", self.results[args[0]] + slot, dtype)
+            base, slot = (
+                ("%memory", slot) if op == "load" else ("%frame", self.results[args[0]] + slot)
+            )
+            self.read[value] = [
+                self._load(base, place, dtype) for place in self._places(base, slot)
+            ]
         return self.read[value]
 
     def _call(self, place: int) -> None:
@@ -285,11 +306,11 @@ class _Function(Lines):
         out = self.frame.lend(len(slots), place, until)
         self.results[index] = out - slots[0]
         self._fill(enumerate(args, first))
-        pointers = [self._address("%frame", first), self._address("%frame", out)]
+        pointers = [self._address("%frame", slot * self.groups) for slot in (first, out)]
         if isinstance(callee, Product):
             pointers.append("double* %memory")
         self.lines.append(
-            f"call void @{self.module.routine(callee, self.width)}({', '.join(pointers)})"
+            f"call void @{self.module.routine(callee, self.groups)}({', '.join(pointers)})"
         )
         self.read.clear()
 
@@ -299,7 +320,7 @@ class _Function(Lines):
         def shift(entry: tuple[int, tuple[int, int]]) -> tuple[int, int] | None:
             number, (slot, value) = entry
             op, _, _, source = self.graph.nodes[value]
-            return (slot - number, source - number) if op == "load" and not self.apart else None
+            return (slot - number, source - number) if op == "load" and self.groups == 1 else None
 
         new = [(slot, value) for slot, value in arguments if self.frame.holds.get(slot) != value]
         self.frame.holds.update(new)
@@ -307,7 +328,7 @@ class _Function(Lines):
             run = [argument for _, argument in group]
             if key is None or len(run) < _RUN:
                 for slot, value in run:
-                    self._store("%frame", slot, self._name(value), self.graph.dtype(value))
+                    self._put("%frame", slot, self._name(value), self.graph.dtype(value))
                 continue
             target = self._address("%frame", run[0][0])
             source = self._address("%memory", self.graph.nodes[run[0][1]].detail)

@@ -84,17 +84,21 @@ def _loaded(code: bytes) -> llvm.ExecutionEngine:
     return engine
 
 
-def functions(program: Lowered, width: int) -> tuple[dict[str, Graph], dict[str, Entry]]:
+def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
     """The graphs of a kernel, and how those that the driver calls are run."""
     graphs, step = program.graphs, program.graphs["step"]
-    entries = {"refill": Entry(width), "review": Entry(width), "step": Entry(width, program.steps)}
+    entries = {"refill": Entry(), "review": Entry(), "step": Entry(program.steps)}
     if program.light is None:
         step = inlined(step, graphs)
         own = with_own_callees("step", step, graphs) if program.steps > 1 else {"step": step}
         return graphs | own, entries
     # Several steps take turns, so they keep their calls: written out, they overflow the CPU's cache.
+    if (
+        sum(step.nodes[index].op == "call" for index in step.live()) == 1
+    ):  # but one call saves nothing
+        step = inlined(step, graphs)
     steps = {"step": step, "light": assuming(step, program.light)}
-    single, pair = entries["step"], Entry(2 * width, program.steps, program.slots)
+    single, pair = entries["step"], Entry(program.steps, 2, program.slots)
     entries["light"] = pair if is_small(step, graphs) else single
     if is_small(step, graphs, _TINY):
         steps["pair"], entries["pair"] = step, pair
@@ -104,9 +108,12 @@ def functions(program: Lowered, width: int) -> tuple[dict[str, Graph], dict[str,
 
 
 def _compile(program: Lowered, width: int) -> bytes:
-    graphs, entries = functions(program, width)
-    module, light = Module(graphs, entries), entries["light"].width if "light" in entries else 0
-    whole = entries.get("pair", entries["step"]).width
+    graphs, entries = functions(program)
+    module, light = (
+        Module(graphs, entries, width),
+        width * entries["light"].groups if "light" in entries else 0,
+    )
+    whole = width * entries.get("pair", entries["step"]).groups
     driver = Template((files(__package__) / "simd.ll").read_text()).substitute(
         width=width,
         slots=program.slots,

@@ -131,6 +131,8 @@ def _step(stepper: Stepper, c: _Cell) -> _Cell:
     m, h = stepper.step(c.m)
     section = watch(stepper.system, c.section, c.m, m, h, limit.RETURN)
     extent = joined(c.extent, stepper.system.swept(c.m.state, m.state, h))
+    if stepper.system.forced:  # whose turns are counted in seasons
+        extent = extent._replace(peaks=c.extent.peaks)
     return c._replace(m=m, extent=extent, section=section)
 
 
