@@ -87,9 +87,7 @@ def review(
     """Update after a round, whose least states were ``low``. Also returns the ``Trouble``."""
     system, implicit = stepper.system, stepper.method.implicit
     clock, slide = m.clock, m.tangent.slide
-    pushed, solved = health.fastest, system.can(Ability.SOLVER)
-    if solved:
-        pushed = system.rates_at(m, m.y, jnp.broadcast_to(pushed, m.tangents.shape))[1][0]
+    pushed = system.turning(m, jnp.broadcast_to(health.fastest, m.tangents.shape))[0]
     fastest, rate = unit(pushed, generic(1, system.n, system.dtype)[0])
 
     def averaged(old: Scalar, total: Scalar) -> Scalar:
@@ -108,7 +106,7 @@ def review(
     )
     spent = health.steps * (IMPLICIT_COST if implicit else 1)
     hopeless = (health.crawl > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
-    stiff = (health.limited > 0.5) & (solved and not implicit)
+    stiff = (health.limited > 0.5) & (not implicit and system.can(Ability.SOLVER))
     worth = jnp.minimum(_CRAWL * (system.n / _CHEAP_TO_INVERT) ** 2, start.max_steps)
     dear = (needed > worth) | (spent >= start.max_steps)
     stuck = ~(m.control.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()

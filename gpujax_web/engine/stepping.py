@@ -17,7 +17,7 @@ from gpujax_web.engine.coordinates import INFLOW, NEGATIVE, TRACE
 from gpujax_web.engine.motion import Args, Clock, Control, Motion, Start, State, Tangent
 from gpujax_web.engine.sliding import Slide
 from gpujax_web.engine.solvers import Method
-from gpujax_web.engine.system import Ability, System
+from gpujax_web.engine.system import System
 from gpujax_web.engine.tangents import generic
 from gpujax_web.rewrites import seasons
 from gpujax_web.shapes import Mask, Scalar, Tangents
@@ -165,6 +165,5 @@ class Stepper:
 
     def with_tangents(self, m: Motion, tangents: Tangents) -> Motion:
         """Replace the tangents, and their derivative that the solver has cached."""
-        cached = self.system.can(Ability.SOLVER)
-        turning = self.system.rates_at(m, m.y, tangents)[1] if cached else m.tangent.rates
+        turning = self.system.turning(m, tangents)
         return m._replace(tangent=m.tangent._replace(vectors=tangents, rates=turning))

@@ -200,6 +200,10 @@ class System(Coordinates, abc.ABC):
         state = State(m.y, x, g, self.sides(m.clock.now, x, m.args))
         return m._replace(state=state, tangent=m.tangent._replace(rates=turning))
 
+    def turning(self, m: Motion, tangents: Tangents) -> Tangents:
+        """The rates of other tangents, as far as steps need them."""
+        return self.rates_at(m, m.y, tangents)[1]
+
     @property
     def empties(self) -> bool:
         """Whether a density may become exactly 0 at one stroke, and be refilled."""

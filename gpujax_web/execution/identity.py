@@ -51,6 +51,8 @@ def _marks(setup: Setup, varied: Collection[str]) -> dict[str, list[float]]:
     x = (x0 + 0.01) * 10 ** rng.uniform(-1, 0.5, (4, len(x0)))
     p = (fixed + 0.01) * rng.uniform(0.9, 1.1, (4, len(fixed)))
     samples = runner.field(rng.uniform(0, 10, 4), x, p)
+    if model.history:
+        samples = np.hstack([samples, setup.system.stepped().with_history(0 * x, p)])
 
     count = _GROUPS * _EACH
     x = (x0 + 0.01) * 10 ** rng.uniform(-3, 2, (count, len(x0)))

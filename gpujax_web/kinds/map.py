@@ -139,6 +139,9 @@ class Map(System):
     def refreshed(self, m: Motion) -> Motion:
         return m._replace(state=m.state._replace(x=self.states(m.y)))
 
+    def turning(self, m: Motion, tangents: Tangents) -> Tangents:
+        return tangents
+
     @property
     def empties(self) -> bool:
         return True

@@ -17,7 +17,11 @@ from gpujax_web.results.layout import FORMAT_VERSION
 
 # The model's keywords that are recorded only where they are used.
 OPTIONS = ("signed", "angles", "remove_extinct", "discrete", "delays")
-_UNUSED = dict.fromkeys(OPTIONS, "[]") | {"remove_extinct": "false", "discrete": "false"}
+_UNUSED = dict.fromkeys(OPTIONS, "[]") | {
+    "remove_extinct": "false",
+    "discrete": "false",
+    "history": "null",
+}
 
 
 def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]:
@@ -26,6 +30,9 @@ def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]
     }
     x0 = dict(zip(model.species, model.x0, strict=True))
     options = {key: getattr(model, key) for key in OPTIONS}
+    options["history"] = (
+        getattr(model.history, "__name__", "function") if callable(model.history) else model.history
+    )
     return {
         "format_version": FORMAT_VERSION,
         "analysis": kind,

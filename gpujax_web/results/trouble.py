@@ -26,7 +26,7 @@ _ADVICE = {
     "the like, name it in gw.Model(..., signed=[...]); else make its losses vanish at 0",
     Status.IMPRECISE: "imprecise (undecided: rounding or the solver's error could decide the label): "
     "lower rtol, and rewrite any difference that cancels when a species is rare, as with jnp.expm1; "
-    "with a delay, the orbit is too sharp for the longest history: shorten the delay",
+    "with a delay, the orbit is too sharp beside it to be proved: shorten the delay",
 }
 
 

@@ -37,7 +37,7 @@ _NEUTRAL = 3e-5
 _ITERATIONS = 20  # enough for a multiple root, as exactly at a bifurcation
 _CONVERGED = 1e-5  # Newton's step, beside the amplitude and the period
 # After a step this small beside the amplitude, times the multiplier's logarithm, the derivative is kept.
-_UNCHANGED, _UNCHANGED_IN_A_MAP = 1e-3, 1e-9
+_UNCHANGED, _UNCHANGED_IN_A_MAP = 1e-4, 1e-9
 _MISS = 100  # times rtol: the solver's own error over a period
 # A miss must shrink to this share in so many steps, or it is a torus's near return, which never closes.
 _GAIN, _PATIENCE = 0.5, 3
