@@ -108,6 +108,10 @@ def review(
     hopeless = (health.crawl > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
     stiff = (health.limited > 0.5) & (not implicit and system.can(Ability.SOLVER))
     worth = jnp.minimum(_CRAWL * (system.n / _CHEAP_TO_INVERT) ** 2, start.max_steps)
+    if (
+        m.past
+    ):  # a fast state follows every ripple of its delayed input, which keeps any steps short
+        worth = start.max_steps
     dear = (needed > worth) | (spent >= start.max_steps)
     stuck = ~(m.control.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
     present = ~system.absent(start.y)

@@ -40,6 +40,7 @@ _FROM_HISTORY = 8  # exponents beyond one for each species, which are reported
 _WORTH_EXTRAPOLATING = 2  # delays. A step that is shorter does better to stop at one
 _FARTHEST = 8  # times its own length, to which a step is extrapolated
 _AFTER_A_JUMP = 1e-9  # of a step: the next, whose first stage is still the rate before the jump
+_HISTORY_STEPS = 128  # at least, so that a short event in it is not stepped over
 _HISTORY_TIMES = 256  # at which it is asked whether a species was ever there
 
 
@@ -268,6 +269,9 @@ class Delayed(Flow):
                 h < _WORTH_EXTRAPOLATING * lag, lag, jnp.maximum(lag, _FARTHEST * past.length)
             )
             h = jnp.where(lag > 0, smaller(stop, h), h)
+        if self.history:
+            early = past.given & (past.age < past.span)
+            h = jnp.where(early, smaller(past.span / _HISTORY_STEPS, h), h)
         reaches = (past.reach(view, lag < len(self._felt)) for lag, view in enumerate(views))
         return functools.reduce(smaller, reaches, smaller(m.clock.span - m.clock.elapsed, h))
 
@@ -342,10 +346,9 @@ class Delayed(Flow):
             (taken > 0) & (h < m.control.h), jnp.maximum(new.control.h, m.control.h), new.control.h
         )
         onward = jnp.where((taken > 0) & (met == ring.JUMP), _AFTER_A_JUMP * onward, onward)
-        new = new._replace(
-            control=new.control._replace(h=onward), past=ring.kept_if(taken > 0, after, past)
-        )
-        return new, taken
+        crossed = past._replace(age=past.age + (new.clock.elapsed - m.clock.elapsed))
+        past = ring.kept_if(taken > 0, after, crossed)
+        return new._replace(control=new.control._replace(h=onward), past=past), taken
 
     # ---- Its equilibria
 

@@ -20,6 +20,7 @@ from gpujax_web.rewrites.anatomy import Anatomy, examine
 from gpujax_web.shapes import Column, Matrices, Scalar, Tangents, Vector
 
 _LEAP = 100  # the error charged to a step over a switch, which makes the next one a third as long
+_INSTANT = 16  # roundings of the time
 _TANGENT_SLACK = 100  # tangents may be this much less accurate than the state
 
 
@@ -113,10 +114,11 @@ class Flow(System):
         y, g = self.removed(m, y, g, h)
         x, slide = self.states(y), tangent.slide
         sides = self.sides(clock.now + h, x, args)
-        # A step over a whole layer would hide it from the tangent.
+        tick = 2 * jnp.finfo(h.dtype).eps * (jnp.abs(clock.shown) + clock.elapsed)
+        # A step over a whole layer would hide it from the tangent. Only a jump takes no time for that.
         if sides and state.sides and slide:
             leapt = ((sides.side != state.sides.side) & ~(sides.inside & state.sides.inside)).any()
-            error = jnp.where(leapt, jnp.maximum(error, _LEAP), error)
+            error = jnp.where(leapt & (h > _INSTANT * tick), jnp.maximum(error, _LEAP), error)
             slide = slide.after(h, state.sides.inside, sides.inside)
         finite = jnp.isfinite(error + g.sum())
         accepted = active & finite & (error <= 1)
@@ -130,7 +132,6 @@ class Flow(System):
             scale=self.by_kind(control.scale, scale), log_error=jnp.maximum(log_error, -9)
         )
         # A jump in the field that no step can resolve (a pulse into an empty vessel) is crossed.
-        tick = 2 * jnp.finfo(h.dtype).eps * (jnp.abs(clock.shown) + clock.elapsed)
         stayed = clock.elapsed + jnp.where(active & (h < tick), tick, 0)
         turned = tangent._replace(vectors=tangents, rates=turning)
         after = m._replace(

@@ -140,8 +140,8 @@ def test_a_history_alone_can_found_a_population():
 def test_what_is_still_on_its_way_through_a_delay_is_waited_for():
     """The start is a stable point, and an old outbreak will push it to the other."""
     lake = model(
-        lambda t, x, p, past: 0.1 - x + 3 * x**4 / (1 + x**4) + 2 * (past[0] > 4), [0.10030], delays=[300],
-        history=lambda t, p: [jnp.where((t > -50) & (t < -30), 5.0, 0.1)],
+        lambda t, x, p, past: 0.1 - x + 3 * x**4 / (1 + x**4) + 2 * (past[0] > 6), [0.10030], delays=[300],
+        history=lambda t, p: [jnp.where((t > -50) & (t < -45), 7.0, 0.1)],
     )  # fmt: skip
     assert sweep(lake).final.item() == pytest.approx(3.0665, abs=1e-3)
 
@@ -167,15 +167,25 @@ def test_delays_far_longer_than_the_models_other_times(fast):
         lambda t, x, p, past: fast * (10 * past[0] * jnp.exp(-past[0]) - x), [1], delays=[1],
         transient=100, window=200,
     )  # fmt: skip
-    ds = sweep(flies)
-    if fast == 30 or words(ds.regime) == "cycle":
+    if fast == 30:
+        ds = sweep(flies)
         assert (words(ds.regime), ds.period) == ("cycle", pytest.approx(2, abs=3 / fast))
-    else:
-        assert words(ds.status) == "imprecise"
+    else:  # thousands of steps a delay are beyond a sweep, which must say so
+        with pytest.warns(UserWarning, match="out of steps"):
+            assert sweep(flies, max_steps=50_000).regime >= gw.Regime.UNDECIDED
     x = [1.0]
     for _ in range(21):
         x.append(10 * x[-1] * np.exp(-x[-1]))
     np.testing.assert_allclose(gw.simulate(flies, [0.9, 2.9], rtol=1e-7)[:, 0], x[1:4:2], 1e-5)
+
+
+@pytest.mark.slow
+def test_a_stiff_state_that_relays_the_density():
+    def field(t, x, p, past):
+        return [x[0] * (1 - past[0][1]), 1e6 * (x[0] - x[1])]
+
+    ds = sweep(model(field, [0.5, 0.5], {"tau": 1}, delays=["tau"]), {"tau": [1, 2]})
+    assert (ds.lyapunov[0], ds.period[1]) == pytest.approx((-0.31813, 8.8055), rel=2e-4)
 
 
 @pytest.mark.slow
