@@ -18,6 +18,8 @@ from jaxtyping import Float
 
 from gpujax_web.compiler.program import LINKED, marked
 
+TOGETHER = 4  # rows whose sums take turns, since each addition waits for the one before
+
 
 class Place(NamedTuple):
     """Of a matrix in a vector of numbers."""
@@ -56,13 +58,18 @@ def parted(numbers: Array, places: tuple[Place, ...]) -> tuple[Array, Links | No
 
 
 def _listed(matrix: np.ndarray) -> np.ndarray:
-    """For each row: the number of its links, then each one's column and weight."""
-    rows, columns = np.nonzero(matrix)
-    counts = np.bincount(rows, minlength=len(matrix))
-    words, at = np.empty(len(matrix) + 2 * len(rows), np.int64), rows + 2 * np.arange(len(rows)) + 1
-    words[np.arange(len(matrix)) + 2 * (np.cumsum(counts) - counts)] = counts
-    words[at], words[at + 1] = columns, matrix[rows, columns].view(np.int64)
-    return words
+    """For each ``TOGETHER`` rows of like length: that length, their numbers, then their links in turns.
+
+    A shorter row is filled up with zeros, and the last row stands in for any that are missing.
+    """
+    counts, parts = (matrix != 0).sum(axis=1), []
+    order = np.pad(np.argsort(counts, kind="stable"), (0, -len(matrix) % TOGETHER), "edge")
+    columns = np.argsort(matrix == 0, axis=1, kind="stable")
+    links = np.stack([columns, np.take_along_axis(matrix, columns, 1).view(np.int64)], axis=-1)
+    for rows in order.reshape(-1, TOGETHER):
+        length = max(1, counts[rows[-1]])
+        parts += [[length], rows, links[rows, :length].swapaxes(0, 1).ravel()]
+    return np.concatenate(parts, dtype=np.int64)
 
 
 def taken_out(table: np.ndarray, places: tuple[Place, ...]) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpujax_web.compiler.graph import BOOL, F64, I64, Product, Sparse
 from gpujax_web.compiler.instructions import Lines
+from gpujax_web.compiler.links import TOGETHER
 
 # Rows of a product summed at once: enough to keep the multipliers busy, and few enough for registers.
 _ROWS_AT_ONCE = 10
@@ -55,6 +56,11 @@ class Dense(_Sums):
 
 
 class OverLinks(_Sums):
+    def _word(self, base: str, offset: int) -> str:
+        return self._let(
+            f"load i64, i64* {self._let(f'getelementptr i64, i64* {base}, i64 {offset}')}"
+        )
+
     def source(self, name: str, product: Sparse, fma: bool) -> str:
         """One pass for each distinct list among the lanes. A lane that never had a cell has the address 0.
 
@@ -75,23 +81,37 @@ class OverLinks(_Sums):
         say(f"%list = inttoptr i64 {address} to i64*\nbr label %row\nrow:")
         say("%i = phi i64 [0, %pass], [%i.next, %row.end]")
         say("%head = phi i64* [%list, %pass], [%stop, %row.end]")
-        say("%count = load i64, i64* %head\n%first = getelementptr i64, i64* %head, i64 1")
-        say("%words = shl i64 %count, 1\n%stop = getelementptr i64, i64* %first, i64 %words")
-        say("%some = icmp ne i64 %count, 0\nbr i1 %some, label %link, label %row.end\nlink:")
-        say("%at = phi i64* [%first, %row], [%at.next, %link]")
-        say(f"%before = phi {vector} [zeroinitializer, %row], [%after, %link]")
-        say("%column = load i64, i64* %at\n%second = getelementptr i64, i64* %at, i64 1")
-        say("%place = bitcast i64* %second to double*\n%weight = load double, double* %place")
-        weight = self._convert(self._spread("%weight", F64), F64, dtype)
-        total = self._added("%before", weight, self._load("%frame", "%column", dtype), dtype, fma)
-        say(f"%after = bitcast {vector} {total} to {vector}")
-        say("%at.next = getelementptr i64, i64* %at, i64 2\n%more = icmp ne i64* %at.next, %stop")
-        say("br i1 %more, label %link, label %row.end\nrow.end:")
-        say(f"%sum = phi {vector} [zeroinitializer, %row], [%after, %link]")
-        self._store(
-            "%out", "%i", self._select(same, "%sum", self._load("%out", "%i", dtype), dtype), dtype
+        say(
+            f"%count = load i64, i64* %head\n%first = getelementptr i64, i64* %head, i64 {1 + TOGETHER}"
         )
-        say(f"%i.next = add i64 %i, 1\n%rows = icmp slt i64 %i.next, {product.rows}")
+        say(
+            f"%words = mul i64 %count, {2 * TOGETHER}\n%stop = getelementptr i64, i64* %first, i64 %words"
+        )
+        say("br label %link\nlink:\n%at = phi i64* [%first, %row], [%at.next, %link]")
+        sums = [
+            self._let(f"phi {vector} [zeroinitializer, %row], [%sum{k}, %link]")
+            for k in range(TOGETHER)
+        ]
+        for k, before in enumerate(sums):
+            x = self._load("%frame", self._word("%at", 2 * k), dtype)
+            weight = self._let(f"bitcast i64 {self._word('%at', 2 * k + 1)} to double")
+            weight = self._convert(self._spread(weight, F64), F64, dtype)
+            say(
+                f"%sum{k} = bitcast {vector} {self._added(before, weight, x, dtype, fma)} to {vector}"
+            )
+        say(f"%at.next = getelementptr i64, i64* %at, i64 {2 * TOGETHER}")
+        say(
+            "%more = icmp ne i64* %at.next, %stop\nbr i1 %more, label %link, label %row.end\nrow.end:"
+        )
+        for k in range(TOGETHER):
+            row = self._word("%head", 1 + k)
+            self._store(
+                "%out",
+                row,
+                self._select(same, f"%sum{k}", self._load("%out", row, dtype), dtype),
+                dtype,
+            )
+        say(f"%i.next = add i64 %i, {TOGETHER}\n%rows = icmp slt i64 %i.next, {product.rows}")
         say("br i1 %rows, label %row, label %ask\nend:\nret void\n}")
         head = f"define void @{name}(double* noalias %frame, double* noalias %out) nounwind {{"
         return "\n".join([head, *self.lines])

@@ -144,12 +144,17 @@ def _off_the_symmetry(runner: Runner, question: Question[np.ndarray], outcome: O
     ranges = a.found.high - a.found.low
     held = (ranges == 0) & (a.end.y == 0) & ~system.densities
     motion = np.where(ranges > 0, ranges + np.abs(a.end.g), np.nan)  # twins agree in both
-    twinned = starts.twins(motion) | held.any(axis=1)
+    twinned = starts.twins(motion)
     wandering = np.isin(a.verdict, [Verdict.CHAOS, Verdict.TORUS, Verdict.UNSURE, Verdict.DIP])
     # If the twins' equality repelled, the tangent would have grown.
     wandering &= (a.window.growth > limit.LEVEL) | (a.window.blind > 0)
     unstable = table["status"] == Status.UNSTABLE
-    twinned = twinned & wandering & (table["regime"] != Regime.CYCLE)
+    wandering &= table["regime"] != Regime.CYCLE
+    if len(cells := np.flatnonzero(twinned & wandering)):
+        twinned[cells] = starts.parted(
+            runner, take(question.start, cells), a.end.y[cells], motion[cells]
+        )
+    twinned = (twinned | held.any(axis=1)) & wandering
     twinned |= unstable & starts.twins(
         np.where(system.absent(a.end.y), np.nan, a.end.y), nudged=True
     )

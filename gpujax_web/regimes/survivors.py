@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import functools
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
-from gpujax_web.compiler.program import put, take
+from gpujax_web.compiler.program import take
 from gpujax_web.engine.coordinates import ABSENT
+from gpujax_web.kernels.monitor import in_threads
 from gpujax_web.regimes.follow import Question
 from gpujax_web.regimes.second_look import Outcome, examine, resumed
 from gpujax_web.results.layout import Regime
 from gpujax_web.running import starts
+from gpujax_web.running.narrow import Narrow, narrowed
 from gpujax_web.running.runner import Runner
-from gpujax_web.shapes import Table
+from gpujax_web.shapes import States, Table
 
 
 def remaining(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> Table:
@@ -32,16 +37,47 @@ def remaining(runner: Runner, question: Question[np.ndarray], outcome: Outcome) 
         if each.system.form.sealed:
             totals = starts.totals(each, system.to_states(start.y), start.p, system.absent(start.y))
             again = again._replace(start=start._replace(totals=totals))
-        found = examine(each, again)
-        table["steps"][cells] += found.table["steps"]
-        no_news = (found.table["survives"] == alive[cells]).all(axis=1)
-        stuck = no_news & (found.table["regime"] == Regime.EXTINCTION)
-        regime[cells] = np.where(stuck, Regime.UNDECIDED, found.table["regime"])
-        exponent[cells] = found.table["lyapunov"]
-        alive[cells] &= found.table["survives"] | (regime[cells] == Regime.FAILED)[:, None]
-        put(end, cells, found.answer.end._replace(top=end.top[cells]))
+        for own, found, y, past in _examined(each, again):
+            own = cells[own]
+            table["steps"][own] += found["steps"]
+            no_news = (found["survives"] == alive[own]).all(axis=1)
+            stuck = no_news & (found["regime"] == Regime.EXTINCTION)
+            regime[own] = np.where(stuck, Regime.UNDECIDED, found["regime"])
+            exponent[own] = found["lyapunov"]
+            alive[own] &= found["survives"] | (regime[own] == Regime.FAILED)[:, None]
+            end.y[own], end.past[own] = y, past
     richness = (alive & system.densities).sum(axis=1)
     return {"survivors_regime": regime, "survivors_lyapunov": exponent, "richness": richness}
+
+
+class _Found(NamedTuple):
+    cells: np.ndarray
+    table: Table
+    y: States
+    past: np.ndarray
+
+
+def _examined(runner: Runner, question: Question[np.ndarray]) -> list[_Found]:
+    """Those with few species and the others at once, since each group ends with a few slow cells."""
+    narrow = narrowed(runner, question.start)
+    others = np.setdiff1d(np.arange(len(question.top)), narrow.cells if narrow else [])
+    works = [functools.partial(_as_they_are, runner, question, others)] if len(others) else []
+    works += [functools.partial(_narrowly, narrow, question)] if narrow else []
+    return in_threads(lambda number: works[number](), len(works), runner.monitor)
+
+
+def _as_they_are(runner: Runner, question: Question[np.ndarray], cells: np.ndarray) -> _Found:
+    answer, table = examine(runner, take(question, cells))
+    return _Found(cells, table, answer.end.y, answer.end.past)
+
+
+def _narrowly(narrow: Narrow, question: Question[np.ndarray]) -> _Found:
+    some = take(question, narrow.cells)
+    answer, table = examine(
+        narrow.runner, some._replace(start=narrow.start(some.start), top=narrow.states(some.top))
+    )
+    table["survives"] = narrow.widened(table["survives"], np.zeros(some.top.shape, bool))
+    return _Found(narrow.cells, table, narrow.widened(answer.end.y, some.start.y), answer.end.past)
 
 
 def _sealed_if_need_be(runner: Runner, question: Question[np.ndarray]) -> Runner:

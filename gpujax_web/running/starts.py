@@ -19,6 +19,7 @@ from gpujax_web.shapes import Column, Flags, Masks, States
 
 _FED = 1e-80  # a rate into an empty density that is more than the floor's own
 _NUDGE = 1e-6  # relative. float32 keeps it, and no result shows it
+_COMMON = 3  # e-folds below the commonest species
 _TWINS = 1e-12  # rates that agree so well do so by symmetry
 # A change that is found by subtracting the old state is measured against this share of it.
 _CANCELS = 1e-4
@@ -61,6 +62,28 @@ def twins(values: States, nudged: bool = False) -> Flags:
     return (np.diff(ordered, axis=1) <= (100 * _NUDGE if nudged else _TWINS) * ordered[:, 1:]).any(
         axis=1
     )
+
+
+@np.errstate(all="ignore")
+def parted(runner: Runner, start: Start[np.ndarray], y: States, values: States) -> Flags:
+    """Whether a nudge gives any twins among ``values`` different growth rates.
+
+    Species that fill one niche keep any ratio that they have, so their equality can hide nothing.
+    """
+    system = runner.system
+    plain = system.densities.all() and system.anatomy.smooth and not system.anatomy.cornered
+    if system.forced or not (plain and system.can(Ability.REST, Ability.JACOBIAN)):
+        return np.ones(len(y), bool)
+    # Rare species are made common, since they would tell twins apart when they return.
+    y = np.where(system.absent(y), y, np.maximum(y, y.max(axis=1, keepdims=True) - _COMMON))
+    here, there = (system.to_states(at) for at in (y, nudged(runner, start, y)))
+    change = np.subtract(*(runner.on_cpu().field(0.0, x, start.p) / x for x in (here, there)))
+    order = np.argsort(values, axis=1)
+    ordered, change = (np.take_along_axis(a, order, 1) for a in (values, change))
+    alike = np.abs(np.diff(change, axis=1)) <= _NUDGE * np.nanmax(
+        np.abs(change), axis=1, keepdims=True
+    )
+    return ((np.diff(ordered, axis=1) <= _TWINS * ordered[:, 1:]) & ~alike).any(axis=1)
 
 
 @np.errstate(all="ignore")
