@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import gc
 import logging
 import os
 import shutil
 import threading
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -114,7 +115,8 @@ class Backend:
         # JAX would take three quarters of a card's memory for the first constant that it made there.
         with _lock, precision(), jax.default_device(_cpu()):
             if key not in _kernels:
-                _kernels[key] = make()
+                with _without_collecting():
+                    _kernels[key] = make()
                 if len(_kernels) > _KEPT:
                     _kernels.popitem(last=False)
             _kernels.move_to_end(key)
@@ -130,6 +132,18 @@ class Backend:
 
     def _xla(self, program: Program) -> XlaKernel:
         return XlaKernel(program, self.device, _cpu())
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes millions of objects and few cycles, so looking for those only takes time."""
+    usual = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if usual:
+            gc.enable()
 
 
 def _cpu() -> jax.Device | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import ModuleType
@@ -21,6 +22,7 @@ from gpujax_web.shapes import Field, Parameters, Scalar, Vector
 
 T = TypeVar("T")
 
+_ERRORS = 251  # patterns of noise, which operations take in turn
 _OPERATORS = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor", *COMPARISONS)
 }
@@ -105,9 +107,11 @@ class Formula:
     def evaluate(
         self, outputs: Sequence[int], inputs: Sequence[T], operation: Callable[..., T]
     ) -> dict[int, T | float]:
-        """All that the outputs need, by ``operation(node, args)``, from time, states and parameters."""
-        values = dict[int, Any]()
-        for index in self.needed(outputs):
+        """The outputs, by ``operation(node, args)``, from time, states and parameters."""
+        values, needed = dict[int, Any](), self.needed(outputs)
+        last = {arg: index for index in needed for arg in self.graph.nodes[index].args}
+        last |= dict.fromkeys(outputs, -1)
+        for index in needed:
             node = self.graph.nodes[index]
             if node.op == "constant":
                 values[index] = self.graph.constants[index]
@@ -115,17 +119,21 @@ class Formula:
                 values[index] = inputs[node.detail]
             else:
                 values[index] = operation(node, [values[arg] for arg in node.args])
+                for arg in node.args:  # a large web's values would fill the memory
+                    if last[arg] == index:
+                        values.pop(arg, None)
         return values
 
     @np.errstate(all="ignore")
     def at(self, outputs: Sequence[int], points: np.ndarray, noise: float = 0) -> np.ndarray:
         """A row for each output, from a row for each input. ``noise`` imitates coarser rounding."""
-        rng = np.random.default_rng(0)
+        errors = np.random.default_rng(0).uniform(-1, 1, (_ERRORS * bool(noise), *points.shape[1:]))
+        factors = itertools.cycle(1 + noise * errors)
 
         def operation(node: Node, args: list[np.ndarray | Number]) -> np.ndarray:
             value = compute(node, args, np)
             rounds = noise and node.dtype.kind == "f" and node.op not in ("select", "floor", "ceil")
-            return value * (1 + noise * rng.uniform(-1, 1, points.shape[1:])) if rounds else value
+            return value * next(factors) if rounds else value
 
         values = self.evaluate(outputs, list(points), operation)
         rows = [np.broadcast_to(values[output], points.shape[1:]) for output in outputs]
