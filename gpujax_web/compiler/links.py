@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,11 +32,14 @@ class Place(NamedTuple):
         return slice(self.first, self.first + math.prod(self.shape))
 
 
+Linked: TypeAlias = tuple[Place, ...]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Links:
     addresses: Float[Array, "matrix 2"]  # of its rows' lists, and of its columns'
-    places: tuple[Place, ...] = dataclasses.field(metadata={"static": True})
+    places: Linked = dataclasses.field(metadata={"static": True})
 
     def among(self, others: Array) -> Array:
         """The whole vector. Its matrices may only be multiplied; to XLA they are NaN."""
@@ -47,12 +50,12 @@ class Links:
         return others
 
 
-def width(count: int, places: tuple[Place, ...]) -> int:
+def width(count: int, places: Linked) -> int:
     """Of a vector of ``count`` numbers, once ``taken_out``."""
     return count + sum(2 - math.prod(place.shape) for place in places)
 
 
-def parted(numbers: Array, places: tuple[Place, ...]) -> tuple[Array, Links | None]:
+def parted(numbers: Array, places: Linked) -> tuple[Array, Links | None]:
     others, addresses = jnp.split(numbers, [len(numbers) - 2 * len(places)])
     return others, Links(addresses.reshape(-1, 2), places) if places else None
 
@@ -68,11 +71,11 @@ def _listed(matrix: np.ndarray) -> np.ndarray:
     links = np.stack([columns, np.take_along_axis(matrix, columns, 1).view(np.int64)], axis=-1)
     for rows in order.reshape(-1, TOGETHER):
         length = max(1, counts[rows[-1]])
-        parts += [[length], rows, links[rows, :length].swapaxes(0, 1).ravel()]
+        parts += [np.array([length]), rows, links[rows, :length].swapaxes(0, 1).ravel()]
     return np.concatenate(parts, dtype=np.int64)
 
 
-def taken_out(table: np.ndarray, places: tuple[Place, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
+def taken_out(table: np.ndarray, places: Linked) -> tuple[np.ndarray, list[np.ndarray]]:
     """A row for each cell, which ends in addresses; and the lists, which must outlive any run."""
     kept, addresses, lists = np.ones(table.shape[1], bool), [], list[np.ndarray]()
     for place in places:

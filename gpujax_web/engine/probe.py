@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from gpujax_web.compiler import links
+from gpujax_web.compiler.links import Linked
 from gpujax_web.compiler.program import Program, Review
 from gpujax_web.engine.motion import Args
 from gpujax_web.engine.stepping import shape
 from gpujax_web.engine.system import System
-from gpujax_web.shapes import Leaf, Scalar, Vector
+from gpujax_web.shapes import Leaf, Parameters, Scalar, Vector
 
 
 class Point(NamedTuple, Generic[Leaf]):
@@ -21,16 +23,23 @@ class Point(NamedTuple, Generic[Leaf]):
     p: Float[Leaf, " parameter"]
 
 
-def linearise(system: System) -> Program:
+def _args(p: Parameters, linked: Linked, dtype: str) -> Args:
+    numbers, matrices = links.parted(p, linked)
+    return Args(numbers.astype(dtype), links=matrices)
+
+
+def linearise(system: System, linked: Linked = ()) -> Program:
     """Reports the field and one column of its Jacobian in each round."""
 
     def review(state: tuple[Point, Scalar]) -> Review:
         point, column = state
         direction = (jnp.arange(float(system.n)) == column).astype(float)
-        f, df = system.rates(point.t, point.x, direction[None], Args(point.p))
+        f, df = system.rates(
+            point.t, point.x, direction[None], _args(point.p, linked, system.dtype)
+        )
         return Review((point, column + 1), (f, df[0]), True, column + 1 >= system.n)
 
-    inputs = Point(shape(), shape(system.n), shape(system.n_params))
+    inputs = Point(shape(), shape(system.n), shape(links.width(system.n_params, linked)))
     return Program(inputs, lambda point: (point, jnp.zeros(())), lambda state: state, review, 1)
 
 
@@ -41,19 +50,20 @@ class Sample(NamedTuple, Generic[Leaf]):
     direction: Float[Leaf, " state"]
 
 
-def sampled_rates(system: System, sample: Sample) -> tuple[Vector, Vector]:
-    t, y, p, direction = jax.tree.map(lambda a: a.astype(system.dtype), sample)
-    g, turning = system.rates(t, y, direction[None], Args(p))
+def sampled_rates(system: System, sample: Sample, linked: Linked = ()) -> tuple[Vector, Vector]:
+    t, y, _, direction = jax.tree.map(lambda a: a.astype(system.dtype), sample)
+    g, turning = system.rates(t, y, direction[None], _args(sample.p, linked, system.dtype))
     return g, turning[0]
 
 
-def rates(system: System) -> Program:
+def rates(system: System, linked: Linked = ()) -> Program:
     """Reports the rates of a state and of a tangent, just as a step computes them."""
-    inputs = Sample(shape(), shape(system.n), shape(system.n_params), shape(system.n))
+    p = shape(links.width(system.n_params, linked))
+    inputs = Sample(shape(), shape(system.n), p, shape(system.n))
     return Program(
         inputs,
         begin=lambda sample: sample,
         step=lambda sample: sample,
-        review=lambda sample: Review(sample, sampled_rates(system, sample), True, True),
+        review=lambda sample: Review(sample, sampled_rates(system, sample, linked), True, True),
         steps=1,
     )

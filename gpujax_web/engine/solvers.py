@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import diffrax
 import jax
@@ -18,7 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gpujax_web.shapes import Scalar, Tangents, Vector
+from gpujax_web.compiler.program import subroutine
+from gpujax_web.compiler.tapes import repeat
+from gpujax_web.shapes import Flag, Scalar, Tangents, Vector
 
 Solver: TypeAlias = "diffrax.AbstractSolver[Any]"
 Pair: TypeAlias = tuple[Vector, Tangents]  # a state and its tangents, or their rates or errors
@@ -29,6 +31,9 @@ STIFF = diffrax.Kvaerno5()
 
 _KVAERNO = diffrax.Kvaerno3, diffrax.Kvaerno4, diffrax.Kvaerno5
 _CHORD_ITERATIONS = 5
+_IN_LOOPS = 16  # states, from which an implicit step written out takes many seconds to compile
+
+T = TypeVar("T")
 
 
 class Step(NamedTuple):
@@ -71,6 +76,39 @@ def _inverse(matrix: Array) -> Array:
         row = table[i, 1:] / table[i, 0]
         table = jnp.where((jnp.arange(n) == i)[:, None], row, table[:, 1:] - table[:, :1] * row)
     return table
+
+
+def _in_turns(count: int, turn: Callable[[T], T], carried: T) -> T:
+    def counted(it: tuple[Scalar, T]) -> tuple[Flag, tuple[Scalar, T]]:
+        return it[0] + 1 < count, (it[0] + 1, turn(it[1]))
+
+    return repeat(jnp.ones((), bool), counted, (jnp.zeros(()), carried))[1]
+
+
+def _eliminated(a: Array) -> Array:
+    """Gauss-Jordan in place on the first row and column, which then go to the back."""
+    row = a[0].at[0].set(1) / a[0, 0]
+    return jnp.roll(jnp.vstack([row, a[1:].at[:, 0].set(0) - a[1:, :1] * row]), (-1, -1), (0, 1))
+
+
+def _solver(rates: Callable[[Vector], Vector], y: Vector, h: Scalar) -> Callable[[Array], Array]:
+    """Multiplies by the inverse of ``1 - h J``. Written out, that grows as the cube of the states."""
+    n, eye = len(y), jnp.eye(len(y), dtype=h.dtype)
+    if n < _IN_LOOPS:
+        inverse = _inverse(eye - h * jax.jacfwd(rates)(y))
+        return lambda v: (inverse * v[..., None, :]).sum(axis=-1)
+
+    def column(it: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        unit, found = it
+        return jnp.roll(unit, 1), jnp.vstack(
+            [found[1:], unit - h * jax.jvp(rates, (y,), (unit,))[1]]
+        )
+
+    inverse = _in_turns(n, _eliminated, _in_turns(n, column, (eye[0], 0 * eye))[1].T)
+    return lambda v: jnp.stack([_times(inverse, row) for row in v.reshape(-1, n)]).reshape(v.shape)
+
+
+_times = subroutine(lambda matrix, vector: matrix @ vector)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,18 +168,19 @@ class UnrolledImplicit(Unrolled):
         tableau, (state, tangents) = self.tableau, y0
         assert tableau.a_diagonal is not None
         diagonal = float(tableau.a_diagonal[-1]) * h
-        jacobian = jax.jacfwd(lambda y: field(0 * h, (y, tangents))[0])(state)
-        inverse = _inverse(jnp.eye(len(state), dtype=h.dtype) - diagonal * jacobian)
+        solve = _solver(lambda y: field(0 * h, (y, tangents))[0], state, diagonal)
 
         def stage(t: Scalar, known: Pair, guess: Pair) -> tuple[Pair, Pair]:
             def correction(rise: Array, base: Array, f: Array) -> Array:
-                return (inverse * (base + diagonal * f - rise)[..., None, :]).sum(axis=-1)
+                return solve(base + diagonal * f - rise)
 
             def iterate(_: int, carry: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
                 change = jax.tree.map(correction, carry[0], known, field(t, _plus(y0, carry[0])))
                 return _plus(carry[0], change), change
 
-            return jax.lax.fori_loop(0, _CHORD_ITERATIONS, iterate, (guess, guess))
+            if len(state) < _IN_LOOPS:
+                return jax.lax.fori_loop(0, _CHORD_ITERATIONS, iterate, (guess, guess))
+            return _in_turns(_CHORD_ITERATIONS, functools.partial(iterate, 0), (guess, guess))
 
         rise = left = jax.tree.map(jnp.zeros_like, y0)
         stages, last_c = [f0], 1.0

@@ -35,7 +35,7 @@ class Stepper:
     method: Method
     totals: int = 0
     exact_tangents: bool = True  # whether their error too limits a step
-    linked: tuple[links.Place, ...] = ()  # the matrices that are taken out of the parameters
+    linked: links.Linked = ()  # the matrices that are taken out of the parameters
     addressed: bool = False  # whether a past is kept outside the cell's state
 
     @property

@@ -347,8 +347,8 @@ class Delayed(Flow):
         )
         onward = jnp.where((taken > 0) & (met == ring.JUMP), _AFTER_A_JUMP * onward, onward)
         crossed = past._replace(age=past.age + (new.clock.elapsed - m.clock.elapsed))
-        past = ring.kept_if(taken > 0, after, crossed)
-        return new._replace(control=new.control._replace(h=onward), past=past), taken
+        now_past = ring.kept_if(taken > 0, after, crossed)
+        return new._replace(control=new.control._replace(h=onward), past=now_past), taken
 
     # ---- Its equilibria
 

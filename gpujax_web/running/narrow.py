@@ -80,7 +80,7 @@ class Narrow(NamedTuple):
 def _picked(array: np.ndarray, kept: np.ndarray, n: int) -> np.ndarray:
     """Each cell's entries, on every further axis that runs over the ``n`` species."""
     for axis in (axis for axis in range(1, array.ndim) if array.shape[axis] == n):
-        others = [k for k in range(1, array.ndim) if k != axis]
+        others = tuple(k for k in range(1, array.ndim) if k != axis)
         array = np.take_along_axis(array, np.expand_dims(kept, others), axis)
     return array
 

@@ -27,6 +27,7 @@ from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Column, Matrices, States
 
 NEARLY_ZERO = 1e-100
+_EACH = slice(None)
 # A list of links is quicker for a matrix of so many entries, of which under this share is not 0.
 _LARGE, _SPARSE = 200, 0.4
 _HUGE = 2000  # entries, from which that holds even if each lane follows a list of its own
@@ -39,7 +40,7 @@ def _start(inputs: tuple[object, ...]) -> Start[np.ndarray]:
     return jax.tree.leaves(inputs, lambda part: isinstance(part, Start))[0]
 
 
-def _sparse(model: Model, p: np.ndarray) -> tuple[links.Place, ...]:
+def _sparse(model: Model, p: np.ndarray) -> links.Linked:
     """The matrices that are better held as links, for cells with these parameters."""
     found, first = [], 0
     for value in map(np.asarray, model.params.values()):
@@ -77,40 +78,59 @@ class Runner:
         """For cells that run a second time."""
         return dataclasses.replace(self, monitor=self.monitor.uncounted())
 
-    def run(
-        self,
-        build: Callable[..., Program],
-        inputs: tuple[object, ...],
-        subject: System | Stepper,
-        *key: Hashable,
-    ) -> Rows:
-        """Run ``build(subject, *key)`` on each cell of ``inputs``."""
-        backend, system = self.backend, subject.system if isinstance(subject, Stepper) else subject
-        checked = self.system if system.form.plain else system  # which has all its operations
+    def _suited(self, system: System) -> tuple[Backend, System]:
+        """XLA and the equations as they are written, where the fast kernels may not run them."""
+        backend, checked = self.backend, self.system if system.form.plain else system
         if backend.compiler != "xla" and (
             reason := trust.objection(checked, self.model, backend.on_cpu())
         ):
             self.monitor.notice(reason)
-            backend, system = backend.with_xla(), system.formed(verbatim=True)
-            subject = (
-                dataclasses.replace(subject, system=system)
-                if isinstance(subject, Stepper)
-                else system
-            )
-        if isinstance(subject, Stepper):
-            places, remembers = (
-                _sparse(self.model, _start(inputs).p),
-                bool(_start(inputs).past.size),
-            )
-            if remembers and backend.compiler != "xla":  # a card's threads have no tapes
-                backend = backend.on_cpu()
-            addressed = dataclasses.replace(subject, linked=places, addressed=remembers)
-            if addressed != subject and backend.has_addresses(build, addressed, *key):
-                parts, whole = jax.tree.flatten(inputs, lambda part: isinstance(part, Start))
-                p, lists = links.taken_out(parts[0].p, places)
-                inputs = jax.tree.unflatten(whole, [parts[0]._replace(p=p), *parts[1:]])
-                return backend.run(build, (addressed, *key), inputs, self.monitor, lists)
-        return backend.run(build, (subject, *key), inputs, self.monitor)
+            return backend.with_xla(), system.formed(verbatim=True)
+        return backend, system
+
+    def run(
+        self,
+        build: Callable[..., Program],
+        inputs: tuple[object, ...],
+        stepper: Stepper,
+        *key: Hashable,
+    ) -> Rows:
+        """Run ``build(stepper, *key)`` on each cell of ``inputs``."""
+        (backend, system), start = self._suited(stepper.system), _start(inputs)
+        stepper, remembers = dataclasses.replace(stepper, system=system), bool(start.past.size)
+        if remembers and backend.compiler != "xla":  # a card's threads have no tapes
+            backend = backend.on_cpu()
+        addressed = dataclasses.replace(
+            stepper, linked=_sparse(self.model, start.p), addressed=remembers
+        )
+        if addressed == stepper or not backend.has_addresses(build, addressed, *key):
+            return backend.run(build, (stepper, *key), inputs, self.monitor)
+        parts, whole = jax.tree.flatten(inputs, lambda part: isinstance(part, Start))
+        p, lists = links.taken_out(start.p, addressed.linked)
+        inputs = jax.tree.unflatten(whole, [start._replace(p=p), *parts[1:]])
+        return backend.run(build, (addressed, *key), inputs, self.monitor, lists)
+
+    def solve(self, build: Callable[..., Program], inputs: tuple[object, ...]) -> Rows:
+        """Run ``build`` of the user's own equations, which takes no steps."""
+        backend, system = self._suited(self.system.plain)
+        return backend.run(build, (system,), inputs, self.monitor.uncounted())
+
+    def _probed(
+        self,
+        build: Callable[..., Program],
+        system: System,
+        points: Point[np.ndarray] | Sample[np.ndarray],
+        cells: np.ndarray | slice = _EACH,
+    ) -> Rows:
+        """``cells`` says which row of parameters each point has."""
+        backend, system = self._suited(system)
+        linked = _sparse(self.model, points.p)
+        if linked and not backend.has_addresses(build, system, linked):
+            linked = ()
+        p, lists = links.taken_out(points.p, linked) if linked else (points.p, [])
+        return backend.run(
+            build, (system, linked), points._replace(p=p[cells]), self.monitor.uncounted(), lists
+        )
 
     def eigenvalues(
         self,
@@ -136,13 +156,20 @@ class Runner:
             return p[:, list(numbers_of(self.model)).index(axis_name(period))]
         return np.full(len(p), period)
 
-    def field(self, t: Column | float, x: States, p: np.ndarray, jump: bool = False) -> States:
-        """The rates at each row of ``x``, or the change at a ``jump``."""
+    def field(
+        self,
+        t: Column | float,
+        x: States,
+        p: np.ndarray,
+        jump: bool = False,
+        cells: np.ndarray | slice = _EACH,
+    ) -> States:
+        """The rates at each row of ``x``, or the change at a ``jump``. ``cells`` picks its row of ``p``."""
         system, p = self.system.plain, self.layered(p, _THINNEST)
         if jump and system.jump:
             p, system = p[:, : system.jump.n_params], system.jump
         points = Sample(np.broadcast_to(t, len(x)), x, p, np.zeros_like(x))
-        return self.uncounted().run(rates, points, system).values[0]
+        return self._probed(rates, system, points, cells).values[0]
 
     def layered(self, p: np.ndarray, width: float | None = None) -> np.ndarray:
         """With the two further parameters of a field that has switches."""
@@ -162,7 +189,7 @@ class Runner:
         n, system, p = x.shape[1], self.system.plain, self.layered(p, softness)
 
         def at(points: Point[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-            f, columns = self.uncounted().run(linearise, points, system).values
+            f, columns = self._probed(linearise, system, points).values
             return f[::n], columns.reshape(-1, n, n).swapaxes(1, 2)
 
         points = Point(np.broadcast_to(t, len(x)), x, p)

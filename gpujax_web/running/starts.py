@@ -161,7 +161,7 @@ def totals(
         t, x = system.instants(share * periods[cells]), np.where(absent[cells], 0, x)
 
         def scaled(jump: bool, subtracted: bool) -> States:
-            f = np.where(ignored[cells], 0, side.field(t, x, p[cells], jump))
+            f = np.where(ignored[cells], 0, side.field(t, x, p, jump, cells))
             sizes = np.abs(f) + subtracted * _CANCELS * np.abs(x)
             return np.nan_to_num(f / sizes.max(axis=1, keepdims=True), posinf=0, neginf=0)
 

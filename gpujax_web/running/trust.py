@@ -48,12 +48,12 @@ def objection(system: System, model: Model, cpu: Backend) -> str:
 
 
 def _examined(system: System, model: Model, cpu: Backend) -> str:
-    kernel = cpu.kernel(rates, system)
+    kernel = cpu.kernel(rates, system, ())
     if not isinstance(kernel, simd.SimdKernel):
         return _slow_because(system)
     if cache.load(mark := f"agrees with JAX: {kernel.key}") is None:
         points = _points(system, model)
-        found = cpu.run(rates, (system,), points, Monitor()).values
+        found = cpu.run(rates, (system, ()), points, Monitor()).values
         with precision(), jax.default_device(cpu.device):
             reference = jax.vmap(functools.partial(sampled_rates, system.formed(verbatim=True)))
             quickly = {"xla_backend_optimization_level": 0}

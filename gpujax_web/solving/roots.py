@@ -112,7 +112,7 @@ def refine(
             return rest.newton(linearise, x, free, sizes, iterations)
         p, left = runner.layered(problem.p, softness), np.full(len(x), iterations)
         search = _Search(x, p, x, sizes, free, free & densities, left)
-        x, converged = runner.uncounted().run(_newton, search, runner.system.plain).values
+        x, converged = runner.solve(_newton, search).values
         return x, converged > 0
 
     sizes = np.abs(x) + 1e-3 * ~densities
