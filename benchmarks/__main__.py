@@ -238,6 +238,23 @@ def kinds() -> None:
         )
 
 
+def in_c() -> None:
+    peer = "Cells at once", "Its setting", "Times ours", "Its accuracy"
+    header("Beside loops in C", "Model", "Seconds", "Accuracy", *peer)
+    jobs = [("small", "beetles", 100), ("small", "blood", 40), ("large_web", 50, 12)]
+    for (part, name, side), lanes in itertools.product(jobs, (1, 16)):
+        it = measure(f"in_c.{part}", name, side, lanes)
+        ours = f"{name}, {side} x {side}", f"{it['seconds']:.1f}", it["score"]
+        row(*ours, lanes, it["peer"], ranged(it["ratio"], 2), it["peer score"])
+
+
+def links() -> None:
+    header("A step with its tangent", "Species", "Links", "ns", "ns for each link")
+    for n in (20, 50, 100, 200):
+        it = measure("webs.step_time", n)
+        row(n, it["links"], f"{it['ns']:,.0f}", f"{it['ns'] / it['links']:.1f}")
+
+
 SECTIONS = {
     "chain": lambda: lattice("chain", {"lyapax untuned": PEERS["lyapax"]} | PEERS),
     "web": lambda: lattice("three_basal_web", PEERS),
@@ -249,6 +266,8 @@ SECTIONS = {
     "released": released,
     "webs": webs,
     "kinds": kinds,
+    "c": in_c,
+    "links": links,
     "dask": dask,
     "gpu": gpu,
     "fused": fused,

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,7 +14,7 @@ import numpy as np
 
 import gpujax_web as gw
 from benchmarks.jobs import TRANSIENT, WINDOW
-from benchmarks.timing import sweep, timed
+from benchmarks.timing import in_turns, peak_mib, sweep, timed
 from gpujax_web.machine import cores
 from gpujax_web.model.parameters import flat, shaped
 
@@ -21,7 +23,7 @@ _LANES, _SAMPLING = 32, 10
 _DT = 1.0  # of RK4 in logarithms. An eighth of it changes no cell's richness
 _LONGER = (1, 2, 4, 8, 16)  # than our transient and window, since slow losses take that long
 _REFERENCE = 32
-_RIGHT = 0.95  # of cells must have the reference's richness
+RIGHT = 0.95  # of cells must have the reference's richness
 
 
 def ensemble(count: int, species: int = 20) -> list[gw.Model]:
@@ -80,7 +82,7 @@ def study() -> dict[str, Any]:
     truth = richness(_REFERENCE)[1]
     for longer in _LONGER:
         taken, found = richness(longer)
-        if (found == truth).mean() >= _RIGHT:
+        if (found == truth).mean() >= RIGHT:
             break
     return {
         "ours": seconds,
@@ -95,3 +97,35 @@ def study() -> dict[str, Any]:
 
 def first_call(count: int) -> dict[str, float]:
     return {"seconds": timed(lambda: sweep(ensemble(count, 12), {"Z": [1, 10, 100]}))[0]}
+
+
+def step_time(species: int) -> dict[str, float]:
+    """From two sweeps whose cells all run out of steps, so that they differ in nothing else."""
+    web = gw.FoodWeb.niche(species, 0.15, 0)
+    model, axes = web.bioenergetic(), {"Z": np.linspace(1, 2, 32 * cores())}
+    settings = {"hill": [1.0]}, {"shortcuts": False, "window": 1e7, "transient": 0, "rtol": 1e-9}
+    runs = [
+        functools.partial(sweep, model, axes | settings[0], max_steps=steps, **settings[1])
+        for steps in (500, 4500)
+    ]
+    few, many = (float(run().steps.sum()) for run in runs)
+    seconds = np.median(np.diff(in_turns(3, *runs), axis=0))
+    return {"links": len(web.links), "ns": 1e9 * seconds * cores() / (many - few)}
+
+
+def from_a_file(path: str, picture: str, consumers: str = "columns") -> dict[str, float]:
+    """A real web's 50 x 50 map."""
+    import matplotlib.pyplot as plt
+
+    web = gw.FoodWeb.from_table(path, consumers=consumers)
+    model = web.bioenergetic(
+        name=Path(path).stem, extinction_threshold=THRESHOLD, remove_extinct=True
+    )
+    axes = {"Z": np.geomspace(1, 100, 50), "hill": np.linspace(1, 2, 50)}
+    seconds, ds = timed(lambda: sweep(model, axes, survivors=True))
+    figure, panels = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+    for panel, layer in zip(panels, ["richness", "survivors_regime"], strict=True):
+        ds.gw.plot(panel, layer=layer)
+    figure.savefig(picture, dpi=90)
+    undecided = float((ds.survivors_regime >= gw.Regime.UNDECIDED).mean())
+    return {"seconds": seconds, "undecided": undecided, "memory": peak_mib()}
