@@ -101,7 +101,7 @@ def equilibria(
     model, axes, params
         As for ``sweep``.
     boundary
-        ``False`` looks only for equilibria with every species present.
+        ``False`` looks only for equilibria with every species present. Over 10 species need that.
     guesses
         The number of starting points for the interior; smaller subsets get fewer.
 

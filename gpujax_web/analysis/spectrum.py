@@ -198,7 +198,8 @@ def lyapunov_spectrum(
         As for ``sweep``. A cell that reaches an equilibrium or a cycle gets that attractor's own
         exponents, with errors of 0. Any other is followed for the whole time.
     k
-        How many of the largest exponents to compute; by default all but the 0 of each conserved total.
+        How many of the largest exponents to compute; by default one for each state, less the 0 of each
+        conserved total. A delay has more, which chaos needs for its dimension.
 
     Returns
     -------

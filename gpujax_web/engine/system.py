@@ -136,6 +136,10 @@ class System(Coordinates, abc.ABC):
         """Starts with their echoes, which are above 0 wherever they ever were."""
         return x
 
+    def undelayed(self, x: States, p: np.ndarray) -> States:
+        """With each echo whose delay is 0 set to its state."""
+        return x
+
     def roughness(self, past: np.ndarray, sizes: States) -> Column:
         """By what share of ``sizes`` such samples miss the past."""
         return np.zeros(len(past))

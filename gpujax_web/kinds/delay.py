@@ -184,6 +184,11 @@ class Delayed(Flow):
             )
         return np.hstack([x, self.filled(np.where(x == 0, greatest, x))[:, self.visible :]])
 
+    def undelayed(self, x: States, p: np.ndarray) -> States:
+        lags = self._lags(p)[:, np.tile(self._lag_of, self._sizes.echoes)]
+        instant = np.pad(lags == 0, [(0, 0), (self.visible, 0)])
+        return np.where(instant, x[:, self.owners], x)
+
     @np.errstate(invalid="ignore")
     def roughness(self, past: np.ndarray, sizes: States) -> Column:
         """A piece's error is a thousandth of the change in its last coefficient. The field averages it."""

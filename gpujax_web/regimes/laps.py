@@ -136,7 +136,7 @@ def review(
     """
     lap, sizes = laps.lap, system.sizes(top)
     end = _ending(system, start, m, lap, returned, sizes, stillness)
-    closure = _closure(system, m, laps, end, sizes)
+    closure = _closure(system, m, laps, end, top)
     found = _finding(system, start, m, laps, end, closure)
     following = _following(system, start, m, lap, end, closure, top)
     section = _scaled(system, lap, m, laps.section._replace(anchor=m.y), sizes, following.fading)
@@ -183,11 +183,16 @@ def _scaled(
     return section._replace(weight=weight, normal=normal, slowness=1 / speed)
 
 
-def _closure(system: System, m: Motion, laps: Laps, end: _Ending, sizes: Vector) -> _Closure:
-    lap, section, found = laps
+def _stayed_rare(lap: Lap, top: Vector) -> Mask:
+    return lap.extent.high < top - limit.RARE / 2
+
+
+def _closure(system: System, m: Motion, laps: Laps, end: _Ending, top: Vector) -> _Closure:
+    (lap, section, found), sizes = laps, system.sizes(top)
     change = m.y - section.anchor
     stalled = at_the_floor(system, lap.extent.low, lap.extent.high) & (change < limit.RETURN)
     declined = lap.influence * end.age < -limit.NEGLIGIBLE_INFLUENCE * change
+    declined &= _stayed_rare(lap, top)  # influence is only sampled, and can miss an outbreak
     gone = (~lap.fading | system.absent(lap.extent.high) | stalled | declined).all()
     squared, late = _scaled(system, lap, m, section, sizes, lap.fading).offset(system, m.y)
     gap = jnp.sqrt(squared)
@@ -226,7 +231,7 @@ def _finding(
 
 def _fading(system: System, lap: Lap, y: Vector, top: Vector) -> Mask:
     low, high = lap.extent.low, lap.extent.high
-    rare = (y < top - limit.RARE) & (high < top - limit.RARE / 2)
+    rare = (y < top - limit.RARE) & _stayed_rare(lap, top)
     # A pause follows a lap that did not quite close, as a very slow decline would have it.
     falling = (
         rare & (high < lap.last_high - jnp.where(lap.paused, 0, limit.RETURN)) & system.densities

@@ -26,20 +26,8 @@ _LARGE = 16  # species, below which a smaller model does not repay its compiling
 _SHARE = 0.4  # of the species that the smaller model has. Each further size would be compiled too
 _TRIALS, _SAME = 4, 1e-11  # states at which the two models' rates must agree, and how well
 _ALIKE = {  # operations that do not know one species from another
-    *(
-        "add",
-        "sub",
-        "mul",
-        "div",
-        "neg",
-        "abs",
-        "sign",
-        "max",
-        "min",
-        "pow",
-        "integer_pow",
-        "square",
-    ),
+    *("add", "sub", "mul", "div", "neg", "abs", "sign"),
+    *("max", "min", "pow", "integer_pow", "square"),
     *("exp", "expm1", "log", "log1p", "sqrt", "tanh", "logistic", "sin", "cos"),
     *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n", "convert_element_type"),
     *("broadcast_in_dim", "transpose", "dot_general", "reduce_sum", "jit", "pjit"),
@@ -100,7 +88,7 @@ def _treats_all_alike(model: Model) -> bool:
 def _smaller(model: Model, fingerprint: str) -> Model | None:
     """``fingerprint`` changes if what the field refers to is edited."""
     n = len(model.species)
-    if n < _LARGE or not model.positive or model.signed or model.delays or model.pulse:
+    if n < _LARGE or not model.positive or model.signed:
         return None
     first = np.arange(m := round(_SHARE * n))[None]
     params = {k: _picked(np.asarray(value)[None], first, n)[0] for k, value in model.params.items()}
@@ -134,6 +122,8 @@ def narrowed(runner: Runner, start: Start[np.ndarray]) -> Narrow | None:
     absent, setup = runner.system.absent(start.y), runner.setup
     m = round(_SHARE * absent.shape[1])
     cells = np.flatnonzero((~absent).sum(axis=1) <= m)
+    if runner.system.stops or start.past.size:  # a pulse or a history is no part of the field
+        return None
     if not len(cells) or not (model := _smaller(setup.model, setup.system.fingerprint)):
         return None
     small = _setup(setup, model)

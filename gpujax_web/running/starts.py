@@ -135,8 +135,8 @@ def _with_inflow(runner: Runner, start: Start[np.ndarray]) -> States:
     while len(cells):
         fed, whole = np.zeros(x[cells].shape, bool), stepped.with_history(x[cells], start.p[cells])
         for k, factor in enumerate(factors):
-            t = span[cells] * k / tries
-            f = side.linearise(t, whole * factor, start.p[cells])[0][:, : system.n]
+            t, p = span[cells] * k / tries, start.p[cells]
+            f = side.linearise(t, stepped.undelayed(whole * factor, p), p)[0][:, : system.n]
             fed |= (x[cells] == 0) & densities & (f > _FED)
         largest = (x[cells] * densities).max(axis=1, keepdims=True)
         x[cells] = np.where(fed, TRACE * np.where(largest > 0, largest, 1), x[cells])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -18,8 +17,10 @@ from gpujax_web.solving.shots import Landing, Shot
 Fire: TypeAlias = Callable[[Shot[np.ndarray]], Landing[np.ndarray]]
 
 _WHOLE = 8  # states up to which each gets a shot. That also keeps a matrix's exact zeros
-_MOST = 40  # directions of a Krylov space
-_EXHAUSTED = 1e-5  # what is left outside that space, beside the leading multiplier's power
+_ROOM = 16  # directions of a Krylov space, until more are needed
+# That space is large enough once any multiplier beyond its own must have less than this part in its
+# first direction. "Beyond" is by a share of the leading logarithm, and by no less than the last number.
+_HIDDEN, _BEYOND, _LEAST_BEYOND = 3e-5, 1e-3, 1e-5
 _STRAY = 0.01  # of a generic direction in the first, so that no symmetry hides a multiplier
 
 
@@ -70,7 +71,7 @@ def linearised(
     """Among the ``free`` states. ``flow`` is 0 if forced. A Krylov space begins from the ``miss``."""
     count, n = free.shape
     within = free & ~((np.arange(n) == np.abs(flow).argmax(axis=1)[:, None]) & (flow != 0))
-    size = n if n <= _WHOLE else min(n, _MOST)
+    size = min(n, _ROOM)
     basis, images = np.zeros((2, size, count, n)).swapaxes(1, 2)  # most directions stay untouched
     leads, growth = np.zeros((count, size)), np.full((count, size), -np.inf)
 
@@ -95,7 +96,11 @@ def linearised(
         follow(*np.nonzero(within))
         return so_far(n)
     direction = ((_unit(miss) + _STRAY * generic(1, n, "float64")) * within)[rows]
-    for k in range(size):
+    for k in range(n):
+        if k == len(leads.T):
+            more = [(0, 0), (0, min(k, n - k)), (0, 0)]
+            basis, images, leads = (np.pad(a, more[: a.ndim]) for a in (basis, images, leads))
+            growth = np.pad(growth, more[:2], constant_values=-np.inf)
         basis[rows, k] = _unit(direction)
         follow(rows, k)
         found, direction = so_far(k + 1, rows), images[rows, k]
@@ -106,11 +111,26 @@ def linearised(
         matrix, last = found.matrix, np.linalg.norm(direction, axis=1)
         left = np.log(np.abs(np.diagonal(matrix, -1, 1, 2))).sum(axis=1) + np.log(last)
         left += growth[rows, k] - found.scale
-        left -= (k + 1) * np.log(np.abs(np.linalg.eigvals(matrix)).max(axis=1))
-        rows, direction = take((rows, direction), (left > math.log(_EXHAUSTED)) & (last > 1e-12))
+        going = last > 1e-12
+        if not k % (1 + k // _ROOM):  # eigenvalues come to cost more than a spare shot
+            going &= _may_hide(np.linalg.eigvals(matrix), left, found.scale)
+        rows, direction = take((rows, direction), going)
         if not len(rows):
             break
     return so_far(k + 1)
+
+
+def _may_hide(values: np.ndarray, left: Column, scale: Column) -> Flags:
+    """Whether a larger multiplier than these could lie outside their Krylov space.
+
+    ``left`` is the logarithm of what their polynomial leaves of the first direction. A multiplier's part
+    in that direction is at most this over the polynomial's value there, which is least beside a root.
+    """
+    radius = np.abs(values).max(axis=1, keepdims=True)
+    beyond = np.clip(_BEYOND * np.abs(np.log(radius) + scale[:, None]), _LEAST_BEYOND, 1)
+    places = radius * np.exp(beyond + 1j * np.angle(values))
+    least = np.log(np.abs(places[..., None] - values[:, None])).sum(axis=2).min(axis=1)
+    return left - least > np.log(_HIDDEN)
 
 
 def _unit(vectors: States) -> States:

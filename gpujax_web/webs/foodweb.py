@@ -234,7 +234,7 @@ class FoodWeb:
         return Model(bioenergetic.field, species=names, params=params, x0=x0, **settings)
 
     def trophic_levels(self) -> dict[str, float]:
-        """1 for a species that eats no other; else 1 more than the mean of its prey."""
+        """1 for a species that eats no other; else 1 more than the mean of its prey, itself aside."""
         n = len(self.species)
         diet = np.zeros((n, n))
         for consumer, resource in self.links:

@@ -155,8 +155,22 @@ def test_delays_far_shorter_than_a_step():
 
 
 def test_a_cycle_of_deep_troughs():
-    ds = sweep(model(lambda t, x, p, past: 5.5 * x * (1 - past[0]), [0.01], delays=[1]))
-    assert (words(ds.regime), ds.period) == ("cycle", pytest.approx(44.673, abs=1e-3))
+    """From many starts, so that some laps begin in a trough."""
+    deep = model(lambda t, x, p, past: 5.5 * x * (1 - past[0]), [0.01], delays=[1])
+    ds = sweep(deep, {f"x0_{deep.species[0]}": np.geomspace(0.01, 0.9, 60)})
+    assert set(words(ds.regime)) == {"cycle"}
+    np.testing.assert_allclose(ds.period, 44.673, atol=1e-3)
+
+
+def test_a_stage_that_takes_no_time_stays_empty():
+    """Aiello and Freedman (1990)."""
+
+    def stages(t, x, p, past):
+        matured = 2 * jnp.exp(-0.3 * p["tau"]) * past[0][1]
+        return [2 * x[1] - 0.3 * x[0] - matured, matured - x[1] ** 2]
+
+    ds = sweep(model(stages, [0, 0.5], {"tau": 0}, delays=["tau"], history=[0, 0]), {"tau": [0, 1]})
+    assert ds.survives.values.tolist() == [[False, True], [True, True]]
 
 
 @pytest.mark.slow

@@ -411,3 +411,19 @@ def test_a_heteroclinic_cycle_through_the_seasons():
 
     rivals = model(field, [0.2, 0.3, 0.1], {"b": 2, "e": 0}, forcing_period=4)
     assert (sweep(rivals, {"e": [0, 0.5], "b": [1.5, 2, 2.5, 3, 4]}).extinction_kind == 2).all()
+
+
+@pytest.mark.parametrize("patches", [12, 48])
+def test_the_largest_of_many_close_multipliers(patches):
+    """A ring of Hassell's patches has the single patch's multiplier, and flips at 1.5 ** 6."""
+
+    def ring(t, x, p):
+        born = p["L"] * x / (1 + x) ** 6
+        return 0.8 * born + 0.1 * (jnp.roll(born, 1) + jnp.roll(born, -1))
+
+    L = np.array([5, 10, 11.38, 11.4])
+    names = [f"N{k}" for k in range(patches)]
+    patchy = gw.Model(ring, species=names, params={"L": 5}, x0=[0.5] * patches, discrete=True)
+    ds = sweep(patchy, {"L": L})
+    assert words(ds.regime) == ["equilibrium"] * 3 + ["cycle"]
+    np.testing.assert_allclose(ds.lyapunov[:3], np.log(np.abs(6 / L[:3] ** (1 / 6) - 5)), 2e-3)
