@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import importlib.util
 import itertools
 import json
 import os
@@ -16,6 +17,7 @@ from typing import Any
 from benchmarks.fields import SPELLINGS
 from benchmarks.outside import CASES
 from benchmarks.released import TURNS
+from gpujax_web.check import timings
 from gpujax_web.kernels import simd
 
 # Peer -> (reference rows to score it on, cells in a block, timed turns).
@@ -115,28 +117,28 @@ def dask() -> None:
 
 def gpu() -> None:
     loop = "Instructions in a step", "Of them float64", "Spills in a step"
-    header("Compiled for a T4", "Model", "Type", "Registers", *loop, "Compile, s", "Cached, s")
-    code = {}
+    header("Compiled for a T4", "Model", "Type", "Registers", *loop, "Compile, s")
     for key in itertools.product(["chain", "three_basal_web"], ["float64", "float32"]):
-        with tempfile.TemporaryDirectory() as folder:
-            code[key], again = (measure("gpu.code", *key, folder) for _ in range(2))
-        counts = (code[key][name] for name in ("registers", "instructions", "float64", "spills"))
-        row(*key, *counts, f"{code[key]['compile']:.1f}", f"{again['compile']:.1f}")
+        it = measure("gpu.code", *key)
+        counts = (it[name] for name in ("registers", "instructions", "float64", "spills"))
+        row(*key, *counts, f"{it['compile']:.1f}")
 
-    useful = "Thread-steps useful", "Of a full card's", "Steps on the card"
-    times = "T4 in float64, s (estimate)", "This machine, s"
-    header("Replayed for a T4", "Model", "Launches, vmapped", "Fused", "Fewer", *useful, *times)
-    for name in ("chain", "three_basal_web"):
-        it = measure("gpu.launches", name, code[name, "float64"]["float64"])
-        before = it["in a row"] * it["each"]
-        row(
-            name,
-            f"{before:,} ({it['in a row']:,} steps of {it['each']})",
-            it["launches"],
-            f"{before // it['launches']:,} times",
-            *(f"{it[key]:.0%}" for key in ("useful", "useful of the width", "on the card")),
-            *(f"{it[key]:.1f}" for key in ("estimate", "cpu")),
-        )
+    times = "This CPU", "Replayed", "Host's share", "T4 (estimate)", "A100 (estimate)"
+    compiling, step = ("First call", "Card's code"), ("Instructions", "float64", "Bytes", "Team")
+    header(
+        "Whole sweeps, in seconds; and a thread's step", "Sweep", "Type", *times, *compiling, *step
+    )
+    keys = "cpu", "replayed cpu", "host", "T4", "A100", "first", "compile"
+    for name, job in timings.JOBS.items():
+        for dtype in job.dtypes:
+            side = (
+                job.side if len(job.model().species) < 10 else 20
+            )  # the whole would take too long
+            it = measure("estimates.estimate", name, dtype, side)
+            counts = (f"{it[key.lower()]:,.0f}" for key in step)
+            row(name, dtype, *(f"{it[key]:.1f}" if key in it else "" for key in keys), *counts)
+    if importlib.util.find_spec("jax_cuda13_plugin"):
+        print("\nThe vmapped step of 50 species:", measure("vmapped.step", 50))
     if measure("has_a_card")["card"]:
         gpu_times()
 
@@ -241,8 +243,12 @@ def kinds() -> None:
 def in_c() -> None:
     peer = "Cells at once", "Its setting", "Times ours", "Its accuracy"
     header("Beside loops in C", "Model", "Seconds", "Accuracy", *peer)
-    jobs = [("small", "beetles", 100), ("small", "blood", 40), ("large_web", 50, 12)]
-    for (part, name, side), lanes in itertools.product(jobs, (1, 16)):
+    small = [("beetles", 100), ("blood", 40)]
+    jobs = [
+        *(("small", *job, lanes) for job in small for lanes in (1, 16)),
+        ("large_web", 50, 12, 8),
+    ]
+    for part, name, side, lanes in jobs:
         it = measure(f"in_c.{part}", name, side, lanes)
         ours = f"{name}, {side} x {side}", f"{it['seconds']:.1f}", it["score"]
         row(*ours, lanes, it["peer"], ranged(it["ratio"], 2), it["peer score"])

@@ -40,11 +40,11 @@ def _kind(name: str, side: int) -> Call:
     return _swept(kinds.MODELS[name](), axes)
 
 
-def _niche(species: int, side: int, count: int = 0) -> Call:
+def _niche(species: int, side: int, count: int = 0, survivors: bool = True) -> Call:
     settings = {"extinction_threshold": 1e-6, "remove_extinct": True} if count else {}
     webs = [gw.FoodWeb.niche(species, 0.15, k).bioenergetic(**settings) for k in range(count or 1)]
     axes = {"Z": np.logspace(0, 2, side), "hill": np.linspace(1, 2, side)}
-    return _swept(webs if count else webs[0], axes, survivors=True)
+    return _swept(webs if count else webs[0], axes, survivors)
 
 
 def _of_the_chain(analysis: Callable[[gw.Model, Axes], xr.Dataset], side: int) -> Call:
@@ -68,6 +68,7 @@ CALLS: dict[str, Callable[[], Call]] = {
     ),
     "50 species": lambda: _niche(50, 12),
     "100 species": lambda: _niche(100, 3),
+    "100 species, no survivors": lambda: _niche(100, 3, survivors=False),
     "ensemble": lambda: _niche(20, 3, count=100),
     "equilibria": lambda: _of_the_chain(gw.equilibria, 100),
     "spectrum": lambda: _of_the_chain(gw.lyapunov_spectrum, 34),

@@ -10,13 +10,11 @@ import subprocess
 from pathlib import Path
 from typing import Any
 
-import warp as wp
-
 import gpujax_web as gw
 from gpujax_web.compiler.program import Program, precision
 from gpujax_web.compiler.slots import lowered
 from gpujax_web.engine.stepping import Stepper
-from gpujax_web.kernels import card, simd
+from gpujax_web.kernels import modules, simd
 from gpujax_web.regimes.follow import follow
 from gpujax_web.running.setup import Setup
 
@@ -30,16 +28,13 @@ def sweep_program(model: gw.Model, dtype: str) -> Program:
         return follow(Stepper(setup.system if dtype == "float64" else setup.single, setup.method))
 
 
-def build(kernel: Any, arch: int, folder: str | Path) -> Path:
-    """The cubin for ``sm_<arch>``. One that is in the folder already is not built again."""
-    with card.quietly():
-        wp.compile_aot_module(kernel.module, arch=arch, module_dir=folder, use_ptx=False)
-    (cubin,) = Path(folder).glob(f"*.sm{arch}.cubin")
+def build(program: Program, arch: int, folder: str | Path) -> Path:
+    """The cubin for ``sm_<arch>``, by all the work that a sweep would do for it."""
+    body = modules.body(lowered(program, simd.target()))
+    files = modules.compiled(body, modules.Architecture(arch, ptx=False))
+    (name,) = (name for name in files if name.endswith(".cubin"))
+    (cubin := Path(folder, name)).write_bytes(files[name])
     return cubin
-
-
-def define(program: Program) -> Any:
-    return card.define(lowered(program, simd.target()))
 
 
 def _nvdisasm() -> Any:
@@ -68,9 +63,9 @@ def read(cubin: Path) -> dict[str, int]:
     text = subprocess.run([_nvdisasm(), cubin], capture_output=True, text=True, check=True).stdout
     (steps,) = (part for part in text.split(".type") if re.match(r".*Cell5steps.*@function", part))
     loop = collections.Counter(_longest_loop(steps))
-    registers = re.search(r"SHI_REGISTERS=(\d+)", text)
+    registers = re.findall(r"SHI_REGISTERS=(\d+)", text)
     return {
-        "registers": int(registers[1]) if registers else 0,
+        "registers": max(map(int, registers), default=0),
         "instructions": loop.total(),
         "float64": sum(count for name, count in loop.items() if _FLOAT64.match(name)),
         "spills": sum(count for name, count in loop.items() if name.startswith(("LDL", "STL"))),

@@ -14,9 +14,9 @@ import numpy as np
 from benchmarks.timing import spread
 
 COMMIT, ROOT = "6ef3a2a", Path(__file__).parents[1]
-TURNS = {"chain": 5, "three_basal_web": 3, "intraguild": 3, "beetles": 3, "blood": 1, "pests": 3}
+TURNS = {"chain": 5, "three_basal_web": 3, "intraguild": 3, "beetles": 3, "blood": 3, "pests": 3}
 TURNS |= {"layered": 1, "dense": 3, "50 species": 1, "100 species": 1, "ensemble": 1}
-TURNS |= {"equilibria": 1, "spectrum": 1}
+TURNS |= {"100 species, no survivors": 1, "equilibria": 1, "spectrum": 1}
 
 
 def compared(job: str) -> dict[str, Any]:

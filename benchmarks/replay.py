@@ -1,20 +1,61 @@
-"""The real launcher, on a stand-in for a T4 that only counts down each cell's known steps."""
+"""The real launcher, on a card and a CPU that only count down each cell's known rounds."""
 
 from __future__ import annotations
 
 import ctypes
-from typing import Any
+import heapq
+from typing import NamedTuple
 
 import numpy as np
 
 from gpujax_web.kernels.launcher import Launch, Launcher
-from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.kernels.monitor import Card, Monitor
 from gpujax_web.kernels.relay import Relay
 
-T4_THREADS = 40 * 256
-T4_FLOAT64 = 40 * 2 * 1.59e9  # instructions a second: multiprocessors, units in each, boost clock
-LATENCY = 10e-6  # of one thread's step, in seconds; an estimate
-ROUND = 32
+# Guesses: cycles for an instruction that waits for the last; the share of a peak rate that is
+# reached; and seconds for a launch, beside its rounds.
+_WAIT, _REACHED, _LAUNCH = 6, 0.7, 5e-4
+# Cycles for a word, four at a time. The cells that have a warp each are few enough for the caches.
+_FROM_MEMORY, _FROM_A_CACHE = 100, 30
+_BUS = 5e9  # bytes a second between the host and the card
+
+
+class Round(NamedTuple):
+    """What one thread executes, from one review to the next."""
+
+    instructions: float
+    float64: float
+    bytes: float
+    team: int  # of such threads, for each cell
+    resident: int  # on a multiprocessor
+
+
+class Hardware(NamedTuple):
+    """By the maker's data sheet."""
+
+    multiprocessors: int
+    float64_units: int  # in each, beside 64 for other instructions
+    clock: float
+    bandwidth: float
+
+    def seconds(self, it: Round, threads: int) -> float:
+        cycles = max(it.instructions / 64, it.float64 / self.float64_units) / self.multiprocessors
+        each = max(cycles / self.clock, it.bytes / self.bandwidth * (it.team == 1))
+        alone = _WAIT * it.instructions + 32 / self.float64_units * it.float64
+        alone += it.bytes / 8 * (_FROM_MEMORY if it.team == 1 else _FROM_A_CACHE)
+        return max(threads * each / _REACHED, alone / self.clock)
+
+
+HARDWARE = {"T4": Hardware(40, 2, 1.59e9, 320e9), "A100": Hardware(108, 32, 1.41e9, 1555e9)}
+
+
+class Run(NamedTuple):
+    rounds: np.ndarray  # of each cell
+    steps: int  # in a round
+    words: int  # that cross the bus for each cell
+    each: Round
+    cpu_lanes: int
+    cpu_round: float  # seconds, for all of those lanes at once
 
 
 def _advance(address: int, count: int) -> int:
@@ -24,53 +65,50 @@ def _advance(address: int, count: int) -> int:
 
 
 class Replay:
-    """``cpu_pace`` is the CPU's steps a second. It begins no cells here, which is the worst case."""
+    card = Card("replay", "")
 
-    width = T4_THREADS
-
-    def __init__(self, steps: np.ndarray, instructions: int, cpu_pace: float) -> None:
-        self.left = -(-steps // ROUND)  # rounds
-        self.instructions, self.cpu_pace = instructions, cpu_pace
-        self.relay = Relay(np.zeros((len(steps), 1)), 16, _advance)
-        self.launches = self.useful = self.longest = 0
-        self.seconds = self.cpu_seconds = 0.0
+    def __init__(self, run: Run, hardware: Hardware) -> None:
+        self.run, self.hardware, self.left = run, hardware, run.rounds.copy()
+        self.width = min(
+            run.each.resident // run.each.team * hardware.multiprocessors, len(run.rounds)
+        )
+        self.relay = Relay(np.zeros((len(run.rounds), 1)), run.cpu_lanes, _advance)
+        self.now, self.free_at = 0.0, [0.0] * run.cpu_lanes
 
     def launch(self, cells: np.ndarray, queue: np.ndarray, rounds: int) -> Launch:
-        cells, taken, finished, ran = cells.copy(), 0, 0, 0
+        cells, taken, finished, ran, work, began = cells.copy(), 0, 0, 0, 0, self.now
         for _ in range(rounds):
             free = np.flatnonzero(cells < 0)[: len(queue) - taken]
             cells[free], taken = queue[taken : taken + len(free), 0], taken + len(free)
-            busy = np.flatnonzero(cells >= 0)
-            ran += bool(len(busy))
-            self.left[cells[busy]] -= 1
-            self.useful += ROUND * len(busy)
-            over = busy[self.left[cells[busy]] <= 0]
-            cells[over], finished = -1, finished + len(over)
-        self.launches, self.longest = self.launches + 1, self.longest + ROUND * ran
-        self.seconds += ROUND * ran * max(LATENCY, len(cells) * self.instructions / T4_FLOAT64)
-        self._run_cpu(self.seconds)
-        return Launch(cells, np.empty((0, 1)), taken, finished, ran)
+            if len(busy := np.flatnonzero(cells >= 0)):
+                ran, work = ran + 1, work + len(busy)
+                warps = len(np.unique(busy * self.run.each.team // 32))
+                self.now += self.hardware.seconds(self.run.each, 32 * warps)
+                self.left[cells[busy]] -= 1
+                over = busy[self.left[cells[busy]] <= 0]
+                cells[over], finished = -1, finished + len(over)
+        self.now += _LAUNCH + 8 * self.run.words * finished / _BUS
+        self._run_cpu(began, self.now)
+        return Launch(cells, np.empty((0, 1)), taken, finished, ran, work)
 
-    def _run_cpu(self, until: float) -> None:
-        while self.cpu_seconds < until and (handed := self.relay.take(1)):
-            self.cpu_seconds += ROUND * self.left[handed[0][0]] / self.cpu_pace
-        self.cpu_seconds = max(self.cpu_seconds, self.seconds)
+    def _run_cpu(self, since: float, until: float) -> None:
+        relay = self.relay
+        while self.free_at[0] < until and relay.supply:
+            handed = not relay.fresh
+            cell = relay.table[relay.cursor[1], 0] if handed else relay.cursor[0]
+            relay.cursor[int(handed)] += 1
+            end = max(self.free_at[0], since) + self.left[cell] * self.run.cpu_round
+            heapq.heapreplace(self.free_at, end)
 
     def move(self, old: np.ndarray, new: np.ndarray) -> None:
-        self.launches += 1
+        self.now += _LAUNCH / 4
 
     def states(self, lanes: np.ndarray) -> np.ndarray:
-        self.launches += 1
+        self.now += _LAUNCH / 4
         return np.zeros((len(lanes), 1))
 
-    def figures(self) -> dict[str, Any]:
-        total, monitor = ROUND * self.left.sum(), Monitor()
-        Launcher(self.relay, ROUND, monitor).run(self)
-        self._run_cpu(np.inf)
-        return {
-            "launches": self.launches,
-            "useful": self.useful / monitor.lane_steps["fused"],
-            "useful of the width": self.useful / (self.width * self.longest),
-            "on the card": float(self.useful / total),
-            "estimate": float(self.cpu_seconds),
-        }
+    def seconds(self, with_the_card: bool = True) -> float:
+        if with_the_card:
+            Launcher(self.relay, self.run.steps, Monitor(), lambda: self.now).run(self)
+        self._run_cpu(self.now, np.inf)
+        return float(max(self.now, *self.free_at))

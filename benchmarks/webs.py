@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import functools
+import collections
 import itertools
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,8 @@ import numpy as np
 
 import gpujax_web as gw
 from benchmarks.jobs import TRANSIENT, WINDOW
-from benchmarks.timing import in_turns, peak_mib, sweep, timed
+from benchmarks.timing import peak_mib, sweep, timed
+from gpujax_web.kernels import simd
 from gpujax_web.machine import cores
 from gpujax_web.model.parameters import flat, shaped
 
@@ -100,17 +103,21 @@ def first_call(count: int) -> dict[str, float]:
 
 
 def step_time(species: int) -> dict[str, float]:
-    """From two sweeps whose cells all run out of steps, so that they differ in nothing else."""
-    web = gw.FoodWeb.niche(species, 0.15, 0)
-    model, axes = web.bioenergetic(), {"Z": np.linspace(1, 2, 32 * cores())}
-    settings = {"hill": [1.0]}, {"shortcuts": False, "window": 1e7, "transient": 0, "rtol": 1e-9}
-    runs = [
-        functools.partial(sweep, model, axes | settings[0], max_steps=steps, **settings[1])
-        for steps in (500, 4500)
-    ]
-    few, many = (float(run().steps.sum()) for run in runs)
-    seconds = np.median(np.diff(in_turns(3, *runs), axis=0))
-    return {"links": len(web.links), "ns": 1e9 * seconds * cores() / (many - few)}
+    """The kernel's own time over its lanes' steps, in cells that all run out of them."""
+    web, launch = gw.FoodWeb.niche(species, 0.15, 0), simd._Lanes.launch
+    spent = collections.defaultdict[object, np.ndarray](lambda: np.zeros(2))
+
+    def metered(lanes: simd._Lanes, *args: Any) -> Any:
+        began, (rows, tally) = time.thread_time(), launch(lanes, *args)
+        steps = tally.rounds * lanes.kernel.width * lanes.kernel.program.steps
+        spent[lanes.kernel] += time.thread_time() - began, steps
+        return rows, tally
+
+    settings = {"shortcuts": False, "window": 1e7, "transient": 0, "rtol": 1e-9, "max_steps": 4000}
+    with mock.patch.object(simd._Lanes, "launch", metered):
+        sweep(web.bioenergetic(hill=1), {"Z": np.linspace(1, 2, 32 * cores())}, **settings)
+    seconds, steps = max(spent.values(), key=lambda it: it[1])
+    return {"links": len(web.links), "ns": 1e9 * seconds / steps}
 
 
 def from_a_file(path: str, picture: str, consumers: str = "columns") -> dict[str, float]:

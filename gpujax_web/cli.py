@@ -40,9 +40,16 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=gw.__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
     commands.add_parser("list", help="list the catalogue's models").set_defaults(run=_list)
-    commands.add_parser(
+    check = commands.add_parser(
         "check", help="run each kernel on a reference lattice, and print accuracy and times"
-    ).set_defaults(run=_check)
+    )
+    check.set_defaults(run=_check)
+    check.add_argument(
+        "--seconds",
+        type=float,
+        default=60,
+        help="with a card: a timed sweep that would take longer is scaled from a coarser one",
+    )
 
     sweep = commands.add_parser("sweep", help="sweep a model to netCDF and PNG")
     sweep.set_defaults(run=_sweep)
@@ -140,8 +147,8 @@ def _list(_: argparse.Namespace) -> None:
         )
 
 
-def _check(_: argparse.Namespace) -> None:
-    if not report.check():
+def _check(args: argparse.Namespace) -> None:
+    if not report.check(args.seconds):
         raise RuntimeError("A kernel failed its check. Please report all that is printed above.")
 
 

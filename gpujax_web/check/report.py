@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from gpujax_web._version import __version__
 from gpujax_web.analysis.sweep import sweep
+from gpujax_web.check import timings
 from gpujax_web.check.accuracy import at_rows, score
 from gpujax_web.kernels import backends, simd
 from gpujax_web.models import tritrophic_chain
@@ -25,6 +25,8 @@ from gpujax_web.models import tritrophic_chain
 REFERENCE = Path(__file__).with_name("chain.csv")  # every fourth cell of the lattice, each way
 _PACKAGES = ("jax", "jaxlib", "diffrax", "llvmlite", "warp-lang", "numpy")
 _COLUMNS = ("Kernel", "Type", "Device", "Cells", "First call, s", "Again, s", "Did the work")
+_USUAL, _FORCED = ({"GPUJAX_WEB_COMPILER": choice} for choice in ("auto", "fused"))
+_CPU = _USUAL | {"JAX_PLATFORMS": "cpu"}
 
 
 class _Trial(NamedTuple):
@@ -35,12 +37,10 @@ class _Trial(NamedTuple):
 
 
 def _trials() -> Iterator[_Trial]:
-    yield _Trial("simd", "float64", {"GPUJAX_WEB_COMPILER": "auto", "JAX_PLATFORMS": "cpu"}, 1)
-    card = backends.local_backends(compiler="auto")[0].wide
+    yield _Trial("simd", "float64", _CPU, 1)
     if importlib.util.find_spec("warp"):
-        choice = {"GPUJAX_WEB_COMPILER": "auto" if card else "fused"}
         for dtype in ("float64", "float32"):
-            yield _Trial("fused", dtype, choice, 1 if card else 4)
+            yield _Trial("fused", dtype, _FORCED, 4)
     yield _Trial("xla", "float64", {"GPUJAX_WEB_COMPILER": "xla"}, 4)
 
 
@@ -69,8 +69,8 @@ def _row(*cells: object) -> None:
 
 
 def _run(trial: _Trial, rows: pd.DataFrame) -> bool:
-    centres = ((np.arange(200) + 0.5) / 200)[1 % trial.stride :: trial.stride]
-    axes, seconds = {"m_C": 1.25 * centres, "m_P": 0.5 * centres}, []
+    picked, seconds = slice(1 % trial.stride, None, trial.stride), []
+    axes = {name: values[picked] for name, values in timings.mortalities(200).items()}
     with _environment(trial.environment):
         for _ in range(1 if trial.kernel == "xla" else 2):  # it would take half of the check's time
             began = time.perf_counter()
@@ -89,12 +89,40 @@ def _run(trial: _Trial, rows: pd.DataFrame) -> bool:
     return result.passes and trial.kernel in used.split("+")
 
 
-def check() -> bool:
-    """Whether every kernel did its work, and met the accuracy bar."""
+def _timed(job: timings.Job, dtype: str, patience: float) -> list[str]:
+    with _environment(_FORCED):  # which waits for the card's code
+        began = time.perf_counter()
+        sweep(job.model(), job.axes(3), dtype=dtype, progress=False)
+        compiling = time.perf_counter() - began
+    cells = []
+    for environment in _CPU, _USUAL:
+        with _environment(environment):
+            seconds, side, ds = timings.timed(job, dtype, patience)
+        cells.append(f"{seconds:.1f}" + f" (scaled from {side} x {side})" * (side < job.side))
+    return [*cells, f"{compiling:.0f}", ds.attrs["device"]]
+
+
+def _times(patience: float) -> None:
+    """The rows that docs/performance.md estimates."""
+    columns = "Sweep", "Type", "CPU alone, s", "With the card, s", "Compiling, s", "Device"
+    print()
+    _row(*columns)
+    _row(*["---"] * len(columns))
+    for name, job in timings.JOBS.items():
+        for dtype in job.dtypes:
+            _row(name, dtype, *_timed(job, dtype, patience))
+
+
+def check(patience: float = 60) -> bool:
+    """Whether every kernel did its work, and met the accuracy bar.
+
+    With a card, it also times some sweeps. One that would take over ``patience`` seconds is scaled.
+    """
     print(f"gpujax-web {__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(", ".join(f"{package} {_version(package)}" for package in _PACKAGES))
     here = backends.local_backends(compiler="auto")
-    print(f"{backends.cores()} cores ({simd.cpu_name()}); sweeps run on {backends.describe(here)}")
+    cards = [backend.card.name for backend in here if backend.card]
+    print(f"{backends.cores()} cores ({simd.cpu_name()}); cards: {', '.join(cards) or 'none'}")
     print(here[0].notice)
     _row(*_COLUMNS, "Regime / persisting / kind / exponent error")
     _row(*["---"] * (len(_COLUMNS) + 1))
@@ -107,4 +135,6 @@ def check() -> bool:
             except Exception as error:  # the other kernels' rows are still worth having
                 _row(trial.kernel, trial.dtype, f"failed: {error!r}")
                 passed.append(False)
+        if cards and all(passed):
+            _times(patience)
     return all(passed)

@@ -1,217 +1,293 @@
-"""Writes lowered graphs as C++ functions for one thread, which CUDA and Clang both compile.
+"""Writes lowered graphs as C++ functions for one cell.
 
-A cell's slots are doubles, ``TILE`` apart: the threads of a warp then read neighbouring words, and
-every offset is a constant. The caller defines ``INLINE`` and ``APART`` (never inlined).
+A cell belongs to a team of ``TEAM`` threads, of which ``MEMBER`` is this one. They share the turns of each
+loop over species, and all do everything else alike. ``MEET()`` parts what one writes from what another
+reads. The caller defines these, and ``TILE``, ``ALONE`` (no aliases), ``INLINE`` and ``APART``.
+
+Functions keep their frames in slots after the cell's own. A stack would cost more: the driver
+reserves one for every thread that a card could hold, which is eight times as many as we run.
 """
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from gpujax_web.compiler import looped
+from gpujax_web.compiler.c_operations import (
+    HELPERS,
+    expression,
+    literal,
+    loaded,
+    look_up,
+    name_of,
+    stored,
+    type_of,
+    word,
+)
 from gpujax_web.compiler.graph import (
-    BOOL,
-    EIGHTHS,
     F32,
-    F64,
-    I32,
-    I64,
-    LIBM,
     Graph,
     Node,
     Number,
     Product,
+    Repeated,
+    Routine,
+    Sparse,
     Table,
-    Unsupported,
+    written_by,
 )
+from gpujax_web.compiler.links import TOGETHER
+from gpujax_web.compiler.loops import Loop
 from gpujax_web.compiler.slots import Lowered
-from gpujax_web.compiler.specialise import inlined
+from gpujax_web.compiler.specialise import inlined, with_own_callees
 
-TILE = 32
-_TYPES = {BOOL: "bool", F32: "float", F64: "double", I32: "int", I64: "long long"}
-_TYPES |= {np.dtype("int8"): "signed char", np.dtype("int16"): "short"}
-_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
-_INFIX |= {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "ashr": ">>"}
-_WRAPPING = {"add": "+", "sub": "-", "mul": "*", "shl": "<<"}  # in C, only if unsigned
-_EXACT = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "fma": "fma"}
-
-# "lookup", "reduce" and "scale" give what AVX-512's instructions do.
-_HELPERS = """
-union Word { double float64; float float32; long long int64; int int32; short int16;
-             signed char int8; bool bool_; };
-static INLINE double as_float64(long long v) { Word w; w.int64 = v; return w.float64; }
-static INLINE long long as_int64(double v) { Word w; w.float64 = v; return w.int64; }
-static INLINE float as_float32(int v) { Word w; w.int32 = v; return w.float32; }
-static INLINE int as_int32(float v) { Word w; w.float32 = v; return w.int32; }
-static INLINE double lookup(long long bits) {
-  static const double table[] = {EIGHTHS};
-  return table[bits & 7];
-}
-static INLINE double reduce(double x) {
-  return ::fabs(x) > 0x1p52 ? 0.0 : ::fma(::rint(x * 8.0), -0.125, x);
-}
-static INLINE double scale(double x, double power) {
-  const long long n = (int)::floor(power > 2000.0 ? 2000.0 : power > -2000.0 ? power : -2000.0);
-  if (n < -1022) return 0.0;
-  return x * as_float64((n / 2 + 1023) << 52) * as_float64((n - n / 2 + 1023) << 52);
-}
-""".replace("EIGHTHS", ", ".join(float(entry).hex() for entry in EIGHTHS))
+_ROLLED = "#pragma unroll 1"  # compiling takes time by the instruction
+WARP = 32  # threads
+# The least share of a warp's threads that must do useful work, for a cell to get a whole one. A thread
+# with a large cell of its own waits for memory about as much, and takes 30 times as long over a step.
+_USEFUL = 0.2
+_IN_A_ROW = 40  # operations in a row of a product, at a guess, since the links are not known here
 
 
-def source(program: Lowered) -> str:
-    """Members for a struct: ``refill``, ``steps`` (a whole round) and ``review``, of a cell's slots."""
-    nodes = (graph.nodes[index] for graph in program.graphs.values() for index in graph.live())
-    details = [node.detail for node in nodes if node.op in ("table", "call")]
-    products = dict.fromkeys(detail for detail in details if isinstance(detail, Product))
-    tables = [d for d in details if isinstance(d, Table)] + [p.table for p in products if p.table]
-    fma = program.graphs["step"].target.fma
-    functions = [
-        _HELPERS,
-        *map(_table, dict.fromkeys(tables)),
-        *(_product(p, fma) for p in products),
+class _Cost(NamedTuple):
+    spare: int  # slots, with those of its callees
+    alone: int  # operations, for a team of one
+    shared: int  # for each member of a warp
+
+
+class Source(NamedTuple):
+    """Members for a struct. ``refill``, ``steps`` (a whole round) and ``review`` take a cell's slots,
+    the first spare one, and what turns the host's address of a list of links into the device's.
+    """
+
+    text: str
+    spare: int  # slots
+    team: int  # threads for each cell, on a card
+
+
+def source(program: Lowered) -> Source:
+    graphs = dict(program.graphs, step=inlined(program.graphs["step"], program.graphs))
+    if program.steps > 1:
+        graphs |= with_own_callees("step", graphs["step"], graphs)
+    module = _Module(graphs)
+    entries = [("steps", "step", program.steps), ("refill", "refill", 1), ("review", "review", 1)]
+    costs = [module.function(name, graphs[graph], repeats) for name, graph, repeats in entries]
+    team = WARP if costs[0].alone > _USEFUL * WARP * costs[0].shared else 1
+    text = "\n".join([HELPERS, *map(look_up, module.tables), *module.functions])
+    return Source(text, max(cost.spare for cost in costs), team)
+
+
+def _shared(at: str, turns: int) -> str:
+    """The head of a loop whose turns the team shares."""
+    return f"MEET();\n{_ROLLED}\nfor (int {at} = MEMBER; {at} < {turns}; {at} += TEAM) {{"
+
+
+class _Module:
+    def __init__(self, graphs: dict[str, Graph]) -> None:
+        self.graphs, self.fma = graphs, graphs["step"].target.fma
+        self.functions, self.tables = list[str](), dict[Table, None]()
+        self._costs = dict[Routine, _Cost]()
+
+    def _define(self, name: str, pointers: list[str], lines: list[str]) -> None:
+        listed = "".join(f"Word* ALONE {pointer}, " for pointer in pointers)
+        self.functions += [
+            f"static APART void {name}({listed}long long shift) {{",
+            *lines,
+            "MEET();\n}",
+        ]
+
+    def function(self, name: str, graph: Graph, repeats: int, subroutine: bool = False) -> _Cost:
+        plan = looped.planned(graph, repeats, in_a_step=False)
+        body = _Looped(self, plan) if plan else _Straight(self, graph, repeats)
+        lines = body.source(subroutine)
+        if body.callees:
+            lines.insert(0, f"Word* const deeper = &{word('frame', body.size)};")
+        below = [self._routine(callee) for callee in body.callees]
+        self._define(name, ["memory", *["out"] * subroutine, "frame"], lines)
+        loops = [(len(it), len(it[0])) for it in plan.each] if plan else [(1, len(graph.live()))]
+        return _Cost(
+            body.size + max((cost.spare for cost in below), default=0),
+            sum(turns * size for turns, size in loops) + sum(cost.alone for cost in below),
+            sum(-(-turns // WARP) * size for turns, size in loops) + sum(it.shared for it in below),
+        )
+
+    def _routine(self, callee: Routine) -> _Cost:
+        if callee in self._costs:
+            return self._costs[callee]
+        name = name_of(callee)
+        if isinstance(callee, str):
+            cost = self.function(name, self.graphs[callee], 1, subroutine=True)
+        elif isinstance(callee, Repeated):
+            cost = self._routine(callee.name)
+            cost = cost._replace(spare=callee.arguments + cost.spare)
+            self._define(name, ["memory", "out", "frame"], _repeated(callee))
+        else:
+            lines = self._dense(callee) if isinstance(callee, Product) else self._over_links(callee)
+            self._define(name, ["memory", "out", "callers"], lines)
+            cost = _Cost(0, _IN_A_ROW * callee.rows, _IN_A_ROW * -(-callee.rows // WARP))
+        return self._costs.setdefault(callee, cost)
+
+    def value(self, node: Node, args: list[str]) -> str:
+        if node.op == "table":
+            self.tables[node.detail] = None
+        return expression(node, args)
+
+    def _added(self, total: str, a: str, b: str, dtype: np.dtype) -> str:
+        fused = f"::fma{'f' * (dtype == F32)}({a}, {b}, {total})"
+        return f"{total} = {fused if self.fma else f'{total} + {a} * {b}'};"
+
+    def _dense(self, it: Product) -> list[str]:
+        at = f"{it.first} + i * {it.down} + j * {it.along}"
+        entry = loaded("callers", at, it.dtype)
+        if it.table:
+            entry = self.value(Node("table", it.dtype, detail=it.table), [at])
+        return [
+            _shared("i", it.rows),
+            f"{type_of(it.dtype)} total = 0;",
+            f"#pragma unroll 4\nfor (int j = 0; j < {it.columns}; j++)",
+            self._added("total", entry, loaded("memory", "j", it.dtype), it.dtype),
+            stored("out", "i", "total", it.dtype),
+            "}",
+        ]
+
+    def _over_links(self, it: Sparse) -> list[str]:
+        kind, address = (
+            type_of(it.dtype),
+            f"(long long){word('memory', it.columns)}.float64 + shift",
+        )
+        weight, x = f"({kind})as_float64(link[1])", loaded("memory", "(int)link[0]", it.dtype)
+        return [
+            f"const long long* head = (const long long*)({address});\nint group = 0;",
+            _shared("i", it.rows),
+            f"for (; group < i / {TOGETHER}; group++) head += {1 + TOGETHER} + {2 * TOGETHER} * head[0];",
+            f"const long long* link = head + {1 + TOGETHER} + i % {TOGETHER} * 2;\n{kind} total = 0;",
+            f"#pragma unroll 4\nfor (int left = head[0]; left; left--, link += {2 * TOGETHER})",
+            self._added("total", weight, x, it.dtype),
+            stored("out", f"(int)head[1 + i % {TOGETHER}]", "total", it.dtype),
+            "}",
+        ]
+
+
+def _repeated(loop: Repeated) -> list[str]:
+    def copied(target: str, source: str, count: int) -> str:
+        return f"{_shared('i', count)} {word(target, 'i')} = {word(source, 'i')}; }}\nMEET();"
+
+    return [
+        copied("out", "memory", loop.carried),
+        copied("frame", "memory", loop.arguments),
+        "while (frame[0].int64) {",
+        f"{loop.name}(frame, out, &{word('frame', loop.arguments)}, shift);",
+        copied("frame", "out", loop.carried),
+        "}",
     ]
-    for name, graph in program.graphs.items():
-        if name == "step":
-            step = inlined(graph, program.graphs)
-            head, lines = "steps(double* __restrict__ m)", _round(program, step)
-        elif name in ("refill", "review"):
-            head, lines = f"{name}(double* __restrict__ m)", _in_place(program, graph, _slot)
-        else:
-            head, lines = f"{name}(Word* __restrict__ m)", _in_place(program, graph, _argument)
-        functions.append("\n".join([f"static APART void {head} {{", *lines, "}"]))
-    return "\n".join(functions)
 
 
-def _name(routine: str | Table | Product) -> str:
-    if isinstance(routine, str):
-        return routine
-    return type(routine).__name__ + hashlib.sha256(repr(routine).encode()).hexdigest()[:16]
+def _call(callee: Routine, first: int, out: int) -> str:
+    third = "memory" if isinstance(callee, Product | Sparse) else "deeper"
+    return f"{name_of(callee)}(&{word('frame', first)}, &{word('frame', out)}, {third}, shift);"
 
 
-def _table(table: Table) -> str:
-    kind, bits = _type(table.dtype), np.dtype(f"int{8 * table.dtype.itemsize}")
-    entries = ", ".join(_literal(value, bits) for value in table.values.view(bits))
-    entry = f"as_{table.dtype.name}(table[i])" if table.dtype.kind == "f" else "table[i]"
-    body = f"static const {_type(bits)} table[] = {{{entries}}};\nreturn {entry};"
-    return f"static INLINE {kind} {_name(table)}(int i) {{\n{body}\n}}"
+class _Straight:
+    """A graph written out. Over repeats, the slots that it uses stay in registers."""
+
+    def __init__(self, module: _Module, graph: Graph, repeats: int) -> None:
+        self.module, self.graph, self.repeats, self.live = module, graph, repeats, graph.live()
+        calls = [graph.nodes[index] for index in self.live if graph.nodes[index].op == "call"]
+        self.callees = [node.detail for node in calls]
+        self.size = max((len(node.args) for node in calls), default=0)
+
+    def source(self, subroutine: bool) -> list[str]:
+        graph, stores = self.graph, self.graph.stores
+        if self.repeats == 1:
+            base, first = ("out", min(stores)) if subroutine else ("memory", 0)
+            ends = (stored(base, at - first, f"v{v}", graph.dtype(v)) for at, v in stores.items())
+            return [*self._values(), "MEET();", *ends]
+        loads = (graph.nodes[index] for index in self.live)
+        used = {node.detail: node.dtype for node in loads if node.op == "load"}
+        used |= {slot: graph.dtype(value) for slot, value in stores.items()}
+        return [
+            *(f"{type_of(t)} s{slot} = {loaded('memory', slot, t)};" for slot, t in used.items()),
+            f"{_ROLLED}\nfor (int step = 0; step < {self.repeats}; step++) {{",
+            *self._values(),
+            *(f"s{slot} = v{value};" for slot, value in stores.items()),
+            "}\nMEET();",
+            *(stored("memory", slot, f"s{slot}", used[slot]) for slot in stores),
+        ]
+
+    def _values(self) -> Iterator[str]:
+        graph, results = self.graph, dict[int, int]()
+        for index in self.live:
+            op, dtype, args, detail = node = graph.nodes[index]
+            if op == "call":
+                slots = written_by(detail, self.module.graphs)
+                yield from (stored("frame", k, f"v{v}", graph.dtype(v)) for k, v in enumerate(args))
+                yield _call(detail, 0, self.size)
+                results[index], self.size = self.size - slots[0], self.size + len(slots)
+                continue
+            if op == "constant":
+                value = literal(graph.constants[index], dtype)
+            elif op == "load":
+                value = f"s{detail}" if self.repeats > 1 else loaded("memory", detail, dtype)
+            elif op == "result":
+                value = loaded("frame", results[args[0]] + detail, dtype)
+            else:
+                value = self.module.value(node, [f"v{arg}" for arg in args])
+            yield f"const {type_of(dtype)} v{index} = {value};"
 
 
-def _product(product: Product, fma: bool) -> str:
-    member, at = (
-        _member(product.dtype),
-        f"{product.first} + i * {product.down} + j * {product.along}",
-    )
-    entry = f"{_name(product.table)}({at})" if product.table else f"m[{at}].{member}"
-    x, fused = f"frame[j].{member}", f"::fma{'f' * (product.dtype == F32)}"
-    total = f"{fused}({entry}, {x}, total)" if fma else f"total + {entry} * {x}"
-    return f"""static APART void {_name(product)}(Word* __restrict__ frame, const Word* m) {{
-  for (int i = 0; i < {product.rows}; i++) {{
-    {_type(product.dtype)} total = 0;
-    for (int j = 0; j < {product.columns}; j++) total = {total};
-    frame[{product.columns} + i].{member} = total;
-  }}
-}}"""
+class _Looped(looped.Looped):
+    def __init__(self, module: _Module, plan: looped.Plan) -> None:
+        super().__init__(plan)
+        self.module, self.lines = module, list[str]()
+        self.callees = [callee for callee, each in self.calls.items() for _ in each]
 
+    def source(self, subroutine: bool) -> list[str]:
+        self._body(subroutine)
+        return self.lines
 
-def _frame_size(program: Lowered, callee: str | Product) -> int:
-    if isinstance(callee, Product):
-        return callee.columns + callee.rows
-    return 1 + max(program.graphs[callee].stores)
+    def _let(self, kind: str, value: str) -> str:
+        self.lines.append(f"const {kind} v{len(self.lines)} = {value};")
+        return f"v{len(self.lines) - 1}"
 
+    def _splat(self, value: Number, dtype: np.dtype) -> str:
+        return literal(value, dtype)
 
-def _type(dtype: np.dtype) -> str:
-    if dtype not in _TYPES:
-        raise Unsupported(dtype.name)
-    return _TYPES[dtype]
+    def _load(self, base: str, slot: int | str, dtype: np.dtype) -> str:
+        return self._let(type_of(dtype), loaded(base, slot, dtype))
 
+    def _store(self, base: str, slot: int | str, name: str, dtype: np.dtype) -> None:
+        self.lines.append(stored(base, slot, name, dtype))
 
-def _member(dtype: np.dtype) -> str:
-    return "bool_" if dtype == BOOL else dtype.name
+    def _compute(self, node: Node, args: list[str], source: np.dtype) -> str:
+        return self._let(type_of(node.dtype), self.module.value(node, args))
 
+    def _new_block(self) -> None:
+        return
 
-def _slot(slot: int, dtype: np.dtype) -> str:
-    return f"m[{slot * TILE}]"
+    def _open(self, turns: int, in_order: bool = False) -> str:
+        at = f"t{len(self.lines)}"
+        by_all = f"{_ROLLED}\nfor (int {at} = 0; {at} < {turns}; {at}++) {{"
+        self.lines.append(by_all if in_order else _shared(at, turns))
+        return at
 
+    def _close(self, at: str, turns: int) -> None:
+        self.lines.append("}\nMEET();")
 
-def _argument(slot: int, dtype: np.dtype) -> str:
-    return f"m[{slot}].{_member(dtype)}"
+    def _loop(self, loop: Loop, number: int) -> None:
+        super()._loop(loop, number)
+        self.lines += ["MEET();"] * (len(loop) == 1)  # before its slots are used again
 
+    def _evenly(self, at: str, first: int, stride: int) -> str:
+        return f"{first} + {at} * {stride}"
 
-def _in_place(program: Lowered, graph: Graph, place: Callable[..., str]) -> Iterator[str]:
-    yield from _values(program, graph, place)
-    for slot, value in graph.stores.items():
-        yield f"{place(slot, graph.dtype(value))} = v{value};"
+    def _listed(self, at: str, table: Table) -> str:
+        return self.module.value(Node("table", table.dtype, detail=table), [at])
 
+    def _written_by(self, callee: Routine) -> range:
+        return written_by(callee, self.module.graphs)
 
-def _round(program: Lowered, graph: Graph) -> Iterator[str]:
-    """The slots that a step uses stay in registers for the whole round."""
-    loads = (graph.nodes[index] for index in graph.live())
-    used = {node.detail: node.dtype for node in loads if node.op == "load"}
-    used |= {slot: graph.dtype(value) for slot, value in graph.stores.items()}
-    for slot, dtype in used.items():
-        # A flag read as a double would be compared in float64 again at every step.
-        read = "as_int64" if dtype == BOOL else ""
-        yield f"{_type(dtype)} s{slot} = {read}({_slot(slot, dtype)});"
-    yield f"#pragma unroll 1\nfor (int step = 0; step < {program.steps}; step++) {{"
-    yield from _in_place(program, graph, lambda slot, _: f"s{slot}")
-    yield "}"
-    for slot in graph.stores:
-        yield f"{_slot(slot, used[slot])} = s{slot};"
-
-
-def _values(program: Lowered, graph: Graph, place: Callable[..., str]) -> Iterator[str]:
-    live = graph.live()
-    called = {graph.nodes[i].detail for i in live if graph.nodes[i].op == "call"}
-    if called:
-        yield f"Word frame[{max(_frame_size(program, callee) for callee in called)}];"
-    for index in live:
-        node = graph.nodes[index]
-        if node.op == "call":
-            for slot, arg in enumerate(node.args):
-                yield f"frame[{slot}].{_member(graph.dtype(arg))} = v{arg};"
-            matrix = ", (const Word*)m" * isinstance(node.detail, Product)
-            yield f"{_name(node.detail)}(frame{matrix});"
-            continue
-        if node.op == "constant":
-            value = _literal(graph.constants[index], node.dtype)
-        elif node.op == "load":
-            value = place(node.detail, node.dtype)
-        else:
-            value = _expression(node)
-        yield f"const {_type(node.dtype)} v{index} = {value};"
-
-
-def _literal(value: Number, dtype: np.dtype) -> str:
-    if dtype.kind != "f":
-        return f"({_type(dtype)}){int(value) % 2**64}ULL"
-    if np.isfinite(value):
-        return float(value).hex() + "f" * (dtype == F32)
-    bits = I32 if dtype == F32 else I64
-    return f"as_{dtype.name}({_literal(dtype.type(value).view(bits), bits)})"
-
-
-def _expression(node: Node) -> str:
-    op, dtype, args = node.op, node.dtype, [f"v{arg}" for arg in node.args]
-    if op == "result":
-        return f"frame[{node.detail}].{_member(dtype)}"
-    if op == "table":
-        return f"{_name(node.detail)}({args[0]})"
-    if op in ("convert", "seldom"):
-        return f"({_type(dtype)}){args[0]}"
-    if op == "bitcast":
-        return f"as_{dtype.name}({args[0]})"
-    if op == "select":
-        return "{} ? {} : {}".format(*args)
-    if op == "neg":
-        return f"-{args[0]}"
-    if dtype.kind == "i" and op in _WRAPPING:
-        return f"({_type(dtype)})((unsigned long long){args[0]} {_WRAPPING[op]} {args[1]})"
-    if op in _INFIX:
-        return f" {_INFIX[op]} ".join(args)
-    if op in ("lookup", "reduce", "scale"):
-        return f"{op}({', '.join(args)})"
-    if dtype.kind == "f" and (name := _EXACT.get(op) or LIBM.get(op)):
-        return f"::{name}{'f' * (dtype == F32)}({', '.join(args)})"
-    raise Unsupported(f"{op} of {dtype}")
+    def _invoke(self, callee: Routine, first: int, out: int) -> None:
+        self.lines.append(_call(callee, first, out))

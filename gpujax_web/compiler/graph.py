@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -261,6 +261,15 @@ class Graph:
             if index in needed:
                 needed.update(self.nodes[index].args)
         return sorted(needed)
+
+
+def written_by(callee: Routine, library: Mapping[str, Graph]) -> range:
+    """The slots of a routine's results."""
+    if isinstance(callee, Repeated):
+        callee = callee.name
+    if not isinstance(callee, str):
+        return range(callee.columns, callee.columns + callee.rows)
+    return range(min(library[callee].stores), max(library[callee].stores) + 1)
 
 
 class Term:

@@ -1,7 +1,7 @@
 """Sparse matrices that stay outside the cells' memory, as lists of links that a product loops over.
 
 A program holds only each list's address. So its code and its cells' memory do not grow with the
-matrix, and another matrix of the same shape needs no compiling. Only the SIMD kernel can follow one.
+matrix, and another matrix of the same shape needs no compiling. XLA cannot follow one.
 """
 
 from __future__ import annotations
@@ -16,9 +16,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from gpujax_web.compiler.overlay import Overlay
 from gpujax_web.compiler.program import LINKED, marked
 
 TOGETHER = 4  # rows whose sums take turns, since each addition waits for the one before
+NO_LISTS = np.empty(0, np.int64)
 
 
 class Place(NamedTuple):
@@ -75,14 +77,16 @@ def _listed(matrix: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, dtype=np.int64)
 
 
-def taken_out(table: np.ndarray, places: Linked) -> tuple[np.ndarray, list[np.ndarray]]:
+def taken_out(table: Overlay, places: Linked) -> tuple[np.ndarray, np.ndarray]:
     """A row for each cell, which ends in addresses; and the lists, which must outlive any run."""
     kept, addresses, lists = np.ones(table.shape[1], bool), [], list[np.ndarray]()
     for place in places:
-        kept[place.entries], flat = False, table[:, place.entries]
-        new = np.r_[True, (flat[1:] != flat[:-1]).any(axis=1)][: len(flat)]
-        own = [_listed(side) for m in flat[new].reshape(-1, *place.shape) for side in (m, m.T)]
-        pairs = np.reshape([words.ctypes.data for words in own], (-1, 2))
-        addresses.append(pairs[np.cumsum(new) - 1])
+        kept[place.entries], (flat, which) = False, table.distinct(place.entries)
+        own = [_listed(side) for m in flat.reshape(-1, *place.shape) for side in (m, m.T)]
+        first = sum(map(len, lists))
+        offsets = first + np.cumsum([0, *map(len, own)])[:-1]
+        addresses.append(offsets.reshape(-1, 2)[which])
         lists += own
-    return np.hstack([table[:, kept], *addresses], dtype=float), lists
+    words = np.concatenate([NO_LISTS, *lists])
+    addresses = [words.ctypes.data + words.itemsize * offsets for offsets in addresses]
+    return np.hstack([table.at(np.flatnonzero(kept)), *addresses], dtype=float), words

@@ -14,8 +14,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gpujax_web.compiler import looped
-from gpujax_web.compiler.graph import BOOL, F64, Graph, Product, Repeated, Routine, Sparse
+from gpujax_web.compiler.graph import (
+    BOOL,
+    F64,
+    Graph,
+    Product,
+    Repeated,
+    Routine,
+    Sparse,
+    written_by,
+)
 from gpujax_web.compiler.instructions import BLOCK, Globals, Lines
+from gpujax_web.compiler.llvm_looped import LoopedVectors
 from gpujax_web.compiler.order import IN_MEMORY, Run, depth_first, in_runs
 from gpujax_web.compiler.products import Dense, OverLinks
 from gpujax_web.compiler.specialise import is_small, unchanging
@@ -71,7 +81,7 @@ class Module(Globals):
             plan := looped.planned(self.graphs[graph], entry.repeats, in_a_step)
         ):
             return _Function(self, graph, entry).source(name)
-        function = looped.Looped(
+        function = LoopedVectors(
             self, self.width, plan, lambda it: (self.routine(it), self.results(it))
         )
         return function.source(name, subroutine=graph not in self.entries)
@@ -95,11 +105,7 @@ class Module(Globals):
 
     def results(self, callee: Routine) -> range:
         """The slots that a routine writes."""
-        if isinstance(callee, Repeated):
-            return self.results(callee.name)
-        if not isinstance(callee, str):
-            return range(callee.columns, callee.columns + callee.rows)
-        return range(min(self.graphs[callee].stores), max(self.graphs[callee].stores) + 1)
+        return written_by(callee, self.graphs)
 
 
 class _Repeat(Lines):

@@ -1,20 +1,21 @@
-"""Writes a large graph as an LLVM function with loops over species.
+"""Writes a large graph as a function with loops over species.
 
-Written out, such a function is slow to compile, and overflows the CPU's cache of instructions. Here a value
+Written out, such a function is slow to compile, and overflows a cache of instructions. Here a value
 that leaves its loop waits in a slot of the frame, and a table tells each turn its slots.
 """
 
 from __future__ import annotations
 
+import abc
 import collections
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpujax_web.compiler import loops
-from gpujax_web.compiler.graph import F64, I32, Graph, Product, Routine, Table
-from gpujax_web.compiler.instructions import BLOCK, Globals, Lines
+from gpujax_web.compiler.graph import F64, I32, Graph, Node, Number, Routine, Table
+from gpujax_web.compiler.instructions import BLOCK
 from gpujax_web.compiler.loops import Loop
 from gpujax_web.compiler.specialise import unchanging
 
@@ -40,18 +41,17 @@ def planned(graph: Graph, repeats: int, in_a_step: bool) -> Plan | None:
     return Plan(graph, repeats, once, each) if written < (1 - _SHRINKS) * run else None
 
 
-class Looped(Lines):
-    """``routine`` gives the name of a callee, and the slots that it writes."""
+class Looped(abc.ABC):
+    """A subclass says it in one language. A method appends to the body, and names its result."""
 
-    def __init__(
-        self,
-        module: Globals,
-        width: int,
-        plan: Plan,
-        routine: Callable[[Routine], tuple[str, range]],
-    ) -> None:
-        super().__init__(module, width, [])
-        self.plan, self.nodes, self.routine = plan, plan.graph.nodes, routine
+    memory, frame, out = (
+        "memory",
+        "frame",
+        "out",
+    )  # the slots that it reads, its own, and a caller's
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.nodes = plan, plan.graph.nodes
         self.slots, self.size, self.free = dict[int, int](), 1, list[int]()  # of the frame
         self.arguments, self.holds = dict[Routine, int](), dict[int, int]()
         self.results = dict[int, int]()  # for each call, the frame's slot that is its slot 0
@@ -66,9 +66,45 @@ class Looped(Lines):
         self.last |= dict.fromkeys(plan.graph.stores.values(), len(every))
         self.passed = {arg for lists in self.calls.values() for args in lists for arg in args}
 
-    def source(self, name: str, subroutine: bool) -> str:
+    @abc.abstractmethod
+    def _splat(self, value: Number, dtype: np.dtype) -> str: ...
+
+    @abc.abstractmethod
+    def _load(self, base: str, slot: int | str, dtype: np.dtype) -> str: ...
+
+    @abc.abstractmethod
+    def _store(self, base: str, slot: int | str, name: str, dtype: np.dtype) -> None: ...
+
+    @abc.abstractmethod
+    def _compute(self, node: Node, args: list[str], source: np.dtype) -> str: ...
+
+    @abc.abstractmethod
+    def _new_block(self) -> None:
+        """Marks a place from which operands are read again."""
+
+    @abc.abstractmethod
+    def _open(self, turns: int, in_order: bool = False) -> str:
+        """Begins a loop, and names its counter. Unless ``in_order``, no turn needs another."""
+
+    @abc.abstractmethod
+    def _close(self, at: str, turns: int) -> None: ...
+
+    @abc.abstractmethod
+    def _evenly(self, at: str, first: int, stride: int) -> str: ...
+
+    @abc.abstractmethod
+    def _listed(self, at: str, table: Table) -> str: ...
+
+    @abc.abstractmethod
+    def _written_by(self, callee: Routine) -> range: ...
+
+    @abc.abstractmethod
+    def _invoke(self, callee: Routine, first: int, out: int) -> None:
+        """With its arguments, and the place for its results, at these slots of the frame."""
+
+    def _body(self, subroutine: bool) -> None:
+        """Afterwards, ``size`` is that of the frame."""
         plan, stores = self.plan, self.plan.graph.stores
-        self.lines += ["%never = icmp eq double* %memory, null"]
         operands = (self._columns(loop) for loop in (*plan.once, *plan.each) if len(loop) > 1)
         varied = {
             v for columns in operands for column in columns if len({*column}) > 1 for v in column
@@ -76,29 +112,23 @@ class Looped(Lines):
         for value in sorted(
             plan.graph.constants.keys() & {*varied, *self.passed, *stores.values()}
         ):
-            self._store("%frame", self._slot(value), self._read(value), self.nodes[value].dtype)
+            self._store(self.frame, self._slot(value), self._read(value), self.nodes[value].dtype)
         for number, loop in enumerate(plan.once):
             self._loop(loop, number)
         self._fixed_arguments()
-        self.lines += ["br label %enter", "enter:", "br label %loop", "loop:"]
-        self.lines += ["%turn = phi i64 [0, %enter], [%next, %again]"]
+        turn = self._open(plan.repeats, in_order=True)
         for number, loop in enumerate(plan.each, len(plan.once)):
             self._loop(loop, number)
             self.free += self.freed.pop(number, [])
         if subroutine:
-            self._move("%out", {slot - min(stores): value for slot, value in stores.items()})
+            self._move(self.out, {slot - min(stores): value for slot, value in stores.items()})
         else:  # one slot's new value may be another's old one
             old = {value for value in stores.values() if self.nodes[value].op == "load"}
             aside = {self._reserve(1): value for value in old}
-            self._move("%frame", aside)
+            self._move(self.frame, aside)
             self.slots |= {value: slot for slot, value in aside.items()}
-            self._move("%memory", stores)
-        self.lines += ["br label %again", "again:", "%next = add i64 %turn, 1"]
-        self.lines += [f"%more = icmp slt i64 %next, {plan.repeats}"]
-        self.lines += ["br i1 %more, label %loop, label %end", "end:", "ret void", "}"]
-        pointers = "double* noalias %memory" + ", double* noalias %out" * subroutine
-        frame = f"%frame = alloca double, i64 {self.size * self.width}, align 64"
-        return "\n".join([f"define void @{name}({pointers}) nounwind {{", frame, *self.lines])
+            self._move(self.memory, stores)
+        self._close(turn, plan.repeats)
 
     def _reserve(self, count: int) -> int:
         self.size += count
@@ -111,8 +141,8 @@ class Looped(Lines):
     def _place(self, value: int) -> tuple[str, int]:
         op, _, args, slot = self.nodes[value]
         if value in self.slots:
-            return "%frame", self.slots[value]
-        return ("%memory", slot) if op == "load" else ("%frame", self.results[args[0]] + slot)
+            return self.frame, self.slots[value]
+        return (self.memory, slot) if op == "load" else (self.frame, self.results[args[0]] + slot)
 
     def _read(self, value: int) -> str:
         if self.nodes[value].op == "constant":
@@ -125,25 +155,11 @@ class Looped(Lines):
         args = ([arg for value in turn for arg in self.nodes[value].args] for turn in loop)
         return [column for column in zip(*args, strict=True) if column[0] not in inside]
 
-    def _open(self) -> str:
-        """Begins a loop, and returns the name of its counter."""
-        at = f"t{len(self.lines)}"
-        self.lines += [f"br label %{at}.in", f"{at}.in:", f"br label %{at}.do", f"{at}.do:"]
-        self.lines += [f"%{at} = phi i64 [0, %{at}.in], [%{at}.next, %{at}.again]"]
-        return f"%{at}"
-
-    def _close(self, at: str, turns: int) -> None:
-        self.lines += [f"br label {at}.again", f"{at[1:]}.again:", f"{at}.next = add i64 {at}, 1"]
-        more = self._let(f"icmp slt i64 {at}.next, {turns}")
-        self.lines += [f"br i1 {more}, label {at}.do, label {at}.out", f"{at[1:]}.out:"]
-
     def _index(self, at: str, slots: Sequence[int]) -> str:
         """The slot for this turn."""
-        if len({*np.diff(slots)}) == 1:
-            offset = self._let(f"mul i64 {at}, {slots[1] - slots[0]}")
-            return self._let(f"add i64 {offset}, {slots[0]}")
-        entry = self._entry(Table(np.array(slots, I32).tobytes(), I32), "i64", at)
-        return self._let(f"zext i32 {entry} to i64")
+        if len({*np.diff(slots)}) <= 1:
+            return self._evenly(at, slots[0], slots[1] - slots[0] if slots[1:] else 0)
+        return self._listed(at, Table(np.array(slots, I32).tobytes(), I32))
 
     def _move(self, base: str, values: dict[int, int]) -> None:
         """Put values in these slots."""
@@ -152,7 +168,7 @@ class Looped(Lines):
             source, old = self._place(value)
             by_base[source].append((old, slot))
         for source, pairs in by_base.items():
-            at, (olds, news) = self._open(), zip(*pairs, strict=True)
+            at, (olds, news) = self._open(len(pairs)), zip(*pairs, strict=True)
             self._store(
                 base, self._index(at, news), self._load(source, self._index(at, olds), F64), F64
             )
@@ -161,7 +177,7 @@ class Looped(Lines):
     def _fill(self, arguments: Iterable[tuple[int, int]]) -> None:
         new = {slot: value for slot, value in arguments if self.holds.get(slot) != value}
         self.holds |= new
-        self._move("%frame", new)
+        self._move(self.frame, new)
 
     def _fixed_arguments(self) -> None:
         fixed = unchanging(self.plan.graph) if self.plan.repeats > 1 else set()
@@ -172,16 +188,14 @@ class Looped(Lines):
 
     def _call(self, value: int) -> None:
         _, _, args, callee = self.nodes[value]
-        (name, slots), first = self.routine(callee), self.arguments[callee]
+        slots, first = self._written_by(callee), self.arguments[callee]
         out = self._reserve(len(slots))
         self.results[value] = out - slots[0]
         self._fill(enumerate(args, first))
-        pointers = [self._address("%frame", first), self._address("%frame", out)]
-        pointers += ["double* %memory"] * isinstance(callee, Product)
-        self.lines.append(f"call void @{name}({', '.join(pointers)})")
+        self._invoke(callee, first, out)
 
     def _loop(self, loop: Loop, number: int) -> None:
-        at, names = self._open() if len(loop) > 1 else "", dict[tuple[int, ...], str]()
+        at, names = self._open(len(loop)) if len(loop) > 1 else "", dict[tuple[int, ...], str]()
         columns = list(zip(*loop, strict=True))
         inside = {*columns}
 
@@ -212,7 +226,10 @@ class Looped(Lines):
                     if number >= len(self.plan.once):
                         self.freed[self.last[value]].append(slot)
                 self._store(
-                    "%frame", self._index(at, slots) if at else slots[0], names[column], node.dtype
+                    self.frame,
+                    self._index(at, slots) if at else slots[0],
+                    names[column],
+                    node.dtype,
                 )
         if at:
             self._close(at, len(loop))

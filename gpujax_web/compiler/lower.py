@@ -6,6 +6,7 @@ After this, a renderer has no choices left: it may neither fuse nor reorder anyt
 from __future__ import annotations
 
 import collections
+import math
 
 import numpy as np
 
@@ -64,6 +65,9 @@ def _expanded(out: Graph, node: Node) -> int:
         return out.add(node)
     if node.op == "link":
         raise Unsupported("use of a matrix other than in a product")
+    if node.op == "libm_log" and out.constants.get(node.args[0], 0) > 0:
+        # A card's library could round it otherwise.
+        return out.constant(math.log(out.constants[node.args[0]]), node.dtype)
     if node.op in FUNCTIONS:
         return FUNCTIONS[node.op](*(Term(out, arg) for arg in node.args)).index
     if node.op == "div":

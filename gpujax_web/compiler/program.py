@@ -115,9 +115,14 @@ def pack(tree: object) -> np.ndarray:
     return np.hstack([np.reshape(a, (len(a), math.prod(a.shape[1:]))) for a in leaves], dtype=float)
 
 
-def take(tree: T, cells: np.ndarray) -> T:
+def take(tree: T, cells: np.ndarray | slice) -> T:
     """Some cells of a pytree of arrays."""
     return jax.tree.map(lambda leaf: leaf[cells], tree)
+
+
+def joined(parts: Sequence[T]) -> T:
+    """A copy of all the cells of some pytrees."""
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
 def put(tree: T, cells: np.ndarray, part: T) -> None:
@@ -224,6 +229,10 @@ class Program:
 
     def rows(self, tables: Sequence[np.ndarray]) -> Rows:
         """Gather reported tables, whose first column is the cell."""
-        table = np.concatenate([np.empty((0, size(self.row) + 1)), *tables])
-        table = table[np.argsort(table[:, 0], kind="stable")]
-        return Rows(table[:, 0].astype(int), unpack(table[:, 1:], self.row))
+        cells = np.concatenate([np.empty(0), *(table[:, 0] for table in tables)]).astype(int)
+        order, whole = np.argsort(cells, kind="stable"), np.empty((len(cells), size(self.row)))
+        places, first = np.empty_like(order), 0
+        places[order] = np.arange(len(order))
+        for table in tables:
+            whole[places[first : (first := first + len(table))]] = table[:, 1:]
+        return Rows(cells[order], unpack(whole, self.row))

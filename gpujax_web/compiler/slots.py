@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gpujax_web.compiler.graph import BOOL, F64, Graph, Node, Target, Term, where
+from gpujax_web.compiler.graph import BOOL, F32, F64, Graph, Node, Target, Term, where
 from gpujax_web.compiler.lower import guard, lower
 from gpujax_web.compiler.program import Program, Traced, size, unpack
 from gpujax_web.compiler.scalarise import Library, Scalariser
@@ -44,6 +44,12 @@ class Lowered(NamedTuple):
     @property
     def slots(self) -> int:
         return self.state_at + len(self.state)
+
+    def values(self, words: np.ndarray, lane: int) -> np.ndarray:
+        """One lane's state, from a row of words for each slot. Floats fill a row's first half."""
+        narrow, values = np.array([dtype == F32 for dtype in self.state]), words[:, lane].copy()
+        values[narrow] = words.view(F32)[narrow, lane]
+        return values
 
 
 def layout(program: Program) -> Lowered:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import collections
 import threading
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor, in_threads
+from gpujax_web.machine import free_memory
 from gpujax_web.shapes import Table
 
 Block = TypeVar("Block")  # a sink's name for some cells
@@ -21,6 +22,7 @@ Work = Callable[[Inputs, Backend, Monitor], Table]
 # Cells in a block. A GPU needs several for each of its many lanes.
 _THREAD_BLOCK, GPU_BLOCK = 2**12, 2**18
 _BLOCK_WORDS = 200  # numbers for each cell, beyond which a block has fewer cells
+_COPIES, _MEMORY_SHARE = 8, 0.4  # of a cell's numbers at the peak; and of the free memory
 
 
 class Sink(Protocol[Block]):
@@ -35,12 +37,26 @@ class Sink(Protocol[Block]):
 
     def cells(self, block: Block) -> np.ndarray: ...
 
-    def write(self, block: Block, table: Table, kernels: str) -> None:
-        """``kernels`` names all that have worked on this run so far."""
+    def write(self, block: Block, table: Table, monitor: Monitor) -> None:
+        """``monitor`` names what has worked on this run so far."""
 
 
-def block_size(limit: int, words: int) -> int:
-    return max(64, limit * _BLOCK_WORDS // max(words, _BLOCK_WORDS))
+class Footprint(NamedTuple):
+    """About how many numbers a cell takes on the host."""
+
+    lasting: int
+    passing: int  # in matrices, which a card's block goes through in parts
+
+
+def block_size(limit: int, words: Footprint) -> int:
+    """For a CPU."""
+    return max(64, limit * _BLOCK_WORDS // max(sum(words), _BLOCK_WORDS))
+
+
+def block_for_a_card(words: Footprint, at_once: int) -> int:
+    """As large as the host's memory allows, with so many blocks in it."""
+    room = _MEMORY_SHARE * free_memory() / at_once
+    return int(np.clip(room / (8 * _COPIES * words.lasting), _THREAD_BLOCK // 4, GPU_BLOCK))
 
 
 def run_here(
@@ -51,19 +67,20 @@ def run_here(
     monitor: Monitor,
     *,
     count: int,
-    words: int,
+    words: Footprint,
 ) -> None:
-    """Each device takes blocks of its own. ``words`` is about the size of a cell's data."""
+    """Each device takes blocks of its own."""
     gpu = backends[0].wide
-    limit = GPU_BLOCK if gpu else _THREAD_BLOCK * min(backends[0].threads, 8)
-    size = min(block_size(limit, words), -(-count // len(backends)))
+    size = block_size(_THREAD_BLOCK * min(backends[0].threads, 8), words)
+    size = block_for_a_card(words, 2 * len(backends)) if gpu else size
+    size = min(size, -(-count // len(backends)))
     lock = threading.Lock()
 
     def compute(block: Block, backend: Backend) -> None:
         table = work(values(sink.cells(block)), backend, monitor)
         monitor.advance(0, {})  # after Ctrl-C, the sink may be another's
         with lock:
-            sink.write(block, table, monitor.kernels)
+            sink.write(block, table, monitor)
 
     share(compute, sink.blocks(size, size if gpu else 1), backends, monitor)
 

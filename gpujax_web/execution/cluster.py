@@ -14,7 +14,15 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from gpujax_web.execution.blocks import GPU_BLOCK, Block, Inputs, Sink, Work, block_size
+from gpujax_web.execution.blocks import (
+    Block,
+    Footprint,
+    Inputs,
+    Sink,
+    Work,
+    block_for_a_card,
+    block_size,
+)
 from gpujax_web.kernels.backends import Backend, local_backends
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.shapes import Table
@@ -48,8 +56,9 @@ def _backends() -> list[Backend]:
     return local_backends(threads=1)
 
 
-def _has_a_card() -> bool:
-    return _backends()[0].wide
+def _block_for_a_card(words: Footprint, seated: int) -> int:
+    """0 on a worker that has none."""
+    return block_for_a_card(words, seated) if _backends()[0].wide else 0
 
 
 def backend_of(address: str, seated: dict[str, int]) -> Backend:
@@ -82,7 +91,7 @@ def run_on_dask(
     monitor: Monitor,
     *,
     count: int,
-    words: int,
+    words: Footprint,
 ) -> None:
     """Dask runs a dead worker's blocks again. Only this process writes results."""
     import cloudpickle
@@ -91,13 +100,15 @@ def run_on_dask(
     def threads() -> int:
         return max(1, sum(client.nthreads().values()))
 
-    if any(client.run(_has_a_card).values()):
-        size = at_least = min(block_size(GPU_BLOCK, words), -(-count // threads()))
+    seated = seats(client.nthreads().items())
+    crowd = max((seated.get(address, 0) + n for address, n in client.nthreads().items()), default=1)
+    if sizes := [size for size in client.run(_block_for_a_card, words, crowd).values() if size]:
+        size = at_least = min(*sizes, -(-count // threads()))
     else:
         size = min(block_size(_WORKER_BLOCK, words), max(256, -(-count // (3 * threads()))))
         at_least = 1
     waiting = collections.deque(sink.blocks(size, at_least))
-    sent = (cloudpickle.dumps(work), uuid.uuid4()), seats(client.nthreads().items())
+    sent = (cloudpickle.dumps(work), uuid.uuid4()), seated
     running: dict[Future[Report], Block] = {}
     finished = as_completed(loop=client.loop)
     try:
@@ -110,7 +121,7 @@ def run_on_dask(
             future = next(finished)
             table, lane_steps, notices = future.result()
             monitor.advance(0, lane_steps)
-            sink.write(running.pop(future), table, monitor.kernels)
+            sink.write(running.pop(future), table, monitor)
             for text in notices:
                 monitor.notice(text)
             monitor.advance(len(table["regime"]), {})

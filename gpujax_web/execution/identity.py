@@ -56,9 +56,11 @@ def _marks(setup: Setup, varied: Collection[str]) -> dict[str, list[float]]:
 
     count = _GROUPS * _EACH
     x = (x0 + 0.01) * 10 ** rng.uniform(-3, 2, (count, len(x0)))
-    p = (fixed + 0.01) * 10 ** rng.uniform(-0.5, 0.5, (count, len(fixed)))
+    p = rng.uniform(-0.5, 0.5, (count, len(fixed)))
+    np.multiply(fixed + 0.01, np.power(10, p, out=p), out=p)  # in place: a large web's is large
     t = np.nan_to_num(runner.periods(p), posinf=1) * (np.arange(count) + rng.random(count)) / count
-    probes = np.nan_to_num(np.arcsinh(runner.field(t, x, p)), posinf=0, neginf=0)
+    rates = runner.in_parts(lambda some: runner.field(t[some], x[some], p[some]), count)
+    probes = np.nan_to_num(np.arcsinh(np.vstack(rates)), posinf=0, neginf=0)
     weighted = probes @ rng.uniform(1, 2, len(x0))
     return {
         "field_samples": np.nan_to_num(samples).ravel().tolist(),

@@ -24,7 +24,7 @@ _GPU_WORDS = 2**26  # numbers that a card's block may report: half a GiB
 class Lattice:
     def __init__(self, setup: Setup, cells: Cells) -> None:
         self.setup, self.cells, self.backends = setup, cells, backends.local_backends()
-        self.monitor = Monitor(on_notice=trouble.warner())
+        self.monitor = Monitor(None, trouble.warner(), backends.describe(self.backends))
 
     def map(
         self,
@@ -49,5 +49,5 @@ class Lattice:
         return [results[first] for first in sorted(results)]
 
     def describe(self, kind: str) -> Attributes:
-        device = backends.describe(self.backends)
+        device = self.monitor.device
         return self.setup.describe(kind, self.cells.coords, device, self.monitor.kernels)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.machine import free_memory
 from gpujax_web.results.layout import Status, Variable
 from gpujax_web.results.trouble import tally
@@ -60,8 +61,10 @@ class Memory:
         cells = runs * count + (number + turns) % count
         return cells[cells < self.count]
 
-    def write(self, block: tuple[int, int], table: Mapping[str, np.ndarray], kernels: str) -> None:
-        self.skeleton.attrs["kernel"] = kernels
+    def write(
+        self, block: tuple[int, int], table: Mapping[str, np.ndarray], monitor: Monitor
+    ) -> None:
+        self.skeleton.attrs.update(kernel=monitor.kernels, device=monitor.device)
         cells = self.cells(block)
         for name, array in self.arrays.items():
             array[cells] = table[name]

@@ -22,6 +22,7 @@ import numpy.typing as npt
 import xarray as xr
 
 from gpujax_web.execution.memory import bytes_per_cell
+from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.results import files, provenance, saved, trouble
 from gpujax_web.results.layout import MISSING, Status, Variable
 
@@ -208,11 +209,15 @@ class Store:
             [np.ravel_multi_index(tuple(np.mgrid[c]), self.shape).ravel() for c in block]
         )
 
-    def write(self, block: list[Chunk], table: Mapping[str, np.ndarray], kernels: str) -> None:
-        before = str(self.group.attrs.get("kernel", ""))
-        if (now := "+".join(sorted({*before.split("+"), *kernels.split("+")} - {""}))) != before:
-            with self._writing():
-                self.group.attrs["kernel"] = now
+    def write(self, block: list[Chunk], table: Mapping[str, np.ndarray], monitor: Monitor) -> None:
+        kernels = {*str(self.group.attrs.get("kernel", "")).split("+"), *monitor.kernels.split("+")}
+        worked = {"kernel": "+".join(sorted(kernels - {""}))}
+        if monitor.device.startswith("gpu"):
+            worked["device"] = monitor.device
+        for name, value in worked.items():
+            if self.group.attrs.get(name) != value:
+                with self._writing():
+                    self.group.attrs[name] = value
         at = 0
         for chunk in block:
             shape = tuple(part.stop - part.start for part in chunk)

@@ -119,11 +119,12 @@ def progress_monitor(progress: Progress, total: int, done: int, device: str) -> 
         def advance(cells: int) -> None:
             nonlocal done
             done += cells
+            bar.set_description_str(monitor.device, refresh=False)
             bar.update(cells)
             if callable(progress):
                 progress(done, total)
 
-        yield Monitor(advance, trouble.warner())
+        yield (monitor := Monitor(advance, trouble.warner(), device))
 
 
 def run(
@@ -166,7 +167,9 @@ def run(
             progress_monitor(progress, cells.count, int(sink.counts.sum()), device)
         )
         n = len(setup.model.species)
-        words = len(numbers_of(setup.model)) + n * (n + 20)
+        words = blocks.Footprint(20 * n, len(numbers_of(setup.model)) + n * n)
+        if setup.system.past_owners.size:  # such cells hold all of it throughout
+            words = blocks.Footprint(sum(words), 0)
         work = functools.partial(classify, setup)
         if client is not None:
             work = functools.partial(identity.classify_as_sent, setup, description[0].attrs)

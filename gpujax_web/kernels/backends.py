@@ -11,7 +11,7 @@ import shutil
 import threading
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -19,9 +19,10 @@ import jax
 import numpy as np
 
 from gpujax_web.compiler.graph import Unsupported
-from gpujax_web.compiler.program import Program, Rows, pack, precision
+from gpujax_web.compiler.links import NO_LISTS
+from gpujax_web.compiler.program import Program, Rows, joined, pack, precision, size, take
 from gpujax_web.kernels.fused import FusedKernel
-from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.kernels.monitor import Card, Monitor
 from gpujax_web.kernels.simd import SimdKernel
 from gpujax_web.kernels.xla import XlaKernel
 from gpujax_web.machine import cores
@@ -39,6 +40,15 @@ _UNSEEN = (
     "This machine seems to have an NVIDIA GPU, but JAX is running on the CPU, and Warp sees no card. "
     f"Check that nvidia-smi works and that CUDA_VISIBLE_DEVICES does not hide the card, {_STAY}"
 )
+_OLD_CARD = (
+    "This release of Warp cannot compile for the {}, so the CPU does the work. Install "
+    f"'warp-lang==1.17.*', which is built on CUDA 12 and can, {_STAY}"
+)
+_UNWRITABLE = (
+    "Warp cannot write its cache ({}), so the CPU does the work. Set WARP_CACHE_PATH to a folder "
+    f"that you can write, and restart Python, {_STAY}"
+)
+_PACKED = 2**25  # numbers in the inputs of one run, where each cell needs a copy of a matrix
 _KEPT = 64  # compiled kernels
 _kernels: OrderedDict[Hashable, Kernel] = OrderedDict()
 _lock = threading.RLock()
@@ -49,8 +59,13 @@ class Kernel(Protocol):
 
     program: Program
 
-    def run(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> Rows:
-        """Follow each row of ``inputs`` to its end, with this many of the CPU's threads."""
+    def run(
+        self, inputs: np.ndarray, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
+    ) -> Rows:
+        """Follow each row of ``inputs`` to its end, with this many of the CPU's threads.
+
+        The inputs may hold addresses within ``lists``.
+        """
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,14 +75,15 @@ class Backend:
     compiler: str  # "auto", "fused" or "xla"
     device: jax.Device  # JAX's, for what XLA compiles
     threads: int
-    card: str = ""  # Warp's name for the device of the fused kernel
-    card_name: str = ""  # the maker's
+    card: Card | None = None  # for the fused kernel
     notice: str = ""  # why a card goes unused
 
     @property
     def wide(self) -> bool:
         """Whether it takes a large block of cells to keep this backend busy."""
-        return bool(self.card_name) or (self.compiler == "xla" and self.device.platform != "cpu")
+        return bool(self.card and self.card.name) or (
+            self.compiler == "xla" and self.device.platform != "cpu"
+        )
 
     def on_cpu(self) -> Backend:
         """For work that is too little to send to a card."""
@@ -83,21 +99,24 @@ class Backend:
         key: tuple[Hashable, ...],
         inputs: Any,
         monitor: Monitor,
-        lists: Sequence[np.ndarray] = (),
+        lists: np.ndarray = NO_LISTS,
     ) -> Rows:
         """Run the program ``build(*key)`` on each cell of ``inputs``, which may point to ``lists``."""
         monitor.notice(self.notice)
-        table = pack(inputs)
-        weakref.finalize(table, len, lists)  # which keeps them for any thread that outlives Ctrl-C
-        return self.kernel(build, *key).run(table, self.threads, monitor)
+        kernel, parts = self.kernel(build, *key), []
+        most = max(1, _PACKED // size(kernel.program.inputs))
+        for first in range(0, max(len(jax.tree.leaves(inputs)[0]), 1), most):
+            table = pack(take(inputs, slice(first, first + most)))
+            weakref.finalize(
+                table, len, lists
+            )  # which keeps them for a thread that outlives Ctrl-C
+            rows = kernel.run(table, self.threads, monitor, lists)
+            parts.append(rows._replace(cell=first + rows.cell))
+        return joined(parts) if parts[1:] else parts[0]
 
     def has_addresses(self, build: Callable[..., Program], *key: Hashable) -> bool:
-        """Whether the program runs on the SIMD kernel alone, which can use memory outside its cells."""
-        return (
-            self.compiler == "auto"
-            and not self.card
-            and isinstance(self.kernel(build, *key), SimdKernel)
-        )
+        """Whether the program runs on a kernel that can use memory outside its cells."""
+        return self.compiler != "xla" and not isinstance(self.kernel(build, *key), XlaKernel)
 
     def kernel(self, build: Callable[..., Program], *key: Hashable) -> Kernel:
         """The compiled form of ``build(*key)``. Systems in the key compare by their equations."""
@@ -105,8 +124,7 @@ class Backend:
             (build, key, self.compiler == "xla" and self.device), lambda: self._compile(build(*key))
         )
         if isinstance(kernel, SimdKernel) and self.card:
-            options = kernel, self.card, self.compiler == "fused"
-            return self._cached(options, lambda: FusedKernel(*options))
+            return self._fused(kernel, self.card)
         if isinstance(kernel, XlaKernel) and kernel.device != self.device:
             return self._cached((kernel, self.device), lambda: self._xla(kernel.program))
         return kernel
@@ -129,6 +147,16 @@ class Backend:
             except Unsupported as reason:
                 logging.getLogger("gpujax_web").info("XLA compiles this model: it has %s.", reason)
         return self._xla(program)
+
+    def _fused(self, simd: SimdKernel, card: Card) -> Kernel:
+        from gpujax_web.kernels.building import Build  # it needs an optional extra
+
+        forced = self.compiler == "fused"
+        with _lock:
+            build = vars(simd).setdefault("build", Build(simd, _cpu()))  # cards share it
+            return self._cached(
+                (simd, card, forced), lambda: FusedKernel(simd, build, card, forced)
+            )
 
     def _xla(self, program: Program) -> XlaKernel:
         return XlaKernel(program, self.device, _cpu())
@@ -169,22 +197,28 @@ def nvidia_card_present() -> bool:
     return any(Path("/dev").glob("nvidia[0-9]*")) or shutil.which("nvidia-smi") is not None
 
 
-def _cards(forced: bool) -> tuple[dict[str, str], str]:
-    """The devices for the fused kernel by Warp's name, or else why there are none."""
+def _cards(forced: bool) -> tuple[list[Card], str]:
+    """The devices for the fused kernel, or else why there are none."""
     allowed = (os.environ.get("JAX_PLATFORMS") or jax.config.jax_platforms or "").lower() != "cpu"
     present = allowed and os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
     present = present and nvidia_card_present()
     if not present and not forced:
-        return {}, ""
+        return [], ""
     try:
         from gpujax_web.kernels import card
-
-        found = card.cards() if present else {}
     except (ImportError, RuntimeError, OSError):
-        return {}, _NO_WARP
-    if found or forced:
-        return found or {"cpu": ""}, ""
-    return {}, _OLD_DRIVER if card.driver_is_old() else _UNSEEN
+        return [], _NO_WARP
+    try:
+        seen = card.cards() if present else {}
+    except OSError as error:
+        return [], _UNWRITABLE.format(error)
+    except RuntimeError:
+        return [], _NO_WARP
+    if (found := [it for it, usable in seen.items() if usable]) or forced:
+        return found or [Card("cpu", "")], ""
+    if seen:
+        return [], _OLD_CARD.format(next(iter(seen)).name)
+    return [], _OLD_DRIVER if card.driver_is_old() else _UNSEEN
 
 
 def local_backends(threads: int | None = None, compiler: str | None = None) -> list[Backend]:
@@ -202,10 +236,10 @@ def local_backends(threads: int | None = None, compiler: str | None = None) -> l
     if not cards:
         return [Backend(compiler, devices[0], threads, notice=notice)]
     # On a CPU, each of JAX's devices stands for a card.
-    named = list(cards.items()) * (len(devices) if "cpu" in cards else 1)
+    cards *= len(devices) if cards[0].alias == "cpu" else 1
     return [
-        Backend(compiler, devices[number % len(devices)], max(1, threads // len(named)), *card)
-        for number, card in enumerate(named)
+        Backend(compiler, devices[number % len(devices)], max(1, threads // len(cards)), card)
+        for number, card in enumerate(cards)
     ]
 
 
@@ -216,8 +250,6 @@ def for_one_cell() -> Backend:
 
 
 def describe(backends: list[Backend]) -> str:
-    """Such as ``cpu (8 threads)`` or ``gpu (2 x Tesla T4)``."""
-    if backends[0].wide:
-        return f"gpu ({len(backends)} x {backends[0].card_name or backends[0].device.device_kind})"
-    threads = sum(backend.threads for backend in backends)
+    """The CPU's part, such as ``cpu (8 threads)``. A card is named once it has worked."""
+    threads = min(sum(backend.threads for backend in backends), max(cores(), backends[0].threads))
     return f"cpu ({threads} thread{'s' * (threads > 1)})"

@@ -28,11 +28,18 @@ def _folder() -> Path | None:
     return None if shared else folder
 
 
+def is_on() -> bool:
+    with contextlib.suppress(OSError, RuntimeError):
+        return _folder() is not None
+    return False
+
+
 @functools.cache
 def _software() -> bytes:
     """The compiler's own source, and the versions of what it stands on."""
     package = Path(__file__).parents[1]
-    sources = sorted([*package.glob("compiler/*.py"), *package.glob("kernels/simd.*")])
+    patterns = "compiler/*.py", "kernels/simd.*", "kernels/modules.py", "kernels/thread.c"
+    sources = sorted(path for pattern in patterns for path in package.glob(pattern))
     versions = [sys.platform, *map(version, ("jax", "jaxlib", "llvmlite", "numpy"))]
     return hashlib.sha256(
         b"".join([*map(Path.read_bytes, sources), repr(versions).encode()])

@@ -1,60 +1,44 @@
-"""The fused kernel's code and memory on one device, through NVIDIA Warp.
+"""The fused kernel's memory and launches on one device, through NVIDIA Warp.
 
-The same calls drive a card and Warp's CPU device. Warp reads the annotations here while the module
-runs, so they are not postponed.
+The same calls drive a card and Warp's CPU device.
 """
 
-import collections
+from __future__ import annotations
+
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
-from importlib.resources import files
-from string import Template
-from typing import TYPE_CHECKING, Any
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import warp as wp
 
-from gpujax_web.compiler import c, slots
-from gpujax_web.compiler.c import TILE
 from gpujax_web.compiler.slots import Lowered
-from gpujax_web.kernels.launcher import Launch, Size
+from gpujax_web.kernels.launcher import QUEUE, Launch
+from gpujax_web.kernels.modules import BLOCK, Code, quietly
+from gpujax_web.kernels.monitor import Card
 
 if TYPE_CHECKING:
-    Buffer = wp.array[wp.float64 | wp.int32]
+    Buffer = wp.array[wp.float64 | wp.int32 | wp.int64]
 
-BLOCK = 64  # threads; small blocks spread a narrow launch over all multiprocessors
-_RESIDENT = 256  # threads that fit a multiprocessor's 65,536 registers, at 255 each
-_FILLED = 128  # threads that give each of a multiprocessor's four schedulers a warp
 _CPU_WIDTH = 64  # Warp's CPU device runs its threads one after another
 _ROOM = 4  # rows for each thread that a launch may report
+_COUNTS = 5  # as in thread.c
+_LONGEST = 2**31 - 1  # words in one of Warp's arrays
+_SHORTEST_NAP, _NAP = 2e-4, 1 / 8  # seconds; and the share of the wait so far
+_OVERDUE = 2  # seconds. A stream with a fault never says that it is done, so it is then waited for
 
-_Reals: Any = wp.array(dtype=wp.float64)
-_Integers: Any = wp.array(dtype=wp.int32)
-_compiling = threading.RLock()  # Warp's compiler and its settings are shared by all threads
-_in_use = collections.defaultdict[str, threading.Lock](threading.Lock)
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Without Warp's greeting and progress lines. What goes wrong is raised instead."""
-    name, silent = ("log_level", 40) if hasattr(wp.config, "log_level") else ("quiet", True)
-    with _compiling:
-        usual = getattr(wp.config, name)
-        setattr(wp.config, name, silent)
-        try:
-            wp.init()
-            yield
-        finally:
-            setattr(wp.config, name, usual)
+_in_use = threading.Lock()  # Warp's current device and stream are the same for all threads
 
 
 @functools.cache
-def cards() -> dict[str, str]:
-    """Warp's name for each card that it can drive, and the maker's."""
+def cards() -> dict[Card, bool]:
+    """Each that Warp sees, and whether it can compile for it."""
     with quietly():
-        return {device.alias: device.name for device in wp.get_cuda_devices()}
+        oldest = min(wp.get_cuda_supported_archs(), default=np.inf)
+        return {Card(it.alias, it.name): it.arch >= oldest for it in wp.get_cuda_devices()}
 
 
 def driver_is_old() -> bool:
@@ -63,128 +47,110 @@ def driver_is_old() -> bool:
     return bool(driver and toolkit and driver[0] < toolkit[0])
 
 
-def size(device: str, program: Lowered) -> Size:
-    """As many threads as the device runs at once, within half of its free memory."""
-    with quietly():
-        it = wp.get_device(device)
+def _reported(program: Lowered) -> int:
+    """Words for each thread, which also hold its state on the way to the CPU."""
+    return max((_ROOM + 1) * (program.row + 1), len(program.state))
+
+
+def width(device: str, code: Code, program: Lowered) -> int:
+    """As many cells as the device runs at once, within half of the memory that is free now."""
+    it = wp.get_device(device)
     if it.is_cpu:
-        return Size(_CPU_WIDTH, 0)
-    words = 2 * program.slots + 2 * (program.inputs + 1) + (_ROOM + 1) * (program.row + 1)
-    fit = it.free_memory // (16 * words) // BLOCK * BLOCK
-    width = max(BLOCK, min(_RESIDENT * it.sm_count, fit))
-    return Size(width, min(width, _FILLED * it.sm_count))
-
-
-def define(program: Lowered) -> wp.Kernel:
-    """The Warp kernel, not yet compiled for any device."""
-    layout = {name: getattr(program, name) for name in ("slots", "inputs", "row", "row_at")}
-    flags = {
-        name.lower(): getattr(slots, name) for name in ("FRESH", "REPORT", "DONE", "INPUTS_AT")
-    }
-    body = Template((files(__package__) / "thread.c").read_text()).substitute(
-        layout | flags, functions=c.source(program), tile=TILE
-    )
-
-    def thread(
-        lane: int, memory: _Reals, cells: _Integers, queue: _Reals, rows: _Reals,
-        counts: _Integers, queued: int, room: int, rounds: int,
-    ) -> None: ...  # fmt: skip
-
-    with quietly():
-        native = wp.func_native(body)(thread)
-
-        def follow(
-            memory: _Reals, cells: _Integers, queue: _Reals, rows: _Reals,
-            counts: _Integers, queued: int, room: int, rounds: int,
-        ) -> None:  # fmt: skip
-            native(wp.tid(), memory, cells, queue, rows, counts, queued, room, rounds)
-
-        return _kernel(follow)
-
-
-def _kernel(function: Callable[..., None]) -> wp.Kernel:
-    knows_the_flag = tuple(map(int, wp.__version__.split(".")[:2])) >= (1, 20)
-    options = {
-        "enable_backward": False,
-        "fuse_fp": False,  # the graph has made its own choice, for the CPU too
-        "block_dim": BLOCK,
-        "cpu_compiler_flags": "-march=native" + " -fno-slp-vectorize" * knows_the_flag,
-    }
-    return wp.kernel(function, module="unique", module_options=options)
-
-
-@functools.cache
-def mover() -> wp.Kernel:
-    """A kernel that copies cells between lanes, in one memory or between two."""
-
-    def move(source: _Reals, old: _Integers, target: _Reals, to: _Integers, words: int) -> None:
-        i = wp.tid()
-        start = old[i] // TILE * TILE * words + old[i] % TILE
-        end = to[i] // TILE * TILE * words + to[i] % TILE
-        for slot in range(words):
-            target[end + slot * TILE] = source[start + slot * TILE]
-
-    with quietly():
-        return _kernel(move)
-
-
-def load(kernel: wp.Kernel, device: str) -> None:
-    """Compile for the device, or find that done in Warp's cache on disk."""
-    with quietly():
-        for each in (kernel, mover()):
-            try:
-                wp.load_module(each.module, device=device, block_dim=BLOCK)
-            except Exception as error:  # Warp's compilers raise the base class
-                raise RuntimeError(f"Warp could not compile it: {error}") from error
+        return _CPU_WIDTH
+    words = code.traits.words + QUEUE * (program.inputs + 1) + _reported(program)
+    fit = min(it.free_memory // 16, _LONGEST) // words // BLOCK * BLOCK
+    return max(BLOCK, min(code.traits.resident // code.traits.team * it.sm_count, fit))
 
 
 class WarpLanes:
-    """``width`` threads' cells on a device."""
+    """``width`` cells on a device. They have a stream of their own, so others' launches overlap."""
 
-    def __init__(self, kernel: wp.Kernel, program: Lowered, device: str, width: int) -> None:
-        self.kernel, self.program, self.device, self.width = kernel, program, device, width
-        with _in_use[device]:
-            self.memory = self._tiles(width)
-            self.rows = wp.empty(
-                (_ROOM + 1) * width * (program.row + 1), dtype=wp.float64, device=device
-            )
+    def __init__(
+        self, code: Code, program: Lowered, card: Card, width: int, lists: np.ndarray
+    ) -> None:
+        self.code, self.program, self.card, self.width = code, program, card, width
+        self._device, (words, team, _), tile = (
+            wp.get_device(card.alias),
+            code.traits,
+            code.traits.tile,
+        )
+        self._team = team if self._device.is_cuda else 1
+        with _in_use:
+            self._stream = wp.Stream(self._device) if self._device.is_cuda else None
+        with self._turn():
+            self._memory = self._empty(-(-width // tile) * tile * words, wp.float64)
+            self._queue = self._empty(QUEUE * width * (program.inputs + 1), wp.float64)
+            self._rows = self._empty(width * _reported(program), wp.float64)
+            self._numbers = self._empty(_COUNTS + width, wp.int32)
+            self._places = self._empty(width, wp.int32)
+            self._lists = self._empty(len(lists) + 1, wp.int64)
+            self._send(lists, self._lists)
+        self._shift = self._lists.ptr - lists.ctypes.data
 
-    def _tiles(self, lanes: int) -> "Buffer":
-        words = -(-lanes // TILE) * TILE * self.program.slots
-        return wp.zeros(words, dtype=wp.float64, device=self.device)
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        with _in_use, wp.ScopedStream(self._stream, sync_enter=False):
+            yield
 
-    def _send(self, values: np.ndarray, dtype: type = wp.int32) -> "Buffer":
-        return wp.array(np.ravel(values), dtype=dtype, device=self.device)
+    def _empty(self, count: int, dtype: type) -> Buffer:
+        return wp.empty(count, dtype=dtype, device=self._device)
 
-    def _run(self, kernel: wp.Kernel, threads: int, *args: "Buffer | int") -> None:
-        wp.launch(kernel, dim=threads, inputs=list(args), device=self.device, block_dim=BLOCK)
+    def _send(self, values: np.ndarray, target: Buffer) -> None:
+        """A copy from the host's ordinary memory has been read by the time that it returns."""
+        if values.size:
+            host = wp.array(values.ravel(), dtype=target.dtype, device="cpu", copy=False)
+            wp.copy(target, host, count=values.size)
+
+    def _fetched(self, source: Buffer, values: np.ndarray) -> np.ndarray:
+        if values.size:
+            host = wp.array(values.ravel(), dtype=source.dtype, device="cpu", copy=False)
+            with self._turn():
+                wp.copy(host, source, count=values.size)
+                wp.synchronize_stream(self._stream or "cpu")
+        return values
+
+    def _run(
+        self, kernel: wp.Kernel, threads: int, numbers: np.ndarray, *args: Buffer | int
+    ) -> None:
+        """CUDA's own way to wait would keep a core spinning."""
+        with self._turn():
+            self._send(numbers.astype(np.int32), self._numbers)
+            wp.launch(kernel, threads, [*args], device=self._device, block_dim=BLOCK)
+        began = time.perf_counter()
+        while self._stream and not self._stream.is_complete:
+            if (waited := time.perf_counter() - began) > _OVERDUE:
+                return wp.synchronize_stream(self._stream)
+            time.sleep(max(_SHORTEST_NAP, _NAP * waited))
 
     def launch(self, cells: np.ndarray, queue: np.ndarray, rounds: int) -> Launch:
-        stride = self.program.row + 1
-        with _in_use[self.device]:
-            held, counts = self._send(cells), self._send(np.zeros(4))
-            arrays = self.memory, held, self._send(queue, wp.float64), self.rows, counts
-            self._run(self.kernel, len(cells), *arrays, len(queue), _ROOM * self.width, rounds)
-            taken, written, finished, rounds = counts.numpy().tolist()
-            if not rounds:
-                raise RuntimeError("the kernel did not run")
-            rows = self.rows[: written * stride].numpy().copy() if written else np.empty(0)
-            cells = held.numpy().astype(int)
-        return Launch(cells, rows.reshape(-1, stride), min(taken, len(queue)), finished, rounds)
+        with self._turn():
+            self._send(queue, self._queue)
+        numbers, arrays = np.r_[[0] * _COUNTS, cells], (self._memory, self._numbers, self._queue)
+        sizes = len(queue), _ROOM * self.width, rounds, self._shift
+        self._run(self.code.follow, self._team * len(cells), numbers, *arrays, self._rows, *sizes)
+        numbers = self._fetched(self._numbers, np.zeros(len(numbers), np.int32)).astype(int)
+        taken, written, finished, rounds, work = numbers[:_COUNTS].tolist()
+        if not rounds:
+            raise RuntimeError("the kernel did not run")
+        rows = self._fetched(self._rows, np.empty((written, self.program.row + 1)))
+        return Launch(numbers[_COUNTS:], rows, min(taken, len(queue)), finished, rounds, work)
+
+    def _state_of(self, lanes: np.ndarray) -> np.ndarray:
+        """Where it begins in the memory."""
+        words, tile = self.code.traits.words, self.code.traits.tile
+        return (lanes // tile * words + self.program.state_at) * tile + lanes % tile
+
+    def _copy(self, lanes: np.ndarray, target: Buffer, starts: np.ndarray, stride: int) -> None:
+        with self._turn():
+            self._send(starts.astype(np.int32), self._places)
+        arrays = self._memory, target, self._numbers, self._places
+        sizes = self.code.traits.tile, stride, len(self.program.state)
+        self._run(self.code.copy, len(lanes), self._state_of(lanes), *arrays, *sizes)
 
     def move(self, old: np.ndarray, new: np.ndarray) -> None:
-        with _in_use[self.device]:
-            self._copy(old, self.memory, new)
-
-    def _copy(self, old: np.ndarray, target: "Buffer", new: np.ndarray) -> None:
-        args = self.memory, self._send(old), target, self._send(new), self.program.slots
-        self._run(mover(), len(old), *args)
-        wp.synchronize_device(self.device)
+        self._copy(old, self._memory, self._state_of(new), self.code.traits.tile)
 
     def states(self, lanes: np.ndarray) -> np.ndarray:
-        with _in_use[self.device]:
-            tiles = self._tiles(len(lanes))
-            self._copy(lanes, tiles, np.arange(len(lanes)))
-            words = self.program.slots
-            table = tiles.numpy().reshape(-1, words, TILE).swapaxes(1, 2).reshape(-1, words)
-            return table[: len(lanes), self.program.state_at :].copy()
+        words = len(self.program.state)
+        self._copy(lanes, self._rows, words * np.arange(len(lanes)), 1)
+        return self._fetched(self._rows, np.empty((len(lanes), words)))

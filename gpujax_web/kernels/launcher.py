@@ -1,28 +1,26 @@
-"""Keeps a card's threads supplied with cells, and passes the last, slow ones to the CPU.
+"""Keeps a card's threads supplied with cells, and the CPU's too.
 
 A launch lasts a fraction of a second. In it, a thread that finishes its cell takes the next from a
-queue. Once that is empty, the cells that are left are moved together, and fewer threads launched.
+queue. The CPU is always left as many cells as it would use in the next launch at its present pace:
+fresh ones while they last, then the card's oldest. So neither waits for the other, however slow that is.
 """
 
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.kernels.monitor import Card, Monitor
 from gpujax_web.kernels.relay import Relay
 
-_QUEUE = 2  # cells waiting for each thread at the start of a launch
-_FIRST_STEPS, _MOST_STEPS = 64, 1024  # in a launch; in a longer one, more threads would idle
+QUEUE = 2  # cells that may wait for each thread at the start of a launch
+_MOST_STEPS = 1024  # in a launch; in a longer one, more threads would idle
 _PROMPT = 0.2  # seconds in a launch, at most, so that Ctrl-C and the progress bar respond
-_SLOWER = 10  # a thread takes about this many times as long for a step as a lane of the CPU
-
-
-class Size(NamedTuple):
-    width: int  # threads that run at once
-    filled: int  # with fewer cells than this, most of the device would idle
+_GROWTH = 4  # from one launch's rounds to the next one's
+_MARGIN = 2  # on the cells that either side is expected to use in a launch
 
 
 class Launch(NamedTuple):
@@ -31,12 +29,14 @@ class Launch(NamedTuple):
     taken: int  # from the front of the queue
     finished: int
     rounds: int  # of the thread that took most
+    work: int  # rounds of all threads
 
 
 class Lanes(Protocol):
     """A device's threads and their memory."""
 
     width: int
+    card: Card
 
     def launch(self, cells: np.ndarray, queue: np.ndarray, rounds: int) -> Launch:
         """Run a thread for each of ``cells``. The first column of ``queue`` is the cell."""
@@ -45,32 +45,50 @@ class Lanes(Protocol):
         """Copy the cells in some lanes to others."""
 
     def states(self, lanes: np.ndarray) -> np.ndarray:
-        """A row of slots for each of these lanes."""
+        """A row of words for each of these lanes."""
 
 
 class Launcher:
     """One run on one card. It can go on with other lanes after a failure."""
 
-    def __init__(self, relay: Relay, steps: int, monitor: Monitor) -> None:
-        self.relay, self.steps, self.monitor = relay, steps, monitor
+    def __init__(
+        self,
+        relay: Relay,
+        steps: int,
+        monitor: Monitor,
+        clock: Callable[[], float] = time.perf_counter,
+    ) -> None:
+        self.relay, self.steps, self.monitor, self.clock = relay, steps, monitor, clock
         self.tables: list[np.ndarray] = []  # the rows reported
         self.waiting = np.empty(0, int)  # cells claimed, and not yet begun
         self.cells = np.empty(0, int)  # by lane
+        self.work = 0  # rounds of single cells
 
     def run(self, lanes: Lanes) -> None:
-        relay, steps = self.relay, _FIRST_STEPS
+        """Until the card's pace is known, the CPU keeps half of the cells."""
+        relay, rounds, spare, used, pace = self.relay, 1, self.relay.supply // 2, 0, 0.0
         while True:
-            claimed = relay.claim(_QUEUE * lanes.width - len(self.waiting))
+            self._hand_over(lanes, spare - relay.supply)
+            wanted = min(lanes.width - self._busy + used, QUEUE * lanes.width)
+            claimed = relay.claim(min(wanted - len(self.waiting), relay.supply - spare))
             self.waiting = np.append(self.waiting, claimed)
-            if not len(self.waiting):
-                self._hand_over(lanes)
             self._arrange(lanes)
             if not len(self.cells):
                 return
-            began = time.perf_counter()
-            self._launch(lanes, max(1, steps // self.steps))
-            pace = (time.perf_counter() - began) / steps
-            steps = int(np.clip(min(4 * steps, _PROMPT / (pace + 1e-12)), self.steps, _MOST_STEPS))
+            began, taken = self.clock(), relay.taken
+            done = self._launch(lanes, rounds, wanted)
+            each = (self.clock() - began) / done.rounds + 1e-9
+            # Cells a second. It falls slowly, since a short launch may happen to see none taken.
+            pace = max((relay.taken - taken) / (each * done.rounds), pace / 2, 1e-9)
+            left = relay.supply + len(self.waiting) + self._busy
+            longest = min(_PROMPT, left / pace / (2 * _MARGIN))
+            rounds = max(1, int(min(_GROWTH * rounds, longest / each, _MOST_STEPS / self.steps)))
+            spare = _MARGIN * (relay.lanes + int(pace * each * rounds))
+            used = max(_MARGIN * done.finished * rounds // done.rounds, lanes.width // _GROWTH)
+
+    @property
+    def _busy(self) -> int:
+        return int((self.cells >= 0).sum())
 
     def restart(self) -> None:
         """After the lanes have been lost: their cells wait again, and their rows are dropped."""
@@ -78,25 +96,26 @@ class Launcher:
         self.tables = [table[~np.isin(table[:, 0], held)] for table in self.tables]
         self.waiting, self.cells = np.append(held, self.waiting), held[:0]
 
-    def _launch(self, lanes: Lanes, rounds: int) -> None:
-        queue = np.column_stack([self.waiting, self.relay.inputs[self.waiting]])
+    def _launch(self, lanes: Lanes, rounds: int, queued: int) -> Launch:
+        queue = np.column_stack([self.waiting[:queued], self.relay.inputs[self.waiting[:queued]]])
         done = lanes.launch(self.cells, queue, rounds)
         self.tables.append(done.rows)
         self.cells, self.waiting = done.cells, self.waiting[done.taken :]
-        self.monitor.launched("fused", done.finished, done.rounds * self.steps * len(self.cells))
+        self.work += done.work
+        steps = done.rounds * self.steps * len(self.cells)
+        self.monitor.launched("fused", done.finished, steps, lanes.card)
+        return done
 
-    def _hand_over(self, lanes: Lanes) -> None:
-        """Keep the CPU busy with the oldest cells, and give it all once it alone would be faster."""
-        busy = np.flatnonzero(self.cells >= 0)
-        if len(busy) > _SLOWER * self.relay.lanes:
-            busy = busy[np.argsort(self.cells[busy])[: self.relay.wanted()]]
-        if len(busy):
+    def _hand_over(self, lanes: Lanes, count: int) -> None:
+        """The oldest are likely to last longest, and a step is quicker on the CPU."""
+        if count > 0 and len(busy := np.flatnonzero(self.cells >= 0)):
+            busy = busy[np.argsort(self.cells[busy])[:count]]
             self.relay.hand(self.cells[busy], lanes.states(busy))
             self.cells[busy] = -1
 
     def _arrange(self, lanes: Lanes) -> None:
         """Have a thread for each cell that there is, and no more: a warp costs the same half empty."""
-        threads = min(lanes.width, int((self.cells >= 0).sum()) + len(self.waiting))
+        threads = min(lanes.width, self._busy + len(self.waiting))
         cells = np.append(self.cells, np.full(max(0, threads - len(self.cells)), -1))
         old = threads + np.flatnonzero(cells[threads:] >= 0)
         if len(old):

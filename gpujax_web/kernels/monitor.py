@@ -7,7 +7,7 @@ import copy
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 _PATIENCE = 1  # seconds to wait after Ctrl-C. A thread that is compiling stops once it has done so
@@ -17,19 +17,26 @@ class Stopped(Exception):
     """Another thread failed, or the user interrupted."""
 
 
+class Card(NamedTuple):
+    alias: str  # Warp's or JAX's name for the device
+    name: str  # the maker's. It is empty where a CPU stands for a card
+
+
 class Monitor:
-    """Kernels report here after each launch."""
+    """Kernels report here after each launch. ``otherwise`` names the device until a card has worked."""
 
     def __init__(
         self,
         on_cells: Callable[[int], object] | None = None,
         on_notice: Callable[[str], object] | None = None,
+        otherwise: str = "",
     ) -> None:
         self.stop = threading.Event()
         self.lane_steps = collections.Counter[str]()  # by kernel: of all lanes, busy or idle
         self.notices: list[str] = []
+        self._cards, self._otherwise = set[Card](), otherwise
         self._on_cells, self._on_notice = on_cells, on_notice
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def uncounted(self) -> Monitor:
         """For cells that run a second time, and must not advance the progress bar again."""
@@ -43,7 +50,10 @@ class Monitor:
         other.stop = self.stop
         return other
 
-    def launched(self, kernel: str, cells: int, lane_steps: int) -> None:
+    def launched(self, kernel: str, cells: int, lane_steps: int, card: Card | None = None) -> None:
+        if card and card.name:
+            with self._lock:
+                self._cards.add(card)
         self.advance(cells, {kernel: lane_steps})
 
     def advance(self, cells: int, lane_steps: Mapping[str, int]) -> None:
@@ -68,6 +78,14 @@ class Monitor:
         """What has done the work so far, such as ``fused+simd``."""
         with self._lock:
             return "+".join(sorted(self.lane_steps))
+
+    @property
+    def device(self) -> str:
+        """Such as ``gpu (2 x Tesla T4)``, of the cards that have worked so far."""
+        with self._lock:
+            counts = collections.Counter(card.name for card in sorted(self._cards))
+        cards = ", ".join(f"{count} x {name}" for name, count in counts.items())
+        return f"gpu ({cards})" if cards else self._otherwise
 
 
 def in_threads(work: Callable[[int], T], threads: int, monitor: Monitor) -> list[T]:

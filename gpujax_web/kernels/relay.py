@@ -2,56 +2,82 @@
 
 from __future__ import annotations
 
-import collections
 import threading
 from collections.abc import Callable
 
 import numpy as np
 
-_BACKLOG = 4  # handed cells that wait for each lane of the CPU, to last it through a launch
+# Of the cursor: the next cell to begin, and the next row, the rows and the address of those handed over.
+_BEGUN, _RESUMED, _HANDED, _TABLE = range(4)
 
 
 class Relay:
-    """``advance(address, count)`` adds to a counter atomically, and returns its old value."""
+    """The CPU's threads take both kinds of cell without coming back to Python.
+
+    ``advance(address, count)`` adds to a counter atomically, and returns its old value.
+    """
 
     def __init__(self, inputs: np.ndarray, lanes: int, advance: Callable[[int, int], int]) -> None:
         self.inputs = np.ascontiguousarray(inputs, float)
         self.lanes = lanes  # of the CPU, in all its threads
-        self.cursor = np.zeros(1, np.int64)  # the next cell to begin
-        self.open = True  # whether more cells may be handed over
-        self._advance = advance
-        self._handed = collections.deque[tuple[int, np.ndarray]]()
+        self.cursor = np.zeros(4, np.int64)
+        self.table = np.empty((0, 0), np.int64)  # each row has a cell, and its state's words
+        self._open, self._advance, self._claimed = True, advance, 0
+        self._seconds, self._rounds = 0.0, 0
         self._changed = threading.Condition()
+
+    def _add(self, which: int, count: int) -> int:
+        return self._advance(self.cursor[which:].ctypes.data, count)
+
+    @property
+    def fresh(self) -> int:
+        """Cells that nobody has begun or claimed."""
+        return max(0, len(self.inputs) - int(self.cursor[_BEGUN]))
+
+    @property
+    def supply(self) -> int:
+        """Cells that the CPU could take now."""
+        return self.fresh + int(self.cursor[_HANDED] - self.cursor[_RESUMED])
+
+    @property
+    def taken(self) -> int:
+        """By the CPU, so far."""
+        return len(self.inputs) - self._claimed + int(self.cursor[_HANDED]) - self.supply
+
+    def spent(self, seconds: float, rounds: int) -> None:
+        with self._changed:
+            self._seconds, self._rounds = self._seconds + seconds, self._rounds + rounds
+
+    def worth(self, rounds: int) -> float:
+        """The seconds that one of the CPU's threads would need for so many rounds of single cells."""
+        return rounds * self._seconds / max(self._rounds, 1)
 
     def claim(self, count: int) -> np.ndarray:
         """Up to ``count`` cells that nobody else will begin."""
-        first = self._advance(self.cursor.ctypes.data, max(count, 0))
-        return np.arange(first, min(first + count, len(self.inputs)))
+        first = self._add(_BEGUN, max(count, 0))
+        cells = np.arange(first, min(first + count, len(self.inputs)))
+        self._claimed += len(cells)
+        return cells
 
-    def wanted(self) -> int:
-        """How many more cells in mid-flight the CPU could use."""
-        return max(0, _BACKLOG * self.lanes - len(self._handed))
-
-    def hand(self, cells: np.ndarray, states: np.ndarray) -> None:
+    def hand(self, cells: np.ndarray, words: np.ndarray) -> None:
+        """Each cell at most once."""
+        if not self.table.size:  # its pages are paid for as they are used
+            self.table = np.empty((len(self.inputs), 1 + words.shape[1]), np.int64)
+            self.cursor[_TABLE] = self.table.ctypes.data
+        rows = self.table[self.cursor[_HANDED] :][: len(cells)]
+        rows[:, 0], rows[:, 1:] = cells, words.view(np.int64)
         with self._changed:
-            self._handed.extend(zip(cells.tolist(), states, strict=True))
+            self._add(_HANDED, len(cells))
             self._changed.notify_all()
 
-    def take(self, count: int) -> list[tuple[int, np.ndarray]]:
-        with self._changed:
-            return [self._handed.popleft() for _ in range(min(count, len(self._handed)))]
-
-    @property
-    def backlog(self) -> bool:
-        return bool(self._handed)
-
     def close(self) -> None:
+        """No more cells will be handed over."""
         with self._changed:
-            self.open = False
+            self._open = False
             self._changed.notify_all()
 
     def wait(self) -> bool:
         """Whether there are cells to take, once that is known."""
         with self._changed:
-            self._changed.wait_for(lambda: self._handed or not self.open)
-            return bool(self._handed)
+            self._changed.wait_for(lambda: self.supply or not self._open)
+            return bool(self.supply)

@@ -3,7 +3,8 @@
 ; other. The first groups, if any, run the light step. The others run the whole one, together or
 ; the last alone.
 ; Slots 0, 1 and 2 of a group hold the flags "fresh", "report" and "done". %cells holds each lane's
-; cell, or -1. Threads share %cursor. Returns the number of rows written to %rows. %tally receives
+; cell, or -1. Threads share %cursor: the next cell to begin, then of a table of cells in mid-flight
+; the next row, the number of rows and the address. Returns the number of rows written to %rows. %tally receives
 ; the rounds that groups took, the cells finished, the last lane chosen, and 1 if there may be more to do.
 
 @narrow = private constant [$state x i8] c"$narrow"  ; 1 for each slot of the state that is a float
@@ -34,7 +35,63 @@ define void @count(i64* %tally, i64 %which, i64 %amount) nounwind {
   ret void
 }
 
-; Gives each free lane of a group the next cell in the queue.
+; Puts a cell in mid-flight in a lane, if one is waiting. Its row has its number, and its state's words.
+define void @resume(double* %memory, i64 %lane, i64* %place, i64* %cursor) nounwind {
+entry:
+  %next.at = getelementptr i64, i64* %cursor, i64 1
+  %count.at = getelementptr i64, i64* %cursor, i64 2
+  %table.at = getelementptr i64, i64* %cursor, i64 3
+  br label %ask
+ask:
+  %number = load atomic i64, i64* %next.at monotonic, align 8
+  %count = load atomic i64, i64* %count.at acquire, align 8
+  %exists = icmp slt i64 %number, %count
+  br i1 %exists, label %claim, label %exit
+claim:
+  %after = add i64 %number, 1
+  %swapped = cmpxchg i64* %next.at, i64 %number, i64 %after monotonic monotonic
+  %mine = extractvalue { i64, i1 } %swapped, 1
+  br i1 %mine, label %fill, label %ask
+fill:
+  %address = load i64, i64* %table.at
+  %table = inttoptr i64 %address to i64*
+  %stride = add i64 $state, 1
+  %start = mul i64 %number, %stride
+  %row = getelementptr i64, i64* %table, i64 %start
+  %cell = load i64, i64* %row
+  store i64 %cell, i64* %place
+  br label %loop
+loop:
+  %i = phi i64 [0, %fill], [%next, %end]
+  %next = add i64 %i, 1
+  %from = getelementptr i64, i64* %row, i64 %next
+  %word = load i64, i64* %from
+  %slot = add i64 %i, $state_at
+  %offset = mul i64 %slot, $width
+  %target = getelementptr double, double* %memory, i64 %offset
+  %kind.at = getelementptr [$state x i8], [$state x i8]* @narrow, i64 0, i64 %i
+  %kind = load i8, i8* %kind.at
+  %narrow = icmp ne i8 %kind, 0
+  br i1 %narrow, label %float, label %double
+float:
+  %floats = bitcast double* %target to i32*
+  %float.at = getelementptr i32, i32* %floats, i64 %lane
+  %half = trunc i64 %word to i32
+  store i32 %half, i32* %float.at
+  br label %end
+double:
+  %doubles = bitcast double* %target to i64*
+  %double.at = getelementptr i64, i64* %doubles, i64 %lane
+  store i64 %word, i64* %double.at
+  br label %end
+end:
+  %more = icmp slt i64 %next, $state
+  br i1 %more, label %loop, label %exit
+exit:
+  ret void
+}
+
+; Gives each free lane of a group the next cell in the queue, or else one in mid-flight.
 define void @take(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor) nounwind {
 entry:
   br label %loop
@@ -50,7 +107,10 @@ loop:
 ask:
   %cell = atomicrmw add i64* %cursor, i64 1 monotonic
   %exists = icmp slt i64 %cell, %n
-  br i1 %exists, label %fill, label %end
+  br i1 %exists, label %fill, label %handed
+handed:
+  call void @resume(double* %memory, i64 %lane, i64* %place, i64* %cursor)
+  br label %end
 fill:
   store i64 %cell, i64* %place
   store double 1.0, double* %fresh
@@ -60,7 +120,7 @@ fill:
   call void @copy(double* %to, i64 $width, double* %from, i64 1, i64 $inputs)
   br label %end
 end:
-  %any.next = phi i1 [%any, %loop], [%any, %ask], [true, %fill]
+  %any.next = phi i1 [%any, %loop], [%any, %handed], [true, %fill]
   %next = add i64 %lane, 1
   %more = icmp slt i64 %next, $width
   br i1 %more, label %loop, label %check
@@ -358,9 +418,9 @@ exit:
   ret i64 %written
 }
 
-; Takes cells from the queue for a card. Returns the first of them.
+; Adds to one of the cursor's counts, for a card. Returns its old value.
 define i64 @claim(i64* %cursor, i64 %count) nounwind {
-  %first = atomicrmw add i64* %cursor, i64 %count monotonic
+  %first = atomicrmw add i64* %cursor, i64 %count acq_rel
   ret i64 %first
 }
 

@@ -8,6 +8,7 @@ import math
 import mmap
 import platform
 import threading
+import time
 from importlib.resources import files
 from string import Template
 from typing import NamedTuple
@@ -15,7 +16,8 @@ from typing import NamedTuple
 import llvmlite.binding as llvm
 import numpy as np
 
-from gpujax_web.compiler.graph import BOOL, F32, F64, Graph, Target, Unsupported
+from gpujax_web.compiler.graph import F32, Graph, Target, Unsupported
+from gpujax_web.compiler.links import NO_LISTS
 from gpujax_web.compiler.llvm import Entry, Module
 from gpujax_web.compiler.program import Program, Rows
 from gpujax_web.compiler.slots import INPUTS_AT, Lowered, layout, lowered
@@ -26,7 +28,6 @@ from gpujax_web.kernels.monitor import Monitor, in_threads
 from gpujax_web.kernels.relay import Relay
 
 _STEPS_PER_LAUNCH = 2**15  # some tens of milliseconds, so that Ctrl-C is prompt
-_STEPS_WITH_BACKLOG = 2**9  # a free lane gets a cell in mid-flight only between launches
 # A small step waits for its own results, so two groups of lanes take it at once. With its tangent,
 # that pays only up to this many operations.
 _TINY = 1600
@@ -170,12 +171,9 @@ class SimdKernel:
         self.lanes = ctypes.CFUNCTYPE(count)(lanes)()  # of one thread
         self._claim = ctypes.CFUNCTYPE(count, pointer, count)(claim)
 
-    @functools.cached_property
-    def lowered(self) -> Lowered:
-        """The graphs, for a card."""
-        return lowered(self.program, self.target)
-
-    def run(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> Rows:
+    def run(
+        self, inputs: np.ndarray, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
+    ) -> Rows:
         return self.program.rows(self.tables(inputs, threads, monitor))
 
     def relay(self, inputs: np.ndarray, threads: int) -> Relay:
@@ -188,29 +186,24 @@ class SimdKernel:
         parts = in_threads(lambda _: self.work(relay, monitor), threads, monitor)
         return [table for part in parts for table in part]
 
-    def work(self, relay: Relay, monitor: Monitor, begin: bool = True) -> list[np.ndarray]:
-        """One thread's rows. It finishes the cells handed over, and may ``begin`` others."""
+    def work(self, relay: Relay, monitor: Monitor) -> list[np.ndarray]:
+        """One thread's rows."""
         lanes, steps, reported = _Lanes(self), self.program.steps, []
-        source = relay if begin else self.relay(relay.inputs[:0], 1)
         while True:
-            if relay.backlog:
-                free = np.flatnonzero(lanes.cells < 0).tolist()
-                for lane, (cell, state) in zip(free, relay.take(len(free)), strict=False):
-                    lanes.resume(lane, cell, state)
-            soon = relay.open or relay.backlog
-            rounds = max(1, (_STEPS_WITH_BACKLOG if soon else _STEPS_PER_LAUNCH) // steps)
-            rows, tally = lanes.launch(source, rounds)
+            began = time.thread_time()
+            rows, tally = lanes.launch(relay, max(1, _STEPS_PER_LAUNCH // steps))
             if tally.rounds:
                 reported.append(rows)
+                relay.spent(time.thread_time() - began, tally.rounds * self.width)
                 monitor.launched("simd", tally.finished, tally.rounds * steps * self.width)
             if not tally.unfinished and not relay.wait():
                 return reported
 
-    def first_rounds(self, inputs: np.ndarray, rounds: int) -> tuple[np.ndarray, np.ndarray]:
-        """One cell's state after some rounds, and the rows that it reported."""
+    def first_rounds(self, inputs: np.ndarray, rounds: int) -> np.ndarray:
+        """The rows that one cell reports in some rounds, and then its state if it has not ended."""
         lanes = _Lanes(self)
         rows, tally = lanes.launch(self.relay(inputs[None], 1), rounds)
-        return lanes.state(tally.lane), rows
+        return np.append(rows[:, 1:], [] if tally.finished else lanes.state(tally.lane))
 
 
 class _Tally(NamedTuple):
@@ -248,27 +241,6 @@ class _Lanes:
         )  # fmt: skip
         return self.rows[:written].copy(), _Tally(*tally.tolist())
 
-    @functools.cached_property
-    def _by_type(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The state's memory as each type, and that type's slots. A flag is kept as a double."""
-        program = self.kernel.layout
-        types = [F64 if dtype == BOOL else dtype for dtype in program.state]
-        return [
-            (
-                self.memory[:, program.state_at :].view(dtype),
-                np.flatnonzero([t == dtype for t in types]),
-            )
-            for dtype in set(types)
-        ]
-
-    def resume(self, lane: int, cell: int, state: np.ndarray) -> None:
-        self.cells[lane], (group, place) = cell, divmod(lane, self.kernel.width)
-        for memory, slots in self._by_type:
-            memory[group, slots, place] = state[slots]
-
     def state(self, lane: int) -> np.ndarray:
-        state = np.empty(len(self.kernel.layout.state))
-        group, place = divmod(lane, self.kernel.width)
-        for memory, slots in self._by_type:
-            state[slots] = memory[group, slots, place]
-        return state
+        program, (group, place) = self.kernel.layout, divmod(lane, self.kernel.width)
+        return program.values(self.memory[group, program.state_at :], place)

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array, Device
 from jax.stages import Compiled
 
+from gpujax_web.compiler.links import NO_LISTS
 from gpujax_web.compiler.program import Program, Rows, precision, size, unpack
-from gpujax_web.kernels.monitor import Monitor, in_threads
+from gpujax_web.kernels.monitor import Card, Monitor, in_threads
 from gpujax_web.shapes import Flag, Leaf
 
 Held = TypeVar("Held")
@@ -127,7 +128,9 @@ class XlaKernel:
         self._compiled: dict[tuple[Plan, Device], Compiled] = {}
         self._lock = threading.Lock()
 
-    def run(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> Rows:
+    def run(
+        self, inputs: np.ndarray, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
+    ) -> Rows:
         """After an out-of-memory error, unfinished cells start again in a block half as wide."""
         waiting = np.column_stack([np.arange(len(inputs)), inputs])
         threads = threads if self.device.platform == "cpu" else 1
@@ -180,7 +183,8 @@ class XlaKernel:
                     tables.append(done.rows[: done.written].copy())
                     waiting, held = waiting[done.taken :], done.block[done.block >= 0]
                     steps = int(done.rounds) * self.program.steps
-                    monitor.launched("xla", int(done.finished), steps * plan.width)
+                    card = Card(str(device), device.device_kind * (device.platform != "cpu"))
+                    monitor.launched("xla", int(done.finished), steps * plan.width, card)
                     fitted = self._fitted(plan, device, len(held) + len(waiting))
                     sparse = 0 if fitted == (plan, device) else sparse + steps
                     if sparse > plan.patience and len(held):

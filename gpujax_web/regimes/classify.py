@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -41,7 +42,7 @@ def _from_each_start(runner: Runner, values: Values) -> Table:
     tables = []
     for x0 in _starts_by_cell(runner, values):
         columns = values.columns | dict(zip(start_axes(setup.model), x0.T, strict=True))
-        tables.append(_refined(runner, Values(values.count, columns)))
+        tables.append(_refined(runner, dataclasses.replace(values, columns=columns)))
         runner = runner.uncounted()
     differing = [differ(a, b) for a, b in itertools.combinations(tables, 2)]
     return tables[0] | {

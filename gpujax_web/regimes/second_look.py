@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from gpujax_web.compiler.program import put, take
+from gpujax_web.compiler.program import joined, put, take
 from gpujax_web.engine.coordinates import ABSENT
 from gpujax_web.engine.motion import Start
 from gpujax_web.engine.stepping import Stepper
@@ -46,8 +45,11 @@ class Outcome(NamedTuple):
 
 
 def labelled(runner: Runner, question: Question[np.ndarray], answer: Answer[np.ndarray]) -> Outcome:
-    table = label(runner.on_cpu(), question, answer)
-    return jax.tree.map(np.array, Outcome(answer, table))
+    side = runner.uncounted() if runner.backend.card else runner.on_cpu()
+    tables = runner.in_parts(
+        lambda cells: label(side, *take((question, answer), cells)), len(answer.steps)
+    )
+    return Outcome(answer, joined(tables))
 
 
 def first_look(
@@ -95,7 +97,9 @@ def _tighter(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -
         & np.isin(a.verdict, [Verdict.TORUS, Verdict.CHAOS, Verdict.UNSURE])
         & (table["regime"] != Regime.CYCLE)
     )
-    cells = cells[_keeps_volume(runner, take(question, cells), a.end.y[cells])]
+    given = take((question, a.end.y), cells)
+    keeps = runner.in_parts(lambda part: _keeps_volume(runner, *take(given, part)), len(cells))
+    cells = cells[joined(keeps)]
     neutral = table["floquet"] == 0
     rtol = question.start.rtol / limit.TIGHTER
     rtol[cells] = np.minimum(rtol[cells], limit.CONSERVATIVE_RTOL)

@@ -10,6 +10,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpujax_web.compiler.overlay import Overlay
 from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.model import Model, check_times, densities_of
 from gpujax_web.model.parameters import axis_name
@@ -49,20 +50,36 @@ class Cells:
 
 @dataclasses.dataclass(frozen=True)
 class Values:
-    """The varied parameters and initial densities of some cells."""
+    """The varied parameters and initial densities of some cells.
+
+    In an ensemble, ``by_model`` has the others for each model, and ``model`` says which a cell is of.
+    """
 
     count: int
     columns: dict[str, np.ndarray]
+    by_model: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    model: np.ndarray | None = None
 
     def take(self, cells: np.ndarray) -> Values:
-        return Values(len(cells), {name: column[cells] for name, column in self.columns.items()})
+        columns = {name: column[cells] for name, column in self.columns.items()}
+        model = None if self.model is None else self.model[cells]
+        return Values(len(cells), columns, self.by_model, model)
+
+    def overlay(self, defaults: Mapping[str, float]) -> Overlay:
+        """A row for each cell, and a column for each name in ``defaults``."""
+        bases = np.array(
+            [self.by_model.get(name, usual) for name, usual in defaults.items()], float
+        )
+        varied = {k: self.columns[name] for k, name in enumerate(defaults) if name in self.columns}
+        return Overlay(
+            np.atleast_2d(bases.T) if defaults else np.empty((self.count, 0)),
+            np.zeros(self.count, int) if self.model is None else self.model,
+            np.array([*varied], int),
+            np.reshape([*varied.values()], (len(varied), self.count)).T,
+        )
 
     def table(self, defaults: Mapping[str, float]) -> np.ndarray:
-        """A row for each cell, and a column for each name in ``defaults``."""
-        table = np.empty((self.count, len(defaults)))
-        for column, (name, default) in enumerate(defaults.items()):
-            table[:, column] = self.columns.get(name, default)
-        return table
+        return np.asarray(self.overlay(defaults))
 
 
 @functools.lru_cache(maxsize=8)

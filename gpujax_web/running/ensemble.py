@@ -64,12 +64,10 @@ def parts(setup: Setup, values: Values) -> Iterator[tuple[Setup, Values, np.ndar
             continue
         used, which = np.unique(values.columns[DIMENSION][cells], return_inverse=True)
         models = [setup.models[number] for number in used]
-        own = np.array([np.hstack([*map(np.ravel, m.params.values()), m.x0]) for m in models])[
-            which
-        ]
+        own = np.array([np.hstack([*map(np.ravel, m.params.values()), m.x0]) for m in models])
         names = [*numbers_of(alone.model), *start_axes(alone.model)]
         varied = {k: column[cells] for k, column in values.columns.items() if k != DIMENSION}
-        yield alone, Values(len(cells), dict(zip(names, own.T, strict=True)) | varied), cells
+        yield alone, Values(len(cells), varied, dict(zip(names, own.T, strict=True)), which), cells
 
 
 def gathered(setup: Setup, values: Values, work: Callable[[Setup, Values], Table]) -> Table:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Int
 
 from gpujax_web.compiler.digest import equations
+from gpujax_web.compiler.overlay import Overlay
 from gpujax_web.compiler.program import precision, take
 from gpujax_web.engine.motion import Start
 from gpujax_web.model.model import Model
@@ -53,15 +54,19 @@ class Narrow(NamedTuple):
 
     def start(self, start: Start[np.ndarray]) -> Start[np.ndarray]:
         ends = np.cumsum([np.size(value) for value in self.whole.params.values()])
-        *parts, further = np.split(start.p, ends, axis=1)
+        *parts, further = np.split(np.arange(start.p.shape[1])[None], ends, axis=1)
+        count, n = start.y.shape
         own = (
-            _picked(part.reshape(-1, *np.shape(value)), self.kept, start.y.shape[1]).reshape(
-                len(part), -1
-            )
+            _picked(part.reshape(1, *np.shape(value)), self.kept, n)
             for part, value in zip(parts, self.whole.params.values(), strict=True)
         )
+        columns = [
+            np.broadcast_to(a.reshape(len(a), -1), (count, a[0].size)) for a in (*own, further)
+        ]
         return start._replace(
-            y=self.states(start.y), p=np.hstack([*own, further]), totals=self.states(start.totals)
+            y=self.states(start.y),
+            p=Overlay.of(start.p).at(np.hstack(columns)),
+            totals=self.states(start.totals),
         )
 
 

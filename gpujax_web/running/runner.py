@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from gpujax_web.compiler import links
+from gpujax_web.compiler.overlay import Overlay
 from gpujax_web.compiler.program import Program, Rows, take
 from gpujax_web.engine import solvers
 from gpujax_web.engine.coordinates import TURN
@@ -18,7 +20,7 @@ from gpujax_web.engine.probe import Point, Sample, linearise, rates
 from gpujax_web.engine.stepping import Stepper
 from gpujax_web.engine.system import System
 from gpujax_web.kernels.backends import Backend, for_one_cell
-from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.kernels.monitor import Monitor, in_threads
 from gpujax_web.model.model import Model, densities_of
 from gpujax_web.model.parameters import axis_name
 from gpujax_web.running import trust
@@ -26,7 +28,10 @@ from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Column, Matrices, States
 
+T = TypeVar("T")
+
 NEARLY_ZERO = 1e-100
+_PART, _LEAST_PART = 2**22, 64  # numbers, and cells, of work on the host at one time
 _EACH = slice(None)
 # A list of links is quicker for a matrix of so many entries, of which under this share is not 0.
 _LARGE, _SPARSE = 200, 0.4
@@ -40,15 +45,20 @@ def _start(inputs: tuple[object, ...]) -> Start[np.ndarray]:
     return jax.tree.leaves(inputs, lambda part: isinstance(part, Start))[0]
 
 
-def _sparse(model: Model, p: np.ndarray) -> links.Linked:
-    """The matrices that are better held as links, for cells with these parameters."""
+def _sparse(model: Model, p: Overlay, on_a_card: bool = False) -> links.Linked:
+    """The matrices that are better held as links, for cells with these parameters.
+
+    On a card even a dense one is, since a copy for each thread would not stay in its caches.
+    """
     found, first = [], 0
     for value in map(np.asarray, model.params.values()):
         place, first = links.Place(first, value.shape), first + value.size
-        if value.ndim == 2 and value.size >= _LARGE and np.mean(value != 0) < _SPARSE:
-            found += [place] * int(
-                value.size >= _HUGE or (p[:, place.entries] == value.ravel()).all()
-            )
+        if value.ndim == 2 and value.size >= _LARGE and len(p):
+            sparse = np.mean(p[:1].distinct(place.entries)[0] != 0) < _SPARSE
+            if (sparse and value.size >= _HUGE) or (
+                (sparse or on_a_card) and (p.distinct(place.entries)[0] == value.ravel()).all()
+            ):
+                found.append(place)
     return tuple(found)
 
 
@@ -70,6 +80,18 @@ class Runner:
     def on_cpu(self) -> Runner:
         """For checks on the side, which are neither worth a card nor counted as work."""
         return Runner(self.setup, self.backend.on_cpu(), self.monitor.aside(), self.form)
+
+    def in_parts(self, work: Callable[[slice], T], count: int) -> list[T]:
+        """For work that holds a matrix for each cell. A card's block has too many cells for that."""
+        size = max(_LEAST_PART, _PART // (self.system.n * (self.system.n + 20)))
+        firsts, found = iter(range(0, max(count, 1), size)), dict[int, T]()
+
+        def drain(_: int) -> None:
+            for first in firsts:
+                found[first] = work(slice(first, first + size))
+
+        in_threads(drain, min(self.backend.threads, -(-count // size)), self.monitor)
+        return [found[first] for first in sorted(found)]
 
     def using(self, system: System) -> Runner:
         return dataclasses.replace(self, form=system)
@@ -101,12 +123,14 @@ class Runner:
         if remembers and backend.compiler != "xla":  # a card's threads have no tapes
             backend = backend.on_cpu()
         addressed = dataclasses.replace(
-            stepper, linked=_sparse(self.model, start.p), addressed=remembers
+            stepper,
+            linked=_sparse(self.model, Overlay.of(start.p), bool(backend.card)),
+            addressed=remembers,
         )
         if addressed == stepper or not backend.has_addresses(build, addressed, *key):
             return backend.run(build, (stepper, *key), inputs, self.monitor)
         parts, whole = jax.tree.flatten(inputs, lambda part: isinstance(part, Start))
-        p, lists = links.taken_out(start.p, addressed.linked)
+        p, lists = links.taken_out(Overlay.of(start.p), addressed.linked)
         inputs = jax.tree.unflatten(whole, [start._replace(p=p), *parts[1:]])
         return backend.run(build, (addressed, *key), inputs, self.monitor, lists)
 
@@ -124,10 +148,15 @@ class Runner:
     ) -> Rows:
         """``cells`` says which row of parameters each point has."""
         backend, system = self._suited(system)
-        linked = _sparse(self.model, points.p)
+        backend = dataclasses.replace(
+            backend, card=None
+        )  # one evaluation never repays the way there
+        linked = _sparse(self.model, Overlay.of(points.p))
         if linked and not backend.has_addresses(build, system, linked):
             linked = ()
-        p, lists = links.taken_out(points.p, linked) if linked else (points.p, [])
+        p, lists = (
+            links.taken_out(Overlay.of(points.p), linked) if linked else (points.p, links.NO_LISTS)
+        )
         return backend.run(
             build, (system, linked), points._replace(p=p[cells]), self.monitor.uncounted(), lists
         )
@@ -153,7 +182,8 @@ class Runner:
         """Of the forcing, for each row of parameters. Infinite if there is none."""
         period = self.model.forcing_period or self.system.own_period
         if isinstance(period, str):
-            return p[:, list(numbers_of(self.model)).index(axis_name(period))]
+            column = list(numbers_of(self.model)).index(axis_name(period))
+            return Overlay.of(p).at(np.array([column]))[:, 0]
         return np.full(len(p), period)
 
     def field(
@@ -167,7 +197,7 @@ class Runner:
         """The rates at each row of ``x``, or the change at a ``jump``. ``cells`` picks its row of ``p``."""
         system, p = self.system.plain, self.layered(p, _THINNEST)
         if jump and system.jump:
-            p, system = p[:, : system.jump.n_params], system.jump
+            p, system = Overlay.of(p).at(np.arange(system.jump.n_params)), system.jump
         points = Sample(np.broadcast_to(t, len(x)), x, p, np.zeros_like(x))
         return self._probed(rates, system, points, cells).values[0]
 
@@ -177,6 +207,8 @@ class Runner:
             return p
         width = width or float(np.clip(_LAYER * self.setup.rtol, _THINNEST, _THICKEST))
         unit = np.abs(self.model.x0)[~densities_of(self.model)].max(initial=0) or 1
+        if isinstance(p, Overlay):
+            return p.beside([width, unit])
         return np.hstack([p, np.broadcast_to([width, unit], (len(p), 2))])
 
     def linearise(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +20,7 @@ from gpujax_web.shapes import Column, Flags, Masks, States
 
 _FED = 1e-80  # a rate into an empty density that is more than the floor's own
 _NUDGE = 1e-6  # relative. float32 keeps it, and no result shows it
+_MANY = 200  # parameters, from which a copy of all for each cell would be most of the memory
 _COMMON = 3  # e-folds below the commonest species
 _TWINS = 1e-12  # rates that agree so well do so by symmetry
 # A change that is found by subtracting the old state is measured against this share of it.
@@ -37,10 +39,17 @@ def _bare(runner: Runner, y: States, p: np.ndarray) -> Start[np.ndarray]:
     )  # fmt: skip
 
 
+def _parameters(runner: Runner, values: Values) -> np.ndarray:
+    """A delay reads its own on the host, from a real array."""
+    p = values.overlay(numbers_of(runner.model))
+    held_once = p.shape[1] >= _MANY and not runner.system.past_owners.size
+    return cast(np.ndarray, p) if held_once else np.asarray(p)
+
+
 def exact(runner: Runner, values: Values) -> Start[np.ndarray]:
     """The engine's inputs for some cells, from just the states that were given."""
     model, system = runner.model, runner.system
-    p, x = values.table(numbers_of(model)), values.table(start_axes(model))
+    p, x = _parameters(runner, values), values.table(start_axes(model))
     start = _bare(runner, x, p)
     y = system.from_states(_with_inflow(runner, start) if system.can(Ability.SOLVER) else x)
     if model.remove_extinct:
@@ -144,16 +153,22 @@ def _with_inflow(runner: Runner, start: Start[np.ndarray]) -> States:
     return x
 
 
-@np.errstate(all="ignore")
 def totals(
     runner: Runner, x0: States, p: np.ndarray, absent: Masks | None = None
 ) -> Float[np.ndarray, "cell total state"]:
     """The weights of each cell's conserved totals, among the user's states that are not ``absent``."""
+    given = x0, p, np.zeros(x0.shape, bool) if absent is None else absent
+    parts = runner.in_parts(lambda cells: _totals(runner, *take(given, cells)), len(x0))
+    most = max(part.shape[1] for part in parts)
+    return np.vstack([np.pad(part, [(0, 0), (0, most - part.shape[1]), (0, 0)]) for part in parts])
+
+
+@np.errstate(all="ignore")
+def _totals(runner: Runner, x0: States, p: np.ndarray, absent: Masks) -> np.ndarray:
     system, n = runner.system.stepped(), runner.system.n
     if n == 1 or (system.reads_time and not system.forced):  # no period bounds a leak
         return np.zeros((len(p), 0, n))
     periods, side = np.nan_to_num(runner.periods(p), posinf=0), runner.using(system).on_cpu()
-    absent = np.zeros(x0.shape, bool) if absent is None else absent
     left, absent = np.where(absent, 0, x0), system.filled(absent)
     ignored = absent | (np.arange(system.n) >= n)
 

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 import gpujax_web as gw
-from gpujax_web.compiler import looped, products
+from gpujax_web.compiler import llvm_looped, looped, products
 from gpujax_web.kernels import backends
 from gpujax_web.running import runner
 from tests.systems import sweep
@@ -34,7 +34,7 @@ def test_unlike_webs_in_one_vector(afresh, monkeypatch, dtype):
     webs = [gw.FoodWeb.niche(16, 0.15, k).bioenergetic(transient=50, window=20) for k in range(3)]
     monkeypatch.setattr(runner, "_HUGE", 0)
     monkeypatch.setattr(looped, "_IN_A_STEP", 1500)
-    used = [counted(monkeypatch, kind) for kind in (looped.Looped, products.OverLinks)]
+    used = [counted(monkeypatch, kind) for kind in (llvm_looped.LoopedVectors, products.OverLinks)]
     found = sweep(webs, {"hill": [1, 1.5, 2]}, dtype=dtype)
     assert all(used)
     backends._kernels.clear()

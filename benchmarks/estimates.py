@@ -1,0 +1,119 @@
+"""Whole sweeps on cards that we do not have.
+
+The CPU does a sweep in the blocks that a card would get, which measures the host's share and each cell's
+rounds. The stand-in card counts what a round executes. Each run is then replayed with those counts.
+"""
+
+from __future__ import annotations
+
+import functools
+import tempfile
+import time
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+from benchmarks import cubins
+from benchmarks.replay import HARDWARE, Replay, Round, Run
+from benchmarks.timing import sweep, timed
+from gpujax_web.check.timings import JOBS
+from gpujax_web.compiler.links import NO_LISTS
+from gpujax_web.compiler.program import Rows
+from gpujax_web.kernels import backends, card, fused, simd
+from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.machine import cores
+from tests.stand_in import driver
+
+_SAMPLE, _ROUNDS = 32, 8  # cells, and their rounds, that the stand-in counts
+
+
+class _Seen(NamedTuple):
+    kernel: fused.FusedKernel
+    rounds: np.ndarray
+    sample: np.ndarray
+    lists: np.ndarray
+    seconds: float  # of the CPU's threads, in the kernel
+
+
+def _observed(run: functools.partial[object]) -> tuple[list[_Seen], float]:
+    """Each run that would be offered to a card, and the CPU seconds outside them."""
+    seen, launch, spent = list[_Seen](), simd._Lanes.launch, dict[int, float]()
+
+    def metered(lanes: simd._Lanes, relay: simd.Relay, rounds: int) -> object:
+        began, found = time.thread_time(), launch(lanes, relay, rounds)
+        key = relay.inputs.ctypes.data
+        spent[key] = spent.get(key, 0) + time.thread_time() - began
+        return found
+
+    def on_the_cpu(
+        it: fused.FusedKernel,
+        inputs: np.ndarray,
+        threads: int,
+        _: Monitor,
+        lists: np.ndarray = NO_LISTS,
+    ) -> Rows:
+        spent.pop((inputs := np.ascontiguousarray(inputs)).ctypes.data, None)
+        rows = it.simd.run(inputs, threads, own := Monitor())
+        usual = np.full(len(inputs), own.lane_steps.total() / len(inputs))
+        if len(inputs) < threads * it.simd.lanes:  # whose other lanes idle
+            usual *= len(inputs) / max(len(inputs), it.simd.width)
+        rounds = np.ceil(getattr(rows.values, "steps", usual) / it.program.steps).clip(1)
+        sample = inputs[np.linspace(0, len(inputs) - 1, _SAMPLE).astype(int)]
+        seen.append(_Seen(it, rounds, sample, lists, spent.pop(inputs.ctypes.data)))
+        return rows
+
+    began = time.process_time()
+    with (
+        mock.patch.object(simd._Lanes, "launch", metered),
+        mock.patch.object(fused.FusedKernel, "run", on_the_cpu),
+    ):
+        run()
+    return seen, time.process_time() - began - sum(it.seconds for it in seen)
+
+
+def _counted(it: _Seen) -> Round:
+    kernel, queue = it.kernel, np.c_[np.arange(_SAMPLE), it.sample]
+    assert (code := kernel.build.on(kernel.card.alias, compiling=True).result())
+    lanes = card.WarpLanes(code, kernel.simd.layout, kernel.card, _SAMPLE, it.lists)
+    work = lanes.launch(np.full(_SAMPLE, -1), queue, _ROUNDS).work
+    return Round(
+        *np.divide(driver.rig.ran[-1].counts, work), code.traits.team, code.traits.resident
+    )
+
+
+def estimate(job: str, dtype: str, side: int) -> dict[str, float]:
+    """From a lattice with this ``side``, whose cells are repeated to make up the job's own."""
+    driver.install()
+    model, scale = JOBS[job].model(), (JOBS[job].side / side) ** 2
+    run = functools.partial(sweep, model, JOBS[job].axes(side), dtype=dtype)
+    found = {"first": timed(lambda: sweep(model, JOBS[job].axes(3), dtype=dtype))[0]}
+    if scale == 1:
+        found["cpu"] = min(timed(run)[0] for _ in range(1 + 2 * (side <= 200)))
+    driver.rig.reset("A100")
+    with mock.patch.object(backends, "nvidia_card_present", lambda: True):
+        seen, host = [_observed(run) for _ in range(1 + (side <= 200))][-1]
+    found["host"], counts = host * scale, dict[fused.FusedKernel, Round]()
+    found |= dict.fromkeys([*HARDWARE, "replayed cpu"], found["host"])
+    rng, lanes = np.random.default_rng(0), cores() * seen[0].kernel.simd.width
+    paces = dict[
+        fused.FusedKernel, float
+    ]()  # seconds for a round, in the run that filled most lanes
+    for it in sorted(seen, key=lambda it: len(it.rounds)):
+        paces[it.kernel] = it.seconds / it.rounds.sum()
+    for it in seen:
+        rounds, layout = rng.permutation(np.repeat(it.rounds, round(scale))), it.kernel.simd.layout
+        offered = len(rounds) > 2 * cores() * it.kernel.simd.lanes
+        if offered and it.kernel not in counts:
+            counts[it.kernel] = _counted(it)
+        each, pace = counts.get(it.kernel, Round(0, 0, 0, 1, 1)), paces[it.kernel] * lanes / cores()
+        replayed = Run(rounds, layout.steps, layout.inputs + layout.row, each, lanes, pace)
+        found["replayed cpu"] += (alone := Replay(replayed, HARDWARE["T4"]).seconds(False))
+        for name, hardware in HARDWARE.items():
+            pays = offered and alone > 2 * fused._FIRST_COST
+            found[name] += Replay(replayed, hardware).seconds() if pays else alone
+    program = seen[0].kernel.program
+    with tempfile.TemporaryDirectory() as folder:
+        found["compile"] = timed(lambda: cubins.build(program, 80, folder))[0]
+    step = np.divide(counts[seen[0].kernel], [*[program.steps] * 3, 1, 1]).tolist()
+    return found | dict(zip(Round._fields, step, strict=True))
