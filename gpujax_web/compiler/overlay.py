@@ -43,8 +43,10 @@ class Overlay:
         """Some columns of every row: the same ones, or a row of them for each."""
         table = self.bases[self.which[:, None], columns]
         for column, values in zip(self.columns, self.own.T, strict=True):
-            if (here := columns == column).any():
-                np.copyto(table, values[:, None], where=here)
+            if columns.ndim == 1:
+                table[:, columns == column] = values[:, None]
+            else:
+                np.copyto(table, values[:, None], where=columns == column)
         return table
 
     def beside(self, numbers: list[float]) -> Overlay:

@@ -7,15 +7,16 @@ first, that one still finishes, and leaves the code in the cache for the next.
 from __future__ import annotations
 
 import atexit
-import contextlib
 import ctypes
 import os
 import pickle
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from tempfile import TemporaryFile
 from typing import TypeVar
 
 import jax
@@ -61,29 +62,33 @@ def _stop() -> None:
 
 
 def _elsewhere(request: bytes) -> bytes:
+    """By way of files, which unlike pipes outlast this process."""
     environment = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "CUDA_VISIBLE_DEVICES": ""}
-    process = subprocess.Popen(
-        [sys.executable, "-P", "-c", f"import {__name__} as it; it.serve()"],
-        stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
-        env=os.environ | environment, start_new_session=True,
-    )  # fmt: skip
-    answer = Future[tuple[bytes, bytes]]()
-    threading.Thread(
-        target=lambda: answer.set_result(process.communicate(request)), daemon=True
-    ).start()
-    try:
-        while True:
-            with contextlib.suppress(TimeoutError):
-                built, complaint = answer.result(_LOOK)
-                break
-    except SystemExit:
-        if not cache.is_on():
-            process.kill()
-        raise
-    if process.returncode:
-        lines = complaint.decode(errors="replace").strip().splitlines() or [str(process.returncode)]
-        raise RuntimeError(f"Warp could not compile it: {lines[-1]}")
-    return built
+    command = [sys.executable, "-P", "-c", f"import {__name__} as it; it.serve()"]
+    with TemporaryFile() as asked, TemporaryFile() as answer, TemporaryFile() as complaint:
+        asked.write(request)
+        asked.seek(0)
+        process = subprocess.Popen(
+            command, stdin=asked, stdout=answer, stderr=complaint,
+            env=os.environ | environment, start_new_session=True,
+        )  # fmt: skip
+        try:
+            while process.poll() is None:
+                time.sleep(_LOOK)
+        except SystemExit:
+            if not cache.is_on():
+                process.kill()
+            process.returncode = 0  # so that Python does not warn of leaving it
+            raise
+        for file in answer, complaint:
+            file.seek(0)
+        if process.returncode:
+            lines = [
+                str(process.returncode),
+                *complaint.read().decode(errors="replace").splitlines(),
+            ]
+            raise RuntimeError(f"Warp could not compile it: {lines[-1]}")
+        return answer.read()
 
 
 def serve() -> None:

@@ -80,12 +80,9 @@ class FusedKernel:
             for table in self.simd.tables(inputs[left], threads, monitor):
                 table[:, 0] = left[table[:, 0].astype(int)]
                 tables.append(table)
-        elif (
-            launcher.work and relay.worth(launcher.work) < spent[0]
-        ):  # moving cost more than it saved
-            self._cost = max(self._cost, relay.worth(launcher.work))
         elif launcher.work:
-            self._cost = min(self._cost, spent[0])
+            saved = relay.worth(launcher.work)
+            self._cost = max(self._cost, saved) if saved < spent[0] else min(self._cost, spent[0])
         return self.program.rows(tables)
 
     def _once_it_pays(self, relay: Relay, monitor: Monitor) -> Code | None:

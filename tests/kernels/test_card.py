@@ -277,23 +277,20 @@ from gpujax_web.kernels import backends, building
 from tests.systems import CHAIN, sweep
 import numpy as np
 
-backends.nvidia_card_present, request = lambda: True, []
-communicate = subprocess.Popen.communicate
+backends.nvidia_card_present, stopped, poll = lambda: True, [], subprocess.Popen.poll
 
-def held_up(process, sent):
-    "The compiler has all of its request, and goes on once the test says so."
-    process.stdin.write(sent), process.stdin.flush()
-    os.kill(process.pid, signal.SIGSTOP), request.append(process.pid)
-    time.sleep(1000)
+def held_up(process):
+    "The compiler goes on only when the test says so."
+    if "serve" in process.args[-1] and not stopped:
+        os.kill(process.pid, signal.SIGSTOP), stopped.append(process.pid)
+    return poll(process)
 
 if sys.argv[1] == "first":
-    subprocess.Popen.communicate = lambda it, sent=None, **_: (
-        held_up if "serve" in it.args[-1] else communicate
-    )(it, sent)
+    subprocess.Popen.poll = held_up
     sweep(CHAIN, {"K": np.linspace(0.5, 1.5, 20_000)})
-    while not request:
+    while not stopped:
         time.sleep(0.01)
-    print(request[0])
+    print(stopped[0])
 else:
     building._elsewhere = None
     os.environ["GPUJAX_WEB_COMPILER"] = "fused"
