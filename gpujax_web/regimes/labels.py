@@ -69,6 +69,9 @@ def label(runner: Runner, question: Question[np.ndarray], a: Answer[np.ndarray])
         "status": _status(a, point, proofs, regime),
         "survives": ~(losses.declined | losses.dipped | failed[:, None] | left_out),
         "steps": a.steps,
+        # For comparing starts: the window may still hold some of the way to the cycle.
+        "lap_mean": np.where(np.isnan(table["mean"]), np.nan, a.found.mean),
+        "lap_range": system.to_states(a.found.high) - system.to_states(a.found.low),
     }
 
 
@@ -241,6 +244,6 @@ def differ(a: Table, b: Table) -> np.ndarray:
 
     # Two stable points, or two cycles. Other attractors have no number that repeats exactly.
     points = (a["regime"] == Regime.EQUILIBRIUM) & apart("final", np.abs(a["final"])).any(axis=1)
-    size = np.maximum(np.abs(a["mean"]), a["maximum"] - a["minimum"])
-    other_cycle = apart("period", a["period"]) | apart("mean", size).any(axis=1)
+    size = np.maximum(np.abs(a["lap_mean"]), a["lap_range"])
+    other_cycle = apart("period", a["period"]) | apart("lap_mean", size).any(axis=1)
     return decided & (labels | points | ((a["regime"] == Regime.CYCLE) & other_cycle))

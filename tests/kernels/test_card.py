@@ -380,6 +380,18 @@ def test_every_kind_of_work(machine, call):
 
 
 @pytest.mark.slow
+def test_a_proportional_harvest_takes_the_cards_own_logarithm(machine):
+    fishery = model(
+        lambda t, x, p: x * (1 - x), [0.5], {"h": 0.5},
+        pulse=lambda t, x, p: (1 - p["h"]) * x, forcing_period=1,
+    )  # fmt: skip
+    machine("A100", forced=True)
+    ds = sweep(fishery, {"h": (h := np.linspace(0.1, 0.5, 40))})
+    assert ds.attrs["device"].startswith("gpu")
+    np.testing.assert_allclose(ds.lyapunov, -1 - np.log(1 - h), 1e-4)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("spoilt", [False, True])
 def test_a_chaotic_map_that_the_cards_library_rounds_otherwise(machine, monkeypatch, spoilt):
     bent = model(

@@ -427,3 +427,15 @@ def test_the_largest_of_many_close_multipliers(patches):
     ds = sweep(patchy, {"L": L})
     assert words(ds.regime) == ["equilibrium"] * 3 + ["cycle"]
     np.testing.assert_allclose(ds.lyapunov[:3], np.log(np.abs(6 / L[:3] ** (1 / 6) - 5)), 2e-3)
+
+
+def test_a_start_that_is_late_to_the_same_cycle_is_no_other_attractor():
+    """Hastings and Powell's chain. SciPy takes both starts to one cycle, of period 57.7923 at b = 2.2."""
+
+    def chain(t, x, p):
+        graze, hunt = 5 * x[0] * x[1] / (1 + p["b"] * x[0]), 0.1 * x[1] * x[2] / (1 + 2 * x[1])
+        return [x[0] * (1 - x[0]) - graze, graze - hunt - 0.4 * x[1], hunt - 0.01 * x[2]]
+
+    ds = sweep(model(chain, [0.8, 0.2, 8], {"b": 2.2}), {"b": [2.2, 2.35]}, starts=2)
+    assert (ds.regime_by_start == gw.Regime.CYCLE).all() and not ds.multistable.any()
+    assert ds.period[0] == pytest.approx(57.7923, abs=1e-3)

@@ -1,6 +1,6 @@
 """Turns the PTX that NVIDIA's compiler wrote into a library for this CPU, by way of C.
 
-It knows what kernels without shared memory use, and refuses any approximate or flushing arithmetic.
+It knows what kernels without shared memory use. Approximate instructions are made truly so.
 A device's addresses have the bit ``DEVICE`` set. So the host cannot follow one, and a kernel that
 follows one of the host's is caught. Each run also counts its instructions and its traffic.
 """
@@ -98,7 +98,9 @@ class _Instruction:
         return Counts(1, weight * (computes and "f64" in self.flags), 0)
 
     def source(self):
-        if {"approx", "ftz", "full", "sat", "shared"} & {*self.flags}:
+        if "approx" in self.flags:
+            return self._approximately()
+        if {"ftz", "full", "sat", "shared"} & {*self.flags}:
             raise NotImplementedError(self.text)
         return getattr(self, f"_{self.op}", self._arithmetic)()
 
@@ -232,6 +234,14 @@ class _Instruction:
         at, length, bits = self.value(2, "u32"), self.value(3, "u32"), _bits(self.kind)
         top = f"({_type(self.kind)})({self.value(1)} << ({bits} - {at} - {length}))"
         return self.result(f"{top} >> ({bits} - {length})")
+
+    def _approximately(self):
+        """Only NVIDIA's own library asks for these. A double keeps 20 bits, and a float loses one."""
+        forms = {"rcp": "1 / {}", "rsqrt": "1 / sqrt({})", "sqrt": "sqrt({})"}
+        forms |= {"ex2": "exp2({})", "lg2": "log2({})"}
+        lost = "1" if self.kind == "f32" else "0xffffffffULL"
+        exact = self.result(forms[self.op].format(self.value(1)))
+        return f"{exact} {_c(self.args[0])} &= ~{lost};"
 
     def _arithmetic(self):
         a, b, c = (self.value(k) if k < len(self.args) else "" for k in (1, 2, 3))
