@@ -132,7 +132,7 @@ def gpu() -> None:
     for name, job in timings.JOBS.items():
         for dtype in job.dtypes:
             side = (
-                job.side if len(job.model().species) < 10 else 20
+                job.side if len(job.model().species) < 10 else 40
             )  # the whole would take too long
             it = measure("estimates.estimate", name, dtype, side)
             counts = (f"{it[key.lower()]:,.0f}" for key in step)

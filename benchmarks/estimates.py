@@ -92,8 +92,12 @@ def estimate(job: str, dtype: str, side: int) -> dict[str, float]:
         found["cpu"] = min(timed(run)[0] for _ in range(1 + 2 * (side <= 200)))
     driver.rig.reset("A100")
     with mock.patch.object(backends, "nvidia_card_present", lambda: True):
-        seen, host = [_observed(run) for _ in range(1 + (side <= 200))][-1]
-    found["host"], counts = host * scale, dict[fused.FusedKernel, Round]()
+        coarse = functools.partial(sweep, model, JOBS[job].axes(side // 2), dtype=dtype)
+        quarter = [_observed(coarse)[1] for _ in range(2)][-1]  # the first compiles
+        seen, host = _observed(run)
+    # What every sweep costs once is not repeated.
+    found["host"] = host + (host - quarter) * 4 / 3 * (scale - 1)
+    counts = dict[fused.FusedKernel, Round]()
     found |= dict.fromkeys([*HARDWARE, "replayed cpu"], found["host"])
     rng, lanes = np.random.default_rng(0), cores() * seen[0].kernel.simd.width
     paces = dict[

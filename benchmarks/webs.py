@@ -105,7 +105,7 @@ def first_call(count: int) -> dict[str, float]:
 def step_time(species: int) -> dict[str, float]:
     """The kernel's own time over its lanes' steps, in cells that all run out of them."""
     web, launch = gw.FoodWeb.niche(species, 0.15, 0), simd._Lanes.launch
-    spent = collections.defaultdict[object, np.ndarray](lambda: np.zeros(2))
+    spent = collections.defaultdict[simd.SimdKernel, np.ndarray](lambda: np.zeros(2))
 
     def metered(lanes: simd._Lanes, *args: Any) -> Any:
         began, (rows, tally) = time.thread_time(), launch(lanes, *args)
@@ -116,7 +116,7 @@ def step_time(species: int) -> dict[str, float]:
     settings = {"shortcuts": False, "window": 1e7, "transient": 0, "rtol": 1e-9, "max_steps": 4000}
     with mock.patch.object(simd._Lanes, "launch", metered):
         sweep(web.bioenergetic(hill=1), {"Z": np.linspace(1, 2, 32 * cores())}, **settings)
-    seconds, steps = max(spent.values(), key=lambda it: it[1])
+    seconds, steps = spent[max(spent, key=lambda kernel: kernel.program.steps)].tolist()
     return {"links": len(web.links), "ns": 1e9 * seconds / steps}
 
 
@@ -124,7 +124,7 @@ def from_a_file(path: str, picture: str, consumers: str = "columns") -> dict[str
     """A real web's 50 x 50 map."""
     import matplotlib.pyplot as plt
 
-    web = gw.FoodWeb.from_table(path, consumers=consumers)
+    web = gw.FoodWeb.from_adjacency(path, consumers=consumers)
     model = web.bioenergetic(
         name=Path(path).stem, extinction_threshold=THRESHOLD, remove_extinct=True
     )
