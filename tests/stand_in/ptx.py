@@ -1,6 +1,6 @@
 """Turns the PTX that NVIDIA's compiler wrote into a library for this CPU, by way of C.
 
-It knows what kernels without shared memory use. Approximate instructions are made truly so.
+Shared memory is each thread's own, since only Warp 1.17's preamble touches it. Approximate instructions are made truly so.
 A device's addresses have the bit ``DEVICE`` set. So the host cannot follow one, and a kernel that
 follows one of the host's is caught. Each run also counts its instructions and its traffic.
 """
@@ -42,7 +42,7 @@ _FUNCTION = re.compile(
     r"\((?P<parameters>[^)]*)\)[^{;]*\{\n(?P<body>.*?)^\}\n(?=\s*(\n|\.|\Z))",
     re.M | re.S,
 )
-_CONSTANTS = re.compile(r"^\.(?:global|const) .*?\.b8 (\S+)\[(\d+)\](?: = (\{.*?\}))?;", re.M)
+_CONSTANTS = re.compile(r"^\.(?:global|const|shared) .*?\.b8 (\S+)\[(\d+)\](?: = (\{.*?\}))?;", re.M)
 
 
 class Counts(NamedTuple):
@@ -100,7 +100,7 @@ class _Instruction:
     def source(self):
         if "approx" in self.flags:
             return self._approximately()
-        if {"ftz", "full", "sat", "shared"} & {*self.flags}:
+        if {"ftz", "full", "sat"} & {*self.flags}:
             raise NotImplementedError(self.text)
         return getattr(self, f"_{self.op}", self._arithmetic)()
 
