@@ -120,7 +120,7 @@ def take(tree: T, cells: np.ndarray | slice) -> T:
     return jax.tree.map(lambda leaf: leaf[cells], tree)
 
 
-def joined(parts: Sequence[T]) -> T:
+def concatenated(parts: Sequence[T]) -> T:
     """A copy of all the cells of some pytrees."""
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 

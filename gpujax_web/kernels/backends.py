@@ -20,7 +20,7 @@ import numpy as np
 
 from gpujax_web.compiler.graph import Unsupported
 from gpujax_web.compiler.links import NO_LISTS
-from gpujax_web.compiler.program import Program, Rows, joined, pack, precision, size, take
+from gpujax_web.compiler.program import Program, Rows, concatenated, pack, precision, size, take
 from gpujax_web.kernels.fused import FusedKernel
 from gpujax_web.kernels.monitor import Card, Monitor
 from gpujax_web.kernels.simd import SimdKernel
@@ -107,12 +107,11 @@ class Backend:
         most = max(1, _PACKED // size(kernel.program.inputs))
         for first in range(0, max(len(jax.tree.leaves(inputs)[0]), 1), most):
             table = pack(take(inputs, slice(first, first + most)))
-            weakref.finalize(
-                table, len, lists
-            )  # which keeps them for a thread that outlives Ctrl-C
+            # This keeps the lists for any thread that outlives Ctrl-C.
+            weakref.finalize(table, len, lists)
             rows = kernel.run(table, self.threads, monitor, lists)
             parts.append(rows._replace(cell=first + rows.cell))
-        return joined(parts) if parts[1:] else parts[0]
+        return concatenated(parts) if parts[1:] else parts[0]
 
     def has_addresses(self, build: Callable[..., Program], *key: Hashable) -> bool:
         """Whether the program runs on a kernel that can use memory outside its cells."""

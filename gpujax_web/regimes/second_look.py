@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.compiler.program import joined, put, take
+from gpujax_web.compiler.program import concatenated, put, take
 from gpujax_web.engine.coordinates import ABSENT
 from gpujax_web.engine.motion import Start
 from gpujax_web.engine.stepping import Stepper
@@ -49,7 +49,7 @@ def labelled(runner: Runner, question: Question[np.ndarray], answer: Answer[np.n
     tables = runner.in_parts(
         lambda cells: label(side, *take((question, answer), cells)), len(answer.steps)
     )
-    return Outcome(answer, joined(tables))
+    return Outcome(answer, concatenated(tables))
 
 
 def first_look(
@@ -99,7 +99,7 @@ def _tighter(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -
     )
     given = take((question, a.end.y), cells)
     keeps = runner.in_parts(lambda part: _keeps_volume(runner, *take(given, part)), len(cells))
-    cells = cells[joined(keeps)]
+    cells = cells[concatenated(keeps)]
     neutral = table["floquet"] == 0
     rtol = question.start.rtol / limit.TIGHTER
     rtol[cells] = np.minimum(rtol[cells], limit.CONSERVATIVE_RTOL)

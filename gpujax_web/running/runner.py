@@ -11,7 +11,7 @@ import numpy as np
 
 from gpujax_web.compiler import links
 from gpujax_web.compiler.overlay import Overlay
-from gpujax_web.compiler.program import Program, Rows, take
+from gpujax_web.compiler.program import Program, Rows, concatenated, take
 from gpujax_web.engine import solvers
 from gpujax_web.engine.coordinates import TURN
 from gpujax_web.engine.health import Trouble
@@ -263,7 +263,7 @@ class Runner:
                     take(rows, ~np.isin(rows.cell, cells)),
                     again._replace(cell=cells[again.cell]),
                 )
-                rows = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+                rows = concatenated(parts)
                 rows = take(rows, np.argsort(rows.cell, kind="stable"))
         return rows
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gpujax_web.compiler.program import put, take
+from gpujax_web.compiler.program import concatenated, put, take
 from gpujax_web.engine import solvers
 from gpujax_web.engine.coordinates import TURN
 from gpujax_web.engine.motion import Extent, Start
@@ -293,5 +293,5 @@ def solve(runner: Runner, guess: Guess) -> Orbits:
         fire, some = functools.partial(_fire, runner, stiff), take(guess, guess.stiff == stiff)
         parts.append(_solved(system, fire, some))
         _least(system, fire, some, parts[-1])
-    orbits = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    orbits = concatenated(parts)
     return jax.tree.map(lambda a: a[:, :n] if a.ndim > 1 else a, take(orbits, np.argsort(order)))
