@@ -1,6 +1,7 @@
 """Turns the PTX that NVIDIA's compiler wrote into a library for this CPU, by way of C.
 
-Shared memory is each thread's own, since only Warp 1.17's preamble touches it. Approximate instructions are made truly so.
+Shared memory is each thread's own, since only Warp 1.17's preamble touches it.
+Approximate instructions are made truly so.
 A device's addresses have the bit ``DEVICE`` set. So the host cannot follow one, and a kernel that
 follows one of the host's is caught. Each run also counts its instructions and its traffic.
 """
@@ -42,7 +43,9 @@ _FUNCTION = re.compile(
     r"\((?P<parameters>[^)]*)\)[^{;]*\{\n(?P<body>.*?)^\}\n(?=\s*(\n|\.|\Z))",
     re.M | re.S,
 )
-_CONSTANTS = re.compile(r"^\.(?:global|const|shared) .*?\.b8 (\S+)\[(\d+)\](?: = (\{.*?\}))?;", re.M)
+_CONSTANTS = re.compile(
+    r"^\.(?:global|const|shared) .*?\.b8 (\S+)\[(\d+)\](?: = (\{.*?\}))?;", re.M
+)
 
 
 class Counts(NamedTuple):
