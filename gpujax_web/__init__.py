@@ -5,6 +5,7 @@ import sys as _sys
 from gpujax_web import models
 from gpujax_web._version import __version__ as __version__
 from gpujax_web.analysis.bifurcation import bifurcation
+from gpujax_web.analysis.continuation import continuation
 from gpujax_web.analysis.equilibria import equilibria
 from gpujax_web.analysis.simulate import simulate
 from gpujax_web.analysis.spectrum import lyapunov_spectrum
@@ -28,6 +29,7 @@ __all__ = [
     "Model",
     "Regime",
     "bifurcation",
+    "continuation",
     "equilibria",
     "explore",
     "lyapunov_spectrum",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from gpujax_web.solving.subsets import search_among, subsets_of
 import functools
 import itertools
 from collections.abc import Mapping
@@ -25,37 +26,11 @@ from gpujax_web.shapes import Axes, States
 from gpujax_web.solving import local, neighbours, roots
 
 _BLOCK = 1024
-_ON_THE_ORBIT, _HINT_STEPS = 32, 2000  # states noted, and the steps that they may take
 _MOST_SPECIES = 10  # whose 2**n subsets are searched
 _NAMES = {"state", "eigenvalues", "routh_hurwitz", "found", "feasible", "stable", "silnikov"}
 _NAMES |= {"interior", "equilibrium", "species", "mode", "order"}
 _NAMES |= {"hopf", "hopf_point", "hopf_frequency", "hopf_equilibrium"}
 _NAMES |= {"multipliers", "flip", "neimark_sacker"}
-
-
-def _hints(runner: Runner, values: Values) -> np.ndarray:
-    """By cell: states on the orbit from x0, their mean and quantiles. Orbits wind about equilibria."""
-    system = runner.system
-    start = starts.exact(runner, values)._replace(rtol=np.full(values.count, 1e-4))
-    start = start._replace(max_steps=np.full(values.count, _HINT_STEPS))
-    x = system.to_states(waypoints(runner, start, _ON_THE_ORBIT))
-    levels = np.quantile(x, [0, 0.1, 0.25, 0.5, 0.75], axis=1).swapaxes(0, 1)
-    return np.hstack([x[:, :: _ON_THE_ORBIT // 4], x.mean(axis=1, keepdims=True), levels])
-
-
-def _search(
-    subsets: list[np.ndarray], guesses: int, runner: Runner, values: Values
-) -> list[np.ndarray]:
-    """For each subset: the roots by cell, rank and species."""
-    problem, hints, found = roots.problem_of(runner, values), _hints(runner, values), []
-    inner = hints[:, :0]
-    for present in subsets[::-1]:  # the interior's root is a good guess for the others
-        if roots.is_possible(runner, problem, present):
-            found.append(roots.search(runner, problem, present, guesses, np.hstack([hints, inner])))
-            inner = found[0][:, :1]
-        else:
-            found.append(hints[:, :0])
-    return found[::-1]
 
 
 def _branches(
@@ -68,7 +43,7 @@ def _branches(
     wanted, searched = neighbours.seeds(job.cells, guesses), np.zeros(job.cells.count, bool)
     while len(cells := np.flatnonzero(wanted & ~searched)):
         searched[cells] = True
-        search = functools.partial(_search, subsets, guesses)
+        search = functools.partial(search_among, subsets, guesses)
         blocks = job.map(search, _BLOCK, guesses * n**2, cells)
         for chart, parts in zip(charts, zip(*blocks, strict=True), strict=True):
             chart.spread(cells, neighbours.stacked(parts))
@@ -139,8 +114,7 @@ def equilibria(
             raise ValueError(
                 f"{count} species have {2**count:,} subsets to search. Pass boundary=False."
             )
-        choices = ([True, False] if density else [True] for density in densities)
-        subsets = [*map(np.array, sorted(itertools.product(*choices), key=sum))]
+        subsets = subsets_of(densities)
     check_memory(cells.count, 100 * n * (len(subsets) + 16), "Use fewer cells, or boundary=False.")
     problem = roots.problem_of(runner, cells.values())
     if not problem.totals.size and (start := [k for k in cells.sizes if k in start_axes(model)]):

@@ -129,6 +129,10 @@ class System(Coordinates, abc.ABC):
         )
         return other
 
+    def ages(self, p: np.ndarray) -> States:
+        """How long ago each state that the field reads was its owner's present."""
+        return np.zeros((len(p), self.n))
+
     def first_past(self, p: np.ndarray) -> np.ndarray:
         return np.zeros((len(p), 0))
 
@@ -251,6 +255,10 @@ class System(Coordinates, abc.ABC):
     @abc.abstractmethod
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         """Complex rates of growth about a fixed point, from its eigenvalues."""
+
+    @abc.abstractmethod
+    def eigenvalue(self, exponent: complex) -> complex:
+        """The reverse of ``exponents``."""
 
     @abc.abstractmethod
     def crossing(self, exponent: complex) -> str:

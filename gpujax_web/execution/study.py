@@ -33,7 +33,7 @@ from gpujax_web.running.cells import (
 )
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup, Starts
-from gpujax_web.running.starts import totals
+from gpujax_web.running.starts import spread
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -44,7 +44,7 @@ Place: TypeAlias = str | os.PathLike[str]
 
 
 def _starts(setup: Setup, starts: Starts) -> np.ndarray:
-    model, densities = setup.model, setup.system.densities
+    model = setup.model
     if isinstance(starts, Collection) and not isinstance(starts, str):
         if not limits.within("starts", len(starts)):
             raise ValueError("starts is empty. Give a list of initial states, or their number.")
@@ -53,15 +53,7 @@ def _starts(setup: Setup, starts: Starts) -> np.ndarray:
         raise ValueError(
             "These models differ in x0, and starts= is the same for all. Give it as a list."
         )
-    x0 = np.array([model.x0])
-    count = limits.within("starts", checks.count("starts", starts))
-    draws = np.random.default_rng(0).random((count - 1, x0.size))
-    signed = (2 * draws - 1) * np.where(
-        setup.system.angles, np.pi, 3 * np.where(x0 == 0, np.abs(x0).max() or 1, x0)
-    )
-    x = np.where(densities, x0 * 10 ** (3 * draws - 2), signed)
-    weights = totals(Runner(setup), x0, Values(1, {}).table(numbers_of(model)))
-    return np.vstack([x0, conserved.moved(np.repeat(weights, len(x), axis=0), x, x0, densities)])
+    return spread(Runner(setup), limits.within("starts", checks.count("starts", starts)))
 
 
 def _variables(setup: Setup) -> dict[str, layout.Variable]:
@@ -107,13 +99,13 @@ def _check(setup: Setup, cells: Cells) -> None:
 
 
 @contextlib.contextmanager
-def progress_monitor(progress: Progress, total: int, done: int, device: str) -> Iterator[Monitor]:
+def progress_monitor(progress: Progress, total: int, done: int, device: str, unit: str = "cell") -> Iterator[Monitor]:
     shown = bool(progress) and not callable(progress)
     # A log keeps every state of the bar, so it gets one a minute.
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     pace = {"mininterval": 0.1 if live else 60, "maxinterval": 10 if live else 600}
     with tqdm(
-        total=total, initial=done, desc=device, unit="cell", disable=not shown, **pace
+        total=total, initial=done, desc=device, unit=unit, disable=not shown, **pace
     ) as bar:
 
         def advance(cells: int) -> None:

@@ -165,6 +165,11 @@ class Delayed(Flow):
 
     # ---- Its past
 
+    def ages(self, p: np.ndarray) -> States:
+        each = self._sizes.echoes
+        shares = np.repeat(np.arange(each, 0, -1) / max(each, 1), len(self._lag_of))
+        return np.pad(shares * self._lags(p)[:, np.tile(self._lag_of, each)], [(0, 0), (self.visible, 0)])
+
     def first_past(self, p: np.ndarray) -> np.ndarray:
         return np.full((len(p), len(self.past_owners)), np.nan if self.history else 0)
 
@@ -185,9 +190,7 @@ class Delayed(Flow):
         return np.hstack([x, self.filled(np.where(x == 0, greatest, x))[:, self.visible :]])
 
     def undelayed(self, x: States, p: np.ndarray) -> States:
-        lags = self._lags(p)[:, np.tile(self._lag_of, self._sizes.echoes)]
-        instant = np.pad(lags == 0, [(0, 0), (self.visible, 0)])
-        return np.where(instant, x[:, self.owners], x)
+        return np.where(self.ages(p) == 0, x[:, self.owners], x)
 
     @np.errstate(invalid="ignore")
     def roughness(self, past: np.ndarray, sizes: States) -> Column:

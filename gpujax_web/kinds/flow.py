@@ -193,6 +193,9 @@ class Flow(System):
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         return eigenvalues
 
+    def eigenvalue(self, exponent: complex) -> complex:
+        return exponent
+
     def crossing(self, exponent: complex) -> str:
         return "hopf"
 

@@ -155,6 +155,9 @@ class Map(System):
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         return np.log(eigenvalues + 1 + 1e-300)
 
+    def eigenvalue(self, exponent: complex) -> complex:
+        return np.expm1(exponent)
+
     def crossing(self, exponent: complex) -> str:
         return "flip" if abs(exponent.imag) == np.pi else "neimark_sacker"
 

@@ -15,6 +15,8 @@ _LIMITS = {
     "starts": (1000, "Use fewer, or map the basins with an x0_ axis."),
     "guesses": (10**4, "Use fewer, or move x0 near the equilibrium that is missing."),
     "points": (10**6, "Use fewer: a thousand fill a diagram."),
+    "turns": (64, "Use fewer: gw.bifurcation shows the rest of a cascade."),
+    "states in a continuation": (60, "Use gw.sweep, or gw.equilibria with boundary=False."),
     "times": (10**7, "Use fewer, or simulate in pieces."),
 }
 

@@ -28,7 +28,8 @@ _CANCELS = 1e-4
 _LEAK, _LEAK_RTOL = 1e-7, 1e-10  # a total's relative change in a period, and the steps that show it
 
 
-def _bare(runner: Runner, y: States, p: np.ndarray) -> Start[np.ndarray]:
+def bare(runner: Runner, y: States, p: np.ndarray) -> Start[np.ndarray]:
+    """With the model's own times, and no totals."""
     model, each, threshold = runner.model, np.ones(len(y)), runner.model.extinction_threshold
     return Start(
         y=y, p=runner.layered(p), period=runner.periods(p), transient=model.transient * each,
@@ -50,7 +51,7 @@ def exact(runner: Runner, values: Values) -> Start[np.ndarray]:
     """The engine's inputs for some cells, from just the states that were given."""
     model, system = runner.model, runner.system
     p, x = _parameters(runner, values), values.table(start_axes(model))
-    start = _bare(runner, x, p)
+    start = bare(runner, x, p)
     y = system.from_states(_with_inflow(runner, start) if system.can(Ability.SOLVER) else x)
     if model.remove_extinct:
         y = np.where(system.densities & (x < model.extinction_threshold), ABSENT, y)
@@ -63,6 +64,19 @@ def apart(runner: Runner, values: Values) -> Start[np.ndarray]:
     if len(cells := np.flatnonzero(_symmetric(runner, start))):
         start.y[cells] = nudged(runner, take(start, cells), start.y[cells])
     return start
+
+
+def spread(runner: Runner, count: int) -> States:
+    """``x0``, and seeded random states about it that have its totals."""
+    model, system = runner.model, runner.system
+    x0 = np.array([model.x0])
+    draws = np.random.default_rng(0).random((count - 1, x0.size))
+    signed = (2 * draws - 1) * np.where(
+        system.angles, np.pi, 3 * np.where(x0 == 0, np.abs(x0).max() or 1, x0)
+    )
+    x = np.where(system.densities, x0 * 10 ** (3 * draws - 2), signed)
+    weights = totals(runner, x0, Values(1, {}).table(numbers_of(model)))
+    return np.vstack([x0, conserved.moved(np.repeat(weights, len(x), axis=0), x, x0, system.densities)])
 
 
 def twins(values: States, nudged: bool = False) -> Flags:
@@ -196,7 +210,7 @@ def _leaks(runner: Runner, weights: np.ndarray, x0: States, p: np.ndarray) -> Fl
     x = np.where(
         system.densities & (not system.form.sealed), x0 + 0.1 * x0.max(axis=1, keepdims=True), x0
     )
-    start = _bare(runner, system.from_states(x), p)
+    start = bare(runner, system.from_states(x), p)
     start = start._replace(rtol=np.full(len(p), _LEAK_RTOL))
     end = runner.integrate(
         travel, Leg(start, 0 * start.period, start.period, 0 * start.period)

@@ -1,0 +1,1 @@
+"""Follows equilibria, cycles and their bifurcations as parameters change."""

@@ -1,0 +1,130 @@
+"""Newton's method across a branch, which gives a point on it and its direction there."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from gpujax_web.branches.conditions import Condition
+from gpujax_web.branches.criticality import first_lyapunov
+from gpujax_web.branches.orbits import Equations, Local, Orbit, Step
+from gpujax_web.branches.rest import Rest
+
+_ITERATIONS = 10
+_RARE = 0.01  # the least weight of an unknown in the size of Newton's step
+_WILD = 1  # a step of that size is cut back to it
+_STAGNANT = 100  # times the tolerance: steps that no longer shrink are the solver's error
+_SLOW = 0.2  # a step that is more than this share of the last asks for a new slope
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Point:
+    equations: Equations
+    condition: Condition | None  # on a curve of bifurcations
+    orbit: Orbit
+    local: Local
+    tangent: Step  # of length 1, by the weights
+    correction: Step  # from the guess
+    iterations: int
+
+    @property
+    def heading(self) -> Step:
+        return self.tangent * self.local.weights
+
+    @property
+    def along(self) -> np.ndarray:
+        """The tangent's part in the free ranges."""
+        return self.tangent[-len(self.equations.space.free) :]
+
+    def reversed(self) -> Point:
+        return dataclasses.replace(self, tangent=-self.tangent)
+
+    @functools.cached_property
+    def exponents(self) -> np.ndarray:
+        """Those that are free to change sign."""
+        return self.condition.others(self.equations, self.local) if self.condition else self.local.exponents
+
+    @functools.cached_property
+    def invasion(self) -> np.ndarray:
+        """Likewise. NaN for the others."""
+        rates = self.local.invasion
+        if not self.condition or self.condition.invader < 0:
+            return rates
+        return np.where(rates == rates[self.condition.invader], np.nan, rates)
+
+    @functools.cached_property
+    def noise(self) -> float:
+        """The size below which an exponent is 0."""
+        sizes = np.abs(np.r_[self.local.exponents, self.local.invasion])
+        return self.equations.noise * (1 if self.equations.multiplies else np.nanmax(sizes, initial=0))
+
+    @property
+    def stable(self) -> bool:
+        return not (np.r_[self.exponents.real, self.invasion] >= -self.noise / 100).any()
+
+    def coefficient(self, exponent: complex) -> float:
+        """The first Lyapunov coefficient of an equilibrium whose exponent is on the imaginary axis."""
+        if not isinstance(self.equations, Rest) or not 0 < abs(exponent.imag) != np.pi:
+            return np.nan
+        return first_lyapunov(self.equations, self.orbit, abs(exponent.imag))
+
+
+def _slope(equations: Equations, condition: Condition, orbit: Orbit, local: Local) -> Step | None:
+    """Of the condition, by the weights, within the surface of solutions. Off that, none is needed."""
+    surface = np.linalg.qr(condition.regular(local).T, "complete")[0][:, len(local.matrix) :]
+    headings, mix = np.linalg.qr(local.weights[:, None] * surface)
+    value, slope = condition.value(equations, local), np.zeros(len(surface))
+    for heading, direction in zip(headings.T, np.linalg.solve(mix.T, surface.T), strict=True):
+        size = 10 * equations.difference / max(1, _RARE * np.abs(direction).max())
+        for h in (size, -size):  # the model may have no numbers beyond the end of a range
+            if beside := equations.linearised(equations.moved(orbit, h * direction)):
+                slope += heading * (condition.value(equations, beside) - value) / h
+                break
+        else:
+            return None
+    return slope
+
+
+def corrected(
+    equations: Equations, condition: Condition | None, orbit: Orbit, heading: Step, strict: bool = False
+) -> Point | None:
+    """The solution across the ``heading`` from ``orbit``. Its tangent points the same way."""
+    try:
+        return _newton(equations, condition, orbit, heading, equations.tolerance / (30 if strict else 1))
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _newton(
+    equations: Equations, condition: Condition | None, orbit: Orbit, heading: Step, tolerance: float
+) -> Point | None:
+    total, slope, sizes = np.zeros(len(heading)), None, [np.inf, np.inf]
+    for number in range(_ITERATIONS):
+        if not (local := equations.linearised(orbit)):
+            return None
+        rows, residual = [local.matrix], local.residual
+        if condition:
+            if len(local.exponents) < len(condition.critical(np.ones(2))):
+                return None
+            condition = condition.tracked(equations, local)
+            if slope is None or (number > 2 and sizes[-1] > _SLOW * sizes[-2]):
+                if (slope := _slope(equations, condition, orbit, local)) is None:
+                    return None
+            rows = [condition.regular(local), slope * local.weights]
+            residual = np.append(residual, condition.value(equations, local))
+        wanted = np.zeros((len(heading), 2))
+        wanted[:-1, 0], wanted[-1, 1] = -residual, 1
+        step, tangent = np.linalg.solve(np.vstack([*rows, heading * local.weights]), wanted).T
+        size = np.abs(step * np.maximum(local.weights, _RARE)).max()
+        stagnant = _SLOW * sizes[-1] < size < _STAGNANT * equations.tolerance and number > 2
+        if not np.isfinite(size) or (size > max(sizes[-2:]) and not stagnant):
+            return None
+        step /= max(1, size / _WILD)
+        orbit, total = equations.moved(orbit, step), total + step
+        sizes.append(size)
+        if size < tolerance or stagnant:
+            tangent /= np.linalg.norm(tangent * local.weights)
+            return Point(equations, condition, orbit, local, tangent, total, number + 1)
+    return None

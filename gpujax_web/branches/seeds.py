@@ -1,0 +1,113 @@
+"""First points, with no guess from the user: the equilibria and a sweep's cycles at some places."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpujax_web.compiler.program import take
+from gpujax_web.branches import switching
+from gpujax_web.branches.loops import Loop
+from gpujax_web.branches.orbits import Orbit, Sight
+from gpujax_web.branches.rest import Rest
+from gpujax_web.branches.space import Each, Places, Space
+from gpujax_web.branches.switching import Seed
+from gpujax_web.engine.coordinates import ABSENT
+from gpujax_web.regimes import cycles
+from gpujax_web.regimes.follow import asked, follow
+from gpujax_web.regimes.tree import Verdict
+from gpujax_web.running import conserved, starts
+from gpujax_web.running.cells import Values, start_axes
+from gpujax_web.running.runner import Runner
+from gpujax_web.solving import shooting, subsets
+
+_GUESSES = 8
+_STARTS = 4  # at each place, with every species
+FEW = 6  # densities, up to which every subset of them is searched
+_ROUGH = 1e-5  # the rtol of the sweep
+_STEPS = 200_000  # for one of its cells
+
+
+class Sighting(NamedTuple):
+    number: int  # of its place
+    y: Each
+    sight: Sight | None  # ``None`` for a mere guess at a forced orbit
+    t: float = 0
+
+    def seed(self, space: Space, place: np.ndarray) -> Seed:
+        present = ~space.system.absent(self.y)
+        if self.sight and np.isnan(self.sight.period):
+            return Seed(Rest(space, present), None, Orbit(place, self.y[None], np.zeros(0)))
+        loop, season = Loop(space, present), space.runner.periods(space.numbers(place[None])[0])[0]
+        return Seed(loop, None, loop.through(place, self.y, self.t, self.sight.period if self.sight else season))
+
+
+def _communities(space: Space) -> list[np.ndarray]:
+    densities = space.system.densities
+    return subsets.subsets_of(densities) if densities.sum() <= FEW else [np.ones(len(densities), bool)]
+
+
+def _at_rest(space: Space, number: int, x: Each) -> Sighting:
+    return Sighting(number, space.system.from_states(x), Sight(np.nan, x, x, x))
+
+
+def equilibria(space: Space, places: Places) -> list[Sighting]:
+    """The feasible ones, with the fewest species first."""
+    if not switching.rests(space):
+        return []
+    found = subsets.search_among(_communities(space), _GUESSES, space.runner, space.values(places))
+    return [
+        _at_rest(space, number, x)
+        for roots in found
+        for number, each in enumerate(roots)
+        for x in each
+        if np.isfinite(x).all() and not (x < 0)[space.system.densities].any()
+    ]
+
+
+def attractors(space: Space, places: Places, runner: Runner) -> tuple[list[Sighting], int]:
+    """Where starts settle, with and without each species; and how many ended on cycles that come in families."""
+    system, values = space.system, space.values(places)
+    spread = starts.spread(runner, _STARTS)
+    least = 0 if system.forced and not switching.rests(space) else 1 if system.forced else 2
+    parts = [it for it in _communities(space)[:-1] if it.sum() >= least and switching.cycles(space)]
+    p, x0 = space.numbers(places)
+    x = np.vstack([x0, *(np.tile(it, (len(p), 1)) for it in spread[1:]), *(x0 * it for it in parts)])
+    numbers = np.tile(np.arange(len(p)), len(x) // len(p))
+    x = conserved.moved(space.totals(p, x0)[numbers], x, x0[numbers], system.densities)
+    columns = values.take(numbers).columns | dict(zip(start_axes(runner.model), x.T, strict=True))
+    start, each = starts.apart(runner, Values(len(x), columns)), np.ones(len(x))
+    start = start._replace(rtol=_ROUGH * each, max_steps=_STEPS * each, log_threshold=-np.inf * each)
+    a = runner.integrate(follow, asked(system, start)._replace(among_present=each)).values
+    a = a._replace(verdict=np.where(a.trouble > 0, Verdict.GO_ON, a.verdict))
+    y, found, neutral = np.where(a.losses.lost > 0, ABSENT, a.end.y), [], 0
+    resting = (a.verdict == Verdict.REST) & switching.rests(space)
+    if switching.cycles(space):
+        orbits = cycles.prove(runner, start, a, np.zeros(len(x), bool)).orbits
+        resting |= orbits.solved & orbits.flat & switching.rests(space)
+        closed = orbits.solved & ~resting & (~orbits.flat | system.forced)
+        neutral = np.count_nonzero(closed & orbits.neutral)
+        spreads = shooting.spread_of(system, orbits.extent, system.sizes(a.end.top))
+        turns = np.round(orbits.period / start.period) if system.forced else shooting.turns_of(spreads, orbits.extent.peaks)
+        for k in sorted(np.flatnonzero(closed & ~orbits.neutral), key=turns.__getitem__):
+            it = take(orbits, k)
+            low, high = system.to_states(it.extent.low), system.to_states(it.extent.high)
+            sight = Sight(it.period, low, high, it.extent.area / it.period, int(turns[k]))
+            found.append(Sighting(numbers[k], it.y, sight, a.end.t[k]))
+        if not switching.rests(space):  # an orbit of one period may be unstable throughout
+            mean = np.where(system.absent(y), 0, a.found.mean)
+            unsolved = np.flatnonzero(~orbits.solved & (a.trouble == 0) & np.isfinite(mean).all(axis=1))
+            found += [Sighting(numbers[k], system.from_states(mean[k]), None) for k in unsolved[:: 1 + len(unsolved) // 8]]
+    return [*(_at_rest(space, numbers[k], system.to_states(y[k])) for k in np.flatnonzero(resting)), *found], neutral
+
+
+def typical(space: Space, found: list[Sighting]) -> Each:
+    """A density's usual size where it is present; a signed state's, wherever it is away from 0."""
+    x0, system = np.abs(space.runner.model.x0), space.system
+    sizes = np.array([np.maximum(it.sight.high, -it.sight.low) for it in found if it.sight]).reshape(-1, system.n)
+    usual = np.where(x0 > 0, x0, x0.max() or 1)
+    for k, column in enumerate(sizes.T):
+        if len(column := column[column > 1e-9 * usual[k]]):
+            usual[k] = np.median(column)
+    return np.where(system.angles, 1, usual)
