@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from gpujax_web.engine.system import Ability
 import dataclasses
 import json
 from collections.abc import Mapping
@@ -10,10 +9,11 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from gpujax_web.branches import diagram, switching
+from gpujax_web.branches import survey, switching
 from gpujax_web.branches.atlas import Branch
 from gpujax_web.branches.space import Range, Space
 from gpujax_web.branches.walk import End
+from gpujax_web.engine.system import Ability
 from gpujax_web.execution.study import Progress, progress_monitor
 from gpujax_web.kernels import backends, interrupts
 from gpujax_web.model import checks, limits
@@ -78,11 +78,17 @@ def _check(space: Space) -> None:
         )
     corners = np.array([[0.3] * len(names), [0.7] * len(names)])
     p, x0 = space.numbers(corners)
-    if (periods := runner.periods(p))[0] != periods[1] and (system.instants(periods + 0.3) != periods + 0.3).any():
-        raise ValueError("A map's forcing_period is a whole number, and cannot vary smoothly. Use gw.sweep.")
+    if (periods := runner.periods(p))[0] != periods[1] and (
+        system.instants(periods + 0.3) != periods + 0.3
+    ).any():
+        raise ValueError(
+            "A map's forcing_period is a whole number, and cannot vary smoothly. Use gw.sweep."
+        )
     runner.check_angles()
     runner.check_forcing(space.values(corners))
-    if not space.totals(p, x0).size and (start := [k for k in names if k in start_axes(runner.model)]):
+    if not space.totals(p, x0).size and (
+        start := [k for k in names if k in start_axes(runner.model)]
+    ):
         raise ValueError(
             f"Without a conserved total, no branch depends on {start[0]!r}. For basins, use gw.attractors."
         )
@@ -98,12 +104,20 @@ def _curve(branch: Branch) -> str:
 def _dataset(space: Space, branches: list[Branch]) -> xr.Dataset:
     species = space.runner.model.species
     for branch in branches:  # from the low end of the first range
-        if branch.records[0].end != End.JUNCTION and tuple(branch.records[0].place) > tuple(branch.records[-1].place):
+        if branch.records[0].end != End.JUNCTION and tuple(branch.records[0].place) > tuple(
+            branch.records[-1].place
+        ):
             branch.records.reverse()
     records = [it for branch in branches for it in branch.records]
     numbers = np.repeat(np.arange(len(branches)), [len(it.records) for it in branches])
-    curve, coefficient = np.array([*map(_curve, branches)], str)[numbers], np.array([it.coefficient for it in records])
-    resting, special = np.isin(curve, ["equilibrium", "fold"]), np.array([it.special for it in records], str)
+    curve, coefficient = (
+        np.array([*map(_curve, branches)], str)[numbers],
+        np.array([it.coefficient for it in records]),
+    )
+    resting, special = (
+        np.isin(curve, ["equilibrium", "fold"]),
+        np.array([it.special for it in records], str),
+    )
     signs = [coefficient < 0, coefficient > 0, coefficient == 0]
     columns = {
         "branch": numbers,
@@ -126,19 +140,23 @@ def _dataset(space: Space, branches: list[Branch]) -> xr.Dataset:
     }
     values = space.values(np.reshape([it.place for it in records], (-1, len(space.ranges))))
     coords = {name: ("point", column) for name, column in values.columns.items()}
-    return xr.Dataset(variables, {**coords, "species": list(species)})
+    return xr.Dataset(
+        variables, {"point": np.arange(len(records)), **coords, "species": list(species)}
+    )
 
 
 def _warn(ds: xr.Dataset, names: list[str]) -> None:
     failed = ds.isel(point=[bool(end) and End(end).is_a_failure for end in ds["end"].values])
     lines = [
-        f"\n  branch {it.branch.item()} at " + ", ".join(f"{k} = {it[k].item():.6g}" for k in names) + f": {it.end.item().partition(': ')[2]}"
+        f"\n  branch {it.branch.item()} at "
+        + ", ".join(f"{k} = {it[k].item():.6g}" for k in names)
+        + f": {it.end.item().partition(': ')[2]}"
         for it in (failed.isel(point=k) for k in range(min(failed.sizes["point"], 5)))
     ]
     if lines:
         trouble.warn(
-            f"In {failed.sizes['point']} places a branch could not be followed. Each is kept as far as it got; "
-            f"see `end`.{''.join(lines)}"
+            f"In {failed.sizes['point']} places a branch could not be followed. Each is kept as far "
+            f"as it got; see `end`.{''.join(lines)}"
         )
 
 
@@ -170,7 +188,8 @@ def continuation(
         For the coarse sweep that finds the first cycles. ``x0`` also sets any conserved totals.
     max_turns
         A cycle with more peaks, forcing periods or generations than this is not begun, which ends a
-        cascade of doublings. By default 8 with one name, and 2 with two. With 0, only equilibria are followed.
+        cascade of doublings. By default 8 with one name, and 2 with two. With 0, only equilibria
+        are followed.
     rtol
         The solver's tolerance along cycles.
 
@@ -187,16 +206,28 @@ def continuation(
     [1.2163]
     """
     setup = Setup.of(model, params=params, x0=x0, transient=transient, window=window, rtol=rtol)
-    if setup.model.forcing_period and setup.system.can(Ability.REST) and not setup.system.reads_time:
+    if (
+        setup.model.forcing_period
+        and setup.system.can(Ability.REST)
+        and not setup.system.reads_time
+    ):
         setup = dataclasses.replace(setup, model=setup.model.replace(forcing_period=None))
     model, spans = setup.model, _ranges(setup.model, ranges, params)
     turns = _MAX_TURNS[len(spans)] if max_turns is None else checks.count("max_turns", max_turns, 0)
     limits.within("turns", turns)
     limits.within("states in a continuation", len(model.species))
-    names, backend = [it.name for it in spans], dataclasses.replace(backends.for_one_cell(), threads=1)
-    space = Space(Runner(setup, backend), spans, tuple(range(len(spans))), np.ones(len(model.species)))
+    names, backend = (
+        [it.name for it in spans],
+        dataclasses.replace(backends.for_one_cell(), threads=1),
+    )
+    space = Space(
+        Runner(setup, backend), spans, tuple(range(len(spans))), np.ones(len(model.species))
+    )
     _check(space)
-    with progress_monitor(progress, _PERCENT, 0, "continuation", "%") as monitor, np.errstate(all="ignore"):
+    with (
+        progress_monitor(progress, _PERCENT, 0, "continuation", "%") as monitor,
+        np.errstate(all="ignore"),
+    ):
         shown = 0
 
         def advanced(share: float) -> None:
@@ -205,7 +236,9 @@ def continuation(
             shown += more
 
         space = dataclasses.replace(space, runner=Runner(setup, backend, monitor.uncounted()))
-        branches = (diagram.along_a_range if len(spans) == 1 else diagram.over_a_plane)(space, turns, advanced)
+        branches = (survey.along_a_range if len(spans) == 1 else survey.over_a_plane)(
+            space, turns, advanced
+        )
         advanced(1)
     attrs = setup.describe("continuation", names, backends.describe([backend]), monitor.kernels)
     attrs["ranges"] = json.dumps({it.name: it[1:] for it in spans}, ensure_ascii=False)

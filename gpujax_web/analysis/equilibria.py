@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from gpujax_web.solving.subsets import search_among, subsets_of
 import functools
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -17,13 +15,13 @@ from gpujax_web.kernels import interrupts
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.results import provenance
-from gpujax_web.running import conserved, starts
-from gpujax_web.running.cells import Values, lattice, start_axes
+from gpujax_web.running import conserved
+from gpujax_web.running.cells import lattice, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
-from gpujax_web.running.travel import waypoints
 from gpujax_web.shapes import Axes, States
 from gpujax_web.solving import local, neighbours, roots
+from gpujax_web.solving.subsets import search_among, subsets_of
 
 _BLOCK = 1024
 _MOST_SPECIES = 10  # whose 2**n subsets are searched

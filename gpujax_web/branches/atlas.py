@@ -14,7 +14,9 @@ from gpujax_web.branches.corrector import Point
 from gpujax_web.branches.orbits import Equations, Sight
 from gpujax_web.branches.space import Place, Space
 
-_PERIOD = _RANGE = 0.3  # their weights in a signature. A range has corners, where another peak takes over
+_PERIOD = _RANGE = (
+    0.3  # their weights in a signature. A range has corners, where another peak takes over
+)
 # An orbit is on a chord if it is within this share of the chord's length, and the second number.
 _SAGGING, _NEAR = 0.04, 5e-5
 _SAME = 1e-3  # two special points of one kind that are nearer are one, if their places agree to:
@@ -47,13 +49,17 @@ def signature(space: Space, place: Place, sight: Sight) -> np.ndarray:
     angles, mean = space.system.angles, sight.mean / space.typical
     low, high = np.arcsinh([sight.low / space.typical, sight.high / space.typical])
     levels = np.r_[np.arcsinh(mean[~angles]), np.sin(mean[angles]), np.cos(mean[angles])]
-    return np.nan_to_num(np.r_[place, levels, _RANGE * (high - low), _PERIOD * np.log(sight.period)])
+    return np.nan_to_num(
+        np.r_[place, levels, _RANGE * (high - low), _PERIOD * np.log(sight.period)]
+    )
 
 
 def record(point: Point) -> Record:
     place, sight = point.orbit.place, point.local.sight
     invader = point.condition.invader if point.condition else -1
-    return Record(place, sight, signature(point.equations.space, place, sight), point.stable, invader=invader)
+    return Record(
+        place, sight, signature(point.equations.space, place, sight), point.stable, invader=invader
+    )
 
 
 def family(equations: Equations, condition: Condition | None) -> Hashable:
@@ -77,7 +83,10 @@ def path_of(records: Sequence[Record]) -> np.ndarray:
 
 
 def are_one(a: Record, b: Record) -> bool:
-    near = np.abs(a.signature - b.signature).max() < _SAME and np.abs(a.place - b.place).max() < _SAME_PLACE
+    near = (
+        np.abs(a.signature - b.signature).max() < _SAME
+        and np.abs(a.place - b.place).max() < _SAME_PLACE
+    )
     return bool(near and a.special == b.special)
 
 

@@ -37,7 +37,9 @@ class Condition(NamedTuple):
             return [int(np.abs(roots + 2 * (self.kind == "flip")).argmin())]
         first = np.abs(roots - self.root).argmin()
         # Where the pair has met and parted on the real axis, its sum and product are still smooth.
-        distances = np.abs(roots - roots[first].conjugate()) + 1e100 * ((roots.imag == 0) != (roots[first].imag == 0))
+        distances = np.abs(roots - roots[first].conjugate()) + 1e100 * (
+            (roots.imag == 0) != (roots[first].imag == 0)
+        )
         distances[first] = np.inf
         return [int(first), int(distances.argmin())]
 
@@ -59,7 +61,11 @@ class Condition(NamedTuple):
         roots = -2 - roots if self.kind == "flip" else roots
         sizes = np.sort(np.abs(roots))[:3]
         beyond = np.count_nonzero((roots.imag == 0) & (roots.real > 0))
-        scale = 1 if equations.multiplies else np.abs(local.matrix[:, : -len(equations.space.free)]).max()
+        scale = (
+            1
+            if equations.multiplies
+            else np.abs(local.matrix[:, : -len(equations.space.free)]).max()
+        )
         return (-1) ** beyond * sizes[0] * np.prod(sizes[1:] / np.hypot(scale, sizes[1:]))
 
     def rotation(self, equations: Equations, local: Local) -> float:
@@ -75,11 +81,14 @@ class Condition(NamedTuple):
         others, roots = np.delete(local.exponents, critical), np.delete(roots, critical)
         if len(critical) == 1 and len(others):  # rounding parts a double root by its square root
             nearest = np.abs(roots + 2 * (self.kind == "flip")).argmin()
-            others[nearest] += local.exponents[critical[0]].real
+            held = local.exponents[critical[0]]
+            others[nearest] += held.real
+            if held.imag and others[nearest].imag == -held.imag:
+                others[nearest] = complex(others[nearest].real, np.pi * (self.kind == "flip"))
         return -np.sort(-others)
 
     def regular(self, local: Local) -> np.ndarray:
-        """The matrix. Where branches cross it lacks a rank, and is given one that keeps to the symmetric branch."""
+        """The matrix. Where branches cross it lacks a rank, and gets one that keeps the symmetry."""
         if not self.branches:
             return local.matrix
         size, matrix = len(local.matrix), local.matrix.copy()

@@ -16,6 +16,9 @@ _ITERATIONS = 10
 _RARE = 0.01  # the least weight of an unknown in the size of Newton's step
 _WILD = 1  # a step of that size is cut back to it
 _STAGNANT = 100  # times the tolerance: steps that no longer shrink are the solver's error
+_ROUNDING = 1e-11  # a residual that is none
+_CLOSED = 0.01  # of the tolerance
+_LOOSE = 50  # times the tolerance: the error that an orbit's gaps may leave in its exponents
 _SLOW = 0.2  # a step that is more than this share of the last asks for a new slope
 
 
@@ -44,7 +47,11 @@ class Point:
     @functools.cached_property
     def exponents(self) -> np.ndarray:
         """Those that are free to change sign."""
-        return self.condition.others(self.equations, self.local) if self.condition else self.local.exponents
+        return (
+            self.condition.others(self.equations, self.local)
+            if self.condition
+            else self.local.exponents
+        )
 
     @functools.cached_property
     def invasion(self) -> np.ndarray:
@@ -57,8 +64,7 @@ class Point:
     @functools.cached_property
     def noise(self) -> float:
         """The size below which an exponent is 0."""
-        sizes = np.abs(np.r_[self.local.exponents, self.local.invasion])
-        return self.equations.noise * (1 if self.equations.multiplies else np.nanmax(sizes, initial=0))
+        return self.equations.noise * (1 if self.equations.multiplies else self.local.pace)
 
     @property
     def stable(self) -> bool:
@@ -72,15 +78,30 @@ class Point:
 
 
 def _slope(equations: Equations, condition: Condition, orbit: Orbit, local: Local) -> Step | None:
-    """Of the condition, by the weights, within the surface of solutions. Off that, none is needed."""
-    surface = np.linalg.qr(condition.regular(local).T, "complete")[0][:, len(local.matrix) :]
-    headings, mix = np.linalg.qr(local.weights[:, None] * surface)
-    value, slope = condition.value(equations, local), np.zeros(len(surface))
-    for heading, direction in zip(headings.T, np.linalg.solve(mix.T, surface.T), strict=True):
-        size = 10 * equations.difference / max(1, _RARE * np.abs(direction).max())
-        for h in (size, -size):  # the model may have no numbers beyond the end of a range
-            if beside := equations.linearised(equations.moved(orbit, h * direction)):
-                slope += heading * (condition.value(equations, beside) - value) / h
+    """Of the condition, by the weights, within the surface of solutions.
+
+    Off that surface it can change far faster, so each orbit is first put back on it.
+    """
+    size, slope = len(local.matrix), np.zeros(len(local.weights))
+    basis, triangle = np.linalg.qr(condition.regular(local).T, "complete")
+    headings, mix = np.linalg.qr(local.weights[:, None] * basis[:, size:])
+
+    def closed(orbit: Orbit, local: Local | None) -> float | None:
+        if local and np.abs(local.residual).max(initial=0) > _ROUNDING:
+            back = basis[:, :size] @ np.linalg.solve(triangle[:size].T, local.residual)
+            local = equations.linearised(equations.moved(orbit, -back))
+        return condition.value(equations, local) if local else None
+
+    if (here := closed(orbit, local)) is None:
+        return None
+    for heading, direction in zip(
+        headings.T, np.linalg.solve(mix.T, basis[:, size:].T), strict=True
+    ):
+        step = 100 * equations.difference / max(1, _RARE * np.abs(direction).max())
+        for h in (step, -step):  # the model may have no numbers beyond the end of a range
+            beside = equations.moved(orbit, h * direction)
+            if (there := closed(beside, equations.linearised(beside))) is not None:
+                slope += heading * (there - here) / h
                 break
         else:
             return None
@@ -88,11 +109,17 @@ def _slope(equations: Equations, condition: Condition, orbit: Orbit, local: Loca
 
 
 def corrected(
-    equations: Equations, condition: Condition | None, orbit: Orbit, heading: Step, strict: bool = False
+    equations: Equations,
+    condition: Condition | None,
+    orbit: Orbit,
+    heading: Step,
+    strict: bool = False,
 ) -> Point | None:
     """The solution across the ``heading`` from ``orbit``. Its tangent points the same way."""
     try:
-        return _newton(equations, condition, orbit, heading, equations.tolerance / (30 if strict else 1))
+        return _newton(
+            equations, condition, orbit, heading, equations.tolerance / (30 if strict else 1)
+        )
     except np.linalg.LinAlgError:
         return None
 
@@ -104,27 +131,41 @@ def _newton(
     for number in range(_ITERATIONS):
         if not (local := equations.linearised(orbit)):
             return None
-        rows, residual = [local.matrix], local.residual
+        rows = [local.matrix]
         if condition:
             if len(local.exponents) < len(condition.critical(np.ones(2))):
                 return None
             condition = condition.tracked(equations, local)
-            if slope is None or (number > 2 and sizes[-1] > _SLOW * sizes[-2]):
-                if (slope := _slope(equations, condition, orbit, local)) is None:
-                    return None
+            if slope is None or (number > 1 and sizes[-1] > _SLOW * sizes[-2]):
+                slope = _slope(equations, condition, orbit, local)
+            if slope is None:
+                return None
             rows = [condition.regular(local), slope * local.weights]
-            residual = np.append(residual, condition.value(equations, local))
-        wanted = np.zeros((len(heading), 2))
-        wanted[:-1, 0], wanted[-1, 1] = -residual, 1
-        step, tangent = np.linalg.solve(np.vstack([*rows, heading * local.weights]), wanted).T
-        size = np.abs(step * np.maximum(local.weights, _RARE)).max()
+        wanted, weights = np.zeros((len(heading), 3)), np.maximum(local.weights, _RARE)
+        wanted[: len(local.residual), 0] = -local.residual
+        wanted[len(local.residual), 1] = wanted[-1, 2] = 1
+        step, across, tangent = np.linalg.solve(
+            np.vstack([*rows, heading * local.weights]), wanted
+        ).T
+        there: Local | None = local
+        if condition:  # which means something only once the orbit closes
+            closed = np.abs(step * weights).max() < _CLOSED * tolerance
+            if not (
+                there := local if closed else equations.linearised(equations.moved(orbit, step))
+            ):
+                return None
+            step -= condition.value(equations, there) * across
+        size = np.abs(step * weights).max()
         stagnant = _SLOW * sizes[-1] < size < _STAGNANT * equations.tolerance and number > 2
-        if not np.isfinite(size) or (size > max(sizes[-2:]) and not stagnant):
+        if not np.isfinite(size) or (size > max(tolerance, *sizes[-2:]) and not stagnant):
             return None
         step /= max(1, size / _WILD)
         orbit, total = equations.moved(orbit, step), total + step
         sizes.append(size)
-        if size < tolerance or stagnant:
-            tangent /= np.linalg.norm(tangent * local.weights)
-            return Point(equations, condition, orbit, local, tangent, total, number + 1)
+        if stagnant or (
+            size < tolerance and there and (there.looseness < _LOOSE * tolerance or number > 3)
+        ):
+            assert there
+            tangent /= np.linalg.norm(tangent * there.weights)
+            return Point(equations, condition, orbit, there, tangent, total, number + 1)
     return None

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import collections
-import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.branches import atlas, seeds, switching
+from gpujax_web.branches import atlas, events, seeds, switching
 from gpujax_web.branches.atlas import Atlas, Branch, Record
 from gpujax_web.branches.conditions import Condition, roots_of
 from gpujax_web.branches.corrector import Point
 from gpujax_web.branches.events import Event
 from gpujax_web.branches.loops import Loop
+from gpujax_web.branches.rest import Rest
 from gpujax_web.branches.seeds import Sighting
 from gpujax_web.branches.space import Place, Space
 from gpujax_web.branches.switching import Seed
@@ -23,7 +23,10 @@ from gpujax_web.branches.walk import End, Walk
 
 MOST_BRANCHES = 300
 _JOINED = 0.02  # how far a branch's last point may be from the junction that it has run into
-_JUNCTIONS = {End.VANISHES: "transcritical", End.HOPF: "hopf", End.FLIP: "flip"}
+_CRITICAL = (
+    1e-3  # beside an orbit's pace, an exponent that may be 0 at a point that is roughly placed
+)
+_JUNCTIONS: dict[str, str] = {End.VANISHES: "transcritical", End.HOPF: "hopf", End.FLIP: "flip"}
 _MOSTLY = 0.6  # the share of a branch's points on known ones, from which it is one of those
 
 NEUTRAL = (
@@ -44,22 +47,25 @@ class Diagram:
     """``max_turns`` limits the cycles that are begun. ``advanced`` is told the share that is done."""
 
     def __init__(self, space: Space, max_turns: int, advanced: Callable[[float], None]) -> None:
-        self.space, self.atlas, self.events = space, Atlas(), list[Event]()
+        self.space, self.atlas = space, Atlas()
+        self.bifurcations = list[tuple[Point, Condition]]()  # whose curves are worth following
         self._max_turns, self._advanced = max_turns, advanced
         self._leads = collections.deque[Lead]()
 
     def begun(self, sightings: Sequence[tuple[Place, Sighting]]) -> None:
         for number, (place, it) in enumerate(sightings):
             self._advanced(number / len(sightings))
-            if it.sight:
-                kind = Loop if it.sight.turns else switching.Rest
-                equations = kind(self.space, ~self.space.system.absent(it.y))
-                known = self.atlas.covers(equations, None, atlas.signature(self.space, place, it.sight))
-                if known or it.sight.turns > max(self._max_turns, 1):
-                    continue
-            if self._max_turns or switching.rests(self.space) <= (it.sight is not None and not it.sight.turns):
+            if self._is_new(place, it):
                 self.explore(it.seed(self.space, place))
         self._join()
+
+    def _is_new(self, place: Place, it: Sighting) -> bool:
+        if not it.sight:
+            return True
+        equations = (Loop if it.sight.turns else Rest)(self.space, ~self.space.system.absent(it.y))
+        here = atlas.signature(self.space, place, it.sight)
+        wanted = it.sight.turns <= max(self._max_turns, not switching.rests(self.space))
+        return wanted and not self.atlas.covers(equations, None, here)
 
     def explore(self, seed: Seed) -> None:
         """The branch through a seed, and all that it leads to."""
@@ -82,7 +88,10 @@ class Diagram:
             return None
         if lead.origin:
             return point
-        if not point.condition and (np.abs(roots_of(point.equations, point.exponents)) <= point.noise).any():
+        if (
+            not point.condition
+            and (np.abs(roots_of(point.equations, point.exponents)) <= point.noise).any()
+        ):
             self.space.runner.monitor.notice(NEUTRAL)
             return None
         margins = point.equations.margins(point.orbit, point.local)
@@ -107,7 +116,10 @@ class Diagram:
             if not before:
                 onward.records[0] = onward.records[0]._replace(end=walks[1].end)
         branch = Branch(point.equations, point.condition, before + onward.records)
-        if np.mean([known(it.signature) for it in branch.records]) > _MOSTLY or len(branch.records) < 2:
+        if (
+            np.mean([known(it.signature) for it in branch.records]) > _MOSTLY
+            or len(branch.records) < 2
+        ):
             return
         for walk, way in zip(walks, (1, -1), strict=False):
             for k, event in walk.events:
@@ -122,36 +134,40 @@ class Diagram:
         period = special.sight.period
         if np.isfinite(beside.sight.period):
             cyclic = np.nan_to_num(period, nan=self.space.system.own_period)
-            period = cyclic * round(beside.sight.period / cyclic) if np.isfinite(cyclic) else 2 * np.pi / special.frequency
+            period = (
+                cyclic * round(beside.sight.period / cyclic)
+                if np.isfinite(cyclic)
+                else 2 * np.pi / special.frequency
+            )
         sight = special.sight._replace(period=period, turns=beside.sight.turns)
         signature = atlas.signature(self.space, special.place, sight)
         return Record(special.place, sight, signature, False, invader=beside.invader, end=end)
 
-    def _leaving(self, branch: Branch, k: int, event: Event) -> Iterable[Lead]:
-        point, origin, space = event.point, (branch, k), self.space
+    def _leaving(self, branch: Branch, k: int, event: Event) -> Iterator[Lead]:
+        point, origin, crossing = event.point, (branch, k), event.crossing
         # In a large web, or among cycles in a plane, only what borders on an attractor is followed.
-        rates = np.r_[point.exponents.real, point.invasion]
-        borders = not (rates > max(1e-3 * np.abs(np.nan_to_num(rates)).max(initial=0) * (not point.equations.multiplies), 1e-2 * point.equations.multiplies)).any()
+        few = self.space.system.densities.sum() <= seeds.FEW
+        borders = not (events.growth(point) > _CRITICAL * point.local.pace).any()
         if point.condition:
-            if borders or (isinstance(point.equations, switching.Rest) and space.system.densities.sum() <= seeds.FEW):
-                for tries in switching.on_a_curve(event):
-                    if tries and (self._max_turns or not isinstance(tries[0].equations, Loop)):
-                        yield Lead(tries, None if tries[0].heading is None else origin)
+            wanted = borders or (few and isinstance(point.equations, Rest))
+            for tries in filter(None, switching.on_a_curve(event) if wanted else ()):
+                if self._max_turns or isinstance(tries[0].equations, Rest):
+                    yield Lead(tries, None if tries[0].heading is None else origin)
             return
-        assert event.crossing
-        if event.crossing.branches:
-            ways = switching.crossing(event, point.tangent if event.before is None else event.before)
-            event = event._replace(crossing=Condition(_shape(point, ways)))
-            assert event.crossing
-            branch.records[k] = branch.records[k]._replace(special=event.crossing.kind)
+        assert crossing
+        if crossing.branches:
+            ways = switching.crossing(event)
+            crossing = Condition(_shape(point, ways))
+            branch.records[k] = branch.records[k]._replace(special=crossing.kind)
             yield from (Lead(tries, origin) for tries in ways)
-        elif event.special == "transcritical" and (borders or space.system.densities.sum() <= seeds.FEW):
-            yield Lead([*switching.invaded(point, event.crossing.invader, None)], origin)
-        elif event.special == "hopf" and switching.cycles(space) and self._max_turns:
+        elif event.special == "transcritical" and (borders or few):
+            yield Lead([*switching.invaded(point, crossing.invader, None)], origin)
+        elif event.special == "hopf" and switching.cycles(self.space) and self._max_turns:
             yield Lead([*switching.small_cycle(point, event.exponent, None)], origin)
         elif event.special == "flip" and 2 * max(point.local.sight.turns, 1) <= self._max_turns:
             yield Lead([*switching.doubled(point)], origin)
-        self.events.append(event)
+        if isinstance(point.equations, Rest) or not (point.exponents.real > _CRITICAL).any():
+            self.bifurcations.append((point, crossing))
 
     def _join(self) -> None:
         """Ends each branch that has run into a simpler one at the very point where they meet."""
@@ -159,7 +175,11 @@ class Diagram:
         for branch in self.atlas.branches:
             for k in (0, -1):
                 last = branch.records[k]
-                ends = [self._junction(it, last, last.end) for it in named if it.special == _JUNCTIONS.get(last.end)]
+                ends = [
+                    self._junction(it, last, last.end)
+                    for it in named
+                    if it.special == _JUNCTIONS.get(last.end)
+                ]
                 gaps = [np.abs(it.signature - last.signature).max() for it in ends]
                 if min(gaps, default=np.inf) < _JOINED:
                     branch.records[k] = last._replace(end="")
@@ -170,54 +190,10 @@ def _shape(point: Point, ways: list[list[Seed]]) -> str:
     """At a pitchfork, the other branch lies on one side."""
     ends = [next(filter(None, (seed.solved() for seed in tries)), None) for tries in ways[:2]]
     sides = [(it.orbit.place - point.orbit.place).sum() for it in ends if it]
-    return "transcritical" if len(sides) == 2 and sides[0] * sides[1] < 0 and abs(sum(sides)) < max(map(abs, sides)) / 2 else "pitchfork"
-
-
-# ---- Where to look
-
-_ALONG = 24  # places on a line, at which to look for equilibria and attractors
-# Lines across a plane, each way. Cycles are followed on every third.
-_LINES = np.array([0.0213, 0.1719, 0.3343, 0.4931, 0.6577, 0.8209, 0.9787])
-_OFFSET = 0.4142  # so that no place has a round value, at which a model may be degenerate
-
-
-def _sighted(space: Space, places: np.ndarray, swept: np.ndarray) -> tuple[Space, list[Sighting]]:
-    found = seeds.equilibria(space, places)
-    if len(numbers := np.flatnonzero(swept)):
-        settled, neutral = seeds.attractors(space, places[numbers], space.runner)
-        found += [it._replace(number=numbers[it.number]) for it in settled]
-        if neutral > 1:
-            space.runner.monitor.notice(NEUTRAL)
-    return dataclasses.replace(space, typical=seeds.typical(space, found)), found
-
-
-def along_a_range(space: Space, max_turns: int, advanced: Callable[[float], None]) -> list[Branch]:
-    places = ((np.arange(_ALONG) + _OFFSET) / _ALONG)[:, None]
-    space, found = _sighted(space, places, np.ones(_ALONG, bool))
-    diagram = Diagram(space, max_turns, advanced)
-    diagram.begun([(places[it.number], it) for it in found])
-    return diagram.atlas.branches
-
-
-def over_a_plane(space: Space, max_turns: int, advanced: Callable[[float], None]) -> list[Branch]:
-    """The special points on some lines across it begin the curves."""
-    shares = (np.arange(_ALONG // 2) + _OFFSET) / (_ALONG // 2)
-    lines = [(along, k) for along in (0, 1) for k in range(len(_LINES)) if switching.rests(space) or not k % 3]
-    places = np.array([np.roll([share, _LINES[k]], along) for along, k in lines for share in shares])
-    space, found = _sighted(space, places, np.repeat([not k % 3 for _, k in lines], len(shares)))
-    met: list[Event] = []
-    for number, (along, k) in enumerate(lines):
-        line = Diagram(space.line(along), max_turns * (not k % 3), lambda _: None)
-        line.begun([(places[it.number], it) for it in found if it.number // len(shares) == number])
-        met += line.events
-        advanced((number + 1) / len(lines) / 2)
-    diagram = Diagram(space, max_turns, advanced)
-    met.sort(key=lambda event: event.point.local.sight.turns)
-    for number, (_, point, _, crossing, *_) in enumerate(met):
-        equations, free = point.equations.within(space), point.local.exponents.real
-        if isinstance(equations, Loop) and (free > 0.01).any():
-            continue
-        if not diagram.atlas.covers(equations, crossing, atlas.record(point).signature):
-            diagram.explore(Seed(equations, crossing, point.orbit))
-        advanced((1 + (number + 1) / len(met)) / 2)
-    return diagram.atlas.branches
+    return (
+        "transcritical"
+        if len(sides) == 2
+        and sides[0] * sides[1] < 0
+        and abs(sum(sides)) < max(map(abs, sides)) / 2
+        else "pitchfork"
+    )

@@ -26,7 +26,8 @@ class Event(NamedTuple):
     special: str  # empty, if it has no name
     crossing: Condition | None  # the bifurcation that holds there, beside any of the whole curve
     exponent: complex = 0
-    before: Step | None = None  # the tangent on the way there. Where branches cross, the point's own is any
+    # The tangent on the way there. Where branches cross, the point's own could be either's.
+    before: Step = np.zeros(0)
 
 
 class _Lost(Exception):
@@ -42,18 +43,24 @@ class Stride:
     length: float
     bend: Step  # the departure from the tangent, over the square of the distance
 
+    def at(self, s: float) -> Point | None:
+        first, equations = self.first, self.first.equations
+        guess = equations.moved(first.orbit, s * first.tangent + s * s * self.bend)
+        return corrected(
+            equations, first.condition, guess, first.heading, not equations.space.rough
+        )
+
     def located(self, reading: Callable[[Point], float]) -> tuple[float, Point] | None:
         """Where a reading that changes sign is 0, unless it jumps."""
         from scipy.optimize import brentq  # slow to import
 
         first, equations = self.first, self.first.equations
         seen = {0.0: (reading(first), first), self.length: (reading(self.last), self.last)}
-        size, rough = max(abs(value) for value, _ in seen.values()), equations.space.rough
+        ends, rough = [abs(value) for value, _ in seen.values()], equations.space.rough
 
         def at(s: float) -> float:
             if s not in seen:
-                guess = equations.moved(first.orbit, s * first.tangent + s * s * self.bend)
-                point = corrected(equations, first.condition, guess, first.heading, strict=not rough)
+                point = self.at(s)
                 if not point or np.isnan(value := reading(point)):
                     raise _Lost
                 seen[s] = value, point
@@ -66,8 +73,10 @@ class Stride:
         nearest = sorted(seen, key=lambda other: abs(other - s))
         # At a jump, the nearest reading of the other sign stays large.
         beyond = next((it for it in nearest if seen[it][0] * seen[s][0] <= 0), s)
-        close = abs(beyond - s) < 100 * tolerance
-        crosses = abs(seen[beyond if close else s][0]) < _CROSSES * size
+        if abs(beyond - s) < 100 * tolerance:
+            crosses = abs(seen[beyond][0]) < _CROSSES * max(ends)
+        else:
+            crosses = abs(seen[s][0]) < _CROSSES * min(ends)
         return (s, seen[s][1]) if crosses else None
 
 
@@ -85,7 +94,7 @@ def rotation(point: Point) -> float:
 
 def critical(point: Point) -> complex:
     """The exponent that a curve of Hopf or Neimark-Sacker points holds on the axis."""
-    if not rotation(point) > 0 or not point.condition:
+    if not rotation(point) > point.noise**2 / point.equations.noise or not point.condition:
         return 0
     root = point.condition.root
     return np.log(1 + root) if point.equations.multiplies else root
@@ -101,10 +110,10 @@ def is_tangled(first: Point, last: Point) -> bool:
 
     def counts(point: Point) -> tuple[int, int]:
         unstable = point.exponents[point.exponents.real > point.noise]
-        return len(unstable), np.count_nonzero(unstable.imag == 0) % 2
+        return len(unstable), int((unstable.imag == 0).sum()) % 2
 
     (before, odd), (after, still) = counts(first), counts(last)
-    return (before == after and odd != still) or (not first.condition and before == after and first.along @ last.along < -_TURNED and len(first.exponents) == 1)
+    return before == after and odd != still
 
 
 def _growth_of(k: int, point: Point) -> float:
@@ -132,7 +141,14 @@ def _crossings(stride: Stride) -> Iterator[Event]:
             if not (exponent.imag or first.condition) and slopes[0] > 0 and slopes[1] > _TURNED:
                 kind = "pitchfork"  # or transcritical, as the other branch will show
             root = roots_of(equations, np.array([exponent]))[0]
-            yield Event(s, point, kind, Condition(kind, root=complex(root.real, abs(root.imag))), exponent, first.tangent)
+            yield Event(
+                s,
+                point,
+                kind,
+                Condition(kind, root=complex(root.real, abs(root.imag))),
+                exponent,
+                first.tangent,
+            )
 
 
 def _of_two(curve: str, event: Event) -> str:
@@ -151,7 +167,17 @@ def within(stride: Stride) -> list[Event]:
     found = [event._replace(special=_of_two(curve.kind, event)) for event in found]
     if curve.kind == first.equations.fold and first.along @ last.along < 0:
         at = stride.located(lambda point: point.along @ first.along)
-        if at and np.abs(at[1].along).max() < _CROSSES * np.abs([first.along, last.along]).max():
+        # Where the place all but stands still, as in a canard, noise alone can turn its tangent.
+        ways = np.diff([it.orbit.place for it in (first, at[1] if at else first, last)], axis=0)
+        halts = (
+            at and np.abs(at[1].along).max() < _CROSSES * np.abs([first.along, last.along]).max()
+        )
+        if (
+            at
+            and halts
+            and ways[0] @ first.along > 0 < ways[1] @ last.along
+            and ways[0] @ ways[1] < 0
+        ):
             found.append(Event(*at, "cusp", None))
     if coefficient(first) * coefficient(last) < 0 and (at := stride.located(coefficient)):
         found.append(Event(*at, "bautin" if curve.kind == "hopf" else "", None))

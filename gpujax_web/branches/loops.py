@@ -1,7 +1,7 @@
 """Cycles by multiple shooting: a shot from each node must land on the next.
 
-Without forcing, each node moves only across the flow, and each shot's duration is unknown. So the nodes keep their
-places on the orbit while the time between them changes, as it does in a canard or near a saddle.
+Without forcing, each shot's duration is unknown, and each node slides along the orbit as makes a step
+shortest. So a fast node keeps its place and a slow one its time, which suits canards and passes by a saddle.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gpujax_web.compiler.program import take
 from gpujax_web.branches.orbits import Equations, Invaders, Local, Orbit, Sight, Step
 from gpujax_web.branches.space import Place
 from gpujax_web.engine.coordinates import TURN
@@ -31,7 +30,10 @@ _FIRST_NODES, _LEAST_NODES, _MOST_NODES = 8, 4, 120
 # than the second, or it has more than the third share of the orbit's length.
 _GROWTH, _GAIN, _SHARE = 3, 50, 0.3
 _SENSITIVE = 30  # a response to the whole range of a parameter that counts as no growth yet
+# The least share of the period for a piece, without forcing and with it: no cut would tame a pulse.
+_BRIEFEST = 1e-7, 1e-3
 _SLACK = 0.4  # two pieces are joined if their strains add up to less
+_TURNING = 50  # about the Jacobian's size times the period, on a thin cycle
 _LINGERING = 0.05  # the orbit's size, that its slowest speed would cover in a period
 
 
@@ -66,13 +68,20 @@ class Loop(Equations):
         return runner.periods(Values(1, {}).table(numbers_of(runner.model)))[0]
 
     def _fired(
-        self, p: np.ndarray, y: np.ndarray, t: np.ndarray, durations: np.ndarray, directions: np.ndarray
+        self,
+        p: np.ndarray,
+        y: np.ndarray,
+        t: np.ndarray,
+        durations: np.ndarray,
+        directions: np.ndarray,
     ) -> Landing[np.ndarray]:
         runner, each = self.space.runner, np.ones(len(y))
         start = starts.bare(runner, y, p)
         ratio = start.period / self.season if runner.system.forced else 1
         durations = ratio * durations
-        start = start._replace(transient=0 * each, window=16 * durations + 1e-300, max_steps=_STEPS * each)
+        start = start._replace(
+            transient=0 * each, window=16 * durations + 1e-300, max_steps=_STEPS * each
+        )
         shot = Shot(start, ratio * t, durations, start.rtol, self.space.units + 0 * y, directions)
         return runner.integrate(shoot, shot).values
 
@@ -96,7 +105,9 @@ class Loop(Equations):
             turns, phase = round(period / season), t % season * self.season / season
             period, count = turns * self.season, max(count // turns, 2) * turns
             if phase:
-                y = self._fired(p, y, np.array([phase]), np.array([self.season - phase]), 1 + 0 * y).y
+                y = self._fired(
+                    p, y, np.array([phase]), np.array([self.season - phase]), 1 + 0 * y
+                ).y
         times = np.unique(system.instants(period * np.arange(count) / count))
         y = self.at(Orbit(place, y, np.array([period])), times).y
         return Orbit(place, y, np.diff(times, append=period))
@@ -105,7 +116,7 @@ class Loop(Equations):
         space, present, system = self.space, self.present, self.space.system
         if not (orbit.durations > 0).all():
             return None
-        (nodes, n), first = orbit.y.shape, present.argmax()
+        (nodes, n), first = orbit.y.shape, int(present.argmax())
         places, steps = space.beside(orbit.place, self.difference)
         p, x0 = space.numbers(places)
         # By node: a shot along each state, and one more for each free range.
@@ -113,29 +124,42 @@ class Loop(Equations):
         rare = np.where(present, orbit.y, _TRACE + np.log(space.typical))
         y = np.where(present[along, None, None], orbit.y, rare).reshape(-1, n)
         t, durations = (np.tile(a, len(along)) for a in (self._times(orbit), orbit.durations))
-        landing = self._fired(p[rows.repeat(nodes)], y, t, durations, np.eye(n)[along.repeat(nodes)])
+        landing = self._fired(
+            p[rows.repeat(nodes)], y, t, durations, np.eye(n)[along.repeat(nodes)]
+        )
         if landing.trouble.any():
             return None
         landing = jax.tree.map(lambda a: a.reshape(len(along), nodes, *a.shape[1:]), landing)
-        base, pieces = take(landing, first), self._pieces(landing, first)
+        base, pieces = jax.tree.map(lambda a: a[first], landing), self._pieces(landing, first)
         ends, totals = landing.y[[first, *range(n, len(along))]], space.totals(p, x0)
-        misses = system.wrapped(ends - np.roll(orbit.y, -1, axis=0))[..., present] / space.units[present]
+        misses = (
+            system.wrapped(ends - np.roll(orbit.y, -1, axis=0))[..., present] / space.units[present]
+        )
         if totals.size and present.any():
             misses, pieces = self._on_the_totals(totals, x0, ends, misses, pieces)
         slopes = (misses[1:] - misses[0]) / steps[:, None, None]
-        matrix, invaders = self._matrix(orbit, pieces, slopes), self._invaders(landing, rare)
-        if not np.isfinite(matrix.sum() + misses.sum() + invaders.gains.sum() + invaders.shares.sum()):
+        x, shares = system.to_states(orbit.y), orbit.durations / orbit.durations.sum()
+        weights = self.weights(x, shares[:0] if system.forced else _PERIOD / shares**0.5)
+        matrix, invaders = (
+            self._matrix(orbit, pieces, slopes, weights),
+            self._invaders(landing, rare),
+        )
+        if not np.isfinite(
+            matrix.sum() + misses.sum() + invaders.gains.sum() + invaders.shares.sum()
+        ):
             return None
-        x = system.to_states(orbit.y)
         return Local(
             np.r_[misses[0].ravel(), np.zeros(len(matrix) - misses[0].size)],
             matrix,
-            self.weights(x, np.full(nodes * (not system.forced), _PERIOD)),
+            weights,
             self._exponents(pieces, conserved.number(totals[:1, :, present])[0]),
             self.by_species(invaders),
             invaders,
             self._sight(orbit, base, p[:1]),
-            self._strain(base, pieces, slopes, invaders, space.scale(x)),
+            looseness=0
+            if system.forced
+            else _looseness(misses[0], pieces.flow * orbit.durations.sum()),
+            strain=self._strain(base, pieces, slopes, invaders, space.scale(x)),
         )
 
     def _pieces(self, landing: Landing[np.ndarray], first: int) -> _Pieces:
@@ -147,10 +171,17 @@ class Loop(Equations):
         whole = across * np.exp(scale)[:, None, None]
         if self.space.system.forced:
             return _Pieces(across, scale, whole, np.zeros_like(flow))
-        return _Pieces(across, scale, whole + flow[..., None] * landing.lead[present].T[:, None], flow)
+        return _Pieces(
+            across, scale, whole + flow[..., None] * landing.lead[present].T[:, None], flow
+        )
 
     def _on_the_totals(
-        self, totals: np.ndarray, x0: np.ndarray, ends: np.ndarray, misses: np.ndarray, pieces: _Pieces
+        self,
+        totals: np.ndarray,
+        x0: np.ndarray,
+        ends: np.ndarray,
+        misses: np.ndarray,
+        pieces: _Pieces,
     ) -> tuple[np.ndarray, _Pieces]:
         """Each landing is put back on the totals of ``x0``, which turns their multipliers from 1 to 0."""
         system, present, x = self.space.system, self.present, self.space.system.to_states(ends)
@@ -161,7 +192,9 @@ class Loop(Equations):
         pieces = pieces._replace(across=onto @ pieces.across, whole=onto @ pieces.whole)
         return misses - (duals @ excess)[..., 0], pieces
 
-    def _matrix(self, orbit: Orbit, pieces: _Pieces, slopes: np.ndarray) -> np.ndarray:
+    def _matrix(
+        self, orbit: Orbit, pieces: _Pieces, slopes: np.ndarray, weights: Step
+    ) -> np.ndarray:
         (nodes, size), each = pieces.flow.shape, np.arange(len(orbit.y))
         blocks, following = np.zeros((nodes, size, nodes, size)), (each + 1) % nodes
         blocks[each, :, each] = pieces.whole
@@ -172,8 +205,10 @@ class Loop(Equations):
         matrix[:inner, inner + timed :] = slopes.reshape(len(slopes), inner).T
         if timed:
             states = np.arange(inner).reshape(nodes, size)
-            matrix[states, inner + each[:, None]] = pieces.flow * orbit.durations.sum()
-            matrix[inner + each[:, None], states[following]] = _unit(pieces.flow)
+            flow, sliding = pieces.flow * orbit.durations.sum(), matrix[inner:]
+            matrix[states, inner + each[:, None]] = sliding[each[:, None], states[following]] = flow
+            sliding[each, inner + each], sliding[each, inner + following] = 1, -1
+            matrix[inner:] = _unit(sliding * weights**2)
         return matrix
 
     def _exponents(self, pieces: _Pieces, totals: int) -> np.ndarray:
@@ -203,8 +238,8 @@ class Loop(Equations):
 
     def _sight(self, orbit: Orbit, base: Landing[np.ndarray], p: np.ndarray) -> Sight:
         system, period, extent = self.space.system, orbit.durations.sum(), base.extent
-        shift = orbit.y[1:] - base.y[:-1]  # whole turns of angles, between one shot and the next
-        shift = np.cumsum(np.vstack([0 * orbit.y[0], (shift - system.wrapped(shift))]), axis=0) if system.angles.any() else 0 * orbit.y
+        gaps = np.vstack([0 * orbit.y[0], orbit.y[1:] - base.y[:-1]]) * system.angles
+        shift = np.cumsum(gaps - system.wrapped(gaps), axis=0)  # whole turns between the shots
         low, high = (extent.low - shift).min(axis=0), (extent.high - shift).max(axis=0)
         area = extent.area.sum(axis=0)
         if system.forced:
@@ -214,28 +249,41 @@ class Loop(Equations):
             peaks = extent.peaks - ((base.g > 0) & ~(np.roll(base.g, 1, axis=0) > 0))
             spread = np.where(self.present, (high - low) / self.space.units, 0)
             turns = int(turns_of(spread, peaks.sum(axis=0)))
-        mean = np.where(self.present, area / period - orbit.durations @ shift / orbit.durations.sum(), 0)
-        low, high, back = system.to_states(low), system.to_states(high), system.wrapped(mean) - mean
+        mean = np.where(
+            self.present, area / period - orbit.durations @ shift / orbit.durations.sum(), 0
+        )
+        low, high = (system.to_states(bound) * self.present for bound in (low, high))
+        back = system.wrapped(mean) - mean
         winds = system.angles & (np.abs(base.y[-1] - shift[-1] - orbit.y[0]) > TURN / 2)
         low, high = np.where(winds, -np.pi, low + back), np.where(winds, np.pi, high + back)
         return Sight(period, low, high, np.where(winds, np.nan, mean + back), turns)
 
     def _strain(
-        self, base: Landing[np.ndarray], pieces: _Pieces, slopes: np.ndarray, invaders: Invaders, scale: np.ndarray
+        self,
+        base: Landing[np.ndarray],
+        pieces: _Pieces,
+        slopes: np.ndarray,
+        invaders: Invaders,
+        scale: np.ndarray,
     ) -> np.ndarray:
         states, flow = self.space.system.to_states, _unit(pieces.flow)
-        lengths = np.linalg.norm((states(base.extent.high) - states(base.extent.low)) / scale, axis=1)
+        lengths = np.linalg.norm(
+            (states(base.extent.high) - states(base.extent.low)) / scale, axis=1
+        )
         # A shot that contracts and then expands shows that only in its response to a parameter.
         across = slopes - (slopes * flow).sum(axis=2, keepdims=True) * flow
         response = np.log(np.abs(across).max(axis=(0, 2), initial=1e-300) / _SENSITIVE)
         gain = np.abs(invaders.gains).max(axis=1, initial=0)
-        share = lengths / (lengths.sum() + 1e-6)
-        return np.max([np.maximum(pieces.scale, response) / _GROWTH, gain / _GAIN, share / _SHARE], axis=0)
+        share = lengths / (lengths.sum() + 1e-6) * (not self.space.system.forced)
+        return np.max(
+            [np.maximum(pieces.scale, response) / _GROWTH, gain / _GAIN, share / _SHARE], axis=0
+        )
 
     def remeshed(self, orbit: Orbit, local: Local, heading: Step) -> tuple[Orbit, Step] | None:
         system, strain, times = self.space.system, local.strain, self._times(orbit)
         middles = system.instants(times + orbit.durations / 2)
-        cut = (strain > 1) & (middles > times)
+        least = _BRIEFEST[system.forced] * orbit.durations.sum()
+        cut = (strain > 1) & (middles > times + least)
         cut[np.argsort(-strain)[max(_MOST_NODES - len(times), 0) :]] = False
         kept = np.ones(len(times), bool)
         for node in range(1, len(times)) if not system.forced else ():
@@ -247,10 +295,10 @@ class Loop(Equations):
         order = np.argsort(both := np.r_[times[kept], middles[cut]])
         durations = np.diff(both[order], append=orbit.durations.sum())
         states, longer, along = self.parts(orbit, heading)
-        states = np.vstack([states[kept], states[cut]])[order]
+        # Only what cannot have changed: the old nodes, the whole period and the place.
+        states = np.vstack([states[kept], 0 * states[cut]])[order]
         if len(longer):
-            longer = np.add.reduceat(longer, np.flatnonzero(kept))
-            longer = np.r_[longer / (1 + cut[kept]), (longer / 2)[cut[kept]]][order]
+            longer = longer @ np.sqrt(orbit.durations) * np.sqrt(durations) / durations.sum()
         y = np.vstack([orbit.y[kept], new])[order]
         return Orbit(orbit.place, y, durations), np.r_[states.ravel(), longer, along]
 
@@ -262,15 +310,24 @@ class Loop(Equations):
         if sight.turns > 1 and not (system.forced and sight.turns % 2):
             period = orbit.durations.sum()
             half = self.at(orbit, (self._times(orbit) + period / 2) % period).y
-            found["flip"] = np.abs(system.wrapped(system.to_states(half) - system.to_states(orbit.y)) / scale).max()
+            found["flip"] = np.abs(
+                system.wrapped(system.to_states(half) - system.to_states(orbit.y)) / scale
+            ).max()
         return found
 
     def lingers(self, orbit: Orbit) -> bool:
         system, period = self.space.system, orbit.durations.sum()
         there = self.at(orbit, period * (np.arange(32) + 0.5) / 32)
         x = system.to_states(there.y)
-        speeds = np.abs(there.g * np.where(system.densities, x, 1) / self.space.scale(x))[:, self.present]
+        speeds = np.abs(there.g * np.where(system.densities, x, 1) / self.space.scale(x))[
+            :, self.present
+        ]
         return bool(speeds.max(axis=1).min() * period < _LINGERING)
+
+
+def _looseness(misses: np.ndarray, ways: np.ndarray) -> float:
+    """The flow turns sharply where it is slow, so that a small gap there tilts the next section."""
+    return _TURNING * (np.linalg.norm(misses, axis=1) / np.linalg.norm(ways, axis=1)).max()
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What equilibria and cycles share: their unknowns, their linear parts, and who can invade them.
 
-A branch belongs to one set of species. The others are exactly absent, and have only an invasion rate. So where
-a species invades, two regular branches meet, and no equation is singular.
+A branch belongs to one set of species. The others are exactly absent, and have only an invasion rate.
+So where a species invades, two regular branches meet, and no equation is singular.
 """
 
 from __future__ import annotations
@@ -69,7 +69,11 @@ class Invaders(NamedTuple):
         """Stages that feed each other have one between them."""
         reach, rates = self.reach, self.gains.sum(axis=0)
         together = reach & reach.T
-        for stages in np.unique(together[together.sum(axis=1) > 1], axis=0) if reach.sum() > len(reach) else ():
+        for stages in (
+            np.unique(together[together.sum(axis=1) > 1], axis=0)
+            if reach.sum() > len(reach)
+            else ()
+        ):
             rates[stages] = self.leading(stages)[0]
         return rates
 
@@ -82,7 +86,11 @@ class Invaders(NamedTuple):
         here = np.log(mix)
         for node, (gain, shares) in enumerate(zip(self.gains, self.shares, strict=True)):
             y[node, among], top = here, here.max()
-            here = top + gain[among] + np.log(shares[among][:, among].clip(0) @ np.exp(here - top) + 1e-300)
+            here = (
+                top
+                + gain[among]
+                + np.log(shares[among][:, among].clip(0) @ np.exp(here - top) + 1e-300)
+            )
         return y
 
 
@@ -96,6 +104,8 @@ class Local(NamedTuple):
     invasion: Each  # NaN for those
     invaders: Invaders
     sight: Sight
+    pace: float = 1  # an equilibrium's fastest rate
+    looseness: float = 0  # about the error in a cycle's exponents, from the gaps between its pieces
     strain: np.ndarray = np.zeros(0)  # of each piece of a cycle. Above 1, it is to be cut in two
 
 
@@ -159,7 +169,9 @@ class Equations(abc.ABC):
         """By what share a step changes each density as a whole."""
         y, swelling = orbit.y[:, self.present], np.zeros(len(self.present))
         shares = np.exp(y - y.max(axis=0))
-        swelling[self.present] = (shares * next(self.parts(orbit, step))).sum(axis=0) / shares.sum(axis=0)
+        swelling[self.present] = (shares * next(self.parts(orbit, step))).sum(axis=0) / shares.sum(
+            axis=0
+        )
         return swelling * self.space.system.densities
 
     def moved(self, orbit: Orbit, step: Step) -> Orbit:
@@ -175,7 +187,9 @@ class Equations(abc.ABC):
     def weights(self, x: np.ndarray, durations: np.ndarray) -> Step:
         space = self.space
         states = np.where(space.system.densities, x, space.units) / space.scale(x) / len(x) ** 0.5
-        return np.concatenate([states[:, self.present].ravel(), durations, np.ones(len(space.free))])
+        return np.concatenate(
+            [states[:, self.present].ravel(), durations, np.ones(len(space.free))]
+        )
 
     def by_species(self, invaders: Invaders) -> Each:
         rates = np.full(len(self.present), np.nan)

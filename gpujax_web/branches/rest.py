@@ -10,7 +10,9 @@ from gpujax_web.branches.orbits import Equations, Invaders, Local, Orbit, Sight
 from gpujax_web.running import conserved
 
 _FED = 1e-80  # a rate into an absent species that is more than the floor's own
-_FAINT = 1e-3  # the least share that a link between rare stages is given, so that none passes for noise
+_FAINT = (
+    1e-3  # the least share that a link between rare stages is given, so that none passes for noise
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,18 +41,28 @@ class Rest(Equations):
         rates = f[:, present] / sizes[present]
         own = jacobians[0][present][:, present] * sizes[present] / sizes[present, None]
         rare = jacobians[0][~present][:, ~present]
-        if not np.isfinite(rates.sum() + own.sum() + rare.sum()) or (np.abs(f[0, ~present]) > _FED).any():
+        if (
+            not np.isfinite(rates.sum() + own.sum() + rare.sum())
+            or (np.abs(f[0, ~present]) > _FED).any()
+        ):
             return None
-        exponents = self._exponents(own, x[:1], p[:1], sizes, conserved.number(totals[:1, :, present])[0])
+        exponents = self._exponents(
+            own, x[:1], p[:1], sizes, conserved.number(totals[:1, :, present])[0]
+        )
         if exponents is None:
             return None
         # The rates of densities are for each head, which has no root at 0.
         per_capita = own - np.diag(rates[0] * system.densities[present])
         matrix = np.hstack([per_capita, (rates[1:] - rates[0]).T / steps])
         invasion, invaders = self._invasion(rare)
-        state = system.wrapped(state)
+        state, pace = (
+            system.wrapped(state),
+            max(
+                np.abs(it).max(initial=0) for it in (own.diagonal(), exponents[:2], rare.diagonal())
+            ),
+        )
         sight, weights = Sight(np.nan, state, state, state), self.weights(x[:1], np.zeros(0))
-        return Local(rates[0], matrix, weights, exponents, invasion, invaders, sight)
+        return Local(rates[0], matrix, weights, exponents, invasion, invaders, sight, pace)
 
     def _exponents(
         self, own: np.ndarray, x: np.ndarray, p: np.ndarray, sizes: np.ndarray, totals: int

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.compiler.program import take
 from gpujax_web.branches import switching
 from gpujax_web.branches.loops import Loop
 from gpujax_web.branches.orbits import Orbit, Sight
@@ -14,19 +13,19 @@ from gpujax_web.branches.rest import Rest
 from gpujax_web.branches.space import Each, Places, Space
 from gpujax_web.branches.switching import Seed
 from gpujax_web.engine.coordinates import ABSENT
+from gpujax_web.engine.motion import Start
 from gpujax_web.regimes import cycles
 from gpujax_web.regimes.follow import asked, follow
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.running import conserved, starts
 from gpujax_web.running.cells import Values, start_axes
-from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import RTOL
 from gpujax_web.solving import shooting, subsets
 
 _GUESSES = 8
 _STARTS = 4  # at each place, with every species
 FEW = 6  # densities, up to which every subset of them is searched
-_ROUGH = 1e-5  # the rtol of the sweep
-_STEPS = 200_000  # for one of its cells
+_STEPS = 200_000  # for one start
 
 
 class Sighting(NamedTuple):
@@ -40,12 +39,18 @@ class Sighting(NamedTuple):
         if self.sight and np.isnan(self.sight.period):
             return Seed(Rest(space, present), None, Orbit(place, self.y[None], np.zeros(0)))
         loop, season = Loop(space, present), space.runner.periods(space.numbers(place[None])[0])[0]
-        return Seed(loop, None, loop.through(place, self.y, self.t, self.sight.period if self.sight else season))
+        return Seed(
+            loop,
+            None,
+            loop.through(place, self.y, self.t, self.sight.period if self.sight else season),
+        )
 
 
 def _communities(space: Space) -> list[np.ndarray]:
     densities = space.system.densities
-    return subsets.subsets_of(densities) if densities.sum() <= FEW else [np.ones(len(densities), bool)]
+    return (
+        subsets.subsets_of(densities) if densities.sum() <= FEW else [np.ones(len(densities), bool)]
+    )
 
 
 def _at_rest(space: Space, number: int, x: Each) -> Sighting:
@@ -66,46 +71,65 @@ def equilibria(space: Space, places: Places) -> list[Sighting]:
     ]
 
 
-def attractors(space: Space, places: Places, runner: Runner) -> tuple[list[Sighting], int]:
-    """Where starts settle, with and without each species; and how many ended on cycles that come in families."""
-    system, values = space.system, space.values(places)
-    spread = starts.spread(runner, _STARTS)
-    least = 0 if system.forced and not switching.rests(space) else 1 if system.forced else 2
+def _starts(space: Space, places: Places) -> tuple[np.ndarray, Start[np.ndarray]]:
+    """Several with every species, and one for each subset that could cycle; and their places' numbers."""
+    system, runner, (p, x0) = space.system, space.runner, space.numbers(places)
+    least = 0 if not switching.rests(space) else 1 if system.forced else 2
     parts = [it for it in _communities(space)[:-1] if it.sum() >= least and switching.cycles(space)]
-    p, x0 = space.numbers(places)
-    x = np.vstack([x0, *(np.tile(it, (len(p), 1)) for it in spread[1:]), *(x0 * it for it in parts)])
-    numbers = np.tile(np.arange(len(p)), len(x) // len(p))
+    spread = starts.spread(runner, _STARTS)[1:].repeat(len(p), axis=0)
+    x = np.vstack([x0, spread, *(x0 * it for it in parts)])
+    numbers, each = np.arange(len(x)) % len(p), np.ones(len(x))
     x = conserved.moved(space.totals(p, x0)[numbers], x, x0[numbers], system.densities)
-    columns = values.take(numbers).columns | dict(zip(start_axes(runner.model), x.T, strict=True))
-    start, each = starts.apart(runner, Values(len(x), columns)), np.ones(len(x))
-    start = start._replace(rtol=_ROUGH * each, max_steps=_STEPS * each, log_threshold=-np.inf * each)
-    a = runner.integrate(follow, asked(system, start)._replace(among_present=each)).values
+    columns = space.values(places[numbers]).columns
+    columns |= dict(zip(start_axes(runner.model), x.T, strict=True))
+    start = starts.apart(runner, Values(len(x), columns))
+    return numbers, start._replace(
+        rtol=RTOL * each, max_steps=_STEPS * each, log_threshold=-np.inf * each
+    )
+
+
+def attractors(space: Space, places: Places) -> tuple[list[Sighting], int]:
+    """Where starts settle; and how many ended on cycles that come in families."""
+    system, runner, rests = space.system, space.runner, switching.rests(space)
+    numbers, start = _starts(space, places)
+    a = runner.integrate(
+        follow, asked(system, start)._replace(among_present=np.ones(len(numbers)))
+    ).values
     a = a._replace(verdict=np.where(a.trouble > 0, Verdict.GO_ON, a.verdict))
-    y, found, neutral = np.where(a.losses.lost > 0, ABSENT, a.end.y), [], 0
-    resting = (a.verdict == Verdict.REST) & switching.rests(space)
+    y = np.where(a.losses.lost > 0, ABSENT, a.end.y)
+    orbits = shooting.unsolved(y, a.found.period)
     if switching.cycles(space):
-        orbits = cycles.prove(runner, start, a, np.zeros(len(x), bool)).orbits
-        resting |= orbits.solved & orbits.flat & switching.rests(space)
-        closed = orbits.solved & ~resting & (~orbits.flat | system.forced)
-        neutral = np.count_nonzero(closed & orbits.neutral)
-        spreads = shooting.spread_of(system, orbits.extent, system.sizes(a.end.top))
-        turns = np.round(orbits.period / start.period) if system.forced else shooting.turns_of(spreads, orbits.extent.peaks)
-        for k in sorted(np.flatnonzero(closed & ~orbits.neutral), key=turns.__getitem__):
-            it = take(orbits, k)
-            low, high = system.to_states(it.extent.low), system.to_states(it.extent.high)
-            sight = Sight(it.period, low, high, it.extent.area / it.period, int(turns[k]))
-            found.append(Sighting(numbers[k], it.y, sight, a.end.t[k]))
-        if not switching.rests(space):  # an orbit of one period may be unstable throughout
-            mean = np.where(system.absent(y), 0, a.found.mean)
-            unsolved = np.flatnonzero(~orbits.solved & (a.trouble == 0) & np.isfinite(mean).all(axis=1))
-            found += [Sighting(numbers[k], system.from_states(mean[k]), None) for k in unsolved[:: 1 + len(unsolved) // 8]]
-    return [*(_at_rest(space, numbers[k], system.to_states(y[k])) for k in np.flatnonzero(resting)), *found], neutral
+        orbits = cycles.prove(runner, start, a, np.zeros(len(y), bool)).orbits
+    resting = ((a.verdict == Verdict.REST) | (orbits.solved & orbits.flat)) & rests
+    closed = orbits.solved & ~resting & (~orbits.flat | system.forced)
+    found = [_at_rest(space, numbers[k], system.to_states(y[k])) for k in np.flatnonzero(resting)]
+
+    turns = shooting.turns_of(
+        shooting.spread_of(system, orbits.extent, system.sizes(a.end.top)), orbits.extent.peaks
+    )
+    turns = np.round(orbits.period / start.period) if system.forced else turns
+    low, high = system.to_states(orbits.extent.low), system.to_states(orbits.extent.high)
+    for k in sorted(np.flatnonzero(closed & ~orbits.neutral), key=turns.__getitem__):
+        period = orbits.period[k]
+        sight = Sight(period, low[k], high[k], orbits.extent.area[k] / period, int(turns[k]))
+        found.append(Sighting(numbers[k], orbits.y[k], sight, a.end.t[k]))
+
+    if not rests:  # an orbit of one period may be unstable throughout
+        mean = np.where(system.absent(y), 0, a.found.mean)
+        wandering = np.flatnonzero(
+            ~orbits.solved & (a.trouble == 0) & np.isfinite(mean).all(axis=1)
+        )
+        for k in wandering[:: 1 + len(wandering) // _GUESSES]:
+            found.append(Sighting(numbers[k], system.from_states(mean[k]), None))
+    return found, int((closed & orbits.neutral).sum())
 
 
 def typical(space: Space, found: list[Sighting]) -> Each:
     """A density's usual size where it is present; a signed state's, wherever it is away from 0."""
     x0, system = np.abs(space.runner.model.x0), space.system
-    sizes = np.array([np.maximum(it.sight.high, -it.sight.low) for it in found if it.sight]).reshape(-1, system.n)
+    sizes = np.array(
+        [np.maximum(it.sight.high, -it.sight.low) for it in found if it.sight]
+    ).reshape(-1, system.n)
     usual = np.where(x0 > 0, x0, x0.max() or 1)
     for k, column in enumerate(sizes.T):
         if len(column := column[column > 1e-9 * usual[k]]):

@@ -19,11 +19,13 @@ from gpujax_web.engine.coordinates import ABSENT
 from gpujax_web.engine.system import Ability
 
 _TRIES = (1, 0.2, 0.02, 5)  # times the usual distance from a junction
-_FROM_A_CURVE = 5  # times as far, where a condition must tell a small cycle's multiplier from 1
+_FROM_A_CURVE = 30  # times as far, where a condition must tell a small cycle's multiplier from 1
 _STRAYED = 0.1  # in the place, from the junction: such a solution is on some other branch
 _NODES = 8
 _NULL = 1e-5  # a singular value that is 0, beside the largest
-_TOGETHER = 0.3  # species vanish together if they do so at more than this share of the fastest's pace
+_TOGETHER = (
+    0.3  # species vanish together if they do so at more than this share of the fastest's pace
+)
 
 
 class Seed(NamedTuple):
@@ -36,8 +38,15 @@ class Seed(NamedTuple):
         equations, orbit, free = self.equations, self.orbit, len(self.equations.space.free)
         if self.heading is not None:
             point = corrected(equations, self.condition, orbit, self.heading)
-            return point if point and np.abs(point.orbit.place - orbit.place).max() < _STRAYED else None
-        found = [corrected(equations, self.condition, orbit, row) for row in np.eye(unknowns(equations, orbit))[-free:]]
+            return (
+                point
+                if point and np.abs(point.orbit.place - orbit.place).max() < _STRAYED
+                else None
+            )
+        found = [
+            corrected(equations, self.condition, orbit, row)
+            for row in np.eye(unknowns(equations, orbit))[-free:]
+        ]
         near = [it for it in found if it and np.abs(it.orbit.place - orbit.place).max() < _STRAYED]
         return min(near, key=lambda it: np.abs(it.orbit.place - orbit.place).max(), default=None)
 
@@ -57,19 +66,25 @@ def cycles(space: Space) -> bool:
     return space.system.can(Ability.JACOBIAN)
 
 
-def _along(equations: Equations, condition: Condition | None, orbit: Orbit, direction: Step, far: float = 1) -> Iterator[Seed]:
+def _along(
+    equations: Equations, condition: Condition | None, orbit: Orbit, direction: Step, far: float = 1
+) -> Iterator[Seed]:
     """Tries at one branch, whose nodes leave ``orbit`` in this direction."""
-    timed = np.full(len(direction) - orbit.y[:, equations.present].size - len(equations.space.free), 1e-3)
+    timed = np.full(
+        len(direction) - orbit.y[:, equations.present].size - len(equations.space.free), 1e-3
+    )
     weights = equations.weights(equations.space.system.to_states(orbit.y), timed)
     direction = direction / np.linalg.norm(direction * weights)
     for share in _TRIES:
         distance = share * far * min(FIRST, 0.05 / np.abs(direction).max())
-        yield Seed(equations, condition, equations.moved(orbit, distance * direction), direction * weights)
+        yield Seed(
+            equations, condition, equations.moved(orbit, distance * direction), direction * weights
+        )
 
 
 def invaded(point: Point, invader: int, condition: Condition | None) -> Iterator[Seed]:
     old, space = point.equations, point.equations.space
-    profile = point.local.invaders.profile(np.count_nonzero(~old.present[:invader]))
+    profile = point.local.invaders.profile(int((~old.present[:invader]).sum()))
     if profile is None:
         return
     y = point.orbit.y.copy()
@@ -79,7 +94,12 @@ def invaded(point: Point, invader: int, condition: Condition | None) -> Iterator
     heading = np.zeros(unknowns(equations, point.orbit))
     heading[: y[:, equations.present].size] = np.tile(new[equations.present], len(y))
     for share in _TRIES:
-        yield Seed(equations, condition, point.orbit._replace(y=y + new * (np.log(share * FIRST) - excess)), heading)
+        yield Seed(
+            equations,
+            condition,
+            point.orbit._replace(y=y + new * (np.log(share * FIRST) - excess)),
+            heading,
+        )
 
 
 def small_cycle(point: Point, exponent: complex, condition: Condition | None) -> Iterator[Seed]:
@@ -95,7 +115,11 @@ def small_cycle(point: Point, exponent: complex, condition: Condition | None) ->
 
 def doubled(point: Point) -> Iterator[Seed]:
     """Its nodes leave the orbit one way in the first round, and the other way in the second."""
-    old, orbit, size = point.equations, point.equations.period_of(point.orbit), point.equations.present.sum()
+    old, orbit, size = (
+        point.equations,
+        point.equations.period_of(point.orbit),
+        point.equations.present.sum(),
+    )
     matrix = point.local.matrix[:, : len(point.local.matrix)].copy()
     matrix[(len(orbit.y) - 1) * size + np.arange(size), np.arange(size)] += 2
     null = np.append(np.linalg.svd(matrix)[2][-1], np.zeros(len(old.space.free)))
@@ -105,20 +129,26 @@ def doubled(point: Point) -> Iterator[Seed]:
     return _along(Loop(old.space, old.present), None, twice, direction)
 
 
-def crossing(event: Event, tangent: Step) -> list[list[Seed]]:
+def crossing(event: Event) -> list[list[Seed]]:
     """The ways off a point where branches of the same species cross, in opposite pairs.
 
     A symmetry can give several null vectors. The branches then follow those that favour one state.
     """
     point = event.point
-    matrix = np.vstack([point.local.matrix, tangent * point.local.weights**2])
+    matrix = np.vstack([point.local.matrix, event.before * point.local.weights**2])
     _, values, right = np.linalg.svd(matrix)
     null = right[values <= max(_NULL * values[0], values[-1])]
     directions: list[Step] = []
     for direction in null if len(null) == 1 else (null.T @ null)[: point.equations.present.sum()]:
-        if (size := np.linalg.norm(direction)) > 0.1 and all(abs(it @ direction) < 0.99 * size for it in directions):
+        if (size := np.linalg.norm(direction)) > 0.1 and all(
+            abs(it @ direction) < 0.99 * size for it in directions
+        ):
             directions.append(direction / size)
-    return [[*_along(point.equations, None, point.orbit, sign * it)] for it in directions for sign in (1, -1)]
+    return [
+        [*_along(point.equations, None, point.orbit, sign * it)]
+        for it in directions
+        for sign in (1, -1)
+    ]
 
 
 def on_a_curve(event: Event) -> Iterator[list[Seed]]:
@@ -144,7 +174,11 @@ def beyond(point: Point, end: End) -> Seed | None:
     if end == End.VANISHES:
         swelling = equations.swelling(orbit, point.tangent)
         gone = swelling < _TOGETHER * swelling.min()
-        return Seed(equations.among(equations.present & ~gone), point.condition, orbit._replace(y=np.where(gone, ABSENT, orbit.y)))
+        return Seed(
+            equations.among(equations.present & ~gone),
+            point.condition,
+            orbit._replace(y=np.where(gone, ABSENT, orbit.y)),
+        )
     if point.condition or end not in (End.HOPF, End.FLIP):
         return None
     sight = point.local.sight

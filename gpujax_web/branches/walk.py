@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import enum
 from collections.abc import Callable
 
@@ -9,11 +10,13 @@ import numpy as np
 
 from gpujax_web.branches import atlas, events
 from gpujax_web.branches.atlas import Record
+from gpujax_web.branches.conditions import Condition
 from gpujax_web.branches.corrector import Point, corrected
 from gpujax_web.branches.events import Event, Stride
 
 FIRST = 3e-3  # the first step, and the distance from a junction at which a new branch is sought
 _SHORTEST = 1e-8
+_LATELY, _CRAWL = 30, 5e-3  # steps that cover less than this are held back by the solver's error
 _TURN, _SHARPEST = 0.12, 0.35  # radians in a step: as aimed at, and at most
 _CORNER = 2e-5  # a step this short may turn by any angle, as at a `maximum` in the field
 # A step goes this many times the way to where an exponent is heading for 0, or the second number. So
@@ -42,7 +45,7 @@ class End(enum.StrEnum):
     REAL = "its frequency reaches 0, or a resonance"
     HOMOCLINIC = "its period grows without bound"
     UNBOUNDED = "a state grows without bound"
-    STALLED = "not followed further: Newton's method failed at the shortest step"
+    STALLED = "not followed further: Newton's method fails, or converges only for tiny steps"
     LONG = "not followed further: its period has grown 500-fold"
     CROWDED = "not followed further: it has 1,500 points"
     UNSWITCHED = "not followed further: no branch was found to leave this point"
@@ -58,7 +61,9 @@ def recorded(event: Event) -> Record:
     if point.condition or not crossing:
         return it._replace(coefficient=0 * it.coefficient) if event.special == "bautin" else it
     frequency = abs(event.exponent.imag) / np.nan_to_num(it.sight.period, nan=1) or np.nan
-    return it._replace(invader=crossing.invader, frequency=frequency, coefficient=point.coefficient(event.exponent))
+    return it._replace(
+        invader=crossing.invader, frequency=frequency, coefficient=point.coefficient(event.exponent)
+    )
 
 
 def _described(point: Point) -> Record:
@@ -76,6 +81,7 @@ class Walk:
         self.point, self._known = point, known
         self.records, self.events = [_described(point)], list[tuple[int, Event]]()
         self._h, self._bend = FIRST, np.zeros_like(point.tangent)
+        self._lengths = collections.deque([np.inf], _LATELY)
         self._margins = point.equations.margins(point.orbit, point.local)
         self._retraced: int | None = None  # the first of the last records, if those are all known
         end = None
@@ -95,10 +101,12 @@ class Walk:
         if swelling * point.equations.nearest < -1:
             return End.RANGE if self._by_the_edge(point.equations.nearest * 2) else End.VANISHES
         self._h = min(self._h, _APPROACH / max(-swelling, 1e-9))
-        while not (stride := self._tried(self._h)):
+        while not (stride := self._tried(self._h)) and self._h > _SHORTEST:
             self._h, self._bend = self._h / 3, self._bend * (self._h > FIRST)
-            if self._h < _SHORTEST:
-                return self._without_bound(_NEARLY_SETTLED) or (End.RANGE if self._by_the_edge(_EDGE) else End.STALLED)
+        self._lengths.append(self._h)
+        if not stride or sum(self._lengths) < _CRAWL:
+            stalled = End.RANGE if self._by_the_edge(_EDGE) else End.STALLED
+            return self._without_bound(_NEARLY_SETTLED) or stalled
         if events.rotation(stride.last) <= 0:
             return self._at_a_double_root(stride)
         self._take(stride)
@@ -132,10 +140,18 @@ class Walk:
             return None
         if h < _CORNER and np.linalg.norm(found.correction * found.local.weights) < 100 * _CORNER:
             return Stride(point, found, h, bend * smooth)
-        return Stride(point, found, h, bend) if smooth and not events.is_tangled(point, found) else None
+        return (
+            Stride(point, found, h, bend)
+            if smooth and not events.is_tangled(point, found)
+            else None
+        )
 
     def _take(self, stride: Stride) -> None:
-        for event in events.within(stride):
+        found = events.within(stride)
+        for before, event in zip([None, *found], found, strict=False):
+            # A stretch between two of them needs a point of its own, to show its stability.
+            if before and (between := stride.at((before.distance + event.distance) / 2)):
+                self.records.append(_described(between))
             self.events.append((len(self.records), event))
             self.records.append(recorded(event))
         self.point, self._bend = stride.last, stride.bend
@@ -148,7 +164,7 @@ class Walk:
             assert point.condition
             kind = "flip" if point.condition.root.real < -1 else point.equations.fold
             special = "" if point.equations.multiplies else "bogdanov_takens"
-            self.events.append((len(self.records), Event(s, point, special, type(point.condition)(kind))))
+            self.events.append((len(self.records), Event(s, point, special, Condition(kind))))
             self.records.append(atlas.record(point)._replace(special=special, stable=False))
         return End.REAL
 
@@ -156,15 +172,24 @@ class Walk:
         last, space = self.records[-1], self.point.equations.space
         if (np.maximum(last.sight.high, -last.sight.low) > _FAR * space.typical).any():
             return End.UNBOUNDED
-        if last.sight.period > _LONGEST * min(it.sight.period for it in self.records) and not space.system.forced:
+        if (
+            last.sight.period > _LONGEST * min(it.sight.period for it in self.records)
+            and not space.system.forced
+        ):
             return self._without_bound(_NEARLY_SETTLED) or End.LONG
-        return self._without_bound(_SETTLED) or self._repeated() or (End.CROWDED if len(self.records) > _MOST_POINTS else None)
+        return (
+            self._without_bound(_SETTLED)
+            or self._repeated()
+            or (End.CROWDED if len(self.records) > _MOST_POINTS else None)
+        )
 
     def _without_bound(self, settled: float) -> End | None:
         last, space = self.records[-1], self.point.equations.space
         if np.isnan(last.sight.period) or space.system.forced:
             return None
-        shorter = [k for k, it in enumerate(self.records) if _GROWN * it.sight.period < last.sight.period]
+        shorter = [
+            k for k, it in enumerate(self.records) if _GROWN * it.sight.period < last.sight.period
+        ]
         if not shorter:
             return None
         lately = self.records[shorter[-1] :]
@@ -173,7 +198,11 @@ class Walk:
         changed = (np.ptp(ranges, axis=0) / space.scale(ranges)).max()
         if moved < settled * (10 if space.rough else 1) and self._by_the_edge(10 * moved):
             return End.RANGE
-        if moved < settled * (10 if space.rough else 1) and changed < _SAME_SHAPE and self.point.equations.lingers(self.point.orbit):
+        if (
+            moved < settled * (10 if space.rough else 1)
+            and changed < _SAME_SHAPE
+            and self.point.equations.lingers(self.point.orbit)
+        ):
             return End.HOMOCLINIC
         return None
 
@@ -190,8 +219,12 @@ class Walk:
             return None
         del self.records[since + 1 :]
         self.events = [(k, event) for k, event in self.events if k <= since]
-        if own and atlas.lies_on(path[0], path[max(since - 3, 2) : since + 1]):  # exactly, at its start
-            while len(self.records) > 2 and not atlas.lies_on(path[0], atlas.path_of(self.records[-2:])):
+        if own and atlas.lies_on(
+            path[0], path[max(since - 3, 2) : since + 1]
+        ):  # exactly, at its start
+            while len(self.records) > 2 and not atlas.lies_on(
+                path[0], atlas.path_of(self.records[-2:])
+            ):
                 self.records.pop()
             self.records[-1] = self.records[0]
             return End.CLOSED
@@ -202,7 +235,10 @@ class Walk:
         first, point, h, equations = stride.first, stride.last, stride.length, stride.last.equations
         turn = np.arccos(np.clip(first.heading @ point.heading, -1, 1))
         easy = point.iterations <= 4 + 2 * bool(point.condition)
-        limits = [equations.space.stride, h * np.clip(_TURN / (turn + 1e-9), 0.5, 2.5 if easy else 1)]
+        limits = [
+            equations.space.stride,
+            h * np.clip(_TURN / (turn + 1e-9), 0.5, 2.5 if easy else 1),
+        ]
 
         def way(before: np.ndarray | float, after: np.ndarray | float) -> float:
             """To the nearest 0, in a straight line."""
@@ -213,7 +249,7 @@ class Walk:
         count = min(len(before), len(after))
         felt = np.where(np.abs(after) > 10 * point.noise, after, np.nan)
         limits.append(max(_OVERSHOOT * way(before[:count], felt[:count]), _FINEST))
-        limits.append(max(_APPROACH * way(events.rotation(first), events.rotation(point)), _FINEST))
+        limits.append(max(_APPROACH * way(events.rotation(first), events.rotation(point)), _CORNER))
         margins = equations.margins(point.orbit, point.local)
         for name in margins.keys() & self._margins.keys():
             distance = way(self._margins[name], margins[name])
@@ -221,7 +257,7 @@ class Walk:
                 return End[name.upper()]
             limits.append(max(min(_APPROACH * distance, distance - _MERGED / 2), _MERGED / 4))
         self._h, self._margins = max(min(limits), min(h, _CORNER)), margins
-        if remeshed := equations.remeshed(point.orbit, point.local, point.heading):
-            if again := corrected(equations, point.condition, *remeshed):
-                self.point, self._bend = again, np.zeros_like(again.tangent)
+        remeshed = equations.remeshed(point.orbit, point.local, point.heading)
+        if remeshed and (again := corrected(equations, point.condition, *remeshed)):
+            self.point, self._bend = again, np.zeros_like(again.tangent)
         return None

@@ -22,10 +22,9 @@ from gpujax_web.model import checks, limits
 from gpujax_web.regimes import advice
 from gpujax_web.regimes.classify import classify
 from gpujax_web.results import layout, provenance, trouble
-from gpujax_web.running import conserved, ensemble
+from gpujax_web.running import ensemble
 from gpujax_web.running.cells import (
     Cells,
-    Values,
     checked_name,
     checked_values,
     numbers_of,
@@ -99,14 +98,14 @@ def _check(setup: Setup, cells: Cells) -> None:
 
 
 @contextlib.contextmanager
-def progress_monitor(progress: Progress, total: int, done: int, device: str, unit: str = "cell") -> Iterator[Monitor]:
+def progress_monitor(
+    progress: Progress, total: int, done: int, device: str, unit: str = "cell"
+) -> Iterator[Monitor]:
     shown = bool(progress) and not callable(progress)
     # A log keeps every state of the bar, so it gets one a minute.
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     pace = {"mininterval": 0.1 if live else 60, "maxinterval": 10 if live else 600}
-    with tqdm(
-        total=total, initial=done, desc=device, unit=unit, disable=not shown, **pace
-    ) as bar:
+    with tqdm(total=total, initial=done, desc=device, unit=unit, disable=not shown, **pace) as bar:
 
         def advance(cells: int) -> None:
             nonlocal done

@@ -168,7 +168,9 @@ class Delayed(Flow):
     def ages(self, p: np.ndarray) -> States:
         each = self._sizes.echoes
         shares = np.repeat(np.arange(each, 0, -1) / max(each, 1), len(self._lag_of))
-        return np.pad(shares * self._lags(p)[:, np.tile(self._lag_of, each)], [(0, 0), (self.visible, 0)])
+        return np.pad(
+            shares * self._lags(p)[:, np.tile(self._lag_of, each)], [(0, 0), (self.visible, 0)]
+        )
 
     def first_past(self, p: np.ndarray) -> np.ndarray:
         return np.full((len(p), len(self.past_owners)), np.nan if self.history else 0)

@@ -53,12 +53,15 @@ class DatasetAccessor:
 
         Persisting cells are equilibria, cycles, tori and chaos. A ``sample`` also gets 95% Wilson
         intervals, which are on the safe side for Sobol points. For the result of ``verify``, the
-        table lists the cells that changed. An ensemble's shares are over all its models.
+        table lists the cells that changed. An ensemble's shares are over all its models. For a
+        continuation, it lists the special points.
         """
         analysis = _analysis(ds := self._ds)
+        if analysis == "continuation":
+            return summary.special_points(ds)
         if analysis not in _LABELLED:
             raise ValueError(
-                f"Only sweeps and samples have a summary, not the result of {analysis}."
+                f"The result of {analysis} has no summary. Sweeps, samples and continuations do."
             )
         ds = selection.tidy(ds)
         return summary.changes(ds) if analysis == "verify" else summary.shares(ds)
@@ -91,15 +94,16 @@ class DatasetAccessor:
         x, y
             For a sweep or sample: the names to put across and up. A third axis gives facets.
         boundaries
-            For a sweep of two axes: a result of ``equilibria``, whose stability boundaries to draw.
+            For a sweep of two axes: a ``continuation`` over the same two, whose curves to draw; or
+            a result of ``equilibria``, for its folds and losses of stability.
         legend
             For a sweep or sample: ``False`` leaves out the legend and the colour bar, and
             ``"figure"`` gives all panels that ask for it one legend, under the figure.
         species
-            For an orbit diagram or equilibria: the one to show; by default the last. Also for
+            For an orbit diagram, equilibria or a continuation: the one to show; by default the last. Also for
             the layers ``"minimum"`` and ``"survivors"``.
         """
-        from gpujax_web.plot import canvas, curves, maps, shares, stability
+        from gpujax_web.plot import branches, canvas, curves, maps, shares, stability
 
         plots: dict[str, Callable[..., Panels]] = {
             "sweep": maps.lattice,
@@ -108,6 +112,7 @@ class DatasetAccessor:
             "bifurcation": curves.orbit_diagram,
             "spectrum": curves.spectrum,
             "equilibria": stability.plot,
+            "continuation": branches.plot,
         }
         analysis = _analysis(ds := self._ds)
         if analysis == "simulate":

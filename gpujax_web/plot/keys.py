@@ -13,6 +13,7 @@ from matplotlib.transforms import ScaledTranslation
 
 _BESIDE = 5.5  # inches that a panel needs for a legend at its side
 _UNDER = 0.55  # inches from the axes to a legend under them, past the ticks and their label
+_BAR = 0.95  # inches that a colour bar takes, with its label
 _LETTER = 0.075  # inches, about, in a legend
 
 
@@ -29,7 +30,11 @@ def _columns(labels: Sequence[str], inches: float) -> int:
 
 
 def legend(
-    ax: Axes, handles: Sequence[Artist], where: bool | str = True, beside: bool = False
+    ax: Axes,
+    handles: Sequence[Artist],
+    where: bool | str = True,
+    beside: bool = False,
+    past_a_bar: bool = False,
 ) -> bool:
     """Beside the panel, or under it if it is narrow; or once for the whole ``"figure"``.
 
@@ -53,6 +58,11 @@ def legend(
         return False
     if beside := beside or _room(ax) >= _BESIDE:
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1)}
+        if past_a_bar:
+            place["bbox_transform"] = ax.transAxes + ScaledTranslation(
+                _BAR, 0, figure.dpi_scale_trans
+            )
+            place["fontsize"] = "small"
     else:
         under = ax.transAxes + ScaledTranslation(0, -_UNDER, figure.dpi_scale_trans)
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gpujax_web.model.checks import index_of
-from gpujax_web.plot import keys, stability
+from gpujax_web.plot import branches, keys, stability
 from gpujax_web.plot.canvas import (
     MOST_FACETS,
     Cmap,
@@ -27,8 +27,11 @@ from gpujax_web.plot.canvas import (
     title_of,
 )
 from gpujax_web.plot.layers import Layer, paint
+from gpujax_web.results import saved
 from gpujax_web.results.selection import is_numeric, need
 from gpujax_web.results.summary import sampled
+
+_OVER_A_BAR = 10  # entries of a legend that leave room for a colour bar under them
 
 
 def _ordered(names: list[str], x: str | None, y: str | None) -> list[str]:
@@ -64,9 +67,11 @@ def _explain(
     key = [
         Patch(fc=colour, ec="#777777", lw=0.5, label=plain(k)) for k, colour in layer.key.items()
     ]
-    crowded = keys.legend(ax, [*key, *extra], legend, beside)
-    if legend and layer.scale is not None:
-        height = 1 if not crowded else 0.3 if len(key) + len(extra) > 6 else 0.42
+    entries, barred = [*key, *extra], bool(legend) and layer.scale is not None
+    long = len(entries) > _OVER_A_BAR
+    crowded = keys.legend(ax, entries, legend, beside, past_a_bar=barred and long)
+    if barred and layer.scale is not None:
+        height = 1 if long or not crowded else 0.3 if len(entries) > 6 else 0.42
         keys.colour_bar(ax, layer.scale, layer.scale_label, height)
 
 
@@ -143,7 +148,16 @@ def lattice(
         beside = ax = axes_for(ax, (7.6, 4.6) if len(dims) == 2 else (7.6, 3.6))
         ax.set_title(title_of(ds) + (f", {plain(species)}" if species else ""))
         extra = draw(ax, ds, painted.colours)
-        extra += [] if boundaries is None else stability.draw_boundaries(ax, boundaries, dims)
+        if boundaries is not None:
+            boundaries = (
+                saved.restored(boundaries).compute()
+                if isinstance(boundaries, xr.Dataset)
+                else xr.Dataset()
+            )
+            drawn = (
+                branches.draw_curves if "ranges" in boundaries.attrs else stability.draw_boundaries
+            )
+            extra += drawn(ax, boundaries, dims)
     _explain(beside, painted, extra, legend, own and bool(facets))
     return ax
 

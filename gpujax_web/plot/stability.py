@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 
 import numpy as np
 import xarray as xr
@@ -14,15 +15,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gpujax_web.plot import keys
+from gpujax_web.plot.branches import LOOKS
 from gpujax_web.plot.canvas import SERIES, axes_for, edges, label_axis, plain, squeezed
 from gpujax_web.plot.curves import one_species
-from gpujax_web.results import saved
 
 _BIFURCATIONS = {
     "hopf": ("Hopf point", "o"),
     "flip": ("flip", "s"),
     "neimark_sacker": ("Neimark-Sacker point", "o"),
 }
+_LOSSES = {True: ("begins to oscillate", "hopf"), False: ("loses stability", "transcritical")}
 
 
 def _feasible_branches(ds: xr.Dataset) -> list[tuple[xr.Dataset, str, str]]:
@@ -34,32 +36,72 @@ def _feasible_branches(ds: xr.Dataset) -> list[tuple[xr.Dataset, str, str]]:
     ]
 
 
+def _communities(ds: xr.Dataset) -> list[xr.Dataset]:
+    """The equilibria of each set of species that has a feasible one, the interior first."""
+    names = np.array([re.sub(r" #\d+$", "", label) for label in ds["equilibrium"].values])
+    each = (ds.isel(equilibrium=names == name) for name in dict.fromkeys(names[::-1]))
+    return [community for community in each if community["feasible"].any()]
+
+
 def draw_boundaries(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
-    """Where a feasible equilibrium's leading eigenvalue crosses 0. Returns legend entries."""
-    if "eigenvalues" not in (ds := saved.restored(ds).compute()) or set(ds["stable"].dims) != {
-        *dims,
-        "equilibrium",
-    }:
-        raise ValueError(f"boundaries must be a result of gw.equilibria over {' and '.join(dims)}.")
+    """Where feasible equilibria appear in pairs, or lose their stability. Returns legend entries."""
+    if "eigenvalues" not in ds or set(ds["stable"].dims) != {*dims, "equilibrium"}:
+        raise ValueError(
+            f"boundaries must be a result of gw.continuation or gw.equilibria over {' and '.join(dims)}."
+        )
     ds, limits, entries = ds.sortby(dims), (ax.get_xlim(), ax.get_ylim()), {}
     halo = patheffects.withStroke(linewidth=3, foreground="white")
-    for branch, _, _ in _feasible_branches(ds):
-        growth = (
-            abs(branch["multipliers"]) - 1 if "multipliers" in ds else branch["eigenvalues"].real
-        )
-        leading = growth.max("mode").where(branch["feasible"]).transpose(*dims)
-        if (leading < 0).any() and (leading > 0).any():
-            kind, dash = ("interior", "-") if branch["interior"] else ("boundary", "--")
+
+    def draw(values: np.ndarray, label: str, colour: str, dash: str) -> None:
+        if (values < 0).any() and (values > 0).any():
             x, y = (ds[dim].values for dim in dims)
-            lines = ax.contour(
-                x, y, leading.values.T, [0], colors="black", linewidths=1.2, linestyles=dash
-            )
+            lines = ax.contour(x, y, values.T, [0], colors=colour, linewidths=1.2, linestyles=dash)
             lines.set_path_effects([halo])
-            entries[kind] = Line2D(
-                [], [], color="black", ls=dash, label=f"{kind} equilibrium\nloses stability"
-            )
+            if any(len(path) for path in lines.get_paths()):
+                entries[label] = Line2D([], [], color=colour, ls=dash, label=label)
+
+    for community in _communities(ds.transpose(*dims, "equilibrium", ...)):
+        values, feasible = community["eigenvalues"].values, community["feasible"].values
+        growth = abs(values[..., 0]) - 1 if "multipliers" in ds else values[..., 0].real
+        turns = (values[..., 0].imag != 0) | (("multipliers" in ds) & (values[..., 0].real < 0))
+        kind, dash = ("interior", "-") if community["interior"][0] else ("boundary", "--")
+        counts = feasible.sum(axis=2)
+        # Equilibria are ranked in each cell, so a rank is one branch only where there are as many.
+        for count in np.unique(counts):
+            fold = np.where(counts == count, -1, np.where(counts == count + 2, 1, np.nan))
+            draw(fold, "fold", LOOKS["fold"].colour, "-")
+            for rank, (oscillates, (words, look)) in itertools.product(
+                range(count), _LOSSES.items()
+            ):
+                same = feasible[..., rank] & (counts == count)
+                shown = same & ((growth[..., rank] < 0) | (turns[..., rank] == oscillates))
+                draw(
+                    np.where(shown, growth[..., rank], np.nan),
+                    f"{kind} equilibrium\n{words}",
+                    LOOKS[look].colour,
+                    dash,
+                )
     ax.set(xlim=limits[0], ylim=limits[1])
     return list(entries.values())
+
+
+def _linked(community: xr.Dataset) -> list[np.ndarray]:
+    """Each branch's rank in each cell, or -1. Across a fold, the nearest stay together."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    states, feasible = community["state"].values, community["feasible"].values
+    states = states.reshape(*feasible.shape, -1)
+    states = states / (np.nanmax(np.abs(states), axis=(0, 1)) + 1e-300)
+    branches, last = list[np.ndarray](), dict[int, np.ndarray]()
+    for cell, ranks in enumerate(map(np.flatnonzero, feasible)):
+        gaps = np.linalg.norm(states[cell - 1, [*last], None] - states[cell, ranks], axis=2)
+        before = [*last.values()]
+        last = {ranks[j]: before[i] for i, j in zip(*linear_sum_assignment(gaps), strict=True)}
+        for rank in ranks.tolist():
+            if rank not in last:
+                branches.append(last.setdefault(rank, np.full(len(states), -1)))
+            last[rank][cell] = rank
+    return branches
 
 
 def _plane(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
@@ -75,13 +117,24 @@ def _plane(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
 
 
 def _branches(ax: Axes, ds: xr.Dataset, dim: str, species: str | None) -> list[Artist]:
+    whole = ds.transpose(dim, "equilibrium", ...)
     ds, name = one_species(ds, species)
     ax.set_ylabel(name)
     entries: list[Artist] = []
-    for branch, label, colour in _feasible_branches(ds):
-        state = branch["state"].where(branch["feasible"])
-        ax.plot(ds[dim], state, ":", color=colour, lw=1.2)
-        entries += ax.plot(ds[dim], state.where(branch["stable"]), color=colour, lw=2, label=label)
+    for community, colour in zip(_communities(whole), itertools.cycle(SERIES)):
+        shown, cells = one_species(community, species)[0], np.arange(ds.sizes[dim])
+        for ranks in _linked(community):
+            state = np.where(ranks < 0, np.nan, shown["state"].values[cells, ranks])
+            ax.plot(ds[dim], state, ":", color=colour, lw=1.2)
+            ax.plot(
+                ds[dim],
+                np.where(shown["stable"].values[cells, ranks], state, np.nan),
+                color=colour,
+                lw=2,
+            )
+        entries.append(
+            Line2D([], [], color=colour, lw=2, label=plain(community["equilibrium"].values[0]))
+        )
     entries.append(Line2D([], [], color="#555555", ls=":", label="unstable"))
     for kind, (name, marker) in _BIFURCATIONS.items():
         marks = []

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -67,3 +69,30 @@ def changes(ds: xr.Dataset) -> pd.DataFrame:
 def sampled(ds: xr.Dataset) -> list[str]:
     """The names that vary along ``sample``."""
     return [str(k) for k, coord in ds.coords.items() if coord.dims == ("sample",) and k != "sample"]
+
+
+def varied(ds: xr.Dataset) -> list[str]:
+    """The names of a continuation's ranges."""
+    return list(json.loads(ds.attrs["ranges"]))
+
+
+def special_points(ds: xr.Dataset) -> pd.DataFrame:
+    ds = ds if "point" in ds.dims else ds.expand_dims("point")
+    ds = ds.isel(point=(ds["special"].fillna("") != "").values).sortby(varied(ds))
+    names = [
+        "special",
+        *varied(ds),
+        "branch",
+        "curve",
+        "period",
+        "frequency",
+        "criticality",
+        "invader",
+    ]
+    table = pd.DataFrame(
+        {name: ds[name].values for name in names if name in ds}, ds["point"].values
+    )
+    if "maximum" in ds and "species" in ds.dims:
+        species, there = ds["species"].values, ((ds["maximum"] != 0) | (ds["minimum"] != 0)).values
+        table["present"] = [" + ".join(species[row]) or "none" for row in there]
+    return table.rename_axis("point")

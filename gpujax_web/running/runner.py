@@ -247,6 +247,8 @@ class Runner:
         """Run ``build(stepper, *key)``, and again by other means where cells are in such trouble."""
         stepper = by or self.stepper(inputs)
         rows, others = self.run(build, inputs, stepper, *key), {}
+        if not rows.values.trouble.any():
+            return rows
         if not stepper.method.implicit:
             others[Trouble.STIFF] = dataclasses.replace(
                 stepper, method=solvers.Method(solvers.STIFF)

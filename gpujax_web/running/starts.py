@@ -76,7 +76,9 @@ def spread(runner: Runner, count: int) -> States:
     )
     x = np.where(system.densities, x0 * 10 ** (3 * draws - 2), signed)
     weights = totals(runner, x0, Values(1, {}).table(numbers_of(model)))
-    return np.vstack([x0, conserved.moved(np.repeat(weights, len(x), axis=0), x, x0, system.densities)])
+    return np.vstack(
+        [x0, conserved.moved(np.repeat(weights, len(x), axis=0), x, x0, system.densities)]
+    )
 
 
 def twins(values: States, nudged: bool = False) -> Flags:

@@ -128,6 +128,37 @@ function drawMap(chart, axes, rgba) {
   chart.pen.putImageData(image, left * ratio, top * ratio);
 }
 
+// Bifurcation curves over a map. A white edge sets off those that border on an attractor.
+function drawCurves(chart, { lines = [], marks = [] }) {
+  const { pen, box } = chart;
+  pen.save();
+  pen.beginPath();
+  pen.rect(box.left, box.top, box.right - box.left, box.bottom - box.top);
+  pen.clip();
+  pen.lineJoin = "round";
+  for (const [colour, stable, xs, ys] of lines) {
+    pen.setLineDash(stable ? [] : [4, 3]);
+    pen.lineWidth = 4;
+    if (stable) chart.line(xs, ys, "white");
+    pen.lineWidth = stable ? 2 : 1;
+    chart.line(xs, ys, colour);
+  }
+  pen.setLineDash([]);
+  pen.textAlign = "left";
+  for (const [letters, x, y] of marks) {
+    const [across, up] = [chart.x.pixel(x), chart.y.pixel(y)];
+    Object.assign(pen, { lineWidth: 3, strokeStyle: "white", fillStyle: "black" });
+    pen.strokeText(letters, across + 6, up - 5);
+    pen.fillText(letters, across + 6, up - 5);
+    Object.assign(pen, { lineWidth: 1, strokeStyle: "black", fillStyle: "white" });
+    pen.beginPath();
+    pen.arc(across, up, 3.5, 0, 2 * Math.PI);
+    pen.fill();
+    pen.stroke();
+  }
+  pen.restore();
+}
+
 function cellAt(chart, axes, at) {
   return axes.map(({ edges }, k) => {
     const value = [chart.x, chart.y][k].value(at[k]);

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from gpujax_web.widget.explorer import Explorer
 
 
-def explore(model: Model, ds: xr.Dataset) -> Explorer:
+def explore(model: Model, ds: xr.Dataset, *, boundaries: xr.Dataset | None = None) -> Explorer:
     """A regime map to explore in Jupyter or Colab.
 
     Hover for a cell's values. Click it for its time series and attractor. Drag a box to compute
@@ -24,6 +24,9 @@ def explore(model: Model, ds: xr.Dataset) -> Explorer:
         The model that made the result. Parameters and settings are taken from the result.
     ds
         A sweep of one or two axes, or such a selection of one. It may come from a file.
+    boundaries
+        A ``continuation`` over the same two names, whose curves to draw. They are hidden while a
+        parameter is changed.
 
     Returns
     -------
@@ -36,4 +39,4 @@ def explore(model: Model, ds: xr.Dataset) -> Explorer:
         raise ImportError(
             "gw.explore needs anywidget. Install gpujax-web's 'explore' extra."
         ) from error
-    return Explorer(model, ds)
+    return Explorer(model, ds, boundaries)

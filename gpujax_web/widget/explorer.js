@@ -149,7 +149,9 @@ function render({ model, el }) {
   function drawPicture() {
     const picture = model.get("_picture");
     drawMap(chart, cells.axes, unpack(picture.rgba, Uint8Array));
-    drawKey(key, picture.key);
+    const curves = model.get("_curves");
+    drawCurves(chart, curves);
+    drawKey(key, [...picture.key, ...(curves.key ?? [])]);
     if (picture.scale) {
       const { label, ends, colours } = picture.scale;
       const entry = element("span", key, "gw-entry", `${label}: ${short(ends[0], 2)}`);
@@ -185,6 +187,7 @@ function render({ model, el }) {
   const showOrbit = () => drawOrbit(model.get("_orbit"));
   model.on("change:_cells", readCells);
   model.on("change:_picture", drawPicture);
+  model.on("change:_curves", drawPicture);
   model.on("change:_orbit", showOrbit);
   for (const name of ["_progress", "_notice", "_depth", "layer"]) model.on(`change:${name}`, showState);
   readCells();

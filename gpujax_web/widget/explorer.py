@@ -37,12 +37,13 @@ class Explorer(anywidget.AnyWidget):
     _layers = traitlets.List(list(LAYERS)).tag(sync=True)
     _cells = traitlets.Dict().tag(sync=True)
     _picture = traitlets.Dict().tag(sync=True)
+    _curves = traitlets.Dict().tag(sync=True)
     _orbit = traitlets.Dict().tag(sync=True)
     _depth = traitlets.Int(0).tag(sync=True)
     _progress = traitlets.Float(-1).tag(sync=True)  # negative when idle
     _notice = traitlets.Dict().tag(sync=True)
 
-    def __init__(self, model: Model, ds: xr.Dataset) -> None:
+    def __init__(self, model: Model, ds: xr.Dataset, boundaries: xr.Dataset | None = None) -> None:
         restore(model, ds)
         if ds.sizes.get("model", 1) > 1 and "models" in ds.attrs:
             raise ValueError(
@@ -61,7 +62,13 @@ class Explorer(anywidget.AnyWidget):
         )
         if "sample" in ds.dims or not squeezed(ds, ds["regime"].dims, 2)[1]:
             raise ValueError("gw.explore needs a sweep with one or two axes of several values.")
+        drawn = (
+            {}
+            if boundaries is None
+            else payload.curves(boundaries, squeezed(ds, ds["regime"].dims, 2)[1])
+        )
         super().__init__()
+        self._drawn = [drawn]  # for each result in the history
         self._model, self._history = model, [ds]
         self._layers = [*LAYERS, *(SURVIVORS_LAYERS if "richness" in ds else ())]
         self._show()
@@ -84,6 +91,7 @@ class Explorer(anywidget.AnyWidget):
             self._setup = dataclasses.replace(self._setup, model=one, models=())
             self._varied.remove("model")
         with self.hold_sync():
+            self._curves = self._drawn[-1]
             self._cells = payload.cells(self._view, self._dims)
             self._depth, self._orbit = len(self._history) - 1, {}
             self._paint()
@@ -152,6 +160,7 @@ class Explorer(anywidget.AnyWidget):
     def _back(self) -> None:
         if len(self._history) > 1:
             self._history.pop()
+            self._drawn.pop()
             self._show()
 
     def _compute(self, axes: dict[str, np.ndarray], changes: dict[str, float]) -> None:
@@ -166,4 +175,5 @@ class Explorer(anywidget.AnyWidget):
         model = self._model_at(selected | changes)
         ds = sweep(model, axes, progress=progress, **self._setup.keywords)
         self._history.append(ds)
+        self._drawn.append({} if changes else self._drawn[-1])
         self._show()

@@ -11,8 +11,10 @@ import xarray as xr
 from matplotlib.colors import to_hex
 from numpy.typing import ArrayLike
 
+from gpujax_web.plot import branches
 from gpujax_web.plot.canvas import SERIES, edges, is_logarithmic
 from gpujax_web.plot.layers import paint
+from gpujax_web.results import saved
 
 
 def _packed(values: ArrayLike, dtype: str) -> str:
@@ -51,6 +53,31 @@ def picture(ds: xr.Dataset, layer: str) -> dict[str, Any]:
         scale = {"label": painted.scale_label, "ends": ends, "colours": [*map(to_hex, colours)]}
     key = [(str(label), to_hex(colour)) for label, colour in painted.key.items()]
     return {"rgba": _packed(np.round(255 * painted.colours), "u1"), "key": key, "scale": scale}
+
+
+def curves(ds: xr.Dataset, dims: list[str]) -> dict[str, list[object]]:
+    """A continuation's lines, its special points and its key."""
+    if "ranges" not in getattr(ds, "attrs", {}):
+        raise ValueError("The explorer's boundaries= must be a result of gw.continuation.")
+    branches.check_plane(ds := branches.numbered(saved.restored(ds)), dims)
+    x, y = (ds[dim].values for dim in dims)
+    lines = [(branches.LOOKS[curve], stable, at) for curve, stable, at in branches.stretches(ds)]
+    marks = [
+        (branches.LOOKS[name], k)
+        for k, name in enumerate(ds["special"].values)
+        if name in branches.LOOKS
+    ]
+    key = {look.name: look.colour for look, *_ in lines} | {
+        f"{look.letters}: {look.name}": "#ffffff" for look, _ in marks
+    }
+    return {
+        "lines": [
+            [look.colour, stable, x[points].tolist(), y[points].tolist()]
+            for look, stable, points in lines
+        ],
+        "marks": [[look.letters, float(x[k]), float(y[k])] for look, k in marks],
+        "key": [*key.items()],
+    }
 
 
 def orbit(series: xr.DataArray, where: dict[str, float], note: str) -> dict[str, Any]:

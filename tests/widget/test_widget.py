@@ -47,7 +47,9 @@ import numpy as np, xarray as xr, gpujax_web as gw
 model = gw.models.tritrophic_chain().replace(species=["R", "C", {NAME!r}])
 axes = {{"m_C": np.linspace(0.25, 1.25, 41), "m_P": np.linspace(0.05, 0.25, 41)}}
 gw.sweep(model, axes, progress=False).to_netcdf("map.nc")
-view = gw.explore(model, xr.open_dataset("map.nc"))
+ranges = {{"m_C": (0.25, 1.25), "m_P": (0.05, 0.25)}}
+curves = gw.continuation(model, ranges, max_turns=1, progress=False)
+view = gw.explore(model, xr.open_dataset("map.nc"), boundaries=curves)
 view""",
     "print(f'on view: {view.dataset.m_C.min():.2f} to {view.dataset.m_C.max():.2f}')",
 ]
@@ -123,6 +125,7 @@ def test_in_jupyterlab(lab, tmp_path):
             print(f"click answered in {time.monotonic() - began:.2f} s")
         expect(page.locator(".gw-tip")).to_contain_text("chaos")
         expect(page.locator(".gw-orbit .gw-key")).to_contain_text(NAME)
+        expect(page.locator(".gw-holder .gw-key")).to_contain_text("Hopf")
         assert widget.locator("b").count() == 0
         widget.screenshot(path=shots / "explorer.png")
 
@@ -151,6 +154,7 @@ def test_in_jupyterlab(lab, tmp_path):
         page.locator(".gw-value").fill("0.3")
         page.locator(".gw-apply").click()
         expect(page.locator(".gw-holder .gw-key")).not_to_contain_text("2 peaks")
+        expect(page.locator(".gw-holder .gw-key")).not_to_contain_text("Hopf")
         page.locator(".gw-back").click()
         expect(page.locator(".gw-holder .gw-key")).to_contain_text("2 peaks")
         browser.close()

@@ -1,0 +1,181 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import inspect
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING, TypedDict
+
+import numpy as np
+import xarray as xr
+
+import gpujax_web as gw
+from gpujax_web.check import report
+from gpujax_web.cli import loading
+from gpujax_web.cli.values import ends, pairs_of, spaced_values
+from gpujax_web.model.checks import index_of
+from gpujax_web.results import frame, saved
+from gpujax_web.results.files import check_writable, deliver
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NUMBERS = ("transient", "window", "extinction_threshold", "rtol")
+_SETTINGS = (*NUMBERS, "dtype", "store", "starts", "survivors")
+
+
+class _Fixed(TypedDict):
+    params: dict[str, float]
+    x0: dict[str, float]
+
+
+def catalogue(_: argparse.Namespace) -> None:
+    for name in gw.models.__all__:
+        build = getattr(gw.models, name)
+        model = build()
+        print(name, inspect.cleandoc(build.__doc__).splitlines()[0], sep="\n  ")
+        print("  species:", *model.species)
+        print(
+            "  parameters:",
+            *(f"{key}={value:g}" for key, value in model.params.items()),
+            end="\n\n",
+        )
+
+
+def check(args: argparse.Namespace) -> None:
+    if not report.check(args.seconds):
+        raise RuntimeError("A kernel failed its check. Please report all that is printed above.")
+
+
+def _check_figure(path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    try:
+        Figure((1, 1)).savefig(io.BytesIO(), format=path.suffix[1:] or "png")
+    except (ValueError, RuntimeError, OSError) as error:
+        raise ValueError(
+            f"Cannot write to {path}: {error}. End its name in .png, .pdf or .svg."
+        ) from None
+
+
+def _save_figure(figure: Figure, path: Path, force: bool) -> None:
+    deliver(path, lambda to: figure.savefig(to, dpi=150, format=path.suffix[1:] or "png"), force)
+
+
+def _fixed(args: argparse.Namespace) -> _Fixed:
+    params, x0 = (
+        pairs_of("--param", args.param, float, "K=1.5"),
+        pairs_of("--x0", args.x0, float, "R=0.2"),
+    )
+    return {"params": params, "x0": x0}
+
+
+def _checked_outputs(args: argparse.Namespace) -> Path:
+    """Before any work. Returns the figure's path."""
+    png = args.png or args.out.with_suffix(".png")
+    files = [args.out, png, *filter(None, [args.csv])]
+    paths = [*files, *([Path(args.store)] if args.store else [])]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError(
+            "--out, --png, --csv and --store must differ, as in --out map.nc --png map.png."
+        )
+    for path in files:
+        if any(other.resolve() in path.resolve().parents for other in paths):
+            raise ValueError(f"{path} lies inside another output. Choose another path.")
+        check_writable(path, args.force)
+    _check_figure(png)
+    return png
+
+
+def _write(ds: xr.Dataset, args: argparse.Namespace) -> None:
+    deliver(args.out, functools.partial(saved.to_netcdf, ds), args.force)
+    if args.csv:
+        deliver(args.csv, lambda to: frame.write_csv(ds.gw.to_frame(), to), args.force)
+
+
+def sweep(args: argparse.Namespace) -> None:
+    axes = pairs_of("--axis", args.axis, spaced_values, "K=0.5:2:100, K=0.1:10:50:log or K=1,2,5")
+    fixed = _fixed(args)
+    png = _checked_outputs(args)
+    model = loading.load(args)
+    if args.remove_extinct:
+        removing = functools.partial(loading.removing, threshold=args.extinction_threshold)
+        model = [*map(removing, model)] if isinstance(model, list) else removing(model)
+    settings = {name: getattr(args, name) for name in _SETTINGS}
+    ds = gw.sweep(
+        model,
+        axes,
+        **fixed,
+        shortcuts=not args.no_shortcuts,
+        progress=not args.quiet,
+        **settings,
+    )
+    _write(ds, args)
+    print(ds.gw.summary().to_string(float_format="{:.1%}".format, na_rep=""))
+    layer = "survivors_regime" if args.survivors else "regime"
+    panels = _drawable(
+        ds, [str(dim) for dim in ds["regime"].dims if dim != "model"], isinstance(model, list)
+    ).gw.plot(layer=layer)
+    _save_figure(np.ravel(panels)[0].figure, png, args.force)
+
+
+def continuation(args: argparse.Namespace) -> None:
+    ranges, fixed = pairs_of("--range", args.range, ends, "K=0.5:1.5"), _fixed(args)
+    png, model = _checked_outputs(args), loading.load(args)
+    if isinstance(model, list):
+        raise ValueError(
+            "A continuation takes one model, not a list. Name one, as in FILE.py:NAME."
+        )
+    if args.species:
+        index_of("species", args.species, model.species)
+    ds = gw.continuation(
+        model, ranges, **fixed, transient=args.transient, window=args.window, max_turns=args.max_turns,
+        progress=not args.quiet,
+    )  # fmt: skip
+    _write(ds, args)
+    table = ds.gw.summary()
+    print(
+        table.to_string(na_rep="", float_format="{:.8g}".format)
+        if len(table)
+        else "No special points."
+    )
+    _save_figure(np.ravel(ds.gw.plot(species=args.species))[0].figure, png, args.force)
+
+
+def _drawable(ds: xr.Dataset, axes: list[str], ensemble: bool) -> xr.Dataset:
+    """Up to nine facets of the third axis, or an ensemble's shares. Further axes are at their first value."""
+    beyond = [name for name in axes if ds.sizes[name] > 1][2:]
+    picks: dict[str, int | np.ndarray] = dict.fromkeys(beyond, 0)
+    if beyond and not ensemble:
+        picks[beyond[0]] = np.unique(np.linspace(0, ds.sizes[beyond[0]] - 1, 9).round().astype(int))
+    part = ds.isel(picks)
+    if part["regime"].size < ds["regime"].size:
+        print(f"The figure shows only some values of {', '.join(beyond)}.")
+    return part
+
+
+def demo(args: argparse.Namespace) -> None:
+    import matplotlib.pyplot as plt
+
+    published = {"tritrophic_chain": 0.163, "three_basal_web": 0.072}
+    files, png = [args.out / f"{name}.nc" for name in published], args.out / "fussmann_1.6.png"
+    for path in (*files, png):
+        check_writable(path, args.force)
+    centres = (np.arange(args.size) + 0.5) / args.size
+    figure, panels = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
+    for (name, share), path, ax in zip(published.items(), files, panels, strict=True):
+        axes = {"m_C": 1.25 * centres, "m_P": 0.5 * centres}
+        ds = gw.sweep(getattr(gw.models, name)(), axes, progress=not args.quiet)
+        deliver(path, functools.partial(saved.to_netcdf, ds), args.force)
+        table = ds.gw.summary()
+        chaos = table.loc["chaos", "share_persisting"]
+        persisting = table["cells"][table["share_persisting"].notna()]
+        print(
+            f"{name}: chaos in {chaos:.1%} of {persisting.sum():,} persisting cells "
+            f"(the chapter: {share:.1%})"
+        )
+        ds.gw.plot(ax, legend="figure").set_title(f"{name}: {chaos:.1%} chaos")
+    _save_figure(figure, png, args.force)

@@ -1,0 +1,135 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import gpujax_web as gw
+
+if TYPE_CHECKING:
+    pass
+
+from gpujax_web.cli import commands
+
+
+def _of_a_model(command: argparse.ArgumentParser) -> None:
+    """The flags that say what to study, and where to put the result."""
+    command.add_argument(
+        "model",
+        help="NAME or NAME:FIGURE from the catalogue; FILE.py or FILE.py:VARIABLE; or a food web's file",
+    )
+    command.add_argument(
+        "--param", action="append", default=[], metavar="NAME=VALUE", help="a fixed parameter"
+    )
+    command.add_argument(
+        "--x0", action="append", default=[], metavar="SPECIES=VALUE", help="an initial density"
+    )
+    command.add_argument(
+        "-o", "--out", type=Path, required=True, metavar="FILE.nc", help="the netCDF file"
+    )
+    command.add_argument(
+        "--png", type=Path, metavar="FILE.png", help="the figure (default: beside the netCDF file)"
+    )
+    command.add_argument(
+        "--csv", type=Path, metavar="FILE.csv", help="also a table with a row for each cell"
+    )
+    command.add_argument(
+        "--consumers", choices=["rows", "columns"], help="the web's file is a matrix, and these eat"
+    )
+    command.add_argument(
+        "--column", action="append", default=[], metavar="ROLE=TITLE",
+        help="in a table of links: as consumer=to, or by position from 0, as consumer=1",
+    )  # fmt: skip
+    command.add_argument(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a row or column of the web's file to leave out",
+    )
+    command.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="of the web's file: . or ,"
+    )
+    command.add_argument("--encoding", metavar="NAME", help="of the web's file, such as cp1252")
+    command.add_argument(
+        "--bioenergetic",
+        action="store_true",
+        help="rates from body size, even if the table has its own",
+    )
+
+
+def parser_of_all() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="gpujax-web", description=gw.__doc__)
+    parser.add_argument("--version", action="version", version=gw.__version__)
+    each = parser.add_subparsers(required=True, metavar="command")
+    each.add_parser("list", help="list the catalogue's models").set_defaults(run=commands.catalogue)
+    check = each.add_parser(
+        "check", help="run each kernel on a reference lattice, and print accuracy and times"
+    )
+    check.set_defaults(run=commands.check)
+    check.add_argument(
+        "--seconds",
+        type=float,
+        default=60,
+        help="with a card: a timed sweep that would take longer is scaled from a coarser one",
+    )
+
+    sweep = each.add_parser("sweep", help="sweep a model to netCDF and PNG")
+    sweep.set_defaults(run=commands.sweep)
+    _of_a_model(sweep)
+    sweep.add_argument(
+        "--axis", action="append", required=True, metavar="NAME=VALUES",
+        help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or A,B,C; repeat for more axes",
+    )  # fmt: skip
+    for name in commands.NUMBERS:
+        sweep.add_argument(
+            f"--{name.replace('_', '-')}", type=float, metavar="X", help="as in gw.sweep"
+        )
+    sweep.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    sweep.add_argument(
+        "--store", metavar="DIR.zarr", help="keep finished blocks here, and resume from them"
+    )
+    sweep.add_argument(
+        "--survivors", action="store_true", help="also follow what remains after a loss"
+    )
+    sweep.add_argument(
+        "--remove-extinct",
+        action="store_true",
+        help="set a species below the threshold to 0 for good",
+    )
+    sweep.add_argument("--starts", type=int, metavar="N", help="initial states for each cell")
+    sweep.add_argument(
+        "--no-shortcuts", action="store_true", help="follow every cell for the whole time"
+    )
+
+    follow = each.add_parser(
+        "continuation", help="follow equilibria, cycles and their bifurcations"
+    )
+    follow.set_defaults(run=commands.continuation, store=None)
+    _of_a_model(follow)
+    follow.add_argument(
+        "--range",
+        action="append",
+        required=True,
+        metavar="NAME=LOW:HIGH",
+        help="once for a diagram, twice for curves",
+    )
+    follow.add_argument("--species", metavar="NAME", help="the one to draw (default: the last)")
+    follow.add_argument("--max-turns", type=int, metavar="N", help="as in gw.continuation")
+    for name in ("transient", "window"):
+        follow.add_argument(f"--{name}", type=float, metavar="X", help="as in gw.continuation")
+
+    demo = each.add_parser("demo", help="compute the two maps of Fussmann's Fig. 1.6")
+    demo.set_defaults(run=commands.demo)
+    demo.add_argument(
+        "-o", "--out", type=Path, default=Path("out"), metavar="DIR", help="default: out"
+    )
+    demo.add_argument(
+        "--size", type=int, default=200, metavar="N", help="cells along each axis (default: 200)"
+    )
+    for command in (sweep, follow, demo):
+        command.add_argument("--force", action="store_true", help="overwrite existing files")
+        command.add_argument("--quiet", action="store_true", help="show no progress bar")
+    return parser
