@@ -8,12 +8,14 @@ import itertools
 import json
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import tempfile
 from importlib.metadata import version
 from typing import Any
 
+from benchmarks.auto import CASES as AUTO_CASES
 from benchmarks.fields import SPELLINGS
 from benchmarks.outside import CASES
 from benchmarks.released import TURNS
@@ -261,6 +263,35 @@ def links() -> None:
         row(n, it["links"], f"{it['ns']:,.0f}", f"{it['ns'] / it['links']:.1f}")
 
 
+def auto() -> None:
+    if not shutil.which("auto-07p"):
+        return print("\nAUTO-07p is not installed, so continuation is left out.")
+    columns = (
+        "Seconds",
+        "Branches",
+        "AUTO, s",
+        "Its time over ours",
+        "Points compared",
+        "Worst difference",
+    )
+    header("Continuation beside AUTO-07p", "Model", "Names", *columns)
+    for name in AUTO_CASES:
+        it = measure("auto.beside", name)
+        for names, (ours, theirs, branches, count, error) in enumerate(
+            (it["line"], it["plane"]), 1
+        ):
+            row(
+                name,
+                names,
+                f"{ours:.1f}",
+                branches,
+                f"{theirs:.1f}",
+                f"{theirs / ours:.2f}",
+                count,
+                f"{error:.0e}",
+            )
+
+
 SECTIONS = {
     "chain": lambda: lattice("chain", {"lyapax untuned": PEERS["lyapax"]} | PEERS),
     "web": lambda: lattice("three_basal_web", PEERS),
@@ -274,6 +305,7 @@ SECTIONS = {
     "kinds": kinds,
     "c": in_c,
     "links": links,
+    "auto": auto,
     "dask": dask,
     "gpu": gpu,
     "fused": fused,

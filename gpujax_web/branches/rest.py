@@ -46,13 +46,11 @@ class Rest(Equations):
             or (np.abs(f[0, ~present]) > _FED).any()
         ):
             return None
-        exponents = self._exponents(
-            own, x[:1], p[:1], sizes, conserved.number(totals[:1, :, present])[0]
-        )
-        if exponents is None:
-            return None
         # The rates of densities are for each head, which has no root at 0.
         per_capita = own - np.diag(rates[0] * system.densities[present])
+        totals_here = conserved.number(totals[:1, :, present])[0]
+        if (exponents := self._exponents(per_capita, x[:1], p[:1], sizes, totals_here)) is None:
+            return None
         matrix = np.hstack([per_capita, (rates[1:] - rates[0]).T / steps])
         invasion, invaders = self._invasion(rare)
         state, pace = (

@@ -78,7 +78,7 @@ def _marked(ax: Axes, ds: xr.Dataset, x: np.ndarray, y: np.ndarray) -> list[Arti
         label = f"{look.letters}: " + "subcritical " * subcritical + look.name
         (entries[label],) = ax.plot(
             x[k], y[k], look.marker, ms=5.5, mew=0.9, mec="black", label=label, zorder=4,
-            mfc="#D55E00" if subcritical else "white", scalex=False, scaley=False,
+            mfc="#D55E00" if subcritical else "white",
         )  # fmt: skip
         for corner in _CORNERS:
             text = ax.annotate(
@@ -126,12 +126,13 @@ def _diagram(ax: Axes, ds: xr.Dataset, name: str, species: str | None) -> list[A
 def draw_curves(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     """On Axes whose limits are set. Returns legend entries."""
     check_plane(ds, dims)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     (x, y), entries, ds = (ds[dim].values for dim in dims), dict[str, Artist](), numbered(ds)
     for curve, stable, points in stretches(ds):
         look = LOOKS[curve]
         ax.plot(
-            x[points], y[points], color=look.colour, ls="-" if stable else _DASHES, scalex=False,
-            lw=1.7 if stable else 0.9, path_effects=_HALO if stable else [], scaley=False,
+            x[points], y[points], color=look.colour, ls="-" if stable else _DASHES,
+            lw=1.7 if stable else 0.9, path_effects=_HALO if stable else [],
         )  # fmt: skip
         entries[curve] = Line2D([], [], color=look.colour, lw=1.7, label=look.name)
         if not stable:
