@@ -41,6 +41,7 @@ class Record(NamedTuple):
 class Branch:
     equations: Equations
     condition: Condition | None
+    family: Hashable
     records: list[Record]
 
 
@@ -62,20 +63,20 @@ def record(point: Point) -> Record:
     )
 
 
-def family(equations: Equations, condition: Condition | None) -> Hashable:
+def family(condition: Condition | None, sight: Sight, space: Space) -> Hashable:
     """Only orbits that share this can be on one branch."""
     kind = condition and ("branching" if condition.branches else condition[:2])
-    return equations.curve, equations.present.tobytes(), kind
+    return not sight.turns, (space.system.densities & (sight.high == 0)).tobytes(), kind
 
 
-def lies_on(here: np.ndarray, path: np.ndarray) -> bool:
+def lies_on(here: np.ndarray, path: np.ndarray, sagging: float = _SAGGING) -> bool:
     if len(path) < 2:
         return False
     chords, offsets = np.diff(path, axis=0), here - path[:-1]
     squares = (chords * chords).sum(axis=1) + 1e-300
     shares = ((offsets * chords).sum(axis=1) / squares).clip(0, 1)
     gaps = np.linalg.norm(offsets - shares[:, None] * chords, axis=1)
-    return bool((gaps < _NEAR + 4 * shares * (1 - shares) * _SAGGING * squares**0.5).any())
+    return bool((gaps < _NEAR + 4 * shares * (1 - shares) * sagging * squares**0.5).any())
 
 
 def path_of(records: Sequence[Record]) -> np.ndarray:
@@ -95,8 +96,11 @@ class Atlas:
         self.branches: list[Branch] = []
         self._paths = collections.defaultdict[Hashable, list[np.ndarray]](list)
 
-    def covers(self, equations: Equations, condition: Condition | None, here: np.ndarray) -> bool:
-        return any(lies_on(here, path) for path in self._paths[family(equations, condition)])
+    def covers(self, family: Hashable, here: np.ndarray) -> bool:
+        return any(lies_on(here, path) for path in self._paths[family])
+
+    def has(self, space: Space, condition: Condition | None, place: Place, sight: Sight) -> bool:
+        return self.covers(family(condition, sight, space), signature(space, place, sight))
 
     def add(self, branch: Branch) -> None:
         """A special point is named only once, on the first branch that meets it."""
@@ -107,4 +111,4 @@ class Atlas:
             elif it.special:
                 named.append(it)
         self.branches.append(branch)
-        self._paths[family(branch.equations, branch.condition)].append(path_of(branch.records))
+        self._paths[branch.family].append(path_of(branch.records))

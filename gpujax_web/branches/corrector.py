@@ -7,7 +7,7 @@ import functools
 
 import numpy as np
 
-from gpujax_web.branches.conditions import Condition
+from gpujax_web.branches.conditions import Condition, roots_of
 from gpujax_web.branches.criticality import first_lyapunov
 from gpujax_web.branches.orbits import Equations, Local, Orbit, Step
 from gpujax_web.branches.rest import Rest
@@ -19,6 +19,8 @@ _STAGNANT = 100  # times the tolerance: steps that no longer shrink are the solv
 _ROUNDING = 1e-11  # a residual that is none
 _CLOSED = 0.01  # of the tolerance
 _LOOSE = 50  # times the tolerance: the error that an orbit's gaps may leave in its exponents
+# Where the parameter moves by less than this, as along a family of neutral cycles, so much more is noise.
+_UPRIGHT, _FAMILY = 1e-4, 1e4
 _SLOW = 0.2  # a step that is more than this share of the last asks for a new slope
 
 
@@ -64,7 +66,9 @@ class Point:
     @functools.cached_property
     def noise(self) -> float:
         """The size below which an exponent is 0."""
-        return self.equations.noise * (1 if self.equations.multiplies else self.local.pace)
+        upright = not self.condition and np.abs(self.along).max() < _UPRIGHT
+        noise = self.equations.noise * (_FAMILY if upright else 1)
+        return noise * (1 if self.equations.multiplies else self.local.pace)
 
     @property
     def stable(self) -> bool:
@@ -74,6 +78,8 @@ class Point:
         """The first Lyapunov coefficient of an equilibrium whose exponent is on the imaginary axis."""
         if not isinstance(self.equations, Rest) or not 0 < abs(exponent.imag) != np.pi:
             return np.nan
+        if (np.abs(roots_of(self.equations, self.local.exponents)) < 100 * self.noise).any():
+            return 0  # a further exponent is 0, and the formula does not hold
         return first_lyapunov(self.equations, self.orbit, abs(exponent.imag))
 
 

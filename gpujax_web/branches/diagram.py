@@ -12,9 +12,8 @@ import numpy as np
 from gpujax_web.branches import atlas, events, seeds, switching
 from gpujax_web.branches.atlas import Atlas, Branch, Record
 from gpujax_web.branches.conditions import Condition, roots_of
-from gpujax_web.branches.corrector import Point
+from gpujax_web.branches.corrector import Point, corrected
 from gpujax_web.branches.events import Event
-from gpujax_web.branches.loops import Loop
 from gpujax_web.branches.rest import Rest
 from gpujax_web.branches.seeds import Sighting
 from gpujax_web.branches.space import Place, Space
@@ -22,6 +21,7 @@ from gpujax_web.branches.switching import Seed
 from gpujax_web.branches.walk import End, Walk
 
 MOST_BRANCHES = 300
+_ASIDE = 1e-4  # a step off a bifurcation
 _JOINED = 0.02  # how far a branch's last point may be from the junction that it has run into
 _CRITICAL = (
     1e-3  # beside an orbit's pace, an exponent that may be 0 at a point that is roughly placed
@@ -62,10 +62,8 @@ class Diagram:
     def _is_new(self, place: Place, it: Sighting) -> bool:
         if not it.sight:
             return True
-        equations = (Loop if it.sight.turns else Rest)(self.space, ~self.space.system.absent(it.y))
-        here = atlas.signature(self.space, place, it.sight)
         wanted = it.sight.turns <= max(self._max_turns, not switching.rests(self.space))
-        return wanted and not self.atlas.covers(equations, None, here)
+        return wanted and not self.atlas.has(self.space, None, place, it.sight)
 
     def explore(self, seed: Seed) -> None:
         """The branch through a seed, and all that it leads to."""
@@ -88,21 +86,22 @@ class Diagram:
             return None
         if lead.origin:
             return point
-        if (
-            not point.condition
-            and (np.abs(roots_of(point.equations, point.exponents)) <= point.noise).any()
-        ):
-            self.space.runner.monitor.notice(NEUTRAL)
-            return None
+        if not point.condition and _is_critical(point):  # where neither way would see a crossing
+            aside = point.equations.moved(point.orbit, _ASIDE * point.tangent)
+            point = corrected(point.equations, None, aside, point.heading) or point
+            if (np.abs(roots_of(point.equations, point.exponents)) <= point.noise).any():
+                self.space.runner.monitor.notice(NEUTRAL)
+                return None
         margins = point.equations.margins(point.orbit, point.local)
         simpler = min(margins.values(), default=1) < 100 * point.equations.tolerance
-        known = self.atlas.covers(point.equations, point.condition, atlas.record(point).signature)
-        return None if known or simpler else point
+        known = self.atlas.has(self.space, point.condition, point.orbit.place, point.local.sight)
+        return None if known or simpler or not _is_a_state(point) else point
 
     def _follow(self, lead: Lead) -> None:
         if not (point := self._first(lead)):
             return
-        known = functools.partial(self.atlas.covers, point.equations, point.condition)
+        family = atlas.family(point.condition, point.local.sight, self.space)
+        known = functools.partial(self.atlas.covers, family)
         walks = [onward := Walk(point, known)]
         if lead.origin:
             parent, k = lead.origin
@@ -115,7 +114,7 @@ class Diagram:
             before = walks[1].records[:0:-1]
             if not before:
                 onward.records[0] = onward.records[0]._replace(end=walks[1].end)
-        branch = Branch(point.equations, point.condition, before + onward.records)
+        branch = Branch(point.equations, point.condition, family, before + onward.records)
         if (
             np.mean([known(it.signature) for it in branch.records]) > _MOSTLY
             or len(branch.records) < 2
@@ -184,6 +183,19 @@ class Diagram:
                 if min(gaps, default=np.inf) < _JOINED:
                     branch.records[k] = last._replace(end="")
                     branch.records.insert(len(branch.records) * -k, ends[int(np.argmin(gaps))])
+
+
+def _is_critical(point: Point) -> bool:
+    return bool((np.abs(events.growth(point)) <= 100 * point.noise).any())
+
+
+def _is_a_state(point: Point) -> bool:
+    """Not if too few species are present to hold a total, or if the field is 0/0 without the others."""
+    space, mean = point.equations.space, np.nan_to_num(point.local.sight.mean)
+    p, x0 = space.numbers(point.orbit.place[None])
+    totals, x = space.totals(p, x0)[0], space.system.to_states(point.orbit.y[:1])
+    held = np.abs(totals @ (mean - x0[0])) <= _CRITICAL * np.abs(totals) @ np.abs(x0[0])
+    return bool(held.all() and np.isfinite(space.runner.field(0.0, x, p)).all())
 
 
 def _shape(point: Point, ways: list[list[Seed]]) -> str:

@@ -125,7 +125,11 @@ def _crossings(stride: Stride) -> Iterator[Event]:
     n, places = len(equations.present), list[float]()
     for k, (before, after) in enumerate(zip(growth(first), growth(last), strict=False)):
         on_the_edge = abs(after) < last.noise and np.isin(last.orbit.place, (0, 1)).any()
-        if not before * after < 0 or max(abs(before), abs(after)) < first.noise or on_the_edge:
+        if (
+            not before * after < 0
+            or max(abs(before), abs(after)) < min(first.noise, last.noise)
+            or on_the_edge
+        ):
             continue
         twin = k and [before, after] == [growth(first)[k - 1], growth(last)[k - 1]]
         if (twin and k > n) or not (found := stride.located(functools.partial(_growth_of, k))):

@@ -110,7 +110,9 @@ class Loop(Equations):
                 ).y
         times = np.unique(system.instants(period * np.arange(count) / count))
         y = self.at(Orbit(place, y, np.array([period])), times).y
-        return Orbit(place, y, np.diff(times, append=period))
+        alike = (system.absent(y) != self.present).all(axis=1)  # a stage may be empty at times
+        alike[0] = True
+        return Orbit(place, y[alike], np.diff(times[alike], append=period))
 
     def linearised(self, orbit: Orbit) -> Local | None:
         space, present, system = self.space, self.present, self.space.system
@@ -131,6 +133,8 @@ class Loop(Equations):
             return None
         landing = jax.tree.map(lambda a: a.reshape(len(along), nodes, *a.shape[1:]), landing)
         base, pieces = jax.tree.map(lambda a: a[first], landing), self._pieces(landing, first)
+        if present.any() and (system.absent(base.y) == present).any():
+            return None
         ends, totals = landing.y[[first, *range(n, len(along))]], space.totals(p, x0)
         misses = (
             system.wrapped(ends - np.roll(orbit.y, -1, axis=0))[..., present] / space.units[present]
@@ -249,10 +253,9 @@ class Loop(Equations):
             peaks = extent.peaks - ((base.g > 0) & ~(np.roll(base.g, 1, axis=0) > 0))
             spread = np.where(self.present, (high - low) / self.space.units, 0)
             turns = int(turns_of(spread, peaks.sum(axis=0)))
-        mean = np.where(
-            self.present, area / period - orbit.durations @ shift / orbit.durations.sum(), 0
-        )
-        low, high = (system.to_states(bound) * self.present for bound in (low, high))
+        there = ~system.absent(high) & self.present.any()  # or else the shots were an invader's
+        mean = np.where(there, area / period - orbit.durations @ shift / orbit.durations.sum(), 0)
+        low, high = (system.to_states(bound) * there for bound in (low, high))
         back = system.wrapped(mean) - mean
         winds = system.angles & (np.abs(base.y[-1] - shift[-1] - orbit.y[0]) > TURN / 2)
         low, high = np.where(winds, -np.pi, low + back), np.where(winds, np.pi, high + back)
@@ -292,6 +295,8 @@ class Loop(Equations):
         if not cut.any() and (~kept).sum() < 2:
             return None
         new = self.at(orbit, middles[cut]).y if cut.any() else orbit.y[:0]
+        alike = (system.absent(new) != self.present).all(axis=1)
+        new, cut[np.flatnonzero(cut)[~alike]] = new[alike], False
         order = np.argsort(both := np.r_[times[kept], middles[cut]])
         durations = np.diff(both[order], append=orbit.durations.sum())
         states, longer, along = self.parts(orbit, heading)

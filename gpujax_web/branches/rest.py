@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from gpujax_web.branches.orbits import Equations, Invaders, Local, Orbit, Sight
+from gpujax_web.engine.system import Roots
 from gpujax_web.running import conserved
 
 _FED = 1e-80  # a rate into an absent species that is more than the floor's own
@@ -71,7 +72,7 @@ class Rest(Equations):
             return np.zeros(0, complex)
         whole = np.diag(-system.fastest_return(own[None]) * ~present)
         whole[np.ix_(present, present)] = own
-        values = self.space.runner.eigenvalues(whole[None], x, p, sizes[None], many=True)[0]
+        values = self.space.runner.eigenvalues(whole[None], x, p, sizes[None], Roots.UNSTABLE)[0]
         values = -np.sort(-system.exponents(values[np.isfinite(values)]))
         spare = (~present).sum() + totals if system.modes == system.n else 0
         return values[: len(values) - spare] if len(values) else None

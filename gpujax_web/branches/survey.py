@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpujax_web.branches import atlas, seeds, switching
+from gpujax_web.branches import seeds, switching
 from gpujax_web.branches.atlas import Branch
 from gpujax_web.branches.conditions import Condition
 from gpujax_web.branches.corrector import Point
@@ -63,7 +63,7 @@ def over_a_plane(space: Space, max_turns: int, advanced: Callable[[float], None]
     met.sort(key=lambda it: it[0].local.sight.turns)
     for number, (point, crossing) in enumerate(met):
         equations = point.equations.within(space)
-        if not diagram.atlas.covers(equations, crossing, atlas.record(point).signature):
+        if not diagram.atlas.has(space, crossing, point.orbit.place, point.local.sight):
             diagram.explore(Seed(equations, crossing, point.orbit))
         advanced((1 + (number + 1) / len(met)) / 2)
     return diagram.atlas.branches

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import dataclasses
 import enum
 from collections.abc import Callable
 
@@ -37,7 +38,7 @@ _SAME_SHAPE = 0.02
 class End(enum.StrEnum):
     RANGE = "the range ends"
     CLOSED = "it closes on itself"
-    KNOWN = "it joins another branch"
+    KNOWN = "it runs into a branch that is known"
     JUNCTION = "it begins at a special point"
     VANISHES = "a density reaches 0"
     HOPF = "it shrinks to an equilibrium"
@@ -109,6 +110,10 @@ class Walk:
             return self._without_bound(_NEARLY_SETTLED) or stalled
         if events.rotation(stride.last) <= 0:
             return self._at_a_double_root(stride)
+        if closing := self._closing(stride):
+            self._take(closing)
+            self.records[-1] = self.records[0]
+            return End.CLOSED
         self._take(stride)
         return self._ended() or self._aim(stride)
 
@@ -145,6 +150,22 @@ class Walk:
             if smooth and not events.is_tangled(point, found)
             else None
         )
+
+    def _closing(self, stride: Stride) -> Stride | None:
+        """The part of a step up to the branch's first point, if it passes through that."""
+        first, path = (
+            self.records[0].signature,
+            atlas.path_of([self.records[-1], atlas.record(stride.last)]),
+        )
+        way = path[1] - path[0]
+        if len(self.records) < 4 or not atlas.lies_on(first, path, sagging=0.3):
+            return None
+        if (first - path[0]) @ way < 0 or (first - path[1]) @ way > 0:
+            return None
+        found = stride.located(lambda point: (atlas.record(point).signature - first) @ way)
+        if not found or not atlas.are_one(atlas.record(found[1]), self.records[0]):
+            return None
+        return dataclasses.replace(stride, last=found[1], length=found[0])
 
     def _take(self, stride: Stride) -> None:
         found = events.within(stride)
@@ -219,15 +240,6 @@ class Walk:
             return None
         del self.records[since + 1 :]
         self.events = [(k, event) for k, event in self.events if k <= since]
-        if own and atlas.lies_on(
-            path[0], path[max(since - 3, 2) : since + 1]
-        ):  # exactly, at its start
-            while len(self.records) > 2 and not atlas.lies_on(
-                path[0], atlas.path_of(self.records[-2:])
-            ):
-                self.records.pop()
-            self.records[-1] = self.records[0]
-            return End.CLOSED
         return End.KNOWN
 
     def _aim(self, stride: Stride) -> End | None:

@@ -46,6 +46,14 @@ class Ability(enum.Enum):
     JACOBIAN = "the Jacobian of its rates says how any perturbation changes"
 
 
+class Roots(enum.Enum):
+    """Which eigenvalues are wanted, where there are infinitely many."""
+
+    FIRST = "the leading one"
+    SEVERAL = "as many as it has modes"
+    UNSTABLE = "all that are not stable"
+
+
 class Form(NamedTuple):
     """Ways to evaluate the same equations."""
 
@@ -243,9 +251,9 @@ class System(Coordinates, abc.ABC):
         return rates
 
     def eigenvalues(
-        self, jacobians: Matrices, echoed: np.ndarray, p: np.ndarray, many: bool
+        self, jacobians: Matrices, echoed: np.ndarray, p: np.ndarray, wanted: Roots
     ) -> np.ndarray:
-        """``echoed`` is the part of each Jacobian that is due to echoes. Unless ``many``, one will do."""
+        """``echoed`` is the part of each Jacobian that is due to echoes."""
         return np.linalg.eigvals(jacobians).astype(complex)
 
     @abc.abstractmethod

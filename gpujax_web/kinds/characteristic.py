@@ -10,6 +10,7 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
+from gpujax_web.engine.system import Roots
 from gpujax_web.shapes import Matrices
 
 _SIZES = (12, 32, 64, 128, 256)  # points, tried in this order
@@ -46,9 +47,9 @@ def roots(
     owners: np.ndarray,
     lags: Float[np.ndarray, "cell echo"],
     count: int,
-    many: bool,
+    wanted: Roots,
 ) -> Float[np.ndarray, "cell count"]:
-    """By falling real part; NaN where they cannot be resolved. Unless ``many``, only the first is exact.
+    """By falling real part; NaN where they cannot be resolved. Those that are ``wanted`` are exact.
 
     ``echoed`` is the part of the ``whole`` Jacobian that acts through the states ``owners``, ``lags`` ago.
     """
@@ -59,7 +60,7 @@ def roots(
         cells = np.flatnonzero((felt == pattern).all(axis=1))
         late, longest = echoed[..., pattern], lags[:, pattern].max(axis=1, initial=0)[:, None]
         present = whole - late @ np.eye(whole.shape[1])[owners[pattern]]
-        for size in _SIZES[many:]:
+        for size in _SIZES[wanted != Roots.FIRST :]:
             # A root may lie near any frequency at which the present alone would ring.
             ringing = np.abs(np.linalg.eigvals(present[cells]).imag) * longest[cells]
             some = cells[ringing.max(axis=1) <= _EXACT * size]
@@ -77,6 +78,8 @@ def roots(
             ]
             values, turns = (np.take_along_axis(a, order, axis=1) for a in (values, turns))
             exact = turns[:, 0] < 1
+            if wanted == Roots.UNSTABLE:  # and the next, which may be about to join them
+                exact &= ((turns[:, 1:] < 1) | (values.real[:, :-1] < 0)).all(axis=1)
             values[np.logical_or.accumulate(turns >= 2, axis=1)] = np.nan
             found[some[exact], : values.shape[1]] = values[exact]
             if not len(cells := np.setdiff1d(cells, some[exact])):

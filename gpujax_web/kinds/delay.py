@@ -25,7 +25,7 @@ from gpujax_web.engine.coordinates import ABSENT, TURN
 from gpujax_web.engine.motion import Args, Motion
 from gpujax_web.engine.past import Past, View
 from gpujax_web.engine.solvers import Method, Pair, Step
-from gpujax_web.engine.system import Ability, System
+from gpujax_web.engine.system import Ability, Roots, System
 from gpujax_web.engine.tangents import Turn
 from gpujax_web.kinds import characteristic
 from gpujax_web.kinds.flow import Flow
@@ -37,6 +37,7 @@ _PIECES = (8, 48, 256)  # of a past outside the kernels, tried in this order
 _ROWS = (2**9, 2**13, 2**17)  # of stored steps, likewise
 _EMBEDDED = 4  # states, short of which each delayed species gets an echo half way too
 _FROM_HISTORY = 8  # exponents beyond one for each species, which are reported
+_MOST_UNSTABLE = 120  # roots: more than the finest past can resolve
 _WORTH_EXTRAPOLATING = 2  # delays. A step that is shorter does better to stop at one
 _FARTHEST = 8  # times its own length, to which a step is extrapolated
 _AFTER_A_JUMP = 1e-9  # of a step: the next, whose first stage is still the rate before the jump
@@ -363,12 +364,11 @@ class Delayed(Flow):
     # ---- Its equilibria
 
     def eigenvalues(
-        self, jacobians: Matrices, echoed: np.ndarray, p: np.ndarray, many: bool
+        self, jacobians: Matrices, echoed: np.ndarray, p: np.ndarray, wanted: Roots
     ) -> np.ndarray:
         lags, felt = self._lags(p)[:, self._lag_of], echoed[..., : len(self._which)]
-        return characteristic.roots(
-            jacobians, felt, self._species, lags, self.modes if many else 2, many
-        )
+        count = {Roots.FIRST: 2, Roots.SEVERAL: self.modes, Roots.UNSTABLE: _MOST_UNSTABLE}[wanted]
+        return characteristic.roots(jacobians, felt, self._species, lags, count, wanted)
 
     def stability(self, exponents: np.ndarray) -> dict[str, tuple[np.ndarray, tuple[str, ...]]]:
         """The leading characteristic roots. Routh's and Sil'nikov's criteria do not apply."""

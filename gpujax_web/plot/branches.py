@@ -100,14 +100,17 @@ def _diagram(ax: Axes, ds: xr.Dataset, name: str, species: str | None) -> list[A
     absent = absent.any("species") if "species" in ds.dims else absent
     absent = absent.values & bool(ds.attrs.get("positive", 1))
     ds, label = one_species(ds, species)
+    angle = ds["species"].item() in json.loads(ds.attrs.get("angles", "[]"))
     x, low, high, entries = ds[name].values, ds["minimum"].values, ds["maximum"].values, {}
     for curve, stable, points in stretches(ds):
         partial = bool(absent[points].all())
         colour = (_BOUNDARY if partial else _INTERIOR)[curve]
         for y in (high, low)[: 1 + (curve == "cycle")]:
+            wraps = (
+                np.flatnonzero(np.abs(np.diff(y[points])) > np.pi * (1 if angle else np.inf)) + 1
+            )
             ax.plot(
-                x[points],
-                y[points],
+                *(np.insert(it[points], wraps, np.nan) for it in (x, y)),
                 color=colour,
                 ls="-" if stable else _DASHES,
                 lw=2 if stable else 1,

@@ -18,7 +18,7 @@ from gpujax_web.engine.health import Trouble
 from gpujax_web.engine.motion import Start
 from gpujax_web.engine.probe import Point, Sample, linearise, rates
 from gpujax_web.engine.stepping import Stepper
-from gpujax_web.engine.system import System
+from gpujax_web.engine.system import Roots, System
 from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor, in_threads
 from gpujax_web.model.model import Model, densities_of
@@ -167,7 +167,7 @@ class Runner:
         x: States,
         p: np.ndarray,
         sizes: States | None = None,
-        many: bool = False,
+        wanted: Roots = Roots.FIRST,
     ) -> np.ndarray:
         """At fixed points, from their Jacobians in units of ``sizes``. A size of 0 leaves a state out."""
         stepped, n, echoed = self.system.stepped(), self.system.n, jacobians[..., :0]
@@ -176,7 +176,9 @@ class Runner:
         if sizes is not None:
             with np.errstate(all="ignore"):
                 echoed = echoed * stepped.filled(sizes)[:, None, n:] / sizes[..., None]
-        return self.system.eigenvalues(jacobians, np.where(np.isfinite(echoed), echoed, 0), p, many)
+        return self.system.eigenvalues(
+            jacobians, np.where(np.isfinite(echoed), echoed, 0), p, wanted
+        )
 
     def periods(self, p: np.ndarray) -> np.ndarray:
         """Of the forcing, for each row of parameters. Infinite if there is none."""

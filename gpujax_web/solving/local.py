@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gpujax_web.compiler.program import take
+from gpujax_web.engine.system import Roots
 from gpujax_web.running import conserved
 from gpujax_web.running.cells import Values
 from gpujax_web.running.runner import Runner
@@ -26,7 +27,9 @@ def exponents(runner: Runner, problem: roots.Problem, x: States) -> np.ndarray:
     some, everyone = take(problem, rows), np.ones(x.shape[1], bool)
     jacobians = roots.linearised(runner, some, x[rows], everyone)[1]
     smooth = np.isfinite(jacobians).all(axis=(1, 2))
-    found = runner.eigenvalues(jacobians[smooth], x[rows[smooth]], some.p[smooth], many=True)
+    found = runner.eigenvalues(
+        jacobians[smooth], x[rows[smooth]], some.p[smooth], wanted=Roots.SEVERAL
+    )
     values[rows[smooth]] = -np.sort(-runner.system.exponents(found))
     kept = values.shape[1] - conserved.number(problem.totals)
     return np.where(np.arange(values.shape[1]) < kept[:, None], values, np.nan)

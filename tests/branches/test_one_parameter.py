@@ -251,6 +251,77 @@ def test_a_rotation_ends_at_a_saddle_node():
     assert_allclose(1 + (2 * np.pi / cycles.period) ** 2, cycles.w**2, rtol=1e-6)
 
 
+def test_a_cycle_of_one_year_class():
+    def field(t, state, p):
+        young, old = state
+        return [p["f"] * old, 0.5 * young / (1 + young + 4 * old)]
+
+    with pytest.warns(
+        UserWarning, match="at f = 4:"
+    ):  # a line of cycles, on which the other class fades
+        cycles = along(
+            follow(model(field, [1, 1], {"f": 3}, discrete=True), {"f": (1, 10)}), "cycle"
+        )
+    single = cycles.isel(point=(cycles.minimum == 0).all("species") & (cycles.f > 2.001))
+    assert len(set(single.branch.values)) == 1 and single.f.max() == 10
+    assert_allclose(
+        single.maximum,
+        (single.f.values / 2 - 1)[:, None] / np.c_[1 + 0 * single.f, single.f],
+        rtol=1e-5,
+    )
+
+
+def test_two_consumers_on_a_line_of_equilibria():
+    def field(t, state, p):
+        r, a, b = state
+        saturating = 2 * r / (1 + 3 * r)
+        return [r * (1 - r) - saturating * a - r * b, a * (saturating - 0.25), b * (r - p["m"])]
+
+    table = follow(model(field, [0.5, 0.2, 0.2], {"m": 0.3}), {"m": (0.1, 0.6)}).gw.summary()
+    there = table[np.isclose(table["m"], 0.2, atol=1e-9)]
+    assert sorted(there["invader"][there["special"] == "transcritical"]) == ["y", "z"]
+    assert there["criticality"][there["special"] == "hopf"].tolist() == ["degenerate"]
+
+
+def test_a_family_of_neutral_cycles_is_not_stable():
+    def field(t, x, p):
+        return x * (1 - x - p["a"] * jnp.roll(x, -1) - 1.2 * jnp.roll(x, 1))
+
+    cycles = along(follow(model(field, [0.3, 0.2, 0.1], {"a": 0.5}), {"a": (0.5, 0.95)}), "cycle")
+    assert_allclose(cycles.a, 0.8, atol=1e-7)
+    assert len(cycles.a) > 5 and not cycles.stable.any()
+
+
+def test_every_hopf_point_of_a_long_delay():
+    delayed = model(lambda t, x, p, past: x * (1 - past[0]), [0.3], {"tau": 1}, delays=["tau"])
+    assert_allclose(
+        at(follow(delayed, {"tau": (50, 70)}), "hopf", "tau"),
+        np.pi * np.array([16.5, 18.5, 20.5]),
+        rtol=1e-8,
+    )
+
+
+def test_seasons_keep_the_total():
+    def field(t, state, p):
+        s, i = state
+        new = p["b"] * (1 + 0.3 * jnp.cos(2 * np.pi * t)) * s * i - 2 * i
+        return [-new, new]
+
+    ds = follow(model(field, [0.9, 0.1], {"b": 3}, forcing_period=1), {"b": (1, 5)})
+    assert_allclose(ds["mean"].sum("species"), 1, rtol=1e-5)
+    assert_allclose(at(ds, "transcritical", "b"), [2], rtol=1e-7)
+
+
+def test_a_locked_cycle_is_gone_round_once():
+    lagged = model(
+        lambda t, x, p: [p["r"] * x[0] * (1 - x[1]), x[0]], [0.3, 0.3], {"r": 2}, discrete=True
+    )
+    ds = follow(lagged, {"r": (2.1, 2.25)}, max_turns=7)
+    locked = ds.isel(point=ds.period == 7)
+    assert_allclose(at(locked, "cycle_fold", "r"), [2.176398, 2.200661], atol=1e-6)
+    assert np.abs(np.diff(locked.r)).sum() == pytest.approx(2 * (2.200661 - 2.176398), rel=1e-3)
+
+
 def test_a_branch_that_cannot_be_followed_is_kept_with_the_reason():
     broken = model(lambda t, x, p: jnp.sqrt(p["a"]) + 1 - x, [1], {"a": 1})
     with pytest.warns(UserWarning, match="kept as far as it got"):
