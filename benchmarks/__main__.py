@@ -16,6 +16,7 @@ from importlib.metadata import version
 from typing import Any
 
 from benchmarks.auto import CASES as AUTO_CASES
+from benchmarks.census import CASES as CENSUS_CASES
 from benchmarks.fields import SPELLINGS
 from benchmarks.outside import CASES
 from benchmarks.released import TURNS
@@ -292,6 +293,27 @@ def auto() -> None:
             )
 
 
+def attractors() -> None:
+    columns = (
+        "Seconds",
+        "32 sweeps' time over ours",
+        "Same regime",
+        "Cells with several",
+        "Peak MiB",
+    )
+    header("Attractors from 32 starts", "Lattice", *columns)
+    for name in CENSUS_CASES:
+        it = measure("census.beside_sweeps", name)
+        row(
+            name,
+            f"{it['seconds']:.1f}",
+            f"{it['ratio']:.1f}",
+            f"{it['agree']:.1%}",
+            f"{it['several']:.0%}",
+            f"{it['memory']:.0f}",
+        )
+
+
 SECTIONS = {
     "chain": lambda: lattice("chain", {"lyapax untuned": PEERS["lyapax"]} | PEERS),
     "web": lambda: lattice("three_basal_web", PEERS),
@@ -306,6 +328,7 @@ SECTIONS = {
     "c": in_c,
     "links": links,
     "auto": auto,
+    "attractors": attractors,
     "dask": dask,
     "gpu": gpu,
     "fused": fused,

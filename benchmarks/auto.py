@@ -85,7 +85,9 @@ curves = []
 flips = [(c("PD1"), dict(ICP=[1, 2, 11])) for c in cycles[:2] if c("PD")]
 for start, options in [(rest("HB1"), dict(ICP=[1, 2]))] + flips:
     if len(options["ICP"]) > 2:
-        start = run(start, ISW=2, **options)("EP")[-1]
+        if not (start := run(start, ISW=2, **options)("EP")):  # it did not converge
+            continue
+        start = start[-1]
     for way in (0.01, -0.01):
         curve = run(start, ISW=2, DS=way, SP=["LP0", "BP0"], **options)
         curves.append([curve["PAR(1)"][-1], curve["PAR(2)"][-1]])

@@ -4,6 +4,7 @@ import sys as _sys
 
 from gpujax_web import models
 from gpujax_web._version import __version__ as __version__
+from gpujax_web.analysis.attractors import attractors
 from gpujax_web.analysis.bifurcation import bifurcation
 from gpujax_web.analysis.continuation import continuation
 from gpujax_web.analysis.equilibria import equilibria
@@ -28,6 +29,7 @@ __all__ = [
     "FoodWeb",
     "Model",
     "Regime",
+    "attractors",
     "bifurcation",
     "continuation",
     "equilibria",

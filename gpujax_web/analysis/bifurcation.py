@@ -12,7 +12,7 @@ import xarray as xr
 from jax import Array
 from jaxtyping import Float
 
-from gpujax_web.compiler.program import Program, Review, precision
+from gpujax_web.compiler.program import Program, Review, concatenated, precision, take
 from gpujax_web.engine.health import status_of
 from gpujax_web.engine.motion import Motion, Start
 from gpujax_web.engine.observers import turns_at_a_jump
@@ -20,22 +20,47 @@ from gpujax_web.engine.solvers import Solver
 from gpujax_web.engine.stepping import Stepper, shape
 from gpujax_web.engine.system import Ability, System
 from gpujax_web.engine.trajectory import Trajectory
+from gpujax_web.execution import study
 from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.kernels import interrupts
 from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.model import Model
+from gpujax_web.regimes import regions
 from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import STATUS, Status
-from gpujax_web.running import starts
-from gpujax_web.running.cells import Values, lattice, numbers_of
+from gpujax_web.running.cells import Carried, Cells, Values, lattice, numbers_of, start_axes
+from gpujax_web.running.glimpse import glimpsed
 from gpujax_web.running.runner import Runner
-from gpujax_web.running.setup import MAX_STEPS, Setup
-from gpujax_web.shapes import Attributes, Axes, Flag, Initial, Leaf, Mask, Named, Scalar, Vector
+from gpujax_web.running.setup import MAX_STEPS, Setup, Starts
+from gpujax_web.running.starts import apart, readmitted
+from gpujax_web.shapes import (
+    Attributes,
+    Axes,
+    Flag,
+    Initial,
+    Leaf,
+    Mask,
+    Named,
+    Scalar,
+    Table,
+    Vector,
+)
 
 Level: TypeAlias = float | Callable[[Named], float | Scalar]
 _BLOCK = 512
-_NAMES = ("maxima", "minima", "crossings", "iterates", "status", "species", "point")
+_NAMES = (
+    "maxima",
+    "minima",
+    "crossings",
+    "iterates",
+    "status",
+    "species",
+    "point",
+    "start",
+    "start_state",
+)
+_ON_THE_WAY = 64  # states of a window, below all of which a species counts as lost if it is rare
 
 
 class _Wanted(NamedTuple, Generic[Leaf]):
@@ -170,6 +195,50 @@ def _collect(runner: Runner, wanted: _Wanted[np.ndarray], points: int) -> dict[s
     return found
 
 
+def _seasons(runner: Runner, values: Values, points: int) -> Table:
+    start, system = apart(runner, values), runner.system
+    counts = np.floor(start.window / start.period).clip(1, points)
+    seen = glimpsed(
+        runner,
+        start,
+        first=start.period * np.ceil(start.transient / start.period),
+        gap=0,
+        count=counts,
+    )
+    x = system.to_states(system.wrapped(seen.y[..., : system.n]))
+    x = np.where((np.arange(x.shape[1]) < counts[:, None])[..., None], x, np.nan)
+    x = np.pad(x, [(0, 0), (0, points - x.shape[1]), (0, 0)], constant_values=np.nan)
+    return {"crossings": x.swapaxes(1, 2), "status": status_of(seen.trouble)}
+
+
+def _carried(runner: Runner, cells: Cells, axis: str) -> Values:
+    """Every cell, with the state that the one before it had at the end of its window."""
+    numbers = np.moveaxis(
+        np.arange(cells.count).reshape(cells.shape), list(cells.sizes).index(axis), 0
+    )
+    lines, n = numbers.reshape(len(numbers), -1), runner.system.n
+    y, past = (
+        np.full((lines.shape[1], n), np.nan),
+        np.zeros((lines.shape[1], len(runner.system.past_owners))),
+    )
+    handed = [Carried(y, past, np.zeros(y.shape, bool))]
+    for some in lines[:-1]:
+        values = cells.values(some)
+        start = apart(runner, dataclasses.replace(values, carried=handed[-1]))
+        gap = start.window / _ON_THE_WAY
+        seen = glimpsed(
+            runner, start, first=start.transient, gap=gap, count=_ON_THE_WAY, uneven=True
+        )
+        y = seen.y[..., :n]
+        rare = y.max(axis=1) < readmitted(
+            runner.system.from_states(values.table(start_axes(runner.model))), start.log_threshold
+        )
+        handed.append(Carried(y[:, -1], seen.past, rare & runner.system.densities))
+    return dataclasses.replace(
+        cells.values(), carried=take(concatenated(handed), np.argsort(lines.ravel()))
+    )
+
+
 def _of_a_map(found: dict[str, np.ndarray], points: int) -> dict[str, np.ndarray]:
     """The first generations, and the extrema among more of them."""
     x = found.pop("crossings")
@@ -189,7 +258,7 @@ def bifurcation(
     model: Model,
     axes: Axes,
     *,
-    section: Mapping[str, Level] | None = None,
+    section: Mapping[str, Level] | str | None = None,
     direction: int = 1,
     points: int = 100,
     params: Mapping[str, float] | None = None,
@@ -199,15 +268,20 @@ def bifurcation(
     rtol: float = 1e-8,
     solver: Solver | None = None,
     max_steps: int = MAX_STEPS,
+    starts: Starts | None = None,
+    carry: str | None = None,
 ) -> xr.Dataset:
     """Local extrema after the transient, or the crossings of a Poincaré section.
 
     Parameters
     ----------
-    model, axes, params, x0, transient, window, rtol, solver, max_steps
-        As for ``sweep``. Every cell starts from ``x0``.
+    model, axes, params, x0, transient, window, rtol, solver, max_steps, carry
+        As for ``sweep``.
+    starts
+        As for ``sweep``. They add a dimension ``start``, and are drawn in one diagram.
     section
-        ``{species: level}``, where the level is a number or a function of the parameter dict.
+        ``{species: level}``, where the level is a number or a function of the parameter dict; or
+        ``"season"``, for the state as each forcing period begins.
     direction
         Crossings on the way up (1), on the way down (-1), or both (0).
     points
@@ -228,34 +302,49 @@ def bifurcation(
     """
     setup = Setup.of(
         model, params=params, x0=x0, transient=transient, window=window, rtol=rtol, solver=solver,
-        max_steps=max_steps,
+        max_steps=max_steps, starts=starts,
     )  # fmt: skip
     model, n = setup.model, len(model.species)
     cells = lattice(model, axes, params, _NAMES)
+    setup = study.with_carry(setup, cells, carry)
     points = limits.within("points", checks.count("points", points))
     if direction not in (1, -1, 0):
         raise ValueError(f"direction must be 1 (up), -1 (down) or 0 (both), not {direction!r}.")
     attrs: Attributes = {}
     level: Level = 1.0
     across = np.zeros(n)
-    if section is not None:
+    if seasonal := isinstance(section, str) and section == "season":
+        if model.forcing_period is None:
+            raise ValueError(
+                "section='season' needs a model with a forcing_period. Give a species and its level."
+            )
+        attrs["section"] = "season"
+    elif section is not None:
         setup.system.require(Ability.SECTION)
         if not isinstance(section, Mapping) or len(section) != 1:
             raise ValueError(
-                f"section must be one species and its level, as {{'C': 0.2}}, not {section!r}."
+                f"section must be one species and its level, as {{'C': 0.2}}, or 'season', not {section!r}."
             )
         ((name, level),) = section.items()
         attrs["section"] = name
         across[checks.index_of("species", name, model.species)] = 1
     iterated = not setup.system.can(Ability.SECTION)
-    check_memory(cells.count, 32 * n * points, "Use fewer cells or points.")
+    states = None if starts is None else study.drawn(setup, cells)
+    check_memory(
+        cells.count * (1 if states is None else len(states)),
+        32 * n * points,
+        "Use fewer cells or points.",
+    )
 
-    def block(runner: Runner, values: Values) -> dict[str, np.ndarray]:
+    def block(runner: Runner, values: Values) -> Table:
+        values = values if states is None else regions.in_each_cell(runner, values, states)
+        if seasonal:
+            return _seasons(runner, values, points)
         each, marked = np.ones(values.count), across + iterated
         levels = _levels(model, values, level, bool(marked @ runner.system.densities))
         kept = 4 * points + 2 if iterated else points
         wanted = _Wanted(
-            starts.apart(runner, values),
+            apart(runner, values),
             np.outer(each, marked),
             levels,
             direction * each,
@@ -265,7 +354,23 @@ def bifurcation(
         return _of_a_map(found, points) if iterated else found
 
     job = Lattice(setup, cells)
-    parts = job.map(block, _BLOCK, 8 * n * n * points)
+    if setup.carry:
+        runner = Runner(setup, job.backends[0], job.monitor)
+        runner.check_angles()
+        values = _carried(runner, cells, setup.carry)
+        parts = [
+            block(runner, values.take(it))
+            for it in np.array_split(np.arange(cells.count), 1 + cells.count // _BLOCK)
+        ]
+    else:
+        parts = job.map(
+            block, max(_BLOCK // (1 if states is None else len(states)), 1), 8 * n * n * points
+        )
+    if states is not None:
+        cells = Cells(
+            cells.sizes | {"start": len(states)},
+            cells.coords | {"start": ("start", np.arange(len(states)))},
+        )
     attrs |= job.describe("bifurcation")
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     status = found.pop("status")
@@ -275,4 +380,6 @@ def bifurcation(
     }
     variables["status"] = *cells.shaped(status), STATUS.attrs
     ds = xr.Dataset(variables, {**cells.coords, "species": list(model.species)}, attrs)
+    if states is not None:
+        ds = ds.assign_coords(start_state=(("start", "species"), states))
     return provenance.named(ds, model)

@@ -1,60 +1,73 @@
-"""``simulate``: one cell's time series."""
+"""``simulate``: time series."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gpujax_web.compiler.program import take
+from gpujax_web.compiler.program import concatenated, take
 from gpujax_web.engine import past, solvers
 from gpujax_web.engine.health import status_of
 from gpujax_web.engine.solvers import Solver
+from gpujax_web.execution.lattice import Lattice
 from gpujax_web.execution.memory import check_memory
 from gpujax_web.kernels import backends, interrupts
-from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
-from gpujax_web.results import trouble
+from gpujax_web.results import provenance, trouble
 from gpujax_web.running import starts
-from gpujax_web.running.cells import Values, numbers_of
+from gpujax_web.running.cells import Values, lattice, numbers_of, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import MAX_STEPS, Setup
 from gpujax_web.running.travel import Leg, travel
-from gpujax_web.shapes import Initial, States
+from gpujax_web.shapes import Axes, Column, Initial
+
+_BLOCK, _AT_ONCE = 32, 2**23  # cells, each of whose steps are all kept; and numbers
 
 
-def _series(runner: Runner, times: np.ndarray) -> tuple[States, int, float]:
-    """Also returns the status, and the time that was reached."""
+def _series(
+    times: np.ndarray, runner: Runner, values: Values
+) -> tuple[np.ndarray, np.ndarray, Column]:
+    """By cell, time and state. Also returns each cell's status, and the time that it reached."""
     if runner.system.angles.any():
         runner = runner.using(runner.system.formed(raw=True))
-    setup, system = runner.setup, runner.system
-    end = np.array([times.max()])
-    start = starts.exact(runner, Values(1, {}))._replace(transient=0 * end, window=end + (end == 0))
+    system, end = runner.system, np.full(values.count, times.max())
+    start = starts.exact(runner, values)._replace(transient=0 * end, window=end + (end == 0))
     if system.reads_time and not system.jump:  # short steps, so as not to jump over an event
         start = start._replace(period=np.minimum(start.period, start.window / 64))
-    path = runner.integrate(travel, Leg(start, 0 * end, end, np.ones(1))).values
+    rows = runner.integrate(travel, Leg(start, 0 * end, end, 1 + 0 * end))
+    path, last, x = rows.values, rows.last, np.full((values.count, len(times), system.n), np.nan)
 
-    reached = (times > 0) & (times <= path.t[-1])
-    t, y = np.append(0, path.t), np.vstack([start.y, path.y])
-    before, x = np.searchsorted(t, times[reached]) - 1, np.full((len(times), system.n), np.nan)
+    # For each time that was reached, the row of the step that it lies in.
+    firsts = np.r_[0, last[:-1] + 1]
+    cells, when = np.nonzero(reached := (times > 0) & (times <= path.t[last, None]))
+    steps = (
+        a + np.searchsorted(path.t[a : b + 1], times[it])
+        for a, b, it in zip(firsts, last, reached, strict=True)
+    )
+    step = np.concatenate([*steps])
+    began = np.where(step == firsts[cells], 0, path.t[step - 1])
     if path.curve.size:  # which the tolerance holds for, since later steps read it
-        u = (times[reached] - t[before + 1]) / (t[before + 1] - t[before])
-        x[reached] = system.to_states(past.value(path.curve[before].swapaxes(0, 1), u[:, None]))
+        u = (times[when] - path.t[step]) / (path.t[step] - began)
+        x[cells, when] = system.to_states(past.value(path.curve[step].swapaxes(0, 1), u[:, None]))
     else:  # each time is reached by steps of its own, which are as accurate as the solver
-        legs = take(start, 0 * before)._replace(y=y[before])
-        stepper = runner.stepper(legs)
-        if path.implicit[-1] and not stepper.method.implicit:
-            stepper = dataclasses.replace(stepper, method=solvers.Method(solvers.STIFF))
-        ends = runner.integrate(
-            travel, Leg(legs, t[before], times[reached], 0 * before), by=stepper
-        ).values
-        x[reached] = np.where(ends.trouble[:, None] > 0, np.nan, system.to_states(ends.y))
-    x[times == 0] = setup.model.x0
-    return x, status_of(path.trouble)[-1], path.t[-1]
+        y = np.where((step == firsts[cells])[:, None], start.y[cells], path.y[step - 1])
+        legs = Leg(take(start, cells)._replace(y=y), began, times[when], 0 * began)
+        for implicit in np.unique(path.implicit[step]):
+            stepper, some = runner.stepper(legs), path.implicit[step] == implicit
+            if implicit and not stepper.method.implicit:
+                stepper = dataclasses.replace(stepper, method=solvers.Method(solvers.STIFF))
+            ends = runner.integrate(travel, take(legs, some), by=stepper).values
+            x[cells[some], when[some]] = np.where(
+                ends.trouble[:, None] > 0, np.nan, system.to_states(ends.y)
+            )
+    x[:, times == 0] = values.table(start_axes(runner.model))[:, None]
+    return x, status_of(path.trouble[last]), path.t[last]
 
 
 @interrupts.heard()
@@ -62,6 +75,7 @@ def simulate(
     model: Model,
     times: ArrayLike,
     *,
+    axes: Axes | None = None,
     params: Mapping[str, float] | None = None,
     x0: Initial | None = None,
     rtol: float = 1e-9,
@@ -76,13 +90,14 @@ def simulate(
         The system. Its field may depend on time in any way.
     times
         When to report, from 0 on. To leave out a transient, start them later.
-    params, x0, rtol, solver, max_steps
+    axes, params, x0, rtol, solver, max_steps
         As for ``sweep``.
 
     Returns
     -------
     xarray.DataArray
-        Over ``time`` and ``species``. If the solution fails there is a warning, and NaN from then on.
+        Over any axes, ``time`` and ``species``. If the solution fails there is a warning, and NaN from
+        then on.
 
     Examples
     --------
@@ -94,20 +109,27 @@ def simulate(
     times = checks.vector("times", limits.not_too_long("times", times)).astype(float)
     if times.min() < 0:
         raise ValueError("times must not be negative: the simulation starts from x0 at time 0.")
-    runner = Runner(setup, monitor=Monitor(on_notice=trouble.warner()))
-    runner.check_angles()
+    cells = lattice(setup.model, {} if axes is None else axes, params, ("time", "species"))
     if (setup.system.instants(times) != times).any():
         raise ValueError("A map's times are whole generations. Use np.arange or range.")
     words = len(numbers_of(setup.model)) + 10 * len(setup.model.species)
     check_memory(len(times), 40 * words, "Use fewer times.")
-    x, status, end = _series(runner, times)
-    if status:
-        trouble.warn(f"The simulation stopped at time {end:g}: {trouble.advice(status)}.")
-    return xr.DataArray(
-        x,
-        coords={"time": times, "species": list(setup.model.species)},
-        name="density" if setup.model.positive else "state",
-        attrs=setup.describe(
-            "simulate", (), backends.describe([runner.backend]), runner.monitor.kernels
-        ),
+    check_memory(
+        cells.count, 20 * len(times) * len(setup.model.species), "Use fewer cells or times."
     )
+    job = Lattice(setup, cells, backends.for_one_cell())
+    size = int(np.clip(_AT_ONCE // (len(times) * words), 1, _BLOCK))
+    x, status, end = concatenated(job.map(functools.partial(_series, times), size, words))
+    if cells.sizes:
+        trouble.warn_of(trouble.tally(status))
+    elif status[0]:
+        trouble.warn(f"The simulation stopped at time {end[0]:g}: {trouble.advice(status[0])}.")
+    dims, x = cells.shaped(x, "time", "species")
+    series = xr.DataArray(
+        x,
+        dims=dims,
+        coords={**cells.coords, "time": times, "species": list(setup.model.species)},
+        name="density" if setup.model.positive else "state",
+        attrs=job.describe("simulate"),
+    )
+    return series.assign_coords(provenance.named(series.coords.to_dataset(), setup.model).coords)

@@ -9,9 +9,10 @@ import xarray as xr
 
 from gpujax_web.engine.solvers import Solver
 from gpujax_web.execution.memory import check_memory
-from gpujax_web.execution.study import Place, Progress, reserved, run
+from gpujax_web.execution.study import Place, Progress, reserved, run, with_carry
 from gpujax_web.kernels import interrupts
 from gpujax_web.model import checks, limits
+from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
 from gpujax_web.running import ensemble
 from gpujax_web.running.cells import Cells, checked_name, checked_values, lattice
@@ -42,6 +43,8 @@ def sweep(
     shortcuts: bool = True,
     max_steps: int = MAX_STEPS,
     survivors: bool = False,
+    measures: Mapping[str, Measure] | None = None,
+    carry: str | None = None,
 ) -> xr.Dataset:
     """Label every cell of a lattice: extinction, equilibrium, cycle, quasi-periodic or chaos.
 
@@ -70,9 +73,8 @@ def sweep(
         A ``dask.distributed`` client whose workers do the computing.
     starts
         Look for several attractors: a list of initial states, or a number of them, which is
-        ``x0`` and seeded random states from a hundredth of it to ten times it, on the same
-        conserved totals. The usual variables describe the first, and ``multistable``
-        marks cells where outcomes differ.
+        ``x0`` and seeded states spread as in ``attractors``, on the same conserved totals. The
+        usual variables describe the first, and ``multistable`` marks cells with several attractors.
     shortcuts
         ``False`` follows every cell through the whole transient and window, even if it has settled.
     max_steps
@@ -80,6 +82,12 @@ def sweep(
     survivors
         Also follow what remains after an extinction, with the lost species taken out. That adds
         ``survivors_regime``, ``survivors_lyapunov`` and ``richness``.
+    measures
+        ``{"total": f}``, where ``f(t, x, p)`` is a number, adds ``total_mean``, ``total_sd``,
+        ``total_minimum`` and ``total_maximum``, over time on the attractor.
+    carry
+        The name of an axis. Each cell begins where the one before it ended, in the order of the
+        values, and a species that was lost is let in again at a low density.
 
     Returns
     -------
@@ -96,9 +104,10 @@ def sweep(
         model, params=params, x0=x0, transient=transient, window=window,
         extinction_threshold=extinction_threshold, rtol=rtol, dtype=dtype, solver=solver,
         starts=starts, shortcuts=shortcuts, max_steps=max_steps, survivors=survivors, several=True,
+        measures=measures,
     )  # fmt: skip
     cells = lattice(setup.model, axes, params, reserved(setup))
-    cells = ensemble.with_models(setup, cells)
+    setup, cells = with_carry(setup, cells, carry), ensemble.with_models(setup, cells)
     return run(setup, cells, "sweep", progress=progress, store=store, client=client)
 
 

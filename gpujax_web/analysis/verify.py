@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from gpujax_web.execution import identity
 from gpujax_web.execution.study import Progress, run
 from gpujax_web.kernels import interrupts
 from gpujax_web.model import checks
+from gpujax_web.model.measures import Measure, recalled
 from gpujax_web.model.model import Model, override
 from gpujax_web.model.parameters import axis_name
 from gpujax_web.results import provenance, saved, selection, trouble
@@ -25,6 +27,8 @@ from gpujax_web.running.setup import Setup
 
 _TIGHTER, _LONGER = 100, 4
 _PERIOD = 0.01  # a period has changed if it differs by this share
+# A measure, if by these shares: where the orbit closes, and elsewhere. Beside its largest, the last is 0.
+_MEASURE, _NOTHING = (0.01, 0.2), 1e-4
 _EXPONENT, _ERRORS = 0.1, 4  # an exponent, if by this share and by this many standard errors
 
 
@@ -82,7 +86,9 @@ def _check_one_run(ds: xr.Dataset, varied: Collection[str]) -> None:
         )
 
 
-def restore(model: Any, ds: xr.Dataset) -> tuple[Setup, list[str]]:
+def restore(
+    model: Any, ds: xr.Dataset, measures: Mapping[str, Measure] | None = None
+) -> tuple[Setup, list[str]]:
     """The settings that made a result, on ``model``'s equations, and the names that vary in it."""
     if not isinstance(model, list | tuple):
         override(model)
@@ -93,6 +99,16 @@ def restore(model: Any, ds: xr.Dataset) -> tuple[Setup, list[str]]:
     ds = saved.restored(ds)
     attrs, models = ds.attrs, tuple[Model, ...]()
     provenance.check_format(attrs)
+    if attrs.get("analysis") in ("attractors", "replicate"):
+        raise ValueError(
+            f"This needs the result of gw.sweep or gw.sample, not of gw.{attrs['analysis']}."
+        )
+    if "carry" in attrs:
+        raise ValueError(
+            "A carried cell depends on all before it, so it cannot be computed by itself. To check "
+            "it, repeat "
+            "the sweep with a longer transient and window, and a smaller rtol."
+        )
     if "start_state" in ds.coords and ds["start_state"].sizes.get("species", 0) < len(
         json.loads(attrs["x0"])
     ):
@@ -132,8 +148,12 @@ def restore(model: Any, ds: xr.Dataset) -> tuple[Setup, list[str]]:
         else None,
         survivors="survivors" in attrs,
         models=models,
+        measures=measures or recalled(attrs.get("measures", "")),
     )
-    if not provenance.same_equations(attrs, identity.description(setup, "sweep", varied)):
+    mine = identity.description(setup, "sweep", varied)
+    if setup.measures and mine["measures"] != attrs.get("measures"):
+        raise ValueError("This result was made with other or edited measures. Pass those, or none.")
+    if not provenance.same_equations(attrs, mine):
         raise ValueError(f"{_refusal(attrs)}. Pass the model that made it, or sweep again.")
     return setup, varied
 
@@ -152,6 +172,7 @@ def verify(
     seed: int = 0,
     *,
     progress: Progress = True,
+    measures: Mapping[str, Measure] | None = None,
 ) -> xr.Dataset:
     """Check a result before publishing it, by computing a random subset again with more care.
 
@@ -169,6 +190,9 @@ def verify(
         How many cells to check, and the seed that picks them.
     progress
         As for ``sweep``, and whether to print how many labels changed.
+    measures
+        The result's, if it was made in another process. One has changed if its mean or standard
+        deviation has, by 1% of its size on an equilibrium or a cycle, and by 20% elsewhere.
 
     Returns
     -------
@@ -178,7 +202,11 @@ def verify(
         ``floquet_before`` and ``changed``. ``.gw.summary()`` lists the cells that changed, and
         ``.gw.plot()`` marks them.
     """
-    old, varied = restore(model, ds)
+    old, varied = restore(model, ds, measures)
+    if "measures" in ds.attrs and not old.measures:
+        trouble.warn(
+            "A file holds no functions. To check this result's measures too, pass them as measures=."
+        )
     ds = selection.tidy(ds)
     selection.need(
         ds,
@@ -210,6 +238,7 @@ def verify(
     setup = Setup(
         for_longer(old.model), rtol, solver, max_steps=3 * _LONGER * old.max_steps, shortcuts=False,
         survivors=old.survivors, nudge=2, models=tuple(map(for_longer, old.models)),
+        measures=old.measures,
     )  # fmt: skip
     cells = Cells({"sample": len(picked)}, {name: ("sample", at_picked(name)) for name in varied})
     new = run(setup, cells, "verify", progress=progress)
@@ -229,9 +258,14 @@ def verify(
     if "floquet" in ds:
         new["changed"] |= _moved(new["floquet"], new["floquet_before"], 1 / old.model.window)
     new["changed"] |= abs(new["period"] - new["period_before"]) > _PERIOD * new["period"]
+    exact = new["regime"].isin([Regime.EQUILIBRIUM, Regime.CYCLE])
+    for name, key in itertools.product(old.measures or (), ("mean", "sd")):
+        now = new[f"{name}_{key}"]
+        new[f"{now.name}_before"] = "sample", at_picked(str(now.name)), now.attrs
+        size = np.hypot(new[f"{name}_mean"], new[f"{name}_sd"]) + _NOTHING * abs(now).max()
+        new["changed"] |= abs(now - new[f"{now.name}_before"]) > size * xr.where(exact, *_MEASURE)
     if progress is True:
+        what = "periods, exponents or measures" if old.measures else "periods or exponents"
         more = int(new["changed"].sum()) - relabelled
-        print(
-            f"{relabelled} of {len(picked)} labels changed, and {more} more periods or exponents."
-        )
+        print(f"{relabelled} of {len(picked)} labels changed, and {more} more {what}.")
     return new

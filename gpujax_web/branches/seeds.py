@@ -14,7 +14,7 @@ from gpujax_web.branches.space import Each, Places, Space
 from gpujax_web.branches.switching import Seed
 from gpujax_web.engine.coordinates import ABSENT
 from gpujax_web.engine.motion import Start
-from gpujax_web.regimes import cycles
+from gpujax_web.regimes import cycles, regions
 from gpujax_web.regimes.follow import asked, follow
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.running import conserved, starts
@@ -76,7 +76,8 @@ def _starts(space: Space, places: Places) -> tuple[np.ndarray, Start[np.ndarray]
     system, runner, (p, x0) = space.system, space.runner, space.numbers(places)
     least = 0 if not switching.rests(space) else 1 if system.forced else 2
     parts = [it for it in _communities(space)[:-1] if it.sum() >= least and switching.cycles(space)]
-    spread = starts.spread(runner, _STARTS)[1:].repeat(len(p), axis=0)
+    tops = regions.reach(runner, space.values(places[:: 1 + len(places) // _GUESSES]))
+    spread = regions.spread(runner, tops, _STARTS)[1:].repeat(len(p), axis=0)
     x = np.vstack([x0, spread, *(x0 * it for it in parts)])
     numbers, each = np.arange(len(x)) % len(p), np.ones(len(x))
     x = conserved.moved(space.totals(p, x0)[numbers], x, x0[numbers], system.densities)
@@ -97,7 +98,7 @@ def attractors(space: Space, places: Places) -> tuple[list[Sighting], int]:
     ).values
     a = a._replace(verdict=np.where(a.trouble > 0, Verdict.GO_ON, a.verdict))
     y = np.where(a.losses.lost > 0, ABSENT, a.end.y)
-    orbits = shooting.unsolved(y, a.found.period)
+    orbits = shooting.unsolved(y, a.found.period, a.end.past)
     if switching.cycles(space):
         orbits = cycles.prove(runner, start, a, np.zeros(len(y), bool)).orbits
     resting = ((a.verdict == Verdict.REST) | (orbits.solved & orbits.flat)) & rests

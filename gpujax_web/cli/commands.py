@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NUMBERS = ("transient", "window", "extinction_threshold", "rtol")
-_SETTINGS = (*NUMBERS, "dtype", "store", "starts", "survivors")
+_SETTINGS = (*NUMBERS, "dtype", "store", "starts", "survivors", "carry")
 
 
 class _Fixed(TypedDict):
@@ -65,6 +65,16 @@ def _save_figure(figure: Figure, path: Path, force: bool) -> None:
     deliver(path, lambda to: figure.savefig(to, dpi=150, format=path.suffix[1:] or "png"), force)
 
 
+def _axes(args: argparse.Namespace) -> dict[str, np.ndarray]:
+    return pairs_of("--axis", args.axis, spaced_values, "K=0.5:2:100, K=0.1:10:50:log or K=1,2,5")
+
+
+def _one_model(args: argparse.Namespace) -> gw.Model:
+    if isinstance(model := loading.load(args), list):
+        raise ValueError("Only a sweep takes a list of models. Name one, as in FILE.py:NAME.")
+    return model
+
+
 def _fixed(args: argparse.Namespace) -> _Fixed:
     params, x0 = (
         pairs_of("--param", args.param, float, "K=1.5"),
@@ -97,7 +107,7 @@ def _write(ds: xr.Dataset, args: argparse.Namespace) -> None:
 
 
 def sweep(args: argparse.Namespace) -> None:
-    axes = pairs_of("--axis", args.axis, spaced_values, "K=0.5:2:100, K=0.1:10:50:log or K=1,2,5")
+    axes = _axes(args)
     fixed = _fixed(args)
     png = _checked_outputs(args)
     model = loading.load(args)
@@ -115,20 +125,38 @@ def sweep(args: argparse.Namespace) -> None:
     )
     _write(ds, args)
     print(ds.gw.summary().to_string(float_format="{:.1%}".format, na_rep=""))
-    layer = "survivors_regime" if args.survivors else "regime"
+    layer = "survivors_regime" if args.survivors else "regime" if isinstance(model, list) else None
     panels = _drawable(
         ds, [str(dim) for dim in ds["regime"].dims if dim != "model"], isinstance(model, list)
     ).gw.plot(layer=layer)
     _save_figure(np.ravel(panels)[0].figure, png, args.force)
 
 
+def attractors(args: argparse.Namespace) -> None:
+    axes, fixed, region = (
+        _axes(args),
+        _fixed(args),
+        pairs_of("--region", args.region, ends, "R=0:10"),
+    )
+    png, settings = (
+        _checked_outputs(args),
+        {name: getattr(args, name) for name in (*NUMBERS, "starts", "seed")},
+    )
+    ds = gw.attractors(
+        _one_model(args), axes, **fixed, region=region or None, progress=not args.quiet, **settings
+    )
+    _write(ds, args)
+    print(ds.gw.summary().to_string())
+    _save_figure(
+        np.ravel(_drawable(ds, [*map(str, ds["count"].dims)], True).gw.plot())[0].figure,
+        png,
+        args.force,
+    )
+
+
 def continuation(args: argparse.Namespace) -> None:
     ranges, fixed = pairs_of("--range", args.range, ends, "K=0.5:1.5"), _fixed(args)
-    png, model = _checked_outputs(args), loading.load(args)
-    if isinstance(model, list):
-        raise ValueError(
-            "A continuation takes one model, not a list. Name one, as in FILE.py:NAME."
-        )
+    png, model = _checked_outputs(args), _one_model(args)
     if args.species:
         index_of("species", args.species, model.species)
     ds = gw.continuation(
@@ -145,14 +173,17 @@ def continuation(args: argparse.Namespace) -> None:
     _save_figure(np.ravel(ds.gw.plot(species=args.species))[0].figure, png, args.force)
 
 
-def _drawable(ds: xr.Dataset, axes: list[str], ensemble: bool) -> xr.Dataset:
-    """Up to nine facets of the third axis, or an ensemble's shares. Further axes are at their first value."""
+def _drawable(ds: xr.Dataset, axes: list[str], one_panel: bool) -> xr.Dataset:
+    """Up to nine facets of the third axis, unless there is only ``one_panel``.
+
+    Further axes are at their first value.
+    """
     beyond = [name for name in axes if ds.sizes[name] > 1][2:]
     picks: dict[str, int | np.ndarray] = dict.fromkeys(beyond, 0)
-    if beyond and not ensemble:
+    if beyond and not one_panel:
         picks[beyond[0]] = np.unique(np.linspace(0, ds.sizes[beyond[0]] - 1, 9).round().astype(int))
     part = ds.isel(picks)
-    if part["regime"].size < ds["regime"].size:
+    if part.sizes != ds.sizes:
         print(f"The figure shows only some values of {', '.join(beyond)}.")
     return part
 

@@ -60,6 +60,17 @@ def _of_a_model(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _of_a_lattice(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--axis", action="append", required=True, metavar="NAME=VALUES",
+        help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or A,B,C; repeat for more axes",
+    )  # fmt: skip
+    for name in commands.NUMBERS:
+        command.add_argument(
+            f"--{name.replace('_', '-')}", type=float, metavar="X", help="as in gw.sweep"
+        )
+
+
 def parser_of_all() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="gpujax-web", description=gw.__doc__)
     parser.add_argument("--version", action="version", version=gw.__version__)
@@ -79,14 +90,7 @@ def parser_of_all() -> argparse.ArgumentParser:
     sweep = each.add_parser("sweep", help="sweep a model to netCDF and PNG")
     sweep.set_defaults(run=commands.sweep)
     _of_a_model(sweep)
-    sweep.add_argument(
-        "--axis", action="append", required=True, metavar="NAME=VALUES",
-        help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or A,B,C; repeat for more axes",
-    )  # fmt: skip
-    for name in commands.NUMBERS:
-        sweep.add_argument(
-            f"--{name.replace('_', '-')}", type=float, metavar="X", help="as in gw.sweep"
-        )
+    _of_a_lattice(sweep)
     sweep.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     sweep.add_argument(
         "--store", metavar="DIR.zarr", help="keep finished blocks here, and resume from them"
@@ -101,7 +105,26 @@ def parser_of_all() -> argparse.ArgumentParser:
     )
     sweep.add_argument("--starts", type=int, metavar="N", help="initial states for each cell")
     sweep.add_argument(
+        "--carry", metavar="AXIS", help="begin each cell where the one before it ended"
+    )
+    sweep.add_argument(
         "--no-shortcuts", action="store_true", help="follow every cell for the whole time"
+    )
+
+    census = each.add_parser("attractors", help="count each cell's attractors, or map their basins")
+    census.set_defaults(run=commands.attractors, store=None)
+    _of_a_model(census)
+    _of_a_lattice(census)
+    census.add_argument(
+        "--starts", type=int, default=32, metavar="N", help="in each cell (default: 32)"
+    )
+    census.add_argument("--seed", type=int, default=0, metavar="N", help="of the starts")
+    census.add_argument(
+        "--region",
+        action="append",
+        default=[],
+        metavar="SPECIES=LOW:HIGH",
+        help="where to draw the starts",
     )
 
     follow = each.add_parser(
@@ -129,7 +152,7 @@ def parser_of_all() -> argparse.ArgumentParser:
     demo.add_argument(
         "--size", type=int, default=200, metavar="N", help="cells along each axis (default: 200)"
     )
-    for command in (sweep, follow, demo):
+    for command in (sweep, census, follow, demo):
         command.add_argument("--force", action="store_true", help="overwrite existing files")
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

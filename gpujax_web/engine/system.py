@@ -202,6 +202,10 @@ class System(Coordinates, abc.ABC):
     def swept(self, before: State, after: State, h: Scalar) -> Extent:
         """What a step has covered."""
 
+    def moment(self, t: Scalar, h: Scalar, share: float) -> Scalar:
+        """The time of that state, in a step from ``t``."""
+        return t + share * h
+
     def instants(self, times: np.ndarray) -> np.ndarray:
         """The last times up to these at which there is a state."""
         return times

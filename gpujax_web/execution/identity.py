@@ -88,7 +88,7 @@ def reproduces(setup: Setup, stored: xr.Dataset, varied: Collection[str]) -> boo
     """Whether some stored equilibria and cycles come out the same again."""
     regime = stored["regime"]
     cells = np.flatnonzero(np.isin(regime.values, [Regime.EQUILIBRIUM, Regime.CYCLE]))
-    if not len(cells):
+    if not len(cells) or setup.carry:  # a carried cell cannot be computed by itself
         return True
     cells = np.random.default_rng(0).permutation(cells)[:_RECOMPUTED]
     old = pick(stored, cells)

@@ -22,8 +22,9 @@ _GPU_WORDS = 2**26  # numbers that a card's block may report: half a GiB
 
 
 class Lattice:
-    def __init__(self, setup: Setup, cells: Cells) -> None:
-        self.setup, self.cells, self.backends = setup, cells, backends.local_backends()
+    def __init__(self, setup: Setup, cells: Cells, backend: backends.Backend | None = None) -> None:
+        self.setup, self.cells = setup, cells
+        self.backends = [backend] if backend else backends.local_backends()
         self.monitor = Monitor(None, trouble.warner(), backends.describe(self.backends))
 
     def map(

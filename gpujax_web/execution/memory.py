@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -13,12 +13,15 @@ from gpujax_web.machine import free_memory
 from gpujax_web.results.layout import Status, Variable
 from gpujax_web.results.trouble import tally
 
+_CARRIED = 2**19  # the most cells in a block of whole lines
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def bytes_per_cell(skeleton: xr.Dataset, layout: Mapping[str, Variable]) -> int:
+def bytes_per_cell(
+    sizes: Mapping[Hashable, int] | Mapping[str, int], layout: Mapping[str, Variable]
+) -> int:
     return sum(
-        math.prod(skeleton.sizes[dim] for dim in v.dims) * np.dtype(v.dtype).itemsize
+        math.prod(sizes[dim] for dim in v.dims) * np.dtype(v.dtype).itemsize
         for v in layout.values()
     )
 
@@ -40,10 +43,19 @@ class Memory:
     """
 
     def __init__(
-        self, skeleton: xr.Dataset, dims: tuple[str, ...], layout: Mapping[str, Variable]
+        self,
+        skeleton: xr.Dataset,
+        dims: tuple[str, ...],
+        layout: Mapping[str, Variable],
+        whole: int | None,
     ) -> None:
         self.skeleton, self.dims, self.layout = skeleton, dims, layout
         self.count = math.prod(skeleton.sizes[dim] for dim in dims)
+        # Along a ``whole`` axis, cells stay together.
+        shape = [skeleton.sizes[dim] for dim in dims]
+        self._line, self._stride = (
+            (1, 1) if whole is None else (shape[whole], math.prod(shape[whole + 1 :]))
+        )
         shapes = {name: [skeleton.sizes[dim] for dim in v.dims] for name, v in layout.items()}
         self.arrays = {
             name: np.empty((self.count, *shapes[name]), v.dtype) for name, v in layout.items()
@@ -51,15 +63,17 @@ class Memory:
         self.counts = np.zeros(len(Status), int)  # cells written, by status
 
     def blocks(self, size: int, at_least: int) -> list[tuple[int, int]]:
-        count = -(-self.count // size)
+        count = -(-self.count // self._line // max(min(size, _CARRIED // self._line), 1))
         return [(number, count) for number in range(count)]
 
     def cells(self, block: tuple[int, int]) -> np.ndarray:
         number, count = block
-        runs = np.arange(-(-self.count // count))
+        lines = self.count // self._line
+        runs = np.arange(-(-lines // count))
         turns = (runs * _GOLDEN % 1 * count).astype(int)  # so that no block keeps to one column
         cells = runs * count + (number + turns) % count
-        return cells[cells < self.count]
+        outer, inner = np.divmod(cells[cells < lines, None], self._stride)
+        return ((outer * self._line + np.arange(self._line)) * self._stride + inner).ravel()
 
     def write(
         self, block: tuple[int, int], table: Mapping[str, np.ndarray], monitor: Monitor

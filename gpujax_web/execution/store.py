@@ -43,12 +43,13 @@ Chunk = tuple[slice, ...]
 _FREE = {"model", "device", "kernel", "equations", "field_samples", "field_probes"}
 
 
-def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+def chunk_shape(shape: tuple[int, ...], whole: int | None = None) -> tuple[int, ...]:
     """About a 32nd of the lattice, within limits that bound both memory and lost work."""
     room, chunks = min(max(math.prod(shape) // 32, 256), 2**14), []
-    for size in reversed(shape):
-        chunks.append(min(size, max(room, 1)))
-        room //= size
+    room = room if whole is None else max(2**14 // shape[whole], 1)  # whose lines are not cut
+    for axis, size in reversed([*enumerate(shape)]):
+        chunks.append(size if axis == whole else min(size, max(room, 1)))
+        room //= 1 if axis == whole else size
     return tuple(reversed(chunks))
 
 
@@ -59,6 +60,7 @@ def open_store(
     dims: tuple[str, ...],
     layout: Mapping[str, Variable],
     reproduces: Callable[[xr.Dataset], bool],
+    whole: int | None = None,
 ) -> Iterator[Store]:
     if not isinstance(path, str | os.PathLike) or "://" in str(path):
         raise TypeError(
@@ -69,7 +71,7 @@ def open_store(
     path = Path(path).expanduser().resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     with files.locked(path):
-        yield Store(path, skeleton, dims, layout, reproduces)
+        yield Store(path, skeleton, dims, layout, reproduces, whole)
 
 
 class Store:
@@ -82,6 +84,7 @@ class Store:
         dims: tuple[str, ...],
         layout: Mapping[str, Variable],
         reproduces: Callable[[xr.Dataset], bool],
+        whole: int | None,
     ) -> None:
         """``reproduces`` tells whether the model gives the cells that are stored already."""
         self.path, self.skeleton = path, skeleton
@@ -89,7 +92,7 @@ class Store:
         if not path.exists() or (path.is_dir() and not any(path.iterdir())):
             _check_disk(path, skeleton, dims, layout)
             with self._writing():
-                self._create(dims, layout)
+                self._create(dims, layout, chunk_shape(self.shape, whole))
         self._check(dims, reproduces)
         self.group = group = zarr.open_group(path, mode="r+")
         self.arrays: dict[str, Any] = {name: group[name] for name in layout if name in group}
@@ -114,7 +117,9 @@ class Store:
                 "some space or mend the permissions, then repeat the same call to resume",
             ) from error
 
-    def _create(self, dims: tuple[str, ...], layout: Mapping[str, Variable]) -> None:
+    def _create(
+        self, dims: tuple[str, ...], layout: Mapping[str, Variable], chunk: tuple[int, ...]
+    ) -> None:
         """Built aside and then moved, so that a store never exists without its description."""
         aside = self.path.with_name(f".{self.path.name}.gpujax-web-new")
         shutil.rmtree(aside, ignore_errors=True)
@@ -130,7 +135,7 @@ class Store:
             group.create_array(
                 name,
                 shape=self.shape + extra,
-                chunks=chunk_shape(self.shape) + extra,
+                chunks=chunk + extra,
                 dtype=variable.dtype,
                 fill_value=variable.fill,
                 dimension_names=dims + variable.dims,
@@ -164,7 +169,9 @@ class Store:
                 found.append(
                     f"other values of the {'axis' if name in dims else 'coordinate'} {name!r}"
                 )
-        for key, value in (dict.fromkeys([*provenance.OPTIONS, "survivors"]) | new.attrs).items():
+        for key, value in (
+            dict.fromkeys([*provenance.OPTIONS, "survivors", "carry", "measures"]) | new.attrs
+        ).items():
             if key == "solver" and str(value).startswith(f"{old.attrs[key]}("):
                 continue  # version 0.1 named only the outer of two solvers
             if key == "models" and provenance.lists_no_lacks(old.attrs):
@@ -238,7 +245,10 @@ def _check_disk(
     path: Path, skeleton: xr.Dataset, dims: tuple[str, ...], layout: Mapping[str, Variable]
 ) -> None:
     cells = math.prod(skeleton.sizes[dim] for dim in dims)
-    needed, free = cells * bytes_per_cell(skeleton, layout), shutil.disk_usage(path.parent).free
+    needed, free = (
+        cells * bytes_per_cell(skeleton.sizes, layout),
+        shutil.disk_usage(path.parent).free,
+    )
     if needed > free:
         raise OSError(
             f"The result for {cells:,} cells needs up to {needed / 2**30:,.1f} GiB, and the disk of {path} "
@@ -264,4 +274,6 @@ def _differences(key: str, old: Any, new: Any) -> list[str]:
             for k in old | new
             for text in _differences(f"{key}[{k!r}]", old.get(k), new.get(k))
         ]
+    if key == "measures" and old != new:
+        return [f"other or edited measures ({', '.join(json.loads(old or '{}')) or 'none'} there)"]
     return [] if old == new else [f"another {key} ({old!s:.80} there, {new!s:.80} here)"]

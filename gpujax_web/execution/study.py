@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import os
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -19,20 +19,21 @@ from gpujax_web.execution.memory import Memory, bytes_per_cell, check_memory
 from gpujax_web.kernels import backends
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks, limits
-from gpujax_web.regimes import advice
-from gpujax_web.regimes.classify import classify
-from gpujax_web.results import layout, provenance, trouble
-from gpujax_web.running import ensemble
+from gpujax_web.model.parameters import axis_name
+from gpujax_web.regimes import advice, regions
+from gpujax_web.regimes.classify import PLACE, classify
+from gpujax_web.results import layout, provenance, saved, trouble
+from gpujax_web.running import ensemble, starts
 from gpujax_web.running.cells import (
     Cells,
+    Values,
     checked_name,
     checked_values,
     numbers_of,
     start_axes,
 )
 from gpujax_web.running.runner import Runner
-from gpujax_web.running.setup import Setup, Starts
-from gpujax_web.running.starts import spread
+from gpujax_web.running.setup import Setup
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -42,33 +43,63 @@ Progress: TypeAlias = bool | Callable[[int, int], object]
 Place: TypeAlias = str | os.PathLike[str]
 
 
-def _starts(setup: Setup, starts: Starts) -> np.ndarray:
-    model = setup.model
-    if isinstance(starts, Collection) and not isinstance(starts, str):
-        if not limits.within("starts", len(starts)):
-            raise ValueError("starts is empty. Give a list of initial states, or their number.")
-        return np.array([model.replace(x0=x0).x0 for x0 in starts])
-    if any(other.x0 != model.x0 for other in setup.models):
+def drawn(setup: Setup, cells: Cells, store: Place | None = None) -> np.ndarray:
+    """The starts. A store keeps its own, which another release or another CPU might not draw again."""
+    assert setup.starts is not None
+    if varied := [k for k in cells.coords if k in start_axes(setup.model)]:
+        raise ValueError(f"starts= and the axis {varied[0]!r} both set the start. Use one of them.")
+    if not isinstance(count := regions.listed(setup.model, setup.starts), int):
+        return count
+    if any(other.x0 != setup.model.x0 for other in setup.models):
         raise ValueError(
             "These models differ in x0, and starts= is the same for all. Give it as a list."
         )
-    return spread(Runner(setup), limits.within("starts", checks.count("starts", starts)))
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, ImportError):
+        if (
+            len(
+                stored := np.array(
+                    saved.coordinate(store, "start_state") if store and os.path.isdir(store) else []
+                )
+            )
+            == count
+        ):
+            return stored
+    parts = ensemble.parts(setup, regions.scouts(cells))
+    tops = np.max([regions.reach(Runner(alone), values) for alone, values, _ in parts], axis=0)
+    return regions.spread(Runner(setup), tops, count)
 
 
-def _variables(setup: Setup) -> dict[str, layout.Variable]:
+def variables(setup: Setup) -> dict[str, layout.Variable]:
     forced = setup.model.forcing_period is not None
-    return layout.variables(
+    usual = layout.variables(
         forced=forced, starts=setup.starts is not None, survivors=setup.survivors
     )
+    return layout.with_measures(usual, setup.measures or ())
+
+
+def with_carry(setup: Setup, cells: Cells, carry: str | None) -> Setup:
+    if carry is None:
+        return setup
+    if not isinstance(carry, str):
+        raise TypeError(f"carry must be the name of an axis, such as carry='K', not {carry!r}.")
+    checks.index_of(
+        "axis in carry",
+        name := axis_name(carry.replace(", ", ",") if "[" in carry else carry),
+        list(cells.sizes),
+    )
+    if setup.starts is not None:
+        raise ValueError("carry= and starts= both set the start. Use one of them.")
+    x0, p = (Values(1, {}).table(it(setup.model)) for it in (start_axes, numbers_of))
+    if name in start_axes(setup.model) and not starts.totals(Runner(setup), x0, p).size:
+        raise ValueError(
+            f"A carried state takes the place of {name!r}. Carry along a parameter instead."
+        )
+    return dataclasses.replace(setup, carry=name)
 
 
 def reserved(setup: Setup) -> set[str]:
     extra = () if setup.starts is None else ("start", "start_state")
-    return {*_variables(setup), "species", *extra, *(ensemble.RESERVED if setup.models else ())}
-
-
-def _sizes(setup: Setup) -> dict[str, np.ndarray]:
-    return {"species": np.arange(len(setup.model.species)), "start": np.arange(len(setup.states))}
+    return {*variables(setup), "species", *extra, *(ensemble.RESERVED if setup.models else ())}
 
 
 def _skeleton(setup: Setup, cells: Cells, kind: str, device: str) -> xr.Dataset:
@@ -77,19 +108,16 @@ def _skeleton(setup: Setup, cells: Cells, kind: str, device: str) -> xr.Dataset:
     coords |= {**cells.coords, "species": list(setup.model.species)}
     coords |= ensemble.coordinates(setup, cells)
     if setup.starts is not None:
-        if varied := [name for name in cells.coords if name in start_axes(setup.model)]:
-            raise ValueError(
-                f"starts= and the axis {varied[0]!r} both set the start. Use one of them."
-            )
         coords["start"] = np.arange(len(setup.states))
         coords["start_state"] = ("start", "species"), setup.states
     ds = xr.Dataset(coords=coords, attrs=identity.description(setup, kind, cells.coords, device))
     return provenance.named(ds, setup.model)
 
 
-def _check(setup: Setup, cells: Cells) -> None:
+def check(setup: Setup, cells: Cells) -> None:
     """What can be told wrong with each set of equations before any work."""
     for alone in ensemble.members(setup):
+        alone.traced_measures  # noqa: B018 (checks them)
         for name, (_, values) in cells.coords.items():
             if name != ensemble.DIMENSION or not setup.models:
                 checked_values(alone.model, checked_name(alone.model, name, (), ()), values)
@@ -127,15 +155,28 @@ def run(
     store: Place | None = None,
     client: Client | None = None,
 ) -> xr.Dataset:
-    if setup.starts is not None:
-        setup = dataclasses.replace(setup, starts=_starts(setup, setup.starts))
     if store is None:  # before anything is compiled
-        size = bytes_per_cell(xr.Dataset(coords=_sizes(setup)), _variables(setup))
+        given = 0 if setup.starts is None else regions.listed(setup.model, setup.starts)
+        sizes = {
+            "species": len(setup.model.species),
+            "start": given if isinstance(given, int) else len(given),
+        }
+        size = bytes_per_cell(sizes, variables(setup))
         check_memory(
             cells.count, size, "Pass store='run.zarr' to write it to disk, or use fewer cells."
         )
     limits.within("cells", cells.count)
-    _check(setup, cells)
+    check(setup, cells)
+    if setup.starts is not None:
+        setup = dataclasses.replace(setup, starts=drawn(setup, cells, store))
+    whole = list(cells.sizes).index(setup.carry) if setup.carry else None
+
+    def values(numbers: np.ndarray) -> Values:
+        found = cells.values(numbers)
+        if whole is not None:
+            found.columns[PLACE] = np.unravel_index(numbers, cells.shape)[whole]
+        return found
+
     execute: Callable[..., None]
     if client is None:
         here = backends.local_backends()
@@ -144,16 +185,16 @@ def run(
         cluster.check_client(client)
         device = f"dask ({len(client.nthreads())} workers)"
         execute = functools.partial(cluster.run_on_dask, client=client)
-    description = (_skeleton(setup, cells, kind, device), tuple(cells.sizes), _variables(setup))
+    description = (_skeleton(setup, cells, kind, device), tuple(cells.sizes), variables(setup))
     with contextlib.ExitStack() as stack:
         sink: blocks.Sink[Any]  # each has its own kind of block
         if store is None:
-            sink = Memory(*description)
+            sink = Memory(*description, whole)
         else:
             from gpujax_web.execution.store import open_store  # an optional extra
 
             reproduces = functools.partial(identity.reproduces, setup, varied=cells.coords)
-            sink = stack.enter_context(open_store(store, *description, reproduces))
+            sink = stack.enter_context(open_store(store, *description, reproduces, whole))
         monitor = stack.enter_context(
             progress_monitor(progress, cells.count, int(sink.counts.sum()), device)
         )
@@ -164,7 +205,7 @@ def run(
         work = functools.partial(classify, setup)
         if client is not None:
             work = functools.partial(identity.classify_as_sent, setup, description[0].attrs)
-        execute(work, cells.values, sink, monitor=monitor, count=cells.count, words=words)
+        execute(work, values, sink, monitor=monitor, count=cells.count, words=words)
         ds = sink.dataset()
     drifting = sink.counts[layout.Status.STILL_DRIFTING]
     times = advice.for_drifting(setup, ds, cells.coords) if drifting else ""

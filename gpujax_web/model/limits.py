@@ -17,6 +17,7 @@ _LIMITS = {
     "points": (10**6, "Use fewer: a thousand fill a diagram."),
     "turns": (64, "Use fewer: gw.bifurcation shows the rest of a cascade."),
     "states in a continuation": (60, "Use gw.sweep, or gw.equilibria with boundary=False."),
+    "measures": (200, "Use fewer, or gw.simulate for whole series."),
     "times": (10**7, "Use fewer, or simulate in pieces."),
 }
 

@@ -37,7 +37,7 @@ class _Parameters(dict[str, jax.Array]):
 
 
 def trace(
-    field: Callable[..., Rates],
+    field: Callable[..., Rates | float],
     species: Sequence[str],
     params: Mapping[str, parameters.Value],
     dtype: str,
@@ -53,6 +53,14 @@ def trace(
     def flat(t: Scalar, x: Vector, p: Parameters) -> Vector:
         named = _Parameters(parameters.shaped(params, p))
         rates = field(t, x[:n], named, x[n:].reshape(delays, n)) if delays else field(t, x, named)
+        if what == "measure":
+            if rates is None or isinstance(rates, dict | str) or jnp.size(jnp.asarray(rates)) != 1:
+                raise ValueError(
+                    f"It must return one number, not {getattr(rates, 'shape', rates)!r:.60}. Sum "
+                    "it, or give each "
+                    "part a name of its own."
+                )
+            return jnp.asarray(rates).reshape(1).astype(dtype)
         if rates is None or isinstance(rates, dict):
             raise TypeError(
                 f"The {what} must return an array or a list of {n} rates, not {rates!r}."

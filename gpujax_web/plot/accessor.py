@@ -54,14 +54,17 @@ class DatasetAccessor:
         Persisting cells are equilibria, cycles, tori and chaos. A ``sample`` also gets 95% Wilson
         intervals, which are on the safe side for Sobol points. For the result of ``verify``, the
         table lists the cells that changed. An ensemble's shares are over all its models. For a
-        continuation, it lists the special points.
+        continuation, it lists the special points. For ``attractors``, it lists those of one cell, or
+        counts cells.
         """
         analysis = _analysis(ds := self._ds)
+        if analysis == "attractors":
+            return summary.attractors(ds)
         if analysis == "continuation":
             return summary.special_points(ds)
         if analysis not in _LABELLED:
             raise ValueError(
-                f"The result of {analysis} has no summary. Sweeps, samples and continuations do."
+                f"The result of {analysis} has no summary. Use .gw.to_frame() for a table."
             )
         ds = selection.tidy(ds)
         return summary.changes(ds) if analysis == "verify" else summary.shares(ds)
@@ -85,7 +88,9 @@ class DatasetAccessor:
             The new figure's width and height, in inches.
         layer
             For a sweep or sample: ``"regime"`` (the default), ``"lyapunov"``, ``"period"``, ``"peaks"``,
-            ``"survivors"`` or ``"minimum"``. With ``survivors=True``, also ``"survivors_regime"``,
+            ``"survivors"``, ``"basin"``, or any numeric variable, such as ``"mean"``. For ``attractors``:
+            ``"count"``, ``"share"``, ``"basin"``, or any numeric variable. With ``survivors=True``,
+            also ``"survivors_regime"``,
             ``"survivors_lyapunov"`` and ``"richness"``. An ensemble shows shares of its models: for
             ``"regime"`` or ``"survivors_regime"``, for one regime such as ``"chaos"`` (the survivors',
             if it has them), or the mean ``"persistence"`` or ``"richness"``.
@@ -101,9 +106,9 @@ class DatasetAccessor:
             ``"figure"`` gives all panels that ask for it one legend, under the figure.
         species
             For an orbit diagram, equilibria or a continuation: the one to show; by default the last. Also for
-            the layers ``"minimum"`` and ``"survivors"``.
+            a layer that is by species.
         """
-        from gpujax_web.plot import branches, canvas, curves, maps, shares, stability
+        from gpujax_web.plot import attractors, branches, canvas, curves, maps, shares, stability
 
         plots: dict[str, Callable[..., Panels]] = {
             "sweep": maps.lattice,
@@ -113,6 +118,7 @@ class DatasetAccessor:
             "spectrum": curves.spectrum,
             "equilibria": stability.plot,
             "continuation": branches.plot,
+            "attractors": attractors.plot,
         }
         analysis = _analysis(ds := self._ds)
         if analysis == "simulate":
@@ -145,20 +151,33 @@ class DataArrayAccessor:
                 "This is not a time series from gw.simulate. For a map, use ds.gw.plot()."
             )
         return (series if "species" in series.dims else series.expand_dims("species")).transpose(
-            "time", "species"
+            "time", "species", ...
         )
 
     def plot(
-        self, ax: Axes | None = None, *, log: bool = False, figsize: Inches | None = None
+        self,
+        ax: Axes | None = None,
+        *,
+        log: bool = False,
+        image: bool | None = None,
+        figsize: Inches | None = None,
     ) -> Axes:
-        """Draw each species against time, on a logarithmic scale if ``log``. Returns the Axes."""
+        """Draw each species against time, on a logarithmic scale if ``log``. Returns the Axes.
+
+        Over 16, as for patches, give an ``image`` of space against time. Over an axis, the last species
+        is drawn.
+        """
         from gpujax_web.plot import canvas, curves
 
         with canvas.sized(figsize):
-            return curves.time_series(self._checked(), ax, log=log)
+            return curves.time_series(self._checked(), ax, log=log, image=image)
 
     def attractor(self, species: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
         """Draw the orbit in the space of two or three species, by default the first. Returns the Axes."""
         from gpujax_web.plot import curves
 
-        return curves.attractor(self._checked(), species, ax)
+        if (series := self._checked()).ndim > 2:
+            raise ValueError(
+                f"An attractor is of one cell. Select one value of {series.dims[2]!r} first."
+            )
+        return curves.attractor(series, species, ax)

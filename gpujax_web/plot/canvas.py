@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import re
+import unicodedata
 from collections.abc import Hashable, Iterator, Sequence
 from typing import TypeAlias, cast
 
@@ -64,6 +66,20 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def symbol(name: Hashable) -> str:
+    """A parameter that is spelt as a Greek letter, such as ``lambda`` or ``Delta_2``, has that letter."""
+    word, rest = re.findall(r"([A-Za-z]*)(.*)", str(name), re.S)[0]
+    rest = "" if rest == "_" else rest  # as in lambda_
+    case = "SMALL" if word.islower() else "CAPITAL" if word.istitle() else ""
+    with contextlib.suppress(KeyError):
+        letter = unicodedata.lookup(
+            f"GREEK {case} LETTER {word.lower().replace('lambda', 'lamda')}"
+        )
+        if "α" <= letter.lower() <= "ω":  # and not an archaic one, such as san
+            return letter + rest
+    return str(name)
+
+
 def is_logarithmic(values: np.ndarray) -> bool:
     """Whether positive values are spaced far more evenly in their logarithms."""
     if values.dtype.kind not in "iuf":
@@ -95,7 +111,7 @@ def _midpoints(values: np.ndarray) -> np.ndarray:
 
 def label_axis(ax: Axes, which: str, coord: xr.DataArray) -> None:
     units = f" ({coord.attrs['units']})" if coord.attrs.get("units") else ""
-    ax.set(**{f"{which}label": plain(f"{coord.attrs.get('long_name', coord.name)}{units}")})
+    ax.set(**{f"{which}label": plain(f"{coord.attrs.get('long_name', symbol(coord.name))}{units}")})
     if is_logarithmic(coord.values):
         ax.set(**{f"{which}scale": "log"})
 
@@ -104,7 +120,7 @@ def setting(coord: xr.DataArray) -> str:
     """Such as ``K = 1.5``, for a coordinate with one value."""
     value = coord.values.item()
     return plain(
-        f"{coord.name} = {value:.4g}" if isinstance(value, float) else f"{coord.name} = {value}"
+        f"{symbol(coord.name)} = " + (f"{value:.4g}" if isinstance(value, float) else str(value))
     )
 
 

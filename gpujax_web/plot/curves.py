@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 
 from gpujax_web.model.checks import index_of
-from gpujax_web.plot import keys
-from gpujax_web.plot.canvas import SERIES, axes_for, edges, label_axis, plain, squeezed
+from gpujax_web.plot import keys, loops
+from gpujax_web.plot.canvas import SERIES, axes_for, edges, label_axis, plain, setting, squeezed
 
 if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D
+
+_MOST_LINES = 16  # beyond which a reader cannot follow them
 
 
 def one_species(
@@ -28,7 +32,45 @@ def one_species(
     return (ds.isel(species=index) if "species" in ds.dims else ds), plain(species)
 
 
-def time_series(series: xr.DataArray, ax: Axes | None, *, log: bool) -> Axes:
+def _space_and_time(series: xr.DataArray, ax: Axes | None, log: bool) -> Axes:
+    """A row for each state. Those whose names differ only in a number stand together."""
+    names = series["species"].values.tolist()
+    stems = [re.sub(r"\d+", "", name) for name in names]
+    order = sorted(range(len(names)), key=lambda k: stems.index(stems[k]))
+    ax, series = axes_for(ax, (7.2, 4.2)), series.isel(species=order).sortby("time")
+    norm = (
+        LogNorm(max(float(series.where(series > 0).min()), 1e-12 * float(series.max())))
+        if log
+        else None
+    )
+    mesh = ax.pcolormesh(
+        series["time"], np.arange(len(names)), series.values.T, norm=norm, rasterized=True
+    )
+    shown = np.unique(np.linspace(0, len(names) - 1, 8).round().astype(int))
+    ax.set_yticks(shown, [plain(names[order[k]]) for k in shown])
+    ax.set_xlabel("time")
+    keys.colour_bar(ax, mesh, plain(series.name or ""))
+    return ax
+
+
+def time_series(series: xr.DataArray, ax: Axes | None, *, log: bool, image: bool | None) -> Axes:
+    """Over an axis, one species has a line for each value."""
+    lattice = [str(dim) for dim in series.dims if dim not in ("time", "species")]
+    if len(lattice) > 1:
+        raise ValueError(
+            f"This plot shows one of the axes {', '.join(lattice)}. Select along the others first."
+        )
+    if lattice:
+        series = series.isel(species=-1).rename(series["species"].values[-1])
+        settings = [setting(value) for value in series[lattice[0]]]
+        series = (
+            series.drop_vars(["species", *lattice])
+            .rename({lattice[0]: "species"})
+            .assign_coords(species=settings)
+        )
+        series = series.transpose("time", "species")
+    if series.sizes["species"] > _MOST_LINES if image is None else image:
+        return _space_and_time(series, ax, log)
     ax, lines = axes_for(ax, (7.2, 3.4)), []
     styles = itertools.cycle(itertools.product(["-", "--", ":", "-."], SERIES))
     for name, values, (dash, colour) in zip(
@@ -62,24 +104,52 @@ def attractor(series: xr.DataArray, species: Sequence[str] | None, ax: Axes | No
 def orbit_diagram(
     ds: xr.Dataset, ax: Axes | None, *, species: str | None = None, legend: bool = True
 ) -> Axes:
-    ds, dims = squeezed(ds, ds["status"].dims, 1)
-    ds, name = one_species(ds, species, ds.attrs.get("section"))
-    ds = ds if "point" in ds.dims else ds.expand_dims("point")
-    ax, x = axes_for(ax), ds[dims[0]].values if dims else np.zeros(1)
-    marks, size = [], np.clip(500 / len(x), 1.3, 4)
-    kinds = {"minima": SERIES[1], "maxima": SERIES[0], "crossings": SERIES[0]}
-    for kind, colour in ({"iterates": SERIES[0]} if "iterates" in ds else kinds).items():
-        if kind in ds:
-            y = ds[kind].transpose(..., "point").values.reshape(len(x), -1)
-            style: dict[str, Any] = {"color": colour, "ms": 1.5 * size, "mew": 0, "label": kind}
-            marks += ax.plot(np.repeat(x, y.shape[1]), y.ravel(), ".", rasterized=True, **style)
+    ways = [*loops.ways(ds)] if loops.carried_along(ds) else []
+    if not ways and ds.sizes.get("start", 1) > 1:
+        ways = [
+            loops.Way(ds.isel(start=k), f"start {k}", c, ".")
+            for k, c in zip(range(ds.sizes["start"]), itertools.cycle(SERIES))
+        ]
+    ax = axes_for(ax)
+    for number, way in enumerate(ways or [loops.Way(ds, "", "", ".")]):
+        part, dims = squeezed(way.part, way.part["status"].dims, 1)
+        part, name = one_species(part, species, ds.attrs.get("section"))
+        part, x = (
+            part if "point" in part.dims else part.expand_dims("point"),
+            part[dims[0]].values if dims else np.zeros(1),
+        )
+        # Where they agree, an earlier one shows round a later.
+        size = np.clip(500 / len(x), 1.3, 4) * (1.7 if number < len(ways) - 1 < 2 else 1)
+        kinds = {"minima": SERIES[1], "maxima": SERIES[0], "crossings": SERIES[0]}
+        for kind, colour in ({"iterates": SERIES[0]} if "iterates" in part else kinds).items():
+            if kind in part:
+                y = part[kind].transpose(..., "point").values.reshape(len(x), -1)
+                style: dict[str, Any] = {
+                    "color": way.colour or colour,
+                    "ms": 1.5 * size,
+                    "mew": 0,
+                    "label": way.label or kind,
+                }
+                ax.plot(np.repeat(x, y.shape[1]), y.ravel(), ".", rasterized=True, **style)
     if dims:
-        label_axis(ax, "x", ds[dims[0]])
-    ax.set_ylabel(
-        f"{name} on the section of {plain(ds.attrs['section'])}" if "crossings" in ds else name
+        label_axis(ax, "x", part[dims[0]])
+    section = ds.attrs.get("section")
+    where = (
+        " as each forcing period begins"
+        if section == "season"
+        else f" on the section of {plain(section)}"
     )
-    if legend and len(marks) > 1:
-        ax.legend(handles=marks[::-1], markerscale=7 / size, framealpha=0.8, loc="upper left")
+    ax.set_ylabel(name + where * ("crossings" in ds))
+    named = {
+        line.get_label(): line for line in ax.lines if not str(line.get_label()).startswith("_")
+    }
+    if legend and 1 < len(named) <= len(SERIES):
+        ax.legend(
+            handles=[*named.values()][:: 1 if ways else -1],
+            markerscale=7 / size,
+            framealpha=0.8,
+            loc="upper left",
+        )
     return ax
 
 

@@ -15,7 +15,8 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, SymLo
 from matplotlib.typing import ColorType
 
 from gpujax_web.model.checks import index_of
-from gpujax_web.plot.canvas import SERIES, Cmap
+from gpujax_web.plot.canvas import SERIES, Cmap, plain
+from gpujax_web.plot.curves import one_species
 from gpujax_web.results.layout import MISSING, ExtinctionKind, Regime
 from gpujax_web.results.selection import MASKED, need
 
@@ -32,6 +33,7 @@ COLOURS |= {"quasiperiodic": "#f0b429", "undecided": "#000000", "failed": "#5e3c
 _PALE, _BLANK = "#f2f2f2", "#e0d9c8"
 _LINE, _LINES = 26, 3  # letters and lines, at most, of an entry in a legend
 _MOST_GROUPS = 7
+_ALIKE = 0.01, 0.1  # the difference within one basin: of an equilibrium, and of a cycle's extremes
 Group: TypeAlias = tuple[str, ColorType, np.ndarray]  # a label, a colour, and which cells have them
 
 
@@ -169,7 +171,98 @@ def _shaded(ds: xr.Dataset, values: np.ndarray, label: str, groups: Sequence[Gro
 def _period(ds: xr.Dataset) -> Layer:
     need(ds, "period")
     groups = [("no cycle", _BLANK, _decided(ds) & ds["period"].isnull().values), _extinct(ds)]
-    return _shaded(ds, ds["period"].values, "period", groups)
+    if "forcing_periods" not in ds:
+        return _shaded(ds, ds["period"].values, "period", groups)
+    years = ds["forcing_periods"].values
+    kinds, counts = np.unique(years[years > 0], return_counts=True)
+    shown = np.sort(kinds[np.argsort(-counts, kind="stable")[:_MOST_GROUPS]])
+    groups += [
+        (f"{k:g} forcing period" + "s" * bool(k > 1), c, years == k)
+        for k, c in zip(shown, _COMMUNITIES, strict=False)
+    ]
+    return _painted(
+        ds, [*groups, ("other periods", "#4d4d4d", (years > 0) & ~np.isin(years, shown))]
+    )
+
+
+def _outcomes(ds: xr.Dataset) -> list[Group]:
+    """Cells with one label, and the same equilibrium or cycle. After too many, the rest are left out."""
+    need(ds, "survives", "final", "minimum", "maximum", "period", "species")
+    regime, left, found = ds["regime"].values, _decided(ds).copy(), list[Group]()
+    alive, final, low, high = (
+        ds[k].transpose(..., "species").values for k in ("survives", "final", "minimum", "maximum")
+    )
+    resting = (regime == Regime.EQUILIBRIUM)[..., None]
+    marks = np.concatenate([np.where(resting, final, low), np.where(resting, final, high)], axis=-1)
+    sizes = np.nanmax(np.abs(marks).reshape(-1, marks.shape[-1]), axis=0, initial=0)
+    for colour in _COMMUNITIES:
+        if left.any():
+            first = tuple(np.argwhere(left)[0])
+            kind, cells = (
+                Regime(regime[first]),
+                left & (regime == regime[first]) & (alive == alive[first]).all(axis=-1),
+            )
+            label = kind.name.lower()
+            if kind == Regime.EXTINCTION:
+                label = "left: " + _community(
+                    ds["species"].values.astype(str), alive[first], len(found)
+                )
+            elif kind <= Regime.CYCLE:
+                cells &= (np.abs(marks - marks[first]) <= _ALIKE[kind == Regime.CYCLE] * sizes).all(
+                    axis=-1
+                )
+                cells &= ~(np.abs(ds["period"].values / ds["period"].values[first] - 1) > _ALIKE[0])
+                level = ", ".join(f"{x:.3g}" for x in final[first][:3]) + ", ..." * (
+                    final.shape[-1] > 3
+                )
+                label += (
+                    f" at\n{level}"
+                    if kind == Regime.EQUILIBRIUM
+                    else f" of period {ds['period'].values[first]:.4g}"
+                )
+            found.append(
+                (
+                    label + f" ({len(found) + 1})" * any(label == it[0] for it in found),
+                    colour,
+                    cells,
+                )
+            )
+            left &= ~cells
+    return [*found, ("other outcomes", _BLANK, left)]
+
+
+def has_basins(ds: xr.Dataset) -> bool:
+    """Whether only the start varies, and leads to a few attractors that their regimes do not tell apart."""
+    varied = [str(dim) for dim in ds["regime"].dims if ds.sizes[dim] > 1]
+    if (
+        not varied
+        or not all(dim.startswith("x0_") for dim in varied)
+        or not {"survives", "final", "minimum", "maximum", "period"} <= {*ds}
+    ):
+        return False
+    *found, (_, _, left) = _outcomes(ds)
+    return not left.any() and len(found) > len(np.unique(ds["regime"].values[_decided(ds)]))
+
+
+def variable(ds: xr.Dataset, name: str, species: str | None) -> tuple[xr.DataArray, str]:
+    """Any that has numbers, and its label. One that is by species is the last's, unless another is named."""
+    plain_ones = [
+        str(k) for k, v in ds.items() if v.dtype.kind in "biuf" and "flag_meanings" not in v.attrs
+    ]
+    index_of("layer", name, list(dict.fromkeys([*LAYERS, *SURVIVORS_LAYERS, "basin", *plain_ones])))
+    values, label = ds[name].astype(float), plain(ds[name].attrs.get("long_name", name))
+    if "species" in values.dims:
+        one, which = one_species(ds, species)
+        values, label = one[name].astype(float), f"{label} of {which}"
+    elif species is not None:
+        raise ValueError(
+            f"species= goes with a layer that is by species, such as 'mean', and not with {name!r}."
+        )
+    if further := [dim for dim in values.dims if dim not in ds["regime"].dims]:
+        raise ValueError(
+            f"The layer {name!r} also runs over {further[0]!r}. Select one value of that."
+        )
+    return values.transpose(*ds["regime"].dims), label
 
 
 def _of_survivors(ds: xr.Dataset) -> xr.Dataset:
@@ -197,15 +290,29 @@ SURVIVORS_LAYERS: dict[str, Callable[[xr.Dataset], Layer]] = {
 }
 
 
+NAMED = LAYERS | SURVIVORS_LAYERS | {"basin": lambda ds: _painted(ds, _outcomes(ds))}
+
+
 def paint(ds: xr.Dataset, layer: str, species: str | None = None, cmap: Cmap = None) -> Layer:
-    layers = LAYERS | SURVIVORS_LAYERS
-    index_of("layer", layer, list(layers))
-    if species is not None:
-        if layer not in ("minimum", "survivors"):
-            raise ValueError("species= goes with layer='minimum' or layer='survivors'.")
+    if layer not in NAMED:
+        shown, label = variable(ds, layer, species)
+        painted = _shaded(
+            ds,
+            shown.values,
+            label,
+            [("no value", _BLANK, _decided(ds) & ~np.isfinite(shown.values))],
+        )
+    elif species is None:
+        painted = NAMED[layer](ds)
+    elif layer in ("minimum", "survivors"):
         need(ds, "species")
-        ds = ds.isel(species=[index_of("species", species, ds["species"].values.tolist())])
-    painted = layers[layer](ds)
+        painted = NAMED[layer](
+            ds.isel(species=[index_of("species", species, ds["species"].values.tolist())])
+        )
+    else:
+        raise ValueError(
+            "species= goes with a layer that is by species, such as 'mean', 'minimum' or 'survivors'."
+        )
     if cmap is not None and painted.scale is not None:
         painted.scale.set_cmap(cmap)
         values = np.asarray(painted.scale.get_array())

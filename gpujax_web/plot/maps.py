@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -12,9 +12,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gpujax_web.model.checks import index_of
-from gpujax_web.plot import branches, keys, stability
+from gpujax_web.plot import keys, loops, stability
 from gpujax_web.plot.canvas import (
     MOST_FACETS,
+    SERIES,
     Cmap,
     Panels,
     axes_for,
@@ -26,9 +27,8 @@ from gpujax_web.plot.canvas import (
     squeezed,
     title_of,
 )
-from gpujax_web.plot.layers import Layer, paint
-from gpujax_web.results import saved
-from gpujax_web.results.selection import is_numeric, need
+from gpujax_web.plot.layers import NAMED, Layer, has_basins, paint, variable
+from gpujax_web.results.selection import is_numeric, need, tidy
 from gpujax_web.results.summary import sampled
 
 _OVER_A_BAR = 10  # entries of a legend that leave room for a colour bar under them
@@ -109,11 +109,50 @@ def _mesh(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> lis
     return [Line2D([], [], ms=4, label="depends on the start", **style)]
 
 
+def _line(
+    ds: xr.Dataset, ax: Axes | None, dim: str, layer: str, species: str | None, legend: bool | str
+) -> Axes:
+    """A variable along one axis. A mean has its range about it."""
+    values, label = variable(ds, layer, species)
+    ends = (
+        [f"{layer.removesuffix('mean')}{end}" for end in ("minimum", "maximum")]
+        if layer.endswith("mean")
+        else []
+    )
+    lines = xr.Dataset(
+        {"y": values, **{k: variable(ds, k, species)[0] for k in ends if k in ds}}, attrs=ds.attrs
+    )
+    ax, lines = axes_for(ax, (7.2, 4)), lines.squeeze()
+    for way in (
+        loops.ways(lines)
+        if loops.carried_along(ds)
+        else [loops.Way(lines.sortby(dim), "", SERIES[0], ".")]
+    ):
+        x, y, *band = way.part[dim], *way.part.data_vars.values()
+        if len(band) == 2:
+            ax.fill_between(x, band[0], band[1], color=way.colour, alpha=0.15, lw=0)
+        every = 1 + len(x) // 25 * bool(way.label)
+        ax.plot(
+            x,
+            y,
+            color=way.colour,
+            marker=way.marker,
+            markevery=every,
+            ms=5,
+            lw=1.3,
+            label=way.label,
+        )
+    label_axis(ax, "x", ds[dim])
+    ax.set(ylabel=label, title=title_of(ds))
+    keys.legend(ax, ax.get_legend_handles_labels()[0], legend)
+    return ax
+
+
 def lattice(
     ds: xr.Dataset,
     ax: Panels | None = None,
     *,
-    layer: str = "regime",
+    layer: str | None = None,
     x: str | None = None,
     y: str | None = None,
     boundaries: xr.Dataset | None = None,
@@ -121,6 +160,14 @@ def lattice(
     species: str | None = None,
     cmap: Cmap = None,
 ) -> Panels:
+    along = [dim for dim in ds["regime"].dims if ds.sizes[dim] > 1]
+    layer = layer or (
+        "mean" if along == [loops.carried_along(ds)] else "basin" if has_basins(ds) else "regime"
+    )
+    if len(along) == 1 and layer not in NAMED and is_numeric(ds, str(along[0])):
+        return _line(ds, cast("Axes | None", ax), str(along[0]), layer, species, legend)
+    if (both := loops.as_facets(ds)) is not ds:
+        ds = tidy(both)
     ds, dims = squeezed(ds, ds["regime"].dims, 3)
     dims, facets = _arranged(ds, dims, x, y)
     ds = ds.transpose(*dims, *filter(None, [facets]), ...)
@@ -148,16 +195,7 @@ def lattice(
         beside = ax = axes_for(ax, (7.6, 4.6) if len(dims) == 2 else (7.6, 3.6))
         ax.set_title(title_of(ds) + (f", {plain(species)}" if species else ""))
         extra = draw(ax, ds, painted.colours)
-        if boundaries is not None:
-            boundaries = (
-                saved.restored(boundaries).compute()
-                if isinstance(boundaries, xr.Dataset)
-                else xr.Dataset()
-            )
-            drawn = (
-                branches.draw_curves if "ranges" in boundaries.attrs else stability.draw_boundaries
-            )
-            extra += drawn(ax, boundaries, dims)
+        extra += [] if boundaries is None else stability.drawn_over(ax, boundaries, dims)
     _explain(beside, painted, extra, legend, own and bool(facets))
     return ax
 

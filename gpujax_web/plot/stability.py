@@ -15,9 +15,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gpujax_web.plot import keys
-from gpujax_web.plot.branches import LOOKS
+from gpujax_web.plot.branches import LOOKS, draw_curves
 from gpujax_web.plot.canvas import SERIES, axes_for, edges, label_axis, plain, squeezed
 from gpujax_web.plot.curves import one_species
+from gpujax_web.results import saved
 
 _BIFURCATIONS = {
     "hopf": ("Hopf point", "o"),
@@ -43,7 +44,15 @@ def _communities(ds: xr.Dataset) -> list[xr.Dataset]:
     return [community for community in each if community["feasible"].any()]
 
 
-def draw_boundaries(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+def drawn_over(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+    """What ``boundaries=`` adds to a map. Returns legend entries."""
+    if len(dims) != 2:
+        raise ValueError("boundaries= needs a map of two axes. Select along the others first.")
+    ds = saved.restored(ds).compute() if isinstance(ds, xr.Dataset) else xr.Dataset()
+    return (draw_curves if "ranges" in ds.attrs else _boundaries)(ax, ds, dims)
+
+
+def _boundaries(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     """Where feasible equilibria appear in pairs, or lose their stability. Returns legend entries."""
     if "eigenvalues" not in ds or set(ds["stable"].dims) != {*dims, "equilibrium"}:
         raise ValueError(
@@ -113,7 +122,7 @@ def _plane(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
         *borders, code.transpose(*dims).values.T, cmap=colours, vmin=0, vmax=2, rasterized=True
     )
     patches = [Patch(fc=colour, label=label) for label, colour in key.items()]
-    return [*patches, *draw_boundaries(ax, ds, dims)]
+    return [*patches, *_boundaries(ax, ds, dims)]
 
 
 def _branches(ax: Axes, ds: xr.Dataset, dim: str, species: str | None) -> list[Artist]:

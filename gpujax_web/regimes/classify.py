@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 
 import numpy as np
 
-from gpujax_web.compiler.program import put, take
+from gpujax_web.compiler.program import concatenated, put, take
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.regimes import footing, regions
 from gpujax_web.regimes import thresholds as limit
+from gpujax_web.regimes.census import NONE, Census
 from gpujax_web.regimes.follow import Question, asked, follow
-from gpujax_web.regimes.labels import differ
+from gpujax_web.regimes.measuring import measured
 from gpujax_web.regimes.second_look import Outcome, examine, labelled
 from gpujax_web.regimes.survivors import remaining
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import Regime, Status
-from gpujax_web.running import conserved, ensemble, starts
-from gpujax_web.running.cells import Values, numbers_of, start_axes
+from gpujax_web.running import ensemble, starts
+from gpujax_web.running.cells import Values
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Column, Table
 
+PLACE = "/place"  # among a cell's values, its place along a carried axis. No parameter has a slash
 _EMPTIED = (
     "In some cells the equations take a density through 0, as a constant harvest does. It is held there "
     "and counts as extinct. If it may be negative, pass signed={} to gw.Model."
@@ -30,47 +32,59 @@ _EMPTIED = (
 
 
 def classify(setup: Setup, values: Values, backend: Backend, monitor: Monitor) -> Table:
-    return ensemble.gathered(
-        setup, values, lambda alone, some: _from_each_start(Runner(alone, backend, monitor), some)
-    )
+    def of_one_model(alone: Setup, some: Values) -> Table:
+        runner = Runner(alone, backend, monitor)
+        how = _along_lines if alone.carry else look if alone.starts is None else _from_each_start
+        table = how(runner, some)
+        return footing.without(table) | measured(runner, some, table)
+
+    return ensemble.gathered(setup, values, of_one_model)
+
+
+def _along_lines(runner: Runner, values: Values) -> Table:
+    """Each cell begins where the one before it ended. All lines take each step together."""
+    order = np.argsort(places := values.columns[PLACE], kind="stable")
+    tables, carried = [], None
+    for cells in np.split(order, len(np.unique(places))):
+        some = dataclasses.replace(values.take(cells), carried=carried)
+        tables.append(look(runner, some))
+        carried = footing.carried(runner, some, tables[-1])
+    return take(concatenated(tables), np.argsort(order))
 
 
 def _from_each_start(runner: Runner, values: Values) -> Table:
-    setup = runner.setup
-    if setup.starts is None:
-        return _refined(runner, values)
-    tables = []
-    for x0 in _starts_by_cell(runner, values):
-        columns = values.columns | dict(zip(start_axes(setup.model), x0.T, strict=True))
-        tables.append(_refined(runner, dataclasses.replace(values, columns=columns)))
-        runner = runner.uncounted()
-    differing = [differ(a, b) for a, b in itertools.combinations(tables, 2)]
-    return tables[0] | {
-        "regime_by_start": np.stack([table["regime"] for table in tables], axis=1),
-        "survives_by_start": np.stack([table["survives"] for table in tables], axis=1),
-        "multistable": np.any([np.zeros(values.count, bool), *differing], axis=0),
+    given, cells = runner.setup.states, np.arange(values.count)
+    each, census = regions.in_each_cell(runner, values, given), Census(runner, values.count, look)
+    regime, survives, first = [], [], Table()
+    for number in range(len(given)):
+        table = look(
+            runner.uncounted() if number else runner, some := each.take(cells * len(given) + number)
+        )
+        regime.append(table["regime"])
+        survives.append(table["survives"])
+        first = first or table
+        if len(given) > 1:
+            census.added(cells, some, table)
+    distinct = (census.resolved(census.slots) == census.slots) & (census.slots != NONE)
+    return first | {
+        "regime_by_start": np.stack(regime, axis=1),
+        "survives_by_start": np.stack(survives, axis=1),
+        "multistable": distinct.sum(axis=1) > 1,
     }
 
 
-def _starts_by_cell(runner: Runner, values: Values) -> list[np.ndarray]:
-    """Starts that share their totals at the model's own parameters do so in every cell."""
-    given, params = runner.setup.states, numbers_of(runner.model)
-    each = [np.tile(x0, (values.count, 1)) for x0 in given]
-    usual = given @ starts.totals(runner, given[:1], Values(1, {}).table(params))[0].T
-    if not usual.size or not np.allclose(usual, usual[0], 1e-9):
-        return each
-    weights = starts.totals(runner, each[0], values.table(params))
-    return [conserved.moved(weights, x, each[0], runner.system.densities) for x in each]
-
-
-def _refined(runner: Runner, values: Values) -> Table:
-    """Again with more samples of the past, in the cells where too few were used for a proof or a restart."""
+def look(runner: Runner, values: Values) -> Table:
+    """From one start; again with more samples of the past, where a proof or a restart had too few."""
     table, roughness = _from_one_start(runner, values)
     if finer := runner.system.finer():
         allowed = np.clip(limit.ROUGH_IN_RTOL * runner.setup.rtol, *limit.ROUGH_PAST)
         if len(cells := np.flatnonzero(roughness > allowed)):
-            again = _refined(runner.using(finer).uncounted(), values.take(cells))
-            put(table, cells, again | {"steps": again["steps"] + table["steps"][cells]})
+            again = footing.without(look(runner.using(finer).uncounted(), values.take(cells)))
+            put(
+                footing.without(table),
+                cells,
+                again | {"steps": again["steps"] + table["steps"][cells]},
+            )
     return table
 
 

@@ -72,7 +72,7 @@ def prove(
     """The orbits of ``extinct`` cells decide nothing, unless they are at rest."""
     system = runner.system
     wanted = (_proposed(system, a) & ~extinct) | ((a.verdict == Verdict.REST) & system.forced)
-    orbits = shooting.unsolved(a.end.y, a.found.period)
+    orbits = shooting.unsolved(a.end.y, a.found.period, a.end.past)
     if wanted.any():
         put(orbits, wanted, shooting.solve(runner, _guess(system, *take((start, a), wanted))))
     closed, exponent = orbits.solved & ~orbits.flat, orbits.exponent

@@ -11,7 +11,7 @@ from gpujax_web.engine.coordinates import NEGATIVE, TURN
 from gpujax_web.engine.health import Trouble, status_of
 from gpujax_web.engine.motion import Start
 from gpujax_web.engine.system import Ability, System
-from gpujax_web.regimes import cycles, points
+from gpujax_web.regimes import cycles, footing, points
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.cycles import Proofs
 from gpujax_web.regimes.follow import Answer, Question, counted
@@ -64,6 +64,7 @@ def label(runner: Runner, question: Question[np.ndarray], a: Answer[np.ndarray])
         **table,
         **_exponent(system, a, point, proofs, regime),
         **_period(system, start, a, proofs.orbits, regime),
+        **_footing(system, start, a, point, proofs),
         "regime": regime,
         "extinction_kind": losses.kind,
         "status": _status(a, point, proofs, regime),
@@ -72,6 +73,30 @@ def label(runner: Runner, question: Question[np.ndarray], a: Answer[np.ndarray])
         # For comparing starts: the window may still hold some of the way to the cycle.
         "lap_mean": np.where(np.isnan(table["mean"]), np.nan, a.found.mean),
         "lap_range": system.to_states(a.found.high) - system.to_states(a.found.low),
+    }
+
+
+def _footing(
+    system: System, start: Start[np.ndarray], a: Answer[np.ndarray], point: Points, proofs: Proofs
+) -> Table:
+    orbits, lost, resting, closed = (
+        proofs.orbits,
+        a.losses.lost > 0,
+        point.stable[:, None],
+        proofs.cycle[:, None],
+    )
+    y = np.where(resting, system.from_states(point.x), np.where(closed, orbits.y, a.end.y))
+    period = np.where(
+        proofs.cycle, orbits.period, np.where(a.verdict == Verdict.ORBIT, a.found.period, np.nan)
+    )
+    if system.forced:
+        period = start.period * np.round(period / start.period)
+    return {
+        footing.TIME: a.end.t.copy(),
+        footing.STATE: np.where(lost, a.end.y, y),
+        footing.PAST: np.where(resting, 0, np.where(closed, orbits.past, a.end.past)),
+        footing.PERIOD: np.where(point.stable, 0, period),
+        footing.LOST: lost,
     }
 
 

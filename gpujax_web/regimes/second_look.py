@@ -11,6 +11,7 @@ from gpujax_web.engine.coordinates import ABSENT
 from gpujax_web.engine.motion import Start
 from gpujax_web.engine.stepping import Stepper
 from gpujax_web.engine.system import Ability
+from gpujax_web.regimes import footing
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.follow import Answer, End, Question, follow
 from gpujax_web.regimes.labels import differ, label
@@ -33,7 +34,7 @@ class Outcome(NamedTuple):
 
     def relabel(self, cells: np.ndarray, regime: Regime, status: Status = Status.OK) -> None:
         self.table["regime"][cells], self.table["status"][cells] = regime, status
-        for name in ("lyapunov", "lyapunov_error", "period", "floquet"):
+        for name in ("lyapunov", "lyapunov_error", "period", "floquet", footing.PERIOD):
             self.table[name][cells] = np.nan
         for name in self.table.keys() & {"peaks", "forcing_periods"}:
             self.table[name][cells] = 0
@@ -42,6 +43,7 @@ class Outcome(NamedTuple):
         self.relabel(cells, Regime.EXTINCTION)
         self.table["extinction_kind"][cells] = kind
         self.table["survives"][cells] &= ~lost
+        self.table[footing.LOST][cells] |= lost & (kind == ExtinctionKind.DETERMINISTIC)
 
 
 def labelled(runner: Runner, question: Question[np.ndarray], answer: Answer[np.ndarray]) -> Outcome:

@@ -180,5 +180,13 @@ ALL_BUT_LOST = 230
 
 # ---- Several starts
 
-# Two equilibria or cycles differ if a density or the period does by this share.
+# Two outcomes that are not compared as sets differ if a density or the period does by this share.
 DISTINCT = 0.02
+# A point this near an equilibrium or a proved cycle, in units of its size, is on it. Beside an extinction, a
+# cycle is only watched, with a looser tolerance.
+SAME_ORBIT, SAME_WATCHED_ORBIT = 2e-3, 2e-2
+# Where a cycle may stray further than this from its sketch, being near that shows too little.
+WELL_DRAWN = 0.02
+# Two tori or chaotic sets are one if this share of their points mingle. It is small, so that a set with a
+# rarely visited part is not counted twice. A start that has had no look of its own needs the second.
+OVERLAPS, FILLS = 0.05, 0.3

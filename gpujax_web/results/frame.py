@@ -8,8 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpujax_web.results.layout import MISSING
 from gpujax_web.results.selection import MASKED
-from gpujax_web.results.summary import meanings
+
+
+def meanings(variable: xr.DataArray) -> np.ndarray:
+    """A flag variable's values as words."""
+    codes = np.nan_to_num(variable.values, nan=-2).astype(int)
+    return np.array([*variable.attrs["flag_meanings"].split(), "masked", "not computed"])[codes]
 
 
 def of(ds: xr.Dataset) -> pd.DataFrame:
@@ -20,7 +26,7 @@ def of(ds: xr.Dataset) -> pd.DataFrame:
     lattice = [name for name, coord in ds.coords.items() if {*coord.dims} <= {*cell.dims}]
     for name in [*(dim for dim in cell.dims), *lattice, *ds.data_vars]:
         array = ds[name]
-        if name in ds.data_vars and not {*cell.dims} <= {*array.dims}:
+        if name in ds.data_vars and not {*cell.dims} - {"attractor"} <= {*array.dims}:
             continue
         further = [dim for dim in array.dims if dim not in cell.dims]
         array = array.broadcast_like(cell).transpose(*cell.dims, *further)
@@ -28,7 +34,8 @@ def of(ds: xr.Dataset) -> pd.DataFrame:
         for index in np.ndindex(values.shape[cell.ndim :]):
             suffixes = (ds[dim].values[k] for dim, k in zip(further, index, strict=True))
             columns["_".join(map(str, [name, *suffixes]))] = values[(..., *index)].ravel()
-    return pd.DataFrame(columns)[cell.values.ravel() != MASKED].reset_index(drop=True)
+    left_out = [MASKED, *[MISSING] * ("attractor" in cell.dims)]
+    return pd.DataFrame(columns)[~np.isin(cell.values.ravel(), left_out)].reset_index(drop=True)
 
 
 def _as_text(value: object) -> object:

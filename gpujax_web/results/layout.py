@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import enum
+import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+
+from gpujax_web.model.measures import STATISTICS
 
 FORMAT_VERSION = 1
 MISSING = -1  # in a flag variable: a cell of a store that has not been computed yet
@@ -101,3 +105,14 @@ _SURVIVORS = {
 def variables(*, forced: bool, starts: bool, survivors: bool) -> dict[str, Variable]:
     extras = [(forced, _FORCED), (starts, _STARTS), (survivors, _SURVIVORS)]
     return _ALWAYS | {name: v for wanted, more in extras if wanted for name, v in more.items()}
+
+
+def with_measures(usual: dict[str, Variable], measures: Iterable[str]) -> dict[str, Variable]:
+    found = dict(usual)
+    for name, (key, words) in itertools.product(measures, STATISTICS.items()):
+        if clash := {name, f"{name}_{key}"} & usual.keys():
+            raise ValueError(
+                f"The measure {name!r} collides with the variable {clash.pop()!r}. Rename it."
+            )
+        found[f"{name}_{key}"] = Variable(f"{words} {name}")
+    return found

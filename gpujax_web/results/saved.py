@@ -187,6 +187,12 @@ def _holds_a_result_or_nothing(folder: Path) -> bool:
     )
 
 
+def coordinate(store: Place, name: str) -> np.ndarray:
+    """Without reading the rest."""
+    with xr.open_dataset(Path(store).expanduser(), engine="zarr", consolidated=False) as ds:
+        return ds[name].values
+
+
 def open(path: Place) -> xr.Dataset | xr.DataArray:
     """A result as it was, from a file of ``.gw.save``, of xarray or of the command line, or from a ``store``.
 

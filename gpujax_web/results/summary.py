@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpujax_web.results import frame
+from gpujax_web.results.frame import meanings
 from gpujax_web.results.layout import MISSING, Regime
 
 _Z = 1.959964  # 95%
@@ -43,24 +45,24 @@ def _shares(ds: xr.Dataset, name: str) -> pd.DataFrame:
     return table
 
 
-def meanings(variable: xr.DataArray) -> np.ndarray:
-    """A flag variable's values as words."""
-    codes = np.nan_to_num(variable.values, nan=-2).astype(int)
-    return np.array([*variable.attrs["flag_meanings"].split(), "masked", "not computed"])[codes]
-
-
 def changes(ds: xr.Dataset) -> pd.DataFrame:
     ds = ds if "sample" in ds.dims else ds.expand_dims("sample")
     ds = ds.isel(sample=ds["changed"].values == 1)
     where = {name: ds[name].values for name in sampled(ds)}
     names = ("regime_before", "regime", "extinction_kind_before", "extinction_kind")
-    numbers = (
+    numbers: tuple[str, ...] = (
         "period_before",
         "period",
         "lyapunov_before",
         "lyapunov",
         "floquet_before",
         "floquet",
+    )
+    numbers += tuple(
+        k
+        for it in map(str, ds)
+        if it.endswith("_mean_before")
+        for k in (it, it.removesuffix("_before"))
     )
     measured = {name: ds[name].values for name in numbers if name in ds}
     return pd.DataFrame(where | {name: meanings(ds[name]) for name in names} | measured)
@@ -96,3 +98,18 @@ def special_points(ds: xr.Dataset) -> pd.DataFrame:
         species, there = ds["species"].values, ((ds["maximum"] != 0) | (ds["minimum"] != 0)).values
         table["present"] = [" + ".join(species[row]) or "none" for row in there]
     return table.rename_axis("point")
+
+
+def attractors(ds: xr.Dataset) -> pd.DataFrame:
+    """In one cell, a row for each attractor. In several, the cells by their count."""
+    if "basin" in ds and all(str(dim).startswith("x0_") for dim in ds["basin"].dims):
+        ds = ds.isel(dict.fromkeys(ds["basin"].dims, 0), drop=True).drop_vars("basin")
+    if ds["count"].size == 1:
+        table = frame.of(
+            ds.squeeze([*ds["count"].dims], drop=True).drop_vars(["count", "undecided"])
+        )
+        return table.set_index("attractor")
+    counts, cells = np.unique(ds["count"].values, return_counts=True)
+    return pd.DataFrame(
+        {"cells": cells, "share": cells / cells.sum()}, pd.Index(counts, name="attractors")
+    )

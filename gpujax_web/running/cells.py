@@ -6,16 +6,18 @@ import dataclasses
 import functools
 import math
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpujax_web.compiler.overlay import Overlay
+from gpujax_web.compiler.program import take
 from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.model import Model, check_times, densities_of
 from gpujax_web.model.parameters import axis_name
 from gpujax_web.results import trouble
-from gpujax_web.shapes import Axes
+from gpujax_web.shapes import Axes, Masks, States
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +50,14 @@ class Cells:
         return (*self.sizes, *dims), array.reshape(self.shape + array.shape[1:])
 
 
+class Carried(NamedTuple):
+    """States to begin from in place of ``x0``, in the engine's coordinates. NaN leaves ``x0``."""
+
+    y: States
+    past: np.ndarray  # as a start's
+    readmitted: Masks  # the species that are let in again, at a low density
+
+
 @dataclasses.dataclass(frozen=True)
 class Values:
     """The varied parameters and initial densities of some cells.
@@ -59,11 +69,12 @@ class Values:
     columns: dict[str, np.ndarray]
     by_model: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     model: np.ndarray | None = None
+    carried: Carried | None = None
 
     def take(self, cells: np.ndarray) -> Values:
         columns = {name: column[cells] for name, column in self.columns.items()}
         model = None if self.model is None else self.model[cells]
-        return Values(len(cells), columns, self.by_model, model)
+        return Values(len(cells), columns, self.by_model, model, take(self.carried, cells))
 
     def overlay(self, defaults: Mapping[str, float]) -> Overlay:
         """A row for each cell, and a column for each name in ``defaults``."""

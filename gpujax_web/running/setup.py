@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from gpujax_web.engine import solvers
 from gpujax_web.engine.system import Ability, System
 from gpujax_web.kinds.choice import system_of
 from gpujax_web.model import checks
+from gpujax_web.model.measures import Measure, Measures, checked, remember
 from gpujax_web.model.model import Model, override
 from gpujax_web.results import provenance
 from gpujax_web.shapes import Attributes, Initial, States
@@ -21,7 +22,7 @@ from gpujax_web.shapes import Attributes, Initial, States
 Starts: TypeAlias = int | Sequence[Initial] | np.ndarray
 RTOL = 1e-5
 MAX_STEPS = 5_000_000
-_KEYWORDS = ("rtol", "solver", "max_steps", "dtype", "shortcuts", "starts", "survivors")
+_KEYWORDS = ("rtol", "solver", "max_steps", "dtype", "shortcuts", "starts", "survivors", "measures")
 _OF_THE_MODEL = ("params", "x0", "transient", "window", "extinction_threshold")
 
 
@@ -39,6 +40,8 @@ class Setup:
     survivors: bool = False
     nudge: int = 1  # which way a symmetric start is moved; 0 for not at all
     models: tuple[Model, ...] = ()  # an ensemble, of which ``model`` is the first
+    measures: Mapping[str, Measure] | None = None
+    carry: str | None = None  # the axis along which each cell begins where the last ended
 
     @classmethod
     def of(cls, model: Any, *, several: bool = False, **keywords: Any) -> Setup:
@@ -62,6 +65,8 @@ class Setup:
         if self.dtype not in ("float64", "float32"):
             raise ValueError(f"dtype must be 'float64' or 'float32', not {self.dtype!r}.")
         checks.count("max_steps", self.max_steps)
+        if self.measures is not None:
+            vars(self)["measures"] = checked(self.measures)
         self.method  # noqa: B018 (checks the solver)
 
     @property
@@ -86,6 +91,10 @@ class Setup:
         return system_of(self.model)
 
     @functools.cached_property
+    def traced_measures(self) -> Measures | None:
+        return Measures(self.model, self.measures) if self.measures else None
+
+    @functools.cached_property
     def single(self) -> System:
         return system_of(self.model, "float32")
 
@@ -100,14 +109,22 @@ class Setup:
         self, kind: str, varied: Collection[str], device: str = "", kernel: str = ""
     ) -> Attributes:
         """A result's attributes."""
-        return provenance.describe(self.model, kind, varied) | {
-            "equations": self.system.fingerprint,
-            "rtol": float(self.rtol),
-            "solver": self.method.name,
-            "max_steps": int(self.max_steps),
-            "device": device,
-            "kernel": kernel,
-        }
+        options: Attributes = {"carry": self.carry} if self.carry else {}
+        if self.traced_measures and self.measures:
+            options["measures"] = marks = self.traced_measures.marks(varied)
+            remember(marks, self.measures)
+        return (
+            provenance.describe(self.model, kind, varied)
+            | options
+            | {
+                "equations": self.system.fingerprint,
+                "rtol": float(self.rtol),
+                "solver": self.method.name,
+                "max_steps": int(self.max_steps),
+                "device": device,
+                "kernel": kernel,
+            }
+        )
 
 
 def _alike(models: list[Model]) -> tuple[Model, ...]:

@@ -13,13 +13,15 @@ from gpujax_web.engine.coordinates import ABSENT, TRACE
 from gpujax_web.engine.motion import BATCHES, Start
 from gpujax_web.engine.system import Ability, System
 from gpujax_web.running import conserved
-from gpujax_web.running.cells import Values, numbers_of, start_axes
+from gpujax_web.running.cells import Carried, Values, numbers_of, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.travel import Leg, travel
 from gpujax_web.shapes import Column, Flags, Masks, States
 
 _FED = 1e-80  # a rate into an empty density that is more than the floor's own
 _NUDGE = 1e-6  # relative. float32 keeps it, and no result shows it
+# A lost species comes back at this share of its x0, and at least so many times the extinction threshold.
+_READMITTED, _CLEAR = 1e-4, 10
 _MANY = 200  # parameters, from which a copy of all for each cell would be most of the memory
 _COMMON = 3  # e-folds below the commonest species
 _TWINS = 1e-12  # rates that agree so well do so by symmetry
@@ -61,24 +63,32 @@ def exact(runner: Runner, values: Values) -> Start[np.ndarray]:
 def apart(runner: Runner, values: Values) -> Start[np.ndarray]:
     """Likewise, for an attractor: a symmetry would hold an orbit on one that repels all others."""
     start = exact(runner, values)
+    if values.carried:
+        return _carried(runner, start, values.carried)
     if len(cells := np.flatnonzero(_symmetric(runner, start))):
         start.y[cells] = nudged(runner, take(start, cells), start.y[cells])
     return start
 
 
-def spread(runner: Runner, count: int) -> States:
-    """``x0``, and seeded random states about it that have its totals."""
-    model, system = runner.model, runner.system
-    x0 = np.array([model.x0])
-    draws = np.random.default_rng(0).random((count - 1, x0.size))
-    signed = (2 * draws - 1) * np.where(
-        system.angles, np.pi, 3 * np.where(x0 == 0, np.abs(x0).max() or 1, x0)
-    )
-    x = np.where(system.densities, x0 * 10 ** (3 * draws - 2), signed)
-    weights = totals(runner, x0, Values(1, {}).table(numbers_of(model)))
-    return np.vstack(
-        [x0, conserved.moved(np.repeat(weights, len(x), axis=0), x, x0, system.densities)]
-    )
+def readmitted(y0: States, log_threshold: Column) -> States:
+    least = np.maximum(y0 + math.log(_READMITTED), log_threshold[:, None] + math.log(_CLEAR))
+    return np.minimum(least, y0)
+
+
+@np.errstate(all="ignore")
+def _carried(runner: Runner, start: Start[np.ndarray], carried: Carried) -> Start[np.ndarray]:
+    """Nudged, since what was an attractor may now repel, and still be just where it was."""
+    y = np.where(carried.readmitted, readmitted(start.y, start.log_threshold), carried.y)
+    fresh, size = np.isnan(y).any(axis=1, keepdims=True), start.past.shape[1]
+    y = nudged(runner, start, np.where(fresh, start.y, y))
+    if not size:
+        return start._replace(y=y)
+    # A finer past takes the nearest samples. That of a species that was lost is as its present.
+    owners, pieces = runner.system.past_owners, size // carried.past.shape[1]
+    kept = len(np.unique(owners))
+    past = carried.past.reshape(len(y), -1, kept).repeat(pieces, axis=1).reshape(len(y), -1)
+    past = np.where((carried.readmitted | runner.system.absent(carried.y))[:, owners], 0, past)
+    return start._replace(y=y, past=np.where(fresh, start.past, past))
 
 
 def twins(values: States, nudged: bool = False) -> Flags:

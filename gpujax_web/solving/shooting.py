@@ -72,16 +72,17 @@ class Orbits(NamedTuple):
     flat: Flags  # the orbit is a point
     distance: Column  # from the guess, in amplitudes
     extent: Extent[np.ndarray]
+    past: np.ndarray  # as a start's
 
     @property
     def exponent(self) -> Column:
         return np.where(self.neutral, 0, self.leading.real / self.period)
 
 
-def unsolved(y: States, period: Column) -> Orbits:
+def unsolved(y: States, period: Column, past: np.ndarray) -> Orbits:
     no = np.zeros(len(y), bool)
     return jax.tree.map(
-        np.array, Orbits(no, y, period, no + 0j, no, no, no + np.inf, Extent(y, y, y, y))
+        np.array, Orbits(no, y, period, no + 0j, no, no, no + np.inf, Extent(y, y, y, y), past)
     )
 
 
@@ -131,7 +132,11 @@ def _newton(
     system: System, fire: monodromy.Fire, guess: Guess, level: _Level
 ) -> tuple[Orbits, Flags]:
     """Also returns the cells that a tighter tolerance could clear up."""
-    count, rough, orbits = len(guess.t), level == _LEVELS[0], unsolved(guess.start.y, guess.period)
+    count, rough, orbits = (
+        len(guess.t),
+        level == _LEVELS[0],
+        unsolved(guess.start.y, guess.period, guess.start.past),
+    )
     rows, unclear, closed = np.arange(count), np.zeros(count, bool), np.full(count, rough)
     misses = np.full((_ITERATIONS + _PATIENCE, count), np.inf)
     kept, found, inexact = np.zeros(count, bool), None, system.can(Ability.SOLVER)
@@ -197,7 +202,7 @@ def spread_of(system: System, extent: Extent[np.ndarray], sizes: States) -> Stat
 
 
 def _solved(system: System, fire: monodromy.Fire, guess: Guess) -> Orbits:
-    orbits, rows = unsolved(guess.start.y, guess.period), np.arange(len(guess.t))
+    orbits, rows = unsolved(guess.start.y, guess.period, guess.start.past), np.arange(len(guess.t))
     exact = not system.can(Ability.SOLVER)
     for level in _LEVELS[-1:] if exact else _LEVELS:
         part, unclear = _newton(system, fire, take(guess, rows), level)
@@ -294,4 +299,6 @@ def solve(runner: Runner, guess: Guess) -> Orbits:
         parts.append(_solved(system, fire, some))
         _least(system, fire, some, parts[-1])
     orbits = concatenated(parts)
-    return jax.tree.map(lambda a: a[:, :n] if a.ndim > 1 else a, take(orbits, np.argsort(order)))
+    orbits = take(orbits, np.argsort(order))
+    past = orbits.y[:, n:] - orbits.y[:, runner.system.past_owners]
+    return jax.tree.map(lambda a: a[:, :n] if a.ndim > 1 else a, orbits)._replace(past=past)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import time
 import warnings
 from collections.abc import Callable
@@ -17,9 +18,10 @@ import xarray as xr
 from gpujax_web.analysis.simulate import simulate
 from gpujax_web.analysis.sweep import sweep
 from gpujax_web.analysis.verify import restore
+from gpujax_web.model.checks import unknown
 from gpujax_web.model.model import Model
 from gpujax_web.plot.canvas import is_logarithmic, squeezed
-from gpujax_web.plot.layers import LAYERS, SURVIVORS_LAYERS
+from gpujax_web.plot.layers import LAYERS, NAMED, SURVIVORS_LAYERS, has_basins
 from gpujax_web.results.layout import Regime
 from gpujax_web.results.selection import need, tidy
 from gpujax_web.running.cells import start_axes
@@ -33,7 +35,7 @@ class Explorer(anywidget.AnyWidget):
     _esm = "\n".join((_HERE / name).read_text("utf-8") for name in ("charts.js", "explorer.js"))
     _css = (_HERE / "explorer.css").read_text("utf-8")
 
-    layer = traitlets.Enum([*LAYERS, *SURVIVORS_LAYERS], "regime").tag(sync=True)
+    layer = traitlets.Unicode("regime").tag(sync=True)
     _layers = traitlets.List(list(LAYERS)).tag(sync=True)
     _cells = traitlets.Dict().tag(sync=True)
     _picture = traitlets.Dict().tag(sync=True)
@@ -70,10 +72,23 @@ class Explorer(anywidget.AnyWidget):
         super().__init__()
         self._drawn = [drawn]  # for each result in the history
         self._model, self._history = model, [ds]
-        self._layers = [*LAYERS, *(SURVIVORS_LAYERS if "richness" in ds else ())]
+        self._layers = [*LAYERS, *(SURVIVORS_LAYERS if "richness" in ds else ()), "mean", "maximum"]
+        self._layers = [
+            name for name in self._layers if name in ds or name not in ("mean", "maximum")
+        ]
+        measures = json.loads(ds.attrs.get("measures", "{}"))
+        self._layers += [name for name in map(str, ds) if name.rpartition("_")[0] in measures]
+        if has_basins(tidy(ds)):
+            self._layers, self.layer = [*self._layers, "basin"], "basin"
         self._show()
         self.on_msg(lambda _, request, __: self._answer(request))
         self.observe(lambda _: self._paint(), "layer")
+
+    @traitlets.validate("layer")
+    def _offered(self, proposal: dict[str, str]) -> str:
+        if proposal["value"] not in self._layers:
+            raise traitlets.TraitError(unknown("layer", proposal["value"], self._layers))
+        return proposal["value"]
 
     @property
     def dataset(self) -> xr.Dataset:
@@ -97,7 +112,10 @@ class Explorer(anywidget.AnyWidget):
             self._paint()
 
     def _paint(self) -> None:
-        self._picture = payload.picture(self._view, self.layer)
+        kept = (
+            self.layer in NAMED or self.layer in self._view
+        )  # a file's measures cannot be computed again
+        self._picture = payload.picture(self._view, self.layer if kept else "regime")
 
     def _answer(self, request: dict[str, Any]) -> None:
         """Errors and warnings go to the widget, where the user is looking."""

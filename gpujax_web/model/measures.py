@@ -1,0 +1,107 @@
+"""The user's own measures: numbers that are computed from the state as it moves."""
+
+from __future__ import annotations
+
+import collections
+import json
+from collections.abc import Callable, Collection, Mapping
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gpujax_web.compiler.digest import digest
+from gpujax_web.compiler.program import precision
+from gpujax_web.model import checks, limits, parameters
+from gpujax_web.model.model import Model
+from gpujax_web.model.tracing import trace
+from gpujax_web.shapes import Parameters, Scalar, Vector
+
+Measure: TypeAlias = Callable[[Scalar, Vector, dict[str, Array]], Scalar | float]
+STATISTICS = {
+    "mean": "mean",
+    "sd": "standard deviation of",
+    "minimum": "lowest",
+    "maximum": "highest",
+}
+_PROBES = 256
+_recent = collections.deque[tuple[str, Mapping[str, Measure]]](maxlen=256)
+
+
+def checked(measures: object) -> dict[str, Measure]:
+    if not isinstance(measures, Mapping):
+        raise TypeError(
+            f"measures must be a dict such as {{'total': lambda t, x, p: x.sum()}}, not {measures!r}."
+        )
+    limits.within("measures", len(measures))
+    for name in checks.names("measure", list(measures)):
+        if not callable(measures[name]):
+            raise TypeError(
+                f"The measure {name!r} must be a function f(t, x, p), not {measures[name]!r}."
+            )
+        if "/" in name:
+            raise ValueError(
+                f"A file cannot hold the name {name!r}. Drop the slash from that measure."
+            )
+    return dict(measures)
+
+
+def remember(marks: str, measures: Mapping[str, Measure]) -> None:
+    _recent.append((marks, measures))
+
+
+def recalled(marks: str) -> Mapping[str, Measure] | None:
+    """The functions behind a result's attribute, if this process has lately used them."""
+    return dict(_recent).get(marks)
+
+
+class Measures:
+    """Traced for one model. Two are equal if they compute the same."""
+
+    def __init__(self, model: Model, measures: Mapping[str, Measure]) -> None:
+        self.names, self._model, self._traced = tuple(measures), model, []
+        for name, measure in measures.items():
+            try:
+                self._traced.append(
+                    trace(measure, model.species, model.params, "float64", what="measure")
+                )
+            except Exception as error:
+                kind = TypeError if isinstance(error, TypeError) else ValueError
+                raise kind(
+                    f"In the measure {name!r}: {str(error).replace('The field', 'It')}"
+                ) from error
+        self._digest = digest(*(it.jaxpr for it in self._traced))
+
+    def __call__(self, t: Scalar, x: Vector, p: Parameters) -> Array:
+        """``x`` and ``p`` may go on with the engine's own."""
+        return jnp.concatenate(
+            [it(t, x[: len(self._model.x0)], p[: it.jaxpr.in_avals[2].size]) for it in self._traced]
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Measures) and self._digest == other._digest
+
+    def marks(self, varied: Collection[str]) -> str:
+        """Each name with its average over fixed points, by which an edit is noticed under any JAX."""
+        rng, usual = np.random.default_rng(0), parameters.flat(self._model.params)
+        p = np.array(
+            [1.0 if parameters.axis_name(k) in varied else value for k, value in usual.items()]
+        )
+        p = (p + 0.01) * rng.uniform(0.9, 1.1, (_PROBES, len(p)))
+        x = (np.array(self._model.x0) + 0.01) * 10 ** rng.uniform(
+            -3, 2, (_PROBES, len(self._model.x0))
+        )
+        with precision(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+            values = np.array(jax.jit(jax.vmap(self))(rng.uniform(0, 10, _PROBES), x, p))
+        # In a scale that suits any units, and in which no single value outweighs the rest.
+        levels = np.arcsinh(values * 1e30)
+        means = rng.uniform(1, 2, _PROBES) @ np.nan_to_num(levels, posinf=0, neginf=0)
+        return json.dumps(
+            {name: f"{mean:.3f}" for name, mean in zip(self.names, means, strict=True)},
+            ensure_ascii=False,
+        )
