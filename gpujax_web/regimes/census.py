@@ -4,23 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
+import jax
 import numpy as np
 
 from gpujax_web.compiler.program import concatenated, put, take
 from gpujax_web.regimes import footing, sketches
 from gpujax_web.regimes import thresholds as limit
 from gpujax_web.regimes.sketches import Points, Shape, Sketch
-from gpujax_web.results.layout import ExtinctionKind, Regime
+from gpujax_web.results.layout import Regime
 from gpujax_web.running import starts
 from gpujax_web.running.cells import Values
 from gpujax_web.running.glimpse import glimpsed
 from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Flags, Table
 
+T = TypeVar("T")
+
 NONE = -1  # in place of an attractor's number: the start is undecided, or has failed
 _NUMBERS = 2**21  # in the distances of one comparison
 _ROUNDS = 3  # of one full look for each cell, after which all the remaining starts get theirs
+_LATER = 4  # times as late as a start's first glance comes its second
 _LOOKS = 3  # at what is left after an extinction, until it loses no more
 _GLANCE, _SURVEY = 4, 64  # points of a start that is compared with a closed orbit, and with a cloud
 _LOOP, _MOST_PEAKS, _CLOUD = (
@@ -36,7 +41,11 @@ class Census:
     def __init__(self, runner: Runner, cells: int, look: Callable[[Runner, Values], Table]) -> None:
         self.runner, self._look, self._system = runner.uncounted(), look, runner.system.stepped()
         self.slots = np.full((cells, 1), NONE)  # each cell's attractors
-        self.count, self._table, self._sketches = 0, Table(), list[Sketch]()
+        self.count, self._table, x0 = 0, Table(), np.abs(runner.model.x0)
+        self._usual = np.where(x0 > 0, x0, x0.max() or 1)
+        self._sketches: dict[
+            int, tuple[int, Sketch]
+        ] = {}  # by their kind: how many, and all of them
         self._merged: dict[int, int] = {}
 
     @property
@@ -65,11 +74,12 @@ class Census:
         look(_firsts(cells, self.slots[cells, 0] == NONE))
         glances = np.full((len(cells), _GLANCE, self._system.n), np.nan)
         glanced, surveyed = np.zeros((2, len(cells)), bool)
-        for _ in range(_ROUNDS if self.count else 0):
-            if len(
-                rows := np.flatnonzero(waiting & ~glanced & self._has(cells, self._table["closed"]))
-            ):
-                glances[rows], glanced[rows] = self._glanced(cells[rows], values.take(rows)), True
+        for number in range(_ROUNDS if self.count else 0):
+            # Those that the first glance found nowhere may only have had further to go.
+            wanted = waiting & (~glanced | (number == 1)) & self._has(cells, self._table["closed"])
+            if len(rows := np.flatnonzero(wanted)):
+                glances[rows] = self._glanced(cells[rows], values.take(rows), glanced[rows])
+                glanced[rows] = True
             rows = np.flatnonzero(waiting & glanced)
             numbers[rows] = self._closed_ones(cells[rows], glances[rows])
             waiting &= numbers == NONE
@@ -92,14 +102,15 @@ class Census:
             axis=1
         )
 
-    def _glanced(self, cells: np.ndarray, values: Values) -> Points:
-        """After as long as the known ones took to settle."""
+    def _glanced(self, cells: np.ndarray, values: Values, again: Flags) -> Points:
+        """After as long as the known ones took to settle, or ``again`` after longer."""
         start, table = starts.apart(self.runner, values), self.table
-        wait = self._most(cells, table["wait"] * table["closed"]).clip(
-            max=start.transient + start.window
-        )
+        wait = self._most(cells, table["wait"] * table["closed"]) * np.where(again, _LATER, 1)
+        wait = wait.clip(max=start.transient + start.window * np.where(again, _LATER, 1))
         gap = np.maximum(self._most(cells, table[footing.PERIOD]) / _GLANCE, wait / 100)
-        return glimpsed(self.runner, start, first=wait, gap=gap, count=_GLANCE, uneven=True).y
+        count = np.where(self._has(cells, table["shape"] == Shape.LOOP), _GLANCE, 1)
+        y = glimpsed(self.runner, start, first=wait, gap=gap, count=count, uneven=True).y
+        return y[:, np.minimum(np.arange(_GLANCE), y.shape[1] - 1)]
 
     def _closed_ones(self, cells: np.ndarray, y: Points) -> np.ndarray:
         numbers = np.full(len(cells), NONE)
@@ -243,16 +254,13 @@ class Census:
             return
         known = self.slots[cells[rows], slots]
         rows, known = take((rows, known), wanted(rows, known))
-        kinds = np.c_[self._table["shape"][known], self._table["points"][known]]
-        for shape, length in np.unique(kinds, axis=0):
-            alike = np.flatnonzero((kinds == (shape, length)).all(axis=1))
+        kinds = self._table["kind"][known]
+        for kind in np.unique(kinds).tolist():
+            (length, shape), alike = divmod(kind, len(Shape)), np.flatnonzero(kinds == kind)
             most = 1 + _NUMBERS // (length * (points + self._system.n))
             for part in np.split(alike, range(most, len(alike), most)):
-                each, which = np.unique(known[part], return_inverse=True)
-                stacked = Sketch(
-                    *map(np.stack, zip(*(self._sketches[k] for k in each), strict=True))
-                )
-                yield rows[part], known[part], Shape(shape), take(stacked, which)
+                sketch = take(self._sketches[kind][1], self._table["sketch"][known[part]])
+                yield rows[part], known[part], Shape(shape), sketch
 
     def _same(self, cells: np.ndarray, table: Table, y: Points) -> np.ndarray:
         numbers, shapes, old = np.full(len(cells), NONE), self._shapes(table), self._table
@@ -261,7 +269,10 @@ class Census:
             # A torus and chaos are one set if they overlap. And whether a dip passes the threshold is chance.
             lost = (old[footing.LOST][known] == table[footing.LOST][rows]).all(axis=1)
             vague = (old["shape"][known] == Shape.VAGUE) | (shapes[rows] == Shape.VAGUE)
-            return lost & (vague | (old["shape"][known] == shapes[rows]))
+            extinct = (old["regime"][known] == Regime.EXTINCTION) & (
+                table["regime"][rows] == Regime.EXTINCTION
+            )
+            return np.where(vague, lost | extinct, lost & (old["shape"][known] == shapes[rows]))
 
         for rows, known, shape, sketch in self._pairs(cells, _SURVEY, alike):
             vague = (shapes[rows] == Shape.VAGUE) | (shape == Shape.VAGUE)
@@ -274,7 +285,9 @@ class Census:
                 same &= ~(
                     np.abs(table["period"][rows] / old["period"][known] - 1) > limit.SAME_ORBIT
                 )
-            same = np.where(vague, _ranges_meet(take(table, rows), take(old, known)), same)
+            same = np.where(
+                vague, _alike_in_range(take(table, rows), take(old, known), self._usual), same
+            )
             for row, other in zip(rows[same], known[same], strict=True):
                 if numbers[row] != NONE and shape == old["shape"][numbers[row]] == Shape.CLOUD:
                     self._merged[max(other, numbers[row])] = min(other, numbers[row])
@@ -283,34 +296,25 @@ class Census:
 
     def _noted(self, values: Values, table: Table, rows: np.ndarray) -> np.ndarray:
         """At most one for each cell."""
-        new, system, x0 = take(table, rows), self._system, np.abs(self.runner.model.x0)
-        seasons = starts.exact(self.runner, values.take(rows)).period if system.forced else np.inf
-        new |= {
-            "shape": self._shapes(new),
-            "points": self._counts(new, seasons + 0 * new["wait"], brief=False),
-        }
+        new, system, usual = take(table, rows), self._system, self._system.filled(self._usual)
+        seasons = self.runner.periods(starts.parameters(self.runner, values.take(rows)))
+        new |= {"shape": self._shapes(new), "sketch": np.zeros(len(rows), int)}
+        new["kind"] = self._counts(new, seasons, brief=False) * len(Shape) + new["shape"]
         new["closed"] = new["shape"] <= Shape.LOOP
         # A species that was shut out, or removed, may well invade: so to be rare is not enough.
-        lost = system.filled(new[footing.LOST] & ~new["barred"])
-        rare = system.filled(np.log(np.where(x0 > 0, x0, x0.max() or 1))) - limit.RARE
-        usual, found = system.filled(np.where(x0 > 0, x0, x0.max() or 1)), dict[int, Sketch]()
-        for shape, length in np.unique(np.c_[new["shape"], new["points"]], axis=0):
-            alike = np.flatnonzero((new["shape"] == shape) & (new["points"] == length))
-            most = 1 + _NUMBERS // length**2 if shape == Shape.CLOUD else len(alike)
-            y = self._points(values, table, rows[alike], brief=False)
-            for first in range(0, len(alike), most):
-                part = slice(first, first + most)
-                drawn = sketches.drawn(
-                    system, Shape(shape), y[part], rare, lost[alike[part]], usual
-                )
-                found |= {k: Sketch(*it) for k, *it in zip(alike[part], *drawn, strict=True)}
-        self._sketches += [found[k] for k in range(len(rows))]
+        lost, rare = system.filled(new[footing.LOST] & ~new["barred"]), np.log(usual) - limit.RARE
+        for kind in np.unique(new["kind"]).tolist():
+            (length, shape), alike = divmod(kind, len(Shape)), np.flatnonzero(new["kind"] == kind)
+            most = 1 + _NUMBERS // (length * (length if shape == Shape.CLOUD else system.n))
+            for part in np.split(alike, range(most, len(alike), most)):
+                y = self._points(values, table, rows[part], brief=False)
+                y = y[:, np.minimum(np.arange(length), y.shape[1] - 1)]
+                drawn = sketches.drawn(system, Shape(shape), y, rare, lost[part], usual)
+                count, old = self._sketches.get(kind, (0, None))
+                self._sketches[kind] = count + len(part), _appended(old, count, drawn)
+                new["sketch"][part] = count + np.arange(len(part))
+        self._table = _appended(self._table or None, self.count, new)
         numbers, self.count = self.count + np.arange(len(rows)), self.count + len(rows)
-        if not self._table:
-            self._table = new
-        while len(self._table["cell"]) < self.count:
-            self._table = concatenated([self._table, self._table])
-        put(self._table, numbers, new)
         if (self.slots[new["cell"], -1] != NONE).any():
             self.slots = np.pad(self.slots, [(0, 0), (0, 1)], constant_values=NONE)
         self.slots[new["cell"], (self.slots[new["cell"]] != NONE).sum(axis=1)] = numbers
@@ -323,10 +327,19 @@ def _firsts(cells: np.ndarray, wanted: Flags) -> np.ndarray:
     return rows[np.unique(cells[rows], return_index=True)[1]]
 
 
-def _ranges_meet(a: Table, b: Table) -> Flags:
+def _alike_in_range(a: Table, b: Table, usual: np.ndarray) -> Flags:
     """Where nothing repeats and a species is lost, too little is known to tell two sets apart otherwise."""
-    slack = limit.DISTINCT * np.maximum(np.abs(a["maximum"]), np.abs(b["maximum"]))
-    meet = (a["minimum"] <= b["maximum"] + slack) & (b["minimum"] <= a["maximum"] + slack)
-    dipping = [it["extinction_kind"] == ExtinctionKind.OSCILLATION for it in (a, b)]
-    resting = (a[footing.PERIOD] == 0) | (b[footing.PERIOD] == 0)
-    return (meet | a[footing.LOST]).all(axis=1) & ~(resting & (dipping[0] != dipping[1]))
+    one, other = (np.where(it[footing.LOST], 0, [it["minimum"], it["maximum"]]) for it in (a, b))
+    widths = np.maximum(one[1] - one[0], other[1] - other[0])
+    slack = limit.SAME_RANGE * widths + limit.DISTINCT * np.maximum(np.abs(one[1]), usual)
+    return ~(np.abs(one - other) > slack).any(axis=(0, 2))
+
+
+def _appended(rows: T | None, count: int, new: T) -> T:
+    """After the first ``count`` of some rows, which have room to grow."""
+    more = len(jax.tree.leaves(new)[0])
+    rows = new if rows is None else rows
+    while len(jax.tree.leaves(rows)[0]) < count + more:
+        rows = concatenated([rows, rows])
+    put(rows, count + np.arange(more), new)
+    return rows

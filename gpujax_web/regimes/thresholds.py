@@ -190,3 +190,7 @@ WELL_DRAWN = 0.02
 # Two tori or chaotic sets are one if this share of their points mingle. It is small, so that a set with a
 # rarely visited part is not counted twice. A start that has had no look of its own needs the second.
 OVERLAPS, FILLS = 0.05, 0.3
+# Two unsettled outcomes are one if their extremes differ by less than this share of the wider range. A
+# spiral's
+# differ from those of the point inside it by a half.
+SAME_RANGE = 0.55

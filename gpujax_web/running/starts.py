@@ -42,7 +42,7 @@ def bare(runner: Runner, y: States, p: np.ndarray) -> Start[np.ndarray]:
     )  # fmt: skip
 
 
-def _parameters(runner: Runner, values: Values) -> np.ndarray:
+def parameters(runner: Runner, values: Values) -> np.ndarray:
     """A delay reads its own on the host, from a real array."""
     p = values.overlay(numbers_of(runner.model))
     held_once = p.shape[1] >= _MANY and not runner.system.past_owners.size
@@ -52,7 +52,7 @@ def _parameters(runner: Runner, values: Values) -> np.ndarray:
 def exact(runner: Runner, values: Values) -> Start[np.ndarray]:
     """The engine's inputs for some cells, from just the states that were given."""
     model, system = runner.model, runner.system
-    p, x = _parameters(runner, values), values.table(start_axes(model))
+    p, x = parameters(runner, values), values.table(start_axes(model))
     start = bare(runner, x, p)
     y = system.from_states(_with_inflow(runner, start) if system.can(Ability.SOLVER) else x)
     if model.remove_extinct:
