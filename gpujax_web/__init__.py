@@ -8,6 +8,7 @@ from gpujax_web.analysis.attractors import attractors
 from gpujax_web.analysis.bifurcation import bifurcation
 from gpujax_web.analysis.continuation import continuation
 from gpujax_web.analysis.equilibria import equilibria
+from gpujax_web.analysis.replicate import replicate
 from gpujax_web.analysis.simulate import simulate
 from gpujax_web.analysis.spectrum import lyapunov_spectrum
 from gpujax_web.analysis.sweep import sample, sweep
@@ -36,6 +37,7 @@ __all__ = [
     "explore",
     "lyapunov_spectrum",
     "models",
+    "replicate",
     "sample",
     "simulate",
     "sweep",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -19,9 +19,10 @@ from gpujax_web.execution.memory import check_memory
 from gpujax_web.kernels import backends, interrupts
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
+from gpujax_web.paths.series import series as noisy_series
 from gpujax_web.results import provenance, trouble
 from gpujax_web.running import starts
-from gpujax_web.running.cells import Values, lattice, numbers_of, start_axes
+from gpujax_web.running.cells import Cells, Values, lattice, numbers_of, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import MAX_STEPS, Setup
 from gpujax_web.running.travel import Leg, travel
@@ -81,6 +82,7 @@ def simulate(
     rtol: float = 1e-9,
     solver: Solver | None = None,
     max_steps: int = MAX_STEPS,
+    seed: int | Sequence[int] = 0,
 ) -> xr.DataArray:
     """The states at the given times, from ``x0`` at time 0.
 
@@ -92,6 +94,8 @@ def simulate(
         When to report, from 0 on. To leave out a transient, start them later.
     axes, params, x0, rtol, solver, max_steps
         As for ``sweep``.
+    seed
+        Of a noisy model's path. A list, such as ``range(100)``, adds a dimension ``seed``.
 
     Returns
     -------
@@ -105,21 +109,39 @@ def simulate(
     >>> x.sel(species="C").round(4).values.tolist()
     [0.5, 0.125]
     """
-    setup = Setup.of(model, params=params, x0=x0, rtol=rtol, solver=solver, max_steps=max_steps)
+    setup = Setup.of(
+        model, params=params, x0=x0, rtol=rtol, solver=solver, max_steps=max_steps, noisy=True
+    )
     times = checks.vector("times", limits.not_too_long("times", times)).astype(float)
     if times.min() < 0:
         raise ValueError("times must not be negative: the simulation starts from x0 at time 0.")
-    cells = lattice(setup.model, {} if axes is None else axes, params, ("time", "species"))
+    cells = lattice(setup.model, {} if axes is None else axes, params, ("time", "species", "seed"))
+    seeds = [*map(checks.seed, np.ravel(limits.not_too_long("seeds", seed)))]
+    if np.ndim(seed) and not (seeds and setup.system.noise):
+        raise ValueError("A list of seeds needs a model with noise, and at least one seed.")
     if (setup.system.instants(times) != times).any():
         raise ValueError("A map's times are whole generations. Use np.arange or range.")
     words = len(numbers_of(setup.model)) + 10 * len(setup.model.species)
     check_memory(len(times), 40 * words, "Use fewer times.")
     check_memory(
-        cells.count, 20 * len(times) * len(setup.model.species), "Use fewer cells or times."
+        cells.count * len(seeds),
+        20 * len(times) * len(setup.model.species),
+        "Use fewer cells or times.",
     )
-    job = Lattice(setup, cells, backends.for_one_cell())
+    job = Lattice(dataclasses.replace(setup, seed=seeds[0]), cells, backends.for_one_cell())
     size = int(np.clip(_AT_ONCE // (len(times) * words), 1, _BLOCK))
-    x, status, end = concatenated(job.map(functools.partial(_series, times), size, words))
+    work = (
+        functools.partial(noisy_series, times, seeds)
+        if setup.system.noise
+        else functools.partial(_series, times)
+    )
+    x, status, end = concatenated(job.map(work, size, words))
+    attrs = job.describe("simulate")
+    if np.ndim(seed):
+        cells = Cells(
+            cells.sizes | {"seed": len(seeds)}, cells.coords | {"seed": ("seed", np.array(seeds))}
+        )
+        del attrs["seed"]
     if cells.sizes:
         trouble.warn_of(trouble.tally(status))
     elif status[0]:
@@ -130,6 +152,6 @@ def simulate(
         dims=dims,
         coords={**cells.coords, "time": times, "species": list(setup.model.species)},
         name="density" if setup.model.positive else "state",
-        attrs=job.describe("simulate"),
+        attrs=attrs,
     )
     return series.assign_coords(provenance.named(series.coords.to_dataset(), setup.model).coords)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import json
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import diffrax
@@ -19,8 +20,10 @@ from gpujax_web.model import checks
 from gpujax_web.model.measures import Measure, recalled
 from gpujax_web.model.model import Model, override
 from gpujax_web.model.parameters import axis_name
+from gpujax_web.paths.replicates import STEP
+from gpujax_web.paths.steps import NEGLIGIBLE
 from gpujax_web.results import provenance, saved, selection, trouble
-from gpujax_web.results.layout import MISSING, Regime
+from gpujax_web.results.layout import MISSING, Regime, Status
 from gpujax_web.running import ensemble
 from gpujax_web.running.cells import Cells, numbers_of, start_axes
 from gpujax_web.running.setup import Setup
@@ -29,6 +32,7 @@ _TIGHTER, _LONGER = 100, 4
 _PERIOD = 0.01  # a period has changed if it differs by this share
 # A measure, if by these shares: where the orbit closes, and elsewhere. Beside its largest, the last is 0.
 _MEASURE, _NOTHING = (0.01, 0.2), 1e-4
+_FEW = 30  # paths
 _EXPONENT, _ERRORS = 0.1, 4  # an exponent, if by this share and by this many standard errors
 
 
@@ -70,7 +74,9 @@ def _refusal(attrs: Mapping[str, Any]) -> str:
 def _check_one_run(ds: xr.Dataset, varied: Collection[str]) -> None:
     """xarray keeps only the first one's attributes when it joins results."""
     ours = {"sample", *(dim for name in varied for dim in ds[name].dims)}
-    joined = [str(dim) for dim in ds["regime"].dims if dim not in ours]
+    joined = [
+        str(dim) for dim in ds["regime" if "regime" in ds else "status"].dims if dim not in ours
+    ]
     if joined:
         raise ValueError(
             f"This dataset joins several results along {joined[0]!r}, and keeps only the first one's "
@@ -92,17 +98,15 @@ def restore(
     """The settings that made a result, on ``model``'s equations, and the names that vary in it."""
     if not isinstance(model, list | tuple):
         override(model)
-    if not isinstance(ds, xr.Dataset) or "regime" not in ds:
+    if not isinstance(ds, xr.Dataset) or not ("regime" in ds or "risk" in ds):
         raise TypeError(
             f"Expected the dataset from gw.sweep or gw.sample, not {type(ds).__name__}."
         )
     ds = saved.restored(ds)
     attrs, models = ds.attrs, tuple[Model, ...]()
     provenance.check_format(attrs)
-    if attrs.get("analysis") in ("attractors", "replicate"):
-        raise ValueError(
-            f"This needs the result of gw.sweep or gw.sample, not of gw.{attrs['analysis']}."
-        )
+    if attrs.get("analysis") == "attractors":
+        raise ValueError("This needs the result of gw.sweep or gw.sample, not of gw.attractors.")
     if "carry" in attrs:
         raise ValueError(
             "A carried cell depends on all before it, so it cannot be computed by itself. To check "
@@ -148,12 +152,14 @@ def restore(
         else None,
         survivors="survivors" in attrs,
         models=models,
+        paths=int(attrs.get("paths", 0)),
+        seed=int(attrs.get("seed", 0)),
         measures=measures or recalled(attrs.get("measures", "")),
     )
     mine = identity.description(setup, "sweep", varied)
     if setup.measures and mine["measures"] != attrs.get("measures"):
         raise ValueError("This result was made with other or edited measures. Pass those, or none.")
-    if not provenance.same_equations(attrs, mine):
+    if not provenance.same_equations(attrs, mine) or attrs.get("noise") != mine.get("noise"):
         raise ValueError(f"{_refusal(attrs)}. Pass the model that made it, or sweep again.")
     return setup, varied
 
@@ -162,6 +168,62 @@ def restore(
 def _moved(now: xr.DataArray, before: xr.DataArray, noise: xr.DataArray | float) -> xr.DataArray:
     """Whether an exponent has changed. One of them may be ``-inf``."""
     return abs(now - before) > _EXPONENT * np.minimum(abs(now), abs(before)) + noise
+
+
+def _picked(
+    ds: xr.Dataset, flags: xr.DataArray, varied: list[str], n: int, seed: int
+) -> tuple[Callable[[str], np.ndarray], Cells]:
+    """Some cells whose ``flags`` are not missing, and a way to read any variable there."""
+    known = np.flatnonzero(flags.values.ravel() > MISSING)
+    if not len(known):
+        raise ValueError("This result has no finished cells. Select some, or resume its sweep.")
+    rng = np.random.default_rng(checks.count("seed", seed, at_least=0))
+    picked = np.sort(rng.choice(known, min(checks.count("n", n), len(known)), replace=False))
+
+    def at_picked(name: str) -> np.ndarray:
+        values = ds[name].broadcast_like(flags).transpose(*flags.dims, ...).values
+        return values.reshape(flags.size, *values.shape[flags.ndim :])[picked]
+
+    return at_picked, Cells(
+        {"sample": len(picked)}, {name: ("sample", at_picked(name)) for name in varied}
+    )
+
+
+def _with_half_the_step(
+    old: Setup, ds: xr.Dataset, varied: list[str], n: int, seed: int, progress: Progress
+) -> xr.Dataset:
+    """And with other random numbers, so that the two errors add."""
+    assert old.system.noise
+    if ds.sizes.get("species") != old.system.n:
+        raise ValueError("To verify a noisy result needs all its species. Select none of them.")
+    at_picked, cells = _picked(
+        ds, ds["status"].where(ds["status"] <= Status.DIVERGED), varied, n, seed
+    )
+    steps = at_picked("step") / (2 if old.system.noise.order else 1)
+    cells.coords[STEP] = "sample", steps
+    setup = dataclasses.replace(old, seed=(old.seed + 1) % 2**53, max_steps=2 * old.max_steps)
+    new = run(setup, cells, "verify", progress=progress).drop_vars(STEP)
+    new["changed"] = "sample", np.zeros(cells.count, bool)
+    for name in [
+        str(k)
+        for k in new
+        if f"{k}_error" in new and k in ds and not str(k).endswith(("_minimum", "_maximum"))
+    ]:
+        now = new[name]
+        new[f"{name}_before"] = before = now.copy(data=at_picked(name))
+        noise = _ERRORS * np.hypot(new[f"{name}_error"], at_picked(f"{name}_error"))
+        size = abs(now) + (1 / new["step"] if name == "lyapunov" else 0)
+        moved = abs(now - before) > noise + 10 * NEGLIGIBLE * size
+        if name == "extinction_time":  # whose error is itself a guess if few paths have one
+            moved &= np.minimum(new["risk"], new["risk_before"]) * old.paths >= _FEW
+        elif name in ("mean", "sd"):
+            moved &= (1 - np.maximum(new["risk"], new["risk_before"])) * old.paths >= _FEW
+        new["changed"] |= moved.any([dim for dim in now.dims if dim != "sample"])
+    if progress is True:
+        print(
+            f"{int(new['changed'].sum())} of {cells.count} cells changed by over {_ERRORS} standard errors."
+        )
+    return new
 
 
 @interrupts.heard()
@@ -185,7 +247,8 @@ def verify(
     model
         The model that made the result. Parameters and settings are taken from the result.
     ds
-        A result of ``sweep`` or ``sample``, or a selection of one.
+        A result of ``sweep``, ``sample`` or ``replicate``, or a selection of one. Noisy cells are repeated
+        with half their step, and have changed if a result has, by four standard errors.
     n, seed
         How many cells to check, and the seed that picks them.
     progress
@@ -207,6 +270,8 @@ def verify(
         trouble.warn(
             "A file holds no functions. To check this result's measures too, pass them as measures=."
         )
+    if old.paths:
+        return _with_half_the_step(old, saved.restored(ds), varied, n, seed, progress)
     ds = selection.tidy(ds)
     selection.need(
         ds,
@@ -216,15 +281,7 @@ def verify(
         "lyapunov_error",
         *["survivors_regime"][: old.survivors],
     )
-    known = np.flatnonzero(ds["regime"].values.ravel() > MISSING)
-    if not len(known):
-        raise ValueError("This result has no finished cells. Select some, or resume its sweep.")
-    rng = np.random.default_rng(checks.count("seed", seed, at_least=0))
-    picked = np.sort(rng.choice(known, min(checks.count("n", n), len(known)), replace=False))
-
-    def at_picked(name: str) -> np.ndarray:
-        values = ds[name].broadcast_like(ds["regime"]).transpose(*ds["regime"].dims).values
-        return values.flat[picked]
+    at_picked, cells = _picked(ds, ds["regime"], varied, n, seed)
 
     def for_longer(model: Model) -> Model:
         x0 = model.x0 if old.starts is None else old.states[0]
@@ -240,9 +297,8 @@ def verify(
         survivors=old.survivors, nudge=2, models=tuple(map(for_longer, old.models)),
         measures=old.measures,
     )  # fmt: skip
-    cells = Cells({"sample": len(picked)}, {name: ("sample", at_picked(name)) for name in varied})
     new = run(setup, cells, "verify", progress=progress)
-    new["changed"] = "sample", np.zeros(len(picked), bool)
+    new["changed"] = "sample", np.zeros(cells.count, bool)
     for name in ("regime", "extinction_kind", *["survivors_regime"][: old.survivors]):
         new[f"{name}_before"] = "sample", at_picked(name).astype("int8"), new[name].attrs
         new["changed"] |= new[name] != new[f"{name}_before"]
@@ -267,5 +323,5 @@ def verify(
     if progress is True:
         what = "periods, exponents or measures" if old.measures else "periods or exponents"
         more = int(new["changed"].sum()) - relabelled
-        print(f"{relabelled} of {len(picked)} labels changed, and {more} more {what}.")
+        print(f"{relabelled} of {cells.count} labels changed, and {more} more {what}.")
     return new

@@ -21,6 +21,7 @@ from gpujax_web.branches.switching import Seed
 from gpujax_web.branches.walk import End, Walk
 
 MOST_BRANCHES = 300
+_WIDE = 0.01  # the share of a line over which a cycle must be stable, for its curves to be worth following
 _ASIDE = 1e-4  # a step off a bifurcation
 _JOINED = 0.02  # how far a branch's last point may be from the junction that it has run into
 _CRITICAL = (
@@ -165,7 +166,11 @@ class Diagram:
             yield Lead([*switching.small_cycle(point, event.exponent, None)], origin)
         elif event.special == "flip" and 2 * max(point.local.sight.turns, 1) <= self._max_turns:
             yield Lead([*switching.doubled(point)], origin)
-        if isinstance(point.equations, Rest) or not (point.exponents.real > _CRITICAL).any():
+        stable = [it.place for it in branch.records if it.stable]
+        wide = np.ptp(stable, axis=0).max() > _WIDE if stable else False
+        if isinstance(point.equations, Rest) or (
+            wide and not (point.exponents.real > _CRITICAL).any()
+        ):
             self.bifurcations.append((point, crossing))
 
     def _join(self) -> None:

@@ -154,6 +154,28 @@ def attractors(args: argparse.Namespace) -> None:
     )
 
 
+def replicate(args: argparse.Namespace) -> None:
+    axes, fixed, png, model = _axes(args), _fixed(args), _checked_outputs(args), _one_model(args)
+    if args.rtol is not None:
+        raise ValueError("A noisy model chooses its own steps. Drop --rtol.")
+    if (args.sigma is None) == (model.noise is None):
+        raise ValueError("Give either a model that has noise, or --sigma, as in --sigma 0.1.")
+    if args.sigma is not None:
+        model = model.replace(noise=lambda t, x, p: args.sigma * x)
+    settings = {
+        name: getattr(args, name)
+        for name in ("transient", "window", "extinction_threshold", "seed", "store")
+    }
+    ds = gw.replicate(model, axes, args.paths, **fixed, progress=not args.quiet, **settings)
+    _write(ds, args)
+    print(ds.gw.summary().to_string())
+    _save_figure(
+        np.ravel(_drawable(ds, [*map(str, ds["status"].dims)], True).gw.plot())[0].figure,
+        png,
+        args.force,
+    )
+
+
 def continuation(args: argparse.Namespace) -> None:
     ranges, fixed = pairs_of("--range", args.range, ends, "K=0.5:1.5"), _fixed(args)
     png, model = _checked_outputs(args), _one_model(args)

@@ -127,6 +127,19 @@ def parser_of_all() -> argparse.ArgumentParser:
         help="where to draw the starts",
     )
 
+    paths = each.add_parser("replicate", help="map a noisy model's risk of extinction")
+    paths.set_defaults(run=commands.replicate)
+    _of_a_model(paths)
+    _of_a_lattice(paths)
+    paths.add_argument("-n", "--paths", type=int, required=True, metavar="N", help="in each cell")
+    paths.add_argument("--seed", type=int, default=0, metavar="N", help="of the random numbers")
+    paths.add_argument(
+        "--sigma", type=float, metavar="X", help="give a flow that has no noise the noise X x dW"
+    )
+    paths.add_argument(
+        "--store", metavar="DIR.zarr", help="keep finished blocks here, and resume from them"
+    )
+
     follow = each.add_parser(
         "continuation", help="follow equilibria, cycles and their bifurcations"
     )
@@ -152,7 +165,7 @@ def parser_of_all() -> argparse.ArgumentParser:
     demo.add_argument(
         "--size", type=int, default=200, metavar="N", help="cells along each axis (default: 200)"
     )
-    for command in (sweep, census, follow, demo):
+    for command in (sweep, census, paths, follow, demo):
         command.add_argument("--force", action="store_true", help="overwrite existing files")
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

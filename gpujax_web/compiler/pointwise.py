@@ -11,7 +11,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 
 from gpujax_web.compiler.elementary import FUNCTIONS
-from gpujax_web.compiler.graph import BOOL, COMPARISONS, F64, LIBM, Graph, Term, where
+from gpujax_web.compiler.graph import BOOL, COMPARISONS, F64, LIBM, Graph, Term, Unsupported, where
 
 _DIRECT = {"add", "sub", "mul", "neg", "max", "min", "and", "or", "xor"}
 _REAL = {"div", "abs", "sqrt", "floor", "ceil", *LIBM, *FUNCTIONS}
@@ -66,6 +66,15 @@ def _quotient(a: Term, b: Term) -> Term:
     return where(b.eq(0), -1, converted(a.astype(F64).op("quotient", b.astype(F64)), a.dtype))
 
 
+def _shifted(how: str, x: Term, by: Term) -> Term:
+    width = 8 * x.dtype.itemsize
+    if not 0 < (bits := int(x.graph.constants.get(by.index, -1))) < width:
+        raise Unsupported("shift by an amount that varies")
+    return (
+        x.op("ashr", by).op("and", 2 ** (width - bits) - 1) if how == "logical" else x.op(how, by)
+    )
+
+
 _ANY: dict[str, Callable[..., Term]] = {
     "add_any": lambda a, b: a + b,
     "not": lambda x: x.op("xor", -1),
@@ -83,6 +92,9 @@ _OF_REALS: dict[str, Callable[..., Term]] = {
 _OF_INTEGERS: dict[str, Callable[..., Term]] = {
     "abs": lambda x: where(x < 0, -x, x),
     "div": _quotient,
+    "shift_left": functools.partial(_shifted, "shl"),
+    "shift_right_arithmetic": functools.partial(_shifted, "ashr"),
+    "shift_right_logical": functools.partial(_shifted, "logical"),
     "rem": lambda a, b: a - b * _quotient(a, b),
 }
 

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from gpujax_web.compiler.links import Links
 from gpujax_web.compiler.program import larger, smaller
+from gpujax_web.engine.chance import Chance
 from gpujax_web.engine.past import Past
 from gpujax_web.engine.sliding import Slide
 from gpujax_web.shapes import Flag, Leaf, Mask, Parameters, Scalar, Tangents, Vector
@@ -31,6 +32,7 @@ class Start(NamedTuple, Generic[Leaf]):
     totals: Float[Leaf, "total state"]  # the weights of each conserved total
     # With delays: samples of what came before, less the present. NaN stands for the model's own history.
     past: Float[Leaf, " sample"]
+    chance: Float[Leaf, " number"]  # with noise: see ``chance.INPUTS``
 
 
 class Args(NamedTuple):
@@ -100,6 +102,7 @@ class Motion(NamedTuple):
     args: Args
     removal: Scalar | None  # the logarithm below which a species is removed, if any is
     past: Past | None = None
+    chance: Chance | None = None
 
     @property
     def t(self) -> Scalar:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from gpujax_web.compiler import links
-from gpujax_web.engine import totals
+from gpujax_web.engine import chance, totals
 from gpujax_web.engine.coordinates import INFLOW, NEGATIVE, TRACE
 from gpujax_web.engine.motion import Args, Clock, Control, Motion, Start, State, Tangent
 from gpujax_web.engine.sliding import Slide
@@ -46,6 +46,7 @@ class Stepper:
             "p": shape(links.width(self.system.n_params, self.linked)),
             "totals": shape(self.totals, n),
             "past": shape(len(self.system.past_owners)),
+            "chance": shape(chance.INPUTS * bool(self.system.noise)),
         }
         return Start(**numbers | arrays)
 
@@ -92,10 +93,15 @@ class Stepper:
         m = system.opened(
             m, start.past, None if direction is None else direction[n:], self.addressed
         )
+        m = system.primed(m, start)
         weights = jnp.pad(start.totals, [(0, 0), (0, system.n - n)])
         # The motion has the parameters, which can be thousands.
         return start._replace(
-            y=system.filled(start.y), p=start.p[:0], totals=weights, past=start.past[:0]
+            y=system.filled(start.y),
+            p=start.p[:0],
+            totals=weights,
+            past=start.past[:0],
+            chance=start.chance[:0],
         ), m
 
     def tolerance(self, rtol: Scalar) -> Scalar:

@@ -18,7 +18,7 @@ from jaxtyping import Float
 from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.program import Traced, smaller, subroutine
 from gpujax_web.engine.coordinates import ABSENT, NEGATIVE, Coordinates
-from gpujax_web.engine.motion import Args, Clock, Extent, Motion, Sides, State
+from gpujax_web.engine.motion import Args, Clock, Extent, Motion, Sides, Start, State
 from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.tangents import Turn
 from gpujax_web.rewrites import equations, wide
@@ -65,6 +65,15 @@ class Form(NamedTuple):
     raw: bool = False  # angles are left as the field gives them
 
 
+class Noise(NamedTuple):
+    """What a noisy kind says of itself. It steps plain states, whatever they are."""
+
+    densities: np.ndarray
+    removes: bool
+    order: int  # of its steps' bias; 0 if it has none
+    smooth: bool  # whether its tangent sees all that the field does
+
+
 class System(Coordinates, abc.ABC):
     """A traced field of some kind. Two are equal if their equations are, so an edit is never missed."""
 
@@ -76,6 +85,7 @@ class System(Coordinates, abc.ABC):
     # The ways in which a fixed point begins to oscillate, and how many exponents cross in each.
     crossings: ClassVar[Mapping[str, int]]
     jump: System | None = None  # the map that is applied once in each period, if any
+    noise: Noise | None = None
 
     def __init__(
         self,
@@ -177,6 +187,16 @@ class System(Coordinates, abc.ABC):
     ) -> tuple[Motion, Float[Array, "1|3 sample"]]:
         """``when`` a cell ends: samples of its past; if ``whole``, of its rates and its tangent too."""
         return m, jnp.zeros((3 if whole else 1, 0))
+
+    # ---- Its noise, if it has any
+
+    def primed(self, m: Motion, start: Start) -> Motion:
+        """A cell that begins, with its random numbers."""
+        return m
+
+    def spread(self, t: Scalar, x: Vector, args: Args) -> Float[Array, "state source"]:
+        """How each source moves the state."""
+        return jnp.zeros((self.n, 0))
 
     # ---- How it advances, with its tangents
 

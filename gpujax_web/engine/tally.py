@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gpujax_web.compiler.program import choose
+from gpujax_web.compiler.program import choose, larger, smaller
 from gpujax_web.engine.motion import Motion
 from gpujax_web.engine.system import System
 from gpujax_web.shapes import Leaf, Parameters, Scalar, Vector
@@ -71,11 +71,25 @@ def with_step(
     return choose(h > 0, new, tally)
 
 
+def with_ends(tally: Tally, system: System, first: Array, last: Array, h: Scalar) -> Tally:
+    """From the values at a step's two ends alone, as noise leaves nothing smooth between them."""
+    late = h * system.moment(jnp.zeros(()), jnp.ones(()), 0.5)
+    (a, b), early = (it - tally.origin for it in (first, last)), h - late
+    return Tally(
+        tally.time + h,
+        tally.origin,
+        tally.first + early * a + late * b,
+        tally.second + early * a * a + late * b * b,
+        smaller(last, tally.low),
+        larger(last, tally.high),
+    )
+
+
 @np.errstate(all="ignore")
 def statistics(tally: Tally[np.ndarray]) -> dict[str, np.ndarray]:
     """By cell and measure."""
-    shift = tally.first / tally.time[:, None]
-    variance = (tally.second / tally.time[:, None] - shift * shift).clip(0)
+    shift = tally.first / tally.time[..., None]
+    variance = (tally.second / tally.time[..., None] - shift * shift).clip(0)
     return {
         "mean": tally.origin + shift,
         "sd": np.sqrt(variance),

@@ -124,6 +124,6 @@ def run_on_dask(
             sink.write(running.pop(future), table, monitor)
             for text in notices:
                 monitor.notice(text)
-            monitor.advance(len(table["regime"]), {})
+            monitor.advance(len(table["status"]), {})
     finally:
         client.cancel(list(running))

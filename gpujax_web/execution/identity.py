@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 import xarray as xr
@@ -68,8 +68,13 @@ def _marks(setup: Setup, varied: Collection[str]) -> dict[str, list[float]]:
     }
 
 
-def classify_as_sent(
-    setup: Setup, sent: Attributes, values: Values, backend: Backend, monitor: Monitor
+def as_sent(
+    job: Callable[[Setup, Values, Backend, Monitor], Table],
+    setup: Setup,
+    sent: Attributes,
+    values: Values,
+    backend: Backend,
+    monitor: Monitor,
 ) -> Table:
     """On a worker, which imports a field by its name and may hold an older one."""
     if "checked" not in vars(setup):  # once for each run
@@ -81,14 +86,18 @@ def classify_as_sent(
             "A Dask worker has other equations for this model than you have: its module was edited "
             "after the worker imported it. Call client.restart(), and sweep again."
         )
-    return classify(setup, values, backend, monitor)
+    return job(setup, values, backend, monitor)
 
 
 def reproduces(setup: Setup, stored: xr.Dataset, varied: Collection[str]) -> bool:
     """Whether some stored equilibria and cycles come out the same again."""
+    if (
+        setup.carry or setup.paths
+    ):  # a carried cell cannot be computed by itself, and a noisy one has no label
+        return True
     regime = stored["regime"]
     cells = np.flatnonzero(np.isin(regime.values, [Regime.EQUILIBRIUM, Regime.CYCLE]))
-    if not len(cells) or setup.carry:  # a carried cell cannot be computed by itself
+    if not len(cells):
         return True
     cells = np.random.default_rng(0).permutation(cells)[:_RECOMPUTED]
     old = pick(stored, cells)

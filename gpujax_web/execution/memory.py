@@ -47,7 +47,7 @@ class Memory:
         skeleton: xr.Dataset,
         dims: tuple[str, ...],
         layout: Mapping[str, Variable],
-        whole: int | None,
+        whole: int | None = None,
     ) -> None:
         self.skeleton, self.dims, self.layout = skeleton, dims, layout
         self.count = math.prod(skeleton.sizes[dim] for dim in dims)

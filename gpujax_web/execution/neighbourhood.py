@@ -31,6 +31,7 @@ def passed_on(census: Census, cells: Cells) -> np.ndarray:
         targets = beside[:, table["cell"]]
         # A neutral orbit attracts nothing, and would only beget more.
         attracts = (table["floquet"] != 0) & ((table["lyapunov"] != 0) | (table["period"] > 0))
+        attracts &= ~table["barred"].any(axis=1)
         ways, rows = np.nonzero(
             (targets != table["cell"])
             & attracts
@@ -40,8 +41,24 @@ def passed_on(census: Census, cells: Cells) -> np.ndarray:
             there = targets[ways, rows]
             values = dataclasses.replace(cells.values(there), carried=take(carried, rows))
             pairs.append(np.c_[numbers[rows], census.reached(there, values)])
-    found = census.resolved(np.vstack(pairs))
+    found = census.resolved(np.vstack([*pairs, _by_their_losses(census, beside)]))
     return found[found[:, 1] != NONE]
+
+
+def _by_their_losses(census: Census, beside: neighbours.Beside) -> np.ndarray:
+    """Pairs of neighbours that lack the same species for good.
+
+    Tried next door, any such state would be found again.
+    """
+    if not census.count:
+        return np.zeros((0, 2), int)
+    table = census.table
+    barred = np.flatnonzero(table["barred"].any(axis=1))
+    others = census.slots[beside[:, table["cell"][barred]]]
+    same = (table["barred"][others] == table["barred"][barred, None]).all(axis=-1) & (
+        others != NONE
+    )
+    return np.c_[barred[np.nonzero(same)[1]], others[same]]
 
 
 def indices(census: Census, cells: Cells, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:

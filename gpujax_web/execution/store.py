@@ -1,6 +1,7 @@
 """Collects a sweep's blocks in a Zarr store, from which an interrupted sweep resumes.
 
-A chunk's ``regime`` is written last, and Zarr writes each file under another name and then renames
+A chunk's ``regime`` (with noise, its ``status``) is written last, and Zarr writes each file under
+another name and then renames
 it. So a chunk with a regime is whole, and no other record of progress is needed.
 """
 
@@ -88,6 +89,7 @@ class Store:
     ) -> None:
         """``reproduces`` tells whether the model gives the cells that are stored already."""
         self.path, self.skeleton = path, skeleton
+        self._last = "regime" if "regime" in layout else "status"
         self.shape = tuple(skeleton.sizes[dim] for dim in dims)
         if not path.exists() or (path.is_dir() and not any(path.iterdir())):
             _check_disk(path, skeleton, dims, layout)
@@ -97,7 +99,7 @@ class Store:
         self.group = group = zarr.open_group(path, mode="r+")
         self.arrays: dict[str, Any] = {name: group[name] for name in layout if name in group}
         # A store that was begun without `floquet` is finished without it.
-        self.arrays["regime"] = self.arrays.pop("regime")  # last
+        self.arrays[self._last] = self.arrays.pop(self._last)
         self.counts = np.zeros(len(Status), int)  # cells written, by status
         self.missing = [chunk for chunk in self._chunks() if not self._count_if_written(chunk)]
         flags = _listed(layout["status"].attrs)
@@ -149,10 +151,10 @@ class Store:
     def _check(self, dims: tuple[str, ...], reproduces: Callable[[xr.Dataset], bool]) -> None:
         try:
             old = self.dataset()
-            old_dims = old["regime"].dims
+            old_dims = old["status"].dims
         except (OSError, ValueError, KeyError) as error:
             raise FileExistsError(
-                f"{self.path} exists, and is not the store of a sweep. Choose another path."
+                f"{self.path} exists, and is not the store of a sweep or of replicates. Choose another path."
             ) from error
         provenance.check_format(old.attrs)
         new, found = self.skeleton, []
@@ -180,7 +182,10 @@ class Store:
                 found += _differences(key, old.attrs.get(key), value)
         hashed = provenance.same_software(old.attrs, new.attrs)
         edited = (hashed or not found) and not provenance.same_equations(old.attrs, new.attrs)
-        unfinished = not (hashed or found or edited) and (old["regime"].values == MISSING).any()
+        unfinished = (
+            not (hashed or found or edited)
+            and (old.get(self._last, old["status"]).values == MISSING).any()
+        )
         if edited or (unfinished and not reproduces(old)):
             found.append(f"another model or edited equations (it holds {old.attrs['model']!r})")
         if found:
@@ -190,7 +195,7 @@ class Store:
             )
 
     def _chunks(self) -> Iterator[Chunk]:
-        along = zip(self.shape, self.arrays["regime"].chunks, strict=True)
+        along = zip(self.shape, self.arrays[self._last].chunks, strict=True)
         return itertools.product(
             *(
                 [slice(at, min(at + step, size)) for at in range(0, size, step)]
@@ -200,7 +205,7 @@ class Store:
 
     def _count_if_written(self, chunk: Chunk) -> bool:
         try:
-            if (self.arrays["regime"][chunk] == MISSING).any():
+            if (self.arrays[self._last][chunk] == MISSING).any():
                 return False
             self.counts += trouble.tally(self.arrays["status"][chunk])
         except (RuntimeError, ValueError):  # cut short by a disk that does not rename atomically
@@ -208,7 +213,7 @@ class Store:
         return True
 
     def blocks(self, size: int, at_least: int) -> list[list[Chunk]]:
-        step = max(1, at_least // math.prod(self.arrays["regime"].chunks))
+        step = max(1, at_least // math.prod(self.arrays[self._last].chunks))
         return [self.missing[at : at + step] for at in range(0, len(self.missing), step)]
 
     def cells(self, block: list[Chunk]) -> np.ndarray:
@@ -274,6 +279,8 @@ def _differences(key: str, old: Any, new: Any) -> list[str]:
             for k in old | new
             for text in _differences(f"{key}[{k!r}]", old.get(k), new.get(k))
         ]
+    if key == "noise" and old != new:
+        return ["other or edited noise"]
     if key == "measures" and old != new:
         return [f"other or edited measures ({', '.join(json.loads(old or '{}')) or 'none'} there)"]
     return [] if old == new else [f"another {key} ({old!s:.80} there, {new!s:.80} here)"]

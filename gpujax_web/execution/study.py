@@ -20,6 +20,7 @@ from gpujax_web.kernels import backends
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks, limits
 from gpujax_web.model.parameters import axis_name
+from gpujax_web.paths.replicates import STEP, replicated
 from gpujax_web.regimes import advice, regions
 from gpujax_web.regimes.classify import PLACE, classify
 from gpujax_web.results import layout, provenance, saved, trouble
@@ -70,6 +71,8 @@ def drawn(setup: Setup, cells: Cells, store: Place | None = None) -> np.ndarray:
 
 
 def variables(setup: Setup) -> dict[str, layout.Variable]:
+    if setup.paths:
+        return layout.of_paths(setup.measures or ())
     forced = setup.model.forcing_period is not None
     usual = layout.variables(
         forced=forced, starts=setup.starts is not None, survivors=setup.survivors
@@ -119,10 +122,13 @@ def check(setup: Setup, cells: Cells) -> None:
     for alone in ensemble.members(setup):
         alone.traced_measures  # noqa: B018 (checks them)
         for name, (_, values) in cells.coords.items():
-            if name != ensemble.DIMENSION or not setup.models:
+            if name != STEP and (name != ensemble.DIMENSION or not setup.models):
                 checked_values(alone.model, checked_name(alone.model, name, (), ()), values)
         Runner(alone).check_angles()
-        Runner(alone).check_forcing(cells.values(np.linspace(0, cells.count - 1, 16).astype(int)))
+        if not setup.paths:  # a risk is over a given time, in which anything may happen
+            Runner(alone).check_forcing(
+                cells.values(np.linspace(0, cells.count - 1, 16).astype(int))
+            )
 
 
 @contextlib.contextmanager
@@ -202,11 +208,15 @@ def run(
         words = blocks.Footprint(20 * n, len(numbers_of(setup.model)) + n * n)
         if setup.system.past_owners.size:  # such cells hold all of it throughout
             words = blocks.Footprint(sum(words), 0)
-        work = functools.partial(classify, setup)
+        job = replicated if setup.paths else classify
+        work = functools.partial(job, setup)
         if client is not None:
-            work = functools.partial(identity.classify_as_sent, setup, description[0].attrs)
+            work = functools.partial(identity.as_sent, job, setup, description[0].attrs)
         execute(work, values, sink, monitor=monitor, count=cells.count, words=words)
         ds = sink.dataset()
+    if setup.paths:
+        trouble.warn_of_paths(sink.counts, int(ds["biased"].sum()))
+        return ds
     drifting = sink.counts[layout.Status.STILL_DRIFTING]
     times = advice.for_drifting(setup, ds, cells.coords) if drifting else ""
     further = advice.about_angles(Runner(setup), ds), advice.about_survivors(ds)

@@ -8,9 +8,10 @@ from gpujax_web.engine.system import System
 from gpujax_web.kinds.delay import Delayed
 from gpujax_web.kinds.flow import Flow
 from gpujax_web.kinds.map import Map
+from gpujax_web.kinds.noise import NoisyFlow, NoisyMap
 from gpujax_web.kinds.pulse import Pulsed
 from gpujax_web.model import parameters
-from gpujax_web.model.model import Model, before_the_start, densities_of
+from gpujax_web.model.model import Model, before_the_start, calm_field, densities_of
 from gpujax_web.model.tracing import trace
 
 
@@ -20,7 +21,12 @@ def system_of(model: Model, dtype: str = "float64") -> System:
     densities = np.tile(densities_of(model), copies)
     angles = np.tile(np.isin(model.species, model.angles), copies)
     forced = model.forcing_period is not None
-    field = trace(model.field, model.species, model.params, dtype, len(model.delays))
+    field = trace(calm_field(model), model.species, model.params, dtype, len(model.delays))
+    if isinstance(model.noise, int):
+        random = trace(model.field, model.species, model.params, dtype, draws=model.noise)
+        return NoisyMap(
+            field, random, densities=densities, angles=angles, removes=model.remove_extinct
+        )
     system: System
     if model.discrete:
         system = Map(field, densities=densities, angles=angles, forced=True)
@@ -38,4 +44,9 @@ def system_of(model: Model, dtype: str = "float64") -> System:
                 else None
             )
             system = Delayed(core, delays, history)
+    if model.noise and isinstance(system, Flow):
+        amplitudes = trace(model.noise, model.species, model.params, dtype, what="noise")
+        x0, p = np.abs(model.x0), np.array([*parameters.flat(model.params).values()])
+        usual = np.where(x0 > 0, x0, x0.max() / 100 or 1), np.where(p == 0, 0.1, p)
+        return NoisyFlow(system, amplitudes, usual, model.remove_extinct)
     return system.formed(sealed=True, removes=True) if model.remove_extinct else system

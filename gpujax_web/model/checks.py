@@ -70,6 +70,13 @@ def count(what: str, value: object, at_least: int = 1) -> int:
     return int(result)
 
 
+def seed(value: object) -> int:
+    """Of noise. A result's attributes hold it exactly."""
+    if (whole := count("seed", value, at_least=0)) >= 2**53:
+        raise ValueError(f"seed must be below 2**53, not {value}.")
+    return whole
+
+
 def vector(what: str, values: object) -> np.ndarray:
     """A non-empty 1-D array of finite real numbers."""
     try:

@@ -18,6 +18,9 @@ _LIMITS = {
     "turns": (64, "Use fewer: gw.bifurcation shows the rest of a cascade."),
     "states in a continuation": (60, "Use gw.sweep, or gw.equilibria with boundary=False."),
     "measures": (200, "Use fewer, or gw.simulate for whole series."),
+    "paths": (10**9, "Use fewer: a million give a risk to 0.05%."),
+    "seeds": (10**5, "Use fewer, or gw.replicate, which keeps no path."),
+    "sources of noise": (1000, "Merge sources that act alike."),
     "times": (10**7, "Use fewer, or simulate in pieces."),
 }
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gpujax_web.compiler.digest import digest
+from gpujax_web.compiler.digest import digest, equations
 from gpujax_web.compiler.program import precision
 from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.model import Model
 from gpujax_web.model.tracing import trace
-from gpujax_web.shapes import Parameters, Scalar, Vector
+from gpujax_web.shapes import Field, Parameters, Scalar, Vector
 
 Measure: TypeAlias = Callable[[Scalar, Vector, dict[str, Array]], Scalar | float]
 STATISTICS = {
@@ -72,6 +72,8 @@ class Measures:
                 raise kind(
                     f"In the measure {name!r}: {str(error).replace('The field', 'It')}"
                 ) from error
+        names = {eqn.primitive.name for it in self._traced for eqn in equations(it.jaxpr)}
+        self.leaps = not names.isdisjoint(["lt", "le", "gt", "ge", "floor", "ceil", "sign"])
         self._digest = digest(*(it.jaxpr for it in self._traced))
 
     def __call__(self, t: Scalar, x: Vector, p: Parameters) -> Array:
@@ -87,21 +89,24 @@ class Measures:
         return isinstance(other, Measures) and self._digest == other._digest
 
     def marks(self, varied: Collection[str]) -> str:
-        """Each name with its average over fixed points, by which an edit is noticed under any JAX."""
-        rng, usual = np.random.default_rng(0), parameters.flat(self._model.params)
-        p = np.array(
-            [1.0 if parameters.axis_name(k) in varied else value for k, value in usual.items()]
-        )
-        p = (p + 0.01) * rng.uniform(0.9, 1.1, (_PROBES, len(p)))
-        x = (np.array(self._model.x0) + 0.01) * 10 ** rng.uniform(
-            -3, 2, (_PROBES, len(self._model.x0))
-        )
-        with precision(), jax.default_device(jax.local_devices(backend="cpu")[0]):
-            values = np.array(jax.jit(jax.vmap(self))(rng.uniform(0, 10, _PROBES), x, p))
-        # In a scale that suits any units, and in which no single value outweighs the rest.
-        levels = np.arcsinh(values * 1e30)
-        means = rng.uniform(1, 2, _PROBES) @ np.nan_to_num(levels, posinf=0, neginf=0)
+        """Each name with its checksum."""
         return json.dumps(
-            {name: f"{mean:.3f}" for name, mean in zip(self.names, means, strict=True)},
+            dict(zip(self.names, checksums(self._model, self, varied), strict=True)),
             ensure_ascii=False,
         )
+
+
+def checksums(model: Model, function: Field, varied: Collection[str]) -> list[str]:
+    """Sums of a function's values at fixed points, by which an edit is noticed under any JAX."""
+    rng, usual = np.random.default_rng(0), parameters.flat(model.params)
+    p = np.array(
+        [1.0 if parameters.axis_name(k) in varied else value for k, value in usual.items()]
+    )
+    p = (p + 0.01) * rng.uniform(0.9, 1.1, (_PROBES, len(p)))
+    x = (np.array(model.x0) + 0.01) * 10 ** rng.uniform(-3, 2, (_PROBES, len(model.x0)))
+    with precision(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        values = np.array(jax.jit(jax.vmap(function))(rng.uniform(0, 10, _PROBES), x, p))
+    # In a scale that suits any units, and in which no single value outweighs the rest.
+    levels = np.arcsinh(values * 1e30)
+    means = rng.uniform(1, 2, _PROBES) @ np.nan_to_num(levels, posinf=0, neginf=0)
+    return [f"{mean:.3f}" for mean in means]

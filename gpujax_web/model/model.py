@@ -15,7 +15,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from gpujax_web.compiler.program import precision
-from gpujax_web.model import checks, parameters
+from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.tracing import check_steady, trace
 from gpujax_web.shapes import Initial, Rates, Scalar, Vector
 
@@ -90,6 +90,10 @@ class Model:
         is ``x0``. At time 0 the state is ``x0`` in any case.
     pulse
         At each multiple of ``forcing_period`` after 0, the state becomes ``pulse(t, x, p)``.
+    noise
+        ``noise(t, x, p)`` gives each species' amplitude, or a matrix of species by sources: then
+        ``dx = field dt + noise dW``, in Itô's sense. For a map it is a number ``k``, and the field is
+        ``field(t, x, p, z)``, where ``z`` holds ``k`` fresh standard normal numbers.
     forcing_period
         For a field that depends on ``t``: its period, as a number or a parameter's name.
     transient, window
@@ -126,6 +130,7 @@ class Model:
     pulse: Equations | None = dataclasses.field(default=None, repr=False)
     labels: Mapping[str, tuple[str, ...]] = dataclasses.field(default=_NO_LABELS, repr=False)
     history: History | tuple[float, ...] | None = dataclasses.field(default=None, repr=False)
+    noise: Equations | int | None = dataclasses.field(default=None, repr=False)
 
     def __init__(
         self,
@@ -148,6 +153,7 @@ class Model:
         pulse: Equations | None = None,
         labels: Mapping[str, str | Sequence[str]] | None = None,
         history: History | Initial | None = None,
+        noise: Equations | int | None = None,
     ) -> None:
         if not callable(field):
             raise TypeError(f"field must be a function field(t, x, p), not {field!r}.")
@@ -185,6 +191,7 @@ class Model:
             discrete=bool(discrete),
             delays=tuple(_time("delays", delay, values, at_least=0) for delay in delays),
             pulse=pulse,
+            noise=_noise(noise, discrete),
             history=history
             if history is None or callable(history)
             else checks.start(history, species, densities, "history"),
@@ -197,8 +204,13 @@ class Model:
         )
         _check_options(self)
         before = before_the_start(self) if self.history else None
-        for what, function in {"field": field, "pulse": pulse, "history": before}.items():
-            if function is None:
+        for what, function in {
+            "field": field,
+            "pulse": pulse,
+            "history": before,
+            "noise": noise,
+        }.items():
+            if not callable(function):
                 continue
             traced = functools.partial(
                 trace,
@@ -208,6 +220,7 @@ class Model:
                 "float64",
                 len(self.delays) * (what == "field"),
                 what,
+                self.noise if isinstance(self.noise, int) and what == "field" else 0,
             )
             if any(function is known for known in _steady):
                 traced()
@@ -235,7 +248,40 @@ class Model:
             changes["x0"] = {**dict(zip(self.species, self.x0, strict=True)), **changes["x0"]}
         if "positive" in changes or "signed" in changes:
             changes = {"positive": True, "signed": ()} | changes
+        if (
+            "noise" in changes and "field" not in changes and self.discrete
+        ):  # whose field may take draws
+            own = self.field.field if isinstance(self.field, _Calm) else self.field
+            changes["field"] = calm_field(self) if changes["noise"] is None else own
         return dataclasses.replace(self, **changes)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Calm:
+    """A noisy map's field, with every draw at 0."""
+
+    field: Callable[..., Rates]
+    draws: int
+
+    def __call__(self, t: Scalar, x: Vector, p: dict[str, Array]) -> Rates:
+        return self.field(t, x, p, jax.numpy.zeros(self.draws, x.dtype))
+
+
+def calm_field(model: Model) -> Callable[..., Rates]:
+    return _Calm(model.field, model.noise) if isinstance(model.noise, int) else model.field
+
+
+def _noise(given: Equations | int | None, discrete: bool) -> Equations | int | None:
+    if given is None or (callable(given) and not discrete):
+        return given
+    if callable(given):
+        raise TypeError(
+            "A map's noise is the count of normal numbers that it takes, such as noise=1. Write its field as "
+            "field(t, x, p, z), and use z there."
+        )
+    if not discrete:
+        raise TypeError(f"noise must be a function such as lambda t, x, p: 0.1 * x, not {given!r}.")
+    return limits.within("sources of noise", checks.count("noise", given))
 
 
 def _time(keyword: str, given: object, params: Mapping[str, object], **bound: float) -> float | str:
@@ -256,6 +302,9 @@ def _check_options(model: Model) -> None:
         ),
         "history is the state that delays read before time 0. Give delays=, or drop it.": (
             model.history is not None and not model.delays
+        ),
+        "Noise does not go with delays. Write the delay as a chain of stages, or drop one of them.": (
+            model.noise is not None and model.delays
         ),
         "pulse must be a function pulse(t, x, p).": pulsed and not callable(model.pulse),
         "A pulse needs forcing_period=, the time between pulses.": pulsed and period is None,

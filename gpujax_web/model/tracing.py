@@ -12,7 +12,7 @@ import numpy as np
 
 from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.program import Traced, precision
-from gpujax_web.model import parameters
+from gpujax_web.model import limits, parameters
 from gpujax_web.model.checks import unknown
 from gpujax_web.shapes import Parameters, Rates, Scalar, Vector
 
@@ -27,13 +27,31 @@ _NUMPY = (
 )
 _RANDOM = (
     "The {} gives other equations each time it is called, as it would if it drew random numbers. It is "
-    "traced only once, so one draw would stand for all time. Draw them outside it, and pass them in params."
+    "traced only once, so one draw would stand for all time. Draw them outside it, and pass them "
+    "in params. For noise, use gw.Model(noise=...)."
 )
 
 
 class _Parameters(dict[str, jax.Array]):
     def __missing__(self, name: str) -> NoReturn:
         raise ValueError(f"The field reads p[{name!r}]. " + unknown("parameter", name, self))
+
+
+def _amplitudes(given: Rates | float, species: Sequence[str]) -> jax.Array:
+    """As a matrix of species by sources."""
+    n, array = (
+        len(species),
+        jnp.zeros((0, 0)) if given is None or isinstance(given, dict) else jnp.asarray(given),
+    )
+    if array.shape == (n,) or (n == 1 and array.size == 1):
+        return jnp.where(np.eye(n, dtype=bool), array.reshape(n), 0)
+    if array.ndim != 2 or len(array) != n or not array.size or jnp.iscomplexobj(array):
+        raise ValueError(
+            f"The noise returns shape {array.shape}, but there are {n} species ({', '.join(species)}). "
+            f"Return one real amplitude for each, or a matrix of shape ({n}, sources)."
+        )
+    limits.within("sources of noise", array.shape[1])
+    return array
 
 
 def trace(
@@ -43,16 +61,21 @@ def trace(
     dtype: str,
     delays: int = 0,
     what: str = "field",
+    draws: int = 0,
 ) -> Traced:
     """The field as it is at this moment, as a function of ``(t, x, parameter vector)``.
 
-    With ``delays``, each past state follows the present in ``x``, and has rates of 0.
+    With ``delays``, each past state follows the present in ``x``, and has rates of 0. With ``draws``,
+    so many normal numbers follow the parameters.
     """
     n = len(species)
 
     def flat(t: Scalar, x: Vector, p: Parameters) -> Vector:
         named = _Parameters(parameters.shaped(params, p))
-        rates = field(t, x[:n], named, x[n:].reshape(delays, n)) if delays else field(t, x, named)
+        further = [x[n:].reshape(delays, n)] if delays else [p[len(p) - draws :]] * bool(draws)
+        rates = field(t, x[:n] if delays else x, named, *further)
+        if what == "noise":
+            return _amplitudes(rates, species).astype(dtype)
         if what == "measure":
             if rates is None or isinstance(rates, dict | str) or jnp.size(jnp.asarray(rates)) != 1:
                 raise ValueError(
@@ -76,9 +99,11 @@ def trace(
         rates = rates.reshape(n).astype(dtype)
         return jnp.concatenate([rates, jnp.zeros(n * delays, dtype)]) if delays else rates
 
-    sizes = (), (n * (1 + delays),), (sum(map(np.size, params.values())),)
+    sizes = (), (n * (1 + delays),), (sum(map(np.size, params.values())) + draws,)
     shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in sizes]
-    arguments = "t, p" if what == "history" else "t, x, p" + ", past" * bool(delays)
+    arguments = (
+        "t, p" if what == "history" else "t, x, p" + ", past" * bool(delays) + ", z" * bool(draws)
+    )
     call = f"The {what} is called as {what}({arguments}), time first"
     try:
         with precision(dtype):

@@ -26,7 +26,7 @@ def _analysis(result: xr.Dataset | xr.DataArray) -> str:
     series = [*result.data_vars.values()] if isinstance(result, xr.Dataset) else []
     attrs = (series[0].attrs if len(series) == 1 else {}) | result.attrs
     provenance.check_format(attrs)
-    return attrs["analysis"]
+    return "replicate" if "paths" in attrs else attrs["analysis"]
 
 
 @xr.register_dataset_accessor("gw")
@@ -58,6 +58,8 @@ class DatasetAccessor:
         counts cells.
         """
         analysis = _analysis(ds := self._ds)
+        if analysis == "replicate":
+            return summary.risks(ds)
         if analysis == "attractors":
             return summary.attractors(ds)
         if analysis == "continuation":
@@ -100,7 +102,8 @@ class DatasetAccessor:
             For a sweep or sample: the names to put across and up. A third axis gives facets.
         boundaries
             For a sweep of two axes: a ``continuation`` over the same two, whose curves to draw; or
-            a result of ``equilibria``, for its folds and losses of stability.
+            a result of ``equilibria``, for its folds and losses of stability; or a sweep, for its borders.
+            Results of ``attractors`` and ``replicate`` take it too.
         legend
             For a sweep or sample: ``False`` leaves out the legend and the colour bar, and
             ``"figure"`` gives all panels that ask for it one legend, under the figure.
@@ -108,7 +111,16 @@ class DatasetAccessor:
             For an orbit diagram, equilibria or a continuation: the one to show; by default the last. Also for
             a layer that is by species.
         """
-        from gpujax_web.plot import attractors, branches, canvas, curves, maps, shares, stability
+        from gpujax_web.plot import (
+            attractors,
+            branches,
+            canvas,
+            curves,
+            maps,
+            risks,
+            shares,
+            stability,
+        )
 
         plots: dict[str, Callable[..., Panels]] = {
             "sweep": maps.lattice,
@@ -119,6 +131,7 @@ class DatasetAccessor:
             "equilibria": stability.plot,
             "continuation": branches.plot,
             "attractors": attractors.plot,
+            "replicate": risks.plot,
         }
         analysis = _analysis(ds := self._ds)
         if analysis == "simulate":
@@ -165,11 +178,13 @@ class DataArrayAccessor:
         """Draw each species against time, on a logarithmic scale if ``log``. Returns the Axes.
 
         Over 16, as for patches, give an ``image`` of space against time. Over an axis, the last species
-        is drawn.
+        is drawn. Several seeds give a fan.
         """
-        from gpujax_web.plot import canvas, curves
+        from gpujax_web.plot import canvas, curves, risks
 
         with canvas.sized(figsize):
+            if "seed" in self._series.dims:
+                return risks.fan(self._checked(), ax, log=log)
             return curves.time_series(self._checked(), ax, log=log, image=image)
 
     def attractor(self, species: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:

@@ -119,7 +119,9 @@ def orbit_diagram(
             part[dims[0]].values if dims else np.zeros(1),
         )
         # Where they agree, an earlier one shows round a later.
-        size = np.clip(500 / len(x), 1.3, 4) * (1.7 if number < len(ways) - 1 < 2 else 1)
+        size = np.clip(500 / len(x), 1.3, 4) * 2.2 ** (
+            1 - number / (len(ways) - 1) if len(ways) > 1 else 0
+        )
         kinds = {"minima": SERIES[1], "maxima": SERIES[0], "crossings": SERIES[0]}
         for kind, colour in ({"iterates": SERIES[0]} if "iterates" in part else kinds).items():
             if kind in part:

@@ -13,7 +13,7 @@ from matplotlib.transforms import ScaledTranslation
 
 _BESIDE = 5.5  # inches that a panel needs for a legend at its side
 _UNDER = 0.55  # inches from the axes to a legend under them, past the ticks and their label
-_BAR = 0.95  # inches that a colour bar takes, with its label
+_BAR = 1.1  # inches that a colour bar takes, with its label
 _LETTER = 0.075  # inches, about, in a legend
 
 

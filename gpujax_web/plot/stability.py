@@ -19,6 +19,7 @@ from gpujax_web.plot.branches import LOOKS, draw_curves
 from gpujax_web.plot.canvas import SERIES, axes_for, edges, label_axis, plain, squeezed
 from gpujax_web.plot.curves import one_species
 from gpujax_web.results import saved
+from gpujax_web.results.layout import Regime
 
 _BIFURCATIONS = {
     "hopf": ("Hopf point", "o"),
@@ -49,7 +50,42 @@ def drawn_over(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     if len(dims) != 2:
         raise ValueError("boundaries= needs a map of two axes. Select along the others first.")
     ds = saved.restored(ds).compute() if isinstance(ds, xr.Dataset) else xr.Dataset()
-    return (draw_curves if "ranges" in ds.attrs else _boundaries)(ax, ds, dims)
+    return (draw_curves if "ranges" in ds.attrs else _borders if "regime" in ds else _boundaries)(
+        ax, ds, dims
+    )
+
+
+def _borders(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+    """Of a sweep's regimes."""
+    if set(ds["regime"].dims) != set(dims):
+        raise ValueError(f"A sweep as boundaries= must be over {' and '.join(dims)}.")
+    regime, limits = (
+        ds["regime"].sortby(dims).transpose(*dims[::-1]),
+        (ax.get_xlim(), ax.get_ylim()),
+    )
+    inside = {
+        "extinction": (regime > Regime.EXTINCTION, "black", "-"),
+        "equilibrium": (
+            (regime > Regime.EQUILIBRIUM).where(regime > Regime.EXTINCTION),
+            "#0b3c9c",
+            "--",
+        ),
+        "chaos": ((regime == Regime.CHAOS).where(regime > Regime.EXTINCTION), "#6b4a1b", ":"),
+    }
+    entries: list[Artist] = []
+    for name, (side, colour, dash) in inside.items():
+        if (side := side.where(regime < Regime.UNDECIDED).astype(float)).min() < side.max():
+            ax.contour(
+                *(regime[dim] for dim in dims),
+                side,
+                [0.5],
+                colors=colour,
+                linewidths=1.3,
+                linestyles=dash,
+            )
+            entries.append(Line2D([], [], color=colour, ls=dash, label=f"border of {name}"))
+    ax.set(xlim=limits[0], ylim=limits[1])
+    return entries
 
 
 def _boundaries(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:

@@ -26,7 +26,7 @@ NONE = -1  # in place of an attractor's number: the start is undecided, or has f
 _NUMBERS = 2**21  # in the distances of one comparison
 _ROUNDS = 3  # of one full look for each cell, after which all the remaining starts get theirs
 _LATER = 4  # times as late as a start's first glance comes its second
-_LOOKS = 3  # at what is left after an extinction, until it loses no more
+_LOOKS = 3  # at most, until an outcome that is not proved stays the same
 _GLANCE, _SURVEY = 4, 64  # points of a start that is compared with a closed orbit, and with a cloud
 _LOOP, _MOST_PEAKS, _CLOUD = (
     64,
@@ -151,7 +151,7 @@ class Census:
         """Their attractors' numbers. Those that are new are noted."""
         numbers, table = np.full(len(cells), NONE), take(table, np.arange(len(cells)))
         table |= {"cell": cells, "wait": table[footing.TIME].copy()}
-        table["barred"] = self.runner.system.absent(table[footing.STATE])
+        table["barred"] = self.runner.system.absent(table[footing.STATE]) & table[footing.LOST]
         waiting, confirmed = table["regime"] < Regime.UNDECIDED, np.zeros(len(cells), bool)
         y = np.full((len(cells), _SURVEY, self._system.n), np.nan)
         seen, first = np.zeros(len(cells), bool), True
@@ -186,14 +186,23 @@ class Census:
 
     def _confirm(self, values: Values, table: Table, rows: np.ndarray) -> None:
         for _ in range(_LOOKS):
+            if not len(
+                rows := rows[~_sunk(take(table, rows), self._usual)]
+            ):  # which would only sink further
+                return
             some, before = values.take(rows), take(table, rows)
             some = dataclasses.replace(
                 some, carried=footing.carried(self.runner, some, before, readmitted=False)
             )
             again = self._look(self.runner, some)
+            # An extinction that has happened stands, even if what follows it is too slow to judge.
+            told = (again["regime"] < Regime.UNDECIDED) | (before["regime"] != Regime.EXTINCTION)
+            rows, again, before = take((rows, again, before), told)
             put({name: table[name] for name in again}, rows, again)
-            if not len(rows := rows[(again[footing.LOST] & ~before[footing.LOST]).any(axis=1)]):
-                return
+            changed = (again[footing.LOST] != before[footing.LOST]).any(axis=1) | (
+                again["regime"] != before["regime"]
+            )
+            rows = rows[changed & np.isin(again["regime"], [Regime.EXTINCTION, Regime.CHAOS])]
 
     def _shapes(self, table: Table) -> np.ndarray:
         period, forced = table[footing.PERIOD], self._system.forced
@@ -327,12 +336,22 @@ def _firsts(cells: np.ndarray, wanted: Flags) -> np.ndarray:
     return rows[np.unique(cells[rows], return_index=True)[1]]
 
 
+def _sunk(table: Table, usual: np.ndarray) -> Flags:
+    """Whether species come back from ever deeper, as near a heteroclinic cycle.
+
+    A window shows only a part of that.
+    """
+    deep = (np.abs(table["minimum"]) < limit.SUNKEN * usual) & ~table[footing.LOST]
+    unsettled = (table["regime"] == Regime.EXTINCTION) & np.isnan(table[footing.PERIOD])
+    return unsettled & deep.any(axis=1)
+
+
 def _alike_in_range(a: Table, b: Table, usual: np.ndarray) -> Flags:
     """Where nothing repeats and a species is lost, too little is known to tell two sets apart otherwise."""
     one, other = (np.where(it[footing.LOST], 0, [it["minimum"], it["maximum"]]) for it in (a, b))
     widths = np.maximum(one[1] - one[0], other[1] - other[0])
     slack = limit.SAME_RANGE * widths + limit.DISTINCT * np.maximum(np.abs(one[1]), usual)
-    return ~(np.abs(one - other) > slack).any(axis=(0, 2))
+    return ~(np.abs(one - other) > slack).any(axis=(0, 2)) | (_sunk(a, usual) & _sunk(b, usual))
 
 
 def _appended(rows: T | None, count: int, new: T) -> T:

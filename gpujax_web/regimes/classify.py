@@ -19,7 +19,7 @@ from gpujax_web.regimes.survivors import remaining
 from gpujax_web.regimes.tree import Verdict
 from gpujax_web.results.layout import Regime, Status
 from gpujax_web.running import ensemble, starts
-from gpujax_web.running.cells import Values
+from gpujax_web.running.cells import Values, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Column, Table
@@ -92,6 +92,9 @@ def _from_one_start(runner: Runner, values: Values) -> tuple[Table, Column]:
     """Also returns the roughness of the past that each cell ended with, where that was used."""
     setup, system, start = runner.setup, runner.system, starts.apart(runner, values)
     question = asked(system, start, bool(setup.shortcuts))
+    if values.carried:  # a species that arrives rare is still so beside x0
+        x0 = system.from_states(np.abs(values.table(start_axes(setup.model))))
+        question = question._replace(top=np.maximum(question.top, x0))
     outcome = (_in_single if setup.runs_in_single else examine)(runner, question)
     table, end = outcome.table, outcome.answer.end
     emptied = (system.absent(end.y) & ~system.absent(start.y))[outcome.answer.trouble == 0]

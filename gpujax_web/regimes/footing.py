@@ -37,11 +37,13 @@ def start_of(
 
 def carried(runner: Runner, values: Values, table: Table, readmitted: bool = True) -> Carried:
     """Each cell's state at the start of a forcing period. NaN, for ``x0``, where a cell has failed."""
-    y, past = np.where(table[LOST], ABSENT, table[STATE]), table[PAST].copy()
+    y, past = table[STATE].copy(), table[PAST].copy()
     y[failed := table["regime"] == Regime.FAILED] = np.nan
     phased = runner.system.reads_time or runner.system.stops
     if phased and len(cells := np.flatnonzero(~failed)):
         start, t = start_of(runner, values, table, cells)
-        there = glimpsed(runner.uncounted(), start, t=t, first=t, gap=0, count=1)
+        there = glimpsed(
+            runner.uncounted(), start._replace(y=y[cells]), t=t, first=t, gap=0, count=1
+        )
         y[cells], past[cells] = there.y[:, 0, : y.shape[1]], there.past
     return Carried(y, past, table[LOST] & readmitted)

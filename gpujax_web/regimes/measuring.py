@@ -23,8 +23,9 @@ from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Leaf, Scalar, Table
 
 _PARTS = (
-    128  # steps in a period, at least, so that a measure's own threshold is placed to 0.1% of it
-)
+    128,
+    4096,
+)  # steps for each peak of a cycle, at least; and where a measure has a threshold of its own
 _TIGHTER = 100  # times, on a cycle, where one period costs little
 
 
@@ -88,7 +89,9 @@ def measured(runner: Runner, values: Values, table: Table) -> Table:
             np.where(period == 0, season + 1e-9 * start.window * (season == 0), whole),
         )
         closed = (period > 0) | ((period == 0) & (season > 0))
-        longest = np.where(closed, duration / _PARTS / table["peaks"][cells].clip(1), np.inf)
+        longest = np.where(
+            closed, duration / _PARTS[measures.leaps] / table["peaks"][cells].clip(1), np.inf
+        )
         start = start._replace(
             rtol=np.where(closed, (start.rtol / _TIGHTER).clip(1e-13), start.rtol)
         )

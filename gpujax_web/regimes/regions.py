@@ -16,7 +16,11 @@ from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Starts
 from gpujax_web.shapes import States
 
-_SCOUTED, _FACTORS, _STEPS = 24, (1, 30, 1000), 50_000  # cells; multiples of x0; steps for each
+_SCOUTED, _FACTORS, _STEPS = (
+    24,
+    (1, 30, 1e3, 1e5, 1e8),
+    50_000,
+)  # cells; multiples of x0; steps for each
 _BEYOND, _BELOW = (
     2,
     100,
@@ -30,10 +34,19 @@ def _strata(count: int, n: int, rng: np.random.Generator) -> States:
     return qmc.Sobol(n, seed=rng).random_base2(max(count - 1, 0).bit_length())[:count]
 
 
-def _on_the_totals(runner: Runner, x: States) -> States:
+def _on_the_totals(runner: Runner, x: States, free: np.ndarray | bool = True) -> States:
     x0, p = np.array([runner.model.x0]), Values(1, {}).table(numbers_of(runner.model))
     weights = starts.totals(runner, x0, p).repeat(len(x), axis=0)
-    return conserved.moved(weights, x, x0, runner.system.densities)
+    x = conserved.moved(weights, x, x0, runner.system.densities, free)
+    if (
+        free is not True
+        and (np.abs(weights @ (x - x0)[..., None]) > 1e-6 * np.abs(weights) @ np.abs(x0.T)).any()
+    ):
+        raise ValueError(
+            "This model conserves a total, and some starts in this region cannot have that of x0. Keep the "
+            "region within the total, and leave out a species that is above 0 in x0, to take up the rest."
+        )
+    return x
 
 
 @np.errstate(all="ignore")
@@ -48,6 +61,9 @@ def reach(runner: Runner, values: Values) -> np.ndarray:
     start = start._replace(max_steps=start.max_steps.clip(max=_STEPS))
     a = runner.integrate(follow, asked(system, start)).values
     seen = np.abs(system.to_states(np.stack([a.found.low, a.found.high])))[:, a.trouble == 0]
+    # What is still near a start that was far too large shows only that it is slow, or that nothing attracts.
+    given = np.abs(x[a.trouble == 0])
+    seen *= (given <= 2 * _FACTORS[1] * np.abs(x0)) | (seen < given / _BELOW)
     sizes = np.nan_to_num(seen, posinf=0).max(axis=(0, 1), initial=0)
     # A power of 2, so that rounding seldom changes the starts.
     return np.maximum(
@@ -75,7 +91,7 @@ def spread(runner: Runner, tops: np.ndarray, count: int, seed: int = 0) -> State
 
 
 def within(runner: Runner, region: object, count: int, seed: int) -> States:
-    """Evenly in a box. A state that it does not name stays at ``x0``."""
+    """Evenly in a box. A state that it does not name stays at ``x0``, unless it must keep a total."""
     model = runner.model
     if not isinstance(region, Mapping) or not region:
         raise TypeError(
@@ -94,7 +110,7 @@ def within(runner: Runner, region: object, count: int, seed: int) -> States:
             raise ValueError(f"The region of {name!r} must be (low, high), not {given!r}.")
         checks.densities(f"The region of {name!r}", ends[: 2 * runner.system.densities[k]])
         x[:, k] = ends[0] + share * (ends[1] - ends[0])
-    return _on_the_totals(runner, x)
+    return _on_the_totals(runner, x, ~np.isin(model.species, list(region)))
 
 
 def listed(model: Model, given: Starts) -> States | int:

@@ -194,3 +194,5 @@ OVERLAPS, FILLS = 0.05, 0.3
 # spiral's
 # differ from those of the point inside it by a half.
 SAME_RANGE = 0.55
+# A species that is not lost, and has been this far below its usual size, is on its way between saddles.
+SUNKEN = 1e-20

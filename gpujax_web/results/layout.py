@@ -116,3 +116,24 @@ def with_measures(usual: dict[str, Variable], measures: Iterable[str]) -> dict[s
             )
         found[f"{name}_{key}"] = Variable(f"{words} {name}")
     return found
+
+
+def of_paths(measures: Iterable[str]) -> dict[str, Variable]:
+    """Of ``replicate``."""
+    means = {
+        "risk": Variable("risk of extinction", dims=_SPECIES),
+        "extinction_time": Variable("mean time to extinction", dims=_SPECIES),
+        "mean": Variable("mean density", dims=_SPECIES),
+        "sd": Variable("standard deviation", dims=_SPECIES),
+        "lyapunov": Variable("Lyapunov exponent under noise"),
+    }
+    others = {
+        "step": Variable("length of a step"),
+        "biased": Variable("whether the step's bias may exceed a standard error", "bool"),
+        "status": STATUS,
+    }
+    found: dict[str, Variable] = {}
+    for name, it in with_measures(means | others, measures).items():
+        error = it._replace(description=f"standard error of the {it.description}")
+        found |= {name: it} | ({} if name in others else {f"{name}_error": error})
+    return found

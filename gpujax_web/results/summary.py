@@ -108,8 +108,30 @@ def attractors(ds: xr.Dataset) -> pd.DataFrame:
         table = frame.of(
             ds.squeeze([*ds["count"].dims], drop=True).drop_vars(["count", "undecided"])
         )
-        return table.set_index("attractor")
+        first = [k for k in table if k in ("regime", "share", "period") or k.startswith("mean_")]
+        return table.set_index("attractor")[
+            [*first, *(k for k in table if k not in (*first, "attractor"))]
+        ]
     counts, cells = np.unique(ds["count"].values, return_counts=True)
     return pd.DataFrame(
         {"cells": cells, "share": cells / cells.sum()}, pd.Index(counts, name="attractors")
     )
+
+
+def risks(ds: xr.Dataset) -> pd.DataFrame:
+    """In one cell, each species' results.
+
+    In several, how its risk ranges; or the cells that ``verify`` changed.
+    """
+    if "changed" in ds:
+        table = frame.of(ds)
+        return table[table["changed"]]
+    ds = ds if "species" in ds.dims else ds.expand_dims("species")
+    if ds["risk"].size == ds.sizes["species"]:
+        names = [k for k in ds if "species" in ds[k].dims and k != "status"]
+        return pd.DataFrame({k: ds[k].values.ravel() for k in names}, ds["species"].to_index())
+    risk = ds["risk"].transpose(..., "species").values.reshape(-1, ds.sizes["species"])
+    table = pd.DataFrame(risk, columns=ds["species"].to_index()).agg(
+        ["min", "median", "mean", "max"]
+    )
+    return table.T.add_prefix("risk_")

@@ -53,6 +53,26 @@ def warn_of(counts: np.ndarray, drifting: str = "", further: str = "") -> None:
         warn(further)
 
 
+def warn_of_paths(counts: np.ndarray, biased: int) -> None:
+    """Of noisy cells, with each status; and of those whose step may be too long."""
+    advised = {
+        Status.DIVERGED: "have paths that grew past 1e100, which count as persisting: their risks stand, but "
+        "not their means. Add self-limitation, or shorten the window",
+        Status.NOT_FINITE: "gave NaN: look for a division by zero, or a root of a negative number, "
+        "in the field or the noise",
+        Status.OUT_OF_STEPS: _ADVICE[Status.OUT_OF_STEPS].replace("out of", "need too many"),
+    }
+    lines = [f"{counts[code]} {text}" for code, text in advised.items() if counts[code]]
+    if biased:
+        lines.append(
+            f"{biased} are `biased`: at the shortest step allowed, its bias may still exceed a "
+            "standard error. "
+            "Raise max_steps, or shorten the window"
+        )
+    if lines:
+        warn("\n  ".join([f"Of {counts.sum()} cells (see `status`):", *lines]))
+
+
 def warner() -> Callable[[str], None]:
     """A way for any thread to give warnings that point at the user's present line."""
     package, frame = str(Path(__file__).parents[1]), sys._getframe()

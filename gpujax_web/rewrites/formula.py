@@ -26,7 +26,12 @@ _ERRORS = 251  # patterns of noise, which operations take in turn
 _OPERATORS = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor", *COMPARISONS)
 }
-_OPERATORS |= {"and": operator.and_, "or": operator.or_, "ashr": operator.rshift}
+_OPERATORS |= {
+    "and": operator.and_,
+    "or": operator.or_,
+    "ashr": operator.rshift,
+    "shl": operator.lshift,
+}
 _SPELT = {"div": "divide", "quotient": "divide", "max": "maximum", "min": "minimum"}
 _SPELT |= {"select": "where", "rem": "fmod", "pow": "power"}
 

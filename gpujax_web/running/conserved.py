@@ -71,10 +71,16 @@ def _towards(weights: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def moved(weights: np.ndarray, x: np.ndarray, x0: np.ndarray, densities: np.ndarray) -> np.ndarray:
-    """The states ``x``, changed so as to have the totals of ``x0``. Densities stay positive."""
+def moved(
+    weights: np.ndarray,
+    x: np.ndarray,
+    x0: np.ndarray,
+    densities: np.ndarray,
+    free: np.ndarray | bool = True,
+) -> np.ndarray:
+    """The ``free`` states of ``x``, changed so as to have the totals of ``x0``. Densities stay positive."""
     for _ in range(60 if weights.size else 0):
-        sizes = np.where(densities, np.sqrt(np.abs(x)), 1)
+        sizes = np.where(densities, np.sqrt(np.abs(x)), 1) * free
         step = (_towards(weights, sizes) @ (weights @ (x0 - x)[..., None]))[..., 0]
         x = np.where(densities & (x > 0), x * np.exp(np.clip(step / x, -1, 1)), x + step)
     return x

@@ -11,13 +11,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpujax_web.engine import solvers
+from gpujax_web.engine.motion import Args
 from gpujax_web.engine.system import Ability, System
 from gpujax_web.kinds.choice import system_of
 from gpujax_web.model import checks
-from gpujax_web.model.measures import Measure, Measures, checked, remember
+from gpujax_web.model.measures import Measure, Measures, checked, checksums, remember
 from gpujax_web.model.model import Model, override
 from gpujax_web.results import provenance
-from gpujax_web.shapes import Attributes, Initial, States
+from gpujax_web.shapes import Attributes, Initial, Parameters, Scalar, States, Vector
 
 Starts: TypeAlias = int | Sequence[Initial] | np.ndarray
 RTOL = 1e-5
@@ -42,14 +43,23 @@ class Setup:
     models: tuple[Model, ...] = ()  # an ensemble, of which ``model`` is the first
     measures: Mapping[str, Measure] | None = None
     carry: str | None = None  # the axis along which each cell begins where the last ended
+    paths: int = 0  # in each cell, of a noisy model
+    seed: int = 0
 
     @classmethod
-    def of(cls, model: Any, *, several: bool = False, **keywords: Any) -> Setup:
+    def of(
+        cls, model: Any, *, several: bool = False, noisy: bool = False, **keywords: Any
+    ) -> Setup:
         """From a public call's keywords, some of which replace the model's own values."""
         changes = {name: keywords.pop(name, None) for name in _OF_THE_MODEL}
         listed = several and isinstance(model, list | tuple)
         models = _alike([override(each, **changes) for each in model]) if listed else ()
         model = models[0] if models else override(model, **changes)
+        if not noisy and any(each.noise is not None for each in (model, *models)):
+            raise ValueError(
+                "This model has noise, and so has no one orbit. Use gw.replicate for its risks and means, or "
+                "model.replace(noise=None) for what it does without."
+            )
         for name in keywords:
             if name not in _KEYWORDS:
                 raise TypeError(checks.unknown("keyword", name, _KEYWORDS))
@@ -95,6 +105,11 @@ class Setup:
         return Measures(self.model, self.measures) if self.measures else None
 
     @functools.cached_property
+    def calm(self) -> Setup:
+        """Without the noise."""
+        return Setup(self.model.replace(noise=None))
+
+    @functools.cached_property
     def single(self) -> System:
         return system_of(self.model, "float32")
 
@@ -105,6 +120,10 @@ class Setup:
         suited = system.can(Ability.FLOAT32) and system.anatomy.smooth and not system.form.sealed
         return self.dtype == "float32" and suited
 
+    def _noisiness(self, t: Scalar, x: Vector, p: Parameters) -> Scalar:
+        spread = self.system.spread(t, x, Args(p))
+        return (spread * np.random.default_rng(0).uniform(1, 2, spread.shape)).sum()[None]
+
     def describe(
         self, kind: str, varied: Collection[str], device: str = "", kernel: str = ""
     ) -> Attributes:
@@ -113,6 +132,12 @@ class Setup:
         if self.traced_measures and self.measures:
             options["measures"] = marks = self.traced_measures.marks(varied)
             remember(marks, self.measures)
+        if self.system.noise:
+            options |= {
+                "noise": checksums(self.model, self._noisiness, varied)[0],
+                "seed": self.seed,
+            }
+            options |= {"paths": self.paths} if self.paths else {}
         return (
             provenance.describe(self.model, kind, varied)
             | options

@@ -38,7 +38,7 @@ def bare(runner: Runner, y: States, p: np.ndarray) -> Start[np.ndarray]:
         window=runner.system.whole(model.window, BATCHES) * each, rtol=runner.setup.rtol * each,
         max_steps=runner.setup.max_steps * each, totals=np.zeros((len(y), 0, y.shape[1])),
         log_threshold=(math.log(threshold) if threshold else -math.inf) * each,
-        past=runner.system.first_past(p),
+        past=runner.system.first_past(p), chance=np.zeros((len(y), 0)),
     )  # fmt: skip
 
 

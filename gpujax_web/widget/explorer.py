@@ -46,7 +46,10 @@ class Explorer(anywidget.AnyWidget):
     _notice = traitlets.Dict().tag(sync=True)
 
     def __init__(self, model: Model, ds: xr.Dataset, boundaries: xr.Dataset | None = None) -> None:
-        restore(model, ds)
+        if restore(model, ds)[0].paths:
+            raise ValueError(
+                "gw.explore shows regimes, which noise has none of. Use ds.gw.plot(), and gw.simulate."
+            )
         if ds.sizes.get("model", 1) > 1 and "models" in ds.attrs:
             raise ValueError(
                 "gw.explore shows one model of an ensemble. Pass ds.sel(model=0), say."

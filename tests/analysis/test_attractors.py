@@ -140,6 +140,43 @@ def test_an_allee_threshold_in_every_kind(kind):
     assert_allclose(ds.n_mean, ds["mean"][:, 0], rtol=0.02, atol=1e-9)
 
 
+@pytest.mark.parametrize("threshold", [0, 1e-6])
+def test_a_heteroclinic_cycle_is_counted_once(threshold):
+    def field(t, x, p):
+        return x * (1 - x - p["a"] * jnp.roll(x, -1) - 1.3 * jnp.roll(x, 1))
+
+    ring = model(field, [0.3, 0.2, 0.1], {"a": 0.8}, extinction_threshold=threshold)
+    assert count(ring, {"a": [0.8, 0.85, 0.9]}, starts=12)["count"].values.tolist() == [1, 1, 1]
+
+
+def test_what_removal_leaves_keeps_its_index():
+    def field(t, state, p):
+        r, c = state
+        return [r * (1 - r / p["K"]) - r * c / (1 + r), c * (r / (1 + r) - 0.5)]
+
+    enriched = model(field, [1, 1], {"K": 3}, remove_extinct=True, extinction_threshold=1e-3)
+    ds = count(enriched, {"K": np.arange(3.5, 10, 0.5)}, region={"x": (0.1, 8), "y": (0.1, 8)})
+    gone = (ds.regime == gw.Regime.EXTINCTION) & ~ds.survives.any("species")
+    assert gone.any("K").sum() == 1 and gone.sum() > 8
+    assert not (ds.regime.isel(attractor=int(gone.any("K").argmax("attractor"))) > 0).any()
+
+
+def test_a_region_within_a_conserved_total():
+    def field(t, state, p):
+        new = 5 * state[0] * state[1] ** 2 - state[1]
+        return [-new, new]
+
+    ds = count(model(field, [0.9, 0.1]), region={"y": (0, 1)}, starts=64)
+    assert ds.share[0] == pytest.approx(0.5 + 0.05**0.5, abs=1 / 64)
+    with pytest.raises(ValueError, match="conserves a total"):
+        count(model(field, [0.9, 0.1]), region={"y": (0, 2)})
+
+
+def test_an_outbreak_far_above_a_rare_start():
+    budworm = model(lambda t, x, p: 0.45 * x * (1 - x / 10) - x * x / (1 + x * x), [1e-5])
+    assert count(budworm)["count"] == 2
+
+
 def test_undecided_starts_are_no_attractor():
     explosive = model(lambda t, x, p: x * (1 - x) * (2 - x), [0.5])
     with pytest.warns(UserWarning, match="8 of 16 starts are undecided"):

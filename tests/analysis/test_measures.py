@@ -27,7 +27,7 @@ def test_a_circle_that_is_gone_round_unevenly():
     ds = sweep(model(field, [1, 1], positive=False), measures=FIRST | above)
     mean = 3**0.5 - 2
     assert_allclose(four(ds, "x"), [mean, (-2 * mean - mean**2) ** 0.5, -1, 1], rtol=1e-6)
-    assert_allclose(four(ds, "above"), [1 / 3, 2**0.5 / 3, 0, 1], atol=2e-3)
+    assert_allclose(four(ds, "above"), [1 / 3, 2**0.5 / 3, 0, 1], atol=1e-4)
 
 
 def test_an_equilibrium_with_parameters_and_seasons():

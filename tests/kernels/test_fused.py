@@ -83,7 +83,7 @@ def test_an_interrupted_store_is_finished_by_another_kernel(usual, forced, monke
         if any(tmp_path.glob("run.zarr/regime/c/*/0")):
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("gpujax_web.execution.store.chunk_shape", lambda shape: (4, 25))
+    monkeypatch.setattr("gpujax_web.execution.store.chunk_shape", lambda *_: (4, 25))
     with pytest.raises(KeyboardInterrupt):
         gw.sweep(CHAIN, AXES, store=tmp_path / "run.zarr", progress=interrupt)
     assert (xr.open_zarr(tmp_path / "run.zarr").regime == -1).any()

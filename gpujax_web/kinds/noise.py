@@ -1,0 +1,346 @@
+"""Noise: equal steps in plain densities, for a flow with its seasons and pulses, or for a map.
+
+A flow's step alternates kicks of the noise alone with Runge and Kutta's classic step of the drift alone, in
+Simpson's proportions. That is of the second order in the weak sense where each kick is exact, and of
+the fourth
+as the noise fades. Diffrax's stochastic solvers are not used: in plain densities they go below 0, and in
+logarithms they can neither reach 0 nor leave it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gpujax_web.compiler.digest import digest
+from gpujax_web.compiler.graph import Unsupported
+from gpujax_web.compiler.program import Traced, choose, larger, precision, seldom, smaller
+from gpujax_web.engine import chance, kicks
+from gpujax_web.engine.chance import NOT_YET, Chance, Mode
+from gpujax_web.engine.motion import Args, Motion, Start, State
+from gpujax_web.engine.solvers import Method, Pair
+from gpujax_web.engine.system import Ability, Noise
+from gpujax_web.engine.tangents import along
+from gpujax_web.kinds.flow import Flow
+from gpujax_web.kinds.map import Map
+from gpujax_web.rewrites.anatomy import Anatomy
+from gpujax_web.rewrites.formula import Formula
+from gpujax_web.shapes import Mask, Scalar, Tangents, Vector
+
+_FLOOR = 1e-140  # of a density that cannot reach 0, so that products of two still fit a float
+_SHARES = np.array([1, 4, 1]) / 6
+_MERGED = 1 + 1e-6  # what is left of a round is one step, if it is no more than this many
+
+
+class _Kicks(NamedTuple):
+    """Which rule each state takes, and whether all those are exact."""
+
+    sources: int
+    felt: np.ndarray  # by state and source: the amplitudes that are not plain zeros
+    rooted: np.ndarray  # densities whose noise fades more slowly than they do
+    exact: bool
+
+
+def _begun(m: Motion, start: Start, densities: np.ndarray, removes: bool) -> Motion:
+    threshold, (*keys, h, mode) = jnp.exp(start.log_threshold), start.chance
+    out = densities & (m.y <= threshold)
+    lost, y = jnp.where(out, 0.0 if removes else NOT_YET, jnp.inf), jnp.where(out & removes, 0, m.y)
+    zero = jnp.zeros(())
+    state = Chance(
+        jnp.stack(keys), zero, mode, threshold, lost, zero > 0, jnp.zeros((2, len(y) + 1))
+    )
+    control = m.control._replace(h=jnp.where(mode == Mode.COARSE, 2 * h, h))
+    return m._replace(state=State(y, y, 0 * y, None), control=control, chance=state)
+
+
+def _with_losses(m: Motion, y: Vector, tangents: Tangents, lost: Vector, noise: Noise) -> Motion:
+    """The cell at a new state. A species counts from when it is first above the threshold."""
+    assert m.chance
+    lost = jnp.where((lost == NOT_YET) & (y > m.chance.threshold), jnp.inf, lost)
+    if noise.removes:
+        y = jnp.where(lost < jnp.inf, 0, y)
+    tangents = jnp.where(noise.densities & (y == 0), 0, tangents)
+    m = m._replace(state=State(y, y, m.g, None), chance=m.chance._replace(lost=lost))
+    return m._replace(tangent=m.tangent._replace(vectors=tangents))
+
+
+def _after_a_jump(m: Motion, y: Vector, tangents: Tangents, t: Scalar, noise: Noise) -> Motion:
+    assert m.chance
+    y = jnp.where(noise.densities & (y < 0), 0, y)
+    falls = noise.densities & (y <= m.chance.threshold) & (m.chance.lost == jnp.inf)
+    return _with_losses(m, y, tangents, jnp.where(falls, t, m.chance.lost), noise)
+
+
+@functools.lru_cache(maxsize=64)
+def _examined(system: NoisyFlow) -> _Kicks:
+    """By the amplitudes at some states about 1, and at those with each species in turn very rare."""
+    amplitudes, densities = system.amplitudes, system.bounded
+    (n, sources), (*_, p) = amplitudes.out.shape, amplitudes.jaxpr.in_avals
+    felt = np.ones((n, sources), bool)
+    try:
+        with precision():
+            flat = Formula(Traced(lambda *it: amplitudes(*it).ravel(), *amplitudes.jaxpr.in_avals))
+        felt = np.reshape(
+            [flat.graph.constants.get(value) != 0 for value in flat.rates], felt.shape
+        )
+    except Unsupported:
+        pass
+    rng, own = np.random.default_rng(0), np.arange(n)
+    x = (
+        system.usual[0]
+        * rng.uniform(0.3, 0.9, (8, 1, 1, n))
+        * np.where(np.eye(n) * densities, [[[1e-30]], [[1e-36]]], 1)
+    )
+    x = np.concatenate([x, system.usual[0] * rng.uniform(0.3, 0.9, (8, 2, n, n))], axis=1)
+    times, numbers = rng.uniform(0, 10, 8), system.usual[1] * rng.uniform(0.9, 1, (8, p.size))
+    with precision(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        each = jax.vmap(jax.vmap(amplitudes, (None, 0, None)))
+        found = np.array(jax.jit(each)(times, x.reshape(8, -1, n), numbers)).reshape(
+            8, 4, n, n, sources
+        )
+    sizes = np.nan_to_num(
+        found[:, :, own, own] / np.where(densities, x[:, :, own, own], 1)[..., None]
+    )
+    rooted = densities & (np.abs(sizes[:, 1]) > 2 * np.abs(sizes[:, 0])).any(axis=(0, 2))
+    return _Kicks(sources, felt, rooted, np.allclose(sizes, sizes[:, :1], 1e-9, 0))
+
+
+class NoisyFlow(Flow):
+    """``core`` is the drift, with any pulse.
+
+    ``usual`` has states and parameters at which the noise makes sense.
+    """
+
+    cannot = {
+        Ability.SOLVER: "A noisy model chooses its own steps.",
+        Ability.FLOAT32: "Noise is always in float64.",
+    }
+    round_steps = 32
+
+    def __init__(
+        self, core: Flow, amplitudes: Traced, usual: tuple[np.ndarray, np.ndarray], removes: bool
+    ) -> None:
+        self.core, self.amplitudes, self.usual = core.plain, amplitudes, usual
+        self.bounded, self._removes = core.densities, removes
+        self._kinds = core.fingerprint, core._variant
+        super().__init__(
+            core.original, densities=self.core.densities, angles=core.angles, forced=core.forced
+        )
+        self._kicks = _examined(self)
+        self.noise = Noise(
+            self.bounded, removes, 2 if self._kicks.exact else 1, not core.anatomy.sides
+        )
+
+    def _identify(self) -> tuple[str, Hashable]:
+        return digest(self._kinds[0], self.amplitudes.jaxpr), (self._kinds[1], self._removes)
+
+    def _examine(self) -> Anatomy:
+        """Equal steps cannot resolve a switch's layer, and take its jump as it is."""
+        return dataclasses.replace(self.core.anatomy, sides=None, inside=None, formula=None)
+
+    @property
+    def stops(self) -> bool:
+        return self.core.stops
+
+    def next_stop(self, t: Scalar, until: Scalar, period: Scalar) -> Scalar:
+        return self.core.next_stop(t, until, period)
+
+    def after_stop(self, m: Motion, began: Scalar, period: Scalar) -> Motion:
+        assert m.chance and self.noise
+        # An even count keeps a path in step with its coarse twin.
+        m = m._replace(chance=m.chance._replace(steps=2 * jnp.floor((m.chance.steps + 1) / 2)))
+        there = self.core.after_stop(m, began, period)
+        return _after_a_jump(m, there.y, there.tangents, m.t, self.noise)
+
+    def primed(self, m: Motion, start: Start) -> Motion:
+        return _begun(m, start, self.bounded, self._removes)
+
+    def refreshed(self, m: Motion) -> Motion:
+        return m
+
+    def turning(self, m: Motion, tangents: Tangents) -> Tangents:
+        return tangents
+
+    def spread(self, t: Scalar, x: Vector, args: Args) -> Array:
+        return self.amplitudes(t, x, args.p[: self.amplitudes.jaxpr.in_avals[2].size])
+
+    def _rates(self, t: Scalar, y: Vector, tangents: Tangents, args: Args) -> Pair:
+        field = self.original if self.core.anatomy.sides else self.field
+        return along(lambda x: field(t, x, args.p[: field.jaxpr.in_avals[2].size]), y, tangents)
+
+    def _kicked(
+        self, m: Motion, t: Scalar, pair: Pair, increments: Array, duration: Scalar
+    ) -> tuple[Pair, Vector]:
+        """Also returns each state's variance for each unit of time: a density's relative to its square."""
+        _, felt, rooted, _ = self._kicks
+        rules = [
+            (self.bounded & ~rooted, kicks.proportional),
+            (rooted, kicks.demographic),
+            (~self.bounded, lambda x, change, _: x + change),
+        ]
+
+        def kicked(x: Vector) -> Array:
+            seen = jnp.where(self.bounded, larger(x, _FLOOR + 0 * x), x)
+            relative = self.spread(t, seen, m.args) / jnp.where(self.bounded, seen, 1)[:, None]
+            change, variance = (
+                jnp.where(felt, relative * it, 0).sum(axis=1) for it in (increments, relative)
+            )
+            for states, rule in rules:
+                if len(own := np.flatnonzero(states & felt.any(axis=1))):
+                    x = x.at[own].set(rule(x[own], change[own], duration * variance[own]))
+            return jnp.stack([x, variance])
+
+        (x, variance), turned = along(kicked, *pair)
+        return (x, turned[:, 0]), variance
+
+    def _drifted(self, m: Motion, t: Scalar, pair: Pair, h: Scalar) -> tuple[Pair, Mask, Array]:
+        """Also returns the densities that it overshot, and what it adds to the pace."""
+
+        def onward(rates: Pair, span: Scalar) -> Pair:
+            return jax.tree.map(lambda a, b: a + span * b, pair, rates)
+
+        stages = [self.rates(t, *pair, m.args)]
+        for share in (0.5, 0.5, 1):
+            x, tangents = onward(stages[-1], share * h)
+            stages.append(
+                self.rates(
+                    t + share * h, jnp.where(self.bounded, larger(x, 0 * x), x), tangents, m.args
+                )
+            )
+        x, tangents = onward(jax.tree.map(lambda a, b, c, d: a + d + 2 * (b + c), *stages), h / 6)
+        first, *_, last = (rates for rates, _ in stages)
+        # A steady loss, such as a fixed harvest, may well take the last of a density.
+        overshot = (
+            self.bounded & (x < 0) & (jnp.abs(last - first) > jnp.abs(first) / 2) & (pair[0] > 0)
+        )
+        floor = jnp.where(self._kicks.rooted | (x <= 0), 0, _FLOOR)
+
+        def squares(of: Callable[..., Array]) -> Array:
+            state, tangent = jax.tree.map(of, *stages)
+            return jnp.append(state, tangent.sum())
+
+        sizes = squares(lambda a, b, c, d: a * a) + jnp.append(1e-9 * x / h, 0) ** 2
+        pace = jnp.stack([sizes, squares(lambda a, b, c, d: (c - b) ** 2 + (a - b - c + d) ** 2)])
+        return (jnp.where(self.bounded & (x < floor), floor, x), tangents), overshot, pace
+
+    def _increments(self, state: Chance) -> Array:
+        """Of each source over the three parts of a step of length 1."""
+        sources, roots = self._kicks.sources, np.sqrt(np.r_[_SHARES, 1 / 8])[:, None]
+        a, b = (
+            chance.normals(state.keys, state.steps + k, 4 * sources).reshape(4, -1) * roots
+            for k in (0, 1)
+        )
+        early, late = a[1] / 4 + a[3], b[1] / 4 + b[3]  # the outer sixths of the two middle parts
+        both = jnp.stack([a[0] + early, a[1] - early + a[2] + b[0] + b[1] - late, late + b[2]])
+        return seldom(state.mode == Mode.COARSE, both * 0.5**0.5, a[:3])
+
+    def _losses(
+        self, m: Motion, h: Scalar, middle: Vector, end: Vector, low: Vector, variance: Vector
+    ) -> Vector:
+        """Between two states above the threshold, a Brownian bridge may have reached it."""
+        state, rooted = m.chance, self._kicks.rooted
+        assert state
+        threshold, low = state.threshold, smaller(low, smaller(m.y, end))
+        watched = (
+            self.bounded
+            & (state.lost == jnp.inf)
+            & kicks.may_cross(low, threshold, middle, variance, rooted)
+        )
+        before, after = (kicks.distance(x, threshold, middle, rooted) for x in (m.y, end))
+        bridged = 2 * before * after < variance * chance.spare(state.keys, state.steps, self.n)
+        crossed = watched & ((low <= threshold) | (bridged & (threshold > 0)))
+        share = before / (before + jnp.abs(after))
+        share = jnp.where((share >= 0) & (end > 0), share, 0.5)
+        return seldom(
+            watched.any(), jnp.where(crossed, m.clock.now + share * h, state.lost), state.lost
+        )
+
+    def step(self, m: Motion, method: Method, exact_tangents: bool) -> tuple[Motion, Scalar]:
+        clock, state, t = m.clock, m.chance, m.clock.now
+        assert state and self.noise
+        left = clock.span - clock.elapsed
+        active, landing = left > 0, left < _MERGED * m.control.h
+        h = jnp.where(landing, left, m.control.h)
+        increments, durations = self._increments(state) * jnp.sqrt(h), h * _SHARES
+
+        pair, _ = self._kicked(m, t, (m.y, m.tangents), increments[0], durations[0])
+        middle, overshot, _ = self._drifted(m, t, pair, h / 2)
+        kicked, variance = self._kicked(m, t + h / 2, middle, increments[1], durations[1])
+        drifted, again, pace = self._drifted(m, t + h / 2, kicked, h / 2)
+        (x, tangents), _ = self._kicked(m, t + h, drifted, increments[2], durations[2])
+
+        # The states on the way are off the path by a part of the noise, and show only what that cannot undo.
+        low = smaller(larger(middle[0], kicked[0]), jnp.where(pair[0] * kicked[0] == 0, 0, jnp.inf))
+        low = jnp.where((variance == 0) | (low == 0), low, jnp.inf)
+        lost = (
+            self._losses(m, h, larger(middle[0], _FLOOR + 0 * x), x, low, h * variance)
+            if self.bounded.any()
+            else state.lost
+        )
+        state = state._replace(
+            steps=state.steps + jnp.where(state.mode == Mode.COARSE, 2, 1),
+            rough=state.rough | (overshot | again).any(),
+            pace=seldom(state.mode == Mode.PACED, state.pace + pace, state.pace),
+        )
+        clock = clock._replace(
+            elapsed=jnp.where(landing, clock.span, clock.elapsed + h), tried=clock.tried + 1
+        )
+        moved = _with_losses(m._replace(clock=clock, chance=state), x, tangents, lost, self.noise)
+        return choose(active, moved, m), jnp.where(active, h, 0)
+
+
+class NoisyMap(Map):
+    """``calm`` is the field with every draw at 0. ``random`` takes the draws after the parameters."""
+
+    round_steps = 16
+
+    def __init__(
+        self,
+        calm: Traced,
+        random: Traced,
+        *,
+        densities: np.ndarray,
+        angles: np.ndarray,
+        removes: bool,
+    ) -> None:
+        self.random, self.noise = random, Noise(densities, removes, order=0, smooth=True)
+        super().__init__(calm, densities=np.zeros_like(densities), angles=angles, forced=True)
+
+    def _identify(self) -> tuple[str, Hashable]:
+        assert self.noise
+        calm, variant = super()._identify()
+        return digest(calm, self.random.jaxpr, self.noise.densities), (variant, self.noise.removes)
+
+    def primed(self, m: Motion, start: Start) -> Motion:
+        assert self.noise
+        return _begun(m, start, self.noise.densities, self.noise.removes)
+
+    def _drawn(self, t: Scalar, x: Vector, args: Args, z: Array) -> Vector:
+        return self.random(t, x, jnp.concatenate([args.p, z]))
+
+    def spread(self, t: Scalar, x: Vector, args: Args) -> Array:
+        draws = jnp.eye(self.random.jaxpr.in_avals[2].size - self.n_params)
+        return jax.vmap(lambda z: self._drawn(t, x, args, z) - self._drawn(t, x, args, 0 * z))(
+            draws
+        ).T
+
+    def step(self, m: Motion, method: Method, exact_tangents: bool) -> tuple[Motion, Scalar]:
+        clock, state = m.clock, m.chance
+        assert state and self.noise
+        z = chance.normals(
+            state.keys, state.steps, self.random.jaxpr.in_avals[2].size - self.n_params
+        )
+        y, tangents = along(lambda x: self._drawn(clock.now, x, m.args, z), m.y, m.tangents)
+        ticked = clock._replace(elapsed=clock.elapsed + 1, tried=clock.tried + 1)
+        moved = m._replace(clock=ticked, chance=state._replace(steps=state.steps + 1))
+        active = clock.span > clock.elapsed
+        return choose(
+            active, _after_a_jump(moved, y, tangents, ticked.now, self.noise), m
+        ), active.astype(y.dtype)

@@ -1,0 +1,1 @@
+"""Many paths of a noisy model, and what they come to."""

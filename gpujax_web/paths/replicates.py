@@ -1,0 +1,222 @@
+"""What many paths come to in each cell of a block."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpujax_web.compiler.program import concatenated, precision, put, take
+from gpujax_web.engine.chance import Mode
+from gpujax_web.engine.health import Trouble, status_of
+from gpujax_web.engine.motion import Args
+from gpujax_web.kernels.backends import Backend
+from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.model.measures import STATISTICS
+from gpujax_web.paths import steps as stepping
+from gpujax_web.paths.moments import Features, Moments, features
+from gpujax_web.paths.path import Paths
+from gpujax_web.running import starts
+from gpujax_web.running.cells import Values, numbers_of, start_axes
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import Setup
+from gpujax_web.shapes import Column, Table
+
+STEP = "/step"  # among a cell's values: the step that it must take. No parameter has a slash
+_GROUP = 2**12  # paths of a cell that are summed together
+_AT_ONCE, _ON_A_CARD = 2**21, 2**25  # numbers in the inputs and rows of one run
+_TWINNED, _LEAST_TWINNED = (
+    8,
+    64,
+)  # one path in so many is also followed at twice the step; and at least so many
+_HALVINGS = 6  # at most, for the bias
+
+
+def _kept(runner: Runner, values: Values) -> np.ndarray:
+    """The totals that neither the drift nor the noise changes."""
+    calm = Runner(runner.setup.calm, runner.backend, runner.monitor).on_cpu()
+    x0, p = values.table(start_axes(runner.model)), starts.parameters(runner, values)
+    weights = starts.totals(calm, x0, p)
+    if weights.size:
+        x, p = (
+            0.7 * x0 + 0.05 * np.abs(x0).max(axis=1, keepdims=True),
+            values.table(numbers_of(runner.model)),
+        )
+        with precision(), jax.default_device(calm.backend.device):
+            spread = np.array(
+                jax.jit(jax.vmap(lambda x, p: runner.system.spread(jnp.ones(()), x, Args(p))))(x, p)
+            )
+        weights[
+            (np.abs(weights @ spread) > 1e-9 * np.abs(weights) @ np.abs(spread)).any(axis=(1, 2))
+        ] = 0
+    return weights
+
+
+class _Sums:
+    """Of some cells' paths, with each feature along a last axis."""
+
+    def __init__(self, paths: Paths, cells: np.ndarray, steps: Column) -> None:
+        self._paths, self.cells, self.steps = paths, cells, steps
+        self.trouble, self.rough = np.zeros(len(cells)), np.zeros(len(cells), bool)
+        self.centre: np.ndarray | None = None
+        self.moments: Moments | None = None
+        self.gaps: Moments | None = None
+
+    def add(self, numbers: range, twinned: bool) -> None:
+        noise = self._paths.runner.system.noise
+        assert noise
+        for first in numbers[::_GROUP]:
+            group = np.arange(first, min(first + _GROUP, numbers.stop))
+            fate = self._paths.fates(self.cells, group, self.steps, Mode.USUAL)
+            self.trouble = np.maximum(self.trouble, fate.trouble.max(axis=1))
+            self.rough |= fate.rough.any(axis=1)
+            found, self.centre = features(fate, noise, self.centre)
+            new = Moments.of(flat := np.concatenate(found, axis=2))
+            self.moments = self.moments.joined(new) if self.moments else new
+            if twinned:
+                fate = self._paths.fates(self.cells, group, self.steps, Mode.COARSE)
+                new = Moments.of(
+                    flat - np.concatenate(features(fate, noise, self.centre)[0], axis=2)
+                )
+                self.gaps = self.gaps.joined(new) if self.gaps else new
+
+    def only(self, rows: np.ndarray) -> _Sums:
+        part = _Sums(self._paths, self.cells[rows], self.steps[rows])
+        part.trouble, part.rough, part.centre, part.moments = take(
+            (self.trouble, self.rough, self.centre, self.moments), rows
+        )
+        return part
+
+
+def _split(flat: np.ndarray, n: int) -> Features:
+    measures = (flat.shape[-1] - 4 * n - 1) // 4
+    return Features(
+        *np.split(flat, np.cumsum([n, n, n + measures, n + measures, measures, measures]), axis=-1)
+    )
+
+
+def _excess(sums: _Sums, runner: Runner, share: float) -> Column:
+    noise, n = runner.system.noise, runner.system.n
+    assert noise and sums.moments and sums.gaps
+    sizes = _split(np.abs(sums.moments.mean), n)
+    levels = np.hypot(sizes.mean, np.sqrt(sizes.square))
+    # An exponent that is 0 is judged beside the pace, and the extremes of a measure not at all.
+    sizes = sizes._replace(
+        risk=1 + 0 * sizes.risk, mean=levels, low=np.inf + sizes.low, high=np.inf + sizes.high
+    )
+    sizes = sizes._replace(
+        exponent=sizes.exponent + 1 / sums.steps[:, None],
+        square=10 * sizes.square + (stepping.NEGLIGIBLE * levels) ** 2,
+    )
+    flat = np.concatenate(sizes, axis=1)
+    orders = np.where(np.arange(flat.shape[1]) < 2 * n, 1, noise.order)  # a bridge is of the first
+    return stepping.excess(sums.moments, sums.gaps, flat, share, orders)
+
+
+def _table(runner: Runner, sums: _Sums) -> Table:
+    system, n = runner.system, runner.system.n
+    assert sums.moments and sums.centre is not None and system.noise
+    failed = ~np.isin(sums.trouble, [Trouble.NONE, Trouble.DIVERGED])[:, None]
+    value, error = (
+        _split(np.where(failed, np.nan, it), n) for it in (sums.moments.value, sums.moments.error)
+    )
+    sd = np.sqrt((value.square - (value.mean - sums.centre) ** 2).clip(0))
+    over_time = {
+        "mean": (value.mean, error.mean),
+        "sd": (sd, np.where(sd == 0, 0, error.square / (2 * sd))),
+    }
+    paths = runner.setup.paths
+    likely = value.risk.clip(1 / (paths + 1), paths / (paths + 1))  # a risk of 0 is not exact
+    found = {
+        "risk": (value.risk, np.sqrt(likely * (1 - likely) / paths) * system.noise.densities),
+        "extinction_time": (value.time, error.time),
+        **{
+            key: tuple(np.where(system.angles, np.nan, it[:, :n]) for it in both)
+            for key, both in over_time.items()
+        },
+        "lyapunov": tuple(
+            it.exponent[:, 0] + (0 if system.noise.smooth else np.nan) for it in (value, error)
+        ),
+    }
+    over_time = {key: (a[:, n:], b[:, n:]) for key, (a, b) in over_time.items()}
+    over_time |= {"minimum": (value.low, error.low), "maximum": (value.high, error.high)}
+    for k, name in enumerate(runner.setup.measures or ()):
+        found |= {f"{name}_{key}": tuple(it[:, k] for it in over_time[key]) for key in STATISTICS}
+    table = {
+        name + suffix: it
+        for name, both in found.items()
+        for suffix, it in zip(("", "_error"), both, strict=True)
+    }
+    for name in table.keys() - {"risk", "risk_error", "extinction_time", "extinction_time_error"}:
+        table[name][sums.trouble == Trouble.DIVERGED] = (
+            np.nan
+        )  # those that are left are no fair sample
+    return table | {"step": sums.steps, "status": status_of(sums.trouble)}
+
+
+def _some(
+    paths: Paths, cells: np.ndarray, steps: Column, trouble: np.ndarray, refined: bool
+) -> Table:
+    """A cell is begun again with a shorter step whenever its own shows too long."""
+    runner, count, parts, order = paths.runner, paths.runner.setup.paths, [], []
+    assert runner.system.noise
+    twinned = min(max(count // _TWINNED, _LEAST_TWINNED), count)
+    checked, least = bool(runner.system.noise.order), steps / 2 ** (_HALVINGS * refined)
+    while len(cells):
+        sums = _Sums(
+            paths, cells, np.where(trouble > 0, np.inf, steps)
+        )  # a hopeless one takes no time
+        sums.add(range(twinned), checked)
+        sums.steps, sums.trouble = steps, np.where(trouble > 0, trouble, sums.trouble)
+        excess = _excess(sums, runner, twinned / count) if checked else 0 * steps
+        shorter = np.maximum(steps / 2 ** np.ceil(np.log2(excess.clip(2, 8))), least)
+        may = (
+            (shorter < steps)
+            & stepping.affordable(paths, cells, shorter)
+            & (trouble == 0)
+            & checked
+        )
+        again = may & ((excess > 1) | sums.rough)
+        if len(rows := np.flatnonzero(~again)):
+            rest = sums.only(rows)
+            if len(sound := np.flatnonzero(rest.trouble <= Trouble.DIVERGED)) and twinned < count:
+                (more := rest.only(sound)).add(range(twinned, count), False)
+                put(
+                    (rest.trouble, rest.rough, rest.moments),
+                    sound,
+                    (more.trouble, more.rough, more.moments),
+                )
+            again[rows] = may[rows] & (
+                rest.rough
+                | (
+                    (rest.trouble == Trouble.NOT_FINITE)
+                    & (4 * shorter > 2**_HALVINGS * least)[rows]
+                )
+            )
+            table = _table(runner, rest) | {
+                "biased": (rest.rough | (excess[rows] > 1)) & (rest.trouble <= Trouble.DIVERGED)
+            }
+            parts.append(take(table, ~again[rows]))
+            order.append(cells[rows[~again[rows]]])
+            runner.monitor.advance(len(order[-1]), {})
+        cells, steps, trouble, least = take((cells, shorter, trouble, least), again)
+    return take(concatenated(parts), np.argsort(np.concatenate(order)))
+
+
+@np.errstate(all="ignore")
+def replicated(setup: Setup, values: Values, backend: Backend, monitor: Monitor) -> Table:
+    runner, columns = Runner(setup, backend, monitor), dict(values.columns)
+    given = columns.pop(STEP, None)
+    values = dataclasses.replace(values, columns=columns)
+    paths = Paths(runner, values, _kept(runner, values))
+    steps, trouble = stepping.paced(paths) if given is None else (given, 0 * given)
+    each = min(setup.paths, _GROUP) * (
+        30 + 8 * setup.system.n + 8 * len(setup.measures or ()) + min(setup.system.n_params, 200)
+    )
+    size = max((_ON_A_CARD if backend.wide else _AT_ONCE) // each, 1)
+    parts = np.split(np.arange(values.count), range(size, values.count, size))
+    return concatenated(
+        [_some(paths, cells, steps[cells], trouble[cells], given is None) for cells in parts]
+    )

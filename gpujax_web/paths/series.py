@@ -1,0 +1,75 @@
+"""Single noisy paths, at given times."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpujax_web.compiler.program import concatenated, take
+from gpujax_web.engine.chance import Mode
+from gpujax_web.engine.health import Trouble, status_of
+from gpujax_web.paths import steps as stepping
+from gpujax_web.paths.path import Paths
+from gpujax_web.running.cells import Values
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.travel import Leg, travel
+from gpujax_web.shapes import Column
+
+_FINER = 4  # times as many steps as the drift needs, since no twin checks them
+_NUMBERS = 2**22  # of the steps that are kept at one time
+
+
+def _steps(paths: Paths, times: np.ndarray) -> tuple[Column, np.ndarray]:
+    """Evenly spaced times get a whole number of steps each."""
+    assert paths.runner.system.noise
+    steps, trouble = stepping.paced(paths)
+    if not paths.runner.system.noise.order:
+        return steps, trouble
+    gap = np.median(np.diff(np.unique([0, *times]))) if times.any() else 1
+    least = times.max() / paths.start.max_steps * 2
+    return np.maximum(gap / np.ceil(_FINER * gap / steps), np.minimum(least, steps)), trouble
+
+
+@np.errstate(all="ignore")
+def series(
+    times: np.ndarray, seeds: Sequence[int], runner: Runner, values: Values
+) -> tuple[np.ndarray, np.ndarray, Column]:
+    """By cell and seed, time and state; and each path's status, and the time that it reached."""
+    setup, end, cells = runner.setup, times.max(), np.arange(values.count)
+    model = setup.model.replace(transient=0, window=end or 1)
+
+    def of_seed(seed: int) -> Paths:
+        other = dataclasses.replace(setup, model=model, seed=seed)
+        vars(other)["system"] = setup.system
+        return Paths(dataclasses.replace(runner, setup=other), values)
+
+    steps, hopeless = _steps(of_seed(0), times)
+    start = concatenated(
+        [of_seed(seed).starts(cells, np.zeros(1, int), steps, Mode.USUAL) for seed in seeds]
+    )
+    rows = np.arange(len(start.y)).reshape(len(seeds), -1).T.ravel()
+    x, trouble, reached = (
+        np.full((len(rows), len(times), runner.system.n), np.nan),
+        hopeless.repeat(len(seeds)),
+        np.zeros(len(rows)),
+    )
+    size = max(int(_NUMBERS * steps.min() / (end + steps.min()) / (runner.system.n + 4)), 1)
+    wanted = np.flatnonzero(trouble != Trouble.OUT_OF_STEPS)
+    for part in filter(len, np.split(wanted, range(size, len(wanted), size))):
+        leg = Leg(take(start, rows[part]), *(np.full(len(part), it) for it in (0, end, 1.0)))
+        found = runner.run(travel, leg, runner.stepper(leg))
+        path, last = found.values, found.last
+        trouble[part], reached[part] = path.trouble[last], path.t[last]
+        for row, y0, a, b in zip(part, leg.start.y, np.r_[0, last + 1], last + 1, strict=False):
+            t, y = np.r_[0, path.t[a:b]], np.vstack([y0, path.y[a:b]])
+            x[row] = np.transpose(
+                [
+                    np.interp(
+                        times, t * (1 - 1e-12), it, right=it[-1] if trouble[row] == 0 else np.nan
+                    )
+                    for it in y.T
+                ]
+            )
+    return x, status_of(trouble), reached

@@ -1,0 +1,84 @@
+"""Each cell's step: short enough for its drift, and then for its bias to be below the standard error."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpujax_web.engine.chance import Mode
+from gpujax_web.engine.health import Trouble
+from gpujax_web.paths.moments import Moments
+from gpujax_web.paths.path import Paths
+from gpujax_web.shapes import Column, Flags
+
+_SCOUTS = 4  # paths that measure the pace
+_PACE = 0.7  # the step times the drift's fastest rate. Each half of it is then good to 1e-4
+_LEAST, _IN_A_SEASON = 64, 16  # steps in the window and in a forcing period
+_BLIND = 1024  # steps in all, where the field depends on time in a way that has no period
+_SHRUNK = 4  # times, after a step that broke down
+_SURE = 2.5  # standard errors by which a difference between two steps is more than chance
+NEGLIGIBLE = 1e-4  # a bias of this share of a result is never worth more steps
+
+
+def _on_the_grid(paths: Paths, cells: np.ndarray, steps: Column) -> Column:
+    """Rounded down, to an even number in each period. Rounding errors then seldom change it."""
+    start = paths.start
+    unit = np.where(np.isfinite(start.period), start.period, start.window)[cells]
+    return unit / (2 * np.ceil(2 ** (np.ceil(4 * np.log2(unit / steps / 2) - 1e-9) / 4) - 1e-9))
+
+
+def affordable(paths: Paths, cells: np.ndarray, steps: Column) -> Flags:
+    start = paths.start
+    return (start.transient + start.window)[cells] <= steps * start.max_steps[cells]
+
+
+@np.errstate(all="ignore")
+def paced(paths: Paths) -> tuple[Column, np.ndarray]:
+    """The longest steps that follow the drift, or else the last ones tried and their trouble."""
+    start, system, cells = paths.start, paths.runner.system, np.arange(len(paths.start.y))
+    assert system.noise
+    trouble = np.zeros(len(cells))
+    if not system.noise.order:
+        return np.ones(len(cells)), np.where(
+            affordable(paths, cells, 1 + trouble), 0, Trouble.OUT_OF_STEPS
+        )
+    steps = np.minimum(start.window / _LEAST, start.period / _IN_A_SEASON)
+    if system.reads_time and not system.forced:
+        steps = np.minimum(steps, (start.transient + start.window) / _BLIND)
+    steps, failures = _on_the_grid(paths, cells, steps), np.zeros(len(cells))
+    while len(cells):
+        fate = paths.fates(cells, np.arange(_SCOUTS), steps[cells], Mode.PACED)
+        pace, failed = (
+            np.fmax.reduce(fate.pace, axis=1),
+            (fate.trouble == Trouble.NOT_FINITE).any(axis=1),
+        )
+        # At a switch, the drift's change does not shrink with the step. It must at least be stable.
+        wanted = _PACE * (1 if system.noise.smooth else 3)
+        broke = (
+            failed
+            | fate.rough.any(axis=1)
+            | (~(pace < 4 * wanted) & np.isnan(fate.pace).any(axis=1) & fate.trouble.any(axis=1))
+        )
+        factor = np.where(
+            broke, 1 / _SHRUNK, np.where(pace > wanted, (wanted / pace).clip(1 / _SHRUNK, 0.9), 1)
+        )
+        failures[cells] = (failures[cells] + 1) * (failed & (pace < wanted))
+        shorter = _on_the_grid(paths, cells, factor * steps[cells])
+        trouble[cells] = np.where(
+            failed, Trouble.NOT_FINITE, np.where(factor < 1, Trouble.OUT_OF_STEPS, 0)
+        )
+        going = (factor < 1) & affordable(paths, cells, shorter) & (failures[cells] < 3)
+        steps[cells[going]], cells = shorter[going], cells[going]
+    return steps, trouble
+
+
+@np.errstate(all="ignore")
+def excess(
+    fine: Moments, gaps: Moments, sizes: np.ndarray, share: float, orders: np.ndarray
+) -> Column:
+    """By how many times the step is too long, by some paths' ``gaps`` from their coarse twins.
+
+    Those paths are this ``share`` of all.
+    """
+    bias = (np.abs(gaps.mean) - _SURE * gaps.error) / (2.0**orders - 1)
+    allowed = np.fmax(fine.error * share**0.5, NEGLIGIBLE * sizes)
+    return np.fmax.reduce((bias / allowed).clip(0) ** (1 / orders), axis=1, initial=0)

@@ -1,0 +1,283 @@
+"""Noisy models against closed forms, within four standard errors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+import scipy.stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import gpujax_web as gw
+from gpujax_web.compiler.program import precision
+from gpujax_web.engine import chance
+from gpujax_web.engine.chance import Mode
+from gpujax_web.execution.study import run
+from gpujax_web.paths.path import Paths
+from gpujax_web.paths.replicates import STEP
+from gpujax_web.running.cells import Cells, Values
+from gpujax_web.running.runner import Runner
+from gpujax_web.running.setup import Setup
+from tests.systems import CHAIN, model, sweep
+
+
+def environmental(t, x, p):
+    return p["s"] * x
+
+
+LOGISTIC = model(
+    lambda t, x, p: p["r"] * x * (1 - x / 2),
+    [1],
+    {"r": 1, "s": 0.5},
+    noise=environmental,
+    transient=20,
+    window=100,
+)
+MALTHUS = model(
+    lambda t, x, p: p["r"] * x, [1], {"r": -0.1, "s": 0.5}, noise=environmental, transient=0
+)
+FELLER = MALTHUS.replace(noise=lambda t, x, p: p["s"] * jnp.sqrt(x), params={"s": 1})
+
+
+def replicate(model, axes=None, n=4000, **settings):
+    return gw.replicate(model, axes or {}, n, progress=False, **settings)
+
+
+def agrees(ds, name, truth, slack=0):
+    found, error = ds[name].values.squeeze(), ds[f"{name}_error"].values.squeeze()
+    assert (np.abs(found - truth) <= 4 * error + slack).all(), (found, error, truth)
+
+
+def test_the_normal_numbers_are_normal_and_independent():
+    keys = chance.keys_of(np.arange(200).repeat(5), np.tile(np.arange(5), 200))
+    with precision():
+        draw = jax.vmap(
+            jax.vmap(lambda key, step: chance.normals(key, step, 4), (None, 0)), (0, None)
+        )
+        z = np.array(draw(keys, np.arange(500.0)))
+    assert scipy.stats.kstest(z.ravel(), "norm").pvalue > 1e-3
+    assert scipy.stats.kurtosis(z.ravel()) == pytest.approx(0, abs=0.015)
+    for axis in range(3):
+        for power in (1, 2):
+            a = z**power - (power == 2)
+            assert abs((a * np.roll(a, 1, axis)).mean()) < 4 * a.var() / z.size**0.5
+
+
+def test_the_logistic_has_a_gamma_law():
+    s = np.array([0.1, 0.5, 1.0])
+    ds = replicate(
+        LOGISTIC, {"s": s}, transient=50, measures={"log": lambda t, x, p: jnp.log(x[0])}
+    )
+    shape = 2 / s**2 - 1
+    agrees(ds, "mean", 2 - s**2)
+    agrees(ds, "sd", (2 - s**2) / shape**0.5)
+    agrees(ds, "lyapunov", s**2 / 2 - 1, slack=1e-4)
+    agrees(ds, "log_mean", scipy.special.digamma(shape) + np.log(s**2))
+    assert not ds.risk.any() and not ds.biased.any() and ds.extinction_time.isnull().all()
+
+
+def test_the_logistic_is_lost_where_noise_outweighs_growth():
+    ds = replicate(LOGISTIC, {"s": [1.0, 1.8]}, 300, extinction_threshold=1e-30, window=400)
+    assert ds.risk.values.ravel().tolist() == [0, 1]
+
+
+@given(st.floats(-0.3, 0.15), st.floats(0.3, 1), st.floats(0.02, 0.5))
+@settings(max_examples=6, deadline=None, derandomize=True)
+def test_the_time_to_a_threshold_is_inverse_gaussian(r, s, threshold):
+    ds = replicate(
+        MALTHUS, n=20000, params={"r": r, "s": s}, extinction_threshold=threshold, window=20
+    )
+    way, drift = -np.log(threshold), r - s * s / 2
+
+    def density(t):
+        return (
+            way
+            / (s * np.sqrt(2 * np.pi * t**3))
+            * np.exp(-((way + drift * t) ** 2) / (2 * s * s * t))
+        )
+
+    risk = scipy.integrate.quad(density, 0, 20)[0]
+    agrees(ds, "risk", risk)
+    agrees(ds, "extinction_time", scipy.integrate.quad(lambda t: t * density(t), 0, 20)[0] / risk)
+
+
+def test_demographic_noise_reaches_zero():
+    r = np.array([-0.2, 0.1, 0.5, 1.5])
+    ds = replicate(FELLER, {"r": r}, 40000, window=10)
+    agrees(ds, "risk", np.exp(-2 * r / (1 - np.exp(-10 * r))))
+    paths = gw.simulate(FELLER, np.linspace(0, 10, 50), seed=range(50))
+    assert paths.min() == 0 and (paths.isel(time=-1) == 0).sum() > 25
+
+
+def test_paths_that_escape_and_grow_for_ever_still_give_the_risk():
+    with pytest.warns(UserWarning, match="grew past"):
+        ds = replicate(FELLER, params={"r": 0.5}, window=1000)
+    agrees(ds, "risk", np.exp(-1))
+    assert ds["mean"].isnull().all()
+
+
+def test_immigration_refills_a_species_with_demographic_noise():
+    ds = replicate(
+        model(lambda t, x, p: 0.3 - x, [0], noise=lambda t, x, p: jnp.sqrt(x)).replace(window=1),
+        transient=0,
+        n=500,
+    )
+    assert 0 < ds.risk < 1
+    ds = replicate(
+        model(lambda t, x, p: 3 - x, [0], noise=lambda t, x, p: jnp.sqrt(x)),
+        transient=10,
+        window=50,
+    )
+    agrees(ds, "mean", 3)
+    agrees(ds, "sd", 1.5**0.5)
+    assert ds.risk == 0
+
+
+A, B = np.array([[-0.2, -1], [2, -0.5]]), np.array([[0.3, 0, 0.1], [0.2, 0.4, 0]])
+FOCUS = model(
+    lambda t, x, p: A @ x, [0, 0], noise=lambda t, x, p: B, positive=False, transient=30, window=100
+)
+COVARIANCE = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
+
+
+def test_correlated_noise_at_a_focus_solves_lyapunovs_equation():
+    ds = replicate(FOCUS, measures={"xy": lambda t, x, p: x[0] * x[1]})
+    agrees(ds, "sd", np.diag(COVARIANCE) ** 0.5)
+    agrees(ds, "xy_mean", COVARIANCE[0, 1])
+    assert ds.lyapunov == pytest.approx(-0.35, abs=0.01)
+
+
+def gaps(system, steps):
+    """Of the mean state at the window's end, between each step and twice it on the same Brownian paths."""
+    paths, cells = Paths(Runner(Setup(system)), Values(len(steps), {})), np.arange(len(steps))
+    fine, coarse = (
+        paths.fates(cells, np.arange(100_000), np.array(steps), mode).tally
+        for mode in (Mode.USUAL, Mode.COARSE)
+    )
+    gap = (fine.first - coarse.first)[..., 0] / system.window
+    assert (np.abs(gap.mean(axis=1)) > 5 * gap.std(axis=1) / 100_000**0.5).all()
+    return gap.mean(axis=1)
+
+
+def test_the_order_of_convergence():
+    bias = gaps(
+        LOGISTIC.replace(params={"s": 1.0}, transient=0, window=3.2, x0=[0.3]), [0.4, 0.2, 0.1]
+    )
+    assert_allclose(np.log2(bias[:-1] / bias[1:]), 2, atol=0.4)
+
+
+def test_the_order_for_weak_noise_and_the_word_on_a_step_that_is_too_long():
+    decay = model(
+        lambda t, x, p: -x,
+        [0],
+        noise=lambda t, x, p: 2**0.5,
+        positive=False,
+        transient=20,
+        window=3000,
+    )
+    cells = Cells({"sample": 2}, {STEP: ("sample", np.array([2.0, 1.0]))})
+    with pytest.warns(UserWarning, match="biased"):
+        ds = run(Setup(decay, paths=8000), cells, "replicate", progress=False)
+    bias = ds.sd.values.ravel() - 1
+    assert ds.biased[0] and np.log2(bias[0] / bias[1]) == pytest.approx(4, abs=0.6)
+
+
+def test_as_the_noise_fades_the_sweep_returns():
+    axes = {"K": [0.6, 1.0, 1.3]}
+    calm, ds = (
+        sweep(CHAIN, axes, window=20000),
+        replicate(CHAIN.replace(noise=lambda t, x, p: 1e-6 * x), axes, 16),
+    )
+    assert_allclose(ds["mean"], calm["mean"], rtol=0.02)
+    assert_allclose(ds.lyapunov, calm.lyapunov, rtol=0.1, atol=6e-4)
+
+
+def test_a_total_that_the_noise_keeps_has_no_exponent():
+    def field(t, state, p):
+        new = 3e-6 * state[0] * state[1] - state[1]
+        return [-new, new]
+
+    def noise(t, state, p):
+        return jnp.array([[-1.0], [1]]) * jnp.sqrt(3e-6 * state[0] * state[1] + state[1])
+
+    ds = replicate(model(field, [9e5, 1e5], noise=noise, transient=20, window=50), n=200)
+    agrees(ds, "mean", [1e6 / 3, 2e6 / 3], slack=2)
+    assert ds.lyapunov == pytest.approx(-2, abs=0.01)
+
+
+def test_a_noisy_map():
+    gompertz = model(
+        lambda t, x, p, z: x**0.5 * jnp.exp(0.3 * z[0] + 0.4 * z[2]),
+        [1],
+        discrete=True,
+        noise=3,
+        transient=30,
+        window=200,
+    )
+    ds, variance = replicate(gompertz), 0.25 / 0.75
+    agrees(ds, "mean", np.exp(variance / 2))
+    agrees(ds, "lyapunov", np.log(0.5))
+    assert sweep(gompertz.replace(noise=None)).final[0] == pytest.approx(1)
+    assert replicate(gompertz.replace(noise=None).replace(noise=3))["mean"] == ds["mean"]
+    walk = model(lambda t, x, p, z: x + z[0], [1], discrete=True, noise=1, transient=0, window=1)
+    agrees(replicate(walk), "risk", scipy.stats.norm.cdf(-1))
+    assert gw.simulate(walk, np.arange(50), seed=range(9)).min() == 0
+
+
+def test_switched_seasons_and_pulses():
+    # Over a year the logarithm gains 0.25 * 2 - 0.5**2 / 2 + log(0.5), at random.
+    seasonal = MALTHUS.replace(
+        field=lambda t, x, p: jnp.where(t % 1 < 0.25, 2, 0) * x,
+        forcing_period=1,
+        pulse=lambda t, x, p: x / 2,
+    )
+    agrees(replicate(seasonal, window=40), "lyapunov", 0.375 + np.log(0.5))
+    x = gw.simulate(seasonal, [0, 3], seed=range(2000)).sel(time=3)
+    assert (
+        scipy.stats.kstest(
+            np.log(x).values.ravel(), scipy.stats.norm(3 * (0.375 + np.log(0.5)), 0.5 * 3**0.5).cdf
+        ).pvalue
+        > 1e-3
+    )
+
+
+def test_removal_frees_a_rival():
+    rivals = model(
+        lambda t, x, p: x * (1 - x - 0.5 * x[::-1]),
+        [0.5, 0.5],
+        noise=lambda t, x, p: [0.8 * x[0], 0],
+        extinction_threshold=0.05,
+        transient=300,
+        window=20,
+    )
+    kept, removed = (replicate(rivals.replace(remove_extinct=it), n=200) for it in (False, True))
+    assert kept.risk.values.tolist() == removed.risk.values.tolist() == [1, 0]
+    assert kept["mean"][1] < 0.95 and removed["mean"][1] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"noise": lambda t, x, p: jnp.ones(2)}, ValueError, r"shape \(2,\).*3 species"),
+        ({"noise": lambda t, x, p: jnp.ones((2, 3))}, ValueError, r"\(3, sources\)"),
+        ({"noise": 0.1}, TypeError, "must be a function"),
+        ({"noise": lambda t, x, p: x, "discrete": True}, TypeError, "noise=1"),
+        ({"noise": 1, "discrete": True}, TypeError, r"field\(t, x, p, z\)"),
+        ({"noise": lambda t, x, p: x, "delays": [1]}, ValueError, "delays"),
+    ],
+)
+def test_bad_noise(changes, error, message):
+    with pytest.raises(error, match=message):
+        CHAIN.replace(**changes)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [gw.sweep, gw.equilibria, gw.bifurcation, gw.lyapunov_spectrum, gw.attractors, gw.continuation],
+)
+def test_deterministic_calls_refuse_noise(call):
+    with pytest.raises(ValueError, match=r"gw\.replicate.*replace\(noise=None\)"):
+        call(LOGISTIC, {"r": (1, 2)})
