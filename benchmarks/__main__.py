@@ -18,6 +18,8 @@ from typing import Any
 from benchmarks.auto import CASES as AUTO_CASES
 from benchmarks.census import CASES as CENSUS_CASES
 from benchmarks.fields import SPELLINGS
+from benchmarks.noise import CASES as NOISE_CASES
+from benchmarks.noise import PEERS as NOISE_PEERS
 from benchmarks.outside import CASES
 from benchmarks.released import TURNS
 from gpujax_web.check import timings
@@ -314,6 +316,28 @@ def attractors() -> None:
         )
 
 
+def noise() -> None:
+    header(
+        "16 cells of 2,048 noisy paths",
+        "Model",
+        "Method",
+        "Step",
+        "Errors",
+        "Seconds, or times ours",
+    )
+    for name in NOISE_CASES:
+        it = measure("noise.beside", name)
+        row(
+            name,
+            f"**gpujax-web**, {it['memory']:.0f} MiB",
+            f"{it['step']:.2f}",
+            f"{it['score']:.1f}",
+            f"{it['seconds']:.2f} s",
+        )
+        for peer in NOISE_PEERS:
+            row("", peer, f"{it[peer][0]:.2f}", f"{it[peer][1]:.1f}", ranged(it[peer][2], 1))
+
+
 SECTIONS = {
     "chain": lambda: lattice("chain", {"lyapax untuned": PEERS["lyapax"]} | PEERS),
     "web": lambda: lattice("three_basal_web", PEERS),
@@ -329,6 +353,7 @@ SECTIONS = {
     "links": links,
     "auto": auto,
     "attractors": attractors,
+    "noise": noise,
     "dask": dask,
     "gpu": gpu,
     "fused": fused,
@@ -351,9 +376,10 @@ if __name__ == "__main__":
     print(platform.machine(), f"Python {platform.python_version()}", *packages, sep=", ")
     for section in chosen:
         SECTIONS[section]()
-    if simd.target().avx512:  # many users' CPUs lack it
+    again = [name for name in chosen if name in ("chain", "web", "released")]
+    if again and simd.target().avx512:  # many users' CPUs lack it
         print("\n## With AVX2 alone, for the peers too")
         os.environ |= {"BENCHMARK_AVX2": "1", "XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
         os.environ["CFLAGS"] = "-mno-avx512f"
-        for section in (name for name in chosen if name in ("chain", "web", "released")):
+        for section in again:
             SECTIONS[section]()

@@ -103,6 +103,21 @@ def test_cards_take_part_unasked(machine, name, side, device, capsys):
     assert bar[1].startswith("cpu") and bar[-1].startswith(device)
 
 
+def test_noisy_paths_on_a_card(machine):
+    noisy = CHAIN.replace(
+        noise=lambda t, x, p: jnp.array([0.1 * x[0], 0, 0.05 * jnp.sqrt(x[2])]),
+        transient=0,
+        window=50,
+    )
+    machine("T4", forced=True)
+    ds = gw.replicate(noisy, {"K": [0.6, 1.2]}, 64, progress=False)
+    assert ds.attrs["device"].startswith("gpu") and ds.risk.any()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("GPUJAX_WEB_COMPILER", "auto")
+        patch.setenv("JAX_PLATFORMS", "cpu")
+        xr.testing.assert_equal(ds, gw.replicate(noisy, {"K": [0.6, 1.2]}, 64, progress=False))
+
+
 def test_a_card_that_did_nothing_is_not_named(machine):
     compiled(machine, "T4")
     for ds in sweep(CHAIN, SMALL), gw.lyapunov_spectrum(CHAIN, SMALL, window=100):

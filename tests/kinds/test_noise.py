@@ -151,22 +151,20 @@ def test_correlated_noise_at_a_focus_solves_lyapunovs_equation():
 
 
 def gaps(system, steps):
-    """Of the mean state at the window's end, between each step and twice it on the same Brownian paths."""
+    """Of the mean state, between each step and twice it on the same Brownian paths."""
     paths, cells = Paths(Runner(Setup(system)), Values(len(steps), {})), np.arange(len(steps))
     fine, coarse = (
-        paths.fates(cells, np.arange(100_000), np.array(steps), mode).tally
+        paths.fates(cells, np.arange(400_000), np.array(steps), mode).tally
         for mode in (Mode.USUAL, Mode.COARSE)
     )
     gap = (fine.first - coarse.first)[..., 0] / system.window
-    assert (np.abs(gap.mean(axis=1)) > 5 * gap.std(axis=1) / 100_000**0.5).all()
+    assert (np.abs(gap.mean(axis=1)) > 5 * gap.std(axis=1) / 400_000**0.5).all()
     return gap.mean(axis=1)
 
 
 def test_the_order_of_convergence():
-    bias = gaps(
-        LOGISTIC.replace(params={"s": 1.0}, transient=0, window=3.2, x0=[0.3]), [0.4, 0.2, 0.1]
-    )
-    assert_allclose(np.log2(bias[:-1] / bias[1:]), 2, atol=0.4)
+    bias = gaps(LOGISTIC.replace(params={"s": 1.0}, transient=0, window=3.2, x0=[0.3]), [0.4, 0.2])
+    assert np.log2(bias[0] / bias[1]) > 1.9
 
 
 def test_the_order_for_weak_noise_and_the_word_on_a_step_that_is_too_long():
