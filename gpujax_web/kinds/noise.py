@@ -32,10 +32,12 @@ from gpujax_web.kinds.flow import Flow
 from gpujax_web.kinds.map import Map
 from gpujax_web.rewrites.anatomy import Anatomy
 from gpujax_web.rewrites.formula import Formula
-from gpujax_web.shapes import Mask, Scalar, Tangents, Vector
+from gpujax_web.rewrites.per_capita import cancelled
+from gpujax_web.shapes import Field, Mask, Scalar, Tangents, Vector
 
 _FLOOR = 1e-140  # of a density that cannot reach 0, so that products of two still fit a float
 _SHARES = np.array([1, 4, 1]) / 6
+_WRITTEN_OUT = 400  # amplitudes, beyond which they keep their arrays, as XLA needs
 _MERGED = 1 + 1e-6  # what is left of a round is one step, if it is no more than this many
 
 
@@ -46,6 +48,7 @@ class _Kicks(NamedTuple):
     felt: np.ndarray  # by state and source: the amplitudes that are not plain zeros
     rooted: np.ndarray  # densities whose noise fades more slowly than they do
     exact: bool
+    relative: Field | None  # the amplitudes, with a density's over itself, if that cancels
 
 
 def _begun(m: Motion, start: Start, densities: np.ndarray, removes: bool) -> Motion:
@@ -66,7 +69,9 @@ def _with_losses(m: Motion, y: Vector, tangents: Tangents, lost: Vector, noise: 
     lost = jnp.where((lost == NOT_YET) & (y > m.chance.threshold), jnp.inf, lost)
     if noise.removes:
         y = jnp.where(lost < jnp.inf, 0, y)
-    tangents = jnp.where(noise.densities & (y == 0), 0, tangents)
+    tangents = jnp.where(
+        m.tangent.idle, m.tangents, jnp.where(noise.densities & (y == 0), 0, tangents)
+    )
     m = m._replace(state=State(y, y, m.g, None), chance=m.chance._replace(lost=lost))
     return m._replace(tangent=m.tangent._replace(vectors=tangents))
 
@@ -83,13 +88,18 @@ def _examined(system: NoisyFlow) -> _Kicks:
     """By the amplitudes at some states about 1, and at those with each species in turn very rare."""
     amplitudes, densities = system.amplitudes, system.bounded
     (n, sources), (*_, p) = amplitudes.out.shape, amplitudes.jaxpr.in_avals
-    felt = np.ones((n, sources), bool)
+    felt, relative = np.ones((n, sources), bool), None
     try:
         with precision():
             flat = Formula(Traced(lambda *it: amplitudes(*it).ravel(), *amplitudes.jaxpr.in_avals))
         felt = np.reshape(
             [flat.graph.constants.get(value) != 0 for value in flat.rates], felt.shape
         )
+        divided = zip(
+            np.repeat(flat.x, sources).tolist(), (felt & densities[:, None]).flat, strict=True
+        )
+        rates = cancelled(flat, (x if divide else None for x, divide in divided))
+        relative = flat.function(rates) if rates and felt.size <= _WRITTEN_OUT else None
     except Unsupported:
         pass
     rng, own = np.random.default_rng(0), np.arange(n)
@@ -109,7 +119,7 @@ def _examined(system: NoisyFlow) -> _Kicks:
         found[:, :, own, own] / np.where(densities, x[:, :, own, own], 1)[..., None]
     )
     rooted = densities & (np.abs(sizes[:, 1]) > 2 * np.abs(sizes[:, 0])).any(axis=(0, 2))
-    return _Kicks(sources, felt, rooted, np.allclose(sizes, sizes[:, :1], 1e-9, 0))
+    return _Kicks(sources, felt, rooted, np.allclose(sizes, sizes[:, :1], 1e-9, 0), relative)
 
 
 class NoisyFlow(Flow):
@@ -179,7 +189,7 @@ class NoisyFlow(Flow):
         self, m: Motion, t: Scalar, pair: Pair, increments: Array, duration: Scalar
     ) -> tuple[Pair, Vector]:
         """Also returns each state's variance for each unit of time: a density's relative to its square."""
-        _, felt, rooted, _ = self._kicks
+        _, felt, rooted, _, cancels = self._kicks
         rules = [
             (self.bounded & ~rooted, kicks.proportional),
             (rooted, kicks.demographic),
@@ -188,7 +198,12 @@ class NoisyFlow(Flow):
 
         def kicked(x: Vector) -> Array:
             seen = jnp.where(self.bounded, larger(x, _FLOOR + 0 * x), x)
-            relative = self.spread(t, seen, m.args) / jnp.where(self.bounded, seen, 1)[:, None]
+            if cancels:
+                relative = cancels(
+                    t, seen, m.args.p[: self.amplitudes.jaxpr.in_avals[2].size]
+                ).reshape(felt.shape)
+            else:
+                relative = self.spread(t, seen, m.args) / jnp.where(self.bounded, seen, 1)[:, None]
             change, variance = (
                 jnp.where(felt, relative * it, 0).sum(axis=1) for it in (increments, relative)
             )
@@ -287,7 +302,11 @@ class NoisyFlow(Flow):
         state = state._replace(
             steps=state.steps + jnp.where(state.mode == Mode.COARSE, 2, 1),
             rough=state.rough | (overshot | again).any(),
-            pace=seldom(state.mode == Mode.PACED, state.pace + pace, state.pace),
+            pace=jnp.where(
+                m.tangent.idle,
+                state.pace,
+                seldom(state.mode == Mode.PACED, state.pace + pace, state.pace),
+            ),
         )
         clock = clock._replace(
             elapsed=jnp.where(landing, clock.span, clock.elapsed + h), tried=clock.tried + 1

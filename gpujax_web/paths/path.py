@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from gpujax_web.compiler.program import Program, Review, choose, first, take
 from gpujax_web.engine import chance, tally, totals
+from gpujax_web.engine.chance import Mode
 from gpujax_web.engine.health import Trouble
 from gpujax_web.engine.motion import Motion, Start
 from gpujax_web.engine.stepping import Stepper, shape
@@ -24,6 +25,7 @@ from gpujax_web.running.cells import Values, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Column, Leaf, Parameters, Scalar, Vector
 
+_ALIGNING = 0.25  # the last share of the transient, in which the tangent finds its direction
 _DIVERGED = (
     1e100  # so late, since a population that has escaped extinction may simply go on growing
 )
@@ -62,6 +64,10 @@ def follow(stepper: Stepper, measures: Measures | None, kept: int) -> Program:
         start, m = path.ticket.start, path.m
         early = m.t < start.transient
         m = stepper.aim(m, start.transient + jnp.where(early, 0, start.window), start.period)
+        assert m.chance
+        early = m.t + system.round_steps * m.control.h < (1 - _ALIGNING) * start.transient
+        idle = early & (m.chance.mode != Mode.PACED)
+        m = m._replace(tangent=m.tangent._replace(idle=idle))
         fresh = Tally.at(observed(m.t, m.y, m.args.p))
         return path._replace(m=m, tally=choose(m.t <= start.transient, fresh, path.tally))
 
@@ -111,7 +117,12 @@ def follow(stepper: Stepper, measures: Measures | None, kept: int) -> Program:
         )
 
     return Program(
-        Ticket(stepper.inputs, shape(kept, system.n)), begin, step, review, system.round_steps
+        Ticket(stepper.inputs, shape(kept, system.n)),
+        begin,
+        step,
+        review,
+        system.round_steps,
+        lambda path: path.m.tangent.idle,
     )
 
 

@@ -31,6 +31,9 @@ _TWINNED, _LEAST_TWINNED = (
     8,
     64,
 )  # one path in so many is also followed at twice the step; and at least so many
+_SHORTER = (
+    1.4  # times as short as seems to be enough, since only the sure part of a bias is counted
+)
 _HALVINGS = 6  # at most, for the bias
 
 
@@ -171,7 +174,9 @@ def _some(
         sums.add(range(twinned), checked)
         sums.steps, sums.trouble = steps, np.where(trouble > 0, trouble, sums.trouble)
         excess = _excess(sums, runner, twinned / count) if checked else 0 * steps
-        shorter = np.maximum(steps / 2 ** np.ceil(np.log2(excess.clip(2, 8))), least)
+        shorter = np.maximum(
+            stepping.on_the_grid(paths, cells, steps / (_SHORTER * excess.clip(1, 6))), least
+        )
         may = (
             (shorter < steps)
             & stepping.affordable(paths, cells, shorter)

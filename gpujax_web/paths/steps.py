@@ -11,7 +11,7 @@ from gpujax_web.paths.path import Paths
 from gpujax_web.shapes import Column, Flags
 
 _SCOUTS = 4  # paths that measure the pace
-_PACE = 0.7  # the step times the drift's fastest rate. Each half of it is then good to 1e-4
+_PACE = 1.0  # the step times the drift's fastest rate. Each half of it is then good to 3e-4
 _LEAST, _IN_A_SEASON = 64, 16  # steps in the window and in a forcing period
 _BLIND = 1024  # steps in all, where the field depends on time in a way that has no period
 _SHRUNK = 4  # times, after a step that broke down
@@ -19,7 +19,7 @@ _SURE = 2.5  # standard errors by which a difference between two steps is more t
 NEGLIGIBLE = 1e-4  # a bias of this share of a result is never worth more steps
 
 
-def _on_the_grid(paths: Paths, cells: np.ndarray, steps: Column) -> Column:
+def on_the_grid(paths: Paths, cells: np.ndarray, steps: Column) -> Column:
     """Rounded down, to an even number in each period. Rounding errors then seldom change it."""
     start = paths.start
     unit = np.where(np.isfinite(start.period), start.period, start.window)[cells]
@@ -44,7 +44,7 @@ def paced(paths: Paths) -> tuple[Column, np.ndarray]:
     steps = np.minimum(start.window / _LEAST, start.period / _IN_A_SEASON)
     if system.reads_time and not system.forced:
         steps = np.minimum(steps, (start.transient + start.window) / _BLIND)
-    steps, failures = _on_the_grid(paths, cells, steps), np.zeros(len(cells))
+    steps, failures = on_the_grid(paths, cells, steps), np.zeros(len(cells))
     while len(cells):
         fate = paths.fates(cells, np.arange(_SCOUTS), steps[cells], Mode.PACED)
         pace, failed = (
@@ -62,7 +62,7 @@ def paced(paths: Paths) -> tuple[Column, np.ndarray]:
             broke, 1 / _SHRUNK, np.where(pace > wanted, (wanted / pace).clip(1 / _SHRUNK, 0.9), 1)
         )
         failures[cells] = (failures[cells] + 1) * (failed & (pace < wanted))
-        shorter = _on_the_grid(paths, cells, factor * steps[cells])
+        shorter = on_the_grid(paths, cells, factor * steps[cells])
         trouble[cells] = np.where(
             failed, Trouble.NOT_FINITE, np.where(factor < 1, Trouble.OUT_OF_STEPS, 0)
         )

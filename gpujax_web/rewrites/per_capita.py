@@ -38,13 +38,22 @@ def _cancel(graph: Graph, rate: int, state: int) -> int | None:
     return without(rate)
 
 
+def cancelled(formula: Formula, divisors: Iterable[int | None]) -> list[int] | None:
+    """Each rate over a value, or as it is for ``None``; if that takes no division."""
+    graph, rates = formula.graph, []
+    for rate, divisor in zip(formula.rates, divisors, strict=True):
+        if (rest := rate if divisor is None else _cancel(graph, rate, divisor)) is None:
+            return None
+        rates.append(rest)
+    return rates
+
+
 def per_capita(formula: Formula, divided: Iterable[bool]) -> Field | None:
     """The field with some rates ``divided``, as a JAX function with no such division, if any."""
-    graph, needed, rates = formula.graph, formula.needed(), []
-    if len(needed) > _MOST_NODES or any(graph.nodes[i].op not in _RATIONAL for i in needed):
+    needed = formula.needed()
+    if len(needed) > _MOST_NODES or any(formula.graph.nodes[i].op not in _RATIONAL for i in needed):
         return None
-    for rate, state, divide in zip(formula.rates, formula.x, divided, strict=True):
-        if (cancelled := _cancel(graph, rate, state) if divide else rate) is None:
-            return None
-        rates.append(cancelled)
-    return formula.function(rates)
+    rates = cancelled(
+        formula, (x if divide else None for x, divide in zip(formula.x, divided, strict=True))
+    )
+    return formula.function(rates) if rates else None
