@@ -158,8 +158,10 @@ def replicate(args: argparse.Namespace) -> None:
     axes, fixed, png, model = _axes(args), _fixed(args), _checked_outputs(args), _one_model(args)
     if args.rtol is not None:
         raise ValueError("A noisy model chooses its own steps. Drop --rtol.")
-    if (args.sigma is None) == (model.noise is None):
-        raise ValueError("Give either a model that has noise, or --sigma, as in --sigma 0.1.")
+    if args.sigma is None and model.noise is None:
+        raise ValueError("This model has no noise. Give it some with --sigma, as in --sigma 0.1.")
+    if args.sigma is not None and model.noise is not None:
+        raise ValueError("This model has noise of its own. Drop --sigma.")
     if args.sigma is not None:
         model = model.replace(noise=lambda t, x, p: args.sigma * x)
     settings = {

@@ -46,7 +46,11 @@ class Chance(NamedTuple):
     mode: Scalar
     threshold: Scalar
     lost: Vector  # when each species first reached the threshold, or infinity
-    rough: Flag  # a step was so long that it took a density below 0
+    rough: Flag  # a step was so long that it took a density below 0, or hid the threshold beside 0
+    doubtful: Flag  # a density reached 0 against an inflow that all but prevents it, which no step resolves
+    totals: Float[
+        Array, "total state+1"
+    ]  # the weights of those that the noise keeps too, and their values
     # Sums of squares, of the rates and of their second differences in a step: by state, and the tangent's.
     pace: Float[Array, "2 state+1"]
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from gpujax_web.compiler import links
-from gpujax_web.engine import chance, totals
+from gpujax_web.engine import chance
 from gpujax_web.engine.coordinates import INFLOW, NEGATIVE, TRACE
 from gpujax_web.engine.motion import Args, Clock, Control, Motion, Start, State, Tangent
 from gpujax_web.engine.sliding import Slide
@@ -158,7 +158,7 @@ class Stepper:
             m = self._seeded(m)
         if self.totals:
             weights, y0 = (a.astype(m.y.dtype) for a in (start.totals, start.y))
-            m = m.moved(*totals.restore(system, system.kept(weights, y0, m.y), y0, m.y, m.tangents))
+            m = m.moved(*system.restored(weights, y0, m.y, m.tangents))
         return system.refreshed(m) if system.stops or self.totals else m
 
     def _seeded(self, m: Motion) -> Motion:

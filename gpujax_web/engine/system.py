@@ -17,6 +17,7 @@ from jaxtyping import Float
 
 from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.program import Traced, smaller, subroutine
+from gpujax_web.engine import totals
 from gpujax_web.engine.coordinates import ABSENT, NEGATIVE, Coordinates
 from gpujax_web.engine.motion import Args, Clock, Extent, Motion, Sides, Start, State
 from gpujax_web.engine.solvers import Method
@@ -362,12 +363,18 @@ class System(Coordinates, abc.ABC):
         ]
         return wide.rates(self.anatomy.formula, t, x, p)
 
-    def kept(self, totals: Either, y0: Either, y: Either) -> Either:
+    def restored(
+        self, weights: Array, y0: Vector, y: Vector, tangents: Tangents
+    ) -> tuple[Vector, Tangents]:
+        """Back on the totals of ``y0``, from which the solver's error has taken it."""
+        return totals.restore(self, self.kept(weights, y0, y), y0, y, tangents)
+
+    def kept(self, weights: Either, y0: Either, y: Either) -> Either:
         """The totals' weights, or 0 where removal has taken a part of one since ``y0``."""
         if not self.form.removes:
-            return totals
+            return weights
         gone = (self.absent(y) & ~self.absent(y0))[..., None, :]
-        return totals * ~((totals != 0) & gone).any(axis=-1, keepdims=True)
+        return weights * ~((weights != 0) & gone).any(axis=-1, keepdims=True)
 
     def _prepare(self) -> None:
         """Whatever depends on the form."""

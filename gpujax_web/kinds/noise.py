@@ -9,6 +9,7 @@ logarithms they can neither reach 0 nor leave it.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -22,14 +23,15 @@ from jax import Array
 from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.graph import Unsupported
 from gpujax_web.compiler.program import Traced, choose, larger, precision, seldom, smaller
-from gpujax_web.engine import chance, kicks
+from gpujax_web.engine import chance, kicks, totals
 from gpujax_web.engine.chance import NOT_YET, Chance, Mode
 from gpujax_web.engine.motion import Args, Motion, Start, State
 from gpujax_web.engine.solvers import Method, Pair
-from gpujax_web.engine.system import Ability, Noise
+from gpujax_web.engine.system import Ability, Noise, System
 from gpujax_web.engine.tangents import along
 from gpujax_web.kinds.flow import Flow
 from gpujax_web.kinds.map import Map
+from gpujax_web.rewrites import equations, seasons
 from gpujax_web.rewrites.anatomy import Anatomy
 from gpujax_web.rewrites.formula import Formula
 from gpujax_web.rewrites.per_capita import cancelled
@@ -38,6 +40,9 @@ from gpujax_web.shapes import Field, Mask, Scalar, Tangents, Vector
 _FLOOR = 1e-140  # of a density that cannot reach 0, so that products of two still fit a float
 _SHARES = np.array([1, 4, 1]) / 6
 _WRITTEN_OUT = 400  # amplitudes, beyond which they keep their arrays, as XLA needs
+# Beyond this share of the inflow that keeps a density off 0, the chance to get there hangs on far
+# shorter steps.
+_GUARDED = 0.5
 _MERGED = 1 + 1e-6  # what is left of a round is one step, if it is no more than this many
 
 
@@ -56,9 +61,11 @@ def _begun(m: Motion, start: Start, densities: np.ndarray, removes: bool) -> Mot
     out = densities & (m.y <= threshold)
     lost, y = jnp.where(out, 0.0 if removes else NOT_YET, jnp.inf), jnp.where(out & removes, 0, m.y)
     zero = jnp.zeros(())
+    kept = jnp.column_stack([start.totals, start.totals @ y])
     state = Chance(
-        jnp.stack(keys), zero, mode, threshold, lost, zero > 0, jnp.zeros((2, len(y) + 1))
-    )
+        keys=jnp.stack(keys), steps=zero, mode=mode, threshold=threshold, lost=lost, rough=zero > 0,
+        doubtful=zero > 0, totals=kept, pace=jnp.zeros((2, len(y) + 1)),
+    )  # fmt: skip
     control = m.control._replace(h=jnp.where(mode == Mode.COARSE, 2 * h, h))
     return m._replace(state=State(y, y, 0 * y, None), control=control, chance=state)
 
@@ -76,11 +83,32 @@ def _with_losses(m: Motion, y: Vector, tangents: Tangents, lost: Vector, noise: 
     return m._replace(tangent=m.tangent._replace(vectors=tangents))
 
 
+def _on_the_totals(state: Chance, x: Vector, densities: np.ndarray) -> Vector:
+    """Kicks that keep densities above 0 miss a total a little. Each makes up for that by its size."""
+    for *weights, value in state.totals:
+        w = jnp.stack(weights)
+        along = w * jnp.where(densities, x, 1)
+        x += jnp.where(w @ along > 0, (value - w @ x) / (w @ along), 0) * along
+    return jnp.where(densities & (x < 0), 0, x) if len(state.totals) else x
+
+
+def _projected(system: System, weights: Array, y: Vector, tangents: Tangents) -> Pair:
+    assert system.noise
+    there = ~system.noise.densities | (y > 0)
+    return y, totals.restore(system, weights * there, y, y, tangents)[1]
+
+
 def _after_a_jump(m: Motion, y: Vector, tangents: Tangents, t: Scalar, noise: Noise) -> Motion:
     assert m.chance
     y = jnp.where(noise.densities & (y < 0), 0, y)
     falls = noise.densities & (y <= m.chance.threshold) & (m.chance.lost == jnp.inf)
     return _with_losses(m, y, tangents, jnp.where(falls, t, m.chance.lost), noise)
+
+
+def _formula(amplitudes: Traced) -> Formula | None:
+    with contextlib.suppress(Unsupported), precision():
+        return Formula(Traced(lambda *it: amplitudes(*it).ravel(), *amplitudes.jaxpr.in_avals))
+    return None
 
 
 @functools.lru_cache(maxsize=64)
@@ -89,9 +117,7 @@ def _examined(system: NoisyFlow) -> _Kicks:
     amplitudes, densities = system.amplitudes, system.bounded
     (n, sources), (*_, p) = amplitudes.out.shape, amplitudes.jaxpr.in_avals
     felt, relative = np.ones((n, sources), bool), None
-    try:
-        with precision():
-            flat = Formula(Traced(lambda *it: amplitudes(*it).ravel(), *amplitudes.jaxpr.in_avals))
+    if flat := _formula(amplitudes):
         felt = np.reshape(
             [flat.graph.constants.get(value) != 0 for value in flat.rates], felt.shape
         )
@@ -100,8 +126,6 @@ def _examined(system: NoisyFlow) -> _Kicks:
         )
         rates = cancelled(flat, (x if divide else None for x, divide in divided))
         relative = flat.function(rates) if rates and felt.size <= _WRITTEN_OUT else None
-    except Unsupported:
-        pass
     rng, own = np.random.default_rng(0), np.arange(n)
     x = (
         system.usual[0]
@@ -153,11 +177,16 @@ class NoisyFlow(Flow):
 
     def _examine(self) -> Anatomy:
         """Equal steps cannot resolve a switch's layer, and take its jump as it is."""
-        return dataclasses.replace(self.core.anatomy, sides=None, inside=None, formula=None)
+        flat, own = _formula(self.amplitudes), self.core.anatomy.marks
+        each = [it for it in (own, seasons.marks(flat) if flat else None) if it]
+        marks = (lambda *it: jnp.concatenate([marks(*it) for marks in each])) if each else None
+        return dataclasses.replace(
+            self.core.anatomy, sides=None, inside=None, formula=None, marks=marks
+        )
 
     @property
     def stops(self) -> bool:
-        return self.core.stops
+        return self.core.stops or super().stops
 
     def next_stop(self, t: Scalar, until: Scalar, period: Scalar) -> Scalar:
         return self.core.next_stop(t, until, period)
@@ -172,6 +201,15 @@ class NoisyFlow(Flow):
     def primed(self, m: Motion, start: Start) -> Motion:
         return _begun(m, start, self.bounded, self._removes)
 
+    def restored(self, weights: Array, y0: Vector, y: Vector, tangents: Tangents) -> Pair:
+        return _projected(self, weights, y, tangents)
+
+    @property
+    def reads_time(self) -> bool:
+        return super().reads_time or equations.depends(
+            self.amplitudes.jaxpr.jaxpr, [True, False, False]
+        )
+
     def refreshed(self, m: Motion) -> Motion:
         return m
 
@@ -181,9 +219,12 @@ class NoisyFlow(Flow):
     def spread(self, t: Scalar, x: Vector, args: Args) -> Array:
         return self.amplitudes(t, x, args.p[: self.amplitudes.jaxpr.in_avals[2].size])
 
-    def _rates(self, t: Scalar, y: Vector, tangents: Tangents, args: Args) -> Pair:
+    def _field(self, t: Scalar, x: Vector, args: Args) -> Vector:
         field = self.original if self.core.anatomy.sides else self.field
-        return along(lambda x: field(t, x, args.p[: field.jaxpr.in_avals[2].size]), y, tangents)
+        return field(t, x, args.p[: field.jaxpr.in_avals[2].size])
+
+    def _rates(self, t: Scalar, y: Vector, tangents: Tangents, args: Args) -> Pair:
+        return along(lambda x: self._field(t, x, args), y, tangents)
 
     def _kicked(
         self, m: Motion, t: Scalar, pair: Pair, increments: Array, duration: Scalar
@@ -258,7 +299,7 @@ class NoisyFlow(Flow):
 
     def _losses(
         self, m: Motion, h: Scalar, middle: Vector, end: Vector, low: Vector, variance: Vector
-    ) -> Vector:
+    ) -> Chance:
         """Between two states above the threshold, a Brownian bridge may have reached it."""
         state, rooted = m.chance, self._kicks.rooted
         assert state
@@ -273,9 +314,19 @@ class NoisyFlow(Flow):
         crossed = watched & ((low <= threshold) | (bridged & (threshold > 0)))
         share = before / (before + jnp.abs(after))
         share = jnp.where((share >= 0) & (end > 0), share, 0.5)
-        return seldom(
-            watched.any(), jnp.where(crossed, m.clock.now + share * h, state.lost), state.lost
-        )
+        if rooted.any():  # by Feller's test, inflow keeps a density off 0 if this is 1 or more
+            inflow = self._field(m.clock.now, jnp.where(rooted & crossed, 0, middle), m.args)
+            guard = jnp.where(rooted, 2 * inflow * h / (variance * middle), 0)
+            crossed &= (threshold > 0) | ~(guard >= 1 - 1e-9)
+            hard = crossed & (guard > _GUARDED)
+            rough = state.rough | (hard & (threshold > 0) & (threshold < variance * middle)).any()
+            new = state._replace(
+                rough=rough, doubtful=state.doubtful | (hard & (threshold == 0)).any()
+            )
+        else:
+            new = state
+        new = new._replace(lost=jnp.where(crossed, m.clock.now + share * h, state.lost))
+        return seldom(watched.any(), new, state)
 
     def step(self, m: Motion, method: Method, exact_tangents: bool) -> tuple[Motion, Scalar]:
         clock, state, t = m.clock, m.chance, m.clock.now
@@ -294,11 +345,9 @@ class NoisyFlow(Flow):
         # The states on the way are off the path by a part of the noise, and show only what that cannot undo.
         low = smaller(larger(middle[0], kicked[0]), jnp.where(pair[0] * kicked[0] == 0, 0, jnp.inf))
         low = jnp.where((variance == 0) | (low == 0), low, jnp.inf)
-        lost = (
-            self._losses(m, h, larger(middle[0], _FLOOR + 0 * x), x, low, h * variance)
-            if self.bounded.any()
-            else state.lost
-        )
+        x = _on_the_totals(state, x, self.bounded)
+        if self.bounded.any():
+            state = self._losses(m, h, larger(middle[0], _FLOOR + 0 * x), x, low, h * variance)
         state = state._replace(
             steps=state.steps + jnp.where(state.mode == Mode.COARSE, 2, 1),
             rough=state.rough | (overshot | again).any(),
@@ -311,7 +360,9 @@ class NoisyFlow(Flow):
         clock = clock._replace(
             elapsed=jnp.where(landing, clock.span, clock.elapsed + h), tried=clock.tried + 1
         )
-        moved = _with_losses(m._replace(clock=clock, chance=state), x, tangents, lost, self.noise)
+        moved = _with_losses(
+            m._replace(clock=clock, chance=state), x, tangents, state.lost, self.noise
+        )
         return choose(active, moved, m), jnp.where(active, h, 0)
 
 
@@ -340,6 +391,9 @@ class NoisyMap(Map):
     def primed(self, m: Motion, start: Start) -> Motion:
         assert self.noise
         return _begun(m, start, self.noise.densities, self.noise.removes)
+
+    def restored(self, weights: Array, y0: Vector, y: Vector, tangents: Tangents) -> Pair:
+        return _projected(self, weights, y, tangents)
 
     def _drawn(self, t: Scalar, x: Vector, args: Args, z: Array) -> Vector:
         return self.random(t, x, jnp.concatenate([args.p, z]))

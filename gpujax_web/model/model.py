@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -229,6 +230,8 @@ class Model:
                 _steady.append(function)
         if callable(history):
             _check_history(self)
+        if isinstance(self.noise, int):
+            _check_draws(self, self.noise)
 
     def replace(self, **changes: Any) -> Model:
         """A copy with other values for any of the constructor's arguments.
@@ -328,6 +331,22 @@ def before_the_start(model: Model) -> Equations:
     """The history, with the arguments of a field."""
     history = model.history
     return lambda t, x, p: history(t, p) if callable(history) else history or x
+
+
+def _check_draws(model: Model, draws: int) -> None:
+    """JAX takes an index past the end for the last, where NumPy objects."""
+    try:
+        with precision(), contextlib.suppress(TypeError, AttributeError):
+            jax.eval_shape(
+                lambda *it: model.field(*it, np.zeros(draws)),
+                0.0,
+                np.array(model.x0),
+                dict(model.params),
+            )
+    except IndexError as error:
+        raise ValueError(
+            f"The field reads more of z than noise={draws} gives ({error}). Raise noise."
+        ) from None
 
 
 def _check_history(model: Model) -> None:

@@ -34,7 +34,7 @@ _RANDOM = (
 
 class _Parameters(dict[str, jax.Array]):
     def __missing__(self, name: str) -> NoReturn:
-        raise ValueError(f"The field reads p[{name!r}]. " + unknown("parameter", name, self))
+        raise ValueError(f"The model reads p[{name!r}]. " + unknown("parameter", name, self))
 
 
 def _amplitudes(given: Rates | float, species: Sequence[str]) -> jax.Array:
@@ -105,20 +105,24 @@ def trace(
         "t, p" if what == "history" else "t, x, p" + ", past" * bool(delays) + ", z" * bool(draws)
     )
     call = f"The {what} is called as {what}({arguments}), time first"
+
+    def own(message: str) -> str:
+        return message.replace("The field", f"The {what}")
+
     try:
         with precision(dtype):
             return Traced(flat, *shapes)
     except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(_BRANCH) from error
+        raise TypeError(own(_BRANCH)) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(_NUMPY) from error
+        raise TypeError(own(_NUMPY)) from error
     except IndexError as error:
         raise IndexError(
             f"{error}\n{call}. There, t is one number and x has length {n}."
         ) from error
     except (TypeError, ValueError) as error:
         if "setting an array element" in str(error):
-            raise TypeError(_NUMPY) from error
+            raise TypeError(own(_NUMPY)) from error
         if "values to unpack" in str(error):
             raise ValueError(
                 f"The field could not unpack its arguments ({error}). It is called as "

@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gpujax_web.compiler.program import Program, Review, choose, first, take
-from gpujax_web.engine import chance, tally, totals
+from gpujax_web.compiler.program import Program, Review, choose, first, precision, take
+from gpujax_web.engine import chance, tally
 from gpujax_web.engine.chance import Mode
 from gpujax_web.engine.health import Trouble
-from gpujax_web.engine.motion import Motion, Start
-from gpujax_web.engine.stepping import Stepper, shape
+from gpujax_web.engine.motion import Args, Motion, Start
+from gpujax_web.engine.stepping import Stepper
 from gpujax_web.engine.tally import Tally
 from gpujax_web.engine.tangents import unit
 from gpujax_web.model.measures import Measures
 from gpujax_web.running import starts
-from gpujax_web.running.cells import Values, start_axes
+from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Column, Leaf, Parameters, Scalar, Vector
 
@@ -31,14 +31,10 @@ _DIVERGED = (
 )
 
 
-class Ticket(NamedTuple, Generic[Leaf]):
-    start: Start[Leaf]
-    totals: Float[Leaf, "total state"]  # that the noise keeps too. The tangent is held to them
-
-
 class Fate(NamedTuple, Generic[Leaf]):
     trouble: Float[Leaf, ""]
     rough: Float[Leaf, ""]
+    doubtful: Float[Leaf, ""]
     lost: Float[Leaf, " state"]  # when, or infinity
     tally: Tally[Leaf]  # of the states and then the measures, over the window
     growth: Float[Leaf, ""]  # of the tangent, over the window
@@ -46,14 +42,13 @@ class Fate(NamedTuple, Generic[Leaf]):
 
 
 class _Path(NamedTuple):
-    ticket: Ticket
+    start: Start
     m: Motion
     tally: Tally
     growth: Scalar
 
 
-def follow(stepper: Stepper, measures: Measures | None, kept: int) -> Program:
-    """``kept`` is the number of totals."""
+def follow(stepper: Stepper, measures: Measures | None) -> Program:
     system, noise = stepper.system, stepper.system.noise
     assert noise
 
@@ -61,7 +56,7 @@ def follow(stepper: Stepper, measures: Measures | None, kept: int) -> Program:
         return jnp.concatenate([x, measures(t, x, p)]) if measures else x
 
     def aimed(path: _Path) -> _Path:
-        start, m = path.ticket.start, path.m
+        start, m = path.start, path.m
         early = m.t < start.transient
         m = stepper.aim(m, start.transient + jnp.where(early, 0, start.window), start.period)
         assert m.chance
@@ -71,11 +66,11 @@ def follow(stepper: Stepper, measures: Measures | None, kept: int) -> Program:
         fresh = Tally.at(observed(m.t, m.y, m.args.p))
         return path._replace(m=m, tally=choose(m.t <= start.transient, fresh, path.tally))
 
-    def begin(ticket: Ticket) -> _Path:
-        start, m = stepper.begin(ticket.start)
+    def begin(start: Start) -> _Path:
+        start, m = stepper.begin(start)
         return aimed(
             _Path(
-                ticket._replace(start=start),
+                start,
                 m,
                 Tally.at(observed(m.t, m.y, m.args.p)),
                 jnp.zeros(()),
@@ -88,16 +83,11 @@ def follow(stepper: Stepper, measures: Measures | None, kept: int) -> Program:
         return path._replace(m=m, tally=tally.with_ends(path.tally, system, early, late, h))
 
     def review(path: _Path) -> Review:
-        start, began = path.ticket.start, path.m.t
+        start, began = path.start, path.m.t
         m = stepper.arrive(start, path.m)
         assert m.chance
         there = ~noise.densities | (m.y > 0)
-        tangents = (
-            totals.restore(system, path.ticket.totals * there, m.y, m.y, m.tangents)[1]
-            if kept
-            else m.tangents
-        )
-        tangent, length = unit(tangents[0], there * 1.0)
+        tangent, length = unit(m.tangents[0], there * 1.0)
         growth = jnp.where(began < start.transient, 0, path.growth + jnp.log(length))
         trouble = first(
             {
@@ -110,14 +100,22 @@ def follow(stepper: Stepper, measures: Measures | None, kept: int) -> Program:
         over = ((lost < jnp.inf) & (lost >= 0) | ~noise.densities).all() & noise.densities.any()
         sizes, changes = m.chance.pace
         pace = jnp.sqrt(16 * jnp.sqrt(jnp.where(sizes > 0, changes / (2 * sizes), 0).max()))
-        fate = Fate(trouble, m.chance.rough, jnp.maximum(lost, 0), path.tally, growth, pace)
+        fate = Fate(
+            trouble,
+            m.chance.rough,
+            m.chance.doubtful,
+            jnp.maximum(lost, 0),
+            path.tally,
+            growth,
+            pace,
+        )
         done = (m.t >= start.transient + start.window) | (trouble > 0) | over
         return Review(
             aimed(path._replace(m=m.moved(m.y, tangent[None]), growth=growth)), fate, False, done
         )
 
     return Program(
-        Ticket(stepper.inputs, shape(kept, system.n)),
+        stepper.inputs,
         begin,
         step,
         review,
@@ -126,29 +124,50 @@ def follow(stepper: Stepper, measures: Measures | None, kept: int) -> Program:
     )
 
 
+def _kept(runner: Runner, values: Values) -> np.ndarray:
+    """The totals that neither the drift nor the noise changes."""
+    calm = Runner(runner.setup.calm, runner.backend, runner.monitor).on_cpu()
+    x0, p = values.table(start_axes(runner.model)), starts.parameters(runner, values)
+    weights = starts.totals(calm, x0, p)
+    weights = weights[:, : 0 if runner.model.remove_extinct else None]
+    if weights.size:
+        x, p = (
+            0.7 * x0 + 0.05 * np.abs(x0).max(axis=1, keepdims=True),
+            values.table(numbers_of(runner.model)),
+        )
+        with precision(), jax.default_device(calm.backend.device):
+            spread = np.array(
+                jax.jit(jax.vmap(lambda x, p: runner.system.spread(jnp.ones(()), x, Args(p))))(x, p)
+            )
+        weights[
+            (np.abs(weights @ spread) > 1e-9 * np.abs(weights) @ np.abs(spread)).any(axis=(1, 2))
+        ] = 0
+    return weights
+
+
 class Paths:
     """Of some cells. A cell's key comes from its values, so that it is the same in any lattice."""
 
-    def __init__(self, runner: Runner, values: Values, kept: np.ndarray | None = None) -> None:
+    def __init__(self, runner: Runner, values: Values) -> None:
         self.runner, p = runner, starts.parameters(runner, values)
         start = starts.bare(runner, values.table(start_axes(runner.model)), p)
         self.start = start._replace(
             transient=runner.system.instants(start.transient),
             window=np.full(len(p), runner.system.whole(runner.model.window, 1)),
         )
-        self._totals = start.totals if kept is None else kept
+        self.start = self.start._replace(totals=_kept(runner, values))
         named = [
             (zlib.crc32(name.encode()), (column + 0.0).astype(float).view("u8"))
             for name, column in sorted(values.columns.items())
         ]
-        self._keys = chance.mixed(np.full(values.count, runner.setup.seed), *jax.tree.leaves(named))
+        self._keys = chance.mixed(np.zeros(values.count, int), *jax.tree.leaves(named))
 
     def starts(
-        self, cells: np.ndarray, paths: np.ndarray, steps: Column, mode: float
+        self, cells: np.ndarray, paths: np.ndarray, steps: Column, mode: float, seed: int
     ) -> Start[np.ndarray]:
         """Each of the ``paths`` in each cell. ``steps`` is by cell."""
         rows = cells.repeat(len(paths))
-        keys = chance.keys_of(self._keys[rows], np.tile(paths, len(cells)))
+        keys = chance.keys_of(chance.mixed(self._keys[rows], seed), np.tile(paths, len(cells)))
         return take(self.start, rows)._replace(
             chance=np.c_[keys, steps.repeat(len(paths)), np.full(len(rows), mode)]
         )
@@ -157,9 +176,9 @@ class Paths:
         self, cells: np.ndarray, paths: np.ndarray, steps: Column, mode: float
     ) -> Fate[np.ndarray]:
         """By cell and path."""
-        runner, totals = self.runner.uncounted(), self._totals[cells.repeat(len(paths))]
-        ticket = Ticket(self.starts(cells, paths, steps, mode), totals)
-        rows = runner.run(
-            follow, ticket, runner.stepper(ticket), runner.setup.traced_measures, totals.shape[1]
+        runner, start = (
+            self.runner.uncounted(),
+            self.starts(cells, paths, steps, mode, self.runner.setup.seed),
         )
+        rows = runner.run(follow, start, runner.stepper(start), runner.setup.traced_measures)
         return jax.tree.map(lambda a: a.reshape(len(cells), len(paths), *a.shape[1:]), rows.values)

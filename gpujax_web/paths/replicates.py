@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gpujax_web.compiler.program import concatenated, precision, put, take
+from gpujax_web.compiler.program import concatenated, put, take
 from gpujax_web.engine.chance import Mode
 from gpujax_web.engine.health import Trouble, status_of
-from gpujax_web.engine.motion import Args
 from gpujax_web.kernels.backends import Backend
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model.measures import STATISTICS
 from gpujax_web.paths import steps as stepping
 from gpujax_web.paths.moments import Features, Moments, features
 from gpujax_web.paths.path import Paths
-from gpujax_web.running import starts
-from gpujax_web.running.cells import Values, numbers_of, start_axes
+from gpujax_web.running.cells import Values
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Column, Table
@@ -37,32 +33,15 @@ _SHORTER = (
 _HALVINGS = 6  # at most, for the bias
 
 
-def _kept(runner: Runner, values: Values) -> np.ndarray:
-    """The totals that neither the drift nor the noise changes."""
-    calm = Runner(runner.setup.calm, runner.backend, runner.monitor).on_cpu()
-    x0, p = values.table(start_axes(runner.model)), starts.parameters(runner, values)
-    weights = starts.totals(calm, x0, p)
-    if weights.size:
-        x, p = (
-            0.7 * x0 + 0.05 * np.abs(x0).max(axis=1, keepdims=True),
-            values.table(numbers_of(runner.model)),
-        )
-        with precision(), jax.default_device(calm.backend.device):
-            spread = np.array(
-                jax.jit(jax.vmap(lambda x, p: runner.system.spread(jnp.ones(()), x, Args(p))))(x, p)
-            )
-        weights[
-            (np.abs(weights @ spread) > 1e-9 * np.abs(weights) @ np.abs(spread)).any(axis=(1, 2))
-        ] = 0
-    return weights
-
-
 class _Sums:
     """Of some cells' paths, with each feature along a last axis."""
 
     def __init__(self, paths: Paths, cells: np.ndarray, steps: Column) -> None:
         self._paths, self.cells, self.steps = paths, cells, steps
-        self.trouble, self.rough = np.zeros(len(cells)), np.zeros(len(cells), bool)
+        self.trouble, (self.rough, self.doubtful) = (
+            np.zeros(len(cells)),
+            np.zeros((2, len(cells)), bool),
+        )
         self.centre: np.ndarray | None = None
         self.moments: Moments | None = None
         self.gaps: Moments | None = None
@@ -75,6 +54,7 @@ class _Sums:
             fate = self._paths.fates(self.cells, group, self.steps, Mode.USUAL)
             self.trouble = np.maximum(self.trouble, fate.trouble.max(axis=1))
             self.rough |= fate.rough.any(axis=1)
+            self.doubtful |= fate.doubtful.any(axis=1)
             found, self.centre = features(fate, noise, self.centre)
             new = Moments.of(flat := np.concatenate(found, axis=2))
             self.moments = self.moments.joined(new) if self.moments else new
@@ -90,6 +70,7 @@ class _Sums:
         part.trouble, part.rough, part.centre, part.moments = take(
             (self.trouble, self.rough, self.centre, self.moments), rows
         )
+        part.doubtful = self.doubtful[rows]
         return part
 
 
@@ -201,7 +182,8 @@ def _some(
                 )
             )
             table = _table(runner, rest) | {
-                "biased": (rest.rough | (excess[rows] > 1)) & (rest.trouble <= Trouble.DIVERGED)
+                "biased": (rest.rough | rest.doubtful | (excess[rows] > 1))
+                & (rest.trouble <= Trouble.DIVERGED)
             }
             parts.append(take(table, ~again[rows]))
             order.append(cells[rows[~again[rows]]])
@@ -215,7 +197,7 @@ def replicated(setup: Setup, values: Values, backend: Backend, monitor: Monitor)
     runner, columns = Runner(setup, backend, monitor), dict(values.columns)
     given = columns.pop(STEP, None)
     values = dataclasses.replace(values, columns=columns)
-    paths = Paths(runner, values, _kept(runner, values))
+    paths = Paths(runner, values)
     steps, trouble = stepping.paced(paths) if given is None else (given, 0 * given)
     each = min(setup.paths, _GROUP) * (
         30 + 8 * setup.system.n + 8 * len(setup.measures or ()) + min(setup.system.n_params, 200)

@@ -38,16 +38,14 @@ def series(
 ) -> tuple[np.ndarray, np.ndarray, Column]:
     """By cell and seed, time and state; and each path's status, and the time that it reached."""
     setup, end, cells = runner.setup, times.max(), np.arange(values.count)
-    model = setup.model.replace(transient=0, window=end or 1)
-
-    def of_seed(seed: int) -> Paths:
-        other = dataclasses.replace(setup, model=model, seed=seed)
-        vars(other)["system"] = setup.system
-        return Paths(dataclasses.replace(runner, setup=other), values)
-
-    steps, hopeless = _steps(of_seed(0), times)
+    # The step is chosen for these times, and alike for every seed.
+    setup = dataclasses.replace(
+        setup, model=setup.model.replace(transient=0, window=end or 1), seed=0
+    )
+    paths = Paths(dataclasses.replace(runner, setup=setup), values)
+    steps, hopeless = _steps(paths, times)
     start = concatenated(
-        [of_seed(seed).starts(cells, np.zeros(1, int), steps, Mode.USUAL) for seed in seeds]
+        [paths.starts(cells, np.zeros(1, int), steps, Mode.USUAL, seed) for seed in seeds]
     )
     rows = np.arange(len(start.y)).reshape(len(seeds), -1).T.ravel()
     x, trouble, reached = (
@@ -61,7 +59,9 @@ def series(
         leg = Leg(take(start, rows[part]), *(np.full(len(part), it) for it in (0, end, 1.0)))
         found = runner.run(travel, leg, runner.stepper(leg))
         path, last = found.values, found.last
-        trouble[part], reached[part] = path.trouble[last], path.t[last]
+        broken = np.isnan(path.y).any(axis=1)
+        trouble[part] = np.where(broken[last], Trouble.NOT_FINITE, path.trouble[last])
+        reached[part] = np.maximum.reduceat(path.t * ~broken, np.r_[0, last[:-1] + 1])
         for row, y0, a, b in zip(part, leg.start.y, np.r_[0, last + 1], last + 1, strict=False):
             t, y = np.r_[0, path.t[a:b]], np.vstack([y0, path.y[a:b]])
             x[row] = np.transpose(

@@ -55,7 +55,7 @@ def paced(paths: Paths) -> tuple[Column, np.ndarray]:
         wanted = _PACE * (1 if system.noise.smooth else 3)
         broke = (
             failed
-            | fate.rough.any(axis=1)
+            | (fate.rough.any(axis=1) & ~(pace < wanted / _SHRUNK))
             | (~(pace < 4 * wanted) & np.isnan(fate.pace).any(axis=1) & fate.trouble.any(axis=1))
         )
         factor = np.where(

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gpujax_web.model.checks import index_of
@@ -66,7 +67,10 @@ def _lines(
             entries += ax.plot(ds[dims[0]], y, color=colour, label=label)
         else:
             ax.errorbar(label if name else layer, y, error, fmt="o", color=colour)
-    return entries * (len(entries) > 1)
+    band = [Patch(fc="#555555", alpha=0.25, label="2 standard errors")] * (
+        bool(dims) and f"{layer}_error" in ds
+    )
+    return entries * (len(entries) > 1) + band
 
 
 def _verified(ds: xr.Dataset, ax: Axes) -> Axes:
@@ -136,6 +140,7 @@ def fan(series: xr.DataArray, ax: Axes | None, *, log: bool) -> Axes:
         Patch(fc="#555555", alpha=alpha, label=f"{1 - 2 * share:.0%} of the paths")
         for share, alpha in _BANDS[::-1]
     ]
+    entries.append(Line2D([], [], color="#555555", lw=0.4, label="single paths"))
     ax.set(xlabel="time", ylabel=plain(series.name or ""), yscale="log" if log else "linear")
     ax.margins(x=0)
     keys.legend(ax, entries)

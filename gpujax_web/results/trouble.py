@@ -59,15 +59,14 @@ def warn_of_paths(counts: np.ndarray, biased: int) -> None:
         Status.DIVERGED: "have paths that grew past 1e100, which count as persisting: their risks stand, but "
         "not their means. Add self-limitation, or shorten the window",
         Status.NOT_FINITE: "gave NaN: look for a division by zero, or a root of a negative number, "
-        "in the field or the noise",
+        "in the field or the noise. Write jnp.sqrt(jnp.maximum(v, 0)) where a step can overshoot",
         Status.OUT_OF_STEPS: _ADVICE[Status.OUT_OF_STEPS].replace("out of", "need too many"),
     }
     lines = [f"{counts[code]} {text}" for code, text in advised.items() if counts[code]]
     if biased:
         lines.append(
-            f"{biased} are `biased`: at the shortest step allowed, its bias may still exceed a "
-            "standard error. "
-            "Raise max_steps, or shorten the window"
+            f"{biased} are `biased`: the step's bias may still exceed a standard error. Raise max_steps; "
+            "or, with demographic noise and inflow, the extinction threshold"
         )
     if lines:
         warn("\n  ".join([f"Of {counts.sum()} cells (see `status`):", *lines]))

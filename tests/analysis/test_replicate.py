@@ -104,7 +104,12 @@ def test_verify_save_and_draw(usual, tmp_path):
     assert ds.sel(r=1).gw.plot(layer="total_sd").get_ylabel() == "standard deviation of total"
     assert len(ds.gw.to_frame()) == 12 and ds.sel(r=1, s=0.6).gw.summary().shape == (1, 8)
     fan = gw.simulate(RISKY, np.linspace(0, 5, 11), seed=range(30))
-    assert legend(fan.gw.plot()) == ["x, median", "50% of the paths", "90% of the paths"]
+    assert legend(fan.gw.plot()) == [
+        "x, median",
+        "50% of the paths",
+        "90% of the paths",
+        "single paths",
+    ]
     xr.testing.assert_equal(fan.sel(seed=7, drop=True), gw.simulate(RISKY, fan.time.values, seed=7))
 
 

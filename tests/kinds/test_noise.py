@@ -119,21 +119,30 @@ def test_paths_that_escape_and_grow_for_ever_still_give_the_risk():
     assert ds["mean"].isnull().all()
 
 
-def test_immigration_refills_a_species_with_demographic_noise():
-    ds = replicate(
-        model(lambda t, x, p: 0.3 - x, [0], noise=lambda t, x, p: jnp.sqrt(x)).replace(window=1),
-        transient=0,
-        n=500,
-    )
-    assert 0 < ds.risk < 1
-    ds = replicate(
-        model(lambda t, x, p: 3 - x, [0], noise=lambda t, x, p: jnp.sqrt(x)),
-        transient=10,
-        window=50,
-    )
-    agrees(ds, "mean", 3)
-    agrees(ds, "sd", 1.5**0.5)
-    assert ds.risk == 0
+IMMIGRANTS = model(
+    lambda t, x, p: p["u"] - x,
+    [0],
+    {"u": 1},
+    noise=lambda t, x, p: jnp.sqrt(x),
+    transient=10,
+    window=50,
+)
+
+
+def test_enough_immigration_keeps_a_species_off_zero():
+    u = np.array([0.6, 1, 3])
+    ds = replicate(IMMIGRANTS, {"u": u}, x0=[0.5])
+    assert not ds.risk.any()
+    agrees(ds, "mean", u)
+    agrees(ds, "sd", (u / 2) ** 0.5)
+    assert replicate(IMMIGRANTS, params={"u": 3}, n=100).risk == 0
+
+
+def test_a_risk_that_no_step_resolves_is_flagged():
+    with pytest.warns(UserWarning, match="biased"):
+        assert replicate(
+            IMMIGRANTS, n=200, params={"u": 0.4}, x0=[0.5], transient=0, window=2
+        ).biased
 
 
 A, B = np.array([[-0.2, -1], [2, -0.5]]), np.array([[0.3, 0, 0.1], [0.2, 0.4, 0]])
@@ -204,6 +213,42 @@ def test_a_total_that_the_noise_keeps_has_no_exponent():
     ds = replicate(model(field, [9e5, 1e5], noise=noise, transient=20, window=50), n=200)
     agrees(ds, "mean", [1e6 / 3, 2e6 / 3], slack=2)
     assert ds.lyapunov == pytest.approx(-2, abs=0.01)
+
+
+def test_drift_between_two_alleles_keeps_their_sum():
+    def field(t, x, p):
+        return 2 * x[0] * x[1] * jnp.array([1.0, -1])
+
+    alleles = model(
+        field,
+        [0.2, 0.8],
+        noise=lambda t, x, p: jnp.sqrt(x[0] * x[1]) * jnp.array([[1.0], [-1]]),
+        transient=0,
+        window=20,
+    )
+    fixed = np.expm1(-0.8) / np.expm1(-4)  # Kimura's
+    agrees(replicate(alleles), "risk", [1 - fixed, fixed])
+    assert_allclose(
+        gw.simulate(alleles, np.linspace(0, 3, 31), seed=range(50)).sum("species"), 1, rtol=1e-12
+    )
+    overshooting = model(lambda t, x, p: 0 * x, [0.8], noise=lambda t, x, p: jnp.sqrt(x * (1 - x)))
+    with pytest.warns(UserWarning, match="not finite"):
+        gw.simulate(overshooting, [0, 10], seed=range(20))
+
+
+def test_noise_that_comes_in_one_short_season():
+    stormy = MALTHUS.replace(
+        noise=lambda t, x, p: 2 * x * (t % 1 < 0.03), params={"r": 0}, forcing_period=1
+    )
+    ds = replicate(stormy, window=10, extinction_threshold=0.2)
+    way, spread = -np.log(0.2), 1.2**0.5
+    normal = scipy.stats.norm(scale=spread).cdf
+    agrees(ds, "risk", normal(0.6 - way) + np.exp(way) * normal(-0.6 - way))
+
+
+def test_a_draw_that_is_not_there():
+    with pytest.raises(ValueError, match="more of z than noise=1"):
+        model(lambda t, x, p, z: x + z[0] - z[1], [1], discrete=True, noise=1)
 
 
 def test_a_noisy_map():
