@@ -12,7 +12,7 @@ import xarray as xr
 from jax import Array
 from jaxtyping import Float
 
-from gpujax_web.compiler.program import Program, Review, concatenated, precision, take
+from gpujax_web.compiler.program import Program, Review, precision
 from gpujax_web.engine.health import status_of
 from gpujax_web.engine.motion import Motion, Start
 from gpujax_web.engine.observers import turns_at_a_jump
@@ -29,11 +29,12 @@ from gpujax_web.model.model import Model
 from gpujax_web.regimes import regions
 from gpujax_web.results import provenance, trouble
 from gpujax_web.results.layout import STATUS, Status
-from gpujax_web.running.cells import Carried, Cells, Values, lattice, numbers_of, start_axes
+from gpujax_web.running.cells import Cells, Values, lattice, numbers_of
 from gpujax_web.running.glimpse import glimpsed
+from gpujax_web.running.lines import handed_on
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import MAX_STEPS, Setup, Starts
-from gpujax_web.running.starts import apart, readmitted
+from gpujax_web.running.starts import apart
 from gpujax_web.shapes import (
     Attributes,
     Axes,
@@ -60,7 +61,6 @@ _NAMES = (
     "start",
     "start_state",
 )
-_ON_THE_WAY = 64  # states of a window, below all of which a species counts as lost if it is rare
 
 
 class _Wanted(NamedTuple, Generic[Leaf]):
@@ -211,34 +211,6 @@ def _seasons(runner: Runner, values: Values, points: int) -> Table:
     return {"crossings": x.swapaxes(1, 2), "status": status_of(seen.trouble)}
 
 
-def _carried(runner: Runner, cells: Cells, axis: str) -> Values:
-    """Every cell, with the state that the one before it had at the end of its window."""
-    numbers = np.moveaxis(
-        np.arange(cells.count).reshape(cells.shape), list(cells.sizes).index(axis), 0
-    )
-    lines, n = numbers.reshape(len(numbers), -1), runner.system.n
-    y, past = (
-        np.full((lines.shape[1], n), np.nan),
-        np.zeros((lines.shape[1], len(runner.system.past_owners))),
-    )
-    handed = [Carried(y, past, np.zeros(y.shape, bool))]
-    for some in lines[:-1]:
-        values = cells.values(some)
-        start = apart(runner, dataclasses.replace(values, carried=handed[-1]))
-        gap = start.window / _ON_THE_WAY
-        seen = glimpsed(
-            runner, start, first=start.transient, gap=gap, count=_ON_THE_WAY, uneven=True
-        )
-        y = seen.y[..., :n]
-        rare = y.max(axis=1) < readmitted(
-            runner.system.from_states(values.table(start_axes(runner.model))), start.log_threshold
-        )
-        handed.append(Carried(y[:, -1], seen.past, rare & runner.system.densities))
-    return dataclasses.replace(
-        cells.values(), carried=take(concatenated(handed), np.argsort(lines.ravel()))
-    )
-
-
 def _of_a_map(found: dict[str, np.ndarray], points: int) -> dict[str, np.ndarray]:
     """The first generations, and the extrema among more of them."""
     x = found.pop("crossings")
@@ -357,7 +329,7 @@ def bifurcation(
     if setup.carry:
         runner = Runner(setup, job.backends[0], job.monitor)
         runner.check_angles()
-        values = _carried(runner, cells, setup.carry)
+        values = handed_on(runner, cells, setup.carry)
         parts = [
             block(runner, values.take(it))
             for it in np.array_split(np.arange(cells.count), 1 + cells.count // _BLOCK)

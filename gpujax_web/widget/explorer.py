@@ -15,9 +15,9 @@ import numpy as np
 import traitlets
 import xarray as xr
 
+from gpujax_web.analysis.restore import restore
 from gpujax_web.analysis.simulate import simulate
 from gpujax_web.analysis.sweep import sweep
-from gpujax_web.analysis.verify import restore
 from gpujax_web.model.checks import unknown
 from gpujax_web.model.model import Model
 from gpujax_web.plot.canvas import is_logarithmic, squeezed
