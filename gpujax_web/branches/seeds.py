@@ -26,6 +26,9 @@ _GUESSES = 8
 _STARTS = 4  # at each place, with every species
 FEW = 6  # densities, up to which every subset of them is searched
 _STEPS = 200_000  # for one start
+_NEARLY_ZERO = (
+    1e-4  # of a signed state's size: a start that tends to 0 is called at rest this far from it
+)
 
 
 class Sighting(NamedTuple):
@@ -133,6 +136,9 @@ def typical(space: Space, found: list[Sighting]) -> Each:
     ).reshape(-1, system.n)
     usual = np.where(x0 > 0, x0, x0.max() or 1)
     for k, column in enumerate(sizes.T):
-        if len(column := column[column > 1e-9 * usual[k]]):
+        least = (
+            1e-9 * usual[k] if system.densities[k] else _NEARLY_ZERO * column.max(initial=usual[k])
+        )
+        if len(column := column[column > least]):
             usual[k] = np.median(column)
     return np.where(system.angles, 1, usual)

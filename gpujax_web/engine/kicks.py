@@ -47,3 +47,12 @@ def distance(to: Array, threshold: Array, x: Array, rooted: np.ndarray) -> Array
         return jnp.log(to / threshold)
     by_roots = 2 * (jnp.sqrt(to) - jnp.sqrt(threshold)) / jnp.sqrt(x)
     return by_roots if rooted.all() else jnp.where(rooted, by_roots, jnp.log(to / threshold))
+
+
+def passage(before: Array, after: Array, variance: Array) -> Array:
+    """The mean share of a step that a Brownian bridge takes to first reach the threshold.
+
+    That is ``before`` times Mills' ratio of the whole way, here by Boyd's bound, which is good to 1.2%.
+    """
+    way = before + jnp.abs(after)
+    return np.pi * before / ((np.pi - 1) * way + jnp.sqrt(way * way + 2 * np.pi * variance))

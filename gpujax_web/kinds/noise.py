@@ -312,7 +312,7 @@ class NoisyFlow(Flow):
         before, after = (kicks.distance(x, threshold, middle, rooted) for x in (m.y, end))
         bridged = 2 * before * after < variance * chance.spare(state.keys, state.steps, self.n)
         crossed = watched & ((low <= threshold) | (bridged & (threshold > 0)))
-        share = before / (before + jnp.abs(after))
+        share = kicks.passage(before, after, variance)
         share = jnp.where((share >= 0) & (end > 0), share, 0.5)
         if rooted.any():  # by Feller's test, inflow keeps a density off 0 if this is 1 or more
             inflow = self._field(m.clock.now, jnp.where(rooted & crossed, 0, middle), m.args)

@@ -23,13 +23,9 @@ from gpujax_web.shapes import Column, Table
 STEP = "/step"  # among a cell's values: the step that it must take. No parameter has a slash
 _GROUP = 2**12  # paths of a cell that are summed together
 _AT_ONCE, _ON_A_CARD = 2**21, 2**25  # numbers in the inputs and rows of one run
-_TWINNED, _LEAST_TWINNED = (
-    8,
-    64,
-)  # one path in so many is also followed at twice the step; and at least so many
-_SHORTER = (
-    1.4  # times as short as seems to be enough, since only the sure part of a bias is counted
-)
+# One path in so many is also followed at twice the step; and at least so many.
+_TWINNED, _LEAST_TWINNED = 8, 64
+_SHORTER = 1.4  # times as short as seems enough, since only the sure part of a bias is counted
 _HALVINGS = 6  # at most, for the bias
 
 
@@ -38,10 +34,8 @@ class _Sums:
 
     def __init__(self, paths: Paths, cells: np.ndarray, steps: Column) -> None:
         self._paths, self.cells, self.steps = paths, cells, steps
-        self.trouble, (self.rough, self.doubtful) = (
-            np.zeros(len(cells)),
-            np.zeros((2, len(cells)), bool),
-        )
+        self.trouble = np.zeros(len(cells))
+        self.rough, self.doubtful = np.zeros((2, len(cells)), bool)
         self.centre: np.ndarray | None = None
         self.moments: Moments | None = None
         self.gaps: Moments | None = None
@@ -133,10 +127,9 @@ def _table(runner: Runner, sums: _Sums) -> Table:
         for name, both in found.items()
         for suffix, it in zip(("", "_error"), both, strict=True)
     }
+    # Where paths have diverged, those that are left are no fair sample.
     for name in table.keys() - {"risk", "risk_error", "extinction_time", "extinction_time_error"}:
-        table[name][sums.trouble == Trouble.DIVERGED] = (
-            np.nan
-        )  # those that are left are no fair sample
+        table[name][sums.trouble == Trouble.DIVERGED] = np.nan
     return table | {"step": sums.steps, "status": status_of(sums.trouble)}
 
 
@@ -149,9 +142,8 @@ def _some(
     twinned = min(max(count // _TWINNED, _LEAST_TWINNED), count)
     checked, least = bool(runner.system.noise.order), steps / 2 ** (_HALVINGS * refined)
     while len(cells):
-        sums = _Sums(
-            paths, cells, np.where(trouble > 0, np.inf, steps)
-        )  # a hopeless one takes no time
+        # A hopeless cell takes no time.
+        sums = _Sums(paths, cells, np.where(trouble > 0, np.inf, steps))
         sums.add(range(twinned), checked)
         sums.steps, sums.trouble = steps, np.where(trouble > 0, trouble, sums.trouble)
         excess = _excess(sums, runner, twinned / count) if checked else 0 * steps
@@ -174,13 +166,9 @@ def _some(
                     sound,
                     (more.trouble, more.rough, more.moments),
                 )
-            again[rows] = may[rows] & (
-                rest.rough
-                | (
-                    (rest.trouble == Trouble.NOT_FINITE)
-                    & (4 * shorter > 2**_HALVINGS * least)[rows]
-                )
-            )
+            # A value that is not finite may be the step's fault, but not after two halvings.
+            young = (4 * shorter > 2**_HALVINGS * least)[rows]
+            again[rows] = may[rows] & (rest.rough | (young & (rest.trouble == Trouble.NOT_FINITE)))
             table = _table(runner, rest) | {
                 "biased": (rest.rough | rest.doubtful | (excess[rows] > 1))
                 & (rest.trouble <= Trouble.DIVERGED)

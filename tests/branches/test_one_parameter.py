@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
@@ -84,6 +84,7 @@ BAUTIN = model(bautin, [0.5, 0.2], {"a": 0, "b": 1}, positive=False, transient=5
 
 
 @given(st.floats(0.3, 1.5), st.booleans())
+@example(1.0, False)  # starts come to rest just beside the origin
 @settings(max_examples=4, deadline=None, derandomize=True)
 def test_the_normal_form_of_a_hopf_point(size, subcritical):
     b = size if subcritical else -size

@@ -3,6 +3,7 @@
 import _thread
 import contextlib
 import functools
+import gc
 import os
 import signal
 import subprocess
@@ -60,6 +61,7 @@ def machine(monkeypatch):
         rig.reset(name)
         card.cards.cache_clear()
         unchecked()
+        gc.collect()  # the tracebacks of earlier tests hold memory on the card
         monkeypatch.setenv("GPUJAX_WEB_COMPILER", "fused" if forced else "auto")
 
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
