@@ -49,6 +49,7 @@ def test_a_basin_that_no_start_meets_is_followed_from_next_door():
     assert (ds["count"] == 1 + BETWEEN).all() and set(ds.share.values.ravel()) == {0, 1}
 
 
+@pytest.mark.slow
 def test_the_count_over_a_plane_changes_at_the_folds():
     axes = {"l": np.linspace(0.1, 1.4, 25), "s": np.linspace(0.7, 2.3, 15)}
     ds = count(LAKE, axes, starts=8)

@@ -65,6 +65,7 @@ def test_a_pulse_counts_on_both_sides():
     )
 
 
+@pytest.mark.slow
 def test_hutchinsons_cycle_averages_its_capacity():
     delayed = model(lambda t, x, p, past: 1.8 * x * (1 - past[0]), [0.3], delays=[1])
     assert sweep(delayed, measures=FIRST).x_mean == pytest.approx(1, abs=1e-5)

@@ -284,6 +284,7 @@ def test_two_consumers_on_a_line_of_equilibria():
     assert there["criticality"][there["special"] == "hopf"].tolist() == ["degenerate"]
 
 
+@pytest.mark.slow
 def test_a_family_of_neutral_cycles_is_not_stable():
     def field(t, x, p):
         return x * (1 - x - p["a"] * jnp.roll(x, -1) - 1.2 * jnp.roll(x, 1))
@@ -293,6 +294,7 @@ def test_a_family_of_neutral_cycles_is_not_stable():
     assert len(cycles.a) > 5 and not cycles.stable.any()
 
 
+@pytest.mark.slow
 def test_every_hopf_point_of_a_long_delay():
     delayed = model(lambda t, x, p, past: x * (1 - past[0]), [0.3], {"tau": 1}, delays=["tau"])
     assert_allclose(
@@ -302,6 +304,7 @@ def test_every_hopf_point_of_a_long_delay():
     )
 
 
+@pytest.mark.slow
 def test_seasons_keep_the_total():
     def field(t, state, p):
         s, i = state
@@ -313,6 +316,7 @@ def test_seasons_keep_the_total():
     assert_allclose(at(ds, "transcritical", "b"), [2], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_locked_cycle_is_gone_round_once():
     lagged = model(
         lambda t, x, p: [p["r"] * x[0] * (1 - x[1]), x[0]], [0.3, 0.3], {"r": 2}, discrete=True

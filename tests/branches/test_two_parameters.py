@@ -31,6 +31,7 @@ def test_bazykins_points_are_each_found_once(bazykin):
     assert_allclose(along(bazykin, "transcritical").alpha, 0.99)
 
 
+@pytest.mark.slow
 def test_a_fold_of_cycles_leaves_a_bautin_point():
     ds = follow(BAUTIN, {"a": (-0.6, 0.5), "b": (-1, 1.2)})
     assert_allclose(at(ds, "bautin", "a", "b"), [[0, 0]], atol=1e-7)
@@ -39,6 +40,7 @@ def test_a_fold_of_cycles_leaves_a_bautin_point():
     assert_allclose(folds.a, -(folds.b**2) / 4, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_hopf_curves_of_a_delay():
     delayed = model(
         lambda t, x, p, past: p["r"] * x * (1 - past[0]), [0.3], {"r": 1, "tau": 1}, delays=["tau"]
