@@ -65,6 +65,10 @@ def _save_figure(figure: Figure, path: Path, force: bool) -> None:
     deliver(path, lambda to: figure.savefig(to, dpi=150, format=path.suffix[1:] or "png"), force)
 
 
+def _save_plot(ds: xr.Dataset, path: Path, force: bool, **options: str | None) -> None:
+    _save_figure(np.ravel(ds.gw.plot(**options))[0].figure, path, force)
+
+
 def _axes(args: argparse.Namespace) -> dict[str, np.ndarray]:
     return pairs_of("--axis", args.axis, spaced_values, "K=0.5:2:100, K=0.1:10:50:log or K=1,2,5")
 
@@ -126,10 +130,8 @@ def sweep(args: argparse.Namespace) -> None:
     _write(ds, args)
     print(ds.gw.summary().to_string(float_format="{:.1%}".format, na_rep=""))
     layer = "survivors_regime" if args.survivors else "regime" if isinstance(model, list) else None
-    panels = _drawable(
-        ds, [str(dim) for dim in ds["regime"].dims if dim != "model"], isinstance(model, list)
-    ).gw.plot(layer=layer)
-    _save_figure(np.ravel(panels)[0].figure, png, args.force)
+    dims = [str(dim) for dim in ds["regime"].dims if dim != "model"]
+    _save_plot(_drawable(ds, dims, isinstance(model, list)), png, args.force, layer=layer)
 
 
 def attractors(args: argparse.Namespace) -> None:
@@ -147,11 +149,7 @@ def attractors(args: argparse.Namespace) -> None:
     )
     _write(ds, args)
     print(ds.gw.summary().to_string())
-    _save_figure(
-        np.ravel(_drawable(ds, [*map(str, ds["count"].dims)], True).gw.plot())[0].figure,
-        png,
-        args.force,
-    )
+    _save_plot(_drawable(ds, [*map(str, ds["count"].dims)], True), png, args.force)
 
 
 def replicate(args: argparse.Namespace) -> None:
@@ -171,11 +169,7 @@ def replicate(args: argparse.Namespace) -> None:
     ds = gw.replicate(model, axes, args.paths, **fixed, progress=not args.quiet, **settings)
     _write(ds, args)
     print(ds.gw.summary().to_string())
-    _save_figure(
-        np.ravel(_drawable(ds, [*map(str, ds["status"].dims)], True).gw.plot())[0].figure,
-        png,
-        args.force,
-    )
+    _save_plot(_drawable(ds, [*map(str, ds["status"].dims)], True), png, args.force)
 
 
 def continuation(args: argparse.Namespace) -> None:
@@ -194,7 +188,7 @@ def continuation(args: argparse.Namespace) -> None:
         if len(table)
         else "No special points."
     )
-    _save_figure(np.ravel(ds.gw.plot(species=args.species))[0].figure, png, args.force)
+    _save_plot(ds, png, args.force, species=args.species)
 
 
 def _drawable(ds: xr.Dataset, axes: list[str], one_panel: bool) -> xr.Dataset:

@@ -91,9 +91,8 @@ def as_sent(
 
 def reproduces(setup: Setup, stored: xr.Dataset, varied: Collection[str]) -> bool:
     """Whether some stored equilibria and cycles come out the same again."""
-    if (
-        setup.carry or setup.paths
-    ):  # a carried cell cannot be computed by itself, and a noisy one has no label
+    # A carried cell cannot be computed by itself, and a noisy one has no label.
+    if setup.carry or setup.paths:
         return True
     regime = stored["regime"]
     cells = np.flatnonzero(np.isin(regime.values, [Regime.EQUILIBRIUM, Regime.CYCLE]))

@@ -56,15 +56,10 @@ def drawn(setup: Setup, cells: Cells, store: Place | None = None) -> np.ndarray:
             "These models differ in x0, and starts= is the same for all. Give it as a list."
         )
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError, ImportError):
-        if (
-            len(
-                stored := np.array(
-                    saved.coordinate(store, "start_state") if store and os.path.isdir(store) else []
-                )
-            )
-            == count
-        ):
-            return stored
+        if store and os.path.isdir(store):
+            stored = np.array(saved.coordinate(store, "start_state"))
+            if len(stored) == count:
+                return stored
     parts = ensemble.parts(setup, regions.scouts(cells))
     tops = np.max([regions.reach(Runner(alone), values) for alone, values, _ in parts], axis=0)
     return regions.spread(Runner(setup), tops, count)
