@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 
 import numpy as np
 import xarray as xr
 
+from gpujax_web.execution.jobs import Compute, job_of
 from gpujax_web.kernels.backends import Backend, for_one_cell
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.regimes.advice import pick
@@ -69,7 +70,7 @@ def _marks(setup: Setup, varied: Collection[str]) -> dict[str, list[float]]:
 
 
 def as_sent(
-    job: Callable[[Setup, Values, Backend, Monitor], Table],
+    compute: Compute,
     setup: Setup,
     sent: Attributes,
     values: Values,
@@ -86,13 +87,13 @@ def as_sent(
             "A Dask worker has other equations for this model than you have: its module was edited "
             "after the worker imported it. Call client.restart(), and sweep again."
         )
-    return job(setup, values, backend, monitor)
+    return compute(setup, values, backend, monitor)
 
 
 def reproduces(setup: Setup, stored: xr.Dataset, varied: Collection[str]) -> bool:
     """Whether some stored equilibria and cycles come out the same again."""
     # A carried cell cannot be computed by itself, and a noisy one has no label.
-    if setup.carry or setup.paths:
+    if setup.carry or not job_of(setup).labels:
         return True
     regime = stored["regime"]
     cells = np.flatnonzero(np.isin(regime.values, [Regime.EQUILIBRIUM, Regime.CYCLE]))

@@ -1,8 +1,8 @@
 """Collects a sweep's blocks in a Zarr store, from which an interrupted sweep resumes.
 
 A chunk's ``regime`` (with noise, its ``status``) is written last, and Zarr writes each file under
-another name and then renames
-it. So a chunk with a regime is whole, and no other record of progress is needed.
+another name and then renames it. So a chunk with a regime is whole, and no other record of progress
+is needed.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Labels all the cells of a study: checks them, shares them out, and collects the result."""
+"""Computes all the cells of a study: checks them, shares them out, and collects the result."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from gpujax_web.execution import blocks, cluster, identity
+from gpujax_web.execution.jobs import job_of
 from gpujax_web.execution.memory import Memory, bytes_per_cell, check_memory
 from gpujax_web.kernels import backends
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.model import checks, limits
 from gpujax_web.model.parameters import axis_name
-from gpujax_web.paths.replicates import STEP, replicated
-from gpujax_web.regimes import advice, regions
-from gpujax_web.regimes.classify import PLACE, classify
+from gpujax_web.regimes import regions
+from gpujax_web.regimes.classify import PLACE
 from gpujax_web.results import layout, provenance, saved, trouble
 from gpujax_web.running import ensemble, starts
 from gpujax_web.running.cells import (
@@ -66,13 +66,7 @@ def drawn(setup: Setup, cells: Cells, store: Place | None = None) -> np.ndarray:
 
 
 def variables(setup: Setup) -> dict[str, layout.Variable]:
-    if setup.paths:
-        return layout.of_paths(setup.measures or ())
-    forced = setup.model.forcing_period is not None
-    usual = layout.variables(
-        forced=forced, starts=setup.starts is not None, survivors=setup.survivors
-    )
-    return layout.with_measures(usual, setup.measures or ())
+    return job_of(setup).variables(setup)
 
 
 def with_carry(setup: Setup, cells: Cells, carry: str | None) -> Setup:
@@ -114,13 +108,15 @@ def _skeleton(setup: Setup, cells: Cells, kind: str, device: str) -> xr.Dataset:
 
 def check(setup: Setup, cells: Cells) -> None:
     """What can be told wrong with each set of equations before any work."""
+    job = job_of(setup)
+    others = {*job.inputs, *([ensemble.DIMENSION] if setup.models else [])}
     for alone in ensemble.members(setup):
         alone.traced_measures  # noqa: B018 (checks them)
         for name, (_, values) in cells.coords.items():
-            if name != STEP and (name != ensemble.DIMENSION or not setup.models):
+            if name not in others:
                 checked_values(alone.model, checked_name(alone.model, name, (), ()), values)
         Runner(alone).check_angles()
-        if not setup.paths:  # a risk is over a given time, in which anything may happen
+        if job.labels:
             Runner(alone).check_forcing(
                 cells.values(np.linspace(0, cells.count - 1, 16).astype(int))
             )
@@ -178,6 +174,7 @@ def run(
             found.columns[PLACE] = np.unravel_index(numbers, cells.shape)[whole]
         return found
 
+    job = job_of(setup)
     execute: Callable[..., None]
     if client is None:
         here = backends.local_backends()
@@ -203,17 +200,10 @@ def run(
         words = blocks.Footprint(20 * n, len(numbers_of(setup.model)) + n * n)
         if setup.system.past_owners.size:  # such cells hold all of it throughout
             words = blocks.Footprint(sum(words), 0)
-        job = replicated if setup.paths else classify
-        work = functools.partial(job, setup)
+        work = functools.partial(job.compute, setup)
         if client is not None:
-            work = functools.partial(identity.as_sent, job, setup, description[0].attrs)
+            work = functools.partial(identity.as_sent, job.compute, setup, description[0].attrs)
         execute(work, values, sink, monitor=monitor, count=cells.count, words=words)
         ds = sink.dataset()
-    if setup.paths:
-        trouble.warn_of_paths(sink.counts, int(ds["biased"].sum()))
-        return ds
-    drifting = sink.counts[layout.Status.STILL_DRIFTING]
-    times = advice.for_drifting(setup, ds, cells.coords) if drifting else ""
-    further = advice.about_angles(Runner(setup), ds), advice.about_survivors(ds)
-    trouble.warn_of(sink.counts, times, " ".join(filter(None, further)))
+    job.warn(setup, cells, ds, sink.counts)
     return ds

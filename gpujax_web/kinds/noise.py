@@ -2,9 +2,8 @@
 
 A flow's step alternates kicks of the noise alone with Runge and Kutta's classic step of the drift alone, in
 Simpson's proportions. That is of the second order in the weak sense where each kick is exact, and of
-the fourth
-as the noise fades. Diffrax's stochastic solvers are not used: in plain densities they go below 0, and in
-logarithms they can neither reach 0 nor leave it.
+the fourth as the noise fades. Diffrax's stochastic solvers are not used: in plain densities they go below
+0, and in logarithms they can neither reach 0 nor leave it.
 """
 
 from __future__ import annotations

@@ -20,6 +20,7 @@ from gpujax_web.plot.canvas import (
     Cmap,
     axes_for,
     edges,
+    heat_map,
     label_axis,
     plain,
     squeezed,
@@ -112,14 +113,7 @@ def _values(
             raise ValueError(
                 "Over a plane, this layer shows one attractor. Select it first, as in ds.sel(attractor=0)."
             )
-        shown = values.squeeze().transpose(*dims[::-1]).values
-        keys.colour_bar(
-            ax,
-            ax.pcolormesh(
-                *(edges(ds[dim].values) for dim in dims), shown, cmap=cmap, rasterized=True
-            ),
-            label,
-        )
+        keys.colour_bar(ax, heat_map(ax, values.squeeze(), dims, cmap), label)
         return []
     ax.set_ylabel(label)
     x, values = ds[dims[0]].values if dims else np.zeros(1), values.broadcast_like(ds["share"])

@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
@@ -107,6 +108,12 @@ def _midpoints(values: np.ndarray) -> np.ndarray:
         return values[0] + np.array([-0.5, 0.5]) * (abs(values[0]) or 1)
     middles = (values[1:] + values[:-1]) / 2
     return np.concatenate([[2 * values[0] - middles[0]], middles, [2 * values[-1] - middles[-1]]])
+
+
+def heat_map(ax: Axes, values: xr.DataArray, dims: Sequence[str], cmap: Cmap = None) -> QuadMesh:
+    """``dims`` are the horizontal axis and the vertical one."""
+    x, y = (edges(values[dim].values) for dim in dims)
+    return ax.pcolormesh(x, y, values.transpose(*dims[::-1]).values, cmap=cmap, rasterized=True)
 
 
 def label_axis(ax: Axes, which: str, coord: xr.DataArray) -> None:

@@ -14,7 +14,15 @@ from matplotlib.colors import LogNorm
 
 from gpujax_web.model.checks import index_of
 from gpujax_web.plot import keys, loops
-from gpujax_web.plot.canvas import SERIES, axes_for, edges, label_axis, plain, setting, squeezed
+from gpujax_web.plot.canvas import (
+    SERIES,
+    axes_for,
+    heat_map,
+    label_axis,
+    plain,
+    setting,
+    squeezed,
+)
 
 if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D
@@ -161,10 +169,8 @@ def spectrum(ds: xr.Dataset, ax: Axes | None) -> Axes:
     for which, dim in zip("xy", dims, strict=False):
         label_axis(ax, which, ds[dim])
     if len(dims) == 2:
-        borders = [edges(ds[dim].values) for dim in dims]
         known = ds["kaplan_yorke"].notnull().all() or len(ds["exponent"]) > 1
-        values = (ds["kaplan_yorke"] if known else exponents[..., 0]).transpose(*dims).values
-        mesh = ax.pcolormesh(*borders, values.T, rasterized=True)
+        mesh = heat_map(ax, ds["kaplan_yorke"] if known else exponents[..., 0], dims)
         label = "Kaplan-Yorke dimension" if known else "Lyapunov exponent"
         ax.figure.colorbar(mesh, ax=ax, label=label)
         return ax

@@ -17,7 +17,7 @@ from gpujax_web.plot.canvas import (
     SERIES,
     Cmap,
     axes_for,
-    edges,
+    heat_map,
     label_axis,
     plain,
     squeezed,
@@ -40,14 +40,11 @@ def _plane(
     elif "species" in values.dims:
         one, name = one_species(ds, species)
         values, label = one[layer], f"{label}: {name}"
-    borders, shown = [edges(ds[dim].values) for dim in dims], values.transpose(*dims[::-1]).values
-    mesh = ax.pcolormesh(
-        *borders, shown, cmap=cmap or ("YlOrRd" if layer == "risk" else None), rasterized=True
-    )
+    mesh = heat_map(ax, values, dims, cmap or ("YlOrRd" if layer == "risk" else None))
     if layer == "risk":
         mesh.set_clim(0, 1)
     ax.set_facecolor(COLOURS["extinction"])
-    return [Patch(fc=COLOURS["extinction"], label="no value")] * bool(np.isnan(shown).any()), label
+    return [Patch(fc=COLOURS["extinction"], label="no value")] * bool(values.isnull().any()), label
 
 
 def _lines(

@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 
 from gpujax_web.plot import keys
 from gpujax_web.plot.branches import LOOKS, draw_curves
-from gpujax_web.plot.canvas import SERIES, axes_for, edges, label_axis, plain, squeezed
+from gpujax_web.plot.canvas import SERIES, axes_for, heat_map, label_axis, plain, squeezed
 from gpujax_web.plot.curves import one_species
 from gpujax_web.results import saved
 from gpujax_web.results.layout import Regime
@@ -153,10 +153,7 @@ def _plane(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     inside = ds["feasible"] & ds["interior"]
     code = inside.any("equilibrium").astype(int) + (inside & ds["stable"]).any("equilibrium")
     key = {"no coexistence\nequilibrium": "#8f96a3", "unstable": "#E69F00", "stable": "#a6dcf5"}
-    borders, colours = [edges(ds[dim].values) for dim in dims], ListedColormap(list(key.values()))
-    ax.pcolormesh(
-        *borders, code.transpose(*dims).values.T, cmap=colours, vmin=0, vmax=2, rasterized=True
-    )
+    heat_map(ax, code, dims, ListedColormap(list(key.values()))).set_clim(0, 2)
     patches = [Patch(fc=colour, label=label) for label, colour in key.items()]
     return [*patches, *_boundaries(ax, ds, dims)]
 
