@@ -18,7 +18,7 @@ from gpujax_web.kernels import backends, interrupts
 from gpujax_web.model import checks
 from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
-from gpujax_web.regimes import regions
+from gpujax_web.regimes import advice, regions
 from gpujax_web.regimes.census import NONE, Census
 from gpujax_web.regimes.classify import look
 from gpujax_web.regimes.measuring import measured
@@ -153,8 +153,7 @@ def attractors(
     if store is not None or client is not None:
         raise ValueError(
             "gw.attractors takes neither store= nor client=, since each cell needs its neighbours' "
-            "attractors. "
-            "Save the result with .gw.save, or use gw.sweep(..., starts=32), which takes both."
+            "attractors. Save the result with .gw.save, or use gw.sweep(..., starts=32), which takes both."
         )
     setup = Setup.of(
         model, params=params, x0=x0, transient=transient, window=window, measures=measures,
@@ -169,10 +168,8 @@ def attractors(
     study.check(setup, lattice_of_all)
 
     here = backends.local_backends()[:1]
-    runner, of_starts = (
-        Runner(setup, here[0]),
-        [k for k in lattice_of_all.sizes if k in start_axes(model)],
-    )
+    runner = Runner(setup, here[0])
+    of_starts = [k for k in lattice_of_all.sizes if k in start_axes(model)]
     x0s, p = Values(1, {}).table(start_axes(model)), Values(1, {}).table(numbers_of(model))
     # A start that sets a conserved total is a parameter like any other.
     mapped = [] if beginnings.totals(runner, x0s, p).size else of_starts
@@ -222,6 +219,8 @@ def attractors(
     ds.attrs |= {"seed": seed} | (
         {"region": json.dumps({k: [*map(float, v)] for k, v in region.items()})} if region else {}
     )
+    if void := advice.about_measures(ds, setup.measures or ()):
+        trouble.warn(void)
     if missed := cells.count * len(states) - int(tally.sum()):
         trouble.warn(
             f"{missed} of {cells.count * len(states)} starts are undecided or failed; see "

@@ -110,14 +110,10 @@ def _dataset(space: Space, branches: list[Branch]) -> xr.Dataset:
             branch.records.reverse()
     records = [it for branch in branches for it in branch.records]
     numbers = np.repeat(np.arange(len(branches)), [len(it.records) for it in branches])
-    curve, coefficient = (
-        np.array([*map(_curve, branches)], str)[numbers],
-        np.array([it.coefficient for it in records]),
-    )
-    resting, special = (
-        np.isin(curve, ["equilibrium", "fold"]),
-        np.array([it.special for it in records], str),
-    )
+    curve = np.array([*map(_curve, branches)], str)[numbers]
+    coefficient = np.array([it.coefficient for it in records])
+    resting = np.isin(curve, ["equilibrium", "fold"])
+    special = np.array([it.special for it in records], str)
     signs = [coefficient < 0, coefficient > 0, coefficient == 0]
     columns = {
         "branch": numbers,
@@ -216,10 +212,8 @@ def continuation(
     turns = _MAX_TURNS[len(spans)] if max_turns is None else checks.count("max_turns", max_turns, 0)
     limits.within("turns", turns)
     limits.within("states in a continuation", len(model.species))
-    names, backend = (
-        [it.name for it in spans],
-        dataclasses.replace(backends.for_one_cell(), threads=1),
-    )
+    names = [it.name for it in spans]
+    backend = dataclasses.replace(backends.for_one_cell(), threads=1)
     space = Space(
         Runner(setup, backend), spans, tuple(range(len(spans))), np.ones(len(model.species))
     )

@@ -105,10 +105,8 @@ def _stretch(stepper: Stepper, k: int) -> Program:
 def _unsettled(system: System, batches: _Batch[np.ndarray]) -> np.ndarray:
     """Species that are absent, or that sink or rise from each quarter of the window to the next."""
     quarters = (4, BATCHES // 4, *batches.low.shape[1:])
-    low, high = (
-        batches.low.reshape(quarters).min(axis=1),
-        batches.high.reshape(quarters).max(axis=1),
-    )
+    low = batches.low.reshape(quarters).min(axis=1)
+    high = batches.high.reshape(quarters).max(axis=1)
     changes = np.vstack([np.diff(low, axis=0), np.diff(high, axis=0)])
     one_way = (changes < 0).all(axis=0) | (changes > 0).all(axis=0)
     steeply = np.abs(high[0] - high[3]) > 0.01 + (high - low).mean(axis=0) / 2
@@ -156,10 +154,8 @@ def _in_whole_periods(start: Start[np.ndarray]) -> Start[np.ndarray]:
     """Batches of whole forcing periods, so that what swings within a period cancels."""
     forced = np.isfinite(start.period)
     unit = np.where(forced, start.period, 1)
-    transient, window = (
-        np.ceil(start.transient / unit),
-        BATCHES * np.ceil(start.window / BATCHES / unit),
-    )
+    transient = np.ceil(start.transient / unit)
+    window = BATCHES * np.ceil(start.window / BATCHES / unit)
     return start._replace(
         transient=np.where(forced, transient * unit, start.transient),
         window=np.where(forced, window * unit, start.window),

@@ -20,11 +20,9 @@ _DEGENERATE = 1e-8  # beside its terms, a coefficient that is 0
 def first_lyapunov(equations: Equations, orbit: Orbit, frequency: float) -> float:
     """Negative if supercritical, for a critical vector of length 1 in the user's states."""
     space, system, present = equations.space, equations.space.system, equations.present
-    stepped, (p, x0), x = (
-        system.stepped(),
-        space.numbers(orbit.place[None]),
-        system.to_states(orbit.y),
-    )
+    stepped = system.stepped()
+    p, x0 = space.numbers(orbit.place[None])
+    x = system.to_states(orbit.y)
     runner, among = space.runner.using(stepped), np.flatnonzero(stepped.filled(present))
     sizes = stepped.filled(np.where(system.densities, x[0], space.scale(x)))[among]
     size, ages = present.sum(), stepped.ages(p)[0, among]
@@ -49,17 +47,13 @@ def first_lyapunov(equations: Equations, orbit: Orbit, frequency: float) -> floa
     left, _, right = np.linalg.svd(characteristic(root))
     vector = right[-1].conj()
     slope = np.tensordot(_FIRST, [characteristic(root + k * h) for k in _OFFSETS], 1) / h
-    adjoint, wave = (
-        left[:, -1].conj() / (left[:, -1].conj() @ slope @ vector),
-        echoed(root) @ vector,
-    )
+    adjoint = left[:, -1].conj() / (left[:, -1].conj() @ slope @ vector)
+    wave = echoed(root) @ vector
     shifts = _STEP * _OFFSETS[:, None, None] * np.array([wave.real, wave.imag])
     beside = jacobians(shifts.reshape(-1, len(among))).reshape(len(_OFFSETS), 2, size, -1)
     real, imaginary = np.tensordot(_FIRST, beside, 1) / _STEP
-    quadratic, cubic = (
-        real + 1j * imaginary,
-        np.tensordot(_SECOND, beside, 1).sum(axis=0) / _STEP**2,
-    )
+    quadratic = real + 1j * imaginary
+    cubic = np.tensordot(_SECOND, beside, 1).sum(axis=0) / _STEP**2
     try:
         double = echoed(2 * root) @ np.linalg.solve(characteristic(2 * root), quadratic @ wave)
         level = echoed(0) @ np.linalg.solve(characteristic(0), quadratic @ wave.conj())

@@ -24,9 +24,8 @@ MOST_BRANCHES = 300
 _WIDE = 0.01  # the share of a line over which a cycle must be stable, for its curves to be worth following
 _ASIDE = 1e-4  # a step off a bifurcation
 _JOINED = 0.02  # how far a branch's last point may be from the junction that it has run into
-_CRITICAL = (
-    1e-3  # beside an orbit's pace, an exponent that may be 0 at a point that is roughly placed
-)
+# Beside an orbit's pace, an exponent that may be 0 at a point that is roughly placed.
+_CRITICAL = 1e-3
 _JUNCTIONS: dict[str, str] = {End.VANISHES: "transcritical", End.HOPF: "hopf", End.FLIP: "flip"}
 _MOSTLY = 0.6  # the share of a branch's points on known ones, from which it is one of those
 

@@ -144,10 +144,8 @@ class Loop(Equations):
         slopes = (misses[1:] - misses[0]) / steps[:, None, None]
         x, shares = system.to_states(orbit.y), orbit.durations / orbit.durations.sum()
         weights = self.weights(x, shares[:0] if system.forced else _PERIOD / shares**0.5)
-        matrix, invaders = (
-            self._matrix(orbit, pieces, slopes, weights),
-            self._invaders(landing, rare),
-        )
+        matrix = self._matrix(orbit, pieces, slopes, weights)
+        invaders = self._invaders(landing, rare)
         if not np.isfinite(
             matrix.sum() + misses.sum() + invaders.gains.sum() + invaders.shares.sum()
         ):

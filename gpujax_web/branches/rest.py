@@ -54,11 +54,9 @@ class Rest(Equations):
             return None
         matrix = np.hstack([per_capita, (rates[1:] - rates[0]).T / steps])
         invasion, invaders = self._invasion(rare)
-        state, pace = (
-            system.wrapped(state),
-            max(
-                np.abs(it).max(initial=0) for it in (own.diagonal(), exponents[:2], rare.diagonal())
-            ),
+        state = system.wrapped(state)
+        pace = max(
+            np.abs(it).max(initial=0) for it in (own.diagonal(), exponents[:2], rare.diagonal())
         )
         sight, weights = Sight(np.nan, state, state, state), self.weights(x[:1], np.zeros(0))
         return Local(rates[0], matrix, weights, exponents, invasion, invaders, sight, pace)

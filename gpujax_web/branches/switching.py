@@ -115,11 +115,9 @@ def small_cycle(point: Point, exponent: complex, condition: Condition | None) ->
 
 def doubled(point: Point) -> Iterator[Seed]:
     """Its nodes leave the orbit one way in the first round, and the other way in the second."""
-    old, orbit, size = (
-        point.equations,
-        point.equations.period_of(point.orbit),
-        point.equations.present.sum(),
-    )
+    old = point.equations
+    orbit = point.equations.period_of(point.orbit)
+    size = point.equations.present.sum()
     matrix = point.local.matrix[:, : len(point.local.matrix)].copy()
     matrix[(len(orbit.y) - 1) * size + np.arange(size), np.arange(size)] += 2
     null = np.append(np.linalg.svd(matrix)[2][-1], np.zeros(len(old.space.free)))

@@ -153,10 +153,8 @@ class Walk:
 
     def _closing(self, stride: Stride) -> Stride | None:
         """The part of a step up to the branch's first point, if it passes through that."""
-        first, path = (
-            self.records[0].signature,
-            atlas.path_of([self.records[-1], atlas.record(stride.last)]),
-        )
+        first = self.records[0].signature
+        path = atlas.path_of([self.records[-1], atlas.record(stride.last)])
         way = path[1] - path[0]
         if len(self.records) < 4 or not atlas.lies_on(first, path, sagging=0.3):
             return None

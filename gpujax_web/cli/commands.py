@@ -80,10 +80,8 @@ def _one_model(args: argparse.Namespace) -> gw.Model:
 
 
 def _fixed(args: argparse.Namespace) -> _Fixed:
-    params, x0 = (
-        pairs_of("--param", args.param, float, "K=1.5"),
-        pairs_of("--x0", args.x0, float, "R=0.2"),
-    )
+    params = pairs_of("--param", args.param, float, "K=1.5")
+    x0 = pairs_of("--x0", args.x0, float, "R=0.2")
     return {"params": params, "x0": x0}
 
 
@@ -120,12 +118,7 @@ def sweep(args: argparse.Namespace) -> None:
         model = [*map(removing, model)] if isinstance(model, list) else removing(model)
     settings = {name: getattr(args, name) for name in _SETTINGS}
     ds = gw.sweep(
-        model,
-        axes,
-        **fixed,
-        shortcuts=not args.no_shortcuts,
-        progress=not args.quiet,
-        **settings,
+        model, axes, **fixed, shortcuts=not args.no_shortcuts, progress=not args.quiet, **settings
     )
     _write(ds, args)
     print(ds.gw.summary().to_string(float_format="{:.1%}".format, na_rep=""))
@@ -135,15 +128,11 @@ def sweep(args: argparse.Namespace) -> None:
 
 
 def attractors(args: argparse.Namespace) -> None:
-    axes, fixed, region = (
-        _axes(args),
-        _fixed(args),
-        pairs_of("--region", args.region, ends, "R=0:10"),
-    )
-    png, settings = (
-        _checked_outputs(args),
-        {name: getattr(args, name) for name in (*NUMBERS, "starts", "seed")},
-    )
+    axes = _axes(args)
+    fixed = _fixed(args)
+    region = pairs_of("--region", args.region, ends, "R=0:10")
+    png = _checked_outputs(args)
+    settings = {name: getattr(args, name) for name in (*NUMBERS, "starts", "seed")}
     ds = gw.attractors(
         _one_model(args), axes, **fixed, region=region or None, progress=not args.quiet, **settings
     )

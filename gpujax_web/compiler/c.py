@@ -154,10 +154,8 @@ class _Module:
         ]
 
     def _over_links(self, it: Sparse) -> list[str]:
-        kind, address = (
-            type_of(it.dtype),
-            f"(long long){word('memory', it.columns)}.float64 + shift",
-        )
+        kind = type_of(it.dtype)
+        address = f"(long long){word('memory', it.columns)}.float64 + shift"
         weight, x = f"({kind})as_float64(link[1])", loaded("memory", "(int)link[0]", it.dtype)
         return [
             f"const long long* head = (const long long*)({address});\nint group = 0;",

@@ -58,9 +58,8 @@ class Entry(NamedTuple):
 
     repeats: int = 1
     groups: int = 1  # of lanes, whose instructions take turns
-    apart: int = (
-        0  # slots from one group's memory to the next. In a subroutine, each slot has them all
-    )
+    # Slots from one group's memory to the next. In a subroutine, each slot has them all.
+    apart: int = 0
 
 
 class Module(Globals):

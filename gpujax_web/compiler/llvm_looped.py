@@ -29,10 +29,8 @@ class LoopedVectors(Lines, Looped):
         self._body(subroutine)
         pointers = "double* noalias %memory" + ", double* noalias %out" * subroutine
         frame = f"%frame = alloca double, i64 {self.size * self.width}, align 64"
-        head, end = (
-            f"define void @{name}({pointers}) nounwind {{",
-            "br label %end\nend:\nret void\n}",
-        )
+        head = f"define void @{name}({pointers}) nounwind {{"
+        end = "br label %end\nend:\nret void\n}"
         return "\n".join([head, frame, *self.lines, end])
 
     def _open(self, turns: int, in_order: bool = False) -> str:

@@ -44,11 +44,8 @@ def planned(graph: Graph, repeats: int, in_a_step: bool) -> Plan | None:
 class Looped(abc.ABC):
     """A subclass says it in one language. A method appends to the body, and names its result."""
 
-    memory, frame, out = (
-        "memory",
-        "frame",
-        "out",
-    )  # the slots that it reads, its own, and a caller's
+    # The slots that it reads, its own, and a caller's.
+    memory, frame, out = "memory", "frame", "out"
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.nodes = plan, plan.graph.nodes

@@ -42,10 +42,8 @@ class Dense(_Sums):
                 total = self._added(total, entry, x, dtype, fma)
                 self.lines.append(f"%sum{row} = bitcast {vector} {total} to {vector}")
             self.lines.append(f"%next{top} = add i64 {column}, 1")
-            more, came_from = (
-                self._let(f"icmp slt i64 %next{top}, {product.columns}"),
-                f"after{top}",
-            )
+            more = self._let(f"icmp slt i64 %next{top}, {product.columns}")
+            came_from = f"after{top}"
             self.lines += [f"br i1 {more}, label %loop{top}, label %{came_from}", f"{came_from}:"]
             for row in rows:
                 place = self._pointer("%out", row, dtype)

@@ -284,10 +284,8 @@ class Scalariser:
         """A loop whose condition is the first of the values that it carries."""
         body, fixed = eqn.params["body_jaxpr"], eqn.params["body_nconsts"]
         args, name = args[eqn.params["cond_nconsts"] :], f"turn{len(self.library)}"
-        values, callee = (
-            _flat(args[fixed:] + args[:fixed]),
-            Scalariser(self.library, subroutine=True),
-        )
+        values = _flat(args[fixed:] + args[:fixed])
+        callee = Scalariser(self.library, subroutine=True)
         loaded = callee.load([*body.in_avals[fixed:], *body.in_avals[:fixed]], 0)
         carried = len(loaded) - fixed
         callee.store(callee.evaluate(body, loaded[carried:] + loaded[:carried]), len(values))

@@ -29,9 +29,8 @@ class Lowered(NamedTuple):
     state_at: int
     state: tuple[np.dtype, ...]  # the type of each slot of the state
     light: int | None  # the slot of the flag under which steps need less work
-    tape: (
-        tuple[int, int] | None
-    )  # the slot of its address, and its words. As many spare ones follow
+    # The slot of its address, and its words. As many spare ones follow.
+    tape: tuple[int, int] | None
 
     @property
     def inputs(self) -> int:

@@ -21,12 +21,8 @@ from gpujax_web.compiler.tapes import Tape, repeat
 from gpujax_web.engine.tangents import Turn
 from gpujax_web.shapes import Either, Flag, Scalar
 
-JUMP, CORNER, JOINT, SMOOTH = (
-    0.0,
-    1.0,
-    3.0,
-    4.0,
-)  # the lowest derivative that may jump at a piece's end
+# The lowest derivative that may jump at a piece's end.
+JUMP, CORNER, JOINT, SMOOTH = 0.0, 1.0, 3.0, 4.0
 NODES = (np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1]) - 1) / 2  # Lobatto's, on a piece
 FIT = np.linalg.inv(np.vander(NODES, increasing=True))  # a quartic from its values there
 

@@ -41,7 +41,11 @@ def _of_labels(setup: Setup) -> dict[str, layout.Variable]:
 def _warn_of_labels(setup: Setup, cells: Cells, ds: xr.Dataset, counts: np.ndarray) -> None:
     drifting = counts[layout.Status.STILL_DRIFTING]
     times = advice.for_drifting(setup, ds, cells.coords) if drifting else ""
-    further = advice.about_angles(Runner(setup), ds), advice.about_survivors(ds)
+    further = (
+        advice.about_angles(Runner(setup), ds),
+        advice.about_survivors(ds),
+        advice.about_measures(ds, setup.measures or ()),
+    )
     trouble.warn_of(counts, times, " ".join(filter(None, further)))
 
 
@@ -50,7 +54,8 @@ def _of_paths(setup: Setup) -> dict[str, layout.Variable]:
 
 
 def _warn_of_paths(setup: Setup, cells: Cells, ds: xr.Dataset, counts: np.ndarray) -> None:
-    trouble.warn_of_paths(counts, int(ds["biased"].sum()))
+    further = advice.about_measures(ds, setup.measures or ())
+    trouble.warn_of_paths(counts, int(ds["biased"].sum()), further)
 
 
 def job_of(setup: Setup) -> Job:

@@ -250,10 +250,8 @@ def _check_disk(
     path: Path, skeleton: xr.Dataset, dims: tuple[str, ...], layout: Mapping[str, Variable]
 ) -> None:
     cells = math.prod(skeleton.sizes[dim] for dim in dims)
-    needed, free = (
-        cells * bytes_per_cell(skeleton.sizes, layout),
-        shutil.disk_usage(path.parent).free,
-    )
+    needed = cells * bytes_per_cell(skeleton.sizes, layout)
+    free = shutil.disk_usage(path.parent).free
     if needed > free:
         raise OSError(
             f"The result for {cells:,} cells needs up to {needed / 2**30:,.1f} GiB, and the disk of {path} "

@@ -69,11 +69,9 @@ class WarpLanes:
         self, code: Code, program: Lowered, card: Card, width: int, lists: np.ndarray
     ) -> None:
         self.code, self.program, self.card, self.width = code, program, card, width
-        self._device, (words, team, _), tile = (
-            wp.get_device(card.alias),
-            code.traits,
-            code.traits.tile,
-        )
+        self._device = wp.get_device(card.alias)
+        words, team, _ = code.traits
+        tile = code.traits.tile
         self._team = team if self._device.is_cuda else 1
         with _in_use:
             self._stream = wp.Stream(self._device) if self._device.is_cuda else None

@@ -94,9 +94,8 @@ def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
         own = with_own_callees("step", step, graphs) if program.steps > 1 else {"step": step}
         return graphs | own, entries
     # Several steps take turns, so they keep their calls: written out, they overflow the CPU's cache.
-    if (
-        sum(step.nodes[index].op == "call" for index in step.live()) == 1
-    ):  # but one call saves nothing
+    # But one call saves nothing.
+    if sum(step.nodes[index].op == "call" for index in step.live()) == 1:
         step = inlined(step, graphs)
     steps = {"step": step, "light": assuming(step, program.light)}
     single, pair = entries["step"], Entry(program.steps, 2, program.slots)
@@ -110,10 +109,8 @@ def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
 
 def _compile(program: Lowered, width: int) -> bytes:
     graphs, entries = functions(program)
-    module, light = (
-        Module(graphs, entries, width),
-        width * entries["light"].groups if "light" in entries else 0,
-    )
+    module = Module(graphs, entries, width)
+    light = width * entries["light"].groups if "light" in entries else 0
     whole = width * entries.get("pair", entries["step"]).groups
     driver = Template((files(__package__) / "simd.ll").read_text()).substitute(
         width=width,
@@ -226,9 +223,8 @@ class _Lanes:
         self.rows = np.empty((_ROOM + kernel.lanes, program.row + 1))
         if program.tape:
             slot, size = program.tape[0], 2 * WORD * program.tape[1]
-            self.tapes = np.frombuffer(
-                mmap.mmap(-1, size * kernel.lanes + WORD)
-            )  # paid for as used
+            pages = mmap.mmap(-1, size * kernel.lanes + WORD)  # paid for as used
+            self.tapes = np.frombuffer(pages)
             addresses = self.tapes.ctypes.data + size * np.arange(kernel.lanes)
             self.memory[:, slot] = addresses.reshape(-1, kernel.width)
 

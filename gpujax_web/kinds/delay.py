@@ -70,12 +70,10 @@ class Delayed(Flow):
         history: Traced | None,
         sizes: Sizes | None = None,
     ) -> None:
-        self.core, self.delays, self.history, self._sizes = (
-            core,
-            tuple(delays),
-            history,
-            sizes or Sizes(),
-        )
+        self.core = core
+        self.delays = tuple(delays)
+        self.history = history
+        self._sizes = sizes or Sizes()
         n, formula, each = core.n // (1 + len(delays)), core.anatomy.formula, self._sizes.echoes
         read = np.isin(formula.x, formula.needed()) if formula else np.ones(core.n, bool)
         which, species = np.nonzero(read[n:].reshape(-1, n))

@@ -352,10 +352,8 @@ def _check_draws(model: Model, draws: int) -> None:
 def _check_history(model: Model) -> None:
     longest = max(float(model.params[d] if isinstance(d, str) else d) for d in model.delays)
     history = trace(before_the_start(model), model.species, model.params, "float64")
-    times, p = (
-        -longest * np.linspace(1e-9, 1, 17),
-        np.array([*parameters.flat(model.params).values()]),
-    )
+    times = -longest * np.linspace(1e-9, 1, 17)
+    p = np.array([*parameters.flat(model.params).values()])
     with precision():
         states = np.array(jax.vmap(lambda t: history(t, np.array(model.x0), p))(times))
     if not np.isfinite(states).all():

@@ -39,10 +39,8 @@ class _Parameters(dict[str, jax.Array]):
 
 def _amplitudes(given: Rates | float, species: Sequence[str]) -> jax.Array:
     """As a matrix of species by sources."""
-    n, array = (
-        len(species),
-        jnp.zeros((0, 0)) if given is None or isinstance(given, dict) else jnp.asarray(given),
-    )
+    n = len(species)
+    array = jnp.zeros((0, 0)) if given is None or isinstance(given, dict) else jnp.asarray(given)
     if array.shape == (n,) or (n == 1 and array.size == 1):
         return jnp.where(np.eye(n, dtype=bool), array.reshape(n), 0)
     if array.ndim != 2 or len(array) != n or not array.size or jnp.iscomplexobj(array):

@@ -14,7 +14,7 @@ from gpujax_web.paths.path import Fate
 
 
 class Features(NamedTuple):
-    """Of each path, along a last axis. NaN where the path does not count."""
+    """Of each path, along a last axis. NaN where the path does not count; infinite for no value."""
 
     risk: np.ndarray
     time: np.ndarray
@@ -29,11 +29,9 @@ def features(
     fate: Fate[np.ndarray], noise: Noise, centre: np.ndarray | None = None
 ) -> tuple[Features, np.ndarray]:
     """Also returns the centre, which is by default these paths' mean."""
-    n, lost, sound = (
-        len(noise.densities),
-        fate.lost < np.inf,
-        (fate.trouble == Trouble.NONE)[..., None],
-    )
+    n = len(noise.densities)
+    lost = fate.lost < np.inf
+    sound = (fate.trouble == Trouble.NONE)[..., None]
     left = (~lost & noise.densities).any(axis=-1, keepdims=True) | (not noise.densities.any())
     over_time = tally.statistics(fate.tally)
     counts = (
@@ -41,7 +39,10 @@ def features(
         & left
         & sound
     )
-    mean, sd, low, high = (np.where(counts, it, np.nan) for it in over_time.values())
+    void = ~np.isfinite(over_time["mean"])
+    mean, sd, low, high = (
+        np.where(counts, np.where(void, np.inf, it), np.nan) for it in over_time.values()
+    )
     if centre is None:
         centre = np.nan_to_num(Moments.of(mean).mean)
     exponent = np.where(left & sound, (fate.growth / fate.tally.time)[..., None], np.nan)

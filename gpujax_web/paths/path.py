@@ -26,9 +26,8 @@ from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Column, Leaf, Parameters, Scalar, Vector
 
 _ALIGNING = 0.25  # the last share of the transient, in which the tangent finds its direction
-_DIVERGED = (
-    1e100  # so late, since a population that has escaped extinction may simply go on growing
-)
+# So late, since a population that has escaped extinction may simply go on growing.
+_DIVERGED = 1e100
 
 
 class Fate(NamedTuple, Generic[Leaf]):
@@ -68,14 +67,7 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
 
     def begin(start: Start) -> _Path:
         start, m = stepper.begin(start)
-        return aimed(
-            _Path(
-                start,
-                m,
-                Tally.at(observed(m.t, m.y, m.args.p)),
-                jnp.zeros(()),
-            )
-        )
+        return aimed(_Path(start, m, Tally.at(observed(m.t, m.y, m.args.p)), jnp.zeros(())))
 
     def step(path: _Path) -> _Path:
         before, (m, h) = path.m, stepper.step(path.m)
@@ -115,12 +107,7 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
         )
 
     return Program(
-        stepper.inputs,
-        begin,
-        step,
-        review,
-        system.round_steps,
-        lambda path: path.m.tangent.idle,
+        stepper.inputs, begin, step, review, system.round_steps, lambda path: path.m.tangent.idle
     )
 
 
@@ -131,10 +118,8 @@ def _kept(runner: Runner, values: Values) -> np.ndarray:
     weights = starts.totals(calm, x0, p)
     weights = weights[:, : 0 if runner.model.remove_extinct else None]
     if weights.size:
-        x, p = (
-            0.7 * x0 + 0.05 * np.abs(x0).max(axis=1, keepdims=True),
-            values.table(numbers_of(runner.model)),
-        )
+        x = 0.7 * x0 + 0.05 * np.abs(x0).max(axis=1, keepdims=True)
+        p = values.table(numbers_of(runner.model))
         with precision(), jax.default_device(calm.backend.device):
             spread = np.array(
                 jax.jit(jax.vmap(lambda x, p: runner.system.spread(jnp.ones(()), x, Args(p))))(x, p)
@@ -176,9 +161,7 @@ class Paths:
         self, cells: np.ndarray, paths: np.ndarray, steps: Column, mode: float
     ) -> Fate[np.ndarray]:
         """By cell and path."""
-        runner, start = (
-            self.runner.uncounted(),
-            self.starts(cells, paths, steps, mode, self.runner.setup.seed),
-        )
+        runner = self.runner.uncounted()
+        start = self.starts(cells, paths, steps, mode, self.runner.setup.seed)
         rows = runner.run(follow, start, runner.stepper(start), runner.setup.traced_measures)
         return jax.tree.map(lambda a: a.reshape(len(cells), len(paths), *a.shape[1:]), rows.values)

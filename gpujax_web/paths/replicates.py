@@ -120,8 +120,10 @@ def _table(runner: Runner, sums: _Sums) -> Table:
     }
     over_time = {key: (a[:, n:], b[:, n:]) for key, (a, b) in over_time.items()}
     over_time |= {"minimum": (value.low, error.low), "maximum": (value.high, error.high)}
+    void = np.where(np.isfinite(value.mean[:, n:]), 0, np.nan)  # even on one path
     for k, name in enumerate(runner.setup.measures or ()):
-        found |= {f"{name}_{key}": tuple(it[:, k] for it in over_time[key]) for key in STATISTICS}
+        for key in STATISTICS:
+            found[f"{name}_{key}"] = tuple((it + void)[:, k] for it in over_time[key])
     table = {
         name + suffix: it
         for name, both in found.items()

@@ -48,11 +48,9 @@ def series(
         [paths.starts(cells, np.zeros(1, int), steps, Mode.USUAL, seed) for seed in seeds]
     )
     rows = np.arange(len(start.y)).reshape(len(seeds), -1).T.ravel()
-    x, trouble, reached = (
-        np.full((len(rows), len(times), runner.system.n), np.nan),
-        hopeless.repeat(len(seeds)),
-        np.zeros(len(rows)),
-    )
+    x = np.full((len(rows), len(times), runner.system.n), np.nan)
+    trouble = hopeless.repeat(len(seeds))
+    reached = np.zeros(len(rows))
     size = max(int(_NUMBERS * steps.min() / (end + steps.min()) / (runner.system.n + 4)), 1)
     wanted = np.flatnonzero(trouble != Trouble.OUT_OF_STEPS)
     for part in filter(len, np.split(wanted, range(size, len(wanted), size))):

@@ -47,10 +47,8 @@ def paced(paths: Paths) -> tuple[Column, np.ndarray]:
     steps, failures = on_the_grid(paths, cells, steps), np.zeros(len(cells))
     while len(cells):
         fate = paths.fates(cells, np.arange(_SCOUTS), steps[cells], Mode.PACED)
-        pace, failed = (
-            np.fmax.reduce(fate.pace, axis=1),
-            (fate.trouble == Trouble.NOT_FINITE).any(axis=1),
-        )
+        pace = np.fmax.reduce(fate.pace, axis=1)
+        failed = (fate.trouble == Trouble.NOT_FINITE).any(axis=1)
         # At a switch, the drift's change does not shrink with the step. It must at least be stable.
         wanted = _PACE * (1 if system.noise.smooth else 3)
         broke = (

@@ -198,10 +198,8 @@ def _outcomes(ds: xr.Dataset) -> list[Group]:
     for colour in _COMMUNITIES:
         if left.any():
             first = tuple(np.argwhere(left)[0])
-            kind, cells = (
-                Regime(regime[first]),
-                left & (regime == regime[first]) & (alive == alive[first]).all(axis=-1),
-            )
+            kind = Regime(regime[first])
+            cells = left & (regime == regime[first]) & (alive == alive[first]).all(axis=-1)
             label = kind.name.lower()
             if kind == Regime.EXTINCTION:
                 label = "left: " + _community(

@@ -59,10 +59,8 @@ def _borders(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     """Of a sweep's regimes."""
     if set(ds["regime"].dims) != set(dims):
         raise ValueError(f"A sweep as boundaries= must be over {' and '.join(dims)}.")
-    regime, limits = (
-        ds["regime"].sortby(dims).transpose(*dims[::-1]),
-        (ax.get_xlim(), ax.get_ylim()),
-    )
+    regime = ds["regime"].sortby(dims).transpose(*dims[::-1])
+    limits = (ax.get_xlim(), ax.get_ylim())
     inside = {
         "extinction": (regime > Regime.EXTINCTION, "black", "-"),
         "equilibrium": (

@@ -65,3 +65,15 @@ def about_survivors(ds: xr.Dataset) -> str:
         f"In {count} cells the survivors are undecided or failed: raise transient and window."
         * bool(count)
     )
+
+
+def about_measures(ds: xr.Dataset, names: Collection[str]) -> str:
+    """For those that are NaN where the states are not."""
+    if not names:
+        return ""
+    sound = ds["mean"].notnull().any("species") & (ds.get("status", Status.OK) == Status.OK)
+    void = [repr(name) for name in names if (sound & ds[f"{name}_mean"].isnull()).any()]
+    return (
+        f"In some cells, these measures are NaN: {', '.join(void)}. Look for 0/0, as where species "
+        "are absent, or for a root or logarithm of a negative number."
+    ) * bool(void)

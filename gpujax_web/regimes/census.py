@@ -28,11 +28,8 @@ _ROUNDS = 3  # of one full look for each cell, after which all the remaining sta
 _LATER = 4  # times as late as a start's first glance comes its second
 _LOOKS = 3  # at most, until an outcome that is not proved stays the same
 _GLANCE, _SURVEY = 4, 64  # points of a start that is compared with a closed orbit, and with a cloud
-_LOOP, _MOST_PEAKS, _CLOUD = (
-    64,
-    8,
-    256,
-)  # points of a sketch: for each peak of a cycle, and of the rest
+_LOOP, _MOST_PEAKS = 64, 8  # points of a cycle's sketch for each peak, and the peaks that count
+_CLOUD = 256  # points of any other sketch
 
 
 class Census:
@@ -85,10 +82,8 @@ class Census:
             waiting &= numbers == NONE
             chaotic = self._has(cells, self._table["regime"] == Regime.CHAOS)
             if len(rows := np.flatnonzero(waiting & ~surveyed & chaotic)):
-                numbers[rows], surveyed[rows] = (
-                    self._chaotic_ones(cells[rows], values.take(rows)),
-                    True,
-                )
+                numbers[rows] = self._chaotic_ones(cells[rows], values.take(rows))
+                surveyed[rows] = True
             waiting &= numbers == NONE
             look(_firsts(cells, waiting))
         look(np.flatnonzero(waiting))
@@ -216,10 +211,8 @@ class Census:
 
     def _counts(self, table: Table, season: np.ndarray, brief: bool) -> np.ndarray:
         """Of points. There are few different ones, so that sketches can be compared together."""
-        shapes, turns = (
-            self._shapes(table),
-            np.nan_to_num(table[footing.PERIOD] / season).round().clip(1, _CLOUD),
-        )
+        shapes = self._shapes(table)
+        turns = np.nan_to_num(table[footing.PERIOD] / season).round().clip(1, _CLOUD)
         if brief:
             return np.select([shapes == Shape.CLOUD, shapes == Shape.LOOP], [_SURVEY, _GLANCE], 1)
         peaks = np.where(

@@ -49,11 +49,9 @@ def _guess(system: System, start: Start[np.ndarray], a: Answer[np.ndarray]) -> s
     period, least, reach = a.found.period, limit.LEAST_AMPLITUDE, limit.REACH
     if system.forced:
         whole = np.where(a.verdict == Verdict.REST, 1, np.round(period / start.period).clip(1))
-        period, least, reach = (
-            whole * start.period,
-            limit.LEAST_FORCED_AMPLITUDE,
-            limit.FORCED_REACH,
-        )
+        period = whole * start.period
+        least = limit.LEAST_FORCED_AMPLITUDE
+        reach = limit.FORCED_REACH
     amplitude = np.clip(spread, least, 1)
     return shooting.Guess(
         start._replace(y=y, past=a.end.past),

@@ -79,12 +79,10 @@ def label(runner: Runner, question: Question[np.ndarray], a: Answer[np.ndarray])
 def _footing(
     system: System, start: Start[np.ndarray], a: Answer[np.ndarray], point: Points, proofs: Proofs
 ) -> Table:
-    orbits, lost, resting, closed = (
-        proofs.orbits,
-        a.losses.lost > 0,
-        point.stable[:, None],
-        proofs.cycle[:, None],
-    )
+    orbits = proofs.orbits
+    lost = a.losses.lost > 0
+    resting = point.stable[:, None]
+    closed = proofs.cycle[:, None]
     y = np.where(resting, system.from_states(point.x), np.where(closed, orbits.y, a.end.y))
     period = np.where(
         proofs.cycle, orbits.period, np.where(a.verdict == Verdict.ORBIT, a.found.period, np.nan)

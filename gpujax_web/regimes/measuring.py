@@ -22,10 +22,8 @@ from gpujax_web.running.cells import Values
 from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Leaf, Scalar, Table
 
-_PARTS = (
-    128,
-    4096,
-)  # steps for each peak of a cycle, at least; and where a measure has a threshold of its own
+# Steps for each peak of a cycle, at least; and where a measure has a threshold of its own.
+_PARTS = 128, 4096
 _TIGHTER = 100  # times, on a cycle, where one period costs little
 
 

@@ -35,10 +35,8 @@ class _Year:
 
     def __init__(self, runner: Runner, start: Start[np.ndarray], free: Masks) -> None:
         count = limit.SEASONS if runner.system.reads_time else 1
-        self.phases, self.period = (
-            (np.arange(count) + 0.5) / count,
-            np.nan_to_num(start.period, posinf=1),
-        )
+        self.phases = (np.arange(count) + 0.5) / count
+        self.period = np.nan_to_num(start.period, posinf=1)
         self._runner, self._start, self._free = runner, start, free
         self._x0 = runner.system.to_states(start.y)
 

@@ -16,15 +16,10 @@ from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Starts
 from gpujax_web.shapes import States
 
-_SCOUTED, _FACTORS, _STEPS = (
-    24,
-    (1, 30, 1e3, 1e5, 1e8),
-    50_000,
-)  # cells; multiples of x0; steps for each
-_BEYOND, _BELOW = (
-    2,
-    100,
-)  # times the highest state that was seen; and the least share of it, or of x0
+_SCOUTED = 24  # cells
+_FACTORS, _STEPS = (1, 30, 1e3, 1e5, 1e8), 50_000  # multiples of x0, and steps for each
+_BEYOND = 2  # times the highest state that was seen
+_BELOW = 100  # times smaller than that, or than x0, is the lowest start
 
 
 def _strata(count: int, n: int, rng: np.random.Generator) -> States:
@@ -97,15 +92,11 @@ def within(runner: Runner, region: object, count: int, seed: int) -> States:
         raise TypeError(
             f"region must be a dict such as {{{model.species[0]!r}: (0, 10)}}, not {region!r}."
         )
-    x, shares = (
-        np.tile(model.x0, (count, 1)),
-        _strata(count, len(region), np.random.default_rng(seed)),
-    )
+    x = np.tile(model.x0, (count, 1))
+    shares = _strata(count, len(region), np.random.default_rng(seed))
     for (name, given), share in zip(region.items(), shares.T, strict=True):
-        k, ends = (
-            checks.index_of("species in region", name, model.species),
-            checks.vector(f"The region of {name!r}", given),
-        )
+        k = checks.index_of("species in region", name, model.species)
+        ends = checks.vector(f"The region of {name!r}", given)
         if len(ends) != 2 or ends[0] > ends[1]:
             raise ValueError(f"The region of {name!r} must be (low, high), not {given!r}.")
         checks.densities(f"The region of {name!r}", ends[: 2 * runner.system.densities[k]])

@@ -31,9 +31,8 @@ class Sketch(NamedTuple):
     floor: np.ndarray  # of each state, below which all values are the same
     sizes: np.ndarray
     points: np.ndarray  # as placed
-    slack: (
-        np.ndarray
-    )  # for a loop, how far it can stray from each chord; for a cloud, each point's spacing
+    # For a loop, how far it can stray from each chord; for a cloud, each point's spacing.
+    slack: np.ndarray
 
 
 def placed(system: System, floor: States, sizes: States, y: Points) -> Points:

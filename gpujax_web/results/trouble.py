@@ -53,7 +53,7 @@ def warn_of(counts: np.ndarray, drifting: str = "", further: str = "") -> None:
         warn(further)
 
 
-def warn_of_paths(counts: np.ndarray, biased: int) -> None:
+def warn_of_paths(counts: np.ndarray, biased: int, further: str) -> None:
     """Of noisy cells, with each status; and of those whose step may be too long."""
     advised = {
         Status.DIVERGED: "have paths that grew past 1e100, which count as persisting: their risks stand, but "
@@ -68,8 +68,9 @@ def warn_of_paths(counts: np.ndarray, biased: int) -> None:
             f"{biased} are `biased`: the step's bias may still exceed a standard error. Raise max_steps; "
             "or, with demographic noise and inflow, the extinction threshold"
         )
-    if lines:
-        warn("\n  ".join([f"Of {counts.sum()} cells (see `status`):", *lines]))
+    causes = "\n  ".join([f"Of {counts.sum()} cells (see `status`):", *lines]) * bool(lines)
+    if causes or further:
+        warn("\n".join(filter(None, [causes, further])))
 
 
 def warner() -> Callable[[str], None]:

@@ -81,10 +81,8 @@ def _filled(formula: Formula, index: int, positive: np.ndarray | None) -> Term:
     read = set(formula.needed([divisor]))
     for k, load in enumerate(formula.p if positive is None else formula.x):
         if load in read:
-            size, least = (
-                abs(formula.term(load)),
-                1e-8 if positive is None else _SHIFT * (not positive[k]),
-            )
+            size = abs(formula.term(load))
+            least = 1e-8 if positive is None else _SHIFT * (not positive[k])
             shifts[load] = where(size < least, 1, size) * (_SHIFT * rng.uniform(0.3, 1))
     sides = []
     for sign in (-1, 1):

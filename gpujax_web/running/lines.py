@@ -21,10 +21,8 @@ def handed_on(runner: Runner, cells: Cells, axis: str) -> Values:
         np.arange(cells.count).reshape(cells.shape), list(cells.sizes).index(axis), 0
     )
     lines, n = numbers.reshape(len(numbers), -1), runner.system.n
-    y, past = (
-        np.full((lines.shape[1], n), np.nan),
-        np.zeros((lines.shape[1], len(runner.system.past_owners))),
-    )
+    y = np.full((lines.shape[1], n), np.nan)
+    past = np.zeros((lines.shape[1], len(runner.system.past_owners)))
     handed = [Carried(y, past, np.zeros(y.shape, bool))]
     for some in lines[:-1]:
         values = cells.values(some)

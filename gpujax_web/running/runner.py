@@ -148,9 +148,8 @@ class Runner:
     ) -> Rows:
         """``cells`` says which row of parameters each point has."""
         backend, system = self._suited(system)
-        backend = dataclasses.replace(
-            backend, card=None
-        )  # one evaluation never repays the way there
+        # One evaluation never repays the way to a card.
+        backend = dataclasses.replace(backend, card=None)
         linked = _sparse(self.model, Overlay.of(points.p))
         if linked and not backend.has_addresses(build, system, linked):
             linked = ()
@@ -303,10 +302,8 @@ class Runner:
                 "The field depends on t, but the model has no forcing_period. Build it with "
                 "gw.Model(..., forcing_period=...), a number or a parameter's name."
             )
-        p, x = (
-            values.table(numbers_of(self.model)),
-            values.table(start_axes(self.model)) * 0.7 + 0.01,
-        )
+        p = values.table(numbers_of(self.model))
+        x = values.table(start_axes(self.model)) * 0.7 + 0.01
         period = self.periods(p)
         times = np.random.default_rng(0).uniform(0, 3, (8, 1)) * period
         times = self.system.instants(times)

@@ -42,10 +42,8 @@ def travel(stepper: Stepper) -> Program:
     def review(state: tuple[Trajectory, Scalar]) -> Review:
         before, every = state
         v, problem, _ = before.review(stepper)
-        y, curve = (
-            v.m.y[: stepper.system.visible],
-            v.m.past.latest if v.m.past else jnp.zeros((0, 0)),
-        )
+        y = v.m.y[: stepper.system.visible]
+        curve = v.m.past.latest if v.m.past else jnp.zeros((0, 0))
         row = _Position(problem, v.m.t, y, stepper.method.implicit, curve)
         due = v.health.steps == every * jnp.floor(v.health.steps / every + 0.5)
         report = due & (every > 0) & (v.m.t > before.m.t)

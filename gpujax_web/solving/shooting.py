@@ -132,11 +132,9 @@ def _newton(
     system: System, fire: monodromy.Fire, guess: Guess, level: _Level
 ) -> tuple[Orbits, Flags]:
     """Also returns the cells that a tighter tolerance could clear up."""
-    count, rough, orbits = (
-        len(guess.t),
-        level == _LEVELS[0],
-        unsolved(guess.start.y, guess.period, guess.start.past),
-    )
+    count = len(guess.t)
+    rough = level == _LEVELS[0]
+    orbits = unsolved(guess.start.y, guess.period, guess.start.past)
     rows, unclear, closed = np.arange(count), np.zeros(count, bool), np.full(count, rough)
     misses = np.full((_ITERATIONS + _PATIENCE, count), np.inf)
     kept, found, inexact = np.zeros(count, bool), None, system.can(Ability.SOLVER)

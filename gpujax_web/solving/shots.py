@@ -135,10 +135,8 @@ def shoot(stepper: Stepper) -> Program:
         m, past = system.closed(m, done, whole=True)
         past = past.at[2].divide(f.sizes[system.past_owners])
         y, g, tangent = jnp.hstack([jnp.stack([m.y, m.g, tangent])[:, :n], past])
-        row, v = (
-            Landing(trouble, y, g, take(closed, owners[:n]), tangent, growth, new.lead),
-            v._replace(m=m),
-        )
+        row = Landing(trouble, y, g, take(closed, owners[:n]), tangent, growth, new.lead)
+        v = v._replace(m=m)
         onward = f._replace(v=v.towards(stepper, v.until), extent=extent, stretch=new)
         return Review(onward, row, False, done)
 

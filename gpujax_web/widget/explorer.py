@@ -115,9 +115,8 @@ class Explorer(anywidget.AnyWidget):
             self._paint()
 
     def _paint(self) -> None:
-        kept = (
-            self.layer in NAMED or self.layer in self._view
-        )  # a file's measures cannot be computed again
+        # A file's measures cannot be computed again.
+        kept = self.layer in NAMED or self.layer in self._view
         self._picture = payload.picture(self._view, self.layer if kept else "regime")
 
     def _answer(self, request: dict[str, Any]) -> None:

@@ -40,6 +40,14 @@ def test_an_equilibrium_with_parameters_and_seasons():
     assert_allclose(four(ds, "w"), [0, 0.5**0.5, -1, 1], atol=1e-6)
 
 
+@pytest.mark.parametrize("call", [gw.sweep, gw.attractors])
+def test_a_measure_that_is_nan_is_named(call):
+    measures = FIRST | {"root": lambda t, x, p: jnp.sqrt(x[0] - 4)}
+    with pytest.warns(UserWarning, match=r"NaN: 'root'\."):
+        ds = call(LOGISTIC, {"K": [1, 13]}, measures=measures, progress=False)
+    assert_allclose(ds.root_mean.values.ravel(), [np.nan, 3], rtol=1e-6)
+
+
 def test_maps_and_their_chaos():
     logistic = model(
         lambda t, x, p: p["r"] * x * (1 - x), [0.3], {"r": 3}, discrete=True, window=40000

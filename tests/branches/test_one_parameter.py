@@ -65,6 +65,16 @@ def test_the_chain_with_its_boundary_cycle_and_its_isolated_window():
     assert_allclose(swept.period, stable.period, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_the_first_flip_of_intraguild_predation():
+    def field(t, state, p):
+        x, y, z = state
+        return [x * (5 - 0.4 * x - y - p["a"] * z), y * (x - 1 - z), z * (0.1 * x + y - 1.2)]
+
+    ds = follow(model(field, [4, 1, 3], {"a": 1}), {"a": (0.5, 10)})
+    assert at(ds, "flip", "a")[0] == pytest.approx(6.4527955, rel=1e-7)  # by shooting with SciPy
+
+
 def test_lorenz_has_a_pitchfork_and_unstable_cycles_that_end_at_a_saddle():
     ds = follow(LORENZ, {"rho": (0, 30)}, window=100)
     assert_allclose(at(ds, "pitchfork", "rho"), [1], rtol=1e-7)

@@ -79,6 +79,15 @@ def test_the_logistic_has_a_gamma_law():
     assert not ds.risk.any() and not ds.biased.any() and ds.extinction_time.isnull().all()
 
 
+def test_a_measure_that_is_nan_on_some_paths_is_not_averaged_over_the_others():
+    measures = {"root": lambda t, x, p: jnp.sqrt(x[0] - 0.8), "twice": lambda t, x, p: 2 * x[0]}
+    with pytest.warns(UserWarning, match=r"NaN: 'root'\."):
+        ds = replicate(LOGISTIC, {"s": [0.05, 0.3]}, 500, measures=measures)
+    for name in ("root_mean", "root_sd", "root_minimum", "root_maximum", "root_mean_error"):
+        assert ds[name].isnull().values.tolist() == [False, True]
+    agrees(ds, "twice_mean", 2 * (2 - ds.s.values**2))
+
+
 def test_the_logistic_is_lost_where_noise_outweighs_growth():
     ds = replicate(LOGISTIC, {"s": [1.0, 1.8]}, 300, extinction_threshold=1e-30, window=400)
     assert ds.risk.values.ravel().tolist() == [0, 1]
