@@ -19,7 +19,6 @@ from benchmarks.auto import CASES as AUTO_CASES
 from benchmarks.census import CASES as CENSUS_CASES
 from benchmarks.fields import SPELLINGS
 from benchmarks.noise import CASES as NOISE_CASES
-from benchmarks.noise import PEERS as NOISE_PEERS
 from benchmarks.outside import CASES
 from benchmarks.released import TURNS
 from gpujax_web.check import timings
@@ -325,7 +324,7 @@ def noise() -> None:
         "Errors",
         "Seconds, or times ours",
     )
-    for name in NOISE_CASES:
+    for name, case in NOISE_CASES.items():
         it = measure("noise.beside", name)
         row(
             name,
@@ -334,7 +333,7 @@ def noise() -> None:
             f"{it['score']:.1f}",
             f"{it['seconds']:.2f} s",
         )
-        for peer in NOISE_PEERS:
+        for peer in case.peers:
             row("", peer, f"{it[peer][0]:.2f}", f"{it[peer][1]:.1f}", ranged(it[peer][2], 1))
 
 

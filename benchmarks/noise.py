@@ -20,12 +20,11 @@ from benchmarks.timing import in_turns, peak_mib, spread
 from gpujax_web.compiler.program import precision
 from gpujax_web.machine import cores
 
-TRANSIENT, WINDOW, PATHS = 100, 400, 2048
+TRANSIENT, WINDOW = 100, 400
 _LANES = 256
 _LADDER = [2 / k for k in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)]
-_ACCURATE = (
-    1.5  # standard errors, as a root mean square: chance gives 1, and a bias of one error 1.4
-)
+# Standard errors, as a root mean square: chance gives 1, and a bias of one error 1.4.
+_ACCURATE = 1.5
 
 
 class Case(NamedTuple):
@@ -33,6 +32,8 @@ class Case(NamedTuple):
     values: np.ndarray
     x0: list[float]
     sigma: float
+    paths: int = 2048
+    peers: tuple[str, ...] = ("Numba", "vmap(diffeqsolve)")
 
 
 def _chain(x: Any, K: Any) -> list[Any]:
@@ -44,9 +45,11 @@ CASES = {
     "The logistic": Case(lambda x, r: [r * x[0] * (1 - x[0])], np.linspace(0.5, 2, 16), [0.5], 0.5),
     "The chain": Case(_chain, np.linspace(0.7, 1.5, 16), [0.5] * 3, 0.05),
 }
-Peer = Callable[
-    [float], np.ndarray
-]  # from a step: the means and then the spreads, by cell and species
+CASES["The chain, with 8 times the paths"] = CASES["The chain"]._replace(
+    paths=16384, peers=("Numba",)
+)
+# From a step: the means and then the spreads, by cell and species.
+Peer = Callable[[float], np.ndarray]
 
 _SOURCE = """
 def run(s, rng, h, skipped, steps, sigma, sums):
@@ -106,13 +109,15 @@ def numba_loop(case: Case) -> Peer:
         skipped, steps = round(TRANSIENT / h), round((TRANSIENT + WINDOW) / h)
 
         def block(number: int) -> np.ndarray:
-            s = np.repeat([*case.x0, *[1.0] * n, case.values[number * _LANES // PATHS]], _LANES)
+            s = np.repeat(
+                [*case.x0, *[1.0] * n, case.values[number * _LANES // case.paths]], _LANES
+            )
             sums, rng = np.zeros((2 * n + 1) * _LANES), np.random.Generator(np.random.SFC64(number))
             compiled(s, rng, h, skipped, steps, case.sigma, sums)
             return sums[:-_LANES].reshape(2, n, -1).mean(axis=2) / (steps - skipped)
 
         with ThreadPoolExecutor(cores()) as pool:
-            sums = np.array([*pool.map(block, range(len(case.values) * PATHS // _LANES))])
+            sums = np.array([*pool.map(block, range(len(case.values) * case.paths // _LANES))])
         mean, square = sums.reshape(len(case.values), -1, 2, n).mean(axis=1).swapaxes(0, 1)
         return np.array([mean, np.sqrt(square - mean**2)])
 
@@ -147,7 +152,7 @@ def vmapped(case: Case) -> Peer:
         def cell(k: int) -> np.ndarray:
             with precision():
                 return np.array(
-                    block(h, case.values[k], jax.random.split(jax.random.key(k), PATHS))
+                    block(h, case.values[k], jax.random.split(jax.random.key(k), case.paths))
                 )
 
         with ThreadPoolExecutor(cores()) as pool:
@@ -166,10 +171,10 @@ def beside(name: str) -> dict[str, Any]:
         params={"a": 1}, x0=case.x0, species=list("xyz")[: len(case.x0)], transient=TRANSIENT, window=WINDOW,
     )  # fmt: skip
 
-    def ours(paths: int = PATHS, seed: int = 0) -> Any:
+    def ours(paths: int = case.paths, seed: int = 0) -> Any:
         return gw.replicate(model, {"a": case.values}, paths, seed=seed, progress=False)
 
-    ds, truth, memory = ours(), ours(16 * PATHS, 1), peak_mib()
+    ds, truth, memory = ours(), ours(16 * case.paths, 1), peak_mib()
 
     def score(found: np.ndarray) -> float:
         misses = (found - [truth["mean"], truth.sd]) / [ds.mean_error, ds.sd_error]
@@ -180,9 +185,9 @@ def beside(name: str) -> dict[str, Any]:
         "step": float(ds.step.median()),
         "memory": memory,
     }
-    for peer, build in PEERS.items():
+    for peer in case.peers:
         with precision():
-            run = build(case)
+            run = PEERS[peer](case)
         step, accuracy = next((h, it) for h in _LADDER if (it := score(run(h))) < _ACCURATE)
         mine, theirs = in_turns(
             3 if peer == "Numba" else 1, ours, lambda run=run, step=step: run(step)

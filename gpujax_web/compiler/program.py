@@ -188,6 +188,7 @@ class Program:
 
     Inputs and rows are float64 throughout. ``steps`` is the number of steps in a round.
     ``light`` picks a flag of the state that steps leave alone, and under which they need less work.
+    A ``crowded`` program runs on so many cells at once that larger code, which is slower to compile, pays.
     """
 
     def __init__(
@@ -198,6 +199,7 @@ class Program:
         review: Callable[[T], Review],
         steps: int,
         light: Callable[[T], Flag] | None = None,
+        crowded: bool = False,
     ) -> None:
         def typed(state: T) -> T:
             return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, self.state)
@@ -208,7 +210,7 @@ class Program:
             return Review(typed(state), row, jnp.logical_or(report, done), jnp.asarray(done))
 
         self.inputs = inputs
-        self.steps = steps
+        self.steps, self.crowded = steps, crowded
         first = Traced(begin, inputs)
         self.state = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), first.out)
         numbers = unpack(np.arange(size(self.state))[None], self.state)
@@ -225,7 +227,8 @@ class Program:
 
     @property
     def digest(self) -> str:
-        return digest(self.steps, self.light, self.refill.jaxpr, self.step.jaxpr, self.review.jaxpr)
+        hints = self.steps, self.light, self.crowded
+        return digest(*hints, self.refill.jaxpr, self.step.jaxpr, self.review.jaxpr)
 
     def rows(self, tables: Sequence[np.ndarray]) -> Rows:
         """Gather reported tables, whose first column is the cell."""

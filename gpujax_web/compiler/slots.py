@@ -31,6 +31,7 @@ class Lowered(NamedTuple):
     light: int | None  # the slot of the flag under which steps need less work
     # The slot of its address, and its words. As many spare ones follow.
     tape: tuple[int, int] | None
+    crowded: bool  # as the program says
 
     @property
     def inputs(self) -> int:
@@ -64,7 +65,9 @@ def layout(program: Program) -> Lowered:
         for it in parts
         if isinstance(it, Tape) and it.data.size == 1
     )
-    return Lowered({}, program.steps, row_at, state_at, types, light, next(tapes, None))
+    return Lowered(
+        {}, program.steps, row_at, state_at, types, light, next(tapes, None), program.crowded
+    )
 
 
 def _blank(graph: Graph, slot: int, words: int) -> int:

@@ -5,7 +5,9 @@ A word is SplitMix64's mix of the count (Steele, Lea and Flood 2014), with a sec
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import functools
+import math
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -22,12 +24,18 @@ _GAMMA, _FIRST, _SECOND = np.array(
 ).view("i8")
 _ONE, _FRACTION = 0x3FF << 52, 2**52 - 1
 _WORDS = 2**14  # that a step may use
-_SINE, _COSINE = (
-    np.polynomial.Chebyshev.interpolate(f, 4, [0, 0.25])
-    .convert(kind=np.polynomial.Polynomial)
-    .coef[::-1]
-    for f in (lambda s: np.pi * np.sinc(np.sqrt(s)), lambda s: np.cos(np.pi * np.sqrt(s)))
-)  # of π a, in a², to 5e-8
+
+
+def _fitted(f: Callable[[np.ndarray], np.ndarray], degree: int, *ends: float) -> np.ndarray:
+    series = np.polynomial.Chebyshev.interpolate(f, degree, ends)
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1]
+
+
+# Of π a, in a², to 5e-8; and -log(1 + a) / a, to 1e-7.
+_SINE = _fitted(lambda s: np.pi * np.sinc(np.sqrt(s)), 4, 0, 0.25)
+_COSINE = _fitted(lambda s: np.cos(np.pi * np.sqrt(s)), 4, 0, 0.25)
+_LOGARITHM = _fitted(lambda a: -np.log1p(a) / a, 8, 0.5**0.5 - 1, 2**0.5 - 1)
+_ROOT_OF_A_HALF = np.sqrt(0.5).view("i8")
 INPUTS = 4  # numbers of a start: two keys, the step, and a ``Mode``
 NOT_YET = -1.0  # for the time of a loss: the species has not been above the threshold so far
 
@@ -67,6 +75,12 @@ def _between_1_and_2(word: Array) -> Array:
     return jax.lax.bitcast_convert_type(word | _ONE, jnp.float64)
 
 
+def _horner(terms: np.ndarray, x: Array) -> Array:
+    return functools.reduce(
+        lambda total, term: total * x + term, terms[2:], terms[0] * x + terms[1]
+    )
+
+
 def words(keys: Array, count: Scalar, numbers: Iterable[int]) -> Int[Array, " word"]:
     """Some of one step's."""
     with np.errstate(over="ignore"):
@@ -78,8 +92,11 @@ def words(keys: Array, count: Scalar, numbers: Iterable[int]) -> Int[Array, " wo
 
 
 def exponentials(word: Array) -> Array:
-    """From the upper 32 bits."""
-    return -jnp.log(_between_1_and_2(_shifted(word, 12) & (_FRACTION - 2**20 + 1)) - (1 - 2.0**-33))
+    """From the upper 32 bits. A general logarithm would cost twice as much, for digits that go unused."""
+    bits = _bits(_between_1_and_2(_shifted(word, 12) & (_FRACTION - 2**20 + 1)) - (1 - 2.0**-33))
+    power = (bits - _ROOT_OF_A_HALF) >> 52
+    near = jax.lax.bitcast_convert_type(bits - (power << 52), jnp.float64) - 1
+    return near * _horner(_LOGARITHM, near) - math.log(2) * power.astype(jnp.float64)
 
 
 def normals(keys: Array, count: Scalar, size: int) -> Float[Array, " size"]:
@@ -88,10 +105,8 @@ def normals(keys: Array, count: Scalar, size: int) -> Float[Array, " size"]:
     turn = _between_1_and_2(jax.lax.shift_left(word, jnp.full_like(word, 20)) & _FRACTION) - 1.5
     radius, squared = jnp.sqrt(2 * exponentials(word)), turn * turn
     # The angle covers half of the circle, and its last bit picks the half.
-    cosine = jnp.polyval(_COSINE, squared, unroll=8) * jnp.where(word & 1 == 0, radius, -radius)
-    return jnp.stack(
-        [turn * jnp.polyval(_SINE, squared, unroll=8) * radius, cosine], axis=1
-    ).ravel()[:size]
+    cosine = _horner(_COSINE, squared) * jnp.where(word & 1 == 0, radius, -radius)
+    return jnp.stack([turn * _horner(_SINE, squared) * radius, cosine], axis=1).ravel()[:size]
 
 
 def spare(keys: Array, count: Scalar, size: int) -> Float[Array, " size"]:

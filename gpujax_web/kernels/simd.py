@@ -89,7 +89,11 @@ def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
     """The graphs of a kernel, and how those that the driver calls are run."""
     graphs, step = program.graphs, program.graphs["step"]
     entries = {"refill": Entry(), "review": Entry(), "step": Entry(program.steps)}
+    single, pair = entries["step"], Entry(program.steps, 2, program.slots)
     if program.light is None:
+        if program.crowded and is_small(step, graphs):
+            step = inlined(step, graphs)
+            return graphs | {"step": step, "pair": step}, entries | {"pair": pair}
         step = inlined(step, graphs)
         own = with_own_callees("step", step, graphs) if program.steps > 1 else {"step": step}
         return graphs | own, entries
@@ -98,7 +102,6 @@ def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
     if sum(step.nodes[index].op == "call" for index in step.live()) == 1:
         step = inlined(step, graphs)
     steps = {"step": step, "light": assuming(step, program.light)}
-    single, pair = entries["step"], Entry(program.steps, 2, program.slots)
     entries["light"] = pair if is_small(step, graphs) else single
     if is_small(step, graphs, _TINY):
         steps["pair"], entries["pair"] = step, pair

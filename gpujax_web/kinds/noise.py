@@ -34,7 +34,7 @@ from gpujax_web.rewrites import equations, seasons
 from gpujax_web.rewrites.anatomy import Anatomy
 from gpujax_web.rewrites.formula import Formula
 from gpujax_web.rewrites.per_capita import cancelled
-from gpujax_web.shapes import Field, Mask, Scalar, Tangents, Vector
+from gpujax_web.shapes import Field, Flag, Scalar, Tangents, Vector
 
 _FLOOR = 1e-140  # of a density that cannot reach 0, so that products of two still fit a float
 _SHARES = np.array([1, 4, 1]) / 6
@@ -75,9 +75,7 @@ def _with_losses(m: Motion, y: Vector, tangents: Tangents, lost: Vector, noise: 
     lost = jnp.where((lost == NOT_YET) & (y > m.chance.threshold), jnp.inf, lost)
     if noise.removes:
         y = jnp.where(lost < jnp.inf, 0, y)
-    tangents = jnp.where(
-        m.tangent.idle, m.tangents, jnp.where(noise.densities & (y == 0), 0, tangents)
-    )
+    tangents = jnp.where(noise.densities & (y == 0), 0, tangents)
     m = m._replace(state=State(y, y, m.g, None), chance=m.chance._replace(lost=lost))
     return m._replace(tangent=m.tangent._replace(vectors=tangents))
 
@@ -237,7 +235,7 @@ class NoisyFlow(Flow):
         ]
 
         def kicked(x: Vector) -> Array:
-            seen = jnp.where(self.bounded, larger(x, _FLOOR + 0 * x), x)
+            seen = jnp.where(self.bounded, larger(x, jnp.full_like(x, _FLOOR)), x)
             if cancels:
                 relative = cancels(
                     t, seen, m.args.p[: self.amplitudes.jaxpr.in_avals[2].size]
@@ -255,8 +253,8 @@ class NoisyFlow(Flow):
         (x, variance), turned = along(kicked, *pair)
         return (x, turned[:, 0]), variance
 
-    def _drifted(self, m: Motion, t: Scalar, pair: Pair, h: Scalar) -> tuple[Pair, Mask, Array]:
-        """Also returns the densities that it overshot, and what it adds to the pace."""
+    def _drifted(self, m: Motion, t: Scalar, pair: Pair, h: Scalar) -> tuple[Pair, Flag, Array]:
+        """Also returns whether it overshot a density, and what it adds to the pace."""
 
         def onward(rates: Pair, span: Scalar) -> Pair:
             return jax.tree.map(lambda a, b: a + span * b, pair, rates)
@@ -266,7 +264,10 @@ class NoisyFlow(Flow):
             x, tangents = onward(stages[-1], share * h)
             stages.append(
                 self.rates(
-                    t + share * h, jnp.where(self.bounded, larger(x, 0 * x), x), tangents, m.args
+                    t + share * h,
+                    jnp.where(self.bounded, larger(x, jnp.zeros_like(x)), x),
+                    tangents,
+                    m.args,
                 )
             )
         x, tangents = onward(jax.tree.map(lambda a, b, c, d: a + d + 2 * (b + c), *stages), h / 6)
@@ -275,7 +276,9 @@ class NoisyFlow(Flow):
         overshot = (
             self.bounded & (x < 0) & (jnp.abs(last - first) > jnp.abs(first) / 2) & (pair[0] > 0)
         )
-        floor = jnp.where(self._kicks.rooted | (x <= 0), 0, _FLOOR)
+        below = self.bounded & (x < np.where(self._kicks.rooted, 0, _FLOOR))
+        raised = jnp.where(below, jnp.where(x > 0, _FLOOR, 0), x)
+        held, overshot = seldom(below.any(), (raised, overshot.any()), (x, jnp.zeros((), bool)))
 
         def squares(of: Callable[..., Array]) -> Array:
             state, tangent = jax.tree.map(of, *stages)
@@ -283,7 +286,7 @@ class NoisyFlow(Flow):
 
         sizes = squares(lambda a, b, c, d: a * a) + jnp.append(1e-9 * x / h, 0) ** 2
         pace = jnp.stack([sizes, squares(lambda a, b, c, d: (c - b) ** 2 + (a - b - c + d) ** 2)])
-        return (jnp.where(self.bounded & (x < floor), floor, x), tangents), overshot, pace
+        return (held, tangents), overshot, pace
 
     def _increments(self, state: Chance) -> Array:
         """Of each source over the three parts of a step of length 1."""
@@ -346,15 +349,13 @@ class NoisyFlow(Flow):
         low = jnp.where((variance == 0) | (low == 0), low, jnp.inf)
         x = _on_the_totals(state, x, self.bounded)
         if self.bounded.any():
-            state = self._losses(m, h, larger(middle[0], _FLOOR + 0 * x), x, low, h * variance)
+            state = self._losses(
+                m, h, larger(middle[0], jnp.full_like(x, _FLOOR)), x, low, h * variance
+            )
         state = state._replace(
             steps=state.steps + jnp.where(state.mode == Mode.COARSE, 2, 1),
-            rough=state.rough | (overshot | again).any(),
-            pace=jnp.where(
-                m.tangent.idle,
-                state.pace,
-                seldom(state.mode == Mode.PACED, state.pace + pace, state.pace),
-            ),
+            rough=state.rough | overshot | again,
+            pace=seldom(state.mode == Mode.PACED, state.pace + pace, state.pace),
         )
         clock = clock._replace(
             elapsed=jnp.where(landing, clock.span, clock.elapsed + h), tried=clock.tried + 1

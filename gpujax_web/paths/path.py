@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from gpujax_web.compiler.program import Program, Review, choose, first, precision, take
 from gpujax_web.engine import chance, tally
-from gpujax_web.engine.chance import Mode
 from gpujax_web.engine.health import Trouble
 from gpujax_web.engine.motion import Args, Motion, Start
 from gpujax_web.engine.stepping import Stepper
@@ -25,7 +24,6 @@ from gpujax_web.running.cells import Values, numbers_of, start_axes
 from gpujax_web.running.runner import Runner
 from gpujax_web.shapes import Column, Leaf, Parameters, Scalar, Vector
 
-_ALIGNING = 0.25  # the last share of the transient, in which the tangent finds its direction
 # So late, since a population that has escaped extinction may simply go on growing.
 _DIVERGED = 1e100
 
@@ -58,10 +56,6 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
         start, m = path.start, path.m
         early = m.t < start.transient
         m = stepper.aim(m, start.transient + jnp.where(early, 0, start.window), start.period)
-        assert m.chance
-        early = m.t + system.round_steps * m.control.h < (1 - _ALIGNING) * start.transient
-        idle = early & (m.chance.mode != Mode.PACED)
-        m = m._replace(tangent=m.tangent._replace(idle=idle))
         fresh = Tally.at(observed(m.t, m.y, m.args.p))
         return path._replace(m=m, tally=choose(m.t <= start.transient, fresh, path.tally))
 
@@ -106,9 +100,7 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
             aimed(path._replace(m=m.moved(m.y, tangent[None]), growth=growth)), fate, False, done
         )
 
-    return Program(
-        stepper.inputs, begin, step, review, system.round_steps, lambda path: path.m.tangent.idle
-    )
+    return Program(stepper.inputs, begin, step, review, system.round_steps, crowded=True)
 
 
 def _kept(runner: Runner, values: Values) -> np.ndarray:

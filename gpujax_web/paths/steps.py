@@ -31,6 +31,29 @@ def affordable(paths: Paths, cells: np.ndarray, steps: Column) -> Flags:
     return (start.transient + start.window)[cells] <= steps * start.max_steps[cells]
 
 
+def _scouted(paths: Paths, cells: np.ndarray, steps: Column) -> tuple[Column, Flags, Flags]:
+    """Each step over the longest that follows the drift; whether it broke down; and if so, with a NaN."""
+    assert paths.runner.system.noise
+    fate = paths.fates(cells, np.arange(_SCOUTS), steps, Mode.PACED)
+    # At a switch, the drift's change does not shrink with the step. It must at least be stable.
+    wanted = _PACE * (1 if paths.runner.system.noise.smooth else 3)
+    pace = np.fmax.reduce(fate.pace, axis=1) / wanted
+    failed = (fate.trouble == Trouble.NOT_FINITE).any(axis=1)
+    overshot = fate.rough.any(axis=1) & ~(pace < 1 / _SHRUNK)
+    burst = ~(pace < 4) & np.isnan(fate.pace).any(axis=1) & fate.trouble.any(axis=1)
+    return pace, failed | overshot | burst, failed
+
+
+def _stretched(paths: Paths, steps: Column, paces: Column, longest: Column) -> Column:
+    """A step that was shortened blindly may have room to spare."""
+    factors = (1 / paces).clip(1, _SHRUNK / 2)
+    longer = on_the_grid(paths, np.arange(len(steps)), np.minimum(factors * steps, longest))
+    if len(cells := np.flatnonzero(longer > steps)):
+        pace, broke, _ = _scouted(paths, cells, longer[cells])
+        longer[cells] = np.where((pace <= 1) & ~broke, longer[cells], steps[cells])
+    return np.fmax(longer, steps)
+
+
 @np.errstate(all="ignore")
 def paced(paths: Paths) -> tuple[Column, np.ndarray]:
     """The longest steps that follow the drift, or else the last ones tried and their trouble."""
@@ -45,28 +68,20 @@ def paced(paths: Paths) -> tuple[Column, np.ndarray]:
     if system.reads_time and not system.forced:
         steps = np.minimum(steps, (start.transient + start.window) / _BLIND)
     steps, failures = on_the_grid(paths, cells, steps), np.zeros(len(cells))
+    longest, paces = steps.copy(), np.ones(len(cells))
     while len(cells):
-        fate = paths.fates(cells, np.arange(_SCOUTS), steps[cells], Mode.PACED)
-        pace = np.fmax.reduce(fate.pace, axis=1)
-        failed = (fate.trouble == Trouble.NOT_FINITE).any(axis=1)
-        # At a switch, the drift's change does not shrink with the step. It must at least be stable.
-        wanted = _PACE * (1 if system.noise.smooth else 3)
-        broke = (
-            failed
-            | (fate.rough.any(axis=1) & ~(pace < wanted / _SHRUNK))
-            | (~(pace < 4 * wanted) & np.isnan(fate.pace).any(axis=1) & fate.trouble.any(axis=1))
-        )
-        factor = np.where(
-            broke, 1 / _SHRUNK, np.where(pace > wanted, (wanted / pace).clip(1 / _SHRUNK, 0.9), 1)
-        )
-        failures[cells] = (failures[cells] + 1) * (failed & (pace < wanted))
+        pace, broke, failed = _scouted(paths, cells, steps[cells])
+        factor = np.where(pace > 1, (1 / pace).clip(1 / _SHRUNK, 0.9), 1)
+        factor[broke] = 1 / _SHRUNK
+        paces[cells] = np.where(factor < 1, 1, pace)
+        failures[cells] = (failures[cells] + 1) * (failed & (pace < 1))
         shorter = on_the_grid(paths, cells, factor * steps[cells])
         trouble[cells] = np.where(
             failed, Trouble.NOT_FINITE, np.where(factor < 1, Trouble.OUT_OF_STEPS, 0)
         )
         going = (factor < 1) & affordable(paths, cells, shorter) & (failures[cells] < 3)
         steps[cells[going]], cells = shorter[going], cells[going]
-    return steps, trouble
+    return _stretched(paths, steps, paces, longest), trouble
 
 
 @np.errstate(all="ignore")

@@ -18,6 +18,7 @@ from gpujax_web.engine.chance import Mode
 from gpujax_web.execution.study import run
 from gpujax_web.paths.path import Paths
 from gpujax_web.paths.replicates import STEP
+from gpujax_web.paths.steps import paced
 from gpujax_web.running.cells import Cells, Values
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
@@ -64,6 +65,13 @@ def test_the_normal_numbers_are_normal_and_independent():
         for power in (1, 2):
             a = z**power - (power == 2)
             assert abs((a * np.roll(a, 1, axis)).mean()) < 4 * a.var() / z.size**0.5
+
+
+def test_an_exponential_number_is_the_logarithm_of_its_bits():
+    upper = np.r_[0, 2**32 - 1, np.random.default_rng(0).integers(2**32, size=5000)].astype("u8")
+    with precision():
+        found = np.array(chance.exponentials(jnp.asarray((upper << np.uint64(32)).view("i8"))))
+    assert_allclose(found, -np.log((upper + 0.5) / 2**32), rtol=2e-7)
 
 
 def test_the_logistic_has_a_gamma_law():
@@ -199,6 +207,31 @@ def test_the_order_for_weak_noise_and_the_word_on_a_step_that_is_too_long():
         ds = run(Setup(decay, paths=8000), cells, "replicate", progress=False)
     bias = ds.sd.values.ravel() - 1
     assert ds.biased[0] and np.log2(bias[0] / bias[1]) == pytest.approx(4, abs=0.6)
+
+
+def test_the_exponent_does_not_depend_on_where_the_steps_fall():
+    # The two rates are so close that the tangent is still turning when the window begins.
+    rates = np.array([-0.1, -0.13])
+    slow = model(
+        lambda t, x, p: rates * x,
+        [0, 0],
+        noise=lambda t, x, p: [1, 1],
+        positive=False,
+        transient=100,
+        window=50,
+    )
+    cells = Cells({"sample": 3}, {STEP: ("sample", np.array([0.39, 0.4, 0.625]))})
+    found = run(Setup(slow, paths=64), cells, "replicate", progress=False).lyapunov
+    assert np.ptp(found.values) < 1e-8 and found[0] == pytest.approx(-0.1, abs=3e-4)
+
+
+def test_the_step_is_nearly_the_longest_that_follows_the_drift():
+    rates = np.geomspace(3, 300, 40)
+    decay = model(lambda t, x, p: p["r"] * (1 - x), [2], {"r": 1}, noise=lambda t, x, p: x / 10)
+    steps, _ = paced(
+        Paths(Runner(Setup(decay.replace(transient=0, window=100))), Values(40, {"r": rates}))
+    )
+    assert (steps * rates).min() > 0.7 and (steps * rates).max() < 1.3
 
 
 def test_as_the_noise_fades_the_sweep_returns():
