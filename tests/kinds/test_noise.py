@@ -15,6 +15,7 @@ import gpujax_web as gw
 from gpujax_web.compiler.program import precision
 from gpujax_web.engine import chance
 from gpujax_web.engine.chance import Mode
+from gpujax_web.engine.tangents import generic
 from gpujax_web.execution.study import run
 from gpujax_web.paths.path import Paths
 from gpujax_web.paths.replicates import STEP
@@ -222,16 +223,15 @@ def test_the_exponent_does_not_depend_on_where_the_steps_fall():
     )
     cells = Cells({"sample": 3}, {STEP: ("sample", np.array([0.39, 0.4, 0.625]))})
     found = run(Setup(slow, paths=64), cells, "replicate", progress=False).lyapunov
-    assert np.ptp(found.values) < 1e-8 and found[0] == pytest.approx(-0.1, abs=3e-4)
+    early, late = (np.linalg.norm(generic(1, 2, "float64") * np.exp(rates * t)) for t in (100, 150))
+    assert_allclose(found, np.log(late / early) / 50, rtol=1e-7)
 
 
 def test_the_step_is_nearly_the_longest_that_follows_the_drift():
-    rates = np.geomspace(3, 300, 40)
-    decay = model(lambda t, x, p: p["r"] * (1 - x), [2], {"r": 1}, noise=lambda t, x, p: x / 10)
-    steps, _ = paced(
-        Paths(Runner(Setup(decay.replace(transient=0, window=100))), Values(40, {"r": rates}))
-    )
-    assert (steps * rates).min() > 0.7 and (steps * rates).max() < 1.3
+    chain = CHAIN.replace(noise=lambda t, x, p: x / 20, transient=100, window=400)
+    paths = Paths(Runner(Setup(chain)), Values(16, {"K": np.linspace(0.7, 1.5, 16)}))
+    pace = paths.fates(np.arange(16), np.arange(4), paced(paths)[0], Mode.PACED).pace.max(axis=1)
+    assert pace.max() <= 1 and np.median(pace) > 2**-0.25  # the steps on offer are that far apart
 
 
 def test_as_the_noise_fades_the_sweep_returns():
