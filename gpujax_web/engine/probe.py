@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import jax
@@ -56,14 +57,29 @@ def sampled_rates(system: System, sample: Sample, linked: Linked = ()) -> tuple[
     return g, turning[0]
 
 
-def rates(system: System, linked: Linked = ()) -> Program:
-    """Reports the rates of a state and of a tangent, just as a step computes them."""
+def _once(system: System, linked: Linked, report: Callable[[Sample], object]) -> Program:
     p = shape(links.width(system.n_params, linked))
-    inputs = Sample(shape(), shape(system.n), p, shape(system.n))
     return Program(
-        inputs,
+        Sample(shape(), shape(system.n), p, shape(system.n)),
         begin=lambda sample: sample,
         step=lambda sample: sample,
-        review=lambda sample: Review(sample, sampled_rates(system, sample, linked), True, True),
+        review=lambda sample: Review(sample, report(sample), True, True),
         steps=1,
     )
+
+
+def rates(system: System, linked: Linked = ()) -> Program:
+    """Reports the rates of a state and of a tangent, just as a step computes them."""
+    return _once(system, linked, lambda sample: sampled_rates(system, sample, linked))
+
+
+def shove(system: System, linked: Linked = ()) -> Program:
+    """Reports how the noise moves a state, in a mix of its sources that ``direction`` sets."""
+
+    def report(sample: Sample) -> Vector:
+        spread = system.spread(sample.t, sample.y, _args(sample.p, linked, system.dtype))
+        return (spread * jnp.cos(sample.direction[0] * (1.0 + jnp.arange(spread.shape[1])))).sum(
+            axis=1
+        )
+
+    return _once(system, linked, report)

@@ -20,7 +20,7 @@ from gpujax_web.engine.solvers import Method
 from gpujax_web.engine.system import System
 from gpujax_web.engine.tangents import generic
 from gpujax_web.rewrites import seasons
-from gpujax_web.shapes import Mask, Scalar, Tangents
+from gpujax_web.shapes import Field, Mask, Scalar, Tangents
 
 _STEPS_PER_SEASON = 16  # at least, so that no step jumps over a season
 
@@ -112,15 +112,15 @@ class Stepper:
     def step(self, m: Motion) -> tuple[Motion, Scalar]:
         return self.system.step(m, self.method, self.exact_tangents)
 
-    def aim(self, m: Motion, until: Scalar, period: Scalar) -> Motion:
-        """Start a round that stops at the time ``until`` if it gets that far."""
+    def aim(self, m: Motion, until: Scalar, period: Scalar, also: Field | None = None) -> Motion:
+        """Start a round that stops at the time ``until`` if it gets that far, or where ``also`` changes."""
         system, shown, tangent, old = self.system, m.t, m.tangent, m.control.scale
         if system.forced and system.dtype == "float32":
             shown = m.t - period * jnp.floor(m.t / period)
         zero = jnp.zeros_like(m.clock.elapsed)
         scale = jnp.maximum(jnp.abs(m.y), 0.9 * old + 1e-10 * old.max())
         end = resume = system.next_stop(m.t, jnp.maximum(until, m.t), period)
-        if marks := system.anatomy.marks:
+        if marks := seasons.joined(system.anatomy.marks, also):
             x = system.arguments(m.state.x)
             end, resume = seasons.next_change(lambda t: marks(t, x, m.args.p), m.t, end)
         if tangent.slide and m.state.sides:

@@ -277,6 +277,8 @@ def _differences(key: str, old: Any, new: Any) -> list[str]:
             for k in old | new
             for text in _differences(f"{key}[{k!r}]", old.get(k), new.get(k))
         ]
+    if key == "paths":
+        key = "n"
     if key == "noise" and old != new:
         return ["other or edited noise"]
     if key == "measures" and old != new:

@@ -23,25 +23,26 @@ from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.graph import Unsupported
 from gpujax_web.compiler.program import Traced, choose, larger, precision, seldom, smaller
 from gpujax_web.engine import chance, kicks, totals
-from gpujax_web.engine.chance import NOT_YET, Chance, Mode
+from gpujax_web.engine.chance import FLOOR, NOT_YET, Chance, Mode
 from gpujax_web.engine.motion import Args, Motion, Start, State
 from gpujax_web.engine.solvers import Method, Pair
 from gpujax_web.engine.system import Ability, Noise, System
 from gpujax_web.engine.tangents import along
 from gpujax_web.kinds.flow import Flow
 from gpujax_web.kinds.map import Map
-from gpujax_web.rewrites import equations, seasons
-from gpujax_web.rewrites.anatomy import Anatomy
+from gpujax_web.rewrites import equations, seasons, wide
+from gpujax_web.rewrites.anatomy import Anatomy, examine
 from gpujax_web.rewrites.formula import Formula
 from gpujax_web.rewrites.per_capita import cancelled
-from gpujax_web.shapes import Field, Flag, Scalar, Tangents, Vector
+from gpujax_web.shapes import Field, Flag, Mask, Parameters, Scalar, Tangents, Vector
 
-_FLOOR = 1e-140  # of a density that cannot reach 0, so that products of two still fit a float
 _SHARES = np.array([1, 4, 1]) / 6
 _WRITTEN_OUT = 400  # amplitudes, beyond which they keep their arrays, as XLA needs
 # Beyond this share of the inflow that keeps a density off 0, the chance to get there hangs on far
 # shorter steps.
 _GUARDED = 0.5
+_SPENT = 1e-12  # a total of which the others leave only this share is rounding error
+_RARE = 1e-10  # a density whose powers may underflow, and which is no whole number
 _MERGED = 1 + 1e-6  # what is left of a round is one step, if it is no more than this many
 
 
@@ -63,7 +64,7 @@ def _begun(m: Motion, start: Start, densities: np.ndarray, removes: bool) -> Mot
     kept = jnp.column_stack([start.totals, start.totals @ y])
     state = Chance(
         keys=jnp.stack(keys), steps=zero, mode=mode, threshold=threshold, lost=lost, rough=zero > 0,
-        doubtful=zero > 0, totals=kept, pace=jnp.zeros((2, len(y) + 1)),
+        doubtful=zero > 0, held=y > jnp.inf, totals=kept, pace=jnp.zeros((2, len(y) + 1)),
     )  # fmt: skip
     control = m.control._replace(h=jnp.where(mode == Mode.COARSE, 2 * h, h))
     return m._replace(state=State(y, y, 0 * y, None), control=control, chance=state)
@@ -82,10 +83,14 @@ def _with_losses(m: Motion, y: Vector, tangents: Tangents, lost: Vector, noise: 
 
 def _on_the_totals(state: Chance, x: Vector, densities: np.ndarray) -> Vector:
     """Kicks that keep densities above 0 miss a total a little. Each makes up for that by its size."""
-    for *weights, value in state.totals:
-        w = jnp.stack(weights)
-        along = w * jnp.where(densities, x, 1)
-        x += jnp.where(w @ along > 0, (value - w @ x) / (w @ along), 0) * along
+    sizes, rows = jnp.where(densities, x, 1), list(state.totals)
+    for k, given in enumerate(state.totals):
+        w, value = rows[k][:-1], rows[k][-1]
+        norm = w @ (w * sizes)
+        along = jnp.where(norm > _SPENT * (given[:-1] ** 2 @ sizes), w * sizes / norm, 0)
+        x += (value - w @ x) * along
+        # What restores a later total must leave this one alone.
+        rows[k + 1 :] = [row - (row[:-1] @ along) * rows[k] for row in rows[k + 1 :]]
     return jnp.where(densities & (x < 0), 0, x) if len(state.totals) else x
 
 
@@ -165,9 +170,9 @@ class NoisyFlow(Flow):
             core.original, densities=self.core.densities, angles=core.angles, forced=core.forced
         )
         self._kicks = _examined(self)
-        self.noise = Noise(
-            self.bounded, removes, 2 if self._kicks.exact else 1, not core.anatomy.sides
-        )
+        smooth = not core.anatomy.sides  # a switch and a removal each act up to a step late
+        order = 2 if self._kicks.exact and smooth and not removes else 1
+        self.noise = Noise(self.bounded, removes, order, smooth)
 
     def _identify(self) -> tuple[str, Hashable]:
         return digest(self._kinds[0], self.amplitudes.jaxpr), (self._kinds[1], self._removes)
@@ -175,8 +180,7 @@ class NoisyFlow(Flow):
     def _examine(self) -> Anatomy:
         """Equal steps cannot resolve a switch's layer, and take its jump as it is."""
         flat, own = _formula(self.amplitudes), self.core.anatomy.marks
-        each = [it for it in (own, seasons.marks(flat) if flat else None) if it]
-        marks = (lambda *it: jnp.concatenate([marks(*it) for marks in each])) if each else None
+        marks = seasons.joined(own, seasons.marks(flat) if flat else None)
         return dataclasses.replace(
             self.core.anatomy, sides=None, inside=None, formula=None, marks=marks
         )
@@ -235,7 +239,7 @@ class NoisyFlow(Flow):
         ]
 
         def kicked(x: Vector) -> Array:
-            seen = jnp.where(self.bounded, larger(x, jnp.full_like(x, _FLOOR)), x)
+            seen = jnp.where(self.bounded, larger(x, jnp.full_like(x, FLOOR)), x)
             if cancels:
                 relative = cancels(
                     t, seen, m.args.p[: self.amplitudes.jaxpr.in_avals[2].size]
@@ -276,8 +280,8 @@ class NoisyFlow(Flow):
         overshot = (
             self.bounded & (x < 0) & (jnp.abs(last - first) > jnp.abs(first) / 2) & (pair[0] > 0)
         )
-        below = self.bounded & (x < np.where(self._kicks.rooted, 0, _FLOOR))
-        raised = jnp.where(below, jnp.where(x > 0, _FLOOR, 0), x)
+        below = self.bounded & (x < np.where(self._kicks.rooted, 0, FLOOR))
+        raised = jnp.where(below, jnp.where(x > 0, FLOOR, 0), x)
         held, overshot = seldom(below.any(), (raised, overshot.any()), (x, jnp.zeros((), bool)))
 
         def squares(of: Callable[..., Array]) -> Array:
@@ -350,11 +354,12 @@ class NoisyFlow(Flow):
         x = _on_the_totals(state, x, self.bounded)
         if self.bounded.any():
             state = self._losses(
-                m, h, larger(middle[0], jnp.full_like(x, _FLOOR)), x, low, h * variance
+                m, h, larger(middle[0], jnp.full_like(x, FLOOR)), x, low, h * variance
             )
         state = state._replace(
             steps=state.steps + jnp.where(state.mode == Mode.COARSE, 2, 1),
             rough=state.rough | overshot | again,
+            held=state.held | (drifted[0] == FLOOR),
             pace=seldom(state.mode == Mode.PACED, state.pace + pace, state.pace),
         )
         clock = clock._replace(
@@ -364,6 +369,12 @@ class NoisyFlow(Flow):
             m._replace(clock=clock, chance=state), x, tangents, state.lost, self.noise
         )
         return choose(active, moved, m), jnp.where(active, h, 0)
+
+
+@functools.lru_cache(maxsize=64)
+def _mended(system: NoisyMap) -> Anatomy:
+    assert system.noise
+    return examine(system.random, system.noise.densities, flows=False)
 
 
 class NoisyMap(Map):
@@ -404,13 +415,26 @@ class NoisyMap(Map):
             draws
         ).T
 
+    def _is_left(self, t: Scalar, x: Vector, p: Parameters, following: Vector) -> Mask:
+        """Which of the ``following`` states are above 0, even if too small for a float."""
+        assert self.noise
+        if not (formula := _mended(self).formula):
+            return following > 0
+        rare = self.noise.densities & (x > 0) & (x < _RARE)
+        digits, scales = jnp.where(rare, 1, x), jnp.log(jnp.where(rare, x, 1))
+        return wide.rates(formula, t, [*map(wide.Wide, digits, scales)], p).digits > 0
+
     def step(self, m: Motion, method: Method, exact_tangents: bool) -> tuple[Motion, Scalar]:
         clock, state = m.clock, m.chance
         assert state and self.noise
         z = chance.normals(
             state.keys, state.steps, self.random.jaxpr.in_avals[2].size - self.n_params
         )
-        y, tangents = along(lambda x: self._drawn(clock.now, x, m.args, z), m.y, m.tangents)
+        mended, p = _mended(self), jnp.concatenate([m.args.p, z])
+        y, tangents = along(lambda x: mended.field(clock.now, x, p), m.y, m.tangents)
+        low = self.noise.densities & (y >= 0) & (y < FLOOR)
+        held = seldom(low.any(), low & self._is_left(clock.now, m.y, p, y), low & False)
+        y, state = jnp.where(held, FLOOR, y), state._replace(held=state.held | held)
         ticked = clock._replace(elapsed=clock.elapsed + 1, tried=clock.tried + 1)
         moved = m._replace(clock=ticked, chance=state._replace(steps=state.steps + 1))
         active = clock.span > clock.elapsed

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import zlib
 from typing import Generic, NamedTuple
 
@@ -11,19 +12,25 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gpujax_web.compiler.program import Program, Review, choose, first, precision, take
+from gpujax_web.compiler.graph import Unsupported
+from gpujax_web.compiler.program import Program, Review, Traced, choose, first, take
 from gpujax_web.engine import chance, tally
+from gpujax_web.engine.chance import FLOOR, Mode
 from gpujax_web.engine.health import Trouble
-from gpujax_web.engine.motion import Args, Motion, Start
+from gpujax_web.engine.motion import Motion, Start
 from gpujax_web.engine.stepping import Stepper
+from gpujax_web.engine.system import System
 from gpujax_web.engine.tally import Tally
 from gpujax_web.engine.tangents import unit
 from gpujax_web.model.measures import Measures
+from gpujax_web.rewrites import seasons
+from gpujax_web.rewrites.formula import Formula
 from gpujax_web.running import starts
-from gpujax_web.running.cells import Values, numbers_of, start_axes
+from gpujax_web.running.cells import Values, start_axes
 from gpujax_web.running.runner import Runner
-from gpujax_web.shapes import Column, Leaf, Parameters, Scalar, Vector
+from gpujax_web.shapes import Column, Field, Flag, Leaf, Parameters, Scalar, Vector
 
+_IN_A_WAVE = 16  # stops
 # So late, since a population that has escaped extinction may simply go on growing.
 _DIVERGED = 1e100
 
@@ -43,6 +50,14 @@ class _Path(NamedTuple):
     m: Motion
     tally: Tally
     growth: Scalar
+    h: Scalar  # the step, where no stop is near
+
+
+def _seasons(measures: Measures, system: System) -> Field | None:
+    """Steps must end at the edges of a measure's own seasons, and follow its waves."""
+    with contextlib.suppress(Unsupported):
+        return seasons.marks(Formula(Traced(measures, *system.field.jaxpr.in_avals)), _IN_A_WAVE)
+    return None
 
 
 def follow(stepper: Stepper, measures: Measures | None) -> Program:
@@ -52,16 +67,25 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
     def observed(t: Scalar, x: Vector, p: Parameters) -> Array:
         return jnp.concatenate([x, measures(t, x, p)]) if measures else x
 
-    def aimed(path: _Path) -> _Path:
+    marks = _seasons(measures, system) if measures and noise.order else None
+
+    def aimed(path: _Path, afresh: Flag | bool) -> _Path:
         start, m = path.start, path.m
         early = m.t < start.transient
-        m = stepper.aim(m, start.transient + jnp.where(early, 0, start.window), start.period)
+        m = stepper.aim(m, start.transient + jnp.where(early, 0, start.window), start.period, marks)
+        assert m.chance
+        # However near the next stop is, a path takes two steps for its coarse twin's one.
+        share = jnp.where(m.chance.mode == Mode.COARSE, 1, 0.5)
+        m = m._replace(control=m.control._replace(h=jnp.minimum(path.h, share * m.clock.span)))
         fresh = Tally.at(observed(m.t, m.y, m.args.p))
-        return path._replace(m=m, tally=choose(m.t <= start.transient, fresh, path.tally))
+        return path._replace(m=m, tally=choose(afresh, fresh, path.tally))
 
     def begin(start: Start) -> _Path:
         start, m = stepper.begin(start)
-        return aimed(_Path(start, m, Tally.at(observed(m.t, m.y, m.args.p)), jnp.zeros(())))
+        return aimed(
+            _Path(start, m, Tally.at(observed(m.t, m.y, m.args.p)), jnp.zeros(()), m.control.h),
+            True,
+        )
 
     def step(path: _Path) -> _Path:
         before, (m, h) = path.m, stepper.step(path.m)
@@ -69,27 +93,30 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
         return path._replace(m=m, tally=tally.with_ends(path.tally, system, early, late, h))
 
     def review(path: _Path) -> Review:
-        start, began = path.start, path.m.t
+        # By its beginning, since a round that ends at a season's edge goes just past that.
+        start, early = path.start, path.m.t < path.start.transient
         m = stepper.arrive(start, path.m)
         assert m.chance
         there = ~noise.densities | (m.y > 0)
         tangent, length = unit(m.tangents[0], there * 1.0)
-        growth = jnp.where(began < start.transient, 0, path.growth + jnp.log(length))
+        growth = jnp.where(early, 0, path.growth + jnp.log(length))
         trouble = first(
             {
                 Trouble.DIVERGED: (jnp.abs(m.y) > _DIVERGED).any(),
                 Trouble.NOT_FINITE: jnp.isnan(m.y).any(),
             }
         )
-        lost = m.chance.lost
+        back = (m.chance.held & (m.y > FLOOR**0.5)).any()
+        m = m._replace(chance=(state := m.chance._replace(doubtful=m.chance.doubtful | back)))
+        lost = state.lost
         # Once every species has reached the threshold, nothing more is asked.
         over = ((lost < jnp.inf) & (lost >= 0) | ~noise.densities).all() & noise.densities.any()
-        sizes, changes = m.chance.pace
+        sizes, changes = state.pace
         pace = jnp.sqrt(16 * jnp.sqrt(jnp.where(sizes > 0, changes / (2 * sizes), 0).max()))
         fate = Fate(
             trouble,
-            m.chance.rough,
-            m.chance.doubtful,
+            state.rough,
+            state.doubtful,
             jnp.maximum(lost, 0),
             path.tally,
             growth,
@@ -97,7 +124,10 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
         )
         done = (m.t >= start.transient + start.window) | (trouble > 0) | over
         return Review(
-            aimed(path._replace(m=m.moved(m.y, tangent[None]), growth=growth)), fate, False, done
+            aimed(path._replace(m=m.moved(m.y, tangent[None]), growth=growth), early),
+            fate,
+            False,
+            done,
         )
 
     return Program(stepper.inputs, begin, step, review, system.round_steps, crowded=True)
@@ -107,19 +137,9 @@ def _kept(runner: Runner, values: Values) -> np.ndarray:
     """The totals that neither the drift nor the noise changes."""
     calm = Runner(runner.setup.calm, runner.backend, runner.monitor).on_cpu()
     x0, p = values.table(start_axes(runner.model)), starts.parameters(runner, values)
-    weights = starts.totals(calm, x0, p)
-    weights = weights[:, : 0 if runner.model.remove_extinct else None]
-    if weights.size:
-        x = 0.7 * x0 + 0.05 * np.abs(x0).max(axis=1, keepdims=True)
-        p = values.table(numbers_of(runner.model))
-        with precision(), jax.default_device(calm.backend.device):
-            spread = np.array(
-                jax.jit(jax.vmap(lambda x, p: runner.system.spread(jnp.ones(()), x, Args(p))))(x, p)
-            )
-        weights[
-            (np.abs(weights @ spread) > 1e-9 * np.abs(weights) @ np.abs(spread)).any(axis=(1, 2))
-        ] = 0
-    return weights
+    if runner.model.remove_extinct:
+        return np.zeros((len(x0), 0, x0.shape[1]))
+    return starts.totals(calm, x0, p, noisy=runner.on_cpu())
 
 
 class Paths:

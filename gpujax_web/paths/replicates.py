@@ -64,7 +64,7 @@ class _Sums:
         part.trouble, part.rough, part.centre, part.moments = take(
             (self.trouble, self.rough, self.centre, self.moments), rows
         )
-        part.doubtful = self.doubtful[rows]
+        part.doubtful, part.gaps = take((self.doubtful, self.gaps), rows)
         return part
 
 
@@ -100,6 +100,11 @@ def _table(runner: Runner, sums: _Sums) -> Table:
     value, error = (
         _split(np.where(failed, np.nan, it), n) for it in (sums.moments.value, sums.moments.error)
     )
+    if sums.gaps:  # an extreme falls between two steps, and what they miss goes as their root
+        missed = _split(sums.gaps.mean / (2**0.5 - 1), n)
+        error = error._replace(
+            low=np.hypot(error.low, missed.low), high=np.hypot(error.high, missed.high)
+        )
     sd = np.sqrt((value.square - (value.mean - sums.centre) ** 2).clip(0))
     over_time = {
         "mean": (value.mean, error.mean),
@@ -141,7 +146,10 @@ def _some(
     """A cell is begun again with a shorter step whenever its own shows too long."""
     runner, count, parts, order = paths.runner, paths.runner.setup.paths, [], []
     assert runner.system.noise
-    twinned = min(max(count // _TWINNED, _LEAST_TWINNED), count)
+    # Twins soon part at a switch, so it takes all of them to show a bias.
+    twinned = (
+        min(max(count // _TWINNED, _LEAST_TWINNED), count) if runner.system.noise.smooth else count
+    )
     checked, least = bool(runner.system.noise.order), steps / 2 ** (_HALVINGS * refined)
     while len(cells):
         # A hopeless cell takes no time.

@@ -66,7 +66,7 @@ def warn_of_paths(counts: np.ndarray, biased: int, further: str) -> None:
     if biased:
         lines.append(
             f"{biased} are `biased`: the step's bias may still exceed a standard error. Raise max_steps; "
-            "or, with demographic noise and inflow, the extinction threshold"
+            "or the extinction threshold, if inflow meets demographic noise or a species returns from 1e-140"
         )
     causes = "\n  ".join([f"Of {counts.sum()} cells (see `status`):", *lines]) * bool(lines)
     if causes or further:

@@ -21,7 +21,7 @@ _MARGIN = 2e-15  # relative to the time, so that no stage rounds onto the far si
 _STEEP_AT_ZERO = ("abs", "tanh", "logistic", "erf", "erfc", "atan", "pow", "exp", "mul")
 
 
-def _marks(formula: Formula, index: int, timed: set[int]) -> Iterator[Term]:
+def _marks(formula: Formula, index: int, timed: set[int], parts: int) -> Iterator[Term]:
     op, dtype, args, _ = formula.graph.nodes[index]
     terms = [formula.term(arg) for arg in args]
     if op in ("lt", "le", "gt", "ge", "floor", "ceil") or (op == "convert" and dtype.kind == "i"):
@@ -29,7 +29,7 @@ def _marks(formula: Formula, index: int, timed: set[int]) -> Iterator[Term]:
     elif op == "rem":
         yield (terms[0] / terms[1]).op("floor")
     elif op in ("sin", "cos", "tan"):
-        yield (terms[0] * (2 / math.pi)).op("floor")
+        yield (terms[0] * (parts / 2 / math.pi)).op("floor")
     elif op in ("max", "min"):
         yield terms[0] > terms[1]
     elif op in _STEEP_AT_ZERO and dtype.kind == "f" and (op != "mul" or timed.issuperset(args)):
@@ -43,17 +43,27 @@ def _gentle(formula: Formula, index: int, timed: set[int]) -> bool:
     return linear or op in ("load", "add", "sub", "neg", "sin", "cos")
 
 
-def marks(formula: Formula) -> Field | None:
-    """Values that change at those moments alone, as a function of ``(t, x, p)``."""
+def marks(formula: Formula, parts: int = 0) -> Field | None:
+    """Values that change at those moments alone, as a function of ``(t, x, p)``.
+
+    With ``parts``, they also change so many times in each turn of any wave.
+    """
     graph, timed = formula.graph, formula.following([formula.t]) - formula.following(formula.x)
     used = [index for index in formula.needed() if index in timed]
-    if all(_gentle(formula, index, timed) for index in used):
+    if not parts and all(_gentle(formula, index, timed) for index in used):
         return None
     found = [index for index in used if index in graph.searches]
     for index in used:
         if not any(index in steps for steps in graph.searches.values()):
-            found += [mark.index for mark in _marks(formula, index, timed)]
+            found += [mark.index for mark in _marks(formula, index, timed, parts or 4)]
     return formula.function(list(dict.fromkeys(found))) if found else None
+
+
+def joined(first: Field | None, second: Field | None) -> Field | None:
+    """The marks of both."""
+    if first and second:
+        return lambda t, x, p: jnp.concatenate([first(t, x, p), second(t, x, p)])
+    return first or second
 
 
 def next_change(

@@ -16,7 +16,7 @@ from gpujax_web.engine import solvers
 from gpujax_web.engine.coordinates import TURN
 from gpujax_web.engine.health import Trouble
 from gpujax_web.engine.motion import Start
-from gpujax_web.engine.probe import Point, Sample, linearise, rates
+from gpujax_web.engine.probe import Point, Sample, linearise, rates, shove
 from gpujax_web.engine.stepping import Stepper
 from gpujax_web.engine.system import Roots, System
 from gpujax_web.kernels.backends import Backend, for_one_cell
@@ -201,6 +201,11 @@ class Runner:
             p, system = Overlay.of(p).at(np.arange(system.jump.n_params)), system.jump
         points = Sample(np.broadcast_to(t, len(x)), x, p, np.zeros_like(x))
         return self._probed(rates, system, points, cells).values[0]
+
+    def shoves(self, t: Column, x: States, p: np.ndarray, cells: np.ndarray, mix: Column) -> States:
+        """How the noise moves each row of ``x``. Each ``mix`` weighs its sources in another way."""
+        points = Sample(t, x, self.layered(p, _THINNEST), mix[:, None] + 0 * x)
+        return self._probed(shove, self.system, points, cells).values
 
     def layered(self, p: np.ndarray, width: float | None = None) -> np.ndarray:
         """With the two further parameters of a field that has switches."""

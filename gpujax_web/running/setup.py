@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -106,8 +107,11 @@ class Setup:
 
     @functools.cached_property
     def calm(self) -> Setup:
-        """Without the noise."""
-        return Setup(self.model.replace(noise=None))
+        """Without the noise. If time matters and has no period, the whole run counts as one."""
+        model = self.model.replace(noise=None)
+        if self.system.reads_time and model.forcing_period is None:
+            model = model.replace(forcing_period=math.ceil(model.transient + model.window))
+        return Setup(model)
 
     @functools.cached_property
     def single(self) -> System:

@@ -27,6 +27,9 @@ _COMMON = 3  # e-folds below the commonest species
 _TWINS = 1e-12  # rates that agree so well do so by symmetry
 # A change that is found by subtracting the old state is measured against this share of it.
 _CANCELS = 1e-4
+_MOMENTS = (
+    16  # at which noise is tried in each state: over 1,000 in all, for the sake of short seasons
+)
 _LEAK, _LEAK_RTOL = 1e-7, 1e-10  # a total's relative change in a period, and the steps that show it
 
 
@@ -180,17 +183,26 @@ def _with_inflow(runner: Runner, start: Start[np.ndarray]) -> States:
 
 
 def totals(
-    runner: Runner, x0: States, p: np.ndarray, absent: Masks | None = None
+    runner: Runner,
+    x0: States,
+    p: np.ndarray,
+    absent: Masks | None = None,
+    noisy: Runner | None = None,
 ) -> Float[np.ndarray, "cell total state"]:
-    """The weights of each cell's conserved totals, among the user's states that are not ``absent``."""
+    """The weights of each cell's conserved totals, among the user's states that are not ``absent``.
+
+    ``noisy`` is the same model with noise, which must keep them too.
+    """
     given = x0, p, np.zeros(x0.shape, bool) if absent is None else absent
-    parts = runner.in_parts(lambda cells: _totals(runner, *take(given, cells)), len(x0))
+    parts = runner.in_parts(lambda cells: _totals(runner, *take(given, cells), noisy), len(x0))
     most = max(part.shape[1] for part in parts)
     return np.vstack([np.pad(part, [(0, 0), (0, most - part.shape[1]), (0, 0)]) for part in parts])
 
 
 @np.errstate(all="ignore")
-def _totals(runner: Runner, x0: States, p: np.ndarray, absent: Masks) -> np.ndarray:
+def _totals(
+    runner: Runner, x0: States, p: np.ndarray, absent: Masks, noisy: Runner | None
+) -> np.ndarray:
     system, n = runner.system.stepped(), runner.system.n
     if n == 1 or (system.reads_time and not system.forced):  # no period bounds a leak
         return np.zeros((len(p), 0, n))
@@ -201,14 +213,22 @@ def _totals(runner: Runner, x0: States, p: np.ndarray, absent: Masks) -> np.ndar
     def changes(share: Column, x: States, cells: np.ndarray) -> States:
         t, x = system.instants(share * periods[cells]), np.where(absent[cells], 0, x)
 
-        def scaled(jump: bool, subtracted: bool) -> States:
-            f = np.where(ignored[cells], 0, side.field(t, x, p, jump, cells))
+        def scaled(f: States, subtracted: bool) -> States:
+            f = np.where(ignored[cells], 0, f)
             sizes = np.abs(f) + subtracted * _CANCELS * np.abs(x)
             return np.nan_to_num(f / sizes.max(axis=1, keepdims=True), posinf=0, neginf=0)
 
-        f = scaled(False, not system.can(Ability.SOLVER))
-        # A pulse comes in a random mix, which only a total of both leaves unchanged.
-        return f + share[:, None] * scaled(True, True) if system.jump else f
+        discrete = not system.can(Ability.SOLVER)
+        f = scaled(side.field(t, x, p, False, cells), discrete)
+        # A pulse and noise come in a random mix, which only a total of all leaves unchanged.
+        if system.jump:
+            f += share[:, None] * scaled(side.field(t, x, p, True, cells), True)
+        if noisy:
+            moments = _MOMENTS if noisy.system.reads_time else 1
+            for k in range(moments):
+                t = system.instants((k + share) / moments * periods[cells])
+                f += scaled(noisy.shoves(t, x, p, cells, 1e3 * (k + share)), discrete) / moments
+        return f
 
     weights = conserved.find(changes, system.filled(x0), ~system.densities, ignored)[..., :n]
     if system.reads_time and len(cells := np.flatnonzero(weights.any(axis=(1, 2)))):

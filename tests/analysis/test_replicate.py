@@ -46,7 +46,7 @@ def test_an_interrupted_store_resumes_to_the_same_result(usual, tmp_path, monkey
     xr.testing.assert_equal(replicate(RISKY, AXES, 300, measures=TOTAL, store=path), usual)
     louder = RISKY.replace(noise=lambda t, x, p: 2 * p["s"] * x)
     for system, n, seed, message in [
-        (RISKY, 301, 0, "paths"),
+        (RISKY, 301, 0, "another n"),
         (RISKY, 300, 1, "seed"),
         (louder, 300, 0, "edited noise"),
     ]:

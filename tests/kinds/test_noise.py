@@ -19,7 +19,7 @@ from gpujax_web.engine.tangents import generic
 from gpujax_web.execution.study import run
 from gpujax_web.paths.path import Paths
 from gpujax_web.paths.replicates import STEP
-from gpujax_web.paths.steps import paced
+from gpujax_web.paths.steps import NEGLIGIBLE, paced
 from gpujax_web.running.cells import Cells, Values
 from gpujax_web.running.runner import Runner
 from gpujax_web.running.setup import Setup
@@ -276,6 +276,109 @@ def test_drift_between_two_alleles_keeps_their_sum():
     overshooting = model(lambda t, x, p: 0 * x, [0.8], noise=lambda t, x, p: jnp.sqrt(x * (1 - x)))
     with pytest.warns(UserWarning, match="not finite"):
         gw.simulate(overshooting, [0, 10], seed=range(20))
+
+
+def two_loci(t, x, p):
+    return jnp.kron(jnp.diag(jnp.sqrt(x[::2] * x[1::2])), jnp.array([[1.0], [-1]]))
+
+
+@pytest.mark.parametrize("trend", [False, True])
+def test_totals_are_kept_with_selection_at_no_locus_or_one(trend):
+    def field(t, x, p):
+        return p["s"] * (t if trend else 1) * x[0] * x[1] * jnp.array([1.0, -1, 0, 0])
+
+    genes = model(field, [0.3, 0.7, 0.6, 0.4], {"s": 0}, noise=two_loci)
+    x = gw.simulate(genes, [3], axes={"s": [0, 0.5]}, seed=range(100))
+    assert_allclose(x.transpose(..., "species").values.reshape(-1, 2).sum(axis=1), 1, rtol=1e-12)
+
+
+def test_a_total_that_a_short_season_of_noise_breaks_is_not_kept():
+    def noise(t, x, p):
+        return [(t % 1 > 0.97) * 1.0, 0]
+
+    def exchange(t, x, p):
+        return x[::-1] - x
+
+    pair = model(exchange, [0, 0], noise=noise, positive=False, transient=0, window=10)
+    ds = replicate(pair, measures={"square": lambda t, x, p: x.sum() ** 2})
+    agrees(ds, "square_mean", 0.03 * 4.5 + 0.03**2 / 2)
+
+
+@pytest.mark.parametrize("period", [None, 1])
+def test_a_measure_with_seasons_of_its_own(period):
+    measures = {
+        "share": lambda t, x, p: t % 1 < 0.02,
+        "catch": lambda t, x, p: x[0] * (jnp.abs(t % 1 - 0.6) < 0.05),
+        "wave": lambda t, x, p: jnp.exp(3 * jnp.sin(20 * np.pi * t)),
+    }
+    ds = replicate(LOGISTIC.replace(forcing_period=period, window=20), n=500, measures=measures)
+    assert ds.share_mean == pytest.approx(0.02, rel=1e-8)
+    assert ds.wave_mean == pytest.approx(scipy.special.i0(3), rel=NEGLIGIBLE)
+    agrees(ds, "catch_mean", 0.1 * 1.75)
+
+
+def test_the_window_begins_on_time_at_the_edge_of_a_season():
+    seasonal = MALTHUS.replace(
+        field=lambda t, x, p: jnp.where(t % 1 < 0.25, 2, 0) * x, forcing_period=1, params={"s": 0}
+    )
+    assert replicate(seasonal, n=4, transient=3, window=4).lyapunov == pytest.approx(0.5, rel=1e-4)
+
+
+def test_the_error_of_an_extreme_has_what_falls_between_steps():
+    measures = {"log": lambda t, x, p: jnp.log(x[0])}
+    ds = replicate(MALTHUS, params={"r": 0.125}, window=10, measures=measures)
+    agrees(ds, "log_minimum", -0.5 * (20 / np.pi) ** 0.5)
+    assert ds.log_minimum_error < 0.15
+
+
+@pytest.mark.slow
+def test_the_share_of_time_beyond_a_switch():
+    fishery = model(
+        lambda t, x, p: x * (0.3 - (x > 1)),
+        [1],
+        noise=lambda t, x, p: x / 10,
+        transient=20,
+        window=30,
+    )
+    ds = replicate(fishery, n=2000, measures={"open": lambda t, x, p: x[0] > 1})
+    agrees(ds, "open_mean", 0.3 - 0.1**2 / 2)
+
+
+@pytest.mark.slow
+def test_stops_that_are_closer_than_a_step_hide_no_bias():
+    stops = {"season": lambda t, x, p: t % 0.5 < 0.25}
+    ds = replicate(LOGISTIC, n=40000, params={"s": 1.0}, transient=50, measures=stops)
+    agrees(ds, "mean", 1)
+    agrees(ds, "sd", 1)
+
+
+def test_a_map_does_not_take_underflow_for_extinction():
+    walk = model(lambda t, x, p, z: x * jnp.exp(z[0] - 0.5), [1], {"r": 1}, discrete=True, noise=1)
+    ds = replicate(walk, n=500, transient=0, window=3000)
+    assert ds.risk == 0 and not ds.biased
+    agrees(ds, "lyapunov", -0.5)
+    ricker = walk.replace(field=lambda t, x, p, z: x * jnp.exp(p["r"] * (1 - x) + z[0] / 10))
+    with pytest.warns(UserWarning, match="returns from 1e-140"):
+        ds = replicate(ricker, {"r": [3, 9]}, 100, transient=100, window=500)
+    assert not ds.risk.any() and ds.biased.values.tolist() == [False, True]
+
+
+def test_a_rare_parasitoid_is_not_rounded_to_zero():
+    def field(t, x, p, z):
+        return [1, 0.5 * jnp.exp(z[0] / 10) * x[0] * (1 - jnp.exp(-x[1]))]
+
+    ds = replicate(model(field, [1, 1], discrete=True, noise=1), n=200, transient=50, window=100)
+    assert not ds.risk.any()
+    agrees(ds, "lyapunov", np.log(0.5))
+
+
+def test_a_flow_that_returns_from_the_floor_is_flagged():
+    winters = MALTHUS.replace(
+        field=lambda t, x, p: p["r"] * x * jnp.where(t < 50, -1, 1 - x), params={"s": 0.1}
+    )
+    with pytest.warns(UserWarning, match="returns from 1e-140"):
+        ds = replicate(winters, {"r": [1, 8]}, 64, window=100)
+    assert ds.biased.values.tolist() == [False, True]
 
 
 def test_noise_that_comes_in_one_short_season():
