@@ -8,7 +8,8 @@ from gpujax_web.engine.system import System
 from gpujax_web.kinds.delay import Delayed
 from gpujax_web.kinds.flow import Flow
 from gpujax_web.kinds.map import Map
-from gpujax_web.kinds.noise import NoisyFlow, NoisyMap
+from gpujax_web.kinds.noisy_flow import NoisyFlow
+from gpujax_web.kinds.noisy_map import NoisyMap
 from gpujax_web.kinds.pulse import Pulsed
 from gpujax_web.model import parameters
 from gpujax_web.model.model import Model, before_the_start, calm_field, densities_of
