@@ -247,9 +247,11 @@ class NoisyFlow(Flow):
 
         def squares(of: Callable[..., Array]) -> Array:
             state, tangent = jax.tree.map(of, *stages)
-            return jnp.append(state, tangent.sum())
+            return (
+                h * h * jnp.append(state, tangent.sum())
+            )  # so a sliver of a step counts for nothing
 
-        sizes = squares(lambda a, b, c, d: a * a) + jnp.append(1e-9 * x / h, 0) ** 2
+        sizes = squares(lambda a, b, c, d: a * a) + jnp.append(1e-9 * x, 0) ** 2
         pace = jnp.stack([sizes, squares(lambda a, b, c, d: (c - b) ** 2 + (a - b - c + d) ** 2)])
         return (held, tangents), overshot, pace
 

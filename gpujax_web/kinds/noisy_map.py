@@ -67,9 +67,8 @@ class NoisyMap(Map):
 
     def spread(self, t: Scalar, x: Vector, args: Args) -> Array:
         draws = jnp.eye(self.random.jaxpr.in_avals[2].size - self.n_params)
-        return jax.vmap(lambda z: self._drawn(t, x, args, z) - self._drawn(t, x, args, 0 * z))(
-            draws
-        ).T
+        calm = self._drawn(t, x, args, 0 * draws[0])
+        return jax.vmap(lambda z: self._drawn(t, x, args, z) - calm)(draws).T
 
     def _is_left(self, t: Scalar, x: Vector, p: Parameters, following: Vector) -> Mask:
         """Which of the ``following`` states are above 0, even if too small for a float."""
@@ -78,7 +77,7 @@ class NoisyMap(Map):
             return following > 0
         rare = self.noise.densities & (x > 0) & (x < _RARE)
         digits, scales = jnp.where(rare, 1, x), jnp.log(jnp.where(rare, x, 1))
-        return wide.rates(formula, t, [*map(wide.Wide, digits, scales)], p).digits > 0
+        return jnp.greater(wide.rates(formula, t, [*map(wide.Wide, digits, scales)], p).digits, 0)
 
     def step(self, m: Motion, method: Method, exact_tangents: bool) -> tuple[Motion, Scalar]:
         clock, state = m.clock, m.chance
@@ -94,6 +93,5 @@ class NoisyMap(Map):
         ticked = clock._replace(elapsed=clock.elapsed + 1, tried=clock.tried + 1)
         moved = m._replace(clock=ticked, chance=state._replace(steps=state.steps + 1))
         active = clock.span > clock.elapsed
-        return choose(
-            active, after_a_jump(moved, y, tangents, ticked.now, self.noise), m
-        ), active.astype(y.dtype)
+        moved = after_a_jump(moved, y, tangents, ticked.now, self.noise)
+        return choose(active, moved, m), active.astype(y.dtype)

@@ -69,7 +69,7 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
 
     marks = _seasons(measures, system) if measures and noise.order else None
 
-    def aimed(path: _Path, afresh: Flag | bool) -> _Path:
+    def aimed(path: _Path, afresh: Flag) -> _Path:
         start, m = path.start, path.m
         early = m.t < start.transient
         m = stepper.aim(m, start.transient + jnp.where(early, 0, start.window), start.period, marks)
@@ -82,10 +82,8 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
 
     def begin(start: Start) -> _Path:
         start, m = stepper.begin(start)
-        return aimed(
-            _Path(start, m, Tally.at(observed(m.t, m.y, m.args.p)), jnp.zeros(()), m.control.h),
-            True,
-        )
+        blank = Tally.at(observed(m.t, m.y, m.args.p))
+        return aimed(_Path(start, m, blank, jnp.zeros(()), m.control.h), jnp.ones((), bool))
 
     def step(path: _Path) -> _Path:
         before, (m, h) = path.m, stepper.step(path.m)
@@ -123,12 +121,8 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
             pace,
         )
         done = (m.t >= start.transient + start.window) | (trouble > 0) | over
-        return Review(
-            aimed(path._replace(m=m.moved(m.y, tangent[None]), growth=growth), early),
-            fate,
-            False,
-            done,
-        )
+        path = path._replace(m=m.moved(m.y, tangent[None]), growth=growth)
+        return Review(aimed(path, early), fate, False, done)
 
     return Program(stepper.inputs, begin, step, review, system.round_steps, crowded=True)
 

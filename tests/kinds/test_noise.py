@@ -234,6 +234,12 @@ def test_the_step_is_nearly_the_longest_that_follows_the_drift():
     assert pace.max() <= 1 and np.median(pace) > 2**-0.25  # the steps on offer are that far apart
 
 
+def test_a_sliver_between_two_stops_does_not_hide_the_pace():
+    twice = {"both": lambda t, x, p: 1.0 * (t % 5 < 2) + (t % 5 < 2 + 1e-11)}
+    paths = Paths(Runner(Setup(LOGISTIC, measures=twice)), Values(1, {"r": np.array([8.0])}))
+    assert paced(paths)[0] < 1.5 / 8
+
+
 def test_as_the_noise_fades_the_sweep_returns():
     axes = {"K": [0.6, 1.0, 1.3]}
     calm, ds = (
