@@ -235,9 +235,12 @@ def test_the_step_is_nearly_the_longest_that_follows_the_drift():
 
 
 def test_a_sliver_between_two_stops_does_not_hide_the_pace():
-    twice = {"both": lambda t, x, p: 1.0 * (t % 5 < 2) + (t % 5 < 2 + 1e-11)}
-    paths = Paths(Runner(Setup(LOGISTIC, measures=twice)), Values(1, {"r": np.array([8.0])}))
-    assert paced(paths)[0] < 1.5 / 8
+    twice = {"both": lambda t, x, p: 1.0 * (t % 5 < 2) + (t % 5 < 2 + 1e-12)}
+    decay = model(
+        lambda t, x, p: -2 * x, [1], noise=lambda t, x, p: [1], positive=False, window=100
+    )
+    paths = Paths(Runner(Setup(decay.replace(transient=0), measures=twice)), Values(1, {}))
+    assert 2 * paced(paths)[0] < 1.3
 
 
 def test_as_the_noise_fades_the_sweep_returns():
