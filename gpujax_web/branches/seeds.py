@@ -26,9 +26,8 @@ _GUESSES = 8
 _STARTS = 4  # at each place, with every species
 FEW = 6  # densities, up to which every subset of them is searched
 _STEPS = 200_000  # for one start
-_NEARLY_ZERO = (
-    1e-4  # of a signed state's size: a start that tends to 0 is called at rest this far from it
-)
+# Of a signed state's size: a start that tends to 0 is called at rest this far from it.
+_NEARLY_ZERO = 1e-4
 
 
 class Sighting(NamedTuple):

@@ -22,10 +22,15 @@ _LN2 = math.log(2)
 _LN2_LOST = 2.3190468138462996e-17  # by rounding to float64
 
 
+def fitted(f: Callable[[np.ndarray], np.ndarray], degree: int, *ends: float) -> np.ndarray:
+    """The polynomial through ``f`` at Chebyshev points, with its constant term first."""
+    series = np.polynomial.Chebyshev.interpolate(f, degree, ends)
+    return series.convert(kind=np.polynomial.Polynomial).coef
+
+
 def _exprel(degree: int, reach: float) -> np.ndarray:
-    """``(exp(r) - 1) / r`` for ``|r| <= reach``, fitted at Chebyshev points."""
-    q = np.polynomial.Chebyshev.interpolate(scipy.special.exprel, degree, [-reach, reach])
-    return q.convert(kind=np.polynomial.Polynomial).coef
+    """``(exp(r) - 1) / r`` for ``|r| <= reach``."""
+    return fitted(scipy.special.exprel, degree, -reach, reach)
 
 
 def _taylor(terms: int) -> np.ndarray:

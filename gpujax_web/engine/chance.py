@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from gpujax_web.compiler.elementary import fitted
 from gpujax_web.shapes import Flag, Mask, Scalar, Vector
 
 # The golden ratio's bits, and the two multipliers, as signed numbers.
@@ -24,17 +25,10 @@ _GAMMA, _FIRST, _SECOND = np.array(
 ).view("i8")
 _ONE, _FRACTION = 0x3FF << 52, 2**52 - 1
 _WORDS = 2**14  # that a step may use
-
-
-def _fitted(f: Callable[[np.ndarray], np.ndarray], degree: int, *ends: float) -> np.ndarray:
-    series = np.polynomial.Chebyshev.interpolate(f, degree, ends)
-    return series.convert(kind=np.polynomial.Polynomial).coef[::-1]
-
-
 # Of π a, in a², to 5e-8; and -log(1 + a) / a, to 1e-7.
-_SINE = _fitted(lambda s: np.pi * np.sinc(np.sqrt(s)), 4, 0, 0.25)
-_COSINE = _fitted(lambda s: np.cos(np.pi * np.sqrt(s)), 4, 0, 0.25)
-_LOGARITHM = _fitted(lambda a: -np.log1p(a) / a, 8, 0.5**0.5 - 1, 2**0.5 - 1)
+_SINE = fitted(lambda s: np.pi * np.sinc(np.sqrt(s)), 4, 0, 0.25)
+_COSINE = fitted(lambda s: np.cos(np.pi * np.sqrt(s)), 4, 0, 0.25)
+_LOGARITHM = fitted(lambda a: -np.log1p(a) / a, 8, 0.5**0.5 - 1, 2**0.5 - 1)
 _ROOT_OF_A_HALF = np.sqrt(0.5).view("i8")
 INPUTS = 4  # numbers of a start: two keys, the step, and a ``Mode``
 FLOOR = 1e-140  # of a density that cannot reach 0, so that products of two still fit a float
@@ -79,9 +73,9 @@ def _between_1_and_2(word: Array) -> Array:
 
 
 def _horner(terms: np.ndarray, x: Array) -> Array:
-    return functools.reduce(
-        lambda total, term: total * x + term, terms[2:], terms[0] * x + terms[1]
-    )
+    """Unlike ``jnp.polyval``, it begins with no product by 0."""
+    first = terms[-1] * x + terms[-2]
+    return functools.reduce(lambda total, term: total * x + term, terms[-3::-1], first)
 
 
 def words(keys: Array, count: Scalar, numbers: Iterable[int]) -> Int[Array, " word"]:

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.special
 from jax import Array
 
+from gpujax_web.compiler.elementary import fitted
 from gpujax_web.compiler.program import larger, quick_exp, seldom, smaller
 
 _ATOM = 1.5  # the variance over the squared mean, above which a density may become exactly 0
 # The logarithm of the chance to exceed a normal number, to 1e-7. Below this range a density is 0 in any case.
-_TAIL = np.polynomial.Chebyshev.interpolate(lambda z: scipy.special.log_ndtr(-3 - 4 * z), 16)
-_TAIL_TERMS = _TAIL.convert(kind=np.polynomial.Polynomial).coef[::-1]
+_TAIL = fitted(lambda z: scipy.special.log_ndtr(-3 - 4 * z), 16, -1, 1)
 _UNLIKELY = 16  # e-folds, below 1, of a chance to have crossed that is not worth a draw
 
 
@@ -28,7 +28,7 @@ def demographic(x: Array, change: Array, variance: Array) -> Array:
     usual = x * (jnp.sqrt(spread) + change) ** 2 / (spread + variance)
     near = (variance > _ATOM) & (x > 0)
     z = jnp.clip((change / jnp.sqrt(variance) - 3) / 4, -1, 1)
-    excess = -jnp.polyval(_TAIL_TERMS, z, unroll=32) - jnp.log((variance + 1) / 2)
+    excess = -jnp.polyval(_TAIL[::-1], z, unroll=32) - jnp.log((variance + 1) / 2)
     return seldom(
         near.any(), jnp.where(near, x * (variance + 1) / 2 * larger(excess, 0 * x), usual), usual
     )

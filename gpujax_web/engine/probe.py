@@ -78,8 +78,7 @@ def shove(system: System, linked: Linked = ()) -> Program:
 
     def report(sample: Sample) -> Vector:
         spread = system.spread(sample.t, sample.y, _args(sample.p, linked, system.dtype))
-        return (spread * jnp.cos(sample.direction[0] * (1.0 + jnp.arange(spread.shape[1])))).sum(
-            axis=1
-        )
+        mix = jnp.cos(sample.direction[0] * (1.0 + jnp.arange(spread.shape[1])))
+        return (spread * mix).sum(axis=1)
 
     return _once(system, linked, report)

@@ -91,10 +91,9 @@ def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
     entries = {"refill": Entry(), "review": Entry(), "step": Entry(program.steps)}
     single, pair = entries["step"], Entry(program.steps, 2, program.slots)
     if program.light is None:
-        if program.crowded and is_small(step, graphs):
-            step = inlined(step, graphs)
+        paired, step = program.crowded and is_small(step, graphs), inlined(step, graphs)
+        if paired:
             return graphs | {"step": step, "pair": step}, entries | {"pair": pair}
-        step = inlined(step, graphs)
         own = with_own_callees("step", step, graphs) if program.steps > 1 else {"step": step}
         return graphs | own, entries
     # Several steps take turns, so they keep their calls: written out, they overflow the CPU's cache.

@@ -246,10 +246,9 @@ class NoisyFlow(Flow):
         held, overshot = seldom(below.any(), (raised, overshot.any()), (x, jnp.zeros((), bool)))
 
         def squares(of: Callable[..., Array]) -> Array:
+            """Weighted so that a sliver of a step counts for nothing."""
             state, tangent = jax.tree.map(of, *stages)
-            return (
-                h * h * jnp.append(state, tangent.sum())
-            )  # so a sliver of a step counts for nothing
+            return h * h * jnp.append(state, tangent.sum())
 
         sizes = squares(lambda a, b, c, d: a * a) + jnp.append(1e-9 * x, 0) ** 2
         pace = jnp.stack([sizes, squares(lambda a, b, c, d: (c - b) ** 2 + (a - b - c + d) ** 2)])

@@ -28,9 +28,9 @@ from gpujax_web.rewrites.formula import Formula
 from gpujax_web.running import starts
 from gpujax_web.running.cells import Values, start_axes
 from gpujax_web.running.runner import Runner
-from gpujax_web.shapes import Column, Field, Flag, Leaf, Parameters, Scalar, Vector
+from gpujax_web.shapes import Column, Field, Leaf, Parameters, Scalar, Vector
 
-_IN_A_WAVE = 16  # stops
+_IN_A_WAVE = 16  # stops in each turn of a measure's wave, as a season has steps
 # So late, since a population that has escaped extinction may simply go on growing.
 _DIVERGED = 1e100
 
@@ -69,21 +69,22 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
 
     marks = _seasons(measures, system) if measures and noise.order else None
 
-    def aimed(path: _Path, afresh: Flag) -> _Path:
+    def aimed(path: _Path) -> _Path:
         start, m = path.start, path.m
         early = m.t < start.transient
         m = stepper.aim(m, start.transient + jnp.where(early, 0, start.window), start.period, marks)
         assert m.chance
         # However near the next stop is, a path takes two steps for its coarse twin's one.
         share = jnp.where(m.chance.mode == Mode.COARSE, 1, 0.5)
-        m = m._replace(control=m.control._replace(h=jnp.minimum(path.h, share * m.clock.span)))
-        fresh = Tally.at(observed(m.t, m.y, m.args.p))
-        return path._replace(m=m, tally=choose(afresh, fresh, path.tally))
+        control = m.control._replace(h=jnp.minimum(path.h, share * m.clock.span))
+        return path._replace(m=m._replace(control=control))
+
+    def blank(m: Motion) -> Tally:
+        return Tally.at(observed(m.t, m.y, m.args.p))
 
     def begin(start: Start) -> _Path:
         start, m = stepper.begin(start)
-        blank = Tally.at(observed(m.t, m.y, m.args.p))
-        return aimed(_Path(start, m, blank, jnp.zeros(()), m.control.h), jnp.ones((), bool))
+        return aimed(_Path(start, m, blank(m), jnp.zeros(()), m.control.h))
 
     def step(path: _Path) -> _Path:
         before, (m, h) = path.m, stepper.step(path.m)
@@ -121,18 +122,19 @@ def follow(stepper: Stepper, measures: Measures | None) -> Program:
             pace,
         )
         done = (m.t >= start.transient + start.window) | (trouble > 0) | over
-        path = path._replace(m=m.moved(m.y, tangent[None]), growth=growth)
-        return Review(aimed(path, early), fate, False, done)
+        so_far = choose(early, blank(m), path.tally)
+        path = path._replace(m=m.moved(m.y, tangent[None]), tally=so_far, growth=growth)
+        return Review(aimed(path), fate, False, done)
 
     return Program(stepper.inputs, begin, step, review, system.round_steps, crowded=True)
 
 
 def _kept(runner: Runner, values: Values) -> np.ndarray:
     """The totals that neither the drift nor the noise changes."""
+    if runner.model.remove_extinct:
+        return np.zeros((values.count, 0, runner.system.n))
     calm = Runner(runner.setup.calm, runner.backend, runner.monitor).on_cpu()
     x0, p = values.table(start_axes(runner.model)), starts.parameters(runner, values)
-    if runner.model.remove_extinct:
-        return np.zeros((len(x0), 0, x0.shape[1]))
     return starts.totals(calm, x0, p, noisy=runner.on_cpu())
 
 

@@ -38,19 +38,19 @@ def advice(status: int) -> str:
     return _ADVICE[Status(status)]
 
 
+def _warn_once(head: str, lines: list[str], further: str) -> None:
+    """``head`` is said only if there are ``lines``."""
+    causes = "\n  ".join([head, *lines]) if lines else ""
+    if causes or further:
+        warn("\n".join(filter(None, [causes, further])))
+
+
 def warn_of(counts: np.ndarray, drifting: str = "", further: str = "") -> None:
     """``counts`` holds the number of cells with each status. ``drifting`` adds to that advice."""
     advised = _ADVICE | {Status.STILL_DRIFTING: _ADVICE[Status.STILL_DRIFTING] + drifting}
-    if bad := counts[1:].sum():
-        causes = "".join(
-            f"\n  {counts[code]} {text}" for code, text in advised.items() if counts[code]
-        )
-        warn(
-            f"{bad} of {counts.sum()} cells failed or are undecided; see `status`.{causes}"
-            + f"\n{further}" * bool(further)
-        )
-    elif further:
-        warn(further)
+    lines = [f"{counts[code]} {text}" for code, text in advised.items() if counts[code]]
+    head = f"{counts[1:].sum()} of {counts.sum()} cells failed or are undecided; see `status`."
+    _warn_once(head, lines, further)
 
 
 def warn_of_paths(counts: np.ndarray, biased: int, further: str) -> None:
@@ -68,9 +68,7 @@ def warn_of_paths(counts: np.ndarray, biased: int, further: str) -> None:
             f"{biased} are `biased`: the step's bias may still exceed a standard error. Raise max_steps; "
             "or the extinction threshold, if inflow meets demographic noise or a species returns from 1e-140"
         )
-    causes = "\n  ".join([f"Of {counts.sum()} cells (see `status`):", *lines]) * bool(lines)
-    if causes or further:
-        warn("\n".join(filter(None, [causes, further])))
+    _warn_once(f"Of {counts.sum()} cells (see `status`):", lines, further)
 
 
 def warner() -> Callable[[str], None]:

@@ -27,9 +27,8 @@ _COMMON = 3  # e-folds below the commonest species
 _TWINS = 1e-12  # rates that agree so well do so by symmetry
 # A change that is found by subtracting the old state is measured against this share of it.
 _CANCELS = 1e-4
-_MOMENTS = (
-    16  # at which noise is tried in each state: over 1,000 in all, for the sake of short seasons
-)
+# At which noise is tried in each state: over 1,000 in all, for the sake of short seasons.
+_MOMENTS = 16
 _LEAK, _LEAK_RTOL = 1e-7, 1e-10  # a total's relative change in a period, and the steps that show it
 
 
