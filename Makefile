@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmark figures
+.PHONY: demo test test-slow lint benchmark gpu figures
 
 demo: $(VENV)/.all  # `make demo FORCE=1` overwrites an earlier run
 	$(BIN)/gpujax-web demo --out out $(if $(FORCE),--force)
@@ -23,6 +23,9 @@ lint: $(VENV)/.dev
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
+
+gpu:  # in the environment that you are in, since a GPU machine may have no network
+	$(PYTHON) -m benchmarks.on_gpu
 
 figures: $(VENV)/.dev
 	$(BIN)/python notebooks/run.py $(ARGS)

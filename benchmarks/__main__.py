@@ -127,6 +127,8 @@ def gpu() -> None:
         counts = (it[name] for name in ("registers", "instructions", "float64", "spills"))
         row(*key, *counts, f"{it['compile']:.1f}")
 
+    if measure("has_a_card")["card"]:
+        return gpu_times()
     times = "This CPU", "Replayed", "Host's share", "T4 (estimate)", "A100 (estimate)"
     compiling, step = ("First call", "Card's code"), ("Instructions", "float64", "Bytes", "Team")
     header(
@@ -143,8 +145,6 @@ def gpu() -> None:
             row(name, dtype, *(f"{it[key]:.1f}" if key in it else "" for key in keys), *counts)
     if importlib.util.find_spec("jax_cuda13_plugin"):
         print("\nThe vmapped step of 50 species:", measure("vmapped.step", 50))
-    if measure("has_a_card")["card"]:
-        gpu_times()
 
 
 def gpu_times() -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 import gpujax_web as gw
 from gpujax_web.check.accuracy import at_rows
-from gpujax_web.check.report import REFERENCE
+from gpujax_web.check.trials import REFERENCE
 
 DATA = Path(__file__).parents[1] / "tests" / "data"
 

@@ -1,4 +1,4 @@
-"""Builds the fused kernel's real machine code with no card, and reads it."""
+"""Builds the fused kernel's real machine code with no GPU, and reads it."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ import gpujax_web as gw
 from gpujax_web.compiler.program import Program, precision
 from gpujax_web.compiler.slots import lowered
 from gpujax_web.engine.stepping import Stepper
-from gpujax_web.kernels import modules, simd
+from gpujax_web.kernels import nvrtc, simd
+from gpujax_web.kernels.source import kernel_source
 from gpujax_web.regimes.follow import follow
 from gpujax_web.running.setup import Setup
 
@@ -30,10 +31,9 @@ def sweep_program(model: gw.Model, dtype: str) -> Program:
 
 def build(program: Program, arch: int, folder: str | Path) -> Path:
     """The cubin for ``sm_<arch>``, by all the work that a sweep would do for it."""
-    body = modules.body(lowered(program, simd.target()))
-    files = modules.compiled(body, modules.Architecture(arch, ptx=False))
-    (name,) = (name for name in files if name.endswith(".cubin"))
-    (cubin := Path(folder, name)).write_bytes(files[name])
+    source, _ = kernel_source(lowered(program, simd.target()))
+    cubin = Path(folder, f"sm_{arch}.cubin")
+    cubin.write_bytes(next(nvrtc.installed()).compile(source, arch))
     return cubin
 
 
@@ -61,7 +61,7 @@ def _longest_loop(text: str) -> list[str]:
 def read(cubin: Path) -> dict[str, int]:
     """Registers for each thread, and counts of the instructions in the loop over steps."""
     text = subprocess.run([_nvdisasm(), cubin], capture_output=True, text=True, check=True).stdout
-    (steps,) = (part for part in text.split(".type") if re.match(r".*Cell5steps.*@function", part))
+    (steps,) = (part for part in text.split(".type") if re.match(r".*5steps.*@function", part))
     loop = collections.Counter(_longest_loop(steps))
     registers = re.findall(r"SHI_REGISTERS=(\d+)", text)
     return {

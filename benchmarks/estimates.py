@@ -20,16 +20,18 @@ from benchmarks.timing import sweep, timed
 from gpujax_web.check.timings import JOBS
 from gpujax_web.compiler.links import NO_LISTS
 from gpujax_web.compiler.program import Rows
-from gpujax_web.kernels import backends, card, fused, simd
+from gpujax_web.kernels import gpus, hybrid, simd
+from gpujax_web.kernels.fused import Fused
 from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.machine import cores
+from tests import stand_in
 from tests.stand_in import driver
 
 _SAMPLE, _ROUNDS = 32, 8  # cells, and their rounds, that the stand-in counts
 
 
 class _Seen(NamedTuple):
-    kernel: fused.FusedKernel
+    kernel: Fused
     rounds: np.ndarray
     sample: np.ndarray
     lists: np.ndarray
@@ -47,26 +49,27 @@ def _observed(run: functools.partial[object]) -> tuple[list[_Seen], float]:
         return found
 
     def on_the_cpu(
-        it: fused.FusedKernel,
+        it: hybrid.HybridKernel,
         inputs: np.ndarray,
         threads: int,
         _: Monitor,
         lists: np.ndarray = NO_LISTS,
     ) -> Rows:
         spent.pop((inputs := np.ascontiguousarray(inputs)).ctypes.data, None)
-        rows = it.simd.run(inputs, threads, own := Monitor())
+        fused = it.accelerators[0]
+        rows = fused.simd.run(inputs, threads, own := Monitor())
         usual = np.full(len(inputs), own.lane_steps.total() / len(inputs))
-        if len(inputs) < threads * it.simd.lanes:  # whose other lanes idle
-            usual *= len(inputs) / max(len(inputs), it.simd.width)
+        if len(inputs) < threads * fused.simd.lanes:  # whose other lanes idle
+            usual *= len(inputs) / max(len(inputs), fused.simd.width)
         rounds = np.ceil(getattr(rows.values, "steps", usual) / it.program.steps).clip(1)
         sample = inputs[np.linspace(0, len(inputs) - 1, _SAMPLE).astype(int)]
-        seen.append(_Seen(it, rounds, sample, lists, spent.pop(inputs.ctypes.data)))
+        seen.append(_Seen(fused, rounds, sample, lists, spent.pop(inputs.ctypes.data)))
         return rows
 
     began = time.process_time()
     with (
         mock.patch.object(simd._Lanes, "launch", metered),
-        mock.patch.object(fused.FusedKernel, "run", on_the_cpu),
+        mock.patch.object(hybrid.HybridKernel, "run", on_the_cpu),
     ):
         run()
     return seen, time.process_time() - began - sum(it.seconds for it in seen)
@@ -74,35 +77,33 @@ def _observed(run: functools.partial[object]) -> tuple[list[_Seen], float]:
 
 def _counted(it: _Seen) -> Round:
     kernel, queue = it.kernel, np.c_[np.arange(_SAMPLE), it.sample]
-    assert (code := kernel.build.on(kernel.card.alias, compiling=True).result())
-    lanes = card.WarpLanes(code, kernel.simd.layout, kernel.card, _SAMPLE, it.lists)
-    work = lanes.launch(np.full(_SAMPLE, -1), queue, _ROUNDS).work
-    return Round(
-        *np.divide(driver.rig.ran[-1].counts, work), code.traits.team, code.traits.resident
-    )
+    while not kernel.loading(compiling=True).result():
+        pass
+    with kernel.lanes(_SAMPLE, it.lists) as lanes:
+        work = lanes.launch(np.full(_SAMPLE, -1), queue, _ROUNDS).work
+    traits = kernel.code.traits
+    return Round(*np.divide(driver.rig.ran[-1].counts, work), traits.team, traits.resident)
 
 
 def estimate(job: str, dtype: str, side: int) -> dict[str, float]:
     """From a lattice with this ``side``, whose cells are repeated to make up the job's own."""
-    driver.install()
+    assert stand_in.install(), "this machine has a real driver: run benchmarks.on_gpu instead"
     model, scale = JOBS[job].model(), (JOBS[job].side / side) ** 2
     run = functools.partial(sweep, model, JOBS[job].axes(side), dtype=dtype)
     found = {"first": timed(lambda: sweep(model, JOBS[job].axes(3), dtype=dtype))[0]}
     if scale == 1:
         found["cpu"] = min(timed(run)[0] for _ in range(1 + 2 * (side <= 200)))
     driver.rig.reset("A100")
-    with mock.patch.object(backends, "nvidia_card_present", lambda: True):
-        coarse = functools.partial(sweep, model, JOBS[job].axes(side // 2), dtype=dtype)
-        quarter = [_observed(coarse)[1] for _ in range(2)][-1]  # the first compiles
-        seen, host = _observed(run)
+    gpus.search.cache_clear()
+    coarse = functools.partial(sweep, model, JOBS[job].axes(side // 2), dtype=dtype)
+    quarter = [_observed(coarse)[1] for _ in range(2)][-1]  # the first compiles
+    seen, host = _observed(run)
     # What every sweep costs once is not repeated.
     found["host"] = host + (host - quarter) * 4 / 3 * (scale - 1)
-    counts = dict[fused.FusedKernel, Round]()
+    counts = dict[Fused, Round]()
     found |= dict.fromkeys([*HARDWARE, "replayed cpu"], found["host"])
     rng, lanes = np.random.default_rng(0), cores() * seen[0].kernel.simd.width
-    paces = dict[
-        fused.FusedKernel, float
-    ]()  # seconds for a round, in the run that filled most lanes
+    paces = dict[Fused, float]()  # seconds for a round, in the run that filled most lanes
     for it in sorted(seen, key=lambda it: len(it.rounds)):
         paces[it.kernel] = it.seconds / it.rounds.sum()
     for it in seen:
@@ -114,9 +115,9 @@ def estimate(job: str, dtype: str, side: int) -> dict[str, float]:
         replayed = Run(rounds, layout.steps, layout.inputs + layout.row, each, lanes, pace)
         found["replayed cpu"] += (alone := Replay(replayed, HARDWARE["T4"]).seconds(False))
         for name, hardware in HARDWARE.items():
-            pays = offered and alone > 2 * fused._FIRST_COST
+            pays = offered and alone > 2 * hybrid.FIRST_COST
             found[name] += Replay(replayed, hardware).seconds() if pays else alone
-    program = seen[0].kernel.program
+    program = seen[0].kernel.simd.program
     with tempfile.TemporaryDirectory() as folder:
         found["compile"] = timed(lambda: cubins.build(program, 80, folder))[0]
     step = np.divide(counts[seen[0].kernel], [*[program.steps] * 3, 1, 1]).tolist()

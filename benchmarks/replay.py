@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import ctypes
 import heapq
 from typing import NamedTuple
 
 import numpy as np
 
 from gpujax_web.kernels.launcher import Launch, Launcher
-from gpujax_web.kernels.monitor import Card, Monitor
+from gpujax_web.kernels.monitor import Gpu, Monitor
 from gpujax_web.kernels.relay import Relay
 
 # Guesses: cycles for an instruction that waits for the last; the share of a peak rate that is
@@ -58,21 +57,15 @@ class Run(NamedTuple):
     cpu_round: float  # seconds, for all of those lanes at once
 
 
-def _advance(address: int, count: int) -> int:
-    counter = ctypes.c_int64.from_address(address)
-    counter.value += count
-    return counter.value - count
-
-
 class Replay:
-    card = Card("replay", "")
+    kernel, gpu = "fused", Gpu("replay", "")
 
     def __init__(self, run: Run, hardware: Hardware) -> None:
         self.run, self.hardware, self.left = run, hardware, run.rounds.copy()
         self.width = min(
             run.each.resident // run.each.team * hardware.multiprocessors, len(run.rounds)
         )
-        self.relay = Relay(np.zeros((len(run.rounds), 1)), run.cpu_lanes, _advance)
+        self.relay = Relay(np.zeros((len(run.rounds), 1)), 1, run.cpu_lanes)
         self.now, self.free_at = 0.0, [0.0] * run.cpu_lanes
 
     def launch(self, cells: np.ndarray, queue: np.ndarray, rounds: int) -> Launch:

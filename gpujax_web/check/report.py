@@ -1,140 +1,138 @@
-"""Runs the food chain on each kernel that this machine has, and prints a table to send in."""
+"""Runs the food chain on each kernel that this machine has, and prints a report in Markdown."""
 
 from __future__ import annotations
 
-import contextlib
-import importlib.metadata
-import importlib.util
-import os
-import platform
-import time
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Mapping
 
-import pandas as pd
+from gpujax_web.check import machine, timings
+from gpujax_web.check.trials import Result, Trial, trials
+from gpujax_web.kernels import gpus
 
-from gpujax_web._version import __version__
-from gpujax_web.analysis.sweep import sweep
-from gpujax_web.check import timings
-from gpujax_web.check.accuracy import at_rows, score
-from gpujax_web.kernels import backends, simd
-from gpujax_web.models import tritrophic_chain
-
-REFERENCE = Path(__file__).with_name("chain.csv")  # every fourth cell of the lattice, each way
-_PACKAGES = ("jax", "jaxlib", "diffrax", "llvmlite", "warp-lang", "numpy")
-_COLUMNS = ("Kernel", "Type", "Device", "Cells", "First call, s", "Again, s", "Did the work")
-_USUAL, _FORCED = ({"GPUJAX_WEB_COMPILER": choice} for choice in ("auto", "fused"))
-_CPU = _USUAL | {"JAX_PLATFORMS": "cpu"}
-
-
-class _Trial(NamedTuple):
-    kernel: str
-    dtype: str
-    environment: dict[str, str]
-    stride: int  # 1 for the whole 200 x 200 lattice, 4 for the reference's cells alone
-
-
-def _trials() -> Iterator[_Trial]:
-    yield _Trial("simd", "float64", _CPU, 1)
-    if importlib.util.find_spec("warp"):
-        for dtype in ("float64", "float32"):
-            yield _Trial("fused", dtype, _FORCED, 4)
-    yield _Trial("xla", "float64", {"GPUJAX_WEB_COMPILER": "xla"}, 4)
-
-
-@contextlib.contextmanager
-def _environment(changes: dict[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in changes}
-    os.environ.update(changes)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value
-
-
-def _version(package: str) -> str:
-    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-        return importlib.metadata.version(package)
-    return "not installed"
+_NAMES = {"simd": "CPU kernel", "fused": "GPU kernel", "xla": "Vmapped program"}
+# float32 adds work on the host and does doubtful cells again, so its steps must be this much faster.
+_WORTH_FLOAT32 = 3
 
 
 def _row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def _run(trial: _Trial, rows: pd.DataFrame) -> bool:
-    picked, seconds = slice(1 % trial.stride, None, trial.stride), []
-    axes = {name: values[picked] for name, values in timings.mortalities(200).items()}
-    with _environment(trial.environment):
-        for _ in range(1 if trial.kernel == "xla" else 2):  # it would take half of the check's time
-            began = time.perf_counter()
-            ds = sweep(tritrophic_chain(), axes, dtype=trial.dtype, progress=False)
-            seconds.append(f"{time.perf_counter() - began:.1f}")
-    result, used = score(rows, at_rows(ds, rows)), ds.attrs["kernel"]
-    _row(
-        trial.kernel,
-        trial.dtype,
-        ds.attrs["device"],
-        ds["regime"].size,
-        *[*seconds, "-"][:2],
-        used,
-        result,
-    )
-    return result.passes and trial.kernel in used.split("+")
-
-
-def _timed(job: timings.Job, dtype: str, patience: float) -> list[str]:
-    with _environment(_FORCED):  # which waits for the card's code
-        began = time.perf_counter()
-        sweep(job.model(), job.axes(3), dtype=dtype, progress=False)
-        compiling = time.perf_counter() - began
-    cells = []
-    for environment in _CPU, _USUAL:
-        with _environment(environment):
-            seconds, side, ds = timings.timed(job, dtype, patience)
-        cells.append(f"{seconds:.1f}" + f" (scaled from {side} x {side})" * (side < job.side))
-    return [*cells, f"{compiling:.0f}", ds.attrs["device"]]
-
-
-def _times(patience: float) -> None:
-    """The rows that docs/performance.md estimates."""
-    columns = "Sweep", "Type", "CPU alone, s", "With the card, s", "Compiling, s", "Device"
-    print()
+def _header(title: str, *columns: str) -> None:
+    print(f"\n{title}\n")
     _row(*columns)
     _row(*["---"] * len(columns))
+
+
+def _name(trial: Trial) -> str:
+    return f"{_NAMES[trial.kernel]}, {trial.dtype}"
+
+
+def _accuracy_table(every: list[Trial], problems: list[str]) -> dict[str, Result]:
+    """Print each trial's row as it ends. Return the results of those whose own kernel did work."""
+    scores = "Regime / persisting / kind / exponent error"
+    _header("The chain, 50 x 50:", "Kernel", "Ran on", "Did the work", "First call, s", scores)
+    results = {}
+    for trial in every:
+        try:
+            result = trial.sweep()
+            if trial is every[0]:  # XLA takes longest, so it compiles during the other trials
+                every[-1].begin_compiling(result.integration)
+        except Exception as error:  # the other kernels' rows are still worth having
+            _row(_name(trial), f"failed: {error!r}", "", "", "")
+            problems.append(f"{_name(trial)}: it failed.")
+            continue
+        _row(_name(trial), result.device, result.kernels, f"{result.first:.1f}", result.score)
+        if not result.score.passes:
+            problems.append(f"{_name(trial)}: its labels miss the accuracy bar.")
+        if trial.kernel in result.kernels.split("+"):
+            results[_name(trial)] = result
+        else:
+            problems.append(f"{_name(trial)}: it did none of the work.")
+    return results
+
+
+def _speed_table(
+    every: list[Trial], results: Mapping[str, Result], problems: list[str]
+) -> dict[str, float]:
+    """Print each kernel's times, now that nothing is compiling. Return the seconds of its step."""
+    columns = (
+        "Kernel",
+        "Ran on",
+        "ns a step, when full",
+        "Times the CPU's speed",
+        "50 x 50 again, s",
+    )
+    _header("Times, with the CPU working alongside in the last column:", *columns)
+    steps = dict[str, float]()
+    for trial in every:
+        if (name := _name(trial)) not in results:
+            continue
+        try:
+            step, again = trial.step_seconds(results[name].integration), trial.sweep()
+        except Exception as error:
+            _row(name, f"failed: {error!r}", "", "", "")
+            problems.append(f"{name}: it failed when it was timed.")
+            continue
+        steps[name] = step
+        cpu = steps.get(_name(every[0]))
+        ratio = f"{cpu / step:.2f}" if cpu else ""
+        _row(name, again.device, f"{1e9 * step:.3g}", ratio, f"{again.first:.2f}")
+    return steps
+
+
+def precision_advice(name: str, rated: int, measured: float) -> str:
+    """Advise on ``dtype``, from how much faster float32 is by a GPU's rating and in our steps."""
+    facts = (
+        f"The {name} is rated at {rated} times the speed in float32, and there the chain's steps "
+        f"were {measured:.1f} times as fast."
+    )
+    if measured < _WORTH_FLOAT32:
+        return f"{facts} Keep the default, float64: float32 does doubtful cells twice."
+    return (
+        f'{facts} So try dtype="float32" where a sweep takes over ten seconds. Smaller ones gain '
+        "nothing, since float32 does doubtful cells twice."
+    )
+
+
+def _sweep_table(patience: float) -> None:
+    columns = "CPU alone, s", "With the GPU, s", "Same label", "Compiling, s", "Ran on"
+    _header("Whole sweeps:", "Sweep", "Type", *columns)
     for name, job in timings.JOBS.items():
         for dtype in job.dtypes:
-            _row(name, dtype, *_timed(job, dtype, patience))
+            found = timings.compared(job, dtype, patience)
+            same, compiling = f"{found.same:.2%}", f"{found.compiling:.0f}"
+            _row(name, dtype, found.cpu, found.gpu, same, compiling, found.gpu.device)
 
 
-def check(patience: float = 60) -> bool:
-    """Whether every kernel did its work, and met the accuracy bar.
+def _idle_gpu(results: Mapping[str, Result]) -> list[str]:
+    """Return the problem, if there is a GPU and no trial ran on it."""
+    nvidia = gpus.nvidia_gpus()
+    present = nvidia.seen or gpus.jax_gpus() or gpus.nvidia_hardware()
+    if not present or any(result.device.startswith("gpu") for result in results.values()):
+        return []
+    cause = "JAX_PLATFORMS=cpu turns it off: unset that." if gpus.turned_off() else nvidia.notice
+    return [f"This machine has a GPU, but nothing ran on it. {cause}".strip()]
 
-    With a card, it also times some sweeps. One that would take over ``patience`` seconds is scaled.
+
+def check(patience: float | None = None) -> list[str]:
+    """Print the report, and return what is wrong.
+
+    With ``patience`` and a GPU, also time large sweeps, scaling those that would take more seconds.
     """
-    print(f"gpujax-web {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    print(", ".join(f"{package} {_version(package)}" for package in _PACKAGES))
-    here = backends.local_backends(compiler="auto")
-    cards = [backend.card.name for backend in here if backend.card]
-    print(f"{backends.cores()} cores ({simd.cpu_name()}); cards: {', '.join(cards) or 'none'}")
-    print(here[0].notice)
-    _row(*_COLUMNS, "Regime / persisting / kind / exponent error")
-    _row(*["---"] * (len(_COLUMNS) + 1))
-    rows, passed = pd.read_csv(REFERENCE), []
+    for line in machine.description():
+        print(line, flush=True)
+    every, problems = trials(), list[str]()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* cells failed or are undecided")
-        for trial in _trials():
-            try:
-                passed.append(_run(trial, rows))
-            except Exception as error:  # the other kernels' rows are still worth having
-                _row(trial.kernel, trial.dtype, f"failed: {error!r}")
-                passed.append(False)
-        if cards and all(passed):
-            _times(patience)
-    return all(passed)
+        results = _accuracy_table(every, problems)
+        steps = _speed_table(every, results, problems)
+        double, single = (steps.get(f"{_NAMES['fused']}, float{bits}") for bits in (64, 32))
+        if double and single:
+            device = gpus.search().usable[0]
+            print(f"\n{precision_advice(device.gpu.name, device.float32_speedup, double / single)}")
+        if double and patience is not None:
+            _sweep_table(patience)
+    problems += _idle_gpu(results)
+    print("", *(problems or ["Every kernel passed."]), sep="\n", flush=True)
+    return problems

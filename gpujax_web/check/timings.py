@@ -1,4 +1,4 @@
-"""The sweeps whose times on a card the manual can only estimate."""
+"""The sweeps whose times with and without a GPU stand in the manual."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from gpujax_web.analysis.sweep import sweep
+from gpujax_web.kernels import backends
 from gpujax_web.model.model import Model
 from gpujax_web.models import tritrophic_chain
 from gpujax_web.webs.foodweb import FoodWeb
@@ -42,18 +42,49 @@ JOBS = {
 
 
 class Timing(NamedTuple):
+    """A job's time on one set of backends."""
+
     seconds: float  # scaled to the job's own lattice
-    side: int
-    ds: xr.Dataset
+    scaled_from: int | None  # the side of the lattice that was run, if it was a coarser one
+    device: str
+    regimes: dict[int, np.ndarray]  # of each lattice that was run, by its side
+
+    def __str__(self) -> str:
+        side = self.scaled_from
+        return f"{self.seconds:.1f}" + (f" (scaled from {side} x {side})" if side else "")
 
 
-def timed(job: Job, dtype: str, patience: float) -> Timing:
-    """Ever finer lattices, until the job's own, or one after which the next would outlast ``patience``."""
-    model, side = job.model(), _SMALLEST
+class Comparison(NamedTuple):
+    cpu: Timing
+    gpu: Timing  # with the CPU alongside, as a user gets it
+    same: float  # the share of equal labels, on the finest lattice that both ran
+    compiling: float  # seconds of a first call that waits for the GPU's code
+
+
+def _timed(job: Job, dtype: str, patience: float) -> Timing:
+    """Sweep ever finer lattices, up to the job's own or until the next would outlast ``patience``."""
+    model, side, regimes = job.model(), _SMALLEST, {}
     while True:
         began = time.perf_counter()
         ds = sweep(model, job.axes(side), dtype=dtype, progress=False)
         seconds, finer = time.perf_counter() - began, min(_GROWTH * side, job.side)
-        if side == job.side or (side > _SMALLEST and seconds * (finer / side) ** 2 > patience):
-            return Timing(seconds * (job.side / side) ** 2, side, ds)
+        regimes[side] = ds["regime"].values
+        if side == job.side:
+            return Timing(seconds, None, ds.attrs["device"], regimes)
+        if side > _SMALLEST and seconds * (finer / side) ** 2 > patience:
+            return Timing(seconds * (job.side / side) ** 2, side, ds.attrs["device"], regimes)
         side = finer
+
+
+def compared(job: Job, dtype: str, patience: float) -> Comparison:
+    """Time a job on the CPU alone, and with the GPU once that has its code."""
+    with backends.using(backends.local_backends(compiler="fused")):
+        began = time.perf_counter()
+        sweep(job.model(), job.axes(_SMALLEST), dtype=dtype, progress=False)
+        compiling = time.perf_counter() - began
+    with backends.using([backends.cpu_alone()]):
+        cpu = _timed(job, dtype, patience)
+    with backends.using(backends.local_backends(compiler="auto")):
+        gpu = _timed(job, dtype, patience)
+    side = max(cpu.regimes.keys() & gpu.regimes.keys())
+    return Comparison(cpu, gpu, float(np.mean(cpu.regimes[side] == gpu.regimes[side])), compiling)

@@ -46,8 +46,8 @@ def catalogue(_: argparse.Namespace) -> None:
 
 
 def check(args: argparse.Namespace) -> None:
-    if not report.check(args.seconds):
-        raise RuntimeError("A kernel failed its check. Please report all that is printed above.")
+    if report.check(args.seconds):
+        raise RuntimeError("The check failed. To report that, send all that is printed above.")
 
 
 def _check_figure(path: Path) -> None:

@@ -83,8 +83,8 @@ def parser_of_all() -> argparse.ArgumentParser:
     check.add_argument(
         "--seconds",
         type=float,
-        default=60,
-        help="with a card: a timed sweep that would take longer is scaled from a coarser one",
+        help="with a GPU, also time large sweeps; one that would take longer than this is scaled "
+        "from a coarser lattice",
     )
 
     sweep = each.add_parser("sweep", help="sweep a model to netCDF and PNG")

@@ -1,11 +1,11 @@
-"""Writes lowered graphs as C++ functions for one cell.
+"""Writes lowered graphs as C functions for one cell.
 
 A cell belongs to a team of ``TEAM`` threads, of which ``MEMBER`` is this one. They share the turns of each
 loop over species, and all do everything else alike. ``MEET()`` parts what one writes from what another
 reads. The caller defines these, and ``TILE``, ``ALONE`` (no aliases), ``INLINE`` and ``APART``.
 
 Functions keep their frames in slots after the cell's own. A stack would cost more: the driver
-reserves one for every thread that a card could hold, which is eight times as many as we run.
+reserves one for every thread that a GPU could hold, which is eight times as many as we run.
 """
 
 from __future__ import annotations
@@ -59,13 +59,13 @@ class _Cost(NamedTuple):
 
 
 class Source(NamedTuple):
-    """Members for a struct. ``refill``, ``steps`` (a whole round) and ``review`` take a cell's slots,
+    """The functions. ``refill``, ``steps`` (a whole round) and ``review`` take a cell's slots,
     the first spare one, and what turns the host's address of a list of links into the device's.
     """
 
     text: str
     spare: int  # slots
-    team: int  # threads for each cell, on a card
+    team: int  # threads for each cell, on a GPU
 
 
 def source(program: Lowered) -> Source:
@@ -136,7 +136,7 @@ class _Module:
         return expression(node, args)
 
     def _added(self, total: str, a: str, b: str, dtype: np.dtype) -> str:
-        fused = f"::fma{'f' * (dtype == F32)}({a}, {b}, {total})"
+        fused = f"fma{'f' * (dtype == F32)}({a}, {b}, {total})"
         return f"{total} = {fused if self.fma else f'{total} + {a} * {b}'};"
 
     def _dense(self, it: Product) -> list[str]:

@@ -1,4 +1,4 @@
-"""Writes single operations in C++ for one thread, which CUDA and Clang both compile.
+"""Writes single operations for one thread, in what C99 and CUDA have in common.
 
 A cell's slots are words, ``TILE`` apart, which the caller defines. As on the CPU, a flag is kept as a
 double, and a float as itself.
@@ -34,8 +34,8 @@ _EXACT = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "fma"
 
 # "lookup", "reduce" and "scale" give what AVX-512's instructions do.
 HELPERS = """
-union Word { double float64; float float32; long long int64; int int32; short int16;
-             signed char int8; };
+typedef union { double float64; float float32; long long int64; int int32; short int16;
+                signed char int8; } Word;
 static INLINE double as_float64(long long v) { Word w; w.int64 = v; return w.float64; }
 static INLINE long long as_int64(double v) { Word w; w.float64 = v; return w.int64; }
 static INLINE float as_float32(int v) { Word w; w.int32 = v; return w.float32; }
@@ -45,10 +45,10 @@ static INLINE double lookup(long long bits) {
   return table[bits & 7];
 }
 static INLINE double reduce(double x) {
-  return ::fabs(x) > 0x1p52 ? 0.0 : ::fma(::rint(x * 8.0), -0.125, x);
+  return fabs(x) > 0x1p52 ? 0.0 : fma(rint(x * 8.0), -0.125, x);
 }
 static INLINE double scale(double x, double power) {
-  const long long n = (int)::floor(power > 2000.0 ? 2000.0 : power > -2000.0 ? power : -2000.0);
+  const long long n = (int)floor(power > 2000.0 ? 2000.0 : power > -2000.0 ? power : -2000.0);
   if (n < -1022) return 0.0;
   return x * as_float64((n / 2 + 1023) << 52) * as_float64((n - n / 2 + 1023) << 52);
 }
@@ -120,5 +120,5 @@ def expression(node: Node, args: list[str]) -> str:
     if op in ("lookup", "reduce", "scale"):
         return f"{op}({', '.join(args)})"
     if dtype.kind == "f" and (name := _EXACT.get(op) or LIBM.get(op)):
-        return f"::{name}{'f' * (dtype == F32)}({', '.join(args)})"
+        return f"{name}{'f' * (dtype == F32)}({', '.join(args)})"
     raise Unsupported(f"{op} of {dtype}")

@@ -8,6 +8,7 @@ knows about other cells, so no cell's result depends on its neighbours or on the
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax._src import dtypes as _jax_dtypes
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from typing_extensions import TypeVar
 
 from gpujax_web.compiler.digest import digest
@@ -155,10 +156,14 @@ def _fresh_constants() -> Iterator[None]:
     """Have JAX take a copy of each NumPy array that it meets.
 
     It would otherwise remember the array's first conversion, whatever has been written to it since
-    and whichever precision is now wanted. There is no public way to make it forget.
+    and whichever precision is now wanted. There is no public way to make it forget, so this wraps
+    a private function, and ``_check_fresh_constants`` tests that this has the effect.
     """
     with _TRACING:
         usual: Any = getattr(_jax_dtypes, "canonicalize_value", None)
+        if usual is None:
+            yield
+            return
 
         def of_a_copy(value: Any, *args: Any) -> Any:
             return usual(value.copy() if type(value) is np.ndarray else value, *args)
@@ -170,11 +175,44 @@ def _fresh_constants() -> Iterator[None]:
             vars(_jax_dtypes)["canonicalize_value"] = usual
 
 
+@functools.cache
+def _check_fresh_constants() -> None:
+    """Raise an error if this JAX traces an edited array with its old values, or in float32."""
+    array = np.zeros(2)
+    uses: list[Callable[[Array], object]] = [
+        lambda x: jax.lax.mul(x, array),
+        lambda x: jnp.multiply(x, array),
+        lambda x: jnp.asarray(array),
+        lambda x: array,
+    ]
+
+    def traced(use: Callable[[Array], object], dtype: str) -> ClosedJaxpr:
+        with precision(dtype):
+            return jax.make_jaxpr(lambda x: use(x))(jax.ShapeDtypeStruct((2,), dtype))
+
+    earlier = [traced(use, "float32") for use in uses]  # JAX remembers for as long as these live
+    array[:] = 0.1
+    try:
+        with _fresh_constants():
+            constants = [constant for use in uses for constant in traced(use, "float64").consts]
+        fresh = all(np.asarray(constant).tolist() == [0.1, 0.1] for constant in constants)
+    except TypeError:  # it mixed float32 with float64
+        fresh = False
+    del earlier
+    if not fresh:
+        raise RuntimeError(
+            f"JAX {jax.__version__} reuses old copies of NumPy arrays in a way that this gpujax-web "
+            "cannot prevent, so a model could be traced with stale numbers. Update gpujax-web, or "
+            "install an earlier JAX."
+        )
+
+
 class Traced:
     """A function of pytrees, traced once."""
 
     def __init__(self, function: Callable[..., Any], *shapes: Any) -> None:
-        # By default, newer cards multiply float32 matrices with only 10 bits.
+        _check_fresh_constants()
+        # By default, newer GPUs multiply float32 matrices with only 10 bits.
         with jax.default_matmul_precision("highest"), _fresh_constants():
             self.jaxpr, self.out = jax.make_jaxpr(function, return_shape=True)(*shapes)
 

@@ -52,10 +52,15 @@ class Lowered(NamedTuple):
         return values
 
 
+def state_types(program: Program) -> tuple[np.dtype, ...]:
+    """Return the type of each number of the program's state."""
+    leaves = jax.tree.leaves(program.state)
+    return tuple(np.dtype(leaf.dtype) for leaf in leaves for _ in range(math.prod(leaf.shape)))
+
+
 def layout(program: Program) -> Lowered:
     """The slots alone, with no graphs yet."""
-    row_at, leaves = INPUTS_AT + size(program.inputs), jax.tree.leaves(program.state)
-    types = tuple(np.dtype(leaf.dtype) for leaf in leaves for _ in range(math.prod(leaf.shape)))
+    row_at, types = INPUTS_AT + size(program.inputs), state_types(program)
     state_at = row_at + size(program.row)
     light = None if program.light is None else state_at + program.light
     numbers = unpack(np.arange(state_at, state_at + len(types))[None], program.state)

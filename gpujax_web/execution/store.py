@@ -24,7 +24,7 @@ import xarray as xr
 
 from gpujax_web.execution.memory import bytes_per_cell
 from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.results import files, provenance, saved, trouble
+from gpujax_web.results import files, folders, provenance, saved, trouble
 from gpujax_web.results.layout import MISSING, Status, Variable
 
 try:
@@ -91,12 +91,12 @@ class Store:
         self.path, self.skeleton = path, skeleton
         self._last = "regime" if "regime" in layout else "status"
         self.shape = tuple(skeleton.sizes[dim] for dim in dims)
-        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        if folders.is_vacant(path):
             _check_disk(path, skeleton, dims, layout)
             with self._writing():
                 self._create(dims, layout, chunk_shape(self.shape, whole))
         self._check(dims, reproduces)
-        self.group = group = zarr.open_group(path, mode="r+")
+        self.group = group = zarr.open_group(folders.zarr_store(path), mode="r+")
         self.arrays: dict[str, Any] = {name: group[name] for name in layout if name in group}
         # A store that was begun without `floquet` is finished without it.
         self.arrays[self._last] = self.arrays.pop(self._last)
@@ -130,8 +130,9 @@ class Store:
             for k, v in self.skeleton.coords.items()
             if v.dtype.kind == "U"
         }
-        self.skeleton.assign_coords(texts).to_zarr(aside, zarr_format=3, consolidated=False)
-        group = zarr.open_group(aside, mode="r+")
+        store = folders.zarr_store(aside)
+        self.skeleton.assign_coords(texts).to_zarr(store, zarr_format=3, consolidated=False)
+        group = zarr.open_group(store, mode="r+")
         for name, variable in layout.items():
             extra = tuple(self.skeleton.sizes[dim] for dim in variable.dims)
             group.create_array(
@@ -144,9 +145,7 @@ class Store:
                 attributes=_listed(variable.attrs),
             )
         _consolidate(aside)
-        if self.path.exists():
-            self.path.rmdir()
-        aside.rename(self.path)
+        folders.move(aside, self.path)
 
     def _check(self, dims: tuple[str, ...], reproduces: Callable[[xr.Dataset], bool]) -> None:
         try:
@@ -266,7 +265,7 @@ def _listed(attrs: Mapping[str, npt.ArrayLike]) -> dict[str, JSON]:
 def _consolidate(path: Path) -> None:
     with warnings.catch_warnings():  # xarray expects this, though Zarr calls it unofficial
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(path)
+        zarr.consolidate_metadata(folders.zarr_store(path))
 
 
 def _differences(key: str, old: Any, new: Any) -> list[str]:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import dataclasses
 import gc
-import logging
+import math
 import os
-import shutil
 import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, cast
 
 import jax
 import numpy as np
@@ -21,43 +20,32 @@ import numpy as np
 from gpujax_web.compiler.graph import Unsupported
 from gpujax_web.compiler.links import NO_LISTS
 from gpujax_web.compiler.program import Program, Rows, concatenated, pack, precision, size, take
-from gpujax_web.kernels.fused import FusedKernel
-from gpujax_web.kernels.monitor import Card, Monitor
+from gpujax_web.kernels import gpus, notices
+from gpujax_web.kernels.device import Device
+from gpujax_web.kernels.fused import Fused
+from gpujax_web.kernels.host import HostDevice
+from gpujax_web.kernels.hybrid import Accelerator, HybridKernel
+from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.kernels.simd import SimdKernel
+from gpujax_web.kernels.vmapped import Vmapped
 from gpujax_web.kernels.xla import XlaKernel
 from gpujax_web.machine import cores
 
-_STAY = "or set JAX_PLATFORMS=cpu to stay on the CPU without this warning."
-_NO_WARP = (
-    "The fused kernel, which runs sweeps on a GPU, needs NVIDIA Warp, so the CPU does the work. "
-    f"Install the 'fused' extra of gpujax-web and restart Python, {_STAY}"
-)
-_OLD_DRIVER = (
-    "The NVIDIA driver is too old for this release of Warp, so the CPU does the work. Update the "
-    f"driver to 580 or later, or install 'warp-lang==1.17.*', which is built on CUDA 12; {_STAY}"
-)
-_UNSEEN = (
-    "This machine seems to have an NVIDIA GPU, but JAX is running on the CPU, and Warp sees no card. "
-    f"Check that nvidia-smi works and that CUDA_VISIBLE_DEVICES does not hide the card, {_STAY}"
-)
-_OLD_CARD = (
-    "This release of Warp cannot compile for the {}, so the CPU does the work. Install "
-    f"'warp-lang==1.17.*', which is built on CUDA 12 and can, {_STAY}"
-)
-_UNWRITABLE = (
-    "Warp cannot write its cache ({}), so the CPU does the work. Set WARP_CACHE_PATH to a folder "
-    f"that you can write, and restart Python, {_STAY}"
-)
+T = TypeVar("T")
+
 _PACKED = 2**25  # numbers in the inputs of one run, where each cell needs a copy of a matrix
-_KEPT = 64  # compiled kernels
-_kernels: OrderedDict[Hashable, Kernel] = OrderedDict()
+_KEPT = 64  # compiled programs
+_HOST = HostDevice()
+_kernels: OrderedDict[Hashable, _Compiled] = OrderedDict()
 _lock = threading.RLock()
+_chosen = contextvars.ContextVar[list["Backend"] | None]("backends", default=None)
 
 
 class Kernel(Protocol):
     """A program compiled for one backend."""
 
-    program: Program
+    @property
+    def program(self) -> Program: ...
 
     def run(
         self, inputs: np.ndarray, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
@@ -68,30 +56,53 @@ class Kernel(Protocol):
         """
 
 
+@dataclasses.dataclass
+class _Compiled:
+    """One program's kernel for the CPU, and its forms for other devices."""
+
+    kernel: SimdKernel | XlaKernel
+    others: dict[Hashable, object] = dataclasses.field(default_factory=dict)
+
+    def other(self, key: Hashable, make: Callable[[], T]) -> T:
+        with _lock:
+            if key not in self.others:
+                self.others[key] = make()
+            return cast(T, self.others[key])
+
+
 @dataclasses.dataclass(frozen=True)
 class Backend:
-    """Some of the CPU's threads, and perhaps a card."""
+    """Some of the CPU's threads, and perhaps a GPU."""
 
-    compiler: str  # "auto", "fused" or "xla"
-    device: jax.Device  # JAX's, for what XLA compiles
+    compiler: str  # "xla", or "auto" for the SIMD kernel wherever it can hold the program
+    device: jax.Device  # for the XLA kernel: the CPU, unless the user has asked for XLA
     threads: int
-    card: Card | None = None  # for the fused kernel
-    notice: str = ""  # why a card goes unused
+    gpu: Device | None = None  # for the fused kernel
+    jax_gpu: jax.Device | None = None  # for the vmapped program, where the fused kernel cannot run
+    forced_from: float = math.inf  # cells, from which a run waits for the GPU and begins there
+    notice: str = ""  # why a GPU goes unused
 
     @property
     def wide(self) -> bool:
         """Whether it takes a large block of cells to keep this backend busy."""
-        return bool(self.card and self.card.name) or (
-            self.compiler == "xla" and self.device.platform != "cpu"
+        return bool(
+            (self.gpu and self.gpu.gpu.name)
+            or self.jax_gpu
+            or (self.compiler == "xla" and self.device.platform != "cpu")
         )
 
     def on_cpu(self) -> Backend:
-        """For work that is too little to send to a card."""
+        """For work that is too little to send to a GPU."""
         compiler = "xla" if self.compiler == "xla" and not self.wide else "auto"
         return Backend(compiler, _cpu() or self.device, self.threads)
 
+    def without_gpu(self) -> Backend:
+        """The same kernel, with no GPU beside it."""
+        return dataclasses.replace(self, gpu=None, jax_gpu=None)
+
     def with_xla(self) -> Backend:
-        return Backend("xla", self.device, self.threads if self.device.platform == "cpu" else 1)
+        """For a field that the fast kernels may not run."""
+        return dataclasses.replace(self, compiler="xla", forced_from=math.inf)
 
     def run(
         self,
@@ -102,8 +113,11 @@ class Backend:
         lists: np.ndarray = NO_LISTS,
     ) -> Rows:
         """Run the program ``build(*key)`` on each cell of ``inputs``, which may point to ``lists``."""
-        monitor.notice(self.notice)
         kernel, parts = self.kernel(build, *key), []
+        monitor.notice(self.notice)
+        alone = self._compiled(build, key).kernel
+        if isinstance(alone, XlaKernel):
+            monitor.notice(alone.notice)
         most = max(1, _PACKED // size(kernel.program.inputs))
         for first in range(0, max(len(jax.tree.leaves(inputs)[0]), 1), most):
             table = pack(take(inputs, slice(first, first + most)))
@@ -115,50 +129,55 @@ class Backend:
 
     def has_addresses(self, build: Callable[..., Program], *key: Hashable) -> bool:
         """Whether the program runs on a kernel that can use memory outside its cells."""
-        return self.compiler != "xla" and not isinstance(self.kernel(build, *key), XlaKernel)
+        return self.compiler != "xla" and isinstance(self._compiled(build, key).kernel, SimdKernel)
 
     def kernel(self, build: Callable[..., Program], *key: Hashable) -> Kernel:
         """The compiled form of ``build(*key)``. Systems in the key compare by their equations."""
-        kernel = self._cached(
-            (build, key, self.compiler == "xla" and self.device), lambda: self._compile(build(*key))
-        )
-        if isinstance(kernel, SimdKernel) and self.card:
-            return self._fused(kernel, self.card)
+        compiled = self._compiled(build, key)
+        kernel = compiled.kernel
         if isinstance(kernel, XlaKernel) and kernel.device != self.device:
-            return self._cached((kernel, self.device), lambda: self._xla(kernel.program))
-        return kernel
+            kernel = compiled.other(self.device, lambda: self._xla(compiled.kernel.program))
+        accelerators = tuple(self._accelerators(compiled))
+        return HybridKernel(kernel, accelerators, self.forced_from) if accelerators else kernel
 
-    def _cached(self, key: Hashable, make: Callable[[], Kernel]) -> Kernel:
-        # JAX would take three quarters of a card's memory for the first constant that it made there.
-        with _lock, precision(), jax.default_device(_cpu()):
-            if key not in _kernels:
-                with _without_collecting():
-                    _kernels[key] = make()
-                if len(_kernels) > _KEPT:
-                    _kernels.popitem(last=False)
-            _kernels.move_to_end(key)
-            return _kernels[key]
-
-    def _compile(self, program: Program) -> Kernel:
-        if self.compiler != "xla":
-            try:
-                return SimdKernel(program)
-            except Unsupported as reason:
-                logging.getLogger("gpujax_web").info("XLA compiles this model: it has %s.", reason)
-        return self._xla(program)
-
-    def _fused(self, simd: SimdKernel, card: Card) -> Kernel:
-        from gpujax_web.kernels.building import Build  # it needs an optional extra
-
-        forced = self.compiler == "fused"
-        with _lock:
-            build = vars(simd).setdefault("build", Build(simd, _cpu()))  # cards share it
-            return self._cached(
-                (simd, card, forced), lambda: FusedKernel(simd, build, card, forced)
+    def _accelerators(self, compiled: _Compiled) -> Iterator[Accelerator]:
+        """Yield the ways to run a program on this backend's GPU, the best first."""
+        kernel, gpu, jax_gpu = compiled.kernel, self.gpu, self.jax_gpu
+        is_simd = isinstance(kernel, SimdKernel)
+        if gpu and isinstance(kernel, SimdKernel):
+            simd, built = kernel, compiled.other("machine code", dict[str, bytes])
+            yield compiled.other(gpu, lambda: Fused(simd, gpu, built, _cpu()))
+        if jax_gpu:
+            # In every other case, a warning has already said why the fused kernel does not run.
+            unexplained = is_simd and not gpu and not self.notice
+            announcement = notices.vmapped_on(jax_gpu.device_kind) if unexplained else ""
+            yield compiled.other(
+                (jax_gpu, gpu, unexplained),
+                lambda: Vmapped(kernel.program, jax_gpu, announcement, gpu),
             )
 
-    def _xla(self, program: Program) -> XlaKernel:
-        return XlaKernel(program, self.device, _cpu())
+    def _compiled(self, build: Callable[..., Program], key: tuple[Hashable, ...]) -> _Compiled:
+        name = build, key, self.compiler == "xla" and self.device
+        with _lock:
+            if name not in _kernels:
+                # JAX would take three quarters of a GPU's memory for the first constant made there.
+                with precision(), jax.default_device(_cpu()), _without_collecting():
+                    _kernels[name] = _Compiled(self._compile(build(*key)))
+                if len(_kernels) > _KEPT:
+                    _kernels.popitem(last=False)
+            _kernels.move_to_end(name)
+            return _kernels[name]
+
+    def _compile(self, program: Program) -> SimdKernel | XlaKernel:
+        if self.compiler == "xla":
+            return self._xla(program)
+        try:
+            return SimdKernel(program)
+        except Unsupported as reason:
+            return self._xla(program, notices.unsupported(reason.operation, reason.line))
+
+    def _xla(self, program: Program, notice: str = "") -> XlaKernel:
+        return XlaKernel(program, self.device, _cpu(), notice)
 
 
 @contextlib.contextmanager
@@ -180,75 +199,71 @@ def _cpu() -> jax.Device | None:
     return None
 
 
-def _devices() -> list[jax.Device]:
-    """JAX's GPUs, or else its CPUs. Metal has no float64, and a TPU no hardware for it."""
-    if gpus := [device for device in jax.local_devices() if device.platform == "gpu"]:
-        return gpus
-    if _cpu() is None:
+def _host_devices() -> list[jax.Device]:
+    """Return JAX's CPUs, or its GPUs if JAX_PLATFORMS leaves it nothing else."""
+    devices = jax.local_devices(backend="cpu") if _cpu() else gpus.jax_gpus()
+    if not devices:
         raise RuntimeError(
             f"JAX has only {jax.default_backend()} devices, which cannot compute in float64. "
             "Add cpu to JAX_PLATFORMS, or unset it."
         )
-    return jax.local_devices(backend="cpu")
+    return devices
 
 
-def nvidia_card_present() -> bool:
-    return any(Path("/dev").glob("nvidia[0-9]*")) or shutil.which("nvidia-smi") is not None
-
-
-def _cards(forced: bool) -> tuple[list[Card], str]:
-    """The devices for the fused kernel, or else why there are none."""
-    allowed = (os.environ.get("JAX_PLATFORMS") or jax.config.jax_platforms or "").lower() != "cpu"
-    present = allowed and os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
-    present = present and nvidia_card_present()
-    if not present and not forced:
-        return [], ""
+@contextlib.contextmanager
+def using(backends: list[Backend]) -> Iterator[None]:
+    """Have this thread's calls run on these backends, as ``gpujax-web check`` needs."""
+    token = _chosen.set(backends)
     try:
-        from gpujax_web.kernels import card
-    except (ImportError, RuntimeError, OSError):
-        return [], _NO_WARP
-    try:
-        seen = card.cards() if present else {}
-    except OSError as error:
-        return [], _UNWRITABLE.format(error)
-    except RuntimeError:
-        return [], _NO_WARP
-    if (found := [it for it, usable in seen.items() if usable]) or forced:
-        return found or [Card("cpu", "")], ""
-    if seen:
-        return [], _OLD_CARD.format(next(iter(seen)).name)
-    return [], _OLD_DRIVER if card.driver_is_old() else _UNSEEN
+        yield
+    finally:
+        _chosen.reset(token)
 
 
 def local_backends(threads: int | None = None, compiler: str | None = None) -> list[Backend]:
-    """One for each card, which share the CPU's threads, or else one for the CPU."""
+    """Return a backend for each GPU, which share the CPU's threads, or else one for the CPU."""
+    if chosen := _chosen.get():
+        return chosen
     compiler = compiler or os.environ.get("GPUJAX_WEB_COMPILER", "auto")
     if compiler not in ("auto", "fused", "xla"):
         raise ValueError(
             f"GPUJAX_WEB_COMPILER is {compiler!r}. Set it to 'auto', 'fused' or 'xla'."
         )
-    devices, threads = _devices(), threads or cores()
+    hosts, jax_gpus, threads = _host_devices(), gpus.jax_gpus(), threads or cores()
     if compiler == "xla":
-        each = max(1, threads // len(devices)) if devices[0].platform == "cpu" else 1
-        return [Backend(compiler, device, each) for device in devices]
-    cards, notice = _cards(forced=compiler == "fused")
-    if not cards:
-        return [Backend(compiler, devices[0], threads, notice=notice)]
-    # On a CPU, each of JAX's devices stands for a card.
-    cards *= len(devices) if cards[0].alias == "cpu" else 1
+        each = 1 if jax_gpus else max(1, threads // len(hosts))
+        return [Backend("xla", device, each) for device in jax_gpus or hosts]
+    nvidia = gpus.nvidia_gpus()
+    pairs: list[tuple[Device | None, jax.Device | None]]
+    if compiler == "fused":  # without a GPU, each of JAX's CPU devices stands for one
+        pairs = [(gpu, None) for gpu in nvidia.usable]
+        pairs = pairs or [(_HOST, None) for _ in hosts]
+    elif any(gpu.fault for gpu in nvidia.seen) or not _cpu():  # a fault is permanent for JAX too
+        pairs = [(gpu, None) for gpu in nvidia.usable]
+    else:
+        by_ordinal = {device.local_hardware_id: device for device in jax_gpus}
+        pairs = [(gpu, by_ordinal.get(gpu.ordinal)) for gpu in nvidia.usable]
+        pairs = pairs or [(None, device) for device in jax_gpus]
+    each = max(1, threads // max(len(pairs), 1))
+    forced_from = 1 if compiler == "fused" else math.inf
     return [
-        Backend(compiler, devices[number % len(devices)], max(1, threads // len(cards)), card)
-        for number, card in enumerate(cards)
+        Backend("auto", hosts[0], each, gpu, jax_gpu, forced_from, nvidia.notice)
+        for gpu, jax_gpu in pairs or [(None, None)]
     ]
 
 
+def cpu_alone() -> Backend:
+    """Return the backend that has all the CPU's threads and no GPU."""
+    return Backend("auto", _host_devices()[0], cores())
+
+
 def for_one_cell() -> Backend:
-    """The CPU: one cell runs far faster there than on a card."""
-    xla = os.environ.get("GPUJAX_WEB_COMPILER") == "xla"
-    return Backend("xla" if xla else "auto", _devices()[0], cores()).on_cpu()
+    """The CPU: one cell runs far faster there than on a GPU."""
+    xla = os.environ.get("GPUJAX_WEB_COMPILER") == "xla" and not gpus.jax_gpus()
+    return dataclasses.replace(cpu_alone(), compiler="xla" if xla else "auto")
 
 
 def describe(backends: list[Backend]) -> str:
-    """The CPU's part, such as ``cpu (8 threads)``. A card is named once it has worked."""
+    """The CPU's part, such as ``cpu (8 threads)``. A GPU is named once it has worked."""
     threads = min(sum(backend.threads for backend in backends), max(cores(), backends[0].threads))
     return f"cpu ({threads} thread{'s' * (threads > 1)})"

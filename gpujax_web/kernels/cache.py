@@ -1,4 +1,7 @@
-"""Machine code kept on disk between processes. Whatever goes wrong here, the code is compiled anew."""
+"""Machine code kept on disk between processes. Whatever goes wrong here, the code is compiled anew.
+
+NVRTC's process runs this file alone, so it imports nothing from the package.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ from pathlib import Path
 
 _MOST_BYTES = 2**28  # a thousand small models' kernels; those unused for longest go first
 _SUFFIXES = (".kernel", ".part")
+_BUILDERS = ("kernels/source.py", "kernels/nvrtc*.py", "kernels/host.py")  # of the fused kernel
 
 
 def _folder() -> Path | None:
@@ -38,7 +42,7 @@ def is_on() -> bool:
 def _software() -> bytes:
     """The compiler's own source, and the versions of what it stands on."""
     package = Path(__file__).parents[1]
-    patterns = "compiler/*.py", "kernels/simd.*", "kernels/modules.py", "kernels/thread.c"
+    patterns = "compiler/*.py", "kernels/simd.*", "kernels/*.c", *_BUILDERS
     sources = sorted(path for pattern in patterns for path in package.glob(pattern))
     versions = [sys.platform, *map(version, ("jax", "jaxlib", "llvmlite", "numpy"))]
     return hashlib.sha256(

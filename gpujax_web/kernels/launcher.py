@@ -1,8 +1,8 @@
-"""Keeps a card's threads supplied with cells, and the CPU's too.
+"""Keeps a GPU's threads supplied with cells, and the CPU's too.
 
 A launch lasts a fraction of a second. In it, a thread that finishes its cell takes the next from a
 queue. The CPU is always left as many cells as it would use in the next launch at its present pace:
-fresh ones while they last, then the card's oldest. So neither waits for the other, however slow that is.
+fresh ones while they last, then the GPU's oldest. So neither waits for the other, however slow that is.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpujax_web.kernels.monitor import Card, Monitor
+from gpujax_web.kernels.monitor import Gpu, Monitor
 from gpujax_web.kernels.relay import Relay
 
 QUEUE = 2  # cells that may wait for each thread at the start of a launch
@@ -21,6 +21,7 @@ _MOST_STEPS = 1024  # in a launch; in a longer one, more threads would idle
 _PROMPT = 0.2  # seconds in a launch, at most, so that Ctrl-C and the progress bar respond
 _GROWTH = 4  # from one launch's rounds to the next one's
 _MARGIN = 2  # on the cells that either side is expected to use in a launch
+_TIMED_ROUNDS = (1, 4, 16)  # in the launches that time a kernel
 
 
 class Launch(NamedTuple):
@@ -35,8 +36,9 @@ class Launch(NamedTuple):
 class Lanes(Protocol):
     """A device's threads and their memory."""
 
+    kernel: str  # its name in a result's attributes
     width: int
-    card: Card
+    gpu: Gpu
 
     def launch(self, cells: np.ndarray, queue: np.ndarray, rounds: int) -> Launch:
         """Run a thread for each of ``cells``. The first column of ``queue`` is the cell."""
@@ -48,8 +50,29 @@ class Lanes(Protocol):
         """A row of words for each of these lanes."""
 
 
+def seconds_per_round(lanes: Lanes, inputs: np.ndarray) -> float:
+    """Time full lanes on cells of ``inputs``, and return the seconds for one round of one cell.
+
+    The first launch is not timed, since it loads the code. Later ones grow until one is long enough
+    for the host's part in it not to count. No result is kept.
+    """
+    count = QUEUE * lanes.width
+    numbers = np.arange(count)
+    queue = np.column_stack([numbers, inputs[np.linspace(0, len(inputs) - 1, count).astype(int)]])
+    queue = queue[np.argsort(numbers % QUEUE, kind="stable")]  # so that its front samples all cells
+    cells, best = lanes.launch(np.full(lanes.width, -1), queue, 1).cells, np.inf
+    for rounds in _TIMED_ROUNDS:
+        began = time.perf_counter()
+        done = lanes.launch(cells, queue, rounds)
+        seconds = time.perf_counter() - began
+        cells, best = done.cells, min(best, seconds / done.work)
+        if seconds > _PROMPT / _GROWTH:
+            break
+    return best
+
+
 class Launcher:
-    """One run on one card. It can go on with other lanes after a failure."""
+    """One run on one GPU. It can go on with other lanes after a failure."""
 
     def __init__(
         self,
@@ -65,7 +88,7 @@ class Launcher:
         self.work = 0  # rounds of single cells
 
     def run(self, lanes: Lanes) -> None:
-        """Until the card's pace is known, the CPU keeps half of the cells."""
+        """Until the GPU's pace is known, the CPU keeps half of the cells."""
         relay, rounds, spare, used, pace = self.relay, 1, self.relay.supply // 2, 0, 0.0
         while True:
             self._hand_over(lanes, spare - relay.supply)
@@ -103,7 +126,7 @@ class Launcher:
         self.cells, self.waiting = done.cells, self.waiting[done.taken :]
         self.work += done.work
         steps = done.rounds * self.steps * len(self.cells)
-        self.monitor.launched("fused", done.finished, steps, lanes.card)
+        self.monitor.launched(lanes.kernel, done.finished, steps, lanes.gpu)
         return done
 
     def _hand_over(self, lanes: Lanes, count: int) -> None:

@@ -17,13 +17,13 @@ class Stopped(Exception):
     """Another thread failed, or the user interrupted."""
 
 
-class Card(NamedTuple):
-    alias: str  # Warp's or JAX's name for the device
-    name: str  # the maker's. It is empty where a CPU stands for a card
+class Gpu(NamedTuple):
+    alias: str  # such as cuda:0
+    name: str  # the maker's. It is empty where a CPU stands for a GPU
 
 
 class Monitor:
-    """Kernels report here after each launch. ``otherwise`` names the device until a card has worked."""
+    """Kernels report here after each launch. ``otherwise`` names the device until a GPU has worked."""
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class Monitor:
         self.stop = threading.Event()
         self.lane_steps = collections.Counter[str]()  # by kernel: of all lanes, busy or idle
         self.notices: list[str] = []
-        self._cards, self._otherwise = set[Card](), otherwise
+        self._gpus, self._otherwise = set[Gpu](), otherwise
         self._on_cells, self._on_notice = on_cells, on_notice
         self._lock = threading.RLock()
 
@@ -50,10 +50,10 @@ class Monitor:
         other.stop = self.stop
         return other
 
-    def launched(self, kernel: str, cells: int, lane_steps: int, card: Card | None = None) -> None:
-        if card and card.name:
+    def launched(self, kernel: str, cells: int, lane_steps: int, gpu: Gpu | None = None) -> None:
+        if gpu and gpu.name:
             with self._lock:
-                self._cards.add(card)
+                self._gpus.add(gpu)
         self.advance(cells, {kernel: lane_steps})
 
     def advance(self, cells: int, lane_steps: Mapping[str, int]) -> None:
@@ -81,11 +81,11 @@ class Monitor:
 
     @property
     def device(self) -> str:
-        """Such as ``gpu (2 x Tesla T4)``, of the cards that have worked so far."""
+        """Such as ``gpu (2 x Tesla T4)``, of the GPUs that have worked so far."""
         with self._lock:
-            counts = collections.Counter(card.name for card in sorted(self._cards))
-        cards = ", ".join(f"{count} x {name}" for name, count in counts.items())
-        return f"gpu ({cards})" if cards else self._otherwise
+            counts = collections.Counter(gpu.name for gpu in sorted(self._gpus))
+        gpus = ", ".join(f"{count} x {name}" for name, count in counts.items())
+        return f"gpu ({gpus})" if gpus else self._otherwise
 
 
 def in_threads(work: Callable[[int], T], threads: int, monitor: Monitor) -> list[T]:

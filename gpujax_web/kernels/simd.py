@@ -176,7 +176,7 @@ class SimdKernel:
         return self.program.rows(self.tables(inputs, threads, monitor))
 
     def relay(self, inputs: np.ndarray, threads: int) -> Relay:
-        return Relay(inputs, threads * self.width, self._claim)
+        return Relay(inputs, threads, self.width, self._claim)
 
     def tables(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> list[np.ndarray]:
         threads = min(threads, -(-len(inputs) // self.width))

@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
 
 
 def labelled(runner: Runner, question: Question[np.ndarray], answer: Answer[np.ndarray]) -> Outcome:
-    side = runner.uncounted() if runner.backend.card else runner.on_cpu()
+    side = runner.uncounted() if runner.backend.gpu else runner.on_cpu()
     tables = runner.in_parts(
         lambda cells: label(side, *take((question, answer), cells)), len(answer.steps)
     )

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import errno
+import inspect
 import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
-from gpujax_web.results import trouble
+from gpujax_web.results import folders, trouble
+
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # what flock gives on such a disk
 
 
 def check_writable(path: Path, force: bool) -> None:
@@ -46,15 +51,24 @@ def replace(path: Path, write: Callable[[Path], object]) -> None:
             with new.open("rb+") as file:
                 os.fsync(file.fileno())
         if target.exists():
-            shutil.copymode(target, new)
-        old = new.with_name("old")
-        try:
-            if target.is_dir():  # a rename cannot replace it
-                target.rename(old)
+            with contextlib.suppress(OSError):  # exFAT and mounted buckets keep no permissions
+                shutil.copymode(target, new)
+        if new.is_file():
             new.replace(target)
-        finally:
-            if old != new and old.is_dir() and not target.exists():
-                old.rename(target)
+        else:
+            _replace_folder(new, target)
+
+
+def _replace_folder(new: Path, target: Path) -> None:
+    """A rename cannot replace a folder, so the earlier one is first moved beside the new one."""
+    old = new.with_name("old")
+    try:
+        if not folders.is_vacant(target):
+            folders.move(target, old)
+        folders.move(new, target)
+    finally:
+        if not folders.is_vacant(old) and folders.is_vacant(target):
+            folders.move(old, target)
 
 
 @contextlib.contextmanager
@@ -68,14 +82,21 @@ def locked(path: Path, keep: bool = True) -> Iterator[None]:
         if keep or lock.exists():
             import filelock  # an optional extra
 
+            # Newer versions would fall back on a lock file that outlives a kill.
+            optional = (
+                "fallback_to_soft" in inspect.signature(filelock.FileLock.__init__).parameters
+            )
+            options: dict[str, Any] = {"fallback_to_soft": False} if optional else {}
             try:
-                held.enter_context(filelock.FileLock(lock, timeout=0))
+                held.enter_context(filelock.FileLock(lock, timeout=0, **options))
             except filelock.Timeout:
                 raise RuntimeError(
                     f"Another sweep is writing to {path} and holds its lock. Wait for it, stop it, or "
                     "choose another store."
                 ) from None
-            except NotImplementedError:
+            except (NotImplementedError, OSError) as error:
+                if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                    raise
                 trouble.warn(
                     f"The disk of {path} has no file locks. Make sure that only one sweep writes it."
                 )

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from gpujax_web.machine import free_memory
-from gpujax_web.results import files, provenance
+from gpujax_web.results import files, folders, provenance
 
 Place: TypeAlias = str | os.PathLike[str]
 Variable: TypeAlias = "xr.Variable[Any, Any]"
@@ -160,7 +160,7 @@ def to_netcdf(result: Result, path: Path) -> None:
 def _to_zarr(result: Result, path: Path) -> None:
     with warnings.catch_warnings():  # xarray expects these, though Zarr calls them unofficial
         warnings.filterwarnings("ignore", "Consolidated metadata|The data type")
-        _encoded(result, netcdf=False).to_zarr(path, zarr_format=3)
+        _encoded(result, netcdf=False).to_zarr(folders.zarr_store(path), zarr_format=3)
 
 
 def save(result: Result, place: Place) -> None:
@@ -174,17 +174,15 @@ def save(result: Result, place: Place) -> None:
         files.check_writable(path, force=True)
         return files.replace(path, lambda to: to_netcdf(result, to))
     _need_zarr()
-    if path.exists() and not (path.is_dir() and _holds_a_result_or_nothing(path)):
+    if not folders.is_vacant(path) and not _holds_a_result(path):
         raise FileExistsError(f"{path} exists, and is not a result in Zarr. Choose another path.")
     with files.locked(path, keep=False):
         files.replace(path, lambda to: _to_zarr(result, to))
 
 
-def _holds_a_result_or_nothing(folder: Path) -> bool:
+def _holds_a_result(folder: Path) -> bool:
     descriptions = [path for name in ("zarr.json", ".zattrs") if (path := folder / name).is_file()]
-    return any(b"gpujax_web" in path.read_bytes() for path in descriptions) or not any(
-        folder.iterdir()
-    )
+    return any(b"gpujax_web" in path.read_bytes() for path in descriptions)
 
 
 def coordinate(store: Place, name: str) -> np.ndarray:

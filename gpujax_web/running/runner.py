@@ -124,7 +124,7 @@ class Runner:
             backend = backend.on_cpu()
         addressed = dataclasses.replace(
             stepper,
-            linked=_sparse(self.model, Overlay.of(start.p), bool(backend.card)),
+            linked=_sparse(self.model, Overlay.of(start.p), bool(backend.gpu)),
             addressed=remembers,
         )
         if addressed == stepper or not backend.has_addresses(build, addressed, *key):
@@ -148,8 +148,7 @@ class Runner:
     ) -> Rows:
         """``cells`` says which row of parameters each point has."""
         backend, system = self._suited(system)
-        # One evaluation never repays the way to a card.
-        backend = dataclasses.replace(backend, card=None)
+        backend = backend.without_gpu()  # one evaluation never repays the way there
         linked = _sparse(self.model, Overlay.of(points.p))
         if linked and not backend.has_addresses(build, system, linked):
             linked = ()

@@ -1,5 +1,8 @@
 """Fields as users write them: the right answer, on the fast kernel or with a warning."""
 
+import contextlib
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +12,7 @@ from scipy.integrate import solve_ivp
 import gpujax_web as gw
 from benchmarks import fields
 from benchmarks.jobs import chain
-from gpujax_web.compiler import elementary
+from gpujax_web.compiler import elementary, program
 from gpujax_web.compiler.program import Program, Review, subroutine
 from gpujax_web.engine.stepping import shape
 from gpujax_web.kernels import backends
@@ -96,6 +99,21 @@ def test_a_matrix_that_jax_has_seen_before_is_read_afresh():
     A[0, 1] = 0.7
     np.testing.assert_allclose(sweep(model(field, [1, 1])).final, np.linalg.solve(A, [1, 1]), 1e-10)
     assert kept(0.0, jnp.ones(2), {}).dtype == "float32"
+
+
+def test_a_jax_whose_old_copies_cannot_be_avoided_is_refused(monkeypatch):
+    """Our wrapper goes on a name that JAX no longer reads. That matters only if JAX keeps copies."""
+    array = np.zeros(2)
+    kept = jax.make_jaxpr(lambda x: x * array)(np.float32(1))
+    array[:] = 1
+    stale = not np.any(jax.make_jaxpr(lambda x: x * array)(np.float32(1)).consts[0])
+    del kept
+    monkeypatch.setattr(program, "_jax_dtypes", types.SimpleNamespace())
+    monkeypatch.setattr(
+        program, "_check_fresh_constants", program._check_fresh_constants.__wrapped__
+    )
+    with pytest.raises(RuntimeError, match="stale numbers") if stale else contextlib.nullcontext():
+        assert sweep(model(lambda t, x, p: x * (2 - x), [1])).final.item() == pytest.approx(2)
 
 
 @pytest.mark.slow

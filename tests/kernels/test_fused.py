@@ -1,8 +1,6 @@
-"""The fused kernel, its launcher and the hand-off, with Warp's CPU device standing for a card."""
+"""The fused kernel and its hand-over, built by the system's C compiler as on a machine with no GPU."""
 
 import functools
-import os
-import subprocess
 import sys
 
 import numpy as np
@@ -10,16 +8,14 @@ import pytest
 import xarray as xr
 
 import gpujax_web as gw
+from benchmarks import cubins
 from benchmarks.accuracy import reference, sweep_rows
 from gpujax_web.check.accuracy import score
-from gpujax_web.cli import main
 from gpujax_web.execution import cluster
-from gpujax_web.kernels import backends, fused
+from gpujax_web.kernels import backends
 from tests.regimes.test_accuracy import CATALOGUE
-from tests.systems import CHAIN, STIFF, sweep
+from tests.systems import CHAIN, STIFF, model, sweep
 
-pytest.importorskip("warp")
-cubins = pytest.importorskip("benchmarks.cubins")
 pytestmark = pytest.mark.filterwarnings("ignore:.*cells failed or are undecided")
 
 AXES = {"m_C": np.linspace(0.5, 1.2, 24), "m_P": np.linspace(0.05, 0.3, 25)}
@@ -32,17 +28,13 @@ def usual():
 
 
 @pytest.fixture
-def forced(monkeypatch):
+def forced(monkeypatch, unchecked):
     """The fused kernel, not yet checked."""
-    kept = [
-        item for item in backends._kernels.items() if not isinstance(item[1], fused.FusedKernel)
-    ]
-    monkeypatch.setattr(backends, "_kernels", type(backends._kernels)(kept))
     monkeypatch.setattr(backends, "cores", lambda: 1)
     monkeypatch.setenv("GPUJAX_WEB_COMPILER", "fused")
 
 
-def test_cells_begin_on_the_card_and_end_on_the_cpu_with_the_same_result(usual, forced):
+def test_cells_begin_in_the_fused_kernel_and_end_on_the_cpu_with_the_same_result(usual, forced):
     ds = sweep(CHAIN, AXES)
     assert (usual.attrs["kernel"], ds.attrs["kernel"]) == ("simd", "fused+simd")
     xr.testing.assert_equal(ds, usual)
@@ -103,7 +95,7 @@ def test_a_hosts_workers_take_its_cards_in_turn(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs NVIDIA's compiler and disassembler")
-@pytest.mark.parametrize("arch", [75, 80, 89])
+@pytest.mark.parametrize("arch", [75, 80, 89, 90])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_real_cubins(arch, dtype, tmp_path):
     counts = cubins.read(cubins.build(cubins.sweep_program(CHAIN, dtype), arch, tmp_path))
@@ -111,18 +103,10 @@ def test_the_real_cubins(arch, dtype, tmp_path):
     assert (counts["float64"] == 0) == (dtype == "float32")
 
 
-@pytest.mark.slow
-def test_the_check(capsys):
-    assert main(["check"]) == 0
-    rows = [line for line in capsys.readouterr().out.splitlines() if "(passes)" in line]
-    assert [row.split()[1] for row in rows] == ["simd", "fused", "fused", "xla"]
-
-
-def test_warp_is_optional():
-    script = (
-        "import sys; sys.modules['warp'] = None; from tests.systems import *;"
-        "assert sweep(LOGISTIC).attrs['kernel'] == 'simd'"
-    )
-    flags = {"GPUJAX_WEB_COMPILER": "fused"}
-    done = subprocess.run([sys.executable, "-c", script], env=os.environ | flags, stderr=-1)
-    assert done.returncode == 0 and b"'fused' extra" in done.stderr
+def test_without_a_c_compiler_the_simd_kernel_does_the_work(forced, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    grows = model(lambda t, x, p: x * (2.375 - x), [0.5])
+    with pytest.warns(UserWarning, match="no-such-compiler.*needs a C compiler") as caught:
+        ds = sweep(grows)
+    assert len(caught) == 1 and ds.attrs["kernel"] == "simd"
+    assert ds.final.item() == pytest.approx(2.375)

@@ -92,12 +92,12 @@ def test_the_gpus_settings_meet_the_bar(small_gpu, name, dtype):
     rows = reference(name)
     result = score(rows, sweep_rows(CATALOGUE[name](), rows, dtype=dtype))
     assert result.passes, str(result)
-    assert {kernel.plan.steps for kernel in backends._kernels.values()} == {4096}
+    assert {it.kernel.plan.steps for it in backends._kernels.values()} == {4096}
 
 
 @pytest.mark.slow
 def test_the_block_shrinks_after_running_out_of_memory(small_gpu, monkeypatch):
-    executable, widths = xla.XlaKernel._executable, []
+    executable, widths = xla.XlaKernel.executable, []
 
     def failing(self, plan, *args):
         if self.program.steps > 1:
@@ -106,7 +106,7 @@ def test_the_block_shrinks_after_running_out_of_memory(small_gpu, monkeypatch):
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return executable(self, plan, *args)
 
-    monkeypatch.setattr(xla.XlaKernel, "_executable", failing)
+    monkeypatch.setattr(xla.XlaKernel, "executable", failing)
     monkeypatch.setattr(backends, "cores", lambda: 1)
     K = np.linspace(1, 2, 5000)
     np.testing.assert_allclose(sweep(LOGISTIC, {"K": K}).final[:, 0], K)
@@ -120,7 +120,8 @@ from tests.systems import *
 from gpujax_web.kernels import backends
 ds = sweep(CHAIN, SMALL)
 assert ds.regime.values.tolist() == {sweep(CHAIN, SMALL).regime.values.tolist()}
-assert len({{k.device for k in backends._kernels.values() if k.program.steps > 1 and k._compiled}}) == 2
+kernels = [it.kernel for it in backends._kernels.values()]
+assert len({{k.device for k in kernels if k.program.steps > 1 and k._compiled}}) == 2
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "GPUJAX_WEB_COMPILER": "xla"}
     assert subprocess.run([sys.executable, "-c", script], env=os.environ | flags).returncode == 0

@@ -1,19 +1,16 @@
 """Turns the PTX that NVIDIA's compiler wrote into a library for this CPU, by way of C.
 
-Shared memory is each thread's own, since only Warp 1.17's preamble touches it.
 Approximate instructions are made truly so.
 A device's addresses have the bit ``DEVICE`` set. So the host cannot follow one, and a kernel that
 follows one of the host's is caught. Each run also counts its instructions and its traffic.
 """
 
 import ctypes
-import hashlib
-import os
 import re
-import subprocess
-import tempfile
 from pathlib import Path
 from typing import NamedTuple
+
+from tests.stand_in import shared_library
 
 DEVICE = 1 << 62
 _FLAGS = "-O1 -w -fwrapv -fno-strict-aliasing -ffp-contract=off -fno-math-errno -march=native"
@@ -40,18 +37,21 @@ _ORDERS |= {"lo": "<", "ls": "<=", "hi": ">", "hs": ">="}
 _ROUNDINGS = {"rzi": "trunc", "rmi": "floor", "rpi": "ceil", "rni": "rint"}
 _FUNCTION = re.compile(
     r"^[.\w ]*\.(?P<kind>func|entry)\s+(?:\((?P<result>[^)]*)\)\s*)?(?P<name>[\w$]+)\s*"
-    r"\((?P<parameters>[^)]*)\)[^{;]*\{\n(?P<body>.*?)^\}\n(?=\s*(\n|\.|\Z))",
-    re.M | re.S,
+    r"\((?P<parameters>[^)]*)\)(?P<directives>[^{;]*)\{",
+    re.M,
 )
-_CONSTANTS = re.compile(
-    r"^\.(?:global|const|shared) .*?\.b8 (\S+)\[(\d+)\](?: = (\{.*?\}))?;", re.M
-)
+_CONSTANTS = re.compile(r"^\.(?:global|const) .*?\.b8 (\S+)\[(\d+)\](?: = (\{.*?\}))?;", re.M)
 
 
 class Counts(NamedTuple):
     instructions: int
     float64: int  # a division counts as the ten that it becomes
     bytes: int  # read or written in the kernel's first array. All threads share what else they read
+
+
+class Kernel(NamedTuple):
+    sizes: list  # of its arguments, in bytes
+    most_threads: int  # in a block
 
 
 def _c(name):
@@ -289,7 +289,7 @@ def _body(text, symbols):
             if numbered := re.fullmatch(r"(.*)<(\d+)>", names):
                 names = ", ".join(f"{numbered[1]}{k}" for k in range(int(numbered[2])))
             lines.append(f"uint{_bits(kind[1:])}_t {_c(names)};")
-        elif statement.startswith((".local", ".param", ".shared")):
+        elif statement.startswith((".local", ".param")):
             name, size = _declared(statement)
             symbols = symbols | {name}
             lines.append(f"uint8_t {_c(name)}[{size}] __attribute__((aligned(16)));")
@@ -304,8 +304,18 @@ def _body(text, symbols):
     return lines
 
 
+def _braced(text, start):
+    """The text from ``start`` to the brace that closes the one before it."""
+    depth = 1
+    for brace in re.compile("[{}]").finditer(text, start):
+        depth += 1 if brace[0] == "{" else -1
+        if not depth:
+            return text[start : brace.start()]
+    raise ValueError("a function does not end")
+
+
 def translated(ptx):
-    """The C, and for each kernel the sizes of its parameters."""
+    """The C, and each ``Kernel`` by name."""
     ptx = re.sub(r"//.*", "", ptx)
     constants, heads, bodies, kernels = _CONSTANTS.findall(ptx), [], [], {}
     for name, size, values in constants:
@@ -320,11 +330,12 @@ def translated(ptx):
         heads.append(f"static __attribute__((noinline)) void {name}(Run* run{pointers});")
         bodies += [heads[-1][:-1], "{", *(f"uint64_t {total} = 0;" for total in totals)]
         bodies += ["const uint64_t first = run->first, span = run->span;"]
-        bodies += _body(found["body"], {*parameters, *(it[0] for it in constants)})
+        bodies += _body(_braced(ptx, found.end()), {*parameters, *(it[0] for it in constants)})
         bodies += ["leave:", *(f"run->{total} += {total};" for total in Counts._fields)]
         bodies += ["run->strays |= strays & DEVICE;", "}"]
         if found["kind"] == "entry":
-            kernels[name] = list(parameters.values())
+            bound = re.search(r"\.maxntid (\d+)", found["directives"])
+            kernels[name] = Kernel(list(parameters.values()), int(bound[1]) if bound else 1024)
             given = "".join(f", given[{k}]" for k in range(len(parameters)))
             bodies.append(
                 f"void thread_{name}(Run* run, uint8_t** given) {{ {name}(run{given}); }}"
@@ -335,24 +346,16 @@ def translated(ptx):
 
 
 class Module:
-    def __init__(self, ptx, folder):
+    def __init__(self, ptx):
         source, self.kernels = translated(ptx)
         self.stack = sum(map(int, re.findall(r"\.local .*?\[(\d+)\]", ptx)))  # bytes, at most
         self._meets = "bar.warp" in ptx
-        library = Path(folder, hashlib.sha256(source.encode()).hexdigest()[:24] + ".so")
-        if not library.exists():
-            with tempfile.TemporaryDirectory(dir=folder) as own:
-                command = f"cc {_FLAGS} -shared -fPIC -x c - -o it.so -lm".split()
-                subprocess.run(command, input=source.encode(), cwd=own, check=True)
-                os.replace(Path(own, "it.so"), library)
-        self._library = ctypes.CDLL(str(library))
+        self._library = ctypes.CDLL(str(shared_library(source, _FLAGS, "kernel.so")))
 
     def run(self, name, blocks, threads, arguments, metered):
-        """``metered`` is an address and a size. Raises MemoryError if a thread used the host's."""
+        """``metered`` is an address and a size. Returns None if a thread used the host's memory."""
         run = (ctypes.c_uint64 * 10)(0, 0, 0, 0, 0, 0, threads, blocks, *metered)
         given = (ctypes.c_char_p * len(arguments))(*arguments)
         grid = self._library.warps if self._meets else self._library.threads
         grid(self._library[f"thread_{name}"], run, given)
-        if run[3]:
-            raise MemoryError(name)
-        return Counts(*run[:3])
+        return None if run[3] else Counts(*run[:3])
