@@ -15,14 +15,14 @@ import tempfile
 from importlib.metadata import version
 from typing import Any
 
+from benchmarks.attractors import CASES as ATTRACTOR_CASES
 from benchmarks.auto import CASES as AUTO_CASES
-from benchmarks.census import CASES as CENSUS_CASES
 from benchmarks.fields import SPELLINGS
 from benchmarks.noise import CASES as NOISE_CASES
 from benchmarks.outside import CASES
 from benchmarks.released import TURNS
+from gpujax_web.backends import simd
 from gpujax_web.check import timings
-from gpujax_web.kernels import simd
 
 # Peer -> (reference rows to score it on, cells in a block, timed turns).
 PEERS = {"Numba": (2048, 256, 5), "lyapax": (2048, 256, 5)}
@@ -127,7 +127,7 @@ def gpu() -> None:
         counts = (it[name] for name in ("registers", "instructions", "float64", "spills"))
         row(*key, *counts, f"{it['compile']:.1f}")
 
-    if measure("has_a_card")["card"]:
+    if measure("has_a_gpu")["gpu"]:
         return gpu_times()
     times = "This CPU", "Replayed", "Host's share", "T4 (estimate)", "A100 (estimate)"
     compiling, step = ("First call", "Card's code"), ("Instructions", "float64", "Bytes", "Team")
@@ -151,7 +151,7 @@ def gpu_times() -> None:
     header("The chain on this card", "Method", "Seconds", "Times ours", "First call, s", "Accuracy")
     ours = None
     for compiler, dtype in itertools.product(["auto", "xla"], ["float64", "float32"]):
-        it = measure("gpu.on_a_card", "chain", compiler, dtype)
+        it = measure("gpu.on_a_gpu", "chain", compiler, dtype)
         ours = ours or it["seconds"]
         times = it["seconds"], it["seconds"] / ours, it["first"]
         row(f"{it['kernel']}, {dtype}", *(f"{value:.1f}" for value in times), it["score"])
@@ -303,8 +303,8 @@ def attractors() -> None:
         "Peak MiB",
     )
     header("Attractors from 32 starts", "Lattice", *columns)
-    for name in CENSUS_CASES:
-        it = measure("census.beside_sweeps", name)
+    for name in ATTRACTOR_CASES:
+        it = measure("attractors.beside_sweeps", name)
         row(
             name,
             f"{it['seconds']:.1f}",

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import gpujax_web as gw
+from gpujax_web.analyses.regimes.follow import follow
+from gpujax_web.backends import nvrtc, simd
+from gpujax_web.backends.source import kernel_source
 from gpujax_web.compiler.program import Program, precision
 from gpujax_web.compiler.slots import lowered
-from gpujax_web.engine.stepping import Stepper
-from gpujax_web.kernels import nvrtc, simd
-from gpujax_web.kernels.source import kernel_source
-from gpujax_web.regimes.follow import follow
-from gpujax_web.running.setup import Setup
+from gpujax_web.execution.setup import Setup
+from gpujax_web.integrate.stepping import Stepper
 
 _INSTRUCTION = re.compile(r"/\*[0-9a-f]+\*/\s+(?:@!?\w+\s+)?([\w.]+)(.*);")
 _FLOAT64 = re.compile(r"D(ADD|MUL|FMA|SETP)|.*(F64|64H)")

@@ -17,12 +17,12 @@ import numpy as np
 from benchmarks import cubins
 from benchmarks.replay import HARDWARE, Replay, Round, Run
 from benchmarks.timing import sweep, timed
+from gpujax_web.backends import gpus, hybrid, simd
+from gpujax_web.backends.fused import Fused
+from gpujax_web.backends.monitor import Monitor
 from gpujax_web.check.timings import JOBS
 from gpujax_web.compiler.links import NO_LISTS
 from gpujax_web.compiler.program import Rows
-from gpujax_web.kernels import gpus, hybrid, simd
-from gpujax_web.kernels.fused import Fused
-from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.machine import cores
 from tests import stand_in
 from tests.stand_in import driver

@@ -22,7 +22,7 @@ def code(name: str, dtype: str) -> dict[str, Any]:
         return cubins.read(cubin) | {"compile": seconds}
 
 
-def on_a_card(name: str, compiler: str, dtype: str) -> dict[str, Any]:
+def on_a_gpu(name: str, compiler: str, dtype: str) -> dict[str, Any]:
     os.environ["GPUJAX_WEB_COMPILER"] = compiler
     job, rows = JOBS[name], reference(name)
     run = functools.partial(sweep, job.model(), job.axes, dtype=dtype)

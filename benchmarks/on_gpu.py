@@ -31,14 +31,14 @@ def _run(*arguments: str) -> bool:
 
 
 def main() -> int:
-    from gpujax_web.kernels import gpus
+    from gpujax_web.backends import gpus
 
     found = gpus.nvidia_gpus()
     if not found.usable:
         print("The fused kernel has no GPU here.", found.notice)
         return 1
     workers = ["-n", str(min(cores(), 8))] if importlib.util.find_spec("xdist") else []
-    tested = _run("pytest", "-q", "-m", "", *workers, "tests/kernels/test_gpu.py")
+    tested = _run("pytest", "-q", "-m", "", *workers, "tests/backends/test_gpu.py")
     timed = _run("gpujax_web", "check", "--seconds", str(_PATIENCE))
     return 0 if tested and timed else 1
 

@@ -17,13 +17,13 @@ from benchmarks.accuracy import reference, sweep_rows
 from benchmarks.jobs import JOBS, layered_web, mortalities
 from benchmarks.outside import CASES
 from benchmarks.timing import GPU, in_turns, metered, peak_mib, spread, sweep, timed, warm_up
+from gpujax_web.backends.dispatch import local_backends
 from gpujax_web.check.accuracy import Score, at_rows, score
-from gpujax_web.kernels.backends import local_backends
 from gpujax_web.machine import cores
 
 
-def has_a_card() -> dict[str, bool]:
-    return {"card": local_backends()[0].wide}
+def has_a_gpu() -> dict[str, bool]:
+    return {"gpu": local_backends()[0].wide}
 
 
 def ours(name: str, dtype: str) -> dict[str, Any]:

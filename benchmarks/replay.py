@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.kernels.launcher import Launch, Launcher
-from gpujax_web.kernels.monitor import Gpu, Monitor
-from gpujax_web.kernels.relay import Relay
+from gpujax_web.backends.launcher import Launch, Launcher
+from gpujax_web.backends.monitor import Gpu, Monitor
+from gpujax_web.backends.relay import Relay
 
 # Guesses: cycles for an instruction that waits for the last; the share of a peak rate that is
 # reached; and seconds for a launch, beside its rounds.

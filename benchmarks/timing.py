@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 import gpujax_web as gw
-from gpujax_web.kernels import simd
-from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.backends import simd
+from gpujax_web.backends.monitor import Monitor
 from gpujax_web.machine import cores
 
 GPU = jax.default_backend() == "gpu"

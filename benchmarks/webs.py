@@ -17,7 +17,7 @@ import numpy as np
 import gpujax_web as gw
 from benchmarks.jobs import TRANSIENT, WINDOW
 from benchmarks.timing import peak_mib, sweep, timed
-from gpujax_web.kernels import simd
+from gpujax_web.backends import simd
 from gpujax_web.machine import cores
 from gpujax_web.model.parameters import flat, shaped
 
@@ -108,10 +108,10 @@ def step_time(species: int) -> dict[str, float]:
     spent = collections.defaultdict[simd.SimdKernel, np.ndarray](lambda: np.zeros(2))
 
     def metered(lanes: simd._Lanes, *args: Any) -> Any:
-        began, (rows, tally) = time.thread_time(), launch(lanes, *args)
-        steps = tally.rounds * lanes.kernel.width * lanes.kernel.program.steps
+        began, (rows, statistics) = time.thread_time(), launch(lanes, *args)
+        steps = statistics.rounds * lanes.kernel.width * lanes.kernel.program.steps
         spent[lanes.kernel] += time.thread_time() - began, steps
-        return rows, tally
+        return rows, statistics
 
     settings = {"shortcuts": False, "window": 1e7, "transient": 0, "rtol": 1e-9, "max_steps": 4000}
     with mock.patch.object(simd._Lanes, "launch", metered):

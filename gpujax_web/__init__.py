@@ -4,15 +4,15 @@ import sys as _sys
 
 from gpujax_web import models
 from gpujax_web._version import __version__ as __version__
-from gpujax_web.analysis.attractors import attractors
-from gpujax_web.analysis.bifurcation import bifurcation
-from gpujax_web.analysis.continuation import continuation
-from gpujax_web.analysis.equilibria import equilibria
-from gpujax_web.analysis.replicate import replicate
-from gpujax_web.analysis.simulate import simulate
-from gpujax_web.analysis.spectrum import lyapunov_spectrum
-from gpujax_web.analysis.sweep import sample, sweep
-from gpujax_web.analysis.verify import verify
+from gpujax_web.analyses.attractors.attractors import attractors
+from gpujax_web.analyses.bifurcation.bifurcation import bifurcation
+from gpujax_web.analyses.continuation.continuation import continuation
+from gpujax_web.analyses.equilibria.equilibria import equilibria
+from gpujax_web.analyses.noise.replicate import replicate
+from gpujax_web.analyses.regimes.sweep import sample, sweep
+from gpujax_web.analyses.simulate import simulate
+from gpujax_web.analyses.spectrum.spectrum import lyapunov_spectrum
+from gpujax_web.analyses.verify import verify
 from gpujax_web.model.model import Model
 from gpujax_web.plot import accessor as _accessor  # noqa: F401 (registers .gw)
 from gpujax_web.results.layout import Regime

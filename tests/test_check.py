@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
+from gpujax_web.backends import gpus
 from gpujax_web.check import report, trials
 from gpujax_web.cli import main
-from gpujax_web.kernels import gpus
 from tests import stand_in
 
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 import gpujax_web as gw
 from gpujax_web.cli import main
-from tests.systems import words
+from tests.examples import words
 
 MINE = """
 import gpujax_web as gw

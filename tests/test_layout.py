@@ -21,11 +21,9 @@ def test_mypy_is_left_able_to_fail():
 
 def test_few_files_ask_which_kind_a_model_is():
     """By its flags or its class, or by a trait that only one kind has."""
-    asks = (
-        r"\.(discrete|pulse|delays|jump)\b|Ability\.(SOLVER|SECTION)|kinds\.(flow|map|delay|pulse)"
-    )
+    asks = r"\.(discrete|pulse|delays|jump)\b|Ability\.(SOLVER|SECTION)|systems\.(flow|map|delay|pulse)"
     outside = {
-        path: text for path, text in SOURCES.items() if path.parts[0] not in ("kinds", "model")
+        path: text for path, text in SOURCES.items() if path.parts[0] not in ("systems", "model")
     }
     asking = [str(path) for path, text in outside.items() if re.search(asks, text)]
     assert len(asking) <= 10, asking

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from gpujax_web import machine
-from gpujax_web.kernels import interrupts
+from gpujax_web.backends import interrupts
 
 MB = 2**20
 V1 = "4:memory:/slurm/job/step\n3:cpu,cpuacct:/slurm/job/step\n"

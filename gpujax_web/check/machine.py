@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import jax
 
 from gpujax_web._version import __version__
-from gpujax_web.kernels import gpus, simd
+from gpujax_web.backends import gpus, simd
 from gpujax_web.machine import cores
 
 _PACKAGES = ("jax", "jaxlib", "diffrax", "llvmlite", "cuda-bindings", "numpy")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 
+from gpujax_web.backends import gpus
 from gpujax_web.check import machine, timings
 from gpujax_web.check.trials import Result, Trial, trials
-from gpujax_web.kernels import gpus
 
 _NAMES = {"simd": "CPU kernel", "fused": "GPU kernel", "xla": "Vmapped program"}
 # float32 adds work on the host and does doubtful cells again, so its steps must be this much faster.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.analysis.sweep import sweep
-from gpujax_web.kernels import backends
+from gpujax_web.analyses.regimes.sweep import sweep
+from gpujax_web.backends import dispatch
 from gpujax_web.model.model import Model
 from gpujax_web.models import tritrophic_chain
 from gpujax_web.webs.foodweb import FoodWeb
@@ -17,7 +17,7 @@ from gpujax_web.webs.foodweb import FoodWeb
 _SMALLEST, _GROWTH = 6, 2  # a lattice's side, and its factor from one try to the next
 
 
-class Job(NamedTuple):
+class TimedSweep(NamedTuple):
     model: Callable[[], Model]
     axes: Callable[[int], dict[str, np.ndarray]]
     side: int
@@ -30,9 +30,9 @@ def mortalities(side: int) -> dict[str, np.ndarray]:
 
 
 JOBS = {
-    "The chain, 200 x 200": Job(tritrophic_chain, mortalities, 200),
-    "The chain, 1000 x 1000": Job(tritrophic_chain, mortalities, 1000),
-    "A web of 50 species, 200 x 200": Job(
+    "The chain, 200 x 200": TimedSweep(tritrophic_chain, mortalities, 200),
+    "The chain, 1000 x 1000": TimedSweep(tritrophic_chain, mortalities, 1000),
+    "A web of 50 species, 200 x 200": TimedSweep(
         lambda: FoodWeb.niche(50, 0.15, 0).bioenergetic(),
         lambda side: {"Z": np.geomspace(1, 100, side), "hill": np.linspace(1, 2, side)},
         200,
@@ -61,7 +61,7 @@ class Comparison(NamedTuple):
     compiling: float  # seconds of a first call that waits for the GPU's code
 
 
-def _timed(job: Job, dtype: str, patience: float) -> Timing:
+def _timed(job: TimedSweep, dtype: str, patience: float) -> Timing:
     """Sweep ever finer lattices, up to the job's own or until the next would outlast ``patience``."""
     model, side, regimes = job.model(), _SMALLEST, {}
     while True:
@@ -76,15 +76,15 @@ def _timed(job: Job, dtype: str, patience: float) -> Timing:
         side = finer
 
 
-def compared(job: Job, dtype: str, patience: float) -> Comparison:
+def compared(job: TimedSweep, dtype: str, patience: float) -> Comparison:
     """Time a job on the CPU alone, and with the GPU once that has its code."""
-    with backends.using(backends.local_backends(compiler="fused")):
+    with dispatch.using(dispatch.local_backends(compiler="fused")):
         began = time.perf_counter()
         sweep(job.model(), job.axes(_SMALLEST), dtype=dtype, progress=False)
         compiling = time.perf_counter() - began
-    with backends.using([backends.cpu_alone()]):
+    with dispatch.using([dispatch.cpu_alone()]):
         cpu = _timed(job, dtype, patience)
-    with backends.using(backends.local_backends(compiler="auto")):
+    with dispatch.using(dispatch.local_backends(compiler="auto")):
         gpu = _timed(job, dtype, patience)
     side = max(cpu.regimes.keys() & gpu.regimes.keys())
     return Comparison(cpu, gpu, float(np.mean(cpu.regimes[side] == gpu.regimes[side])), compiling)

@@ -11,19 +11,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpujax_web.analysis.sweep import sweep
+from gpujax_web.analyses.regimes.follow import follow
+from gpujax_web.analyses.regimes.sweep import sweep
+from gpujax_web.backends import dispatch, gpus
+from gpujax_web.backends.dispatch import Backend
+from gpujax_web.backends.hybrid import HybridKernel
+from gpujax_web.backends.launcher import seconds_per_round
+from gpujax_web.backends.monitor import Monitor, in_threads
+from gpujax_web.backends.simd import SimdKernel
 from gpujax_web.check.accuracy import Score, at_rows, score
 from gpujax_web.check.timings import mortalities
 from gpujax_web.compiler.links import NO_LISTS
 from gpujax_web.compiler.program import Program, Rows, pack
-from gpujax_web.kernels import backends, gpus
-from gpujax_web.kernels.backends import Backend
-from gpujax_web.kernels.hybrid import HybridKernel
-from gpujax_web.kernels.launcher import seconds_per_round
-from gpujax_web.kernels.monitor import Monitor, in_threads
-from gpujax_web.kernels.simd import SimdKernel
 from gpujax_web.models import tritrophic_chain
-from gpujax_web.regimes.follow import follow
 
 REFERENCE = Path(__file__).with_name("chain.csv")
 _AXES = {name: values[1::4] for name, values in mortalities(200).items()}  # the reference's cells
@@ -75,7 +75,7 @@ class Trial(NamedTuple):
         """Sweep the reference's cells, and score their labels."""
         first = _Recording(**vars(self.backends[0]))
         began = time.perf_counter()
-        with backends.using([first, *self.backends[1:]]):
+        with dispatch.using([first, *self.backends[1:]]):
             ds = sweep(tritrophic_chain(), _AXES, dtype=self.dtype, progress=False)
         seconds, rows = time.perf_counter() - began, pd.read_csv(REFERENCE)
         found = score(rows, at_rows(ds, rows))
@@ -107,10 +107,10 @@ def trials() -> list[Trial]:
 
     If JAX has no GPU, the vmapped program runs on its CPU device.
     """
-    cpu = backends.cpu_alone()
+    cpu = dispatch.cpu_alone()
     found = [Trial("simd", "float64", [cpu])]
     if gpus.nvidia_gpus().usable:
-        forced = backends.local_backends(compiler="fused")
+        forced = dispatch.local_backends(compiler="fused")
         found += [Trial("fused", dtype, forced) for dtype in ("float64", "float32")]
     device = (gpus.jax_gpus() or [cpu.device])[0]
     vmapped = dataclasses.replace(cpu, jax_gpu=device, forced_from=_VMAPPED_FROM)

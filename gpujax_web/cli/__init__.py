@@ -6,8 +6,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from gpujax_web.backends import interrupts
 from gpujax_web.cli.parser import parser_of_all
-from gpujax_web.kernels import interrupts
 
 
 def main(argv: Sequence[str] | None = None) -> int:

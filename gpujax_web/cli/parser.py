@@ -111,15 +111,17 @@ def parser_of_all() -> argparse.ArgumentParser:
         "--no-shortcuts", action="store_true", help="follow every cell for the whole time"
     )
 
-    census = each.add_parser("attractors", help="count each cell's attractors, or map their basins")
-    census.set_defaults(run=commands.attractors, store=None)
-    _of_a_model(census)
-    _of_a_lattice(census)
-    census.add_argument(
+    registry = each.add_parser(
+        "attractors", help="count each cell's attractors, or map their basins"
+    )
+    registry.set_defaults(run=commands.attractors, store=None)
+    _of_a_model(registry)
+    _of_a_lattice(registry)
+    registry.add_argument(
         "--starts", type=int, default=32, metavar="N", help="in each cell (default: 32)"
     )
-    census.add_argument("--seed", type=int, default=0, metavar="N", help="of the starts")
-    census.add_argument(
+    registry.add_argument("--seed", type=int, default=0, metavar="N", help="of the starts")
+    registry.add_argument(
         "--region",
         action="append",
         default=[],
@@ -165,7 +167,7 @@ def parser_of_all() -> argparse.ArgumentParser:
     demo.add_argument(
         "--size", type=int, default=200, metavar="N", help="cells along each axis (default: 200)"
     )
-    for command in (sweep, census, paths, follow, demo):
+    for command in (sweep, registry, paths, follow, demo):
         command.add_argument("--force", action="store_true", help="overwrite existing files")
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 import xarray as xr
 
-from gpujax_web.kernels.backends import Backend
-from gpujax_web.kernels.monitor import Monitor, in_threads
+from gpujax_web.backends.dispatch import Backend
+from gpujax_web.backends.monitor import Monitor, in_threads
 from gpujax_web.machine import free_memory
 from gpujax_web.shapes import Table
 
@@ -53,7 +53,7 @@ def block_size(limit: int, words: Footprint) -> int:
     return max(64, limit * _BLOCK_WORDS // max(sum(words), _BLOCK_WORDS))
 
 
-def block_for_a_card(words: Footprint, at_once: int) -> int:
+def block_for_a_gpu(words: Footprint, at_once: int) -> int:
     """As large as the host's memory allows, with so many blocks in it."""
     room = _MEMORY_SHARE * free_memory() / at_once
     return int(np.clip(room / (8 * _COPIES * words.lasting), _THREAD_BLOCK // 4, GPU_BLOCK))
@@ -72,7 +72,7 @@ def run_here(
     """Each device takes blocks of its own."""
     gpu = backends[0].wide
     size = block_size(_THREAD_BLOCK * min(backends[0].threads, 8), words)
-    size = block_for_a_card(words, 2 * len(backends)) if gpu else size
+    size = block_for_a_gpu(words, 2 * len(backends)) if gpu else size
     size = min(size, -(-count // len(backends)))
     lock = threading.Lock()
 

@@ -14,17 +14,17 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
+from gpujax_web.backends.dispatch import Backend, local_backends
+from gpujax_web.backends.monitor import Monitor
 from gpujax_web.execution.blocks import (
     Block,
     Footprint,
     Inputs,
     Sink,
     Work,
-    block_for_a_card,
+    block_for_a_gpu,
     block_size,
 )
-from gpujax_web.kernels.backends import Backend, local_backends
-from gpujax_web.kernels.monitor import Monitor
 from gpujax_web.shapes import Table
 
 if TYPE_CHECKING:
@@ -56,9 +56,9 @@ def _backends() -> list[Backend]:
     return local_backends(threads=1)
 
 
-def _block_for_a_card(words: Footprint, seated: int) -> int:
+def _block_for_a_gpu(words: Footprint, seated: int) -> int:
     """0 on a worker that has none."""
-    return block_for_a_card(words, seated) if _backends()[0].wide else 0
+    return block_for_a_gpu(words, seated) if _backends()[0].wide else 0
 
 
 def backend_of(address: str, seated: dict[str, int]) -> Backend:
@@ -102,7 +102,7 @@ def run_on_dask(
 
     seated = seats(client.nthreads().items())
     crowd = max((seated.get(address, 0) + n for address, n in client.nthreads().items()), default=1)
-    if sizes := [size for size in client.run(_block_for_a_card, words, crowd).values() if size]:
+    if sizes := [size for size in client.run(_block_for_a_gpu, words, crowd).values() if size]:
         size = at_least = min(*sizes, -(-count // threads()))
     else:
         size = min(block_size(_WORKER_BLOCK, words), max(256, -(-count // (3 * threads()))))

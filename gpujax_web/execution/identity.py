@@ -9,17 +9,17 @@ from collections.abc import Collection
 import numpy as np
 import xarray as xr
 
+from gpujax_web.analyses.regimes.advice import pick
+from gpujax_web.analyses.regimes.classify import classify
+from gpujax_web.backends.dispatch import Backend, for_one_cell
+from gpujax_web.backends.monitor import Monitor
+from gpujax_web.execution import ensemble
+from gpujax_web.execution.grid import Values, numbers_of
 from gpujax_web.execution.jobs import Compute, job_of
-from gpujax_web.kernels.backends import Backend, for_one_cell
-from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.regimes.advice import pick
-from gpujax_web.regimes.classify import classify
+from gpujax_web.execution.runner import Runner
+from gpujax_web.execution.setup import Setup
 from gpujax_web.results import provenance
 from gpujax_web.results.layout import Regime
-from gpujax_web.running import ensemble
-from gpujax_web.running.cells import Values, numbers_of
-from gpujax_web.running.runner import Runner
-from gpujax_web.running.setup import Setup
 from gpujax_web.shapes import Attributes, Table
 
 _GROUPS, _EACH = 16, 64  # probes: 1,024 times of year meet a season of one day

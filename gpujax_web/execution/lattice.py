@@ -7,13 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from gpujax_web.backends import dispatch
+from gpujax_web.backends.monitor import Monitor
 from gpujax_web.execution import blocks
-from gpujax_web.kernels import backends
-from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.results import trouble
-from gpujax_web.running.cells import Cells, Values
-from gpujax_web.running.runner import Runner
-from gpujax_web.running.setup import Setup
+from gpujax_web.execution.grid import Grid, Values
+from gpujax_web.execution.runner import Runner
+from gpujax_web.execution.setup import Setup
+from gpujax_web.results import reporting
 from gpujax_web.shapes import Attributes
 
 T = TypeVar("T")
@@ -22,10 +22,10 @@ _GPU_WORDS = 2**26  # numbers that a card's block may report: half a GiB
 
 
 class Lattice:
-    def __init__(self, setup: Setup, cells: Cells, backend: backends.Backend | None = None) -> None:
+    def __init__(self, setup: Setup, cells: Grid, backend: dispatch.Backend | None = None) -> None:
         self.setup, self.cells = setup, cells
-        self.backends = [backend] if backend else backends.local_backends()
-        self.monitor = Monitor(None, trouble.warner(), backends.describe(self.backends))
+        self.backends = [backend] if backend else dispatch.local_backends()
+        self.monitor = Monitor(None, reporting.warner(), dispatch.describe(self.backends))
 
     def map(
         self,
@@ -41,7 +41,7 @@ class Lattice:
             size = max(size, min(blocks.GPU_BLOCK, _GPU_WORDS // words))
         size = min(size, -(-count // len(self.backends)))
 
-        def compute(first: int, backend: backends.Backend) -> None:
+        def compute(first: int, backend: dispatch.Backend) -> None:
             values = self.cells.values(chosen[first : first + size])
             results[first] = work(Runner(self.setup, backend, self.monitor), values)
 

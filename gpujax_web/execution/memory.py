@@ -8,10 +8,10 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.backends.monitor import Monitor
 from gpujax_web.machine import free_memory
 from gpujax_web.results.layout import Status, Variable
-from gpujax_web.results.trouble import tally
+from gpujax_web.results.reporting import count_statuses
 
 _CARRIED = 2**19  # the most cells in a block of whole lines
 _GOLDEN = (5**0.5 - 1) / 2
@@ -82,7 +82,7 @@ class Memory:
         cells = self.cells(block)
         for name, array in self.arrays.items():
             array[cells] = table[name]
-        self.counts += tally(table["status"])
+        self.counts += count_statuses(table["status"])
 
     def dataset(self) -> xr.Dataset:
         variables = {}

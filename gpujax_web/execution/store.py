@@ -22,9 +22,9 @@ import numpy as np
 import numpy.typing as npt
 import xarray as xr
 
+from gpujax_web.backends.monitor import Monitor
 from gpujax_web.execution.memory import bytes_per_cell
-from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.results import files, folders, provenance, saved, trouble
+from gpujax_web.results import files, folders, provenance, reporting, saved
 from gpujax_web.results.layout import MISSING, Status, Variable
 
 try:
@@ -206,7 +206,7 @@ class Store:
         try:
             if (self.arrays[self._last][chunk] == MISSING).any():
                 return False
-            self.counts += trouble.tally(self.arrays["status"][chunk])
+            self.counts += reporting.count_statuses(self.arrays["status"][chunk])
         except (RuntimeError, ValueError):  # cut short by a disk that does not rename atomically
             return False
         return True
@@ -237,7 +237,7 @@ class Store:
                 with self._writing():
                     array[chunk] = values.astype(array.dtype).reshape(shape + values.shape[1:])
             at += math.prod(shape)
-        self.counts += trouble.tally(table["status"])
+        self.counts += reporting.count_statuses(table["status"])
 
     def dataset(self) -> xr.Dataset:
         """Read from disk only as it is used."""

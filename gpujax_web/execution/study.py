@@ -14,27 +14,27 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
-from gpujax_web.execution import blocks, cluster, identity
-from gpujax_web.execution.jobs import job_of
-from gpujax_web.execution.memory import Memory, bytes_per_cell, check_memory
-from gpujax_web.kernels import backends
-from gpujax_web.kernels.monitor import Monitor
-from gpujax_web.model import checks, limits
-from gpujax_web.model.parameters import axis_name
-from gpujax_web.regimes import regions
-from gpujax_web.regimes.classify import PLACE
-from gpujax_web.results import layout, provenance, saved, trouble
-from gpujax_web.running import ensemble, starts
-from gpujax_web.running.cells import (
-    Cells,
+from gpujax_web.analyses.regimes import regions
+from gpujax_web.analyses.regimes.classify import PLACE
+from gpujax_web.backends import dispatch
+from gpujax_web.backends.monitor import Monitor
+from gpujax_web.execution import blocks, cluster, ensemble, identity
+from gpujax_web.execution.grid import (
+    Grid,
     Values,
     checked_name,
     checked_values,
     numbers_of,
     start_axes,
 )
-from gpujax_web.running.runner import Runner
-from gpujax_web.running.setup import Setup
+from gpujax_web.execution.jobs import job_of
+from gpujax_web.execution.memory import Memory, bytes_per_cell, check_memory
+from gpujax_web.execution.runner import Runner
+from gpujax_web.execution.setup import Setup
+from gpujax_web.model import checks, limits
+from gpujax_web.model.parameters import axis_name
+from gpujax_web.results import layout, provenance, reporting, saved
+from gpujax_web.trajectories import starts
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -44,7 +44,7 @@ Progress: TypeAlias = bool | Callable[[int, int], object]
 Place: TypeAlias = str | os.PathLike[str]
 
 
-def drawn(setup: Setup, cells: Cells, store: Place | None = None) -> np.ndarray:
+def drawn(setup: Setup, cells: Grid, store: Place | None = None) -> np.ndarray:
     """The starts. A store keeps its own, which another release or another CPU might not draw again."""
     assert setup.starts is not None
     if varied := [k for k in cells.coords if k in start_axes(setup.model)]:
@@ -69,7 +69,7 @@ def variables(setup: Setup) -> dict[str, layout.Variable]:
     return job_of(setup).variables(setup)
 
 
-def with_carry(setup: Setup, cells: Cells, carry: str | None) -> Setup:
+def with_carry(setup: Setup, cells: Grid, carry: str | None) -> Setup:
     if carry is None:
         return setup
     if not isinstance(carry, str):
@@ -82,7 +82,7 @@ def with_carry(setup: Setup, cells: Cells, carry: str | None) -> Setup:
     if setup.starts is not None:
         raise ValueError("carry= and starts= both set the start. Use one of them.")
     x0, p = (Values(1, {}).table(it(setup.model)) for it in (start_axes, numbers_of))
-    if name in start_axes(setup.model) and not starts.totals(Runner(setup), x0, p).size:
+    if name in start_axes(setup.model) and not starts.invariants(Runner(setup), x0, p).size:
         raise ValueError(
             f"A carried state takes the place of {name!r}. Carry along a parameter instead."
         )
@@ -94,7 +94,7 @@ def reserved(setup: Setup) -> set[str]:
     return {*variables(setup), "species", *extra, *(ensemble.RESERVED if setup.models else ())}
 
 
-def _skeleton(setup: Setup, cells: Cells, kind: str, device: str) -> xr.Dataset:
+def _skeleton(setup: Setup, cells: Grid, kind: str, device: str) -> xr.Dataset:
     """The result without its variables."""
     coords: dict[str, Any] = {dim: np.arange(size) for dim, size in cells.sizes.items()}
     coords |= {**cells.coords, "species": list(setup.model.species)}
@@ -106,7 +106,7 @@ def _skeleton(setup: Setup, cells: Cells, kind: str, device: str) -> xr.Dataset:
     return provenance.named(ds, setup.model)
 
 
-def check(setup: Setup, cells: Cells) -> None:
+def check(setup: Setup, cells: Grid) -> None:
     """What can be told wrong with each set of equations before any work."""
     job = job_of(setup)
     others = {*job.inputs, *([ensemble.DIMENSION] if setup.models else [])}
@@ -140,12 +140,12 @@ def progress_monitor(
             if callable(progress):
                 progress(done, total)
 
-        yield (monitor := Monitor(advance, trouble.warner(), device))
+        yield (monitor := Monitor(advance, reporting.warner(), device))
 
 
 def run(
     setup: Setup,
-    cells: Cells,
+    cells: Grid,
     kind: str,
     *,
     progress: Progress,
@@ -177,8 +177,8 @@ def run(
     job = job_of(setup)
     execute: Callable[..., None]
     if client is None:
-        here = backends.local_backends()
-        device, execute = backends.describe(here), functools.partial(blocks.run_here, backends=here)
+        here = dispatch.local_backends()
+        device, execute = dispatch.describe(here), functools.partial(blocks.run_here, backends=here)
     else:
         cluster.check_client(client)
         device = f"dask ({len(client.nthreads())} workers)"

@@ -21,10 +21,10 @@ from gpujax_web.model.tracing import check_steady, trace
 from gpujax_web.shapes import Initial, Rates, Scalar, Vector
 
 T = TypeVar("T")
-Past: TypeAlias = Float[Array, "delay state"]
+HistoryBuffer: TypeAlias = Float[Array, "delay state"]
 # ``p`` is a dict, so a user may declare it as that or as ``Named``.
 Equations: TypeAlias = Callable[[Scalar, Vector, dict[str, Array]], Rates]
-Delayed: TypeAlias = Callable[[Scalar, Vector, dict[str, Array], Past], Rates]
+Delayed: TypeAlias = Callable[[Scalar, Vector, dict[str, Array], HistoryBuffer], Rates]
 History: TypeAlias = Callable[[Scalar, dict[str, Array]], Rates]
 
 
@@ -254,13 +254,13 @@ class Model:
         if (
             "noise" in changes and "field" not in changes and self.discrete
         ):  # whose field may take draws
-            own = self.field.field if isinstance(self.field, _Calm) else self.field
-            changes["field"] = calm_field(self) if changes["noise"] is None else own
+            own = self.field.field if isinstance(self.field, _Skeleton) else self.field
+            changes["field"] = skeleton_field(self) if changes["noise"] is None else own
         return dataclasses.replace(self, **changes)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Calm:
+class _Skeleton:
     """A noisy map's field, with every draw at 0."""
 
     field: Callable[..., Rates]
@@ -270,8 +270,8 @@ class _Calm:
         return self.field(t, x, p, jax.numpy.zeros(self.draws, x.dtype))
 
 
-def calm_field(model: Model) -> Callable[..., Rates]:
-    return _Calm(model.field, model.noise) if isinstance(model.noise, int) else model.field
+def skeleton_field(model: Model) -> Callable[..., Rates]:
+    return _Skeleton(model.field, model.noise) if isinstance(model.noise, int) else model.field
 
 
 def _noise(given: Equations | int | None, discrete: bool) -> Equations | int | None:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from gpujax_web.results import folders, trouble
+from gpujax_web.results import folders, reporting
 
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # what flock gives on such a disk
 
@@ -97,7 +97,7 @@ def locked(path: Path, keep: bool = True) -> Iterator[None]:
             except (NotImplementedError, OSError) as error:
                 if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
                     raise
-                trouble.warn(
+                reporting.warn(
                     f"The disk of {path} has no file locks. Make sure that only one sweep writes it."
                 )
         yield

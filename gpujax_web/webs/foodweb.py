@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.model.parameters import updated
-from gpujax_web.results.trouble import warn
+from gpujax_web.results.reporting import warn
 from gpujax_web.shapes import Initial
 from gpujax_web.webs import adjacency, bioenergetic, generators, responses, sheet
 from gpujax_web.webs import graph as graphs

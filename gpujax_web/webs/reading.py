@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Collection, Iterable
 
 from gpujax_web.model import checks
-from gpujax_web.results.trouble import warn
+from gpujax_web.results.reporting import warn
 
 # The bookkeeping of Ecopath, of network analysis and of spreadsheets, without spaces or units.
 _ACCOUNTS = re.compile(

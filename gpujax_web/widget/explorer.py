@@ -15,16 +15,16 @@ import numpy as np
 import traitlets
 import xarray as xr
 
-from gpujax_web.analysis.restore import restore
-from gpujax_web.analysis.simulate import simulate
-from gpujax_web.analysis.sweep import sweep
+from gpujax_web.analyses.regimes.sweep import sweep
+from gpujax_web.analyses.restore import restore
+from gpujax_web.analyses.simulate import simulate
+from gpujax_web.execution.grid import start_axes
 from gpujax_web.model.checks import unknown
 from gpujax_web.model.model import Model
 from gpujax_web.plot.canvas import is_logarithmic, squeezed
 from gpujax_web.plot.layers import LAYERS, NAMED, SURVIVORS_LAYERS, has_basins
 from gpujax_web.results.layout import Regime
 from gpujax_web.results.selection import need, tidy
-from gpujax_web.running.cells import start_axes
 from gpujax_web.widget import payload
 
 _POINTS, _GENERATIONS = 4000, 200  # in a time series

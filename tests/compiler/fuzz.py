@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
+from gpujax_web.backends import dispatch
+from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler.program import Program, Review, precision, subroutine
-from gpujax_web.engine.stepping import shape
-from gpujax_web.kernels import backends
-from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.integrate.stepping import shape
 
 N = 3
 GRID = np.array([-3, -1, -0.5, 0, 0, 0.1, 0.5, 1, 1.5, 2, 7, 49.0])
@@ -164,7 +164,7 @@ def disagreements(seed, compiler, steps=None):
     steps = steps or random_field(rng)
     x = np.vstack([rng.normal(0.5, 1.5, (24, 2 * N)), rng.choice(EDGES, (104, 2 * N))])
     x[-32:, N:] = x[-32:, :N]
-    (backend, *_) = backends.local_backends(1, compiler)
+    (backend, *_) = dispatch.local_backends(1, compiler)
     (values, tangents), kernel = compiled(lambda x: evaluated(steps, x), backend, x)
     assert ("simd" if compiler == "auto" else compiler) in kernel, [name for name, _ in steps][:10]
     found = []

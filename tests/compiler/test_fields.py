@@ -12,13 +12,13 @@ from scipy.integrate import solve_ivp
 import gpujax_web as gw
 from benchmarks import fields
 from benchmarks.jobs import chain
+from gpujax_web.backends import dispatch
+from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler import elementary, program
 from gpujax_web.compiler.program import Program, Review, subroutine
-from gpujax_web.engine.stepping import shape
-from gpujax_web.kernels import backends
-from gpujax_web.kernels.monitor import Monitor
+from gpujax_web.integrate.stepping import shape
 from tests.compiler import fuzz
-from tests.systems import model, sweep
+from tests.examples import model, sweep
 
 EATS = np.array([[True, True], [True, False]])
 CAPACITIES = {  # of logistic growth, from p["a"] = 49 and p["b"] = 0.1
@@ -63,7 +63,7 @@ def test_large_products_run_in_loops(compiler):
         v = jnp.tile(x, 3)
         return matrix @ v, (matrix @ v) @ matrix
 
-    found, _ = fuzz.compiled(products, backends.local_backends(1, compiler)[0], x)
+    found, _ = fuzz.compiled(products, dispatch.local_backends(1, compiler)[0], x)
     np.testing.assert_allclose(found[0], np.tile(x, 3) @ matrix.T, atol=1e-12)
     np.testing.assert_allclose(found[1], np.tile(x, 3) @ matrix.T @ matrix, atol=1e-11)
 
@@ -78,7 +78,7 @@ def test_a_large_matrix_of_parameters_runs_in_a_loop(compiler):
             shape(19, 18), abs, abs, lambda x: Review(x, routine(0.0, x[0], x), True, True), 1
         )
 
-    found = backends.local_backends(1, compiler)[0].run(build, (), x, Monitor()).values
+    found = dispatch.local_backends(1, compiler)[0].run(build, (), x, Monitor()).values
     np.testing.assert_allclose(found, [(a @ a[0]) @ a for a in np.abs(x)], rtol=1e-12)
 
 

@@ -9,10 +9,10 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 import gpujax_web as gw
+from gpujax_web.backends import dispatch
 from gpujax_web.compiler import llvm_looped, looped, products
-from gpujax_web.kernels import backends
-from gpujax_web.running import runner
-from tests.systems import sweep
+from gpujax_web.execution import runner
+from tests.examples import sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cells failed or are undecided")
 
@@ -26,7 +26,7 @@ def counted(monkeypatch, kind):
 @pytest.fixture
 def afresh(monkeypatch):
     monkeypatch.setenv("GPUJAX_WEB_CACHE", "off")
-    monkeypatch.setattr(backends, "_kernels", collections.OrderedDict())
+    monkeypatch.setattr(dispatch, "_kernels", collections.OrderedDict())
 
 
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
@@ -37,7 +37,7 @@ def test_unlike_webs_in_one_vector(afresh, monkeypatch, dtype):
     used = [counted(monkeypatch, kind) for kind in (llvm_looped.LoopedVectors, products.OverLinks)]
     found = sweep(webs, {"hill": [1, 1.5, 2]}, dtype=dtype)
     assert all(used)
-    backends._kernels.clear()
+    dispatch._kernels.clear()
     monkeypatch.setattr(looped, "planned", lambda *_: None)
     monkeypatch.setattr(runner, "_sparse", lambda *_: ())
     xr.testing.assert_equal(found, sweep(webs, {"hill": [1, 1.5, 2]}, dtype=dtype))

@@ -6,11 +6,11 @@ import jax.scipy.special
 import numpy as np
 import pytest
 
+from gpujax_web.backends import simd
+from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler.program import Program, Review, precision
-from gpujax_web.engine.stepping import shape
-from gpujax_web.kernels import simd
-from gpujax_web.kernels.monitor import Monitor
-from tests.systems import model, sweep
+from gpujax_web.integrate.stepping import shape
+from tests.examples import model, sweep
 
 MATRIX = np.random.default_rng(0).normal(size=(4, 4)) * (np.arange(16).reshape(4, 4) % 3 > 0)
 INDEX = np.array([3, 0, 0, 2])

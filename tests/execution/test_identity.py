@@ -9,8 +9,8 @@ import pytest
 import zarr
 
 import gpujax_web as gw
-from gpujax_web.running.setup import Setup
-from tests.systems import LOGISTIC, model, sweep
+from gpujax_web.execution.setup import Setup
+from tests.examples import LOGISTIC, model, sweep
 
 
 def seasonal(harvest):

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 import gpujax_web as gw
 from gpujax_web.execution.memory import Memory
-from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep, words
+from tests.examples import CHAIN, LOGISTIC, SMALL, model, sweep, words
 
 DATA = Path(__file__).parents[1] / "data"
 AXES = {"m_C": np.linspace(0.5, 1.2, 50), "m_P": np.linspace(0.05, 0.3, 60)}

@@ -12,8 +12,8 @@ import pytest
 import xarray as xr
 
 import gpujax_web as gw
-from gpujax_web.kernels.backends import Backend
-from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep
+from gpujax_web.backends.dispatch import Backend
+from tests.examples import CHAIN, LOGISTIC, SMALL, model, sweep
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import gpujax_web as gw
-from tests.systems import LOGISTIC, model, sweep
+from tests.examples import LOGISTIC, model, sweep
 
 CAPPED = """
 import resource, psutil, numpy as np, gpujax_web as gw

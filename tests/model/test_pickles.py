@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.systems import sweep
+from tests.examples import sweep
 
 
 def test_they_load_and_sweep():

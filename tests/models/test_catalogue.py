@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import gpujax_web as gw
 from benchmarks.outside import CASES
 from gpujax_web import models
-from tests.systems import sweep, words
+from tests.examples import sweep, words
 
 LONG = {"window": 40_000}
 

@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgb
 import gpujax_web as gw
 from gpujax_web.cli import main
 from gpujax_web.plot.layers import COLOURS, LAYERS, SURVIVORS_LAYERS
-from tests.systems import CHAIN, LOGISTIC, SMALL, sweep
+from tests.examples import CHAIN, LOGISTIC, SMALL, sweep
 
 
 @pytest.fixture(scope="module")

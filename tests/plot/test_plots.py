@@ -7,7 +7,7 @@ from matplotlib.colors import to_rgba
 
 import gpujax_web as gw
 from gpujax_web.plot.layers import LAYERS
-from tests.systems import CHAIN, LOGISTIC, SMALL, sweep
+from tests.examples import CHAIN, LOGISTIC, SMALL, sweep
 
 
 def key(ax):

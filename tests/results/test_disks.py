@@ -14,7 +14,7 @@ import xarray as xr
 
 import gpujax_web as gw
 from gpujax_web.results import folders
-from tests.systems import LOGISTIC, sweep
+from tests.examples import LOGISTIC, sweep
 
 AXES = {"K": np.linspace(1, 2, 600)}
 DISKS = ["Drive", "exFAT", "bucket"]

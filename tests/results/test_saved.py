@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import gpujax_web as gw
-from tests.systems import CHAIN, LOGISTIC, SMALL, model, sweep, words
+from tests.examples import CHAIN, LOGISTIC, SMALL, model, sweep, words
 
 K, QUIET = {"K": [0.4, 0.6, 0.8]}, {"progress": False}
 RICKER = model(lambda t, x, p: x * 2.0 ** (p["K"] * (1 - x)), [0.5], {"K": 1}, discrete=True)

@@ -5,9 +5,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gpujax_web as gw
-from gpujax_web.kernels import backends
+from gpujax_web.backends import dispatch
 from gpujax_web.webs import generators
-from tests.systems import CHAIN, model, sweep, words
+from tests.examples import CHAIN, model, sweep, words
 
 
 def test_the_niche_models_draws_have_their_connectance_and_intervals():
@@ -74,9 +74,9 @@ def test_array_parameters():
     rivals = model(lambda t, x, p: x * (1 - p["A"] @ x), [1, 1], {"A": A})
     ds = sweep(rivals, {"A[0, 1]": [0.5, 1.5]})
     np.testing.assert_allclose(ds.final, [np.linalg.solve(A, [1, 1]), [0, 1]], atol=1e-9)
-    kernels = len(backends._kernels)
+    kernels = len(dispatch._kernels)
     np.testing.assert_allclose(sweep(rivals, params={"A": 2 * np.eye(2)}).final, 0.5)
-    assert len(backends._kernels) == kernels
+    assert len(dispatch._kernels) == kernels
     assert not gw.verify(rivals, ds, progress=False).changed.any()
     for axis, message in {"A": "one entry", "A[2,0]": "shape"}.items():
         with pytest.raises(ValueError, match=message):
@@ -133,13 +133,13 @@ def test_an_ensemble_is_its_models_side_by_side(tmp_path):
         {"Z": [10, 100]},
     )
     ds = sweep(models, axes, survivors=True, store=tmp_path / "run.zarr").load()
-    kernels = len(backends._kernels)
+    kernels = len(dispatch._kernels)
     for number, each in enumerate(models):
         alone = sweep(each, axes, survivors=True)
         assert (
             ds.isel(model=number, drop=True).drop_vars("model_name", errors="ignore").equals(alone)
         )
-    assert len(backends._kernels) == kernels
+    assert len(dispatch._kernels) == kernels
     assert ds.regime.dims == ("model", "Z")
     assert ds.gw.summary()["cells"].sum() == 8
     assert not gw.verify(models, ds, progress=False).changed.any()

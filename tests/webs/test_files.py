@@ -9,7 +9,7 @@ import xarray as xr
 
 import gpujax_web as gw
 from gpujax_web.cli import main
-from tests.systems import sweep
+from tests.examples import sweep
 
 LINKS = {("hare", "grass"), ("vole", "grass"), ("red fox", "hare"), ("red fox", "vole")}
 EATEN = pd.DataFrame(

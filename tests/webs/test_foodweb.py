@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpujax_web as gw
-from tests.systems import SMALL, sweep
+from tests.examples import SMALL, sweep
 
 CHAIN = gw.FoodWeb.chain(["R", "C", "P"], r=2.5, a=[7.5, 1], b=[5, 2], mortality=[1, 0.1])
 

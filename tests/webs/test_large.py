@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import gpujax_web as gw
-from gpujax_web.regimes import survivors
-from tests.systems import sweep
+from gpujax_web.analyses.regimes import survivors
+from tests.examples import sweep
 
 N = 20
 NAMES = [f"N{k}" for k in range(N)]

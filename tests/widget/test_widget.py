@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 
 import gpujax_web as gw
-from tests.systems import LOGISTIC, sweep
+from tests.examples import LOGISTIC, sweep
 
 
 def test_zooming_keeps_the_settings_and_the_selection(tmp_path):

@@ -1,0 +1,1 @@
+"""``attractors``: each cell's alternative stable states, matched from cell to cell."""

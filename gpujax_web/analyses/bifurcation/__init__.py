@@ -1,0 +1,1 @@
+"""``bifurcation``: the points of an orbit diagram."""

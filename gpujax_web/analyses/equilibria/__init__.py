@@ -1,0 +1,1 @@
+"""``equilibria``: steady states over a lattice, and their stability."""

@@ -1,0 +1,79 @@
+"""What would help the cells of a result that are still drifting, in the model's own terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+import xarray as xr
+
+from gpujax_web.execution import ensemble
+from gpujax_web.execution.grid import Values, numbers_of
+from gpujax_web.execution.runner import Runner
+from gpujax_web.execution.setup import Setup
+from gpujax_web.integrate.coordinates import TURN
+from gpujax_web.results.layout import Regime, Status
+
+_ASKED = 32  # cells
+_TRANSIENT, _WINDOW = 2000, 5000  # that suit a model whose fastest rate is 1
+_LONGER = 10  # at least: the further windows have already run to 15 times the first
+
+
+def pick(ds: xr.Dataset, cells: np.ndarray) -> xr.Dataset:
+    """Some cells by their numbers, along the dimension ``picked``."""
+    if not ds["regime"].ndim:
+        return ds.expand_dims("picked")
+    places = zip(ds["regime"].dims, np.unravel_index(cells, ds["regime"].shape), strict=True)
+    return ds.isel({dim: xr.DataArray(at, dims="picked") for dim, at in places})
+
+
+def _rounded_up(time: float) -> float:
+    unit = 10.0 ** math.floor(math.log10(time))
+    return math.ceil(time / unit - 1e-9) * unit
+
+
+def for_drifting(setup: Setup, ds: xr.Dataset, varied: Collection[str]) -> str:
+    cells = np.flatnonzero(ds["status"].values == Status.STILL_DRIFTING)
+    some = pick(ds, cells[:: -(-len(cells) // _ASKED)])
+    values = Values(some.sizes["picked"], {name: some[name].values for name in varied})
+    alone, values, cells = next(ensemble.parts(setup, values))
+    model, x = alone.model, np.nan_to_num(some["mean"].values[cells])
+    jacobians = Runner(alone).linearise(0.0, x, values.table(numbers_of(model)))[1]
+    rates = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max(axis=1)
+    pace = float(np.median(rates)) or math.inf
+    transient = max(_LONGER * model.transient, _TRANSIENT / pace, model.window)
+    window = max(_LONGER * model.window, _WINDOW / pace)
+    return f", as in transient={_rounded_up(transient):g}, window={_rounded_up(window):g}"
+
+
+def about_angles(runner: Runner, ds: xr.Dataset) -> str:
+    """For states that go round and round, but were not declared to be angles."""
+    undeclared = ~runner.system.densities & ~runner.system.angles
+    if not undeclared.any() or not (turning := undeclared & runner.unchanged_by_a_turn()).any():
+        return ""
+    ranges = (ds["maximum"] - ds["minimum"]).values.reshape(-1, len(turning))
+    names = np.array(runner.model.species)[turning & (ranges > 2 * TURN).any(axis=0)].tolist()
+    return f"Some states go round and round: pass angles={names} to gw.Model." * bool(names)
+
+
+def about_survivors(ds: xr.Dataset) -> str:
+    if "survivors_regime" not in ds:
+        return ""
+    count = int(((ds["survivors_regime"] >= Regime.UNDECIDED) & (ds["status"] == Status.OK)).sum())
+    return (
+        f"In {count} cells the survivors are undecided or failed: raise transient and window."
+        * bool(count)
+    )
+
+
+def about_measures(ds: xr.Dataset, names: Collection[str]) -> str:
+    """For those that are NaN where the states are not."""
+    if not names:
+        return ""
+    sound = ds["mean"].notnull().any("species") & (ds.get("status", Status.OK) == Status.OK)
+    void = [repr(name) for name in names if (sound & ds[f"{name}_mean"].isnull()).any()]
+    return (
+        f"In some cells, these measures are NaN: {', '.join(void)}. Look for 0/0, as where species "
+        "are absent, or for a root or logarithm of a negative number."
+    ) * bool(void)

@@ -1,0 +1,48 @@
+"""The decision tree: questions in the order of ``docs/method.md``. The first "yes" ends a cell.
+
+It is consulted after every round of steps. ``evidence.py`` answers each question, with the numbers
+in ``thresholds.py``. Rest and closed orbits are only proposed here:
+``points.py`` and ``cycles.py`` prove them.
+"""
+
+from __future__ import annotations
+
+import enum
+
+from gpujax_web.analyses.regimes.evidence import Evidence
+from gpujax_web.compiler.program import first
+from gpujax_web.shapes import Scalar
+
+
+class Verdict(enum.IntEnum):
+    GO_ON = 0
+    EQUILIBRIUM = 1  # the species that are left no longer move
+    ORBIT = 2  # they seem to be on an attracting closed orbit
+    DECLINE = 3  # some species decline for good, while the others go on fluctuating
+    DIP = 4  # a species fell below the threshold, and none is declining
+    CHAOS = 5
+    CYCLE = 6  # it seems to close, but attracts too weakly for ORBIT, if at all
+    TORUS = 7
+    HETEROCLINIC = 8
+    UNSURE = 9
+    UNMEASURED = 10  # every species seems to persist, but a shortcut has dropped the tangent
+
+
+def decide(it: Evidence) -> Scalar:
+    persists = it.window_ended & it.ranges_are_steady & ~it.declining.any()
+    questions = {
+        # At any time:
+        Verdict.EQUILIBRIUM: it.may_end & it.has_come_to_rest,
+        Verdict.ORBIT: it.may_end & it.closes_and_attracts,
+        # When a window ends:
+        Verdict.DECLINE: it.window_ended & it.declining.any() & it.decline_cannot_turn,
+        Verdict.DIP: it.dipped & (persists | it.out_of_time),
+        Verdict.UNMEASURED: persists & it.tangent_was_dropped,
+        Verdict.CHAOS: persists & it.tangent_grows & it.chaos_is_measured & it.has_room_for_chaos,
+        Verdict.CYCLE: persists & it.ranges_repeat & it.closes & ~it.tangent_grows,
+        Verdict.TORUS: persists & it.fills_a_torus & it.has_gone_round & it.has_room_for_a_torus,
+        # When the last window ends:
+        Verdict.HETEROCLINIC: it.out_of_time & it.dips_deepen_without_end,
+        Verdict.UNSURE: it.out_of_time,
+    }
+    return first(questions)

@@ -1,0 +1,1 @@
+"""``lyapunov_spectrum``: several Lyapunov exponents at once."""

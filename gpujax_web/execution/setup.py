@@ -1,0 +1,172 @@
+"""What every analysis starts from: a model and its numerical settings, traced once."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gpujax_web.integrate import solvers
+from gpujax_web.integrate.state import Args
+from gpujax_web.integrate.system import Ability, System
+from gpujax_web.model import checks
+from gpujax_web.model.measures import Measure, Measures, checked, checksums, remember
+from gpujax_web.model.model import Model, override
+from gpujax_web.results import provenance
+from gpujax_web.shapes import Attributes, Initial, Parameters, Scalar, States, Vector
+from gpujax_web.systems.choice import system_of
+
+Starts: TypeAlias = int | Sequence[Initial] | np.ndarray
+RTOL = 1e-5
+MAX_STEPS = 5_000_000
+_KEYWORDS = ("rtol", "solver", "max_steps", "dtype", "shortcuts", "starts", "survivors", "measures")
+_OF_THE_MODEL = ("params", "x0", "transient", "window", "extinction_threshold")
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """The fields are the public calls' keywords, and travel together as far as a Dask worker."""
+
+    model: Model
+    rtol: float = RTOL
+    solver: solvers.Solver | None = None
+    max_steps: int = MAX_STEPS
+    dtype: str = "float64"
+    shortcuts: bool = True
+    starts: Starts | None = None  # initial states, or their number
+    survivors: bool = False
+    nudge: int = 1  # which way a symmetric start is moved; 0 for not at all
+    models: tuple[Model, ...] = ()  # an ensemble, of which ``model`` is the first
+    measures: Mapping[str, Measure] | None = None
+    carry: str | None = None  # the axis along which each cell begins where the last ended
+    paths: int = 0  # in each cell, of a noisy model
+    seed: int = 0
+
+    @classmethod
+    def of(
+        cls, model: Any, *, several: bool = False, noisy: bool = False, **keywords: Any
+    ) -> Setup:
+        """From a public call's keywords, some of which replace the model's own values."""
+        changes = {name: keywords.pop(name, None) for name in _OF_THE_MODEL}
+        listed = several and isinstance(model, list | tuple)
+        models = _alike([override(each, **changes) for each in model]) if listed else ()
+        model = models[0] if models else override(model, **changes)
+        if not noisy and any(each.noise is not None for each in (model, *models)):
+            raise ValueError(
+                "This model has noise, and so has no one orbit. Use gw.replicate for its risks and means, or "
+                "model.replace(noise=None) for what it does without."
+            )
+        for name in keywords:
+            if name not in _KEYWORDS:
+                raise TypeError(checks.unknown("keyword", name, _KEYWORDS))
+        if keywords.get("rtol") is None:
+            keywords["rtol"] = RTOL
+        with contextlib.suppress(TypeError, KeyError):
+            keywords["dtype"] = np.dtype(keywords["dtype"]).name
+        return cls(model, models=models, **keywords)
+
+    def __post_init__(self) -> None:
+        if not 1e-14 <= checks.number("rtol", self.rtol) <= 1e-2:
+            raise ValueError(f"rtol must be between 1e-14 and 1e-2, not {self.rtol:g}.")
+        if self.dtype not in ("float64", "float32"):
+            raise ValueError(f"dtype must be 'float64' or 'float32', not {self.dtype!r}.")
+        checks.count("max_steps", self.max_steps)
+        if self.measures is not None:
+            vars(self)["measures"] = checked(self.measures)
+        self.method  # noqa: B018 (checks the solver)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _KEYWORDS}
+
+    def __reduce__(self) -> tuple[type[Setup], tuple[object, ...]]:
+        """Without what is traced, which a worker does again."""
+        return Setup, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    @property
+    def states(self) -> States:
+        """The ``starts``, once a study has drawn and checked them."""
+        return np.asarray([] if self.starts is None else self.starts, float)
+
+    @property
+    def method(self) -> solvers.Method:
+        return solvers.Method(solvers.DEFAULT if self.solver is None else self.solver)
+
+    @functools.cached_property
+    def system(self) -> System:
+        return system_of(self.model)
+
+    @functools.cached_property
+    def traced_measures(self) -> Measures | None:
+        return Measures(self.model, self.measures) if self.measures else None
+
+    @functools.cached_property
+    def skeleton(self) -> Setup:
+        """Without the noise. If time matters and has no period, the whole run counts as one."""
+        model = self.model.replace(noise=None)
+        if self.system.reads_time and model.forcing_period is None:
+            model = model.replace(forcing_period=math.ceil(model.transient + model.window))
+        return Setup(model)
+
+    @functools.cached_property
+    def single(self) -> System:
+        return system_of(self.model, "float32")
+
+    @property
+    def runs_in_single(self) -> bool:
+        """Only smooth equations do."""
+        system = self.system
+        suited = system.can(Ability.FLOAT32) and system.structure.smooth and not system.form.sealed
+        return self.dtype == "float32" and suited
+
+    def _noisiness(self, t: Scalar, x: Vector, p: Parameters) -> Scalar:
+        spread = self.system.spread(t, x, Args(p))
+        return (spread * np.random.default_rng(0).uniform(1, 2, spread.shape)).sum()[None]
+
+    def describe(
+        self, kind: str, varied: Collection[str], device: str = "", kernel: str = ""
+    ) -> Attributes:
+        """A result's attributes."""
+        options: Attributes = {"carry": self.carry} if self.carry else {}
+        if self.traced_measures and self.measures:
+            options["measures"] = marks = self.traced_measures.marks(varied)
+            remember(marks, self.measures)
+        if self.system.noise:
+            options |= {
+                "noise": checksums(self.model, self._noisiness, varied)[0],
+                "seed": self.seed,
+            }
+            options |= {"paths": self.paths} if self.paths else {}
+        return (
+            provenance.describe(self.model, kind, varied)
+            | options
+            | {
+                "equations": self.system.fingerprint,
+                "rtol": float(self.rtol),
+                "solver": self.method.name,
+                "max_steps": int(self.max_steps),
+                "device": device,
+                "kernel": kernel,
+            }
+        )
+
+
+def _alike(models: list[Model]) -> tuple[Model, ...]:
+    if not models:
+        raise ValueError("The list of models is empty. Give at least one.")
+    for number, model in enumerate(models):
+        if len(model.species) != len(models[0].species):
+            raise ValueError(
+                f"Model {number} has {len(model.species)} species, and model 0 has "
+                f"{len(models[0].species)}. Sweep each size by itself."
+            )
+        if (model.forcing_period is None) != (models[0].forcing_period is None):
+            raise ValueError(
+                f"Only one of models 0 and {number} has a forcing_period. Sweep them apart."
+            )
+    return tuple(models)

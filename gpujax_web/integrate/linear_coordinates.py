@@ -1,0 +1,46 @@
+"""Rounds of steps in plain densities, between reviews in logarithms.
+
+A map's field is often cheaper than the way into logarithms and back. A cell in which a density comes near
+the limits of a float, or is emptied, is run again without this.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from gpujax_web.integrate.coordinates import ABSENT
+from gpujax_web.integrate.observers import Section
+from gpujax_web.integrate.state import Extent, IntegratorState
+from gpujax_web.integrate.system import System
+from gpujax_web.shapes import Flag, Vector
+
+_WIDEST = 1e100  # and its inverse: the densities whose products and tangents still fit a float
+
+
+def entered(system: System, m: IntegratorState) -> IntegratorState:
+    x = m.state.x
+    return m.moved(x, m.tangents * system.by_kind(x, 1))
+
+
+def section_for(system: System, section: Section) -> Section:
+    """Near its anchor, a relative difference is one of logarithms."""
+    anchor = system.states(section.anchor)
+    return section._replace(
+        anchor=anchor, weight=section.weight / system.by_kind(anchor + 1e-300, 1)
+    )
+
+
+def left(
+    system: System, m: IntegratorState, extent: Extent
+) -> tuple[IntegratorState, Extent, Flag]:
+    """Also returns whether the round can be trusted. The rates keep only their signs."""
+
+    def logged(x: Vector) -> Vector:
+        return system.by_kind(jnp.where(x == 0, ABSENT, jnp.log(x)), x)
+
+    x, low, high = m.y, extent.low, extent.high
+    fits = ((low > 1 / _WIDEST) & (high < _WIDEST)) | ((low == 0) & (high == 0))
+    tangents = system.by_kind(jnp.where(x == 0, 0, m.tangents / x), m.tangents)
+    m = m._replace(state=m.state._replace(x=x)).moved(logged(x), tangents)
+    sound = ((fits & jnp.isfinite(x)) | ~system.densities).all()
+    return m, extent._replace(low=logged(low), high=logged(high)), sound

@@ -1,0 +1,84 @@
+"""The field and its Jacobian at many points, compiled like any other program."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from gpujax_web.compiler import links
+from gpujax_web.compiler.links import Linked
+from gpujax_web.compiler.program import Program, Review
+from gpujax_web.integrate.state import Args
+from gpujax_web.integrate.stepping import shape
+from gpujax_web.integrate.system import System
+from gpujax_web.shapes import Leaf, Parameters, Scalar, Vector
+
+
+class EvaluationPoint(NamedTuple, Generic[Leaf]):
+    t: Float[Leaf, ""]
+    x: Float[Leaf, " state"]
+    p: Float[Leaf, " parameter"]
+
+
+def _args(p: Parameters, linked: Linked, dtype: str) -> Args:
+    numbers, matrices = links.parted(p, linked)
+    return Args(numbers.astype(dtype), links=matrices)
+
+
+def linearise(system: System, linked: Linked = ()) -> Program:
+    """Reports the field and one column of its Jacobian in each round."""
+
+    def review(state: tuple[EvaluationPoint, Scalar]) -> Review:
+        point, column = state
+        direction = (jnp.arange(float(system.n)) == column).astype(float)
+        f, df = system.rates(
+            point.t, point.x, direction[None], _args(point.p, linked, system.dtype)
+        )
+        return Review((point, column + 1), (f, df[0]), True, column + 1 >= system.n)
+
+    inputs = EvaluationPoint(shape(), shape(system.n), shape(links.width(system.n_params, linked)))
+    return Program(inputs, lambda point: (point, jnp.zeros(())), lambda state: state, review, 1)
+
+
+class Sample(NamedTuple, Generic[Leaf]):
+    t: Float[Leaf, ""]
+    y: Float[Leaf, " state"]
+    p: Float[Leaf, " parameter"]
+    direction: Float[Leaf, " state"]
+
+
+def sampled_rates(system: System, sample: Sample, linked: Linked = ()) -> tuple[Vector, Vector]:
+    t, y, _, direction = jax.tree.map(lambda a: a.astype(system.dtype), sample)
+    g, turning = system.rates(t, y, direction[None], _args(sample.p, linked, system.dtype))
+    return g, turning[0]
+
+
+def _once(system: System, linked: Linked, report: Callable[[Sample], object]) -> Program:
+    p = shape(links.width(system.n_params, linked))
+    return Program(
+        Sample(shape(), shape(system.n), p, shape(system.n)),
+        begin=lambda sample: sample,
+        step=lambda sample: sample,
+        review=lambda sample: Review(sample, report(sample), True, True),
+        steps=1,
+    )
+
+
+def rates(system: System, linked: Linked = ()) -> Program:
+    """Reports the rates of a state and of a tangent, just as a step computes them."""
+    return _once(system, linked, lambda sample: sampled_rates(system, sample, linked))
+
+
+def diffusion_term(system: System, linked: Linked = ()) -> Program:
+    """Reports how the noise moves a state, in a mix of its sources that ``direction`` sets."""
+
+    def report(sample: Sample) -> Vector:
+        spread = system.spread(sample.t, sample.y, _args(sample.p, linked, system.dtype))
+        mix = jnp.cos(sample.direction[0] * (1.0 + jnp.arange(spread.shape[1])))
+        return (spread * mix).sum(axis=1)
+
+    return _once(system, linked, report)

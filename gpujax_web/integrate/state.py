@@ -1,0 +1,143 @@
+"""What one cell begins from, and what it carries from step to step."""
+
+from __future__ import annotations
+
+from typing import Generic, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from gpujax_web.compiler.links import Links
+from gpujax_web.compiler.program import larger, smaller
+from gpujax_web.integrate.history_buffer import HistoryBuffer
+from gpujax_web.integrate.random_numbers import RandomState
+from gpujax_web.integrate.sliding import Slide
+from gpujax_web.shapes import Flag, Leaf, Mask, Parameters, Scalar, Tangents, Vector
+
+BATCHES = 16  # equal parts of a window
+
+
+class Start(NamedTuple, Generic[Leaf]):
+    """One cell's inputs. Settings are data, so that changing them compiles nothing."""
+
+    y: Float[Leaf, " state"]
+    p: Float[Leaf, " parameter"]
+    period: Float[Leaf, ""]  # of the forcing; infinite if there is none
+    transient: Float[Leaf, ""]
+    window: Float[Leaf, ""]
+    rtol: Float[Leaf, ""]
+    max_steps: Float[Leaf, ""]
+    log_threshold: Float[Leaf, ""]  # of extinction
+    invariants: Float[Leaf, "total state"]  # the weights of each conserved total
+    # With delays: samples of what came before, less the present. NaN stands for the model's own history.
+    past: Float[Leaf, " sample"]
+    random_state: Float[Leaf, " number"]  # with noise: see ``random_state.INPUTS``
+
+
+class Args(NamedTuple):
+    """What the rates depend on besides time and state."""
+
+    numbers: Parameters
+    plain: Mask | None = None  # species whose tangent is δx rather than δx/x
+    links: Links | None = None  # matrices that are not among the numbers
+
+    @property
+    def p(self) -> Parameters:
+        return self.links.among(self.numbers) if self.links else self.numbers
+
+
+class Clock(NamedTuple):
+    """Steps count time from the start of their round, which keeps float32 exact."""
+
+    t: Scalar  # at the start of the round, in float64
+    shown: Scalar  # the same, as the field sees it
+    elapsed: Scalar
+    span: Scalar  # the round stops here, and its remaining steps do nothing
+    resume: Scalar  # the time at which the next round then begins
+    tried: Scalar  # steps in this round
+    snagged: Scalar  # those of them that met NaN or infinity
+
+    @property
+    def now(self) -> Scalar:
+        return self.shown + self.elapsed
+
+
+class Sides(NamedTuple):
+    side: Float[Array, " switch"]
+    inside: Bool[Array, " switch"]  # whether the state is in its layer
+
+
+class State(NamedTuple):
+    y: Vector
+    x: Vector  # the same, as the field sees it
+    g: Vector  # dy/dt
+    sides: Sides | None  # if there are switches
+
+
+class Tangent(NamedTuple):
+    vectors: Tangents
+    rates: Tangents
+    idle: Flag  # whether the state takes this round's steps without them
+    slide: Slide | None  # if there are switches
+
+
+class Control(NamedTuple):
+    """What chooses the length of a step."""
+
+    h: Scalar
+    h_max: Scalar
+    log_error: Scalar  # of the last accepted step
+    rtol: Scalar
+    scale: Vector  # the recent size of a signed state, or 0 if it has never changed sign
+
+
+class IntegratorState(NamedTuple):
+    """A cell in flight."""
+
+    clock: Clock
+    state: State
+    tangent: Tangent
+    control: Control
+    args: Args
+    removal: Scalar | None  # the logarithm below which a species is removed, if any is
+    past: HistoryBuffer | None = None
+    random_state: RandomState | None = None
+
+    @property
+    def t(self) -> Scalar:
+        return self.clock.t
+
+    @property
+    def y(self) -> Vector:
+        return self.state.y
+
+    @property
+    def g(self) -> Vector:
+        return self.state.g
+
+    @property
+    def tangents(self) -> Tangents:
+        return self.tangent.vectors
+
+    def moved(self, y: Vector, tangents: Tangents) -> IntegratorState:
+        """Elsewhere. What follows from these two is out of date until it is refreshed."""
+        state, tangent = self.state._replace(y=y), self.tangent._replace(vectors=tangents)
+        return self._replace(state=state, tangent=tangent)
+
+
+class Extent(NamedTuple, Generic[Leaf]):
+    """Each species over a stretch of time. The bounds are in the engine's coordinates."""
+
+    low: Float[Leaf, " state"]
+    high: Float[Leaf, " state"]
+    area: Float[Leaf, " state"]  # the integral of the user's state over time
+    peaks: Float[Leaf, " state"]
+
+    @staticmethod
+    def at(y: Vector) -> Extent:
+        return Extent(y, y, jnp.zeros_like(y), jnp.zeros_like(y))
+
+
+def joined(a: Extent, b: Extent) -> Extent:
+    return Extent(smaller(b.low, a.low), larger(b.high, a.high), a.area + b.area, a.peaks + b.peaks)

@@ -1,0 +1,58 @@
+"""Plain travel to a given time, for analyses that need no decision tree."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from gpujax_web.integrate import health
+from gpujax_web.integrate.state import IntegratorState, Start
+from gpujax_web.integrate.stepping import Stepper
+from gpujax_web.integrate.tangents import mixed, orthonormalise
+from gpujax_web.shapes import Flag, Mask, Scalar
+
+
+class Trajectory(NamedTuple):
+    start: Start
+    m: IntegratorState
+    health: health.Health
+    until: Scalar
+
+    @classmethod
+    def begin(
+        cls,
+        stepper: Stepper,
+        start: Start,
+        until: Scalar,
+        k: int = 1,
+        t: Scalar | float = 0.0,
+        plain: Mask | None = None,
+        direction: Array | None = None,
+    ) -> Trajectory:
+        start, m = stepper.begin(start, k, t, plain, direction)
+        return cls(start, m, health.begin(stepper, start, m), until).towards(stepper, until)
+
+    def towards(self, stepper: Stepper, until: Scalar) -> Trajectory:
+        """Start the next round."""
+        return self._replace(
+            m=stepper.aim(self.m, until, self.start.period), until=jnp.asarray(until)
+        )
+
+    def step(self, stepper: Stepper) -> Trajectory:
+        return self._replace(m=stepper.step(self.m)[0])
+
+    def review(self, stepper: Stepper) -> tuple[Trajectory, Scalar, Float[Array, " tangent"]]:
+        """End a round. Also returns the ``StatusCode``, and the log of each tangent's growth."""
+        m = stepper.arrive(self.start, self.m)
+        well, status_code = health.review(stepper, self.start, m, self.health, low=m.y)
+        tangents, growth = orthonormalise(m.tangents)
+        if m.past and stepper.exact_tangents:
+            m = stepper.system.turned(m, tangents, mixed(m.tangents, tangents, m.t > self.m.t))
+        return self._replace(m=stepper.with_tangents(m, tangents), health=well), status_code, growth
+
+    @property
+    def arrived(self) -> Flag:
+        return self.m.t >= self.until

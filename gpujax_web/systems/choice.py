@@ -1,0 +1,53 @@
+"""Turns a model into the system of its kind."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpujax_web.integrate.system import System
+from gpujax_web.model import parameters
+from gpujax_web.model.model import Model, before_the_start, densities_of, skeleton_field
+from gpujax_web.model.tracing import trace
+from gpujax_web.systems.delay import Delayed
+from gpujax_web.systems.flow import Flow
+from gpujax_web.systems.map import Map
+from gpujax_web.systems.pulse import Pulsed
+from gpujax_web.systems.stochastic_flow import StochasticFlow
+from gpujax_web.systems.stochastic_map import StochasticMap
+
+
+def system_of(model: Model, dtype: str = "float64") -> System:
+    """The model's equations as they are at this moment."""
+    copies = 1 + len(model.delays)
+    densities = np.tile(densities_of(model), copies)
+    angles = np.tile(np.isin(model.species, model.angles), copies)
+    forced = model.forcing_period is not None
+    field = trace(skeleton_field(model), model.species, model.params, dtype, len(model.delays))
+    if isinstance(model.noise, int):
+        random = trace(model.field, model.species, model.params, dtype, draws=model.noise)
+        return StochasticMap(
+            field, random, densities=densities, angles=angles, removes=model.remove_extinct
+        )
+    system: System
+    if model.discrete:
+        system = Map(field, densities=densities, angles=angles, forced=True)
+    elif model.pulse:
+        jump = trace(model.pulse, model.species, model.params, dtype)
+        system = Pulsed(field, Map(jump, densities=densities, angles=angles, forced=True))
+    else:
+        system = core = Flow(field, densities=densities, angles=angles, forced=forced)
+        if model.delays:
+            names = list(parameters.flat(model.params))
+            delays = [names.index(d) if isinstance(d, str) else d for d in model.delays]
+            history = (
+                trace(before_the_start(model), model.species, model.params, dtype)
+                if model.history
+                else None
+            )
+            system = Delayed(core, delays, history)
+    if model.noise and isinstance(system, Flow):
+        amplitudes = trace(model.noise, model.species, model.params, dtype, what="noise")
+        x0, p = np.abs(model.x0), np.array([*parameters.flat(model.params).values()])
+        usual = np.where(x0 > 0, x0, x0.max() / 100 or 1), np.where(p == 0, 0.1, p)
+        return StochasticFlow(system, amplitudes, usual, model.remove_extinct)
+    return system.formed(sealed=True, removes=True) if model.remove_extinct else system

@@ -1,0 +1,102 @@
+"""A map that draws normal numbers in each generation, iterated in plain densities."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gpujax_web.compiler.digest import digest
+from gpujax_web.compiler.program import Traced, choose, seldom
+from gpujax_web.integrate import random_numbers
+from gpujax_web.integrate.random_numbers import FLOOR
+from gpujax_web.integrate.solvers import Method, Pair
+from gpujax_web.integrate.state import Args, IntegratorState, Start
+from gpujax_web.integrate.system import Noise
+from gpujax_web.integrate.tangents import along
+from gpujax_web.rewrites import wide
+from gpujax_web.rewrites.structure import Structure, examine
+from gpujax_web.shapes import Mask, Parameters, Scalar, Tangents, Vector
+from gpujax_web.systems.map import Map
+from gpujax_web.systems.stochastic import after_a_jump, begun, projected
+
+_RARE = 1e-10  # a density whose powers may underflow, and which is no whole number
+
+
+@functools.lru_cache(maxsize=64)
+def _mended(system: StochasticMap) -> Structure:
+    assert system.noise
+    return examine(system.random, system.noise.densities, flows=False)
+
+
+class StochasticMap(Map):
+    """``skeleton`` is the field with every draw at 0. ``random`` takes the draws after the parameters."""
+
+    round_steps = 16
+
+    def __init__(
+        self,
+        skeleton: Traced,
+        random: Traced,
+        *,
+        densities: np.ndarray,
+        angles: np.ndarray,
+        removes: bool,
+    ) -> None:
+        self.random, self.noise = random, Noise(densities, removes, order=0, smooth=True)
+        super().__init__(skeleton, densities=np.zeros_like(densities), angles=angles, forced=True)
+
+    def _identify(self) -> tuple[str, Hashable]:
+        assert self.noise
+        skeleton, variant = super()._identify()
+        return digest(skeleton, self.random.jaxpr, self.noise.densities), (
+            variant,
+            self.noise.removes,
+        )
+
+    def primed(self, m: IntegratorState, start: Start) -> IntegratorState:
+        assert self.noise
+        return begun(m, start, self.noise.densities, self.noise.removes)
+
+    def restored(self, weights: Array, y0: Vector, y: Vector, tangents: Tangents) -> Pair:
+        return projected(self, weights, y, tangents)
+
+    def _drawn(self, t: Scalar, x: Vector, args: Args, z: Array) -> Vector:
+        return self.random(t, x, jnp.concatenate([args.p, z]))
+
+    def spread(self, t: Scalar, x: Vector, args: Args) -> Array:
+        draws = jnp.eye(self.random.jaxpr.in_avals[2].size - self.n_params)
+        skeleton = self._drawn(t, x, args, 0 * draws[0])
+        return jax.vmap(lambda z: self._drawn(t, x, args, z) - skeleton)(draws).T
+
+    def _is_left(self, t: Scalar, x: Vector, p: Parameters, following: Vector) -> Mask:
+        """Which of the ``following`` states are above 0, even if too small for a float."""
+        assert self.noise
+        if not (formula := _mended(self).formula):
+            return following > 0
+        rare = self.noise.densities & (x > 0) & (x < _RARE)
+        digits, scales = jnp.where(rare, 1, x), jnp.log(jnp.where(rare, x, 1))
+        return jnp.greater(wide.rates(formula, t, [*map(wide.Wide, digits, scales)], p).digits, 0)
+
+    def step(
+        self, m: IntegratorState, method: Method, exact_tangents: bool
+    ) -> tuple[IntegratorState, Scalar]:
+        clock, state = m.clock, m.random_state
+        assert state and self.noise
+        z = random_numbers.normals(
+            state.keys, state.steps, self.random.jaxpr.in_avals[2].size - self.n_params
+        )
+        mended, p = _mended(self), jnp.concatenate([m.args.p, z])
+        y, tangents = along(lambda x: mended.field(clock.now, x, p), m.y, m.tangents)
+        low = self.noise.densities & (y >= 0) & (y < FLOOR)
+        held = seldom(low.any(), low & self._is_left(clock.now, m.y, p, y), low & False)
+        y, state = jnp.where(held, FLOOR, y), state._replace(held=state.held | held)
+        ticked = clock._replace(elapsed=clock.elapsed + 1, tried=clock.tried + 1)
+        moved = m._replace(clock=ticked, random_state=state._replace(steps=state.steps + 1))
+        active = clock.span > clock.elapsed
+        moved = after_a_jump(moved, y, tangents, ticked.now, self.noise)
+        return choose(active, moved, m), active.astype(y.dtype)

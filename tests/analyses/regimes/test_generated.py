@@ -1,0 +1,46 @@
+"""A quick sample of the generated models, in which each feature occurs."""
+
+import pytest
+
+from tests.analyses.regimes import changes, generated
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "flow plain signed removal hopf",
+        "flow seasonal densities total locked",
+        "flow switched angles symmetry rotor",
+        "flow pulsed densities symmetry hopf",
+        "map plain densities symmetry loop",
+        "map plain signed symmetry loop",
+        "map seasonal densities total tent",
+        "map switched angles removal circle",
+        "delay plain angles total rotor",
+    ],
+)
+def test_known_answers(case):
+    *features, core = case.split()
+    assert set(generated.faults(tuple(features), 0, 12, core)) == {"right"}
+
+
+@pytest.mark.parametrize(
+    "name, change",
+    [
+        ("chain", changes.unit_of_time),
+        ("parasitoid", changes.unit_of_density),
+        ("parasitoid", changes.order),
+        ("releases", changes.bystander),
+        ("measles", changes.doubled_period),
+        ("pendulum", changes.turn),
+    ],
+)
+def test_results_follow_a_change(name, change):
+    verdicts = changes.faults(name, 0, 8, change)
+    assert set(verdicts) <= {"right", "undecided"} and verdicts.count("right") >= 7
+
+
+def test_a_wrong_result_would_be_seen():
+    right = "cycle", 2.0, -0.1
+    for k, wrong in enumerate([("chaos", 2.0, -0.1), ("cycle", 4.0, -0.1), ("cycle", 2.0, -0.11)]):
+        assert changes.compared(wrong, right, 1, 0) == f"wrong {('label', 'period', 'exponent')[k]}"
