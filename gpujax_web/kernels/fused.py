@@ -84,4 +84,7 @@ class Fused(Accelerator):
     def give_up(self, error: GpuError) -> str:
         if self.device.fault:
             return notices.faulted(self.device.fault)
+        if not self.device.gpu.name:
+            self.notice = notices.no_c_compiler(str(error))
+            return self.notice
         return super().give_up(error)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from gpujax_web.kernels.driver import CudaDevice
 
 _OLDEST_CUDA = 12  # whose drivers have cuGetProcAddress_v2, by which cuda-bindings finds the rest
+_OLDEST_ARCHITECTURE = 50  # Maxwell, for which NVRTC 12 still compiles
 _searching = threading.Lock()
 
 
@@ -116,6 +117,8 @@ def _assign_nvrtc(device: CudaDevice, candidates: Iterable[nvrtc.Nvrtc], driver:
 
     A driver loads the cubins of any NVRTC whose major version is no higher than its own.
     """
+    if device.architecture < _OLDEST_ARCHITECTURE:
+        return notices.gpu_too_old(device.gpu.name)
     problem = notices.NO_NVRTC
     for candidate in candidates:
         major = candidate.version[0]

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from gpujax_web.kernels import background, cache
-from gpujax_web.kernels.device import ENTRY_POINTS, GpuError
+from gpujax_web.kernels.device import ENTRY_POINTS
 from gpujax_web.kernels.monitor import Gpu
 from gpujax_web.kernels.source import Traits
 
@@ -45,11 +45,7 @@ class HostDevice:
         with tempfile.TemporaryDirectory() as folder:
             library = Path(folder, "fused.so")
             command = [*compiler, *_FLAGS, "-x", "c", "-", "-o", str(library), "-lm"]
-            try:
-                background.run_process(command, source.encode())
-            except GpuError as error:
-                remedy = "without a GPU it needs a C compiler, which CC can name"
-                raise GpuError(f"{error}; {remedy}") from error
+            background.run_process(command, source.encode())
             built = header + library.read_bytes()
         cache.save(key, built)
         return built

@@ -44,7 +44,21 @@ def nvrtc_too_new_for_driver(nvrtc: int, driver: int) -> str:
 def nvrtc_too_new_for_gpu(nvrtc: int, name: str) -> str:
     return (
         f"NVRTC {nvrtc} cannot compile for the {name}, {_INSTEAD}. Install gpujax-web's 'fused' extra, "
-        f"whose NVRTC 12 supports GPUs from Maxwell on, and restart Python. {_QUIET}"
+        f"whose NVRTC 12 can, and restart Python. {_QUIET}"
+    )
+
+
+def gpu_too_old(name: str) -> str:
+    return (
+        f"The {name} is too old for CUDA 12, which needs a Maxwell GPU or later, so the CPU does the "
+        "work. Set JAX_PLATFORMS=cpu to silence this warning."
+    )
+
+
+def no_c_compiler(error: str) -> str:
+    return (
+        f"Without a GPU, GPUJAX_WEB_COMPILER=fused needs a C compiler, and that failed ({error}). The "
+        "usual kernel does the work. Name a compiler in CC, or unset GPUJAX_WEB_COMPILER."
     )
 
 

@@ -182,7 +182,7 @@ def nvrtcs(*versions):
         ("T4", {"version": 11_080}, (12,), "too old for CUDA 12.*525"),
         ("T4", {"version": 12_040}, (13,), "for CUDA 13.*nvidia-cuda-nvrtc-cu12"),
         ("V100", {}, (13,), "NVRTC 13 cannot compile for the Tesla V100.*'fused' extra"),
-        ("K80", {}, (13, 12), "cannot compile for the Tesla K80.*Maxwell"),
+        ("K80", {}, (13, 12), "Tesla K80 is too old"),
         ("T4", {"init_error": Error.SYSTEM_DRIVER_MISMATCH}, (12,), "DRIVER_MISMATCH.*reboot"),
         ("none", {}, (12,), "NO_DEVICE.*nvidia-smi"),
     ],

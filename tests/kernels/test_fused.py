@@ -106,7 +106,7 @@ def test_the_real_cubins(arch, dtype, tmp_path):
 def test_without_a_c_compiler_the_simd_kernel_does_the_work(forced, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     grows = model(lambda t, x, p: x * (2.375 - x), [0.5])
-    with pytest.warns(UserWarning, match="no-such-compiler.*needs a C compiler") as caught:
+    with pytest.warns(UserWarning, match="needs a C compiler.*no-such-compiler.*CC") as caught:
         ds = sweep(grows)
     assert len(caught) == 1 and ds.attrs["kernel"] == "simd"
     assert ds.final.item() == pytest.approx(2.375)
