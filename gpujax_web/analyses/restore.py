@@ -10,6 +10,7 @@ import diffrax
 import numpy as np
 import xarray as xr
 
+from gpujax_web.analyses.noise.attributes import of_the_noise
 from gpujax_web.execution import ensemble, identity
 from gpujax_web.execution.grid import numbers_of, start_axes
 from gpujax_web.execution.setup import Setup
@@ -21,7 +22,7 @@ from gpujax_web.results import provenance, reporting, saved
 
 
 def _solver(name: str) -> Solver | None:
-    """One of Diffrax's own from a name such as ``HalfSolver(Heun)``, or else ``None``."""
+    """Return one of Diffrax's own from a name such as ``HalfSolver(Heun)``, or else ``None``."""
     outer, _, inner = name.removesuffix(")").partition("(")
     kind = getattr(diffrax, outer, None)
     if kind and issubclass(kind, diffrax.AbstractWrappedSolver):
@@ -31,7 +32,7 @@ def _solver(name: str) -> Solver | None:
 
 
 def _as_it_was(model: Model, attrs: Mapping[str, Any], coords: Collection[Hashable]) -> Model:
-    """``model``'s equations, with the values that a result's attributes record."""
+    """Return ``model``'s equations, with the values that a result's attributes record."""
     model = override(model)
     fixed, x0 = json.loads(attrs["params"]), json.loads(attrs["x0"])
     if tuple(x0) != model.species or set(fixed) - set(model.params):
@@ -56,7 +57,7 @@ def _refusal(attrs: Mapping[str, Any]) -> str:
 
 
 def _check_one_run(ds: xr.Dataset, varied: Collection[str]) -> None:
-    """xarray keeps only the first one's attributes when it joins results."""
+    """Refuse joined results, of which xarray keeps only the first one's attributes."""
     ours = {"sample", *(dim for name in varied for dim in ds[name].dims)}
     joined = [
         str(dim) for dim in ds["regime" if "regime" in ds else "status"].dims if dim not in ours
@@ -68,7 +69,7 @@ def _check_one_run(ds: xr.Dataset, varied: Collection[str]) -> None:
             "rename it back."
         )
     # A selection along a joining dimension leaves it behind as a coordinate.
-    known = {*varied, "sample", "species", "start", "start_state", *ensemble.RESERVED}
+    known = {*varied, "sample", "species", "exponent", "start", "start_state", *ensemble.RESERVED}
     if stray := [name for name, coord in ds.coords.items() if name not in known and not coord.dims]:
         reporting.warn(
             f"If this was picked along {stray[0]!r} from joined results, it has the first one's parameters "
@@ -76,71 +77,80 @@ def _check_one_run(ds: xr.Dataset, varied: Collection[str]) -> None:
         )
 
 
+def _check_selection(ds: xr.Dataset) -> None:
+    """Refuse a result, or a selection of one, whose cells cannot be computed again by themselves."""
+    if "carry" in ds.attrs:
+        raise ValueError(
+            "A carried cell depends on all before it, so it cannot be computed by itself. To check "
+            "it, repeat the sweep with a longer transient and window, and a smaller rtol."
+        )
+    species = len(json.loads(ds.attrs["x0"]))
+    if "start_state" in ds.coords and ds["start_state"].sizes.get("species", 0) < species:
+        raise ValueError(
+            "This result has several starts, and needs all its species. Select none of them."
+        )
+
+
+def _ensemble_as_it_was(given: object, ds: xr.Dataset) -> tuple[Model, ...]:
+    """Return each of the ``given`` models with the values that the result records for it."""
+    attrs, own = ds.attrs, json.loads(ds.attrs["models"])
+    if not isinstance(given, list | tuple) or len(given) != len(own) or "model" not in ds.coords:
+        raise ValueError(
+            f"This result is of {len(own)} models. Pass the same list, and keep the coordinate 'model'."
+        )
+    if provenance.lists_no_lacks(attrs):  # so the models themselves must say
+        for model, it in zip(given, own, strict=True):
+            now = provenance.differences(attrs, provenance.describe(override(model), "", ()))
+            it |= {key: now[key] for key in provenance.OPTIONS if key in now and key not in it}
+    return tuple(_as_it_was(m, attrs | it, ds.coords) for m, it in zip(given, own, strict=True))
+
+
 def restore(
     model: Any, ds: xr.Dataset, measures: Mapping[str, Measure] | None = None
 ) -> tuple[Setup, list[str]]:
-    """The settings that made a result, on ``model``'s equations, and the names that vary in it."""
+    """Return the settings that made a result of ``sweep``, ``sample`` or ``replicate``, as below."""
     if not isinstance(model, list | tuple):
         override(model)
     if not isinstance(ds, xr.Dataset) or not ("regime" in ds or "risk" in ds):
         raise TypeError(
             f"Expected the dataset from gw.sweep or gw.sample, not {type(ds).__name__}."
         )
-    ds = saved.restored(ds)
-    attrs, models = ds.attrs, tuple[Model, ...]()
-    provenance.check_format(attrs)
-    if attrs.get("analysis") == "attractors":
+    if ds.attrs.get("analysis") == "attractors":
         raise ValueError("This needs the result of gw.sweep or gw.sample, not of gw.attractors.")
-    if "carry" in attrs:
-        raise ValueError(
-            "A carried cell depends on all before it, so it cannot be computed by itself. To check "
-            "it, repeat "
-            "the sweep with a longer transient and window, and a smaller rtol."
-        )
-    if "start_state" in ds.coords and ds["start_state"].sizes.get("species", 0) < len(
-        json.loads(attrs["x0"])
-    ):
-        raise ValueError(
-            "This result has several starts, and needs all its species. Select none of them."
-        )
-    if "models" in attrs:
-        own = json.loads(attrs["models"])
-        if (
-            not isinstance(model, list | tuple)
-            or len(model) != len(own)
-            or "model" not in ds.coords
-        ):
-            raise ValueError(
-                f"This result is of {len(own)} models. Pass the same list, and keep the coordinate 'model'."
-            )
-        if provenance.lists_no_lacks(attrs):  # so the models themselves must say
-            for m, it in zip(model, own, strict=True):
-                now = provenance.differences(attrs, provenance.describe(override(m), "", ()))
-                it |= {key: now[key] for key in provenance.OPTIONS if key in now and key not in it}
-        models = tuple(
-            _as_it_was(m, attrs | it, ds.coords) for m, it in zip(model, own, strict=True)
-        )
+    return restore_any(model, ds, measures)
+
+
+def restore_any(
+    model: Any, ds: xr.Dataset, measures: Mapping[str, Measure] | None
+) -> tuple[Setup, list[str]]:
+    """Return the settings that made a result, on ``model``'s equations, and the names that vary in it."""
+    ds = saved.restored(ds)
+    attrs = ds.attrs
+    provenance.check_format(attrs)
+    _check_selection(ds)
+    models = _ensemble_as_it_was(model, ds) if "models" in attrs else ()
     model = models[0] if models else _as_it_was(model, attrs, ds.coords)
-    names = {*numbers_of(model), *start_axes(model), *["model"][: len(models)]}
+    names = {*numbers_of(model), *start_axes(model), *(["model"] if models else [])}
     varied = [str(name) for name in ds.coords if name in names]
     _check_one_run(ds, varied)
+    starts = None
+    if "start_state" in ds.coords:
+        starts = np.atleast_2d(ds["start_state"].transpose(..., "species").values)
     setup = Setup(
         model,
         rtol=float(attrs["rtol"]),
         solver=_solver(attrs["solver"]),
         max_steps=int(attrs["max_steps"]),
-        dtype=attrs["dtype"],
-        shortcuts=bool(attrs["shortcuts"]),
-        starts=np.atleast_2d(ds["start_state"].transpose(..., "species").values)
-        if "start_state" in ds.coords
-        else None,
+        dtype=attrs.get("dtype", "float64"),
+        shortcuts=bool(attrs.get("shortcuts", 1)),
+        starts=starts,
         survivors="survivors" in attrs,
         models=models,
         paths=int(attrs.get("paths", 0)),
         seed=int(attrs.get("seed", 0)),
         measures=measures or recalled(attrs.get("measures", "")),
     )
-    mine = identity.description(setup, "sweep", varied)
+    mine = identity.equations(setup, varied) | of_the_noise(setup, varied)
     if setup.measures and mine["measures"] != attrs.get("measures"):
         raise ValueError("This result was made with other or edited measures. Pass those, or none.")
     if not provenance.same_equations(attrs, mine) or attrs.get("noise") != mine.get("noise"):

@@ -4,26 +4,37 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import diffrax
 import numpy as np
 import xarray as xr
 
+from gpujax_web.analyses.noise.replicate import Replicate
 from gpujax_web.analyses.noise.steps import NEGLIGIBLE
-from gpujax_web.analyses.restore import restore
+from gpujax_web.analyses.regimes.analysis import Sweep
+from gpujax_web.analyses.restore import restore, restore_any
 from gpujax_web.backends import interrupts
+from gpujax_web.execution.analysis import (
+    CellAnalysis,
+    cell_analysis,
+)
+from gpujax_web.execution.executor import execute
 from gpujax_web.execution.grid import Grid
-from gpujax_web.execution.jobs import STEP
+from gpujax_web.execution.progress import Progress
 from gpujax_web.execution.setup import Setup
-from gpujax_web.execution.study import Progress, run
 from gpujax_web.model import checks
 from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
 from gpujax_web.results import reporting, saved, selection
 from gpujax_web.results.layout import MISSING, Regime, Status
 
-_TIGHTER, _LONGER = 100, 4
+if TYPE_CHECKING:
+    pass
+
+_TIGHTER, _TIGHTEST, _LONGER = 100, 1e-13, 4
+_MORE_STEPS = 3  # times, which the tighter tolerance may need in the same time
 _PERIOD = 0.01  # a period has changed if it differs by this share
 # A measure, if by these shares: where the orbit closes, and elsewhere. Beside its largest, the last is 0.
 _MEASURE, _NOTHING = (0.01, 0.2), 1e-4
@@ -32,65 +43,136 @@ _EXPONENT, _ERRORS = 0.1, 4  # an exponent, if by this share and by this many st
 
 
 @np.errstate(invalid="ignore")
-def _moved(now: xr.DataArray, before: xr.DataArray, noise: xr.DataArray | float) -> xr.DataArray:
-    """Whether an exponent has changed. One of them may be ``-inf``."""
-    return abs(now - before) > _EXPONENT * np.minimum(abs(now), abs(before)) + noise
+def _moved(now: xr.DataArray, before: xr.DataArray, error: xr.DataArray | float) -> xr.DataArray:
+    """Return whether an exponent has changed. One of them may be ``-inf``."""
+    return abs(now - before) > _EXPONENT * np.minimum(abs(now), abs(before)) + error
 
 
-def _picked(
-    ds: xr.Dataset, flags: xr.DataArray, varied: list[str], n: int, seed: int
-) -> tuple[Callable[[str], np.ndarray], Grid]:
-    """Some cells whose ``flags`` are not missing, and a way to read any variable there."""
-    known = np.flatnonzero(flags.values.ravel() > MISSING)
-    if not len(known):
-        raise ValueError("This result has no finished cells. Select some, or resume its sweep.")
-    rng = np.random.default_rng(checks.count("seed", seed, at_least=0))
-    picked = np.sort(rng.choice(known, min(checks.count("n", n), len(known)), replace=False))
+class _Picked:
+    """Up to ``n`` random cells of a result, among those whose ``flags`` are not missing."""
 
-    def at_picked(name: str) -> np.ndarray:
-        values = ds[name].broadcast_like(flags).transpose(*flags.dims, ...).values
-        return values.reshape(flags.size, *values.shape[flags.ndim :])[picked]
+    def __init__(
+        self, ds: xr.Dataset, flags: xr.DataArray, varied: list[str], n: int, seed: int
+    ) -> None:
+        known = np.flatnonzero(flags.values.ravel() > MISSING)
+        if not len(known):
+            raise ValueError("This result has no finished cells. Select some, or resume its sweep.")
+        rng = np.random.default_rng(checks.count("seed", seed, at_least=0))
+        self.ds, self._flags = ds, flags
+        self._cells = np.sort(
+            rng.choice(known, min(checks.count("n", n), len(known)), replace=False)
+        )
+        coords = {name: ("sample", self[name]) for name in varied}
+        self.grid = Grid({"sample": len(self._cells)}, coords)
 
-    return at_picked, Grid(
-        {"sample": len(picked)}, {name: ("sample", at_picked(name)) for name in varied}
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Return a variable or a coordinate, with a row for each picked cell."""
+        flags = self._flags
+        values = self.ds[name].broadcast_like(flags).transpose(*flags.dims, ...).values
+        return values.reshape(flags.size, *values.shape[flags.ndim :])[self._cells]
+
+    def recomputed(self, analysis: CellAnalysis, progress: Progress) -> xr.Dataset:
+        """Run an analysis on the picked cells. No cell is yet marked as ``changed``."""
+        new = execute(analysis, self.grid, progress=progress).assign_attrs(analysis="verify")
+        return new.assign(changed=("sample", np.zeros(self.grid.count, bool)))
+
+
+def _more_careful(old: Setup) -> Setup:
+    """Return the setup with a tighter tolerance, another solver, no shortcuts and another nudge."""
+    # Another tableau has other stages, so it does not step over the same things.
+    solver = diffrax.Dopri5() if old.method.name == "Tsit5" else old.solver
+    first = {} if old.starts is None else {"x0": old.states[0]}
+    return Setup(
+        old.model.replace(**first),
+        max(old.rtol / _TIGHTER, _TIGHTEST),
+        solver,
+        max_steps=_MORE_STEPS * old.max_steps,
+        shortcuts=False,
+        survivors=old.survivors,
+        nudge=2,
+        models=tuple(model.replace(**first) for model in old.models),
+        measures=old.measures,
     )
 
 
-def _with_half_the_step(
-    old: Setup, ds: xr.Dataset, varied: list[str], n: int, seed: int, progress: Progress
-) -> xr.Dataset:
-    """And with other random numbers, so that the two errors add."""
-    assert old.system.noise
-    if ds.sizes.get("species") != old.system.n:
-        raise ValueError("To verify a noisy result needs all its species. Select none of them.")
-    at_picked, cells = _picked(
-        ds, ds["status"].where(ds["status"] <= Status.DIVERGED), varied, n, seed
-    )
-    steps = at_picked("step") / (2 if old.system.noise.order else 1)
-    cells.coords[STEP] = "sample", steps
+def _any_in_a_cell(changed: xr.DataArray) -> xr.DataArray:
+    return changed.any([dim for dim in changed.dims if dim != "sample"])
+
+
+def _of_regimes(old: Setup, picked: _Picked, progress: Progress) -> xr.Dataset:
+    new = picked.recomputed(Sweep(_more_careful(old).lengthened(_LONGER)), progress)
+    for name in ("regime", "extinction_kind", *(["survivors_regime"] if old.survivors else [])):
+        new[f"{name}_before"] = "sample", picked[name].astype("int8"), new[name].attrs
+        new["changed"] |= new[name] != new[f"{name}_before"]
+    relabelled = int(new["changed"].sum())
+    _compare_numbers(old, picked, new)
+    if progress is True:
+        what = "periods, exponents or measures" if old.measures else "periods or exponents"
+        more = int(new["changed"].sum()) - relabelled
+        print(f"{relabelled} of {picked.grid.count} labels changed, and {more} more {what}.")
+    return new
+
+
+def _compare_numbers(old: Setup, picked: _Picked, new: xr.Dataset) -> None:
+    """Add a sweep's earlier periods, exponents and measures to ``new``, and mark those that changed."""
+    has_floquet, resolution = "floquet" in picked.ds, 1 / old.model.window
+    for name in ("period", "lyapunov", *(["floquet"] if has_floquet else [])):
+        new[f"{name}_before"] = "sample", picked[name], new[name].attrs
+    errors = np.hypot(new["lyapunov_error"], picked["lyapunov_error"])
+    # At a sliding equilibrium, the exponent is as large as the switch's layer is thin.
+    measured = (new["regime"] != Regime.EQUILIBRIUM) | (not old.system.structure.sides)
+    moved = _moved(new["lyapunov"], new["lyapunov_before"], _ERRORS * errors + resolution)
+    new["changed"] |= measured & moved
+    if has_floquet:
+        new["changed"] |= _moved(new["floquet"], new["floquet_before"], resolution)
+    new["changed"] |= abs(new["period"] - new["period_before"]) > _PERIOD * new["period"]
+    closed = new["regime"].isin([Regime.EQUILIBRIUM, Regime.CYCLE])
+    for name, key in itertools.product(old.measures or (), ("mean", "sd")):
+        now = new[f"{name}_{key}"]
+        new[f"{now.name}_before"] = "sample", picked[str(now.name)], now.attrs
+        size = np.hypot(new[f"{name}_mean"], new[f"{name}_sd"]) + _NOTHING * abs(now).max()
+        new["changed"] |= abs(now - new[f"{now.name}_before"]) > size * xr.where(closed, *_MEASURE)
+
+
+def _of_paths(old: Setup, picked: _Picked, progress: Progress) -> xr.Dataset:
+    """Repeat noisy cells with half their step, and other random numbers, so that the two errors add."""
+    steps = picked["step"] / (1 if old.model.discrete else 2)
     setup = dataclasses.replace(old, seed=(old.seed + 1) % 2**53, max_steps=2 * old.max_steps)
-    new = run(setup, cells, "verify", progress=progress).drop_vars(STEP)
-    new["changed"] = "sample", np.zeros(cells.count, bool)
-    for name in [
-        str(k)
-        for k in new
-        if f"{k}_error" in new and k in ds and not str(k).endswith(("_minimum", "_maximum"))
-    ]:
-        now = new[name]
-        new[f"{name}_before"] = before = now.copy(data=at_picked(name))
-        noise = _ERRORS * np.hypot(new[f"{name}_error"], at_picked(f"{name}_error"))
+    new = picked.recomputed(Replicate(setup, steps), progress)
+    for name in [str(name) for name in new if f"{name}_error" in new and name in picked.ds]:
+        if name.endswith(("_minimum", "_maximum")):
+            continue
+        now, before = new[name], new[name].copy(data=picked[name])
+        new[f"{name}_before"] = before
+        error = _ERRORS * np.hypot(new[f"{name}_error"], picked[f"{name}_error"])
         size = abs(now) + (1 / new["step"] if name == "lyapunov" else 0)
-        moved = abs(now - before) > noise + 10 * NEGLIGIBLE * size
+        moved = abs(now - before) > error + 10 * NEGLIGIBLE * size
         if name == "extinction_time":  # whose error is itself a guess if few paths have one
             moved &= np.minimum(new["risk"], new["risk_before"]) * old.paths >= _FEW
         elif name in ("mean", "sd"):
             moved &= (1 - np.maximum(new["risk"], new["risk_before"])) * old.paths >= _FEW
-        new["changed"] |= moved.any([dim for dim in now.dims if dim != "sample"])
+        new["changed"] |= _any_in_a_cell(moved)
     if progress is True:
-        print(
-            f"{int(new['changed'].sum())} of {cells.count} cells changed by over {_ERRORS} standard errors."
-        )
+        count = int(new["changed"].sum())
+        print(f"{count} of {picked.grid.count} cells changed by over {_ERRORS} standard errors.")
     return new
+
+
+def _of_another(analysis: CellAnalysis, picked: _Picked, progress: Progress) -> xr.Dataset:
+    """Repeat cells of an analysis that says itself what counts as a change."""
+    selection.need(picked.ds, *analysis.variables())
+    if any(picked.ds.sizes.get(dim) != size for dim, size in analysis.sizes().items()):
+        raise ValueError(
+            f"To verify this needs all of {', '.join(analysis.sizes())}. Select none of it."
+        )
+    new = picked.recomputed(analysis, progress).assign_attrs(verified=analysis.name)
+    before = xr.Dataset({name: new[name].copy(data=picked[name]) for name in analysis.variables()})
+    new["changed"] = _any_in_a_cell(analysis.changed(new, before)) | (
+        new["status"] != before["status"]
+    )
+    if progress is True:
+        print(f"{int(new['changed'].sum())} of {picked.grid.count} cells changed.")
+    return new.assign({f"{name}_before": it for name, it in before.items()})
 
 
 @interrupts.heard()
@@ -114,8 +196,9 @@ def verify(
     model
         The model that made the result. Parameters and settings are taken from the result.
     ds
-        A result of ``sweep``, ``sample`` or ``replicate``, or a selection of one. Noisy cells are repeated
-        with half their step, and have changed if a result has, by four standard errors.
+        A result of ``sweep``, ``sample``, ``replicate``, ``lyapunov_spectrum`` or ``scenario``, or a
+        selection of one. Noisy cells are repeated with half their step, and have changed if a result has,
+        by four standard errors. For the last two, each variable gets a twin such as ``exponents_before``.
     n, seed
         How many cells to check, and the seed that picks them.
     progress
@@ -132,63 +215,29 @@ def verify(
         ``floquet_before`` and ``changed``. ``.gw.summary()`` lists the cells that changed, and
         ``.gw.plot()`` marks them.
     """
-    old, varied = restore(model, ds, measures)
+    kind = cell_analysis(str(getattr(ds, "attrs", {}).get("analysis")))
+    labelled = kind in (None, Sweep, Replicate)
+    if kind and not labelled and not kind.verifiable:
+        raise TypeError(
+            f"The result of {kind.name} cannot be verified cell by cell. Repeat the call with a "
+            "smaller rtol, and compare."
+        )
+    old, varied = (restore if labelled else restore_any)(model, ds, measures)
     if "measures" in ds.attrs and not old.measures:
         reporting.warn(
             "A file holds no functions. To check this result's measures too, pass them as measures=."
         )
+    if kind and not labelled:
+        ds = saved.restored(ds)
+        analysis = kind.for_verifying(_more_careful(old), ds)
+        return _of_another(analysis, _Picked(ds, ds["status"], varied, n, seed), progress)
     if old.paths:
-        return _with_half_the_step(old, saved.restored(ds), varied, n, seed, progress)
+        ds = saved.restored(ds)
+        if ds.sizes.get("species") != old.system.n:
+            raise ValueError("To verify a noisy result needs all its species. Select none of them.")
+        sound = ds["status"].where(ds["status"] <= Status.DIVERGED)
+        return _of_paths(old, _Picked(ds, sound, varied, n, seed), progress)
     ds = selection.tidy(ds)
-    selection.need(
-        ds,
-        "extinction_kind",
-        "period",
-        "lyapunov",
-        "lyapunov_error",
-        *["survivors_regime"][: old.survivors],
-    )
-    at_picked, cells = _picked(ds, ds["regime"], varied, n, seed)
-
-    def for_longer(model: Model) -> Model:
-        x0 = model.x0 if old.starts is None else old.states[0]
-        return model.replace(
-            transient=_LONGER * model.transient, window=_LONGER * model.window, x0=x0
-        )
-
-    rtol = max(old.rtol / _TIGHTER, 1e-13)
-    # Another tableau has other stages, so it does not step over the same things.
-    solver = diffrax.Dopri5() if old.method.name == "Tsit5" else old.solver
-    setup = Setup(
-        for_longer(old.model), rtol, solver, max_steps=3 * _LONGER * old.max_steps, shortcuts=False,
-        survivors=old.survivors, nudge=2, models=tuple(map(for_longer, old.models)),
-        measures=old.measures,
-    )  # fmt: skip
-    new = run(setup, cells, "verify", progress=progress)
-    new["changed"] = "sample", np.zeros(cells.count, bool)
-    for name in ("regime", "extinction_kind", *["survivors_regime"][: old.survivors]):
-        new[f"{name}_before"] = "sample", at_picked(name).astype("int8"), new[name].attrs
-        new["changed"] |= new[name] != new[f"{name}_before"]
-    relabelled = int(new["changed"].sum())
-    for name in ("period", "lyapunov", *["floquet"] * ("floquet" in ds)):
-        new[f"{name}_before"] = "sample", at_picked(name), new[name].attrs
-    errors = np.hypot(new["lyapunov_error"], at_picked("lyapunov_error"))
-    # At a sliding equilibrium, the exponent is as large as the switch's layer is thin.
-    measured = (new["regime"] != Regime.EQUILIBRIUM) | (not old.system.structure.sides)
-    new["changed"] |= measured & _moved(
-        new["lyapunov"], new["lyapunov_before"], _ERRORS * errors + 1 / old.model.window
-    )
-    if "floquet" in ds:
-        new["changed"] |= _moved(new["floquet"], new["floquet_before"], 1 / old.model.window)
-    new["changed"] |= abs(new["period"] - new["period_before"]) > _PERIOD * new["period"]
-    exact = new["regime"].isin([Regime.EQUILIBRIUM, Regime.CYCLE])
-    for name, key in itertools.product(old.measures or (), ("mean", "sd")):
-        now = new[f"{name}_{key}"]
-        new[f"{now.name}_before"] = "sample", at_picked(str(now.name)), now.attrs
-        size = np.hypot(new[f"{name}_mean"], new[f"{name}_sd"]) + _NOTHING * abs(now).max()
-        new["changed"] |= abs(now - new[f"{now.name}_before"]) > size * xr.where(exact, *_MEASURE)
-    if progress is True:
-        what = "periods, exponents or measures" if old.measures else "periods or exponents"
-        more = int(new["changed"].sum()) - relabelled
-        print(f"{relabelled} of {cells.count} labels changed, and {more} more {what}.")
-    return new
+    needed = ["extinction_kind", "period", "lyapunov", "lyapunov_error"]
+    selection.need(ds, *needed, *(["survivors_regime"] if old.survivors else []))
+    return _of_regimes(old, _Picked(ds, ds["regime"], varied, n, seed), progress)

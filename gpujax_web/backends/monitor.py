@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import copy
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import NamedTuple, TypeVar
 
@@ -34,7 +35,7 @@ class Monitor:
         self.stop = threading.Event()
         self.lane_steps = collections.Counter[str]()  # by kernel: of all lanes, busy or idle
         self.notices: list[str] = []
-        self._gpus, self._otherwise = set[Gpu](), otherwise
+        self.gpus, self._otherwise = set[Gpu](), otherwise
         self._on_cells, self._on_notice = on_cells, on_notice
         self._lock = threading.RLock()
 
@@ -43,6 +44,22 @@ class Monitor:
         other = copy.copy(self)
         other._on_cells = None
         return other
+
+    @contextlib.contextmanager
+    def counting(self, units: int) -> Iterator[Monitor]:
+        """Yield a monitor that adds just ``units`` to the progress, whatever its kernels report."""
+        other, left = copy.copy(self), units
+
+        def advance(cells: int) -> None:
+            nonlocal left
+            cells = min(cells, left)
+            left -= cells
+            if self._on_cells and cells:
+                self._on_cells(cells)
+
+        other._on_cells = advance
+        yield other
+        other.advance(left, {})
 
     def aside(self) -> Monitor:
         """For checks that are no part of the work, and share only its order to stop."""
@@ -53,7 +70,7 @@ class Monitor:
     def launched(self, kernel: str, cells: int, lane_steps: int, gpu: Gpu | None = None) -> None:
         if gpu and gpu.name:
             with self._lock:
-                self._gpus.add(gpu)
+                self.gpus.add(gpu)
         self.advance(cells, {kernel: lane_steps})
 
     def advance(self, cells: int, lane_steps: Mapping[str, int]) -> None:
@@ -83,7 +100,7 @@ class Monitor:
     def device(self) -> str:
         """Such as ``gpu (2 x Tesla T4)``, of the GPUs that have worked so far."""
         with self._lock:
-            counts = collections.Counter(gpu.name for gpu in sorted(self._gpus))
+            counts = collections.Counter(gpu.name for gpu in sorted(self.gpus))
         gpus = ", ".join(f"{count} x {name}" for name, count in counts.items())
         return f"gpu ({gpus})" if gpus else self._otherwise
 

@@ -1,1 +1,1 @@
-"""Where cells run: threads, devices, Dask workers and the resumable store."""
+"""Runs any analysis over a grid (``executor``), and a model's programs on batches of cells (``runner``)."""

@@ -1,4 +1,4 @@
-"""Hands a sweep's blocks to Dask workers."""
+"""Hands blocks of cells to Dask workers."""
 
 from __future__ import annotations
 
@@ -8,41 +8,46 @@ import os
 import threading
 import uuid
 import zlib
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import urlsplit
 
-import numpy as np
-
 from gpujax_web.backends.dispatch import Backend, local_backends
-from gpujax_web.backends.monitor import Monitor
-from gpujax_web.execution.blocks import (
-    Block,
-    Footprint,
-    Inputs,
-    Sink,
-    Work,
-    block_for_a_gpu,
-    block_size,
-)
-from gpujax_web.shapes import Table
+from gpujax_web.backends.monitor import Gpu, Monitor
+from gpujax_web.execution import identity
+from gpujax_web.execution.analysis import Analysis, Footprint
+from gpujax_web.execution.grid import Grid, Values
+from gpujax_web.execution.scheduler import Block, Sink, Work, block_for_a_cpu, block_for_a_gpu
+from gpujax_web.results import provenance
+from gpujax_web.shapes import Attributes, Table
 
 if TYPE_CHECKING:
     from distributed import Client, Future
-
-Report = tuple[Table, dict[str, int], list[str]]  # results, steps by kernel, and notices
 
 _WORKER_BLOCK = 2**14  # cells, for one of a CPU's threads
 _threads: dict[int, int] = {}  # on a worker: the number of each thread that has had a block
 
 
-def check_client(client: object) -> None:
-    if not all(hasattr(client, name) for name in ("submit", "nthreads")):
-        raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
+class _Job(NamedTuple):
+    """What a worker is sent with each block of one run."""
+
+    work: Work
+    equations: Attributes  # as the caller has them
+    varied: tuple[str, ...]
+    uses_gpu: bool
+
+
+class _Report(NamedTuple):
+    """What a worker sends back."""
+
+    table: Table
+    lane_steps: dict[str, int]
+    notices: list[str]
+    gpus: list[Gpu]
 
 
 def seats(workers: Iterable[tuple[str, int]]) -> dict[str, int]:
-    """From addresses and counts of threads: how many threads on its host come before each worker."""
+    """Return for each worker, given by address and threads, how many threads on its host precede it."""
     before, found = collections.Counter[str | None](), {}
     for address, threads in sorted(workers):
         found[address] = before[urlsplit(address).hostname]
@@ -51,79 +56,105 @@ def seats(workers: Iterable[tuple[str, int]]) -> dict[str, int]:
 
 
 def _backends() -> list[Backend]:
-    # Workers can share a card, of which JAX would give three quarters to the first that used it.
+    # Workers can share a GPU, of which JAX would give three quarters to the first that used it.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     return local_backends(threads=1)
 
 
-def _block_for_a_gpu(words: Footprint, seated: int) -> int:
-    """0 on a worker that has none."""
-    return block_for_a_gpu(words, seated) if _backends()[0].wide else 0
+def _block_for_a_gpu(footprint: Footprint, seated: int) -> int:
+    """Return the cells in a block of this worker's GPU, or 0 if it has none."""
+    return block_for_a_gpu(footprint, seated) if _backends()[0].wide else 0
 
 
 def backend_of(address: str, seated: dict[str, int]) -> Backend:
-    """A host's threads take its cards in turn. A worker that joins later takes any."""
+    """Return this thread's backend. A host's threads take its GPUs in turn; a later worker takes any."""
     first = seated.get(address, zlib.crc32(address.encode()))
     here = _backends()
     return here[(first + _threads.setdefault(threading.get_ident(), len(_threads))) % len(here)]
 
 
 @functools.lru_cache(maxsize=1)
-def _unpickled(pickled: bytes, run: uuid.UUID) -> Work[object]:
-    """So that a worker traces the model once in a run. A later run may mean a reloaded field."""
+def _unpickled(pickled: bytes, run: uuid.UUID) -> _Job:
+    """Unpickle and check a job once in each run, so that a worker traces the model once.
+
+    A worker imports a field by its name, and so may hold an older one than the caller.
+    """
     import cloudpickle
 
-    return cloudpickle.loads(pickled)
+    job = cloudpickle.loads(pickled)
+    if not provenance.same_equations(job.equations, identity.equations(job.work.setup, job.varied)):
+        raise RuntimeError(
+            "A Dask worker has other equations for this model than you have: its module was edited "
+            "after the worker imported it. Call client.restart(), and sweep again."
+        )
+    return job
 
 
-def _on_worker(work: tuple[bytes, uuid.UUID], seated: dict[str, int], values: object) -> Report:
+def _on_worker(pickled: bytes, run: uuid.UUID, seated: dict[str, int], values: Values) -> _Report:
     from distributed import get_worker
 
-    backend, monitor = backend_of(get_worker().address, seated), Monitor()
-    return _unpickled(*work)(values, backend, monitor), monitor.lane_steps, monitor.notices
+    address, monitor = get_worker().address, Monitor()
+    backend = backend_of(address, seated)  # before JAX is first used
+    job = _unpickled(pickled, run)
+    table = job.work(values, backend if job.uses_gpu else backend.on_cpu(), monitor)
+    host = urlsplit(address).hostname
+    gpus = [gpu._replace(alias=f"{host} {gpu.alias}") for gpu in monitor.gpus]
+    return _Report(table, monitor.lane_steps, monitor.notices, gpus)
 
 
-def run_on_dask(
-    work: Work[Inputs],
-    values: Callable[[np.ndarray], Inputs],
-    sink: Sink[Block],
-    client: Client,
-    monitor: Monitor,
-    *,
-    count: int,
-    words: Footprint,
-) -> None:
-    """Dask runs a dead worker's blocks again. Only this process writes results."""
-    import cloudpickle
-    from distributed import as_completed
+class DaskScheduler:
+    """Gives each worker thread one block at a time. Only the calling process writes results.
 
-    def threads() -> int:
-        return max(1, sum(client.nthreads().values()))
+    Dask runs a dead worker's blocks again.
+    """
 
-    seated = seats(client.nthreads().items())
-    crowd = max((seated.get(address, 0) + n for address, n in client.nthreads().items()), default=1)
-    if sizes := [size for size in client.run(_block_for_a_gpu, words, crowd).values() if size]:
-        size = at_least = min(*sizes, -(-count // threads()))
-    else:
-        size = min(block_size(_WORKER_BLOCK, words), max(256, -(-count // (3 * threads()))))
-        at_least = 1
-    waiting = collections.deque(sink.blocks(size, at_least))
-    sent = (cloudpickle.dumps(work), uuid.uuid4()), seated
-    running: dict[Future[Report], Block] = {}
-    finished = as_completed(loop=client.loop)
-    try:
-        while waiting or running:
-            for _ in range(min(len(waiting), 2 * threads() - len(running))):
-                block = waiting.popleft()
-                future = client.submit(_on_worker, *sent, values(sink.cells(block)), pure=False)
-                running[future] = block
-                finished.add(future)
-            future = next(finished)
-            table, lane_steps, notices = future.result()
-            monitor.advance(0, lane_steps)
-            sink.write(running.pop(future), table, monitor)
-            for text in notices:
-                monitor.notice(text)
-            monitor.advance(len(table["status"]), {})
-    finally:
-        client.cancel(list(running))
+    def __init__(self, client: Client, analysis: Analysis, grid: Grid) -> None:
+        if not all(hasattr(client, name) for name in ("submit", "nthreads")):
+            raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
+        self._client, self._uses_gpu, self._varied = client, analysis.uses_gpu, tuple(grid.coords)
+        self._equations = identity.equations(analysis.setup, self._varied)
+        self.device = f"dask ({len(client.nthreads())} workers)"
+
+    def _threads(self) -> int:
+        return max(1, sum(self._client.nthreads().values()))
+
+    def block_size(self, footprint: Footprint, count: int) -> tuple[int, int]:
+        workers, threads = self._client.nthreads(), self._threads()
+        seated = seats(workers.items())
+        on_one_host = max((seated[address] + n for address, n in workers.items()), default=1)
+        on_gpus = self._client.run(_block_for_a_gpu, footprint, on_one_host).values()
+        if self._uses_gpu and any(on_gpus):
+            size = min(*filter(None, on_gpus), -(-count // threads))
+            return size, size
+        three_each = max(256, -(-count // (3 * threads)))
+        return min(block_for_a_cpu(_WORKER_BLOCK, footprint), three_each), 1
+
+    def run(
+        self, work: Work, grid: Grid, blocks: Sequence[Block], sink: Sink[Block], monitor: Monitor
+    ) -> None:
+        import cloudpickle
+        from distributed import as_completed
+
+        client, waiting = self._client, collections.deque(blocks)
+        job = _Job(work, self._equations, self._varied, self._uses_gpu)
+        sent = cloudpickle.dumps(job), uuid.uuid4(), seats(client.nthreads().items())
+        running: dict[Future[_Report], Block] = {}
+        finished = as_completed(loop=client.loop)
+        try:
+            while waiting or running:
+                for _ in range(min(len(waiting), 2 * self._threads() - len(running))):
+                    block = waiting.popleft()
+                    values = work.values(grid, sink.cells(block))
+                    future = client.submit(_on_worker, *sent, values, pure=False)
+                    running[future] = block
+                    finished.add(future)
+                future = next(finished)
+                report, block = future.result(), running.pop(future)
+                monitor.gpus.update(report.gpus)
+                monitor.advance(0, report.lane_steps)
+                sink.write(block, report.table, monitor)
+                for text in report.notices:
+                    monitor.notice(text)
+                monitor.advance(work.units * len(sink.cells(block)), {})
+        finally:
+            client.cancel(list(running))

@@ -21,14 +21,14 @@ RESERVED = (DIMENSION, "model_name", "species_name")
 
 
 def _settings(model: Model) -> str:
-    """All that models must share to run together, except their equations."""
+    """Return all that models must share to run together, except their equations."""
     own = ("field", "name", "species", "params", "x0", "labels")
     shared = [getattr(model, f.name) for f in dataclasses.fields(model) if f.name not in own]
     return repr([shared, [(name, np.shape(value)) for name, value in model.params.items()]])
 
 
 def groups(setup: Setup) -> list[tuple[Setup, list[int]]]:
-    """For each set of equations: a setup of its first model, and the numbers of all."""
+    """Return for each set of equations a setup of its first model, and the numbers of all."""
     if "groups" not in vars(setup):
         by_field, found = dict[Hashable, Setup](), dict[Hashable, tuple[Setup, list[int]]]()
         for number, model in enumerate(setup.models):
@@ -41,12 +41,18 @@ def groups(setup: Setup) -> list[tuple[Setup, list[int]]]:
 
 
 def members(setup: Setup) -> list[Setup]:
-    """One setup for each set of equations, whether or not this is an ensemble."""
+    """Return one setup for each set of equations, whether or not this is an ensemble."""
     return [alone for alone, _ in groups(setup)] if setup.models else [setup]
 
 
+def reserved(setup: Setup) -> tuple[str, ...]:
+    """Return the names that no axis may have, because this setup's models need them."""
+    return RESERVED if setup.models else ()
+
+
 def with_models(setup: Setup, cells: Grid) -> Grid:
-    if not setup.models:
+    """Return the grid with the models as a first dimension, unless it picks its models already."""
+    if not setup.models or DIMENSION in cells.coords:
         return cells
     numbers = np.arange(len(setup.models))
     return Grid(
@@ -55,7 +61,7 @@ def with_models(setup: Setup, cells: Grid) -> Grid:
 
 
 def parts(setup: Setup, values: Values) -> Iterator[tuple[Setup, Values, np.ndarray]]:
-    """The cells of each group, with their models' own parameters and starts; and which they are."""
+    """Yield the cells of each group, with their models' own parameters and starts; and which they are."""
     if not setup.models:
         yield setup, values, np.arange(values.count)
         return
@@ -66,32 +72,42 @@ def parts(setup: Setup, values: Values) -> Iterator[tuple[Setup, Values, np.ndar
         models = [setup.models[number] for number in used]
         own = np.array([np.hstack([*map(np.ravel, m.params.values()), m.x0]) for m in models])
         names = [*numbers_of(alone.model), *start_axes(alone.model)]
-        varied = {k: column[cells] for k, column in values.columns.items() if k != DIMENSION}
-        yield alone, Values(len(cells), varied, dict(zip(names, own.T, strict=True)), which), cells
+        some = values.take(cells)
+        varied = {k: column for k, column in some.columns.items() if k != DIMENSION}
+        by_model = dict(zip(names, own.T, strict=True))
+        yield (
+            alone,
+            dataclasses.replace(some, columns=varied, by_model=by_model, model=which),
+            cells,
+        )
 
 
 def gathered(setup: Setup, values: Values, work: Callable[[Setup, Values], Table]) -> Table:
+    """Return ``work`` of each group's cells, joined in the order of ``values``."""
+    if not setup.models:
+        return work(setup, values)
     found = [(work(alone, some), cells) for alone, some, cells in parts(setup, values)]
     order = np.argsort(np.concatenate([cells for _, cells in found]))
     shared = set.intersection(*(set(table) for table, _ in found))
     return {name: np.concatenate([table[name] for table, _ in found])[order] for name in shared}
 
 
-def coordinates(setup: Setup, cells: Grid) -> dict[str, Any]:
+def coordinates(setup: Setup, cells: Grid, by_species: bool) -> dict[str, Any]:
+    """Return the models' names; and in a result ``by_species``, their species' if those differ."""
     names = np.array([model.species for model in setup.models], str)
     if DIMENSION not in cells.sizes or not len(names):
         return {}
     found: dict[str, Any] = {
         "model_name": (DIMENSION, np.array([m.name for m in setup.models], str))
     }
-    if (names != names[0]).any():
+    if by_species and (names != names[0]).any():
         found["species"] = [f"S{k + 1}" for k in range(names.shape[1])]
         found["species_name"] = (DIMENSION, "species"), names
     return found
 
 
 def attributes(setup: Setup, varied: Collection[str]) -> Attributes:
-    """The first model's stand as usual. ``models`` has where each of the others differs."""
+    """Return an ensemble's attributes. ``models`` has where each model differs from the first."""
     if not setup.models:
         return {}
     each = [provenance.describe(model, "", varied) for model in setup.models]

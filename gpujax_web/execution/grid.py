@@ -1,4 +1,4 @@
-"""The cells of a study: a lattice, or scattered points."""
+"""The cells of an analysis: a lattice, or scattered points."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from gpujax_web.model.parameters import axis_name
 from gpujax_web.results import reporting
 from gpujax_web.shapes import Axes, Masks, States
 
+_PROBES = 16
+
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
@@ -36,15 +38,18 @@ class Grid:
     def count(self) -> int:
         return math.prod(self.shape)
 
-    def values(self, cells: np.ndarray | None = None) -> Values:
-        """What varies, in the numbered cells or in all."""
+    def values(self, cells: np.ndarray | None = None, along: str | None = None) -> Values:
+        """Return what varies in the numbered cells, or in all; and their places ``along`` an axis."""
         cells = np.arange(self.count) if cells is None else cells
         if not self.sizes:
-            return Values(len(cells), {})
+            return Values(len(cells), {}, numbers=cells)
         index = dict(zip(self.sizes, np.unravel_index(cells, self.shape), strict=True))
-        return Values(
-            len(cells), {k: values[index[dim]] for k, (dim, values) in self.coords.items()}
-        )
+        columns = {name: values[index[dim]] for name, (dim, values) in self.coords.items()}
+        return Values(len(cells), columns, numbers=cells, place=index[along] if along else None)
+
+    def probes(self) -> Values:
+        """Return a few cells from the first to the last, for checks before any work."""
+        return self.values(np.linspace(0, self.count - 1, _PROBES).astype(int))
 
     def neighbours(self) -> Int[np.ndarray, "direction cell"]:
         """Return each cell's neighbour in both directions along each axis, by the order of its values.
@@ -60,12 +65,12 @@ class Grid:
         return np.array(found, int).reshape(-1, self.count)
 
     def shaped(self, array: np.ndarray, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
-        """An xarray variable from an array with a row for each cell and further ``dims``."""
+        """Return an xarray variable from an array with a row for each cell and further ``dims``."""
         return (*self.sizes, *dims), array.reshape(self.shape + array.shape[1:])
 
 
 class Carried(NamedTuple):
-    """States to begin from in place of ``x0``, in the engine's coordinates. NaN leaves ``x0``."""
+    """States to begin from in place of ``x0``, in the integrator's coordinates. NaN leaves ``x0``."""
 
     y: States
     past: np.ndarray  # as a start's
@@ -84,14 +89,21 @@ class Values:
     by_model: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     model: np.ndarray | None = None
     carried: Carried | None = None
+    numbers: np.ndarray | None = None  # of the cells, in their grid
+    place: np.ndarray | None = None  # of each cell along the axis that states are carried on
 
     def take(self, cells: np.ndarray) -> Values:
         columns = {name: column[cells] for name, column in self.columns.items()}
-        model = None if self.model is None else self.model[cells]
-        return Values(len(cells), columns, self.by_model, model, take(self.carried, cells))
+        by_cell = take((self.model, self.carried, self.numbers, self.place), cells)
+        return Values(len(cells), columns, self.by_model, *by_cell)
+
+    def by_place(self) -> np.ndarray:
+        """Return the cells' indices, with a row for each place and a column for each carried line."""
+        assert self.place is not None
+        return np.argsort(self.place, kind="stable").reshape(len(np.unique(self.place)), -1)
 
     def overlay(self, defaults: Mapping[str, float]) -> Overlay:
-        """A row for each cell, and a column for each name in ``defaults``."""
+        """Return a row for each cell, and a column for each name in ``defaults``."""
         bases = np.array(
             [self.by_model.get(name, usual) for name, usual in defaults.items()], float
         )
@@ -109,7 +121,7 @@ class Values:
 
 @functools.lru_cache(maxsize=8)
 def numbers_of(model: Model) -> dict[str, float]:
-    """Each number among the parameters, by the name of its axis."""
+    """Return each number among the parameters, by the name of its axis."""
     return {axis_name(name): value for name, value in parameters.flat(model.params).items()}
 
 
@@ -120,7 +132,7 @@ def start_axes(model: Model) -> dict[str, float]:
 def checked_name(
     model: Model, name: str, fixed: Collection[str] | None, reserved: Collection[str]
 ) -> str:
-    """The axis's name in the result."""
+    """Check that the model has this axis, and return its name in the result."""
     if np.ndim(model.params.get(name, 0)):
         first = next(iter(parameters.flat({name: model.params[name]})))
         raise ValueError(f"{name!r} is an array, and no axis. Vary one entry, as in {first!r}.")
@@ -155,7 +167,7 @@ def _looks_like_a_range(values: object) -> bool:
 def lattice(
     model: Model, axes: Axes, fixed: Collection[str] | None, reserved: Collection[str]
 ) -> Grid:
-    """Every combination of the axes' values. ``reserved`` names belong to the result."""
+    """Return every combination of the axes' values. ``reserved`` names belong to the result."""
     if not isinstance(axes, Mapping):
         raise TypeError(f"axes must be a dict such as {{'K': [0.5, 1.0]}}, not {axes!r}.")
     arrays = {}

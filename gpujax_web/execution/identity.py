@@ -1,51 +1,42 @@
-"""Tells whether a model is still the one that made a result, or that a client sent."""
+"""Tells whether a call is the one that began a store, and a model the one that made a result."""
 
 from __future__ import annotations
 
-import dataclasses
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gpujax_web.analyses.regimes.advice import pick
-from gpujax_web.analyses.regimes.classify import classify
-from gpujax_web.backends.dispatch import Backend, for_one_cell
-from gpujax_web.backends.monitor import Monitor
 from gpujax_web.execution import ensemble
-from gpujax_web.execution.grid import Values, numbers_of
-from gpujax_web.execution.jobs import Compute, job_of
+from gpujax_web.execution.grid import numbers_of
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import Setup
-from gpujax_web.results import provenance
-from gpujax_web.results.layout import Regime
-from gpujax_web.shapes import Attributes, Table
+from gpujax_web.results import provenance, saved
+from gpujax_web.shapes import Attributes
 
 _GROUPS, _EACH = 16, 64  # probes: 1,024 times of year meet a season of one day
-_RECOMPUTED = 32  # cells of a store
-_MOVED = 0.02  # a share by which no change of rounding moves the mean of a point or a cycle
+# Attributes that may differ between the runs that fill one store, or are compared another way.
+_FREE = {"model", "device", "kernel", "equations", "field_samples", "field_probes"}
+_OPTIONAL = (*provenance.OPTIONS, "survivors", "carry", "measures")  # recorded only where used
 
 
-def marks(setup: Setup, varied: Collection[str]) -> dict[str, str]:
-    """Attributes by which the field is known under another version of JAX, where hashes differ."""
-    found = [_marks(alone, varied) for alone in ensemble.members(setup)]
+def field_values(setup: Setup, varied: Collection[str]) -> dict[str, str]:
+    """Return attributes by which the field is known under another version of JAX, where hashes differ."""
+    found = [_field_values(alone, varied) for alone in ensemble.members(setup)]
     return {key: json.dumps([value for it in found for value in it[key]]) for key in found[0]}
 
 
-def description(setup: Setup, kind: str, varied: Collection[str], device: str = "") -> Attributes:
-    """The attributes of a sweep or a sample."""
-    settings: Attributes = {"dtype": setup.dtype, "shortcuts": int(bool(setup.shortcuts))}
-    settings |= {"survivors": 1} if setup.survivors else {}
-    return (
-        setup.describe(kind, varied, device)
-        | ensemble.attributes(setup, varied)
-        | marks(setup, varied)
-        | settings
-    )
+def equations(setup: Setup, varied: Collection[str]) -> Attributes:
+    """Return the attributes by which ``provenance.same_equations`` knows a setup's field."""
+    described = setup.describe("", varied) | ensemble.attributes(setup, varied)
+    return described | field_values(setup, varied)
 
 
-def _marks(setup: Setup, varied: Collection[str]) -> dict[str, list[float]]:
+def _field_values(setup: Setup, varied: Collection[str]) -> dict[str, list[float]]:
+    """Return the field at four seeded points near ``x0``, and weighted means of it at many far ones."""
     runner, model, rng = Runner(setup), setup.model, np.random.default_rng(0)
     x0 = np.array(model.x0)
     fixed = np.array([1.0 if k in varied else value for k, value in numbers_of(model).items()])
@@ -69,43 +60,65 @@ def _marks(setup: Setup, varied: Collection[str]) -> dict[str, list[float]]:
     }
 
 
-def as_sent(
-    compute: Compute,
-    setup: Setup,
-    sent: Attributes,
-    values: Values,
-    backend: Backend,
-    monitor: Monitor,
-) -> Table:
-    """On a worker, which imports a field by its name and may hold an older one."""
-    if "checked" not in vars(setup):  # once for each run
-        vars(setup)["checked"] = provenance.same_equations(
-            sent, description(setup, "", values.columns)
-        )
-    if not vars(setup)["checked"]:
-        raise RuntimeError(
-            "A Dask worker has other equations for this model than you have: its module was edited "
-            "after the worker imported it. Call client.restart(), and sweep again."
-        )
-    return compute(setup, values, backend, monitor)
+def opened(path: Path) -> xr.Dataset:
+    """Open a store without reading its variables."""
+    try:
+        ds = saved.detached(xr.open_dataset(path, engine="zarr", consolidated=False, cache=False))
+        ds.attrs["analysis"]
+    except (OSError, ValueError, KeyError) as error:
+        raise FileExistsError(
+            f"{path} exists, and is not the store of a sweep or of another analysis. Choose another path."
+        ) from error
+    provenance.check_format(ds.attrs)
+    return ds
 
 
-def reproduces(setup: Setup, stored: xr.Dataset, varied: Collection[str]) -> bool:
-    """Whether some stored equilibria and cycles come out the same again."""
-    # A carried cell cannot be computed by itself, and a noisy one has no label.
-    if setup.carry or not job_of(setup).labels:
-        return True
-    regime = stored["regime"]
-    cells = np.flatnonzero(np.isin(regime.values, [Regime.EQUILIBRIUM, Regime.CYCLE]))
-    if not len(cells):
-        return True
-    cells = np.random.default_rng(0).permutation(cells)[:_RECOMPUTED]
-    old = pick(stored, cells)
-    values = Values(len(cells), {name: old[name].values for name in varied})
-    setup = setup if "floquet" in stored else dataclasses.replace(setup, nudge=0)  # as it then was
-    new = classify(setup, values, for_one_cell(), Monitor())
-    size = np.maximum(np.abs(old["maximum"].values), np.abs(old["minimum"].values))
-    moved = (np.abs(new["mean"] - old["mean"].values) > _MOVED * size + 1e-9).any(axis=1)
-    if "field_probes" in stored.attrs:  # which agree, so that another label is a corrected one
-        moved &= new["regime"] == old["regime"].values
-    return bool(moved.sum() <= len(cells) // 16)  # a cell at a basin's edge may go either way
+def refusal(path: Path, differences: list[str]) -> ValueError:
+    return ValueError(
+        f"The store {path} was made with {'; '.join(differences)}. It is left as it is. "
+        "Repeat the call that made it, or choose another path."
+    )
+
+
+def edited(stored: xr.Dataset) -> str:
+    return f"another model or edited equations (it holds {stored.attrs['model']!r})"
+
+
+def check_store(path: Path, old: xr.Dataset, new: xr.Dataset, coords: Collection[Hashable]) -> None:
+    """Refuse a store whose ``coords``, attributes or equations differ from those of a call's result."""
+    if old.attrs["analysis"] != new.attrs["analysis"]:
+        raise refusal(path, _differences("analysis", old.attrs["analysis"], new.attrs["analysis"]))
+    found = []
+    for name in sorted(map(str, coords)):
+        both = name in old.coords and name in new.coords
+        if not both or not np.array_equal(old[name], new[name]):
+            kind = "axis" if name in new.dims and name != "species" else "coordinate"
+            found.append(f"other values of the {kind} {name!r}")
+    for key, value in (dict.fromkeys(_OPTIONAL) | new.attrs).items():
+        if key == "solver" and str(value).startswith(f"{old.attrs[key]}("):
+            continue  # version 0.1 named only the outer of two solvers
+        if key == "models" and provenance.lists_no_lacks(old.attrs):
+            value = provenance.without_lacks(str(value))
+        if key not in _FREE and not key.endswith("_version"):
+            found += _differences(key, old.attrs.get(key), value)
+    # Values of the field can be compared only at the same parameters.
+    comparable = provenance.same_software(old.attrs, new.attrs) or not found
+    if comparable and not provenance.same_equations(old.attrs, new.attrs):
+        found.append(edited(old))
+    if found:
+        raise refusal(path, found)
+
+
+def _differences(key: str, old: Any, new: Any) -> list[str]:
+    """Describe how an attribute differs, in the terms of the call's arguments."""
+    if key in ("params", "x0", "settings") and old is not None:
+        old, new = json.loads(old), json.loads(new)
+        names = {k: k if key == "settings" else f"{key}[{k!r}]" for k in old | new}
+        return [text for k in names for text in _differences(names[k], old.get(k), new.get(k))]
+    if old == new:
+        return []
+    if key == "noise":
+        return ["other or edited noise"]
+    if key == "measures":
+        return [f"other or edited measures ({', '.join(json.loads(old or '{}')) or 'none'} there)"]
+    return [f"another {'n' if key == 'paths' else key} ({old!s:.80} there, {new!s:.80} here)"]

@@ -1,9 +1,10 @@
-"""Collects a sweep's blocks in memory."""
+"""Collects an analysis's blocks in memory."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,9 +18,26 @@ _CARRIED = 2**19  # the most cells in a block of whole lines
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def bytes_per_cell(
-    sizes: Mapping[Hashable, int] | Mapping[str, int], layout: Mapping[str, Variable]
-) -> int:
+class ResultLayout(NamedTuple):
+    """The shape of a result whose cells are independent."""
+
+    template: xr.Dataset  # its coordinates and attributes
+    dims: tuple[str, ...]  # of the grid
+    variables: Mapping[str, Variable]
+    sizes: Mapping[str, int]  # of every dimension
+    status: str = "status"  # the variable that holds it
+    carried_axis: int | None = None  # along which cells must stay in one block
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in self.dims)
+
+    def cell_shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of a variable in one cell."""
+        return tuple(self.sizes[dim] for dim in self.variables[name].dims)
+
+
+def bytes_per_cell(sizes: Mapping[str, int], layout: Mapping[str, Variable]) -> int:
     return sum(
         math.prod(sizes[dim] for dim in v.dims) * np.dtype(v.dtype).itemsize
         for v in layout.values()
@@ -36,33 +54,27 @@ def check_memory(cells: int, bytes_per_cell: float, remedy: str) -> None:
 
 
 class Memory:
-    """``skeleton`` has the result's coordinates and attributes.
+    """The sink of a call without a store. A block is its number, and the count of all blocks.
 
     Each of n blocks takes one from every run of n cells. They then cost about the same, and workers
     end together.
     """
 
-    def __init__(
-        self,
-        skeleton: xr.Dataset,
-        dims: tuple[str, ...],
-        layout: Mapping[str, Variable],
-        whole: int | None = None,
-    ) -> None:
-        self.skeleton, self.dims, self.layout = skeleton, dims, layout
-        self.count = math.prod(skeleton.sizes[dim] for dim in dims)
-        # Along a ``whole`` axis, cells stay together.
-        shape = [skeleton.sizes[dim] for dim in dims]
-        self._line, self._stride = (
-            (1, 1) if whole is None else (shape[whole], math.prod(shape[whole + 1 :]))
-        )
-        shapes = {name: [skeleton.sizes[dim] for dim in v.dims] for name, v in layout.items()}
+    finished = 0  # cells that an earlier call has left
+
+    def __init__(self, layout: ResultLayout) -> None:
+        self.layout, self.count = layout, math.prod(layout.shape)
+        axis, shape = layout.carried_axis, layout.shape
+        self._line = 1 if axis is None else shape[axis]
+        self._stride = 1 if axis is None else math.prod(shape[axis + 1 :])
         self.arrays = {
-            name: np.empty((self.count, *shapes[name]), v.dtype) for name, v in layout.items()
+            name: np.empty((self.count, *layout.cell_shape(name)), variable.dtype)
+            for name, variable in layout.variables.items()
         }
-        self.counts = np.zeros(len(Status), int)  # cells written, by status
+        self.counts = np.zeros(len(Status), int)  # of each status written
 
     def blocks(self, size: int, at_least: int) -> list[tuple[int, int]]:
+        """Return blocks of up to ``size`` cells, or of so many lines if states are carried."""
         count = -(-self.count // self._line // max(min(size, _CARRIED // self._line), 1))
         return [(number, count) for number in range(count)]
 
@@ -78,16 +90,15 @@ class Memory:
     def write(
         self, block: tuple[int, int], table: Mapping[str, np.ndarray], monitor: Monitor
     ) -> None:
-        self.skeleton.attrs.update(kernel=monitor.kernels, device=monitor.device)
+        self.layout.template.attrs.update(kernel=monitor.kernels, device=monitor.device)
         cells = self.cells(block)
         for name, array in self.arrays.items():
             array[cells] = table[name]
-        self.counts += count_statuses(table["status"])
+        self.counts += count_statuses(table[self.layout.status])
 
     def dataset(self) -> xr.Dataset:
-        variables = {}
-        for name, variable in self.layout.items():
-            dims = self.dims + variable.dims
-            shape = [self.skeleton.sizes[dim] for dim in dims]
-            variables[name] = dims, self.arrays[name].reshape(shape), variable.attrs
-        return self.skeleton.assign(variables)
+        layout, variables = self.layout, {}
+        for name, variable in layout.variables.items():
+            values = self.arrays[name].reshape(layout.shape + layout.cell_shape(name))
+            variables[name] = layout.dims + variable.dims, values, variable.attrs
+        return layout.template.assign(variables)

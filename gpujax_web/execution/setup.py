@@ -12,13 +12,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpujax_web.integrate import solvers
-from gpujax_web.integrate.state import Args
 from gpujax_web.integrate.system import Ability, System
 from gpujax_web.model import checks
-from gpujax_web.model.measures import Measure, Measures, checked, checksums, remember
+from gpujax_web.model.measures import Measure, Measures, checked, remember
 from gpujax_web.model.model import Model, override
 from gpujax_web.results import provenance
-from gpujax_web.shapes import Attributes, Initial, Parameters, Scalar, States, Vector
+from gpujax_web.shapes import Attributes, Initial, States
 from gpujax_web.systems.choice import system_of
 
 Starts: TypeAlias = int | Sequence[Initial] | np.ndarray
@@ -51,7 +50,10 @@ class Setup:
     def of(
         cls, model: Any, *, several: bool = False, noisy: bool = False, **keywords: Any
     ) -> Setup:
-        """From a public call's keywords, some of which replace the model's own values."""
+        """Make a setup from a public call's keywords, some of which replace the model's own values.
+
+        The call takes a list of models if it allows ``several``, and a model with noise if ``noisy``.
+        """
         changes = {name: keywords.pop(name, None) for name in _OF_THE_MODEL}
         listed = several and isinstance(model, list | tuple)
         models = _alike([override(each, **changes) for each in model]) if listed else ()
@@ -85,12 +87,23 @@ class Setup:
         return {name: getattr(self, name) for name in _KEYWORDS}
 
     def __reduce__(self) -> tuple[type[Setup], tuple[object, ...]]:
-        """Without what is traced, which a worker does again."""
+        """Pickle it without what is traced, which a worker does again."""
         return Setup, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    def lengthened(self, factor: int) -> Setup:
+        """Return the setup with each model's transient and window so many times as long."""
+
+        def longer(model: Model) -> Model:
+            return model.replace(transient=factor * model.transient, window=factor * model.window)
+
+        models = tuple(map(longer, self.models))
+        return dataclasses.replace(
+            self, model=longer(self.model), models=models, max_steps=factor * self.max_steps
+        )
 
     @property
     def states(self) -> States:
-        """The ``starts``, once a study has drawn and checked them."""
+        """The ``starts``, once an analysis has drawn and checked them."""
         return np.asarray([] if self.starts is None else self.starts, float)
 
     @property
@@ -107,7 +120,7 @@ class Setup:
 
     @functools.cached_property
     def skeleton(self) -> Setup:
-        """Without the noise. If time matters and has no period, the whole run counts as one."""
+        """The deterministic skeleton. If time matters and has no period, the whole run counts as one."""
         model = self.model.replace(noise=None)
         if self.system.reads_time and model.forcing_period is None:
             model = model.replace(forcing_period=math.ceil(model.transient + model.window))
@@ -119,29 +132,20 @@ class Setup:
 
     @property
     def runs_in_single(self) -> bool:
-        """Only smooth equations do."""
+        """Whether steps are taken in float32, which only smooth equations allow."""
         system = self.system
         suited = system.can(Ability.FLOAT32) and system.structure.smooth and not system.form.sealed
         return self.dtype == "float32" and suited
 
-    def _noisiness(self, t: Scalar, x: Vector, p: Parameters) -> Scalar:
-        spread = self.system.spread(t, x, Args(p))
-        return (spread * np.random.default_rng(0).uniform(1, 2, spread.shape)).sum()[None]
-
     def describe(
         self, kind: str, varied: Collection[str], device: str = "", kernel: str = ""
     ) -> Attributes:
-        """A result's attributes."""
+        """Return the attributes that say how a result was made."""
         options: Attributes = {"carry": self.carry} if self.carry else {}
         if self.traced_measures and self.measures:
-            options["measures"] = marks = self.traced_measures.marks(varied)
+            marks = self.traced_measures.marks(varied)
+            options["measures"] = marks
             remember(marks, self.measures)
-        if self.system.noise:
-            options |= {
-                "noise": checksums(self.model, self._noisiness, varied)[0],
-                "seed": self.seed,
-            }
-            options |= {"paths": self.paths} if self.paths else {}
         return (
             provenance.describe(self.model, kind, varied)
             | options
@@ -157,6 +161,7 @@ class Setup:
 
 
 def _alike(models: list[Model]) -> tuple[Model, ...]:
+    """Check that the models can share one result, and return them."""
     if not models:
         raise ValueError("The list of models is empty. Give at least one.")
     for number, model in enumerate(models):
@@ -169,4 +174,6 @@ def _alike(models: list[Model]) -> tuple[Model, ...]:
             raise ValueError(
                 f"Only one of models 0 and {number} has a forcing_period. Sweep them apart."
             )
+        if (model.noise is None) != (models[0].noise is None):
+            raise ValueError(f"Only one of models 0 and {number} has noise. Run them apart.")
     return tuple(models)

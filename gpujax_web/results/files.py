@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import importlib.util
 import inspect
 import os
 import shutil
@@ -14,6 +15,7 @@ from typing import Any
 
 from gpujax_web.results import folders, reporting
 
+NO_STORE_EXTRA = "store= needs zarr and filelock. Install gpujax-web's 'store' extra."
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # what flock gives on such a disk
 
 
@@ -101,6 +103,34 @@ def locked(path: Path, keep: bool = True) -> Iterator[None]:
                     f"The disk of {path} has no file locks. Make sure that only one sweep writes it."
                 )
         yield
+
+
+@contextlib.contextmanager
+def locked_store(store: object) -> Iterator[Path]:
+    """Check a call's ``store``, and yield its full path with its lock held."""
+    if not all(map(importlib.util.find_spec, ("zarr", "filelock"))):
+        raise ImportError(NO_STORE_EXTRA)
+    if not isinstance(store, str | os.PathLike) or "://" in str(store):
+        raise TypeError(
+            f"store must be a path on a mounted disk, such as 'run.zarr', not {store!r}."
+        )
+    path = Path(store).expanduser().resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with locked(path):
+        yield path
+
+
+@contextlib.contextmanager
+def writing_store(path: Path) -> Iterator[None]:
+    """Say how to go on, if writing to a store fails."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Could not write to {path} ({error.strerror}). Finished blocks are safe: free "
+            "some space or correct the permissions, then repeat the same call to resume",
+        ) from error
 
 
 def deliver(path: Path, write: Callable[[Path], object], force: bool) -> None:

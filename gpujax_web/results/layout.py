@@ -49,7 +49,9 @@ class Status(enum.IntEnum):
 
 
 class Variable(NamedTuple):
-    description: str
+    """One variable of a result."""
+
+    description: str = ""
     dtype: str = "float64"
     dims: tuple[str, ...] = ()  # after the lattice's
     flags: type[enum.IntEnum] | None = None
@@ -61,7 +63,7 @@ class Variable(NamedTuple):
     @property
     def attrs(self) -> dict[str, str | np.ndarray]:
         if self.flags is None:
-            return {"long_name": self.description}
+            return {"long_name": self.description} if self.description else {}
         return {
             "long_name": self.description,
             "flag_values": np.array(list(self.flags), "int8"),

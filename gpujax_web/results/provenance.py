@@ -88,6 +88,7 @@ def same_software(old: Mapping[str, object], new: Mapping[str, object]) -> bool:
 
 
 def same_equations(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    """Compare the equations' hashes; or under other software, any values of the field in ``old``."""
     if same_software(old, new):
         return old["equations"] == new["equations"]
 
@@ -95,7 +96,8 @@ def same_equations(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
         before, now = (np.array(json.loads(attrs[key])) for attrs in (old, new))
         return before.shape == now.shape and np.allclose(before, now, rtol=1e-9, atol=atol)
 
-    return agree("field_samples", 0) and ("field_probes" not in old or agree("field_probes", 1e-9))
+    tolerances = {"field_samples": 0, "field_probes": 1e-9}
+    return all(agree(key, atol) for key, atol in tolerances.items() if key in old)
 
 
 def check_format(attrs: Mapping[str, Any]) -> None:

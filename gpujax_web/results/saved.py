@@ -21,6 +21,7 @@ Place: TypeAlias = str | os.PathLike[str]
 Variable: TypeAlias = "xr.Variable[Any, Any]"
 Result = TypeVar("Result", xr.Dataset, xr.DataArray)
 
+UNFINISHED = "unfinished"  # an attribute of a store that has no variables until its last pass ends
 _NETCDF = (".nc", ".nc4", ".netcdf", ".cdf")
 _WAS = "gpujax_web_saved"  # an attribute: in JSON, the types that the file does not hold
 _PARTS = ("real", "imag")
@@ -157,7 +158,7 @@ def to_netcdf(result: Result, path: Path) -> None:
     _encoded(result, netcdf=True).to_netcdf(path, engine="h5netcdf")
 
 
-def _to_zarr(result: Result, path: Path) -> None:
+def to_zarr(result: Result, path: Path) -> None:
     with warnings.catch_warnings():  # xarray expects these, though Zarr calls them unofficial
         warnings.filterwarnings("ignore", "Consolidated metadata|The data type")
         _encoded(result, netcdf=False).to_zarr(folders.zarr_store(path), zarr_format=3)
@@ -177,7 +178,7 @@ def save(result: Result, place: Place) -> None:
     if not folders.is_vacant(path) and not _holds_a_result(path):
         raise FileExistsError(f"{path} exists, and is not a result in Zarr. Choose another path.")
     with files.locked(path, keep=False):
-        files.replace(path, lambda to: _to_zarr(result, to))
+        files.replace(path, lambda to: to_zarr(result, to))
 
 
 def _holds_a_result(folder: Path) -> bool:
@@ -218,6 +219,14 @@ def open(path: Place) -> xr.Dataset | xr.DataArray:
     if ds.nbytes < _HELD * free_memory():
         ds.load().close()
     ds = detached(ds)
+    if UNFINISHED in ds.attrs:
+        raise ValueError(
+            f"The store {path} is unfinished. Repeat the call that began it, to resume."
+        )
+    if (
+        ds.attrs.get("analysis") == "simulate" and "settings" in ds.attrs
+    ):  # a store has its status too
+        ds = ds.drop_vars([name for name in ds.data_vars if "species" not in ds[name].dims])
     only = next(iter(ds.data_vars.values())) if len(ds.data_vars) == 1 else None
     if only is not None and (ds.attrs | only.attrs).get("analysis") == "simulate":
         result: xr.Dataset | xr.DataArray = restored(only.assign_attrs(ds.attrs))

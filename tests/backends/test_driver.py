@@ -18,7 +18,8 @@ from benchmarks.replay import Hardware, Replay, Round, Run
 from gpujax_web.backends import agreement, dispatch, fused, gpus, lanes, nvrtc, simd
 from gpujax_web.backends.device import GpuError
 from gpujax_web.backends.source import Traits
-from gpujax_web.execution import blocks
+from gpujax_web.execution import scheduler
+from gpujax_web.execution.analysis import Footprint
 from tests import stand_in
 from tests.backends.cases import AXES, CALLS, lattice, on_the_cpu
 from tests.examples import CHAIN, LOGISTIC, SMALL, model, sweep
@@ -182,7 +183,7 @@ def nvrtcs(*versions):
         ("T4", {"version": 11_080}, (12,), "too old for CUDA 12.*525"),
         ("T4", {"version": 12_040}, (13,), "for CUDA 13.*nvidia-cuda-nvrtc-cu12"),
         ("V100", {}, (13,), "NVRTC 13 cannot compile for the Tesla V100.*'fused' extra"),
-        ("K80", {}, (13, 12), "cannot compile for the Tesla K80.*Maxwell"),
+        ("K80", {}, (13, 12), "Tesla K80 is too old"),
         ("T4", {"init_error": Error.SYSTEM_DRIVER_MISMATCH}, (12,), "DRIVER_MISMATCH.*reboot"),
         ("none", {}, (12,), "NO_DEVICE.*nvidia-smi"),
     ],
@@ -405,8 +406,8 @@ def test_every_kernel_compiles_to_a_cubin(machine, monkeypatch, call):
 
 @pytest.mark.parametrize("species", [20, 50, 200])
 def test_a_large_webs_block_fills_a_gpu(species, monkeypatch):
-    monkeypatch.setattr(blocks, "free_memory", lambda: 8 * 2**30)
-    cells = blocks.block_for_a_gpu(blocks.Footprint(20 * species, 2 * species**2), 2)
+    monkeypatch.setattr(scheduler, "free_memory", lambda: 8 * 2**30)
+    cells = scheduler.block_for_a_gpu(Footprint(20 * species, 2 * species**2), 2)
     assert cells > 2 * A100.multiprocessors * Traits(0, 32, True).resident // 32
 
 

@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy import reference, sweep_rows
-from gpujax_web.analyses.bifurcation import bifurcation
+from gpujax_web.analyses.bifurcation import crossings
 from gpujax_web.analyses.regimes.follow import follow
-from gpujax_web.analyses.spectrum import spectrum
+from gpujax_web.analyses.spectrum import benettin
 from gpujax_web.backends import dispatch, xla
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.check.accuracy import score
@@ -34,8 +34,8 @@ PROGRAMS = {
     "sweep in float32": lambda: follow(Stepper(SETUP.single, SETUP.method)),
     "stiff sweep": lambda: follow(Stepper(SETUP.system, Method(diffrax.Kvaerno5()))),
     "simulate": lambda: integrate_interval(Stepper(SETUP.system, SETUP.method)),
-    "spectrum": lambda: spectrum._stretch(Stepper(SETUP.system, SETUP.method), 3),
-    "bifurcation": lambda: bifurcation._events(Stepper(SETUP.system, SETUP.method)),
+    "spectrum": lambda: benettin.batches_program(Stepper(SETUP.system, SETUP.method), 3),
+    "bifurcation": lambda: crossings.events_program(Stepper(SETUP.system, SETUP.method)),
     "jacobian": lambda: linearise(SETUP.system),
 }
 

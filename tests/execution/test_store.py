@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpujax_web as gw
-from gpujax_web.execution.memory import Memory
+from gpujax_web.execution.memory import Memory, ResultLayout
 from tests.examples import CHAIN, LOGISTIC, SMALL, model, sweep, words
 
 DATA = Path(__file__).parents[1] / "data"
@@ -158,7 +158,7 @@ def test_a_later_format_is_refused():
 @settings(max_examples=50, derandomize=True, deadline=None)
 @given(count=st.integers(1, 3000), size=st.integers(1, 500))
 def test_blocks_hold_each_cell_once(count, size):
-    sink = Memory(xr.Dataset(coords={"K": np.arange(count)}), ("K",), {})
+    sink = Memory(ResultLayout(xr.Dataset(), ("K",), {}, {"K": count}))
     blocks = [sink.cells(block) for block in sink.blocks(size, 1)]
     assert all(0 < len(cells) <= size for cells in blocks)
     np.testing.assert_array_equal(np.sort(np.concatenate(blocks)), np.arange(count))

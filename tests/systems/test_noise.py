@@ -7,6 +7,7 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 import scipy.stats
+from gpujax_web.execution.study import run
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -19,7 +20,6 @@ from gpujax_web.compiler.program import precision
 from gpujax_web.execution.grid import Grid, Values
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import Setup
-from gpujax_web.execution.study import run
 from gpujax_web.integrate import random_numbers
 from gpujax_web.integrate.random_numbers import Mode
 from gpujax_web.integrate.tangents import generic

@@ -3,35 +3,46 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import xarray as xr
 
 from gpujax_web.analyses.attractors import matching
-from gpujax_web.analyses.regimes import advice, regions
+from gpujax_web.analyses.regimes import advice, regions, shared_starts
+from gpujax_web.analyses.regimes.analysis import Sweep, check_forcing
 from gpujax_web.analyses.regimes.classify import classification_pass
 from gpujax_web.analyses.regimes.measuring import measured
 from gpujax_web.analyses.regimes.registry import NONE, AttractorRegistry
-from gpujax_web.backends import dispatch, interrupts
+from gpujax_web.backends import interrupts
 from gpujax_web.compiler.program import take
-from gpujax_web.execution import study
-from gpujax_web.execution.grid import Grid, Values, lattice, numbers_of, start_axes
+from gpujax_web.execution.analysis import (
+    Coordinates,
+    MultiPassAnalysis,
+    Passes,
+)
+from gpujax_web.execution.executor import execute
+from gpujax_web.execution.grid import Grid, Values, lattice, start_axes
 from gpujax_web.execution.memory import check_memory
+from gpujax_web.execution.progress import Progress
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import MAX_STEPS, Setup, Starts
-from gpujax_web.execution.study import Progress
 from gpujax_web.integrate.solvers import Solver
 from gpujax_web.model import checks
 from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
-from gpujax_web.results import provenance, reporting
+from gpujax_web.results import reporting
 from gpujax_web.results.layout import Variable
-from gpujax_web.shapes import Axes, Initial, States
-from gpujax_web.trajectories import starts as beginnings
+from gpujax_web.results.saved import Place
+from gpujax_web.shapes import Attributes, Axes, Initial, States, Table
 
-_BLOCK, _GPU_BLOCK = 2**19, 2**22  # starts times states, at one time
+if TYPE_CHECKING:
+    from distributed import Client
+
+_BLOCK = 2**19  # numbers in the starts of one block
 _OWN = {
     "count": Variable("number of attractors", "int32"),
     "undecided": Variable("share of the starts that are undecided or failed"),
@@ -43,60 +54,184 @@ _OF_A_START = ("status", "steps")
 _NAMES = ("attractor", "species", "start", "start_state")
 
 
-def _part(cells: Grid, names: list[str]) -> Grid:
-    return Grid({k: cells.sizes[k] for k in names}, {k: cells.coords[k] for k in names})
+def _part(grid: Grid, names: Collection[str]) -> Grid:
+    return Grid({k: grid.sizes[k] for k in names}, {k: grid.coords[k] for k in names})
 
 
-def _states(runner: Runner, cells: Grid, starts: Starts, region: object, seed: int) -> States:
-    given = regions.listed(runner.model, starts)
-    if not isinstance(given, int):
-        if region is not None:
+def _of_an_attractor(setup: Setup) -> dict[str, Variable]:
+    return {k: v for k, v in Sweep(setup).variables().items() if k not in _OF_A_START}
+
+
+def _starts_at_once(setup: Setup) -> int:
+    return max(_BLOCK // (4 * setup.system.n + 20), 1)
+
+
+def _search(states: States, mapped: bool, runner: Runner, values: Values) -> Table:
+    """Follow every start in each cell of a block, and return the block's exported registry.
+
+    ``reached`` is added, with the number of starts that reach each attractor; and ``basins``, with the
+    attractor of each cell's first start, or of every start if the basins are ``mapped``.
+    """
+    registry = AttractorRegistry(runner, values.count, classification_pass)
+    cells, size, numbers = np.arange(values.count), _starts_at_once(runner.setup), []
+    for part in np.split(states, range(size, len(states), size)):
+        if mapped:
+            each = values.take(cells.repeat(len(part)))
+            given = zip(start_axes(runner.model), np.tile(part, (len(cells), 1)).T, strict=True)
+            each = dataclasses.replace(each, columns=each.columns | dict(given))
+        else:
+            each = regions.in_each_cell(runner, values, part)
+        numbers.append(registry.reached(cells.repeat(len(part)), each))
+        runner.monitor.advance(each.count, {})
+    by_start = np.concatenate(numbers)
+    return registry.exported() | {
+        "reached": np.bincount(by_start[by_start != NONE], minlength=registry.count),
+        "basins": by_start if mapped else by_start[:: len(states)],
+    }
+
+
+@dataclasses.dataclass(frozen=True)
+class _Attractors(MultiPassAnalysis):
+    """One pass searches each cell from all starts. Its attractors are then tried in the cells beside it."""
+
+    name = "attractors"
+
+    starts: Starts
+    region: Mapping[str, tuple[float, float]] | None
+    seed: int
+    mapped: tuple[str, ...] = ()  # the axes that give the starts, and so map the basins
+    states: States = dataclasses.field(default_factory=lambda: np.empty((0, 0)))
+
+    def check(self, grid: Grid) -> None:
+        check_memory(grid.count, 2000 + 1000 * len(self.setup.model.species), "Use fewer cells.")
+        super().check(grid)
+        check_forcing(self.setup, grid)
+
+    def _start_axes(self, grid: Grid) -> list[str]:
+        return [name for name in grid.sizes if name in start_axes(self.setup.model)]
+
+    def _cells(self, grid: Grid) -> Grid:
+        return _part(grid, [name for name in grid.sizes if name not in self.mapped])
+
+    def prepared(self, grid: Grid, store: Place | None) -> Self:
+        runner, axes = Runner(self.setup), self._start_axes(grid)
+        if axes and (self.region is not None or not np.isscalar(self.starts)):
             raise ValueError(
-                "A list of starts leaves nothing to draw in region=. Pass one of them."
+                f"The axis {axes[0]!r} sets the start. Drop it, or drop region= and the list of starts."
             )
-        return given
-    if region is not None:
-        return regions.within(runner, region, given, seed)
-    return regions.spread(runner, regions.reach(runner, regions.scouts(cells)), given, seed)
+        # A start that sets a conserved total is a parameter like any other.
+        if axes and not shared_starts.start_sets_an_invariant(runner):
+            states = _part(grid, axes).values().table(start_axes(runner.model))
+            return dataclasses.replace(self, mapped=tuple(axes), states=states)
+        return dataclasses.replace(self, states=self._drawn(runner, grid, store))
 
-
-def _counted(
-    registry: AttractorRegistry, cells: Grid, states: States, advance: Runner, whole: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """How many starts reach each attractor; and which the first of each cell does, or all if ``whole``."""
-    runner, counts, kept = registry.runner, np.zeros(0, int), []
-    size = max((_GPU_BLOCK if runner.backend.wide else _BLOCK) // (4 * runner.system.n + 20), 1)
-    many = max(size // len(states), 1)
-    for first in range(0, cells.count, many):
-        some = np.arange(first, min(first + many, cells.count))
-        for part in np.split(states, range(size, len(states), size)):
-            values = cells.values(some)
-            if whole:
-                values = values.take(np.arange(len(some)).repeat(len(part)))
-                given = dict(
-                    zip(start_axes(runner.model), np.tile(part, (len(some), 1)).T, strict=True)
+    def _drawn(self, runner: Runner, grid: Grid, store: Place | None) -> States:
+        given = regions.listed(runner.model, self.starts)
+        if not isinstance(given, int):
+            if self.region is not None:
+                raise ValueError(
+                    "A list of starts leaves nothing to draw in region=. Pass one of them."
                 )
-                values = dataclasses.replace(values, columns=values.columns | given)
-            else:
-                values = regions.in_each_cell(runner, values, part)
-            numbers = registry.reached(some.repeat(len(part)), values)
-            found = np.bincount(numbers[numbers != NONE], minlength=registry.count)
-            counts = found + np.pad(counts, (0, registry.count - len(counts)))
-            kept.append(numbers if whole else numbers[:: len(part)])
-            advance.monitor.advance(len(numbers), {})
-    return counts, np.concatenate(kept)
+            return given
+        if self.region is not None:
+            return regions.within(runner, self.region, given, self.seed)
+        stored = shared_starts.stored(store, given)
+        if stored is not None:
+            return stored
+        return regions.spread(runner, regions.reach(runner, regions.scouts(grid)), given, self.seed)
+
+    def coordinates(self) -> Coordinates:
+        if self.mapped:
+            return super().coordinates()
+        drawn = dataclasses.replace(self.setup, starts=self.states)
+        return super().coordinates() | shared_starts.coordinates(drawn)
+
+    def attributes(self, varied: Collection[str]) -> Attributes:
+        attrs = super().attributes(varied) | {"seed": self.seed}
+        if self.region:
+            attrs["region"] = json.dumps({k: [*map(float, v)] for k, v in self.region.items()})
+        return attrs
+
+    def settings(self, grid: Grid) -> dict[str, object]:
+        how = "region" if self.region else "number" if np.isscalar(self.starts) else "list"
+        return {"kind of starts": how}
+
+    def progress_units(self, grid: Grid) -> tuple[int, str]:
+        return self._cells(grid).count * len(self.states), "start"
+
+    def run(self, grid: Grid, passes: Passes) -> xr.Dataset:
+        cells, basin_axes = self._cells(grid), _part(grid, self.mapped)
+        registry, reached, basins = self._searched(cells, passes)
+        pairs = matching.passed_on(registry, cells)
+        reached = np.bincount(registry.resolved(np.arange(len(reached))), reached, registry.count)
+        index = np.zeros(0, int)
+        if registry.count:  # an attractor that no start reached still has some weight
+            index = matching.indices(registry, cells, pairs, reached + 1e-3)
+        ds = _dataset(registry, cells, index, reached, len(self.states))
+        ds = ds.assign({name: it.expand_dims(basin_axes.sizes) for name, it in ds.items()})
+        if self._start_axes(grid):
+            basin = np.append(index, NONE)[registry.resolved(basins)].astype("int32")
+            basin = basin.reshape(cells.shape + basin_axes.shape)
+            ds["basin"] = (*cells.sizes, *basin_axes.sizes), basin, _OWN["basin"].attrs
+        return ds.transpose(*grid.sizes, ...).assign_coords(
+            attractor=np.arange(ds.sizes["attractor"])
+        )
+
+    def _searched(
+        self, cells: Grid, passes: Passes
+    ) -> tuple[AttractorRegistry, np.ndarray, np.ndarray]:
+        """Run ``_search`` on all cells, and join the blocks' registries, ``reached`` and ``basins``."""
+        size = max(_starts_at_once(self.setup) // len(self.states), 1)
+        blocks = np.split(np.arange(cells.count), range(size, cells.count, size))
+        search = functools.partial(_search, self.states, bool(self.mapped))
+        tables = passes.run(search, cells, blocks, units=len(self.states))
+        registry = AttractorRegistry(passes.runner, cells.count, classification_pass)
+        reached, basins = [], []
+        for block in blocks:
+            table = tables.pop(0)
+            reached.append(table["reached"])
+            basins.append(np.where(table["basins"] == NONE, NONE, table["basins"] + registry.count))
+            registry.absorb(table, block[0])
+        return registry, np.concatenate(reached), np.concatenate(basins)
+
+    def warn(self, grid: Grid, ds: xr.Dataset) -> None:
+        void = advice.about_measures(ds, self.setup.measures or ())
+        if void:
+            reporting.warn(void)
+        total = self.progress_units(grid)[0]
+        missed = round(float(ds["undecided"].mean()) * total)
+        if missed:
+            reporting.warn(
+                f"{missed} of {total} starts are undecided or failed; see `undecided`. Raise transient "
+                "and window, or keep region= where the model holds. gw.sweep with such an x0 says why."
+            )
 
 
-def _by_index(
-    variable: Variable,
-    column: np.ndarray,
-    cells: np.ndarray,
-    index: np.ndarray,
-    shape: tuple[int, int],
-) -> np.ndarray:
-    array = np.full((*shape, *column.shape[1:]), variable.fill, variable.dtype)
-    array[cells, index] = column
-    return array
+def _dataset(
+    registry: AttractorRegistry, cells: Grid, index: np.ndarray, reached: np.ndarray, starts: int
+) -> xr.Dataset:
+    """Arrange the registry's attractors by cell and by their ``index``, with their shares of the starts."""
+    runner, listed = registry.runner, index != NONE
+    table = {"cell": np.zeros(0, int)}
+    if registry.count:
+        table = take(registry.table, listed)
+        table |= measured(runner, cells.values(table["cell"]), table)
+    share = reached[listed] / starts
+    # With one more start on each side, so that a share of 0 or 1 is not taken for exact.
+    likely = (share * starts + 1) / (starts + 2)
+    shares = {"share": share, "share_error": np.sqrt(likely * (1 - likely) / starts)}
+    by_cell = {
+        "count": np.bincount(table["cell"], minlength=cells.count).astype("int32"),
+        "undecided": 1 - np.bincount(table["cell"], reached[listed], cells.count) / starts,
+    }
+    variables = {name: (*cells.shaped(it), _OWN[name].attrs) for name, it in by_cell.items()}
+    for name, variable in (_of_an_attractor(runner.setup) | {k: _OWN[k] for k in shares}).items():
+        shape = cells.count, index.max(initial=0) + 1, *[runner.system.n for _ in variable.dims]
+        array = np.full(shape, 0 if name in shares else variable.fill, variable.dtype)
+        if registry.count:
+            array[table["cell"], index[listed]] = (table | shares)[name]
+        variables[name] = *cells.shaped(array, "attractor", *variable.dims), variable.attrs
+    return xr.Dataset(variables)
 
 
 @interrupts.heard()
@@ -117,10 +252,10 @@ def attractors(
     rtol: float | None = None,
     solver: Solver | None = None,
     max_steps: int = MAX_STEPS,
-    store: None = None,
-    client: None = None,
+    store: Place | None = None,
+    client: Client | None = None,
 ) -> xr.Dataset:
-    """The distinct attractors of each cell, and the share of the starts that reaches each.
+    """Find the distinct attractors of each cell, and the share of the starts that reaches each.
 
     Parameters
     ----------
@@ -136,7 +271,8 @@ def attractors(
     seed
         Of the starts, which are the same in every cell.
     store, client
-        Refused, since each cell needs its neighbours' attractors.
+        As for ``sweep``. They hold or compute the search from the starts. The matching of neighbouring
+        cells' attractors is done last, on the calling machine.
 
     Returns
     -------
@@ -151,131 +287,19 @@ def attractors(
     >>> gw.attractors(allee, region={"N": (0, 1)}, progress=False).share.values.tolist()
     [0.75, 0.25]
     """
-    if store is not None or client is not None:
-        raise ValueError(
-            "gw.attractors takes neither store= nor client=, since each cell needs its neighbours' "
-            "attractors. Save the result with .gw.save, or use gw.sweep(..., starts=32), which takes both."
-        )
     setup = Setup.of(
-        model, params=params, x0=x0, transient=transient, window=window, measures=measures,
-        extinction_threshold=extinction_threshold, rtol=rtol, solver=solver, max_steps=max_steps,
-    )  # fmt: skip
-    model, seed = setup.model, checks.count("seed", seed, at_least=0)
-    variables = {k: v for k, v in study.variables(setup).items() if k not in _OF_A_START}
-    lattice_of_all = lattice(
-        model, {} if axes is None else axes, params, {*variables, *_OWN, *_NAMES}
+        model,
+        params=params,
+        x0=x0,
+        transient=transient,
+        window=window,
+        measures=measures,
+        extinction_threshold=extinction_threshold,
+        rtol=rtol,
+        solver=solver,
+        max_steps=max_steps,
     )
-    check_memory(lattice_of_all.count, 2000 + 1000 * len(model.species), "Use fewer cells.")
-    study.check(setup, lattice_of_all)
-
-    here = dispatch.local_backends()[:1]
-    runner = Runner(setup, here[0])
-    of_starts = [k for k in lattice_of_all.sizes if k in start_axes(model)]
-    x0s, p = Values(1, {}).table(start_axes(model)), Values(1, {}).table(numbers_of(model))
-    # A start that sets a conserved total is a parameter like any other.
-    mapped = [] if beginnings.invariants(runner, x0s, p).size else of_starts
-    if of_starts and (region is not None or not np.isscalar(starts)):
-        raise ValueError(
-            f"The axis {of_starts[0]!r} sets the start. Drop it, or drop region= and the list of starts."
-        )
-    cells = _part(lattice_of_all, [k for k in lattice_of_all.sizes if k not in mapped])
-    states = (
-        _part(lattice_of_all, mapped).values().table(start_axes(model))
-        if mapped
-        else _states(runner, cells, starts, region, seed)
-    )
-
-    with study.progress_monitor(
-        progress, cells.count * len(states), 0, dispatch.describe(here), "start"
-    ) as monitor:
-        runner = Runner(setup, here[0], monitor)
-        registry = AttractorRegistry(runner, cells.count, classification_pass)
-        counts, basins = _counted(registry, cells, states, runner, bool(mapped))
-        pairs = matching.passed_on(registry, cells)
-        counts = np.bincount(registry.resolved(np.arange(len(counts))), counts, registry.count)
-        ds = _dataset(
-            registry,
-            cells,
-            variables,
-            counts,
-            pairs,
-            len(states),
-            basins if of_starts else None,
-            _part(lattice_of_all, mapped),
-        )
-    ds = ds.assign(
-        {
-            k: v.expand_dims({name: lattice_of_all.sizes[name] for name in mapped})
-            for k, v in ds.items()
-            if k != "basin"
-        }
-    )
-    ds = ds.transpose(*lattice_of_all.sizes, ...).assign_coords(lattice_of_all.coords)
-    ds = ds.assign_coords(species=list(model.species), attractor=np.arange(ds.sizes["attractor"]))
-    if not mapped:
-        ds = ds.assign_coords(
-            start=np.arange(len(states)), start_state=(("start", "species"), states)
-        )
-    ds.attrs = setup.describe("attractors", lattice_of_all.coords, monitor.device, monitor.kernels)
-    ds.attrs |= {"seed": seed} | (
-        {"region": json.dumps({k: [*map(float, v)] for k, v in region.items()})} if region else {}
-    )
-    if void := advice.about_measures(ds, setup.measures or ()):
-        reporting.warn(void)
-    if missed := cells.count * len(states) - int(counts.sum()):
-        reporting.warn(
-            f"{missed} of {cells.count * len(states)} starts are undecided or failed; see "
-            "`undecided`. Raise transient "
-            "and window, or keep region= where the model holds. gw.sweep with such an x0 says why."
-        )
-    return provenance.named(ds, model)
-
-
-def _dataset(
-    registry: AttractorRegistry,
-    cells: Grid,
-    variables: dict[str, Variable],
-    counts: np.ndarray,
-    pairs: np.ndarray,
-    starts: int,
-    basins: np.ndarray | None,
-    mapped: Grid,
-) -> xr.Dataset:
-    n, table, index = registry.runner.system.n, {"cell": np.zeros(0, int)}, np.zeros(0, int)
-    if registry.count:
-        index = matching.indices(registry, cells, pairs, counts + 1e-3)
-        table = take(registry.table, index != NONE)
-        table |= measured(registry.runner, cells.values(table["cell"]), table)
-    where, share = (table["cell"], index[index != NONE]), counts[index != NONE] / starts
-    shape, arrays = (cells.count, index.max(initial=0) + 1), {}
-    for name, variable in variables.items():
-        column = table.get(name, np.zeros((0, n)[: 1 + len(variable.dims)]))
-        arrays[name] = (
-            *cells.shaped(_by_index(variable, column, *where, shape), "attractor", *variable.dims),
-            variable.attrs,
-        )
-    # With one more start on each side, so that a share of 0 or 1 is not taken for exact.
-    likely = (share * starts + 1) / (starts + 2)
-    for name, column in {
-        "share": share,
-        "share_error": np.sqrt(likely * (1 - likely) / starts),
-    }.items():
-        arrays[name] = (
-            *cells.shaped(np.nan_to_num(_by_index(_OWN[name], column, *where, shape)), "attractor"),
-            _OWN[name].attrs,
-        )
-    own = {
-        "count": np.bincount(where[0], minlength=cells.count).astype("int32"),
-        "undecided": 1 - np.bincount(where[0], counts[index != NONE], cells.count) / starts,
-    }
-    ds = xr.Dataset(
-        {name: (*cells.shaped(it), _OWN[name].attrs) for name, it in own.items()} | arrays
-    )
-    if basins is None:
-        return ds
-    basin = (
-        np.append(index, NONE)[registry.resolved(basins)]
-        .astype("int32")
-        .reshape(cells.shape + mapped.shape)
-    )
-    return ds.assign(basin=((*cells.sizes, *mapped.sizes), basin, _OWN["basin"].attrs))
+    analysis = _Attractors(setup, starts, region, checks.count("seed", seed, at_least=0))
+    reserved = {*_of_an_attractor(setup), *_OWN, *_NAMES}
+    grid = lattice(setup.model, {} if axes is None else axes, params, reserved)
+    return execute(analysis, grid, progress=progress, store=store, client=client)

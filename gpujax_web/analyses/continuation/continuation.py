@@ -15,9 +15,9 @@ from gpujax_web.analyses.continuation.atlas import Branch
 from gpujax_web.analyses.continuation.space import Range, Space
 from gpujax_web.backends import dispatch, interrupts
 from gpujax_web.execution.grid import checked_name, checked_values, start_axes
+from gpujax_web.execution.progress import Progress, progress_monitor
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import Setup
-from gpujax_web.execution.study import Progress, progress_monitor
 from gpujax_web.integrate.system import Ability
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model

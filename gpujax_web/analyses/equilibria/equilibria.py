@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -11,20 +13,29 @@ import xarray as xr
 from gpujax_web.analyses.equilibria import neighbours, stability
 from gpujax_web.analyses.equilibria.subsets import search_among, subsets_of
 from gpujax_web.backends import interrupts
-from gpujax_web.execution.grid import lattice, start_axes
-from gpujax_web.execution.lattice import Lattice
+from gpujax_web.execution.analysis import (
+    MultiPassAnalysis,
+    Passes,
+)
+from gpujax_web.execution.executor import execute
+from gpujax_web.execution.grid import Grid, Values, lattice, start_axes
 from gpujax_web.execution.memory import check_memory
+from gpujax_web.execution.progress import Progress
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import Setup
 from gpujax_web.integrate.system import Ability
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
-from gpujax_web.results import provenance
-from gpujax_web.shapes import Axes, States
+from gpujax_web.results.saved import Place
+from gpujax_web.shapes import Axes, States, Table
 from gpujax_web.solve import roots
 from gpujax_web.trajectories import conserved
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _BLOCK = 1024
+_NEUTRAL = 1e-12  # a real part that is this share of the largest exponent is rounding error
 _MOST_SPECIES = 10  # whose 2**n subsets are searched
 _NAMES = {"state", "eigenvalues", "routh_hurwitz", "found", "feasible", "stable", "silnikov"}
 _NAMES |= {"interior", "equilibrium", "species", "mode", "order"}
@@ -32,26 +43,104 @@ _NAMES |= {"hopf", "hopf_point", "hopf_frequency", "hopf_equilibrium"}
 _NAMES |= {"multipliers", "flip", "neimark_sacker"}
 
 
-def _branches(
-    job: Lattice, problem: roots.Problem, subsets: list[np.ndarray], guesses: int
-) -> dict[str, tuple[np.ndarray, States]]:
-    """By label: which species are present, and the state in every cell."""
-    model, branches, n = job.setup.model, {}, len(subsets[0])
-    beside = job.cells.neighbours()
-    charts = [neighbours.Chart(Runner(job.setup), problem, present, beside) for present in subsets]
-    wanted, searched = neighbours.seeds(job.cells, guesses), np.zeros(job.cells.count, bool)
-    while len(cells := np.flatnonzero(wanted & ~searched)):
-        searched[cells] = True
-        search = functools.partial(search_among, subsets, guesses)
-        blocks = job.map(search, _BLOCK, guesses * n**2, cells)
-        for chart, parts in zip(charts, zip(*blocks, strict=True), strict=True):
-            chart.spread(cells, neighbours.stacked(parts))
-        wanted = np.any([chart.lacking() for chart in charts], axis=0)
-    for present, chart in zip(subsets, charts, strict=True):
-        name = " + ".join(np.array(model.species)[present]) or "none"
-        for rank, states in enumerate(chart.roots.swapaxes(0, 1)):
-            branches[f"{name} #{rank + 1}" if rank else name] = present, states
-    return branches
+def _search(subsets: list[np.ndarray], guesses: int, runner: Runner, values: Values) -> Table:
+    """Return the roots of each subset of the species, under that subset's number."""
+    found = search_among(subsets, guesses, runner, values)
+    return {str(number): it for number, it in enumerate(found)}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Equilibria(MultiPassAnalysis):
+    name = "equilibria"
+
+    subsets: list[np.ndarray]  # of the species, each as a mask of those present
+    guesses: int
+
+    def settings(self, grid: Grid) -> dict[str, object]:
+        return {"guesses": self.guesses, "boundary": len(self.subsets) > 1}
+
+    def check(self, grid: Grid) -> None:
+        super().check(grid)
+        size = 100 * self.setup.system.n * (len(self.subsets) + 16)
+        check_memory(grid.count, size, "Use fewer cells, or boundary=False.")
+
+    def run(self, grid: Grid, passes: Passes) -> xr.Dataset:
+        runner, n = Runner(self.setup), self.setup.system.n
+        problem = roots.problem_of(runner, grid.values())
+        varied = [name for name in grid.sizes if name in start_axes(runner.model)]
+        if varied and not problem.invariants.size:
+            raise ValueError(
+                f"Equilibria do not depend on the start. Remove the axis {varied[0]!r}."
+            )
+        branches = self._branches(grid, passes, problem)
+        present = np.array([mask for mask, _ in branches.values()], bool).reshape(-1, n)
+        x = np.array([state for _, state in branches.values()]).reshape(-1, grid.count, n)
+        x = x.swapaxes(0, 1)
+        exponents = _exponents(runner, problem, x)
+        coords = {
+            **grid.coords,
+            "equilibrium": np.array(list(branches), str),
+            "interior": ("equilibrium", present.all(axis=1)),
+            "order": np.arange(1, exponents.shape[2] + 1),
+        }
+        ds = xr.Dataset(_variables(runner, grid, x, exponents), coords)
+        if len(grid.sizes) != 1:
+            return ds
+        (axis,) = grid.sizes
+        return ds.assign(stability.bifurcations(runner, ds, axis, present, exponents))
+
+    def _branches(
+        self, grid: Grid, passes: Passes, problem: roots.Problem
+    ) -> dict[str, tuple[np.ndarray, States]]:
+        """Return by label which species are present, and the state in every cell.
+
+        Each pass searches some cells, whose roots are then continued from cell to cell. The next pass
+        searches those that are left with fewer roots than a neighbour.
+        """
+        runner, beside = Runner(self.setup), grid.neighbours()
+        charts = [neighbours.Chart(runner, problem, present, beside) for present in self.subsets]
+        search = functools.partial(_search, self.subsets, self.guesses)
+        searched = np.zeros(grid.count, bool)
+        cells = np.flatnonzero(neighbours.seeds(grid, self.guesses))
+        while len(cells):
+            searched[cells] = True
+            tables = passes.run(search, grid, np.split(cells, range(_BLOCK, len(cells), _BLOCK)))
+            for number, chart in enumerate(charts):
+                chart.spread(cells, neighbours.stacked([table[str(number)] for table in tables]))
+            lacking = np.any([chart.lacking() for chart in charts], axis=0)
+            cells = np.flatnonzero(lacking & ~searched)
+        branches = {}
+        for present, chart in zip(self.subsets, charts, strict=True):
+            name = " + ".join(np.array(runner.model.species)[present]) or "none"
+            for rank, states in enumerate(chart.roots.swapaxes(0, 1)):
+                branches[f"{name} #{rank + 1}" if rank else name] = present, states
+        return branches
+
+
+def _exponents(runner: Runner, problem: roots.Problem, x: np.ndarray) -> np.ndarray:
+    """Return the exponents by cell, equilibrium and mode, less the 0 of each linear invariant."""
+    exponents = np.empty((*x.shape[:2], runner.system.modes), complex)
+    for branch in range(x.shape[1]):
+        exponents[:, branch] = stability.exponents(runner, problem, x[:, branch])
+    kept = exponents.shape[2] - conserved.number(problem.invariants).min()
+    return exponents[..., : max(1, kept)]
+
+
+def _variables(
+    runner: Runner, grid: Grid, x: np.ndarray, exponents: np.ndarray
+) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    found = np.isfinite(x[..., 0])
+    feasible = found & ~((x < 0) & runner.system.densities).any(axis=2)
+    stable = exponents[..., 0].real < -_NEUTRAL * np.abs(np.nan_to_num(exponents)).max(axis=2)
+    variables = {
+        "state": grid.shaped(x, "equilibrium", "species"),
+        "found": grid.shaped(found, "equilibrium"),
+        "feasible": grid.shaped(feasible, "equilibrium"),
+        "stable": grid.shaped(stable, "equilibrium"),
+    }
+    for name, (array, dims) in runner.system.stability(exponents).items():
+        variables[name] = grid.shaped(array, "equilibrium", *dims)
+    return variables
 
 
 @interrupts.heard()
@@ -62,8 +151,11 @@ def equilibria(
     params: Mapping[str, float] | None = None,
     boundary: bool = True,
     guesses: int = 12,
+    progress: Progress = False,
+    store: Place | None = None,
+    client: Client | None = None,
 ) -> xr.Dataset:
-    """Equilibria and their stability, in one cell or over a lattice.
+    """Find equilibria and their stability, in one cell or over a lattice.
 
     For each subset of the species, Newton's method starts from seeded guesses near ``x0`` and far
     from it, and from its orbit. On a large lattice only some cells do so, and pass their roots on to
@@ -72,8 +164,8 @@ def equilibria(
 
     Parameters
     ----------
-    model, axes, params
-        As for ``sweep``.
+    model, axes, params, progress, store, client
+        As for ``sweep``, but for one model.
     boundary
         ``False`` looks only for equilibria with every species present. Over 10 species need that.
     guesses
@@ -88,7 +180,8 @@ def equilibria(
         leading first; ``stable``; ``routh_hurwitz``, the characteristic polynomial's coefficients;
         and ``silnikov``, true at a saddle-focus that meets Sil'nikov's eigenvalue condition.
         With one axis, ``hopf`` lists its Hopf points, with ``hopf_frequency`` (angular) and
-        ``hopf_equilibrium``. With delays, ``eigenvalues`` has the leading characteristic roots.
+        ``hopf_equilibrium``. With delays, ``eigenvalues`` has the leading characteristic roots,
+        and only their Hopf points are listed.
         A map has ``multipliers``, largest first, and in the place of Hopf points ``flip`` and
         ``neimark_sacker``, likewise with their frequencies and equilibria.
 
@@ -99,58 +192,17 @@ def equilibria(
     ([0.70401], ['R + C + P'])
     """
     setup = Setup.of(model, params=params, rtol=1e-8)
-    model, n = setup.model, len(model.species)
-    cells = lattice(model, {} if axes is None else axes, params, _NAMES)
+    grid = lattice(setup.model, {} if axes is None else axes, params, _NAMES)
     guesses = limits.within("guesses", checks.count("guesses", guesses))
     setup.system.require(Ability.EQUILIBRIA)
     if setup.system.reads_time:
         raise ValueError("The field depends on t, so it has no equilibria to list. Use gw.sweep.")
-    runner, densities = Runner(setup), setup.system.densities
-    runner.check_angles()
-    subsets = [np.ones(n, bool)]
-    if boundary:
-        if (count := int(densities.sum())) > _MOST_SPECIES:
-            raise ValueError(
-                f"{count} species have {2**count:,} subsets to search. Pass boundary=False."
-            )
-        subsets = subsets_of(densities)
-    check_memory(cells.count, 100 * n * (len(subsets) + 16), "Use fewer cells, or boundary=False.")
-    problem = roots.problem_of(runner, cells.values())
-    if not problem.invariants.size and (
-        start := [k for k in cells.sizes if k in start_axes(model)]
-    ):
-        raise ValueError(f"Equilibria do not depend on the start. Remove the axis {start[0]!r}.")
-    job = Lattice(setup, cells)
-    branches = _branches(job, problem, subsets, guesses)
-    present = np.array([mask for mask, _ in branches.values()], bool).reshape(-1, n)
-    x = (
-        np.array([state for _, state in branches.values()])
-        .reshape(-1, cells.count, n)
-        .swapaxes(0, 1)
-    )
-    values = np.empty((*x.shape[:2], runner.system.modes), complex)
-    for branch in range(len(branches)):
-        values[:, branch] = stability.exponents(runner, problem, x[:, branch])
-    values = values[..., : max(1, values.shape[2] - conserved.number(problem.invariants).min())]
-    found = np.isfinite(x[..., 0])
-    variables = {
-        "state": cells.shaped(x, "equilibrium", "species"),
-        "found": cells.shaped(found, "equilibrium"),
-        "feasible": cells.shaped(found & ~((x < 0) & densities).any(axis=2), "equilibrium"),
-        "stable": cells.shaped(
-            values[..., 0].real < -1e-12 * np.abs(np.nan_to_num(values)).max(axis=2), "equilibrium"
-        ),
-    }
-    for name, (array, dims) in runner.system.stability(values).items():
-        variables[name] = cells.shaped(array, "equilibrium", *dims)
-    coords = {
-        **cells.coords,
-        "equilibrium": np.array(list(branches), str),
-        "interior": ("equilibrium", present.all(axis=1)),
-        "species": list(model.species),
-        "order": np.arange(1, values.shape[2] + 1),
-    }
-    ds = provenance.named(xr.Dataset(variables, coords, job.describe("equilibria")), model)
-    if len(cells.sizes) != 1:
-        return ds
-    return ds.assign(stability.bifurcations(runner, ds, next(iter(cells.sizes)), present, values))
+    densities = setup.system.densities
+    count = int(densities.sum())
+    if boundary and count > _MOST_SPECIES:
+        raise ValueError(
+            f"{count} species have {2**count:,} subsets to search. Pass boundary=False."
+        )
+    subsets = subsets_of(densities) if boundary else [np.ones(len(densities), bool)]
+    analysis = _Equilibria(setup, subsets, guesses)
+    return execute(analysis, grid, progress=progress, store=store, client=client)

@@ -3,27 +3,69 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import xarray as xr
 
+from gpujax_web.analyses.noise.attributes import of_the_noise
+from gpujax_web.analyses.noise.replicates import replicated
+from gpujax_web.analyses.regimes import advice
 from gpujax_web.backends import interrupts
-from gpujax_web.execution.grid import lattice
+from gpujax_web.execution import ensemble, identity
+from gpujax_web.execution.analysis import (
+    CellAnalysis,
+)
+from gpujax_web.execution.executor import execute
+from gpujax_web.execution.grid import Grid, Values, lattice
+from gpujax_web.execution.progress import Progress
+from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import MAX_STEPS, Setup
-from gpujax_web.execution.study import Place, Progress, reserved, run
 from gpujax_web.model import checks, limits
 from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
-from gpujax_web.shapes import Axes, Initial
+from gpujax_web.results import layout, reporting
+from gpujax_web.results.layout import Variable
+from gpujax_web.results.saved import Place
+from gpujax_web.shapes import Attributes, Axes, Initial, Table
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
+@dataclasses.dataclass(frozen=True)
+class Replicate(CellAnalysis):
+    """Follows ``setup.paths`` sample paths in each cell, and sums them up."""
+
+    name = "replicate"
+
+    steps: np.ndarray | None = None  # by cell: the step that it must take, in place of choosing one
+
+    def variables(self) -> dict[str, Variable]:
+        return layout.of_paths(self.setup.measures or ())
+
+    def attributes(self, varied: Collection[str]) -> Attributes:
+        attrs = super().attributes(varied) | of_the_noise(self.setup, varied)
+        attrs |= identity.field_values(self.setup, varied)
+        return attrs | {"dtype": "float64", "shortcuts": 1}  # as a sweep's
+
+    def settings(self, grid: Grid) -> None:
+        """The attributes say it all, as they did in the stores of earlier releases."""
+        return None
+
+    def compute(self, runner: Runner, values: Values) -> Table:
+        steps = None if self.steps is None else self.steps[values.numbers]
+        return replicated(runner, values, steps)
+
+    def warn(self, grid: Grid, ds: xr.Dataset, counts: np.ndarray) -> None:
+        further = advice.about_measures(ds, self.setup.measures or ())
+        reporting.warn_of_paths(counts, int(ds["biased"].sum()), further)
+
+
 @interrupts.heard()
 def replicate(
-    model: Model,
+    model: Model | Sequence[Model],
     axes: Axes | None,
     n: int,
     *,
@@ -39,12 +81,12 @@ def replicate(
     store: Place | None = None,
     client: Client | None = None,
 ) -> xr.Dataset:
-    """The risk of extinction, and means, spreads and the exponent under noise.
+    """Estimate the risk of extinction, and means, spreads and the exponent under noise.
 
     Parameters
     ----------
     model
-        A system with ``noise``.
+        A system with ``noise``, or a list of them.
     axes, transient, window, progress, measures, params, x0, extinction_threshold, store, client
         As for ``sweep``. ``axes`` may be empty, for one cell.
     n, seed
@@ -69,15 +111,24 @@ def replicate(
     [0.4]
     """
     setup = Setup.of(
-        model, params=params, x0=x0, transient=transient, window=window, noisy=True,
-        extinction_threshold=extinction_threshold, max_steps=max_steps, measures=measures,
-    )  # fmt: skip
+        model,
+        params=params,
+        x0=x0,
+        transient=transient,
+        window=window,
+        noisy=True,
+        several=True,
+        extinction_threshold=extinction_threshold,
+        max_steps=max_steps,
+        measures=measures,
+    )
     if setup.model.noise is None:
         raise ValueError(
             "This model has no noise, so all its paths are the same. Use gw.sweep, or "
             "model.replace(noise=lambda t, x, p: 0.1 * x)."
         )
     n = limits.within("paths", checks.count("n", n))
-    setup = dataclasses.replace(setup, paths=n, seed=checks.seed(seed))
-    cells = lattice(setup.model, {} if axes is None else axes, params, reserved(setup))
-    return run(setup, cells, "replicate", progress=progress, store=store, client=client)
+    analysis = Replicate(dataclasses.replace(setup, paths=n, seed=checks.seed(seed)))
+    reserved = {*analysis.variables(), "species", *ensemble.reserved(setup)}
+    grid = lattice(setup.model, {} if axes is None else axes, params, reserved)
+    return execute(analysis, grid, progress=progress, store=store, client=client)

@@ -21,7 +21,7 @@ _LONGER = 10  # at least: the further windows have already run to 15 times the f
 
 
 def pick(ds: xr.Dataset, cells: np.ndarray) -> xr.Dataset:
-    """Some cells by their numbers, along the dimension ``picked``."""
+    """Select cells by their numbers, along the dimension ``picked``."""
     if not ds["regime"].ndim:
         return ds.expand_dims("picked")
     places = zip(ds["regime"].dims, np.unravel_index(cells, ds["regime"].shape), strict=True)
@@ -34,6 +34,7 @@ def _rounded_up(time: float) -> float:
 
 
 def for_drifting(setup: Setup, ds: xr.Dataset, varied: Collection[str]) -> str:
+    """Suggest a transient and a window, from the Jacobian's spectral radius in some drifting cells."""
     cells = np.flatnonzero(ds["status"].values == Status.STILL_DRIFTING)
     some = pick(ds, cells[:: -(-len(cells) // _ASKED)])
     values = Values(some.sizes["picked"], {name: some[name].values for name in varied})
@@ -48,32 +49,33 @@ def for_drifting(setup: Setup, ds: xr.Dataset, varied: Collection[str]) -> str:
 
 
 def about_angles(runner: Runner, ds: xr.Dataset) -> str:
-    """For states that go round and round, but were not declared to be angles."""
+    """Return advice if some states rotate without bound, but were not declared to be angles."""
     undeclared = ~runner.system.densities & ~runner.system.angles
     if not undeclared.any() or not (turning := undeclared & runner.unchanged_by_a_turn()).any():
         return ""
     ranges = (ds["maximum"] - ds["minimum"]).values.reshape(-1, len(turning))
     names = np.array(runner.model.species)[turning & (ranges > 2 * TURN).any(axis=0)].tolist()
-    return f"Some states go round and round: pass angles={names} to gw.Model." * bool(names)
+    return f"Some states go round and round: pass angles={names} to gw.Model." if names else ""
 
 
 def about_survivors(ds: xr.Dataset) -> str:
     if "survivors_regime" not in ds:
         return ""
     count = int(((ds["survivors_regime"] >= Regime.UNDECIDED) & (ds["status"] == Status.OK)).sum())
-    return (
-        f"In {count} cells the survivors are undecided or failed: raise transient and window."
-        * bool(count)
-    )
+    if not count:
+        return ""
+    return f"In {count} cells the survivors are undecided or failed: raise transient and window."
 
 
 def about_measures(ds: xr.Dataset, names: Collection[str]) -> str:
-    """For those that are NaN where the states are not."""
+    """Return advice if some measures are NaN where the states are not."""
     if not names:
         return ""
     sound = ds["mean"].notnull().any("species") & (ds.get("status", Status.OK) == Status.OK)
     void = [repr(name) for name in names if (sound & ds[f"{name}_mean"].isnull()).any()]
+    if not void:
+        return ""
     return (
         f"In some cells, these measures are NaN: {', '.join(void)}. Look for 0/0, as where species "
         "are absent, or for a root or logarithm of a negative number."
-    ) * bool(void)
+    )

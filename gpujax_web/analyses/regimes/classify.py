@@ -14,62 +14,49 @@ from gpujax_web.analyses.regimes.measuring import measured
 from gpujax_web.analyses.regimes.registry import NONE, AttractorRegistry
 from gpujax_web.analyses.regimes.survivors import remaining
 from gpujax_web.analyses.regimes.tree import Verdict
-from gpujax_web.backends.dispatch import Backend
-from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler.program import concatenated, put, take
-from gpujax_web.execution import ensemble
 from gpujax_web.execution.grid import Values, start_axes
 from gpujax_web.execution.runner import Runner
-from gpujax_web.execution.setup import Setup
 from gpujax_web.results.layout import Regime, Status
 from gpujax_web.shapes import Column, Table
 from gpujax_web.trajectories import starts
 
-PLACE = "/place"  # among a cell's values, its place along a carried axis. No parameter has a slash
 _EMPTIED = (
     "In some cells the equations take a density through 0, as a constant harvest does. It is held there "
     "and counts as extinct. If it may be negative, pass signed={} to gw.Model."
 )
 
 
-def classify(setup: Setup, values: Values, backend: Backend, monitor: Monitor) -> Table:
-    def of_one_model(alone: Setup, some: Values) -> Table:
-        runner = Runner(alone, backend, monitor)
-        how = (
-            _along_lines
-            if alone.carry
-            else classification_pass
-            if alone.starts is None
-            else _from_each_start
-        )
-        table = how(runner, some)
-        return attractor_state.without(table) | measured(runner, some, table)
-
-    return ensemble.gathered(setup, values, of_one_model)
+def classify(runner: Runner, values: Values) -> Table:
+    """Return a sweep's variables for a block of cells."""
+    if runner.setup.carry:
+        table = _along_lines(runner, values)
+    elif runner.setup.starts is not None:
+        table = _from_each_start(runner, values)
+    else:
+        table = classification_pass(runner, values)
+    return attractor_state.without(table) | measured(runner, values, table)
 
 
 def _along_lines(runner: Runner, values: Values) -> Table:
-    """Each cell begins where the one before it ended. All lines take each step together."""
-    order = np.argsort(places := values.columns[PLACE], kind="stable")
-    tables, carried = [], None
-    for cells in np.split(order, len(np.unique(places))):
+    """Begin each cell where the one before it ended. All lines take each step together."""
+    lines, tables, carried = values.by_place(), [], None
+    for cells in lines:
         some = dataclasses.replace(values.take(cells), carried=carried)
         tables.append(classification_pass(runner, some))
         carried = attractor_state.carried(runner, some, tables[-1])
-    return take(concatenated(tables), np.argsort(order))
+    return take(concatenated(tables), np.argsort(lines.ravel()))
 
 
 def _from_each_start(runner: Runner, values: Values) -> Table:
+    """Label each cell from every start. The usual variables are those of the first."""
     given, cells = runner.setup.states, np.arange(values.count)
-    each, registry = (
-        regions.in_each_cell(runner, values, given),
-        AttractorRegistry(runner, values.count, classification_pass),
-    )
+    each = regions.in_each_cell(runner, values, given)
+    registry = AttractorRegistry(runner, values.count, classification_pass)
     regime, survives, first = [], [], Table()
     for number in range(len(given)):
-        table = classification_pass(
-            runner.uncounted() if number else runner, some := each.take(cells * len(given) + number)
-        )
+        some = each.take(cells * len(given) + number)
+        table = classification_pass(runner.uncounted() if number else runner, some)
         regime.append(table["regime"])
         survives.append(table["survives"])
         first = first or table
@@ -84,63 +71,53 @@ def _from_each_start(runner: Runner, values: Values) -> Table:
 
 
 def classification_pass(runner: Runner, values: Values) -> Table:
-    """From one start; again with more samples of the past, where a proof or a restart had too few."""
+    """Label cells from one start each, and give each a state on its attractor.
+
+    With delays, a cell whose history had too few samples for shooting or for a restart is done again
+    with more.
+    """
     table, roughness = _from_one_start(runner, values)
-    if finer := runner.system.finer():
-        allowed = np.clip(limit.ROUGH_IN_RTOL * runner.setup.rtol, *limit.ROUGH_PAST)
-        if len(cells := np.flatnonzero(roughness > allowed)):
-            again = attractor_state.without(
-                classification_pass(runner.using(finer).uncounted(), values.take(cells))
-            )
-            put(
-                attractor_state.without(table),
-                cells,
-                again | {"steps": again["steps"] + table["steps"][cells]},
-            )
+    finer = runner.system.finer()
+    allowed = np.clip(limit.ROUGH_IN_RTOL * runner.setup.rtol, *limit.ROUGH_PAST)
+    cells = np.flatnonzero(roughness > allowed)
+    if finer and len(cells):
+        again = classification_pass(runner.using(finer).uncounted(), values.take(cells))
+        again["steps"] = again["steps"] + table["steps"][cells]
+        put(attractor_state.without(table), cells, attractor_state.without(again))
     return table
 
 
 def _from_one_start(runner: Runner, values: Values) -> tuple[Table, Column]:
-    """Also returns the roughness of the past that each cell ended with, where that was used."""
+    """Return the labels, and the interpolation error of each final history that a label relies on."""
     setup, system, start = runner.setup, runner.system, starts.apart(runner, values)
     question = asked(system, start, bool(setup.shortcuts))
     if values.carried:  # a species that arrives rare is still so beside x0
         x0 = system.from_states(np.abs(values.table(start_axes(setup.model))))
         question = question._replace(top=np.maximum(question.top, x0))
     outcome = (_in_single if setup.runs_in_single else examine)(runner, question)
-    table, end = outcome.table, outcome.answer.end
-    emptied = (system.absent(end.y) & ~system.absent(start.y))[outcome.answer.status_code == 0]
+    table, end, sound = outcome.table, outcome.answer.end, outcome.answer.status_code == 0
+    emptied = (system.absent(end.y) & ~system.absent(start.y))[sound].any(axis=0)
     if emptied.any() and not (system.empties or system.form.removes):
-        runner.monitor.notice(
-            _EMPTIED.format(np.array(setup.model.species)[emptied.any(axis=0)].tolist())
-        )
-    unused = [
-        Regime.EQUILIBRIUM,
-        Regime.CHAOS,
-        Regime.FAILED,
-        *[Regime.EXTINCTION] * (not setup.survivors),
-    ]
+        runner.monitor.notice(_EMPTIED.format(np.array(setup.model.species)[emptied].tolist()))
+    without_history = [Regime.EQUILIBRIUM, Regime.CHAOS, Regime.FAILED]
+    if not setup.survivors:
+        without_history.append(Regime.EXTINCTION)
     roughness = system.roughness(end.past, system.sizes(end.top) * np.ones_like(end.top))
-    roughness[np.isin(table["regime"], unused) | (outcome.answer.status_code > 0)] = 0
-    if len(
-        cells := np.flatnonzero(
-            (roughness > limit.TOO_ROUGH) & (table["regime"] != Regime.EXTINCTION)
-        )
-    ):
-        outcome.relabel(cells, Regime.UNDECIDED, Status.IMPRECISE)
+    roughness[np.isin(table["regime"], without_history) | ~sound] = 0
+    too_rough = (roughness > limit.TOO_ROUGH) & (table["regime"] != Regime.EXTINCTION)
+    outcome.relabel(np.flatnonzero(too_rough), Regime.UNDECIDED, Status.IMPRECISE)
     return (remaining(runner, question, outcome) | table if setup.survivors else table), roughness
 
 
 def _in_single(runner: Runner, question: Question[np.ndarray]) -> Outcome:
+    """Label cells with steps in float32, and then again in float64 those that rounding could sway."""
     answer = runner.run(follow, question, runner.stepper(question, runner.setup.single)).values
     outcome = labelled(runner, question, answer)
-    # What took more than one window hangs on small drifts, which rounding could have caused.
-    doubtful = (outcome.table["regime"] >= Regime.UNDECIDED) | (
-        answer.window.length > runner.model.window
-    )
-    doubtful |= np.isin(answer.verdict, [Verdict.CYCLE, Verdict.TORUS]) | (
-        outcome.table["floquet"] == 0
-    )
+    doubtful = outcome.table["regime"] >= Regime.UNDECIDED
+    # What took more than one window depends on small drifts, which rounding could have caused.
+    doubtful |= answer.window.length > runner.model.window
+    doubtful |= np.isin(answer.verdict, [Verdict.CYCLE, Verdict.TORUS])
+    doubtful |= outcome.table["floquet"] == 0
     if doubtful.any():
         outcome.update(doubtful, examine(runner.uncounted(), take(question, doubtful)))
     return outcome

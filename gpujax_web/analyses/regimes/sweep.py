@@ -7,16 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from gpujax_web.analyses.regimes import shared_starts
+from gpujax_web.analyses.regimes.analysis import Sample, Sweep
 from gpujax_web.backends import interrupts
-from gpujax_web.execution import ensemble
+from gpujax_web.execution.executor import execute
 from gpujax_web.execution.grid import Grid, checked_name, checked_values, lattice
 from gpujax_web.execution.memory import check_memory
+from gpujax_web.execution.progress import Progress
 from gpujax_web.execution.setup import MAX_STEPS, Setup, Starts
-from gpujax_web.execution.study import Place, Progress, reserved, run, with_carry
 from gpujax_web.integrate.solvers import Solver
 from gpujax_web.model import checks, limits
 from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
+from gpujax_web.results.saved import Place
 from gpujax_web.shapes import Axes, Initial
 
 if TYPE_CHECKING:
@@ -101,14 +104,25 @@ def sweep(
     ['EQUILIBRIUM', 'CYCLE', 'CHAOS']
     """
     setup = Setup.of(
-        model, params=params, x0=x0, transient=transient, window=window,
-        extinction_threshold=extinction_threshold, rtol=rtol, dtype=dtype, solver=solver,
-        starts=starts, shortcuts=shortcuts, max_steps=max_steps, survivors=survivors, several=True,
+        model,
+        params=params,
+        x0=x0,
+        transient=transient,
+        window=window,
+        extinction_threshold=extinction_threshold,
+        rtol=rtol,
+        dtype=dtype,
+        solver=solver,
+        starts=starts,
+        shortcuts=shortcuts,
+        max_steps=max_steps,
+        survivors=survivors,
+        several=True,
         measures=measures,
-    )  # fmt: skip
-    cells = lattice(setup.model, axes, params, reserved(setup))
-    setup, cells = with_carry(setup, cells, carry), ensemble.with_models(setup, cells)
-    return run(setup, cells, "sweep", progress=progress, store=store, client=client)
+    )
+    grid = lattice(setup.model, axes, params, Sweep(setup).reserved())
+    analysis = Sweep(shared_starts.with_carry(setup, grid, carry))
+    return execute(analysis, grid, progress=progress, store=store, client=client)
 
 
 @interrupts.heard()
@@ -148,9 +162,15 @@ def sample(
         ``.gw.summary()`` gives confidence intervals for the shares.
     """
     setup = Setup.of(
-        model, params=params, x0=x0, transient=transient, window=window,
-        extinction_threshold=extinction_threshold, several=True, **settings,
-    )  # fmt: skip
+        model,
+        params=params,
+        x0=x0,
+        transient=transient,
+        window=window,
+        extinction_threshold=extinction_threshold,
+        several=True,
+        **settings,
+    )
     n = limits.within("samples", checks.count("n", n))
     check_memory(n, 64, "Use fewer samples.")
     if not isinstance(ranges, Mapping) or not ranges:
@@ -158,12 +178,13 @@ def sample(
     from scipy.stats import qmc  # slow to import
 
     sobol = qmc.Sobol(len(ranges), seed=checks.count("seed", seed, at_least=0))
-    unit, coords = sobol.random_base2((n - 1).bit_length())[:n], {}
+    unit = sobol.random_base2((n - 1).bit_length())[:n]
+    analysis, coords = Sample(setup), {}
     for given, column in zip(ranges, unit.T, strict=True):
-        name = checked_name(setup.model, given, params, {*reserved(setup), "sample"})
+        name = checked_name(setup.model, given, params, {*analysis.reserved(), "sample"})
         ends = checked_values(setup.model, name, ranges[given])
         if len(ends) != 2 or ends[0] > ends[1]:
             raise ValueError(f"The range of {name!r} must be (low, high), not {ranges[given]!r}.")
         coords[name] = "sample", ends[0] + column * (ends[1] - ends[0])
-    cells = ensemble.with_models(setup, Grid({"sample": n}, coords))
-    return run(setup, cells, "sample", progress=progress, store=store, client=client)
+    grid = Grid({"sample": n}, coords)
+    return execute(analysis, grid, progress=progress, store=store, client=client)

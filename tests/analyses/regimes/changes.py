@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from gpujax_web.execution.study import run
 
 import gpujax_web as gw
 from gpujax_web.execution.grid import Grid
 from gpujax_web.execution.setup import Setup
-from gpujax_web.execution.study import run
 
 BYSTANDER = -4.0  # the exponent of the species that does not interact
 

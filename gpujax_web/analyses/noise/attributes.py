@@ -1,0 +1,27 @@
+"""The attributes by which a result knows its noise."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection
+
+import numpy as np
+
+from gpujax_web.execution.setup import Setup
+from gpujax_web.integrate.state import Args
+from gpujax_web.model.measures import checksums
+from gpujax_web.shapes import Attributes, Parameters, Scalar, Vector
+
+
+def _weighted_amplitudes(setup: Setup, t: Scalar, x: Vector, p: Parameters) -> Scalar:
+    amplitudes = setup.system.spread(t, x, Args(p))
+    return (amplitudes * np.random.default_rng(0).uniform(1, 2, amplitudes.shape)).sum()[None]
+
+
+def of_the_noise(setup: Setup, varied: Collection[str]) -> Attributes:
+    """Return a checksum of the noise's amplitudes, the seed and any number of paths; or nothing."""
+    if setup.model.noise is None:
+        return {}
+    (checksum,) = checksums(setup.model, functools.partial(_weighted_amplitudes, setup), varied)
+    attrs: Attributes = {"noise": checksum, "seed": setup.seed}
+    return attrs | ({"paths": setup.paths} if setup.paths else {})

@@ -1,0 +1,116 @@
+"""The labelling of regimes, as an analysis for the executor."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from gpujax_web.analyses.regimes import advice, shared_starts
+from gpujax_web.analyses.regimes.classify import classify
+from gpujax_web.backends.dispatch import for_one_cell
+from gpujax_web.backends.monitor import Monitor
+from gpujax_web.execution import ensemble, identity
+from gpujax_web.execution.analysis import CellAnalysis, Coordinates
+from gpujax_web.execution.grid import Grid, Values
+from gpujax_web.execution.runner import Runner
+from gpujax_web.execution.scheduler import Work
+from gpujax_web.execution.setup import Setup
+from gpujax_web.results import layout, reporting
+from gpujax_web.results.layout import Regime, Status, Variable
+from gpujax_web.results.saved import Place
+from gpujax_web.shapes import Attributes, Table
+
+_RECOMPUTED = 32  # cells of a store that another version began
+_MOVED = 0.02  # a share by which no change of rounding moves the mean of an equilibrium or a cycle
+_AT_A_BORDER = 16  # one cell in so many may lie at a basin's edge, and go either way
+
+
+def check_forcing(setup: Setup, grid: Grid) -> None:
+    """Refuse a field that is neither constant in time nor periodic, since it has no regimes."""
+    for alone in ensemble.members(setup):
+        Runner(alone).check_forcing(grid.probes())
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep(CellAnalysis):
+    """Labels each cell's regime."""
+
+    name = "sweep"
+
+    def reserved(self) -> set[str]:
+        """Return the names that the result uses, and so no axis may have."""
+        of_starts = () if self.setup.starts is None else ("start", "start_state")
+        return {*self.variables(), "species", *of_starts, *ensemble.reserved(self.setup)}
+
+    def variables(self) -> dict[str, Variable]:
+        setup = self.setup
+        usual = layout.variables(
+            forced=setup.model.forcing_period is not None,
+            starts=setup.starts is not None,
+            survivors=setup.survivors,
+        )
+        return layout.with_measures(usual, setup.measures or ())
+
+    def sizes(self) -> dict[str, int]:
+        return super().sizes() | {"start": shared_starts.count(self.setup)}
+
+    def coordinates(self) -> Coordinates:
+        return super().coordinates() | shared_starts.coordinates(self.setup)
+
+    def attributes(self, varied: Collection[str]) -> Attributes:
+        setup = self.setup
+        attrs = super().attributes(varied) | identity.field_values(setup, varied)
+        attrs |= {"dtype": setup.dtype, "shortcuts": int(bool(setup.shortcuts))}
+        return attrs | ({"survivors": 1} if setup.survivors else {})
+
+    def settings(self, grid: Grid) -> None:
+        """The attributes say it all, as they did in the stores of earlier releases."""
+        return None
+
+    def check(self, grid: Grid) -> None:
+        super().check(grid)
+        check_forcing(self.setup, grid)
+
+    def prepared(self, grid: Grid, store: Place | None) -> Self:
+        return dataclasses.replace(self, setup=shared_starts.drawn(self.setup, grid, store))
+
+    def compute(self, runner: Runner, values: Values) -> Table:
+        return classify(runner, values)
+
+    def warn(self, grid: Grid, ds: xr.Dataset, counts: np.ndarray) -> None:
+        setup = self.setup
+        times = advice.for_drifting(setup, ds, grid.coords) if counts[Status.STILL_DRIFTING] else ""
+        further = (
+            advice.about_angles(Runner(setup), ds),
+            advice.about_survivors(ds),
+            advice.about_measures(ds, setup.measures or ()),
+        )
+        reporting.warn_of(counts, times, " ".join(filter(None, further)))
+
+    def reproduces(self, stored: xr.Dataset, varied: Collection[str]) -> bool:
+        """Compute some stored equilibria and cycles again, and compare their means."""
+        cells = np.flatnonzero(np.isin(stored["regime"].values, [Regime.EQUILIBRIUM, Regime.CYCLE]))
+        if self.setup.carry or not len(cells):  # a carried cell cannot be computed by itself
+            return True
+        cells = np.random.default_rng(0).permutation(cells)[:_RECOMPUTED]
+        old = advice.pick(stored, cells)
+        values = Values(len(cells), {name: old[name].values for name in varied})
+        # The version that had no `floquet` moved no start off a symmetry either.
+        setup = self.setup if "floquet" in stored else dataclasses.replace(self.setup, nudge=0)
+        new = Work(setup, classify)(values, for_one_cell(), Monitor())
+        size = np.maximum(np.abs(old["maximum"].values), np.abs(old["minimum"].values))
+        moved = (np.abs(new["mean"] - old["mean"].values) > _MOVED * size + 1e-9).any(axis=1)
+        if "field_probes" in stored.attrs:  # which agree, so that another label is a corrected one
+            moved &= new["regime"] == old["regime"].values
+        return bool(moved.sum() <= len(cells) // _AT_A_BORDER)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample(Sweep):
+    """The same, over scattered points."""
+
+    name = "sample"
