@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import gpujax_web as gw
 
@@ -51,6 +52,14 @@ def stiff_field(t, state, p):
 
 
 STIFF = model(stiff_field, [0.6, 0.2], {"eps": 1})
+INTRAGUILD = gw.models.intraguild_predation()
+
+
+def scipy_run(model, end, **options):
+    def field(t, x):
+        return model.field(t, x, model.params)
+
+    return solve_ivp(field, (0, end), model.x0, "DOP853", rtol=1e-12, atol=1e-300, **options)
 
 
 def sweep(model, axes=None, **settings):

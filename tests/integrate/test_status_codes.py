@@ -12,7 +12,7 @@ def test_one_cell_blows_up():
     explosive = model(lambda t, x, p: x * (1 + p["p"] * x), [0.5], {"p": 0})
     with pytest.warns(UserWarning, match=r"2 of 3 cells(.|\n)*2 diverged") as caught:
         ds = sweep(explosive, {"p": [-1, 0, 1]})
-    assert len(caught) == 1 and caught[0].filename.endswith("systems.py")
+    assert len(caught) == 1 and caught[0].filename.endswith("examples.py")
     assert words(ds.regime) == ["equilibrium", "failed", "failed"]
     assert words(ds.status) == ["ok", "diverged", "diverged"]
     assert ds.final[0] == pytest.approx(1) and ds.final[1:].isnull().all()

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import gpujax_web as gw
 from gpujax_web.cli import main
 from gpujax_web.execution.store import Store
-from tests.analysis.test_attractors import legend
+from tests.analyses.attractors.test_attractors import legend
 from tests.examples import CHAIN, sweep
 from tests.systems.test_noise import FELLER, LOGISTIC, replicate
 

@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import gpujax_web as gw
+from tests.analyses.attractors.test_attractors import LOADS, legend
 from tests.analyses.continuation.systems import LAKE
-from tests.analysis.test_attractors import LOADS, legend
 from tests.examples import LOGISTIC, model, sweep
 
 LOOP = np.r_[LOADS, LOADS[::-1]]
