@@ -130,7 +130,7 @@ def gpu() -> None:
     if measure("has_a_gpu")["gpu"]:
         return gpu_times()
     times = "This CPU", "Replayed", "Host's share", "T4 (estimate)", "A100 (estimate)"
-    compiling, step = ("First call", "Card's code"), ("Instructions", "float64", "Bytes", "Team")
+    compiling, step = ("First call", "GPU's code"), ("Instructions", "float64", "Bytes", "Team")
     header(
         "Whole sweeps, in seconds; and a thread's step", "Sweep", "Type", *times, *compiling, *step
     )
@@ -148,7 +148,7 @@ def gpu() -> None:
 
 
 def gpu_times() -> None:
-    header("The chain on this card", "Method", "Seconds", "Times ours", "First call, s", "Accuracy")
+    header("The chain on this GPU", "Method", "Seconds", "Times ours", "First call, s", "Accuracy")
     ours = None
     for compiler, dtype in itertools.product(["auto", "xla"], ["float64", "float32"]):
         it = measure("gpu.on_a_gpu", "chain", compiler, dtype)

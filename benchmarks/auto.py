@@ -75,15 +75,15 @@ usual = dict(NDIM=3, NPAR=12, NTST=60, NCOL=4, IAD=3, NMX=2000, NPR=0, MXBF=0, D
              EPSL=1e-9, EPSU=1e-9, EPSS=1e-7, ITMX=20, ITNW=7, NWTN=3, JAC=0, THL={{11: 0}}, UZSTOP=box)
 run(e="m", IPS=1, ICP=[1], ISP=2, ILP=1, **dict(usual, NMX=2))
 began = time.time()
-rest = run(e="m", IPS=1, ICP=[1], ISP=2, ILP=1, **usual)
-cycles = [run(rest("HB1"), IPS=2, ICP=[1, 11], SP=["BP0"])]
+equilibria = run(e="m", IPS=1, ICP=[1], ISP=2, ILP=1, **usual)
+cycles = [run(equilibria("HB1"), IPS=2, ICP=[1, 11], SP=["BP0"])]
 while len(cycles) < 4 and cycles[-1]("PD"):
     cycles.append(run(cycles[-1]("PD1"), ISW=-1, NTST=60 * 2 ** len(cycles)))
-points = [["hopf", rest("HB1")["PAR(1)"]]] + [["flip", c("PD1")["PAR(1)"]] for c in cycles if c("PD")]
+points = [["hopf", equilibria("HB1")["PAR(1)"]]] + [["flip", c("PD1")["PAR(1)"]] for c in cycles if c("PD")]
 line, began = time.time() - began, time.time()
 curves = []
 flips = [(c("PD1"), dict(ICP=[1, 2, 11])) for c in cycles[:2] if c("PD")]
-for start, options in [(rest("HB1"), dict(ICP=[1, 2]))] + flips:
+for start, options in [(equilibria("HB1"), dict(ICP=[1, 2]))] + flips:
     if len(options["ICP"]) > 2:
         if not (start := run(start, ISW=2, **options)("EP")):  # it did not converge
             continue
@@ -105,8 +105,8 @@ def model(case: Case) -> gw.Model:
 
 
 def by_auto(case: Case) -> dict[str, Any]:
-    rest = gw.equilibria(model(case))
-    x = rest.state[rest.interior & rest.feasible].values[0]
+    found = gw.equilibria(model(case))
+    x = found.state[found.interior & found.feasible].values[0]
     a = case.ranges["a"][0]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -1,7 +1,7 @@
-"""Whole sweeps on cards that we do not have.
+"""Estimates the times of whole sweeps on GPUs that we do not have.
 
-The CPU does a sweep in the blocks that a card would get, which measures the host's share and each cell's
-rounds. The stand-in card counts what a round executes. Each run is then replayed with those counts.
+The CPU does a sweep in the blocks that a GPU would get, which measures the host's share and each cell's
+rounds. The stand-in GPU counts what a round executes. Each run is then replayed with those counts.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ class _Seen(NamedTuple):
 
 
 def _observed(run: functools.partial[object]) -> tuple[list[_Seen], float]:
-    """Each run that would be offered to a card, and the CPU seconds outside them."""
+    """Each run that would be offered to a GPU, and the CPU seconds outside them."""
     seen, launch, spent = list[_Seen](), simd._Lanes.launch, dict[int, float]()
 
     def metered(lanes: simd._Lanes, relay: simd.Relay, rounds: int) -> object:

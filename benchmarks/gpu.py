@@ -1,4 +1,4 @@
-"""What the GPU's path costs: counts that need no card, and times where there is one."""
+"""What the GPU's path costs: counts that need no GPU, and times where there is one."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ from gpujax_web.machine import cores
 TRANSIENT, WINDOW = 100, 400
 _LANES = 256
 _LADDER = [2 / k for k in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)]
-# Standard errors, as a root mean square: chance gives 1, and a bias of one error 1.4.
+# Standard errors, as a root mean square: sampling error gives 1, and a bias of one error 1.4.
 _ACCURATE = 1.5
 
 
@@ -53,14 +53,14 @@ Peer = Callable[[float], np.ndarray]
 
 _SOURCE = """
 def run(s, rng, h, skipped, steps, sigma, sums):
-    kicks, drift, root = np.empty({n} * {lanes}), -sigma * sigma * h / 4, sigma * np.sqrt(h / 2)
+    increments, drift, root = np.empty({n} * {lanes}), -sigma * sigma * h / 4, sigma * np.sqrt(h / 2)
     for step in range(steps):
-        # Two half kicks are one, but for the state between them, which is observed.
+        # Two half steps of diffusion could be merged, but the state between them is observed.
         for half in range(2):
             for i in range({n} * {lanes}):
-                kicks[i] = drift + root * rng.standard_normal()
+                increments[i] = drift + root * rng.standard_normal()
             for i in range({n} * {lanes}):
-                u = kicks[i] / 4  # a series that the vector units can take
+                u = increments[i] / 4  # a series that the vector units can take
                 u = 1 + u * (1 + u * (1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u / 720)))))
                 s[i] *= (u * u) * (u * u)
                 s[i + {n} * {lanes}] *= (u * u) * (u * u)
@@ -177,8 +177,8 @@ def beside(name: str) -> dict[str, Any]:
     ds, truth, memory = ours(), ours(16 * case.paths, 1), peak_mib()
 
     def score(found: np.ndarray) -> float:
-        misses = (found - [truth["mean"], truth.sd]) / [ds.mean_error, ds.sd_error]
-        return float(np.sqrt(np.mean(misses**2)))
+        errors = (found - [truth["mean"], truth.sd]) / [ds.mean_error, ds.sd_error]
+        return float(np.sqrt(np.mean(errors**2)))
 
     found = {
         "score": score(np.array([ds["mean"], ds.sd])),

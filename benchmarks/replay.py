@@ -1,4 +1,8 @@
-"""The real launcher, on a card and a CPU that only count down each cell's known rounds."""
+"""Runs the real launcher on a simulated GPU and CPU, to estimate its time.
+
+A round is the steps between two reviews of a cell. The simulated devices compute nothing: they
+only count down each cell's known number of rounds, and advance a clock.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from gpujax_web.backends.relay import Relay
 _WAIT, _REACHED, _LAUNCH = 6, 0.7, 5e-4
 # Cycles for a word, four at a time. The cells that have a warp each are few enough for the caches.
 _FROM_MEMORY, _FROM_A_CACHE = 100, 30
-_BUS = 5e9  # bytes a second between the host and the card
+_BUS = 5e9  # bytes a second between the host and the GPU
 
 
 class Round(NamedTuple):
@@ -30,7 +34,7 @@ class Round(NamedTuple):
 
 
 class Hardware(NamedTuple):
-    """By the maker's data sheet."""
+    """A GPU's rates, from the maker's data sheet."""
 
     multiprocessors: int
     float64_units: int  # in each, beside 64 for other instructions
@@ -49,6 +53,8 @@ HARDWARE = {"T4": Hardware(40, 2, 1.59e9, 320e9), "A100": Hardware(108, 32, 1.41
 
 
 class Run(NamedTuple):
+    """One run of a kernel, as it was measured on the CPU."""
+
     rounds: np.ndarray  # of each cell
     steps: int  # in a round
     words: int  # that cross the bus for each cell
@@ -58,6 +64,8 @@ class Run(NamedTuple):
 
 
 class Replay:
+    """Takes the place of a GPU's lanes in the launcher, and keeps the simulated time."""
+
     kernel, gpu = "fused", Gpu("replay", "")
 
     def __init__(self, run: Run, hardware: Hardware) -> None:
@@ -100,8 +108,8 @@ class Replay:
         self.now += _LAUNCH / 4
         return np.zeros((len(lanes), 1))
 
-    def seconds(self, with_the_card: bool = True) -> float:
-        if with_the_card:
+    def seconds(self, with_the_gpu: bool = True) -> float:
+        if with_the_gpu:
             Launcher(self.relay, self.run.steps, Monitor(), lambda: self.now).run(self)
         self._run_cpu(self.now, np.inf)
         return float(max(self.now, *self.free_at))

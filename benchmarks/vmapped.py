@@ -1,4 +1,4 @@
-"""What XLA makes of a large web's vmapped step for an A100, with the web held once. No card is needed.
+"""What XLA makes of a large web's vmapped step for an A100, with the web held once. No GPU is needed.
 
 It needs JAX's CUDA plugin and NVIDIA's ``ptxas``, which the ``benchmark`` extra leaves out for their size.
 """

@@ -34,7 +34,7 @@ def test_a_chattering_switch_cannot_hang_a_sweep():
     np.testing.assert_allclose(ds.final[:, 0], [1, 2], 1e-4)
 
 
-def test_an_implicit_solver_finds_rest_early_where_only_the_tangent_is_stiff():
+def test_an_implicit_solver_finds_the_equilibrium_early_where_only_the_tangent_is_stiff():
     steep = model(lambda t, x, p: [-jnp.tanh(1000 * (x[0] - 1)), -x[1]], [0.5, 0.7])
     ds = sweep(steep, solver=diffrax.Kvaerno5())
     assert words(ds.regime) == "extinction" and ds.steps < 100_000

@@ -26,7 +26,7 @@ def joined(ds):
     return xr.concat([ds, ds], pd.Index(["low", "high"], name="scenario"))
 
 
-HABITS = [
+OPERATIONS = [
     lambda ds: ds.where(ds.m_C > 0.5),
     lambda ds: ds.where(ds.m_C > 0.5, drop=True),
     lambda ds: ds.where(ds.regime == 2),
@@ -48,11 +48,11 @@ HABITS = [
 
 @pytest.mark.filterwarnings("ignore:If this was picked", "ignore:.*undecided")
 @pytest.mark.parametrize("seed", range(60))
-def test_after_any_chain_of_habits_a_call_works_or_says_why_not(ds, seed):
+def test_after_any_chain_of_xarray_operations_a_call_works_or_says_why_not(ds, seed):
     rng, layers = np.random.default_rng(seed), [*LAYERS, *SURVIVORS_LAYERS]
-    for habit in [HABITS[seed % len(HABITS)], *rng.choice(HABITS, seed // 24)]:
+    for operation in [OPERATIONS[seed % len(OPERATIONS)], *rng.choice(OPERATIONS, seed // 24)]:
         try:
-            ds = habit(ds)
+            ds = operation(ds)
         except (ValueError, KeyError, AttributeError, IndexError, TypeError, RuntimeWarning):
             continue  # xarray's own refusal
     calls = [ds.gw.summary, ds.gw.to_frame, lambda: ds.gw.plot(layer=layers[seed % len(layers)])]

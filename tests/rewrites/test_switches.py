@@ -75,7 +75,7 @@ def test_sliding_leaves_the_exponents_along_the_switch_alone():
     np.testing.assert_allclose(found.exponents, [-0.2, -np.inf], rtol=1e-3)
 
     def beside_a_cycle(t, x, p):
-        """One switch is crossed in every lap, while the state slides along another."""
+        """One switch is crossed in every period, while the state slides along another."""
         return [*starving(t, x[:2], p), x[2] * (1 - x[2] - 0.02 * x[0] - 0.8 * (x[2] > 0.5))]
 
     times = {"transient": 200, "window": 1000}
@@ -97,7 +97,7 @@ HARVESTS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", HARVESTS)
-def test_a_stock_that_rests_exactly_on_a_switch_is_stable(name):
+def test_a_stock_in_equilibrium_exactly_on_a_switch_is_stable(name):
     harvested = model(lambda t, x, p: x * (1 - x - HARVESTS[name](x)), [0.5])
     ds = sweep(harvested)
     assert words(ds.regime) == "equilibrium" and ds.lyapunov < -1000

@@ -1,4 +1,4 @@
-"""Cycles and equilibria are solved for, in every kind of model. Truth is a formula or SciPy."""
+"""Newton's method confirms cycles and equilibria in every kind of model, as formulas and SciPy find them."""
 
 import warnings
 
@@ -299,7 +299,7 @@ def test_a_term_that_is_exactly_0_keeps_its_slope():
     assert sweep(discrete).lyapunov == pytest.approx(np.log(0.6))
 
 
-def test_a_loop_beside_a_resonance_is_no_cycle():
+def test_an_invariant_circle_beside_a_resonance_is_no_cycle():
     """Truth is the first exact return, in plain NumPy."""
     r = np.linspace(0.5, 0.9, 400)
     x = np.array([1 + 0 * r, 0.5 + 0 * r])
@@ -341,7 +341,7 @@ def test_two_delayed_phases_lock():
 
 
 @pytest.mark.parametrize("discrete", [False, True])
-def test_a_total_that_is_moved_by_a_difference(discrete):
+def test_a_linear_invariant_that_is_moved_by_a_difference(discrete):
     def moved(t, x, p):
         return [x[0] * (1 - p["a"]), x[1] + p["a"] * x[0]]
 

@@ -155,7 +155,7 @@ def test_delays_far_shorter_than_a_step():
 
 
 def test_a_cycle_of_deep_troughs():
-    """From many starts, so that some laps begin in a trough."""
+    """From many starts, so that some returns to the section begin in a trough."""
     deep = model(lambda t, x, p, past: 5.5 * x * (1 - past[0]), [0.01], delays=[1])
     ds = sweep(deep, {f"x0_{deep.species[0]}": np.geomspace(0.01, 0.9, 60)})
     assert set(words(ds.regime)) == {"cycle"}

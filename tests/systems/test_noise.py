@@ -196,7 +196,7 @@ def test_the_order_of_convergence():
     assert np.log2(bias[0] / bias[1]) > 1.9
 
 
-def test_the_order_for_weak_noise_and_the_word_on_a_step_that_is_too_long():
+def test_the_order_for_weak_noise_and_the_warning_on_a_step_that_is_too_long():
     decay = model(
         lambda t, x, p: -x,
         [0],
@@ -236,7 +236,7 @@ def test_the_step_is_nearly_the_longest_that_follows_the_drift():
     assert pace.max() <= 1 and np.median(pace) > 2**-0.25  # the steps on offer are that far apart
 
 
-def test_a_sliver_between_two_stops_does_not_hide_the_pace():
+def test_a_tiny_step_between_two_stops_does_not_hide_the_drifts_speed():
     twice = {"both": lambda t, x, p: 1.0 * (t % 5 < 2) + (t % 5 < 2 + 1e-12)}
     decay = model(
         lambda t, x, p: -2 * x, [1], noise=lambda t, x, p: [1], positive=False, window=100
@@ -255,7 +255,7 @@ def test_as_the_noise_fades_the_sweep_returns():
     assert_allclose(ds.lyapunov, skeleton.lyapunov, rtol=0.1, atol=6e-4)
 
 
-def test_a_total_that_the_noise_keeps_has_no_exponent():
+def test_a_linear_invariant_that_the_noise_keeps_has_no_exponent():
     def field(t, state, p):
         new = 3e-6 * state[0] * state[1] - state[1]
         return [-new, new]
@@ -294,7 +294,7 @@ def two_loci(t, x, p):
 
 
 @pytest.mark.parametrize("trend", [False, True])
-def test_totals_are_kept_with_selection_at_no_locus_or_one(trend):
+def test_linear_invariants_are_kept_with_selection_at_no_locus_or_one(trend):
     def field(t, x, p):
         return p["s"] * (t if trend else 1) * x[0] * x[1] * jnp.array([1.0, -1, 0, 0])
 
@@ -303,7 +303,7 @@ def test_totals_are_kept_with_selection_at_no_locus_or_one(trend):
     assert_allclose(x.transpose(..., "species").values.reshape(-1, 2).sum(axis=1), 1, rtol=1e-12)
 
 
-def test_a_total_that_a_short_season_of_noise_breaks_is_not_kept():
+def test_a_linear_invariant_that_a_short_season_of_noise_breaks_is_not_kept():
     def noise(t, x, p):
         return [(t % 1 > 0.97) * 1.0, 0]
 

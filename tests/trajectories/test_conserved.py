@@ -19,7 +19,7 @@ def closed(t, x, p):
 CLOSED = model(closed, [1, 0.5, 0.5], {"g": 0.5, "e": 1})
 
 
-def test_equilibria_keep_the_starts_total():
+def test_equilibria_keep_the_starts_linear_invariant():
     ds = gw.equilibria(CLOSED, {"g": np.linspace(0.35, 1.5, 12)})
     np.testing.assert_allclose(ds.state.sum("species").where(ds.found, 2), 2)
     np.testing.assert_allclose(ds.hopf, [0.72361], atol=1e-5)
@@ -28,7 +28,7 @@ def test_equilibria_keep_the_starts_total():
 
 
 @pytest.mark.slow
-def test_exponents_and_starts_keep_a_total_whose_weights_are_parameters():
+def test_exponents_and_starts_keep_an_invariant_whose_weights_are_parameters():
     def reduced(x, e):
         return np.array(closed(0, [1.5 + 0.5 / e - x[0] - x[1] / e, *x], {"g": 0.5, "e": e})[1:])
 
@@ -44,7 +44,7 @@ def test_exponents_and_starts_keep_a_total_whose_weights_are_parameters():
 
 
 @pytest.mark.slow
-def test_a_cycle_on_a_total():
+def test_a_cycle_with_a_linear_invariant():
     expected = truth.period(
         truth.orbit(lambda t, x, _: closed(t, x, {"g": 1.2, "e": 1}), [1, 0.5, 0.5], 800)
     )

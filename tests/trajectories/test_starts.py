@@ -24,7 +24,7 @@ def test_a_symmetric_start_is_nudged(size):
     assert np.ptp(gw.simulate(pair, [3]).values / [1, size]) < 1e-12
 
 
-def test_a_nudge_keeps_zeros_and_totals():
+def test_a_nudge_keeps_zeros_and_linear_invariants():
     def field(t, x, p):
         moved = 0.1 * (x[0] - x[1]) - x[0] * x[1] * (x[0] - x[1]) / (x[0] + x[1])
         return [x[2] - moved, moved + x[2], -2 * x[2], x[3] * (1 - x[3])]

@@ -88,7 +88,7 @@ def lab(tmp_path):
 def test_in_jupyterlab(lab, tmp_path):
     from playwright.sync_api import expect, sync_playwright
 
-    shots = Path(os.environ.get("GPUJAX_WEB_SCREENSHOTS", tmp_path))
+    pictures = Path(os.environ.get("GPUJAX_WEB_SCREENSHOTS", tmp_path))
     expect.set_options(timeout=40_000)
     with sync_playwright() as playwright:
         assert shutil.which("chromium"), "install Chromium"
@@ -127,7 +127,7 @@ def test_in_jupyterlab(lab, tmp_path):
         expect(page.locator(".gw-orbit .gw-key")).to_contain_text(NAME)
         expect(page.locator(".gw-holder .gw-key")).to_contain_text("Hopf")
         assert widget.locator("b").count() == 0
-        widget.screenshot(path=shots / "explorer.png")
+        widget.screenshot(path=pictures / "explorer.png")
 
         page.mouse.move(*point(0.6, 0.1))
         page.mouse.down()
@@ -149,7 +149,7 @@ def test_in_jupyterlab(lab, tmp_path):
         expect(widget).to_have_css("color", re.compile(r"rgba?\(255, 255, 255"))
         expect(page.locator("#jupyterlab-splash")).to_have_count(0)
         page.wait_for_timeout(600)
-        widget.screenshot(path=shots / "explorer_dark.png")
+        widget.screenshot(path=pictures / "explorer_dark.png")
 
         page.locator(".gw-value").fill("0.3")
         page.locator(".gw-apply").click()

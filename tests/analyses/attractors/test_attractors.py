@@ -44,7 +44,7 @@ def test_the_lakes_states_keep_their_indices_and_split_the_starts_at_the_saddle(
     assert legend(ds.gw.plot()) == ["0: equilibrium", "1: equilibrium"]
 
 
-def test_a_basin_that_no_start_meets_is_followed_from_next_door():
+def test_a_basin_that_no_start_meets_is_followed_from_a_neighbouring_cell():
     ds = count(LAKE, {"l": LOADS}, starts=[[0.1]])
     assert (ds["count"] == 1 + BETWEEN).all() and set(ds.share.values.ravel()) == {0, 1}
 

@@ -94,7 +94,7 @@ BAUTIN = model(bautin, [0.5, 0.2], {"a": 0, "b": 1}, positive=False, transient=5
 
 
 @given(st.floats(0.3, 1.5), st.booleans())
-@example(1.0, False)  # starts come to rest just beside the origin
+@example(1.0, False)  # trajectories converge to just beside the origin
 @settings(max_examples=4, deadline=None, derandomize=True)
 def test_the_normal_form_of_a_hopf_point(size, subcritical):
     b = size if subcritical else -size
@@ -315,7 +315,7 @@ def test_every_hopf_point_of_a_long_delay():
 
 
 @pytest.mark.slow
-def test_seasons_keep_the_total():
+def test_seasons_keep_the_conserved_total():
     def field(t, state, p):
         s, i = state
         new = p["b"] * (1 + 0.3 * jnp.cos(2 * np.pi * t)) * s * i - 2 * i
@@ -344,7 +344,7 @@ def test_a_branch_that_cannot_be_followed_is_kept_with_the_reason():
     assert 0 <= ds.a[0] < 1e-3 and ds.a[-1] == 1 and "not followed" in ds.end[0].item()
 
 
-def test_families_of_cycles_are_left_out_with_a_word():
+def test_families_of_cycles_are_left_out_with_a_warning():
     lotka = model(lambda t, x, p: [x[0] * (p["r"] - x[1]), x[1] * (x[0] - 1)], [2, 1], {"r": 1})
     with pytest.warns(UserWarning, match="whole families"):
         ds = follow(lotka, {"r": (0.5, 2)})

@@ -107,7 +107,7 @@ def logistic_answer(p):
     return "cycle", 2, np.log(abs(4 + 2 * r - r * r)) / 2
 
 
-def loop_answer(p):
+def neimark_sacker_answer(p):
     return ("equilibrium", np.nan, p["mu"]) if p["mu"] < 0 else ("quasiperiodic", np.nan, 0)
 
 
@@ -137,9 +137,9 @@ CORES = {
     "logistic": Core(
         lambda t, u, past, p: (3 + 0.7 * p["mu"]) * u * (1 - u), [0.3], usual, logistic_answer
     ),
-    "loop": Core(
+    "neimark_sacker": Core(
         lambda t, u, past, p: rotated(u, p["w"]) * jnp.exp(p["mu"] - u @ u),
-        [0.3, 0.1], usual, loop_answer,
+        [0.3, 0.1], usual, neimark_sacker_answer,
     ),
     "tent": Core(
         lambda t, u, past, p: (1.3 + 0.3 * p["w"]) * jnp.minimum(u, 1 - u),
@@ -157,7 +157,7 @@ def cores(kind, forcing, states):
     if states == "angles":
         return ["circle" if kind == "map" else "rotor"]
     if kind == "map":
-        return ["logistic", "loop", "tent"]
+        return ["logistic", "neimark_sacker", "tent"]
     return ["hopf"] + ["locked"] * (forcing != "plain") + ["lorenz"] * (kind == "flow")
 
 

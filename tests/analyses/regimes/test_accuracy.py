@@ -65,7 +65,7 @@ def test_the_share_of_chaos_on_the_whole_lattice(name, persisting, share):
 
 @pytest.mark.slow
 def test_float32_hands_over_what_it_cannot_represent():
-    """The ratio of two densities far below float32's range decides a third species' fate."""
+    """The ratio of two densities far below float32's range decides whether a third species survives."""
 
     def field(t, x, p):
         return [-x[0], -1.1 * x[1], x[2] * (x[0] / (x[0] + x[1]) - 0.75 - x[2])]

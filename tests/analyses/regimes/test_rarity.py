@@ -66,7 +66,7 @@ def test_other_differences_that_cancel(name):
 
 
 @pytest.mark.slow
-def test_a_difference_that_cannot_be_mended_is_reported():
+def test_a_difference_that_cannot_be_rewritten_is_reported():
     lossy = model(grazing(lambda N: (jnp.arctan(1 + N) - np.pi / 4) * 1.5, 25), [1, 1])
     with pytest.warns(UserWarning, match="imprecise.*expm1"):
         assert words(sweep(lossy).regime) == "undecided"

@@ -23,7 +23,7 @@ RINGS = model(rings, [0.5, 0, 0.5, 0.1], {"w": 2**0.5, "grow": 1}, positive=Fals
 
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(r=st.floats(0.02, 50), log_K=st.floats(-9, 9), log_start=st.floats(-8, 3))
-def test_logistic_growth_rests_at_its_capacity(r, log_K, log_start):
+def test_logistic_growth_settles_at_its_capacity(r, log_K, log_start):
     K = 10**log_K
     ds = sweep(LOGISTIC, params={"r": r, "K": K}, x0=[K * 10**log_start])
     assert words(ds.regime) == "equilibrium"

@@ -42,7 +42,7 @@ class TestSpectrum:
         np.testing.assert_allclose(ds.exponents[:, 0], [np.nan, -1], rtol=1e-4)
 
 
-def test_the_spectrum_of_a_proved_attractor_is_exact():
+def test_the_spectrum_of_a_confirmed_attractor_is_exact():
     """Hopf's normal form beside a weak focus and a fast decay."""
 
     def field(t, s, p):
