@@ -1,5 +1,6 @@
 """Sizes beyond reason are refused by name, before they take the memory."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -68,6 +69,10 @@ def test_likely_slips_are_named():
         model(lambda x, t, p: [x[0], x[1]], [1, 1])
 
 
-def test_a_log_gets_few_states_of_the_progress_bar(capsys):
-    gw.sweep(gw.models.tritrophic_chain(), {"K": [0.5 + k / 300 for k in range(300)]})
-    assert capsys.readouterr().err.count("%|") <= 3
+@pytest.mark.filterwarnings("ignore:.*cells failed or are undecided")
+def test_a_log_gets_few_states_of_the_progress_bar(capsys, monkeypatch):
+    # Each reading of this clock is so much later that a terminal's bar would be drawn again.
+    clock = itertools.count(0, 0.11)
+    monkeypatch.setattr("tqdm.std.time", lambda: next(clock))
+    gw.sweep(gw.models.tritrophic_chain(), {"K": [0.5 + k / 3000 for k in range(3000)]})
+    assert 1 <= capsys.readouterr().err.count("%|") <= 3

@@ -1,7 +1,9 @@
 """Results after ordinary xarray, in a user's own figure, and as tables."""
 
 import itertools
+import traceback
 import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -26,46 +28,68 @@ def joined(ds):
     return xr.concat([ds, ds], pd.Index(["low", "high"], name="scenario"))
 
 
+CALLS = {
+    "summary": lambda ds, layer: ds.gw.summary(),
+    "to_frame": lambda ds, layer: ds.gw.to_frame(),
+    "plot": lambda ds, layer: ds.gw.plot(layer=layer),
+    "explore": lambda ds, layer: gw.explore(CHAIN, ds),
+    "verify": lambda ds, layer: gw.verify(CHAIN, ds, 1, progress=False),
+}
+RECOMPUTING = {"explore", "verify"}  # they need the parameters that made each cell
+
+# An xarray operation, and the calls that must refuse its result. The others must work.
 OPERATIONS = [
-    lambda ds: ds.where(ds.m_C > 0.5),
-    lambda ds: ds.where(ds.m_C > 0.5, drop=True),
-    lambda ds: ds.where(ds.regime == 2),
-    lambda ds: ds.where(ds.survives),
-    lambda ds: ds.sel(species="P"),
-    lambda ds: ds.sel(m_P=0.15),
-    lambda ds: ds.sel(m_P=0.15, drop=True),
-    lambda ds: ds.sel(m_C=slice(5, 6)),
-    lambda ds: ds.isel(m_C=[3, 0]),
-    lambda ds: ds.transpose(*reversed(list(ds.dims))),
-    lambda ds: ds.rename(m_P="death"),
-    lambda ds: ds.rename(species="taxon"),
-    lambda ds: ds[["regime", "lyapunov"]],
-    lambda ds: ds.mean("m_C", keep_attrs=True),
-    lambda ds: xr.concat([ds, ds], "run"),
-    joined,
+    (lambda ds: ds.where(ds.m_C > 0.5), set()),
+    (lambda ds: ds.where(ds.m_C > 0.5, drop=True), set()),
+    (lambda ds: ds.where(ds.regime == 2), set()),
+    (lambda ds: ds.where(ds.survives), set(CALLS)),
+    (lambda ds: ds.sel(species="P"), set()),
+    (lambda ds: ds.sel(m_P=0.15), set()),
+    (lambda ds: ds.sel(m_P=0.15, drop=True), RECOMPUTING),
+    (lambda ds: ds.sel(m_C=slice(5, 6)), set(CALLS)),
+    (lambda ds: ds.isel(m_C=[3, 0]), set()),
+    (lambda ds: ds.transpose(*reversed(list(ds.dims))), set()),
+    (lambda ds: ds.rename(m_P="death"), RECOMPUTING),
+    (lambda ds: ds.rename(species="taxon"), {"explore"}),
+    (lambda ds: ds[["regime", "lyapunov"]], {"plot", *RECOMPUTING}),
+    (lambda ds: ds.mean("m_C", keep_attrs=True), set(CALLS)),
+    (lambda ds: xr.concat([ds, ds], "run"), RECOMPUTING),
+    (joined, RECOMPUTING),
 ]
+
+
+def refusals(ds, layer):
+    """The calls that refuse ``ds``. Each must do so in our own words, and not in a library's."""
+    refused = set()
+    for name, call in CALLS.items():
+        try:
+            call(ds, layer)
+        except ValueError as error:
+            raised_in = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+            assert raised_in.is_relative_to(Path(gw.__file__).parent), repr(error)
+            assert ". " in str(error), "a cause, and then a remedy"
+            refused.add(name)
+    return refused
+
+
+@pytest.mark.filterwarnings("ignore:If this was picked", "ignore:.*undecided")
+@pytest.mark.parametrize(("operation", "refused"), OPERATIONS, ids=range(len(OPERATIONS)))
+def test_after_one_xarray_operation_only_the_calls_that_cannot_work_refuse(ds, operation, refused):
+    assert refusals(operation(ds), "regime") == refused
 
 
 @pytest.mark.filterwarnings("ignore:If this was picked", "ignore:.*undecided")
 @pytest.mark.parametrize("seed", range(60))
 def test_after_any_chain_of_xarray_operations_a_call_works_or_says_why_not(ds, seed):
     rng, layers = np.random.default_rng(seed), [*LAYERS, *SURVIVORS_LAYERS]
-    for operation in [OPERATIONS[seed % len(OPERATIONS)], *rng.choice(OPERATIONS, seed // 24)]:
+    operations = [operation for operation, _ in OPERATIONS]
+    ds = operations[seed % len(operations)](ds)
+    for operation in rng.choice(operations, seed // 24):
         try:
             ds = operation(ds)
         except (ValueError, KeyError, AttributeError, IndexError, TypeError, RuntimeWarning):
             continue  # xarray's own refusal
-    calls = [ds.gw.summary, ds.gw.to_frame, lambda: ds.gw.plot(layer=layers[seed % len(layers)])]
-    calls += [lambda: gw.explore(CHAIN, ds), lambda: gw.verify(CHAIN, ds, 1, progress=False)]
-    for call in calls:
-        try:
-            call()
-        except ValueError as error:
-            last = error.__traceback__
-            while last.tb_next:
-                last = last.tb_next
-            assert "gpujax_web" in last.tb_frame.f_code.co_filename, repr(error)
-            assert ". " in str(error), "a cause, and then a remedy"
+    refusals(ds, layers[seed % len(layers)])
 
 
 def test_masked_cells_count_for_nothing(ds):

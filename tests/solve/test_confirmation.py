@@ -175,7 +175,8 @@ def test_a_superstable_exponent_is_minus_infinity():
     )
     assert not gw.verify(logistic, ds, progress=False).changed.any()
     for layer in ("regime", "lyapunov"):
-        assert np.isfinite(ds.gw.plot(layer=layer).get_ylim()).all()
+        low, high = ds.gw.plot(layer=layer).get_ylim()  # they follow the finite exponents
+        assert 2 * np.log(1e-9) < low < np.log(1e-9) and np.log(0.5) < high < 10
 
 
 def test_an_exact_zero_is_extinction():

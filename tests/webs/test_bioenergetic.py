@@ -74,9 +74,9 @@ def test_array_parameters():
     rivals = model(lambda t, x, p: x * (1 - p["A"] @ x), [1, 1], {"A": A})
     ds = sweep(rivals, {"A[0, 1]": [0.5, 1.5]})
     np.testing.assert_allclose(ds.final, [np.linalg.solve(A, [1, 1]), [0, 1]], atol=1e-9)
-    kernels = len(dispatch._kernels)
+    kernels = set(dispatch._kernels)  # not their number, which is constant once the cache is full
     np.testing.assert_allclose(sweep(rivals, params={"A": 2 * np.eye(2)}).final, 0.5)
-    assert len(dispatch._kernels) == kernels
+    assert set(dispatch._kernels) == kernels
     assert not gw.verify(rivals, ds, progress=False).changed.any()
     for axis, message in {"A": "one entry", "A[2,0]": "shape"}.items():
         with pytest.raises(ValueError, match=message):
@@ -133,13 +133,13 @@ def test_an_ensemble_is_its_models_side_by_side(tmp_path):
         {"Z": [10, 100]},
     )
     ds = sweep(models, axes, survivors=True, store=tmp_path / "run.zarr").load()
-    kernels = len(dispatch._kernels)
+    kernels = set(dispatch._kernels)  # not their number, which is constant once the cache is full
     for number, each in enumerate(models):
         alone = sweep(each, axes, survivors=True)
         assert (
             ds.isel(model=number, drop=True).drop_vars("model_name", errors="ignore").equals(alone)
         )
-    assert len(dispatch._kernels) == kernels
+    assert set(dispatch._kernels) == kernels
     assert ds.regime.dims == ("model", "Z")
     assert ds.gw.summary()["cells"].sum() == 8
     assert not gw.verify(models, ds, progress=False).changed.any()

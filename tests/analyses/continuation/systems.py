@@ -38,4 +38,7 @@ def at(ds, special, *names):
 
 
 def along(ds, curve):
-    return ds.isel(point=ds.curve == curve)
+    """The points of one kind of curve. There must be some, since any claim holds of none."""
+    found = ds.isel(point=ds.curve == curve)
+    assert found.sizes["point"] > 1, f"no {curve} curve was followed"
+    return found

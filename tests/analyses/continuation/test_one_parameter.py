@@ -143,9 +143,9 @@ def test_a_canard_is_followed_through():
     )
     width = (cycles.maximum - cycles.minimum).values[:, 0]
     assert cycles.a[-1] == 0.5 and set(cycles.special.values) == {""}
-    assert_allclose(
-        cycles.a[(width > 2) & (width < 3.5)], 0.9934909, atol=2e-6
-    )  # Zvonkin and Shubin's series
+    canards = cycles.a[(width > 2) & (width < 3.5)]
+    assert canards.size
+    assert_allclose(canards, 0.9934909, atol=2e-6)  # Zvonkin and Shubin's series
 
 
 def test_the_logistic_map():
