@@ -12,7 +12,7 @@ def test_one_cell_blows_up():
     explosive = model(lambda t, x, p: x * (1 + p["p"] * x), [0.5], {"p": 0})
     with pytest.warns(UserWarning, match=r"2 of 3 cells(.|\n)*2 diverged") as caught:
         ds = sweep(explosive, {"p": [-1, 0, 1]})
-    assert len(caught) == 1 and caught[0].filename.endswith("systems.py")
+    assert len(caught) == 1 and caught[0].filename.endswith("examples.py")
     assert words(ds.regime) == ["equilibrium", "failed", "failed"]
     assert words(ds.status) == ["ok", "diverged", "diverged"]
     assert ds.final[0] == pytest.approx(1) and ds.final[1:].isnull().all()
@@ -34,7 +34,7 @@ def test_a_chattering_switch_cannot_hang_a_sweep():
     np.testing.assert_allclose(ds.final[:, 0], [1, 2], 1e-4)
 
 
-def test_an_implicit_solver_finds_rest_early_where_only_the_tangent_is_stiff():
+def test_an_implicit_solver_finds_the_equilibrium_early_where_only_the_tangent_is_stiff():
     steep = model(lambda t, x, p: [-jnp.tanh(1000 * (x[0] - 1)), -x[1]], [0.5, 0.7])
     ds = sweep(steep, solver=diffrax.Kvaerno5())
     assert words(ds.regime) == "extinction" and ds.steps < 100_000

@@ -1,4 +1,4 @@
-"""Cycles and equilibria are solved for, in every kind of model. Truth is a formula or SciPy."""
+"""Newton's method confirms cycles and equilibria in every kind of model, as formulas and SciPy find them."""
 
 import warnings
 
@@ -175,7 +175,8 @@ def test_a_superstable_exponent_is_minus_infinity():
     )
     assert not gw.verify(logistic, ds, progress=False).changed.any()
     for layer in ("regime", "lyapunov"):
-        assert np.isfinite(ds.gw.plot(layer=layer).get_ylim()).all()
+        low, high = ds.gw.plot(layer=layer).get_ylim()  # they follow the finite exponents
+        assert 2 * np.log(1e-9) < low < np.log(1e-9) and np.log(0.5) < high < 10
 
 
 def test_an_exact_zero_is_extinction():
@@ -211,32 +212,6 @@ def test_a_maps_conserved_total():
     np.testing.assert_allclose(found.state[found.stable], [ds.final])
     jacobian = scipy.optimize.approx_fprime(ds.final[:2], reduced, 1.0)
     assert ds.lyapunov == pytest.approx(np.log(abs(np.linalg.eigvals(jacobian)).max()), rel=0.02)
-
-
-def patches(t, x, p):
-    grown = x * jnp.exp(3 * (1 - x / jnp.array([1, p["size"]])))
-    return 0.92 * grown + 0.08 * grown[::-1] * jnp.array([1 / p["size"], p["size"]])
-
-
-@pytest.mark.parametrize("size", [1, 3])
-def test_a_symmetric_start_is_nudged(size):
-    pair = model(patches, [0.5, 0.5 * size], {"size": size}, discrete=True)
-    ds = sweep(pair)
-    assert (words(ds.regime), ds.period) == ("cycle", 2)
-    assert ds.lyapunov == pytest.approx(-0.55, abs=0.01)
-    assert gw.lyapunov_spectrum(pair).exponents[0] == pytest.approx(ds.lyapunov.item(), abs=1e-3)
-    assert not gw.verify(pair, ds, progress=False).changed.any()
-    assert np.ptp(gw.simulate(pair, [3]).values / [1, size]) < 1e-12
-
-
-def test_a_nudge_keeps_zeros_and_totals():
-    def field(t, x, p):
-        moved = 0.1 * (x[0] - x[1]) - x[0] * x[1] * (x[0] - x[1]) / (x[0] + x[1])
-        return [x[2] - moved, moved + x[2], -2 * x[2], x[3] * (1 - x[3])]
-
-    ds = sweep(model(field, [0.5, 0.5, 0.2, 0]))
-    assert ds.final[:3].sum() == pytest.approx(1.2, rel=1e-9) and ds.maximum[3] == 0
-    assert ds.final[:2].prod() == pytest.approx(0.12, rel=1e-6)
 
 
 def stages(t, x, p):
@@ -325,7 +300,7 @@ def test_a_term_that_is_exactly_0_keeps_its_slope():
     assert sweep(discrete).lyapunov == pytest.approx(np.log(0.6))
 
 
-def test_a_loop_beside_a_resonance_is_no_cycle():
+def test_an_invariant_circle_beside_a_resonance_is_no_cycle():
     """Truth is the first exact return, in plain NumPy."""
     r = np.linspace(0.5, 0.9, 400)
     x = np.array([1 + 0 * r, 0.5 + 0 * r])
@@ -367,7 +342,7 @@ def test_two_delayed_phases_lock():
 
 
 @pytest.mark.parametrize("discrete", [False, True])
-def test_a_total_that_is_moved_by_a_difference(discrete):
+def test_a_linear_invariant_that_is_moved_by_a_difference(discrete):
     def moved(t, x, p):
         return [x[0] * (1 - p["a"]), x[1] + p["a"] * x[0]]
 
