@@ -54,7 +54,9 @@ def execute(
     analysis.check(grid)
     analysis = analysis.prepared(grid, store)
     scheduler = (
-        LocalScheduler(analysis.uses_gpu) if client is None else DaskScheduler(client, analysis, grid)
+        LocalScheduler(analysis.uses_gpu)
+        if client is None
+        else DaskScheduler(client, analysis, grid)
     )
     template = _template(analysis, grid, scheduler.device, stored=store is not None)
     if isinstance(analysis, CellAnalysis):

@@ -7,16 +7,16 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 import scipy.stats
-from gpujax_web.execution.study import run
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gpujax_web as gw
 from gpujax_web.analyses.noise.path import Paths
-from gpujax_web.analyses.noise.replicates import STEP
+from gpujax_web.analyses.noise.replicate import Replicate
 from gpujax_web.analyses.noise.steps import NEGLIGIBLE, paced
 from gpujax_web.compiler.program import precision
+from gpujax_web.execution.executor import execute
 from gpujax_web.execution.grid import Grid, Values
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import Setup
@@ -205,9 +205,9 @@ def test_the_order_for_weak_noise_and_the_warning_on_a_step_that_is_too_long():
         transient=20,
         window=3000,
     )
-    cells = Grid({"sample": 2}, {STEP: ("sample", np.array([2.0, 1.0]))})
+    analysis = Replicate(Setup(decay, paths=8000), steps=np.array([2.0, 1.0]))
     with pytest.warns(UserWarning, match="biased"):
-        ds = run(Setup(decay, paths=8000), cells, "replicate", progress=False)
+        ds = execute(analysis, Grid({"sample": 2}, {}), progress=False)
     bias = ds.sd.values.ravel() - 1
     assert ds.biased[0] and np.log2(bias[0] / bias[1]) == pytest.approx(4, abs=0.6)
 
@@ -223,8 +223,8 @@ def test_the_exponent_does_not_depend_on_where_the_steps_fall():
         transient=100,
         window=50,
     )
-    cells = Grid({"sample": 3}, {STEP: ("sample", np.array([0.39, 0.4, 0.625]))})
-    found = run(Setup(slow, paths=64), cells, "replicate", progress=False).lyapunov
+    analysis = Replicate(Setup(slow, paths=64), steps=np.array([0.39, 0.4, 0.625]))
+    found = execute(analysis, Grid({"sample": 3}, {}), progress=False).lyapunov
     early, late = (np.linalg.norm(generic(1, 2, "float64") * np.exp(rates * t)) for t in (100, 150))
     assert_allclose(found, np.log(late / early) / 50, rtol=1e-7)
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from gpujax_web.execution.study import run
 
 import gpujax_web as gw
+from gpujax_web.analyses.regimes.analysis import Sample
+from gpujax_web.execution.executor import execute
 from gpujax_web.execution.grid import Grid
 from gpujax_web.execution.setup import Setup
 
@@ -133,8 +134,8 @@ def at(model, cells, **settings):
     """``gw.sample``, at given points."""
     count, coords = len([*cells.values()][0]), {k: ("sample", 1.0 * v) for k, v in cells.items()}
     with warnings.catch_warnings(action="ignore"):
-        return run(
-            Setup.of(model, **settings), Grid({"sample": count}, coords), "sample", progress=False
+        return execute(
+            Sample(Setup.of(model, **settings)), Grid({"sample": count}, coords), progress=False
         )
 
 
