@@ -1,4 +1,4 @@
-"""Puts a model's cells on the engine, at one backend."""
+"""Runs programs on a model's cells, and evaluates its field, on one backend."""
 
 from __future__ import annotations
 
@@ -30,8 +30,11 @@ from gpujax_web.shapes import Column, Matrices, States
 
 T = TypeVar("T")
 
-NEARLY_ZERO = 1e-100
-_PART, _LEAST_PART = 2**22, 64  # numbers, and cells, of work on the host at one time
+NEARLY_ZERO = 1e-100  # stands for a state of 0 where the field would give 0/0
+_PART, _LEAST_PART = (
+    2**22,
+    64,
+)  # the most numbers, and the fewest cells, in a part of the host's work
 _EACH = slice(None)
 # A list of links is quicker for a matrix of so many entries, of which under this share is not 0.
 _LARGE, _SPARSE = 200, 0.4
@@ -41,33 +44,56 @@ _HUGE = 2000  # entries, from which that holds even if each lane follows a list 
 _LAYER, _THINNEST, _THICKEST = 10, 1e-7, 1e-3
 
 
-def _start(inputs: tuple[object, ...]) -> Start[np.ndarray]:
+def _start_in(inputs: tuple[object, ...]) -> Start[np.ndarray]:
+    """Return the ``Start`` with which a program's inputs begin."""
     return jax.tree.leaves(inputs, lambda part: isinstance(part, Start))[0]
 
 
 def _sparse(model: Model, p: Overlay, on_a_gpu: bool = False) -> links.Linked:
-    """The matrices that are better held as links, for cells with these parameters.
+    """Return the matrices that are better held as lists of links, for cells with these parameters.
 
-    On a card even a dense one is, since a copy for each thread would not stay in its caches.
+    On a GPU even a dense one is, since a copy for each thread would not stay in its caches.
     """
     found, first = [], 0
     for value in map(np.asarray, model.params.values()):
-        place, first = links.Place(first, value.shape), first + value.size
-        if value.ndim == 2 and value.size >= _LARGE and len(p):
-            sparse = np.mean(p[:1].distinct(place.entries)[0] != 0) < _SPARSE
-            if (sparse and value.size >= _HUGE) or (
-                (sparse or on_a_gpu) and (p.distinct(place.entries)[0] == value.ravel()).all()
-            ):
+        place = links.Place(first, value.shape)
+        first += value.size
+        if value.ndim != 2 or value.size < _LARGE or not len(p):
+            continue
+        sparse = np.mean(p[:1].distinct(place.entries)[0] != 0) < _SPARSE
+        if sparse and value.size >= _HUGE:
+            found.append(place)
+        elif sparse or on_a_gpu:
+            same_in_all_cells = (p.distinct(place.entries)[0] == value.ravel()).all()
+            if same_in_all_cells:
                 found.append(place)
     return tuple(found)
 
 
+def _fallbacks(stepper: Stepper, status_code: np.ndarray) -> dict[StatusCode, Stepper]:
+    """Return the stepper with which to run a cell again, for each status code that has one."""
+    others = {}
+    if not stepper.method.implicit:
+        implicit = solvers.Method(solvers.STIFF)
+        others[StatusCode.STIFF] = dataclasses.replace(stepper, method=implicit)
+    if stepper.system.structure.formula and not stepper.system.form.deep:
+        deep = stepper.system.formed(deep=True)
+        others[StatusCode.TOO_DEEP] = dataclasses.replace(stepper, system=deep)
+    if (status_code == StatusCode.CROWDED).any():
+        roomier = stepper.system.roomier()
+        if roomier:
+            others[StatusCode.CROWDED] = dataclasses.replace(stepper, system=roomier)
+    return others
+
+
 @dataclasses.dataclass(frozen=True)
 class Runner:
+    """A model with its settings, the backend that runs it, and the monitor that counts its progress."""
+
     setup: Setup
     backend: Backend = dataclasses.field(default_factory=for_one_cell)
     monitor: Monitor = dataclasses.field(default_factory=Monitor)
-    form: System | None = None  # of the setup's system, if another is wanted
+    form: System | None = None  # another form of the setup's system, to be used in its place
 
     @property
     def model(self) -> Model:
@@ -78,13 +104,17 @@ class Runner:
         return self.form or self.setup.system
 
     def on_cpu(self) -> Runner:
-        """For checks on the side, which are neither worth a card nor counted as work."""
+        """Return a runner for side calculations, which are neither worth a GPU nor counted as work."""
         return Runner(self.setup, self.backend.on_cpu(), self.monitor.aside(), self.form)
 
     def in_parts(self, work: Callable[[slice], T], count: int) -> list[T]:
-        """For work that holds a matrix for each cell. A card's block has too many cells for that."""
+        """Call ``work`` on slices of ``count`` cells, in threads, and return the results in order.
+
+        This is for work that holds a matrix for each cell. A GPU's block has too many cells for that.
+        """
         size = max(_LEAST_PART, _PART // (self.system.n * (self.system.n + 20)))
-        firsts, found = iter(range(0, max(count, 1), size)), dict[int, T]()
+        firsts = iter(range(0, max(count, 1), size))  # shared among the threads
+        found: dict[int, T] = {}
 
         def drain(_: int) -> None:
             for first in firsts:
@@ -94,18 +124,25 @@ class Runner:
         return [found[first] for first in sorted(found)]
 
     def using(self, system: System) -> Runner:
+        """Return a runner for another form of the system."""
         return dataclasses.replace(self, form=system)
 
     def uncounted(self) -> Runner:
-        """For cells that run a second time."""
+        """Return a runner that adds nothing to the progress, for cells that run a second time."""
         return dataclasses.replace(self, monitor=self.monitor.uncounted())
 
-    def _suited(self, system: System) -> tuple[Backend, System]:
-        """XLA and the equations as they are written, where the fast kernels may not run them."""
-        backend, checked = self.backend, self.system if system.form.plain else system
-        if backend.compiler != "xla" and (
-            reason := trust.objection(checked, self.model, backend.on_cpu())
-        ):
+    def _backend_for(self, system: System) -> tuple[Backend, System]:
+        """Return the backend and the form of ``system`` to run.
+
+        Where the fast kernels may not run it, those are XLA and the equations as they are written, and
+        the user gets a notice.
+        """
+        backend = self.backend
+        if backend.compiler == "xla":
+            return backend, system
+        checked = self.system if system.form.plain else system
+        reason = trust.objection(checked, self.model, backend.on_cpu())
+        if reason:
             self.monitor.notice(reason)
             return backend.with_xla(), system.formed(verbatim=True)
         return backend, system
@@ -117,16 +154,16 @@ class Runner:
         stepper: Stepper,
         *key: Hashable,
     ) -> Rows:
-        """Run ``build(stepper, *key)`` on each cell of ``inputs``."""
-        (backend, system), start = self._suited(stepper.system), _start(inputs)
-        stepper, remembers = dataclasses.replace(stepper, system=system), bool(start.past.size)
-        if remembers and backend.compiler != "xla":  # a card's threads have no tapes
+        """Run the program ``build(stepper, *key)`` on each cell of ``inputs``, and return its rows."""
+        backend, system = self._backend_for(stepper.system)
+        stepper = dataclasses.replace(stepper, system=system)
+        start = _start_in(inputs)
+        has_history = bool(start.past.size)
+        if has_history and backend.compiler != "xla":  # a GPU's threads have no tapes
             backend = backend.on_cpu()
-        addressed = dataclasses.replace(
-            stepper,
-            linked=_sparse(self.model, Overlay.of(start.p), bool(backend.gpu)),
-            addressed=remembers,
-        )
+        # This variant reads lists of links and the history at computed addresses, if the kernel can.
+        linked = _sparse(self.model, Overlay.of(start.p), bool(backend.gpu))
+        addressed = dataclasses.replace(stepper, linked=linked, addressed=has_history)
         if addressed == stepper or not backend.has_addresses(build, addressed, *key):
             return backend.run(build, (stepper, *key), inputs, self.monitor)
         parts, whole = jax.tree.flatten(inputs, lambda part: isinstance(part, Start))
@@ -135,29 +172,28 @@ class Runner:
         return backend.run(build, (addressed, *key), inputs, self.monitor, lists)
 
     def solve(self, build: Callable[..., Program], inputs: tuple[object, ...]) -> Rows:
-        """Run ``build`` of the user's own equations, which takes no steps."""
-        backend, system = self._suited(self.system.plain)
+        """Run the program ``build(system)``, which takes no steps, on the user's own equations."""
+        backend, system = self._backend_for(self.system.plain)
         return backend.run(build, (system,), inputs, self.monitor.uncounted())
 
-    def _probed(
+    def _evaluate(
         self,
         build: Callable[..., Program],
         system: System,
         points: EvaluationPoint[np.ndarray] | Sample[np.ndarray],
         cells: np.ndarray | slice = _EACH,
     ) -> Rows:
-        """``cells`` says which row of parameters each point has."""
-        backend, system = self._suited(system)
-        backend = backend.without_gpu()  # one evaluation never repays the way there
+        """Run a program of ``probe`` at ``points``. ``cells`` picks each point's row of parameters."""
+        backend, system = self._backend_for(system)
+        backend = backend.without_gpu()  # one evaluation never repays the transfer
         linked = _sparse(self.model, Overlay.of(points.p))
         if linked and not backend.has_addresses(build, system, linked):
             linked = ()
-        p, lists = (
-            links.taken_out(Overlay.of(points.p), linked) if linked else (points.p, links.NO_LISTS)
-        )
-        return backend.run(
-            build, (system, linked), points._replace(p=p[cells]), self.monitor.uncounted(), lists
-        )
+        p, lists = points.p, links.NO_LISTS
+        if linked:
+            p, lists = links.taken_out(Overlay.of(points.p), linked)
+        points = points._replace(p=p[cells])
+        return backend.run(build, (system, linked), points, self.monitor.uncounted(), lists)
 
     def eigenvalues(
         self,
@@ -167,19 +203,23 @@ class Runner:
         sizes: States | None = None,
         wanted: Roots = Roots.FIRST,
     ) -> np.ndarray:
-        """At fixed points, from their Jacobians in units of ``sizes``. A size of 0 leaves a state out."""
-        stepped, n, echoed = self.system.stepped(), self.system.n, jacobians[..., :0]
+        """Return the eigenvalues, or a delay's characteristic roots, at the fixed points ``x``.
+
+        ``jacobians`` are in units of ``sizes``. A size of 0 leaves a state out.
+        """
+        stepped, n = self.system.stepped(), self.system.n
+        delayed = jacobians[..., :0]  # the derivatives by delayed states
         if stepped.n > n:
-            echoed = self.using(stepped).linearise(0.0, stepped.filled(x), p)[1][:, :n, n:]
+            delayed = self.using(stepped).linearise(0.0, stepped.filled(x), p)[1][:, :n, n:]
         if sizes is not None:
             with np.errstate(all="ignore"):
-                echoed = echoed * stepped.filled(sizes)[:, None, n:] / sizes[..., None]
+                delayed = delayed * stepped.filled(sizes)[:, None, n:] / sizes[..., None]
         return self.system.eigenvalues(
-            jacobians, np.where(np.isfinite(echoed), echoed, 0), p, wanted
+            jacobians, np.where(np.isfinite(delayed), delayed, 0), p, wanted
         )
 
     def periods(self, p: np.ndarray) -> np.ndarray:
-        """Of the forcing, for each row of parameters. Infinite if there is none."""
+        """Return the forcing period for each row of parameters. It is infinite if there is none."""
         period = self.model.forcing_period or self.system.own_period
         if isinstance(period, str):
             column = list(numbers_of(self.model)).index(axis_name(period))
@@ -194,22 +234,30 @@ class Runner:
         jump: bool = False,
         cells: np.ndarray | slice = _EACH,
     ) -> States:
-        """The rates at each row of ``x``, or the change at a ``jump``. ``cells`` picks its row of ``p``."""
-        system, p = self.system.plain, self.layered(p, _THINNEST)
+        """Return the rates at each row of ``x``, or with ``jump`` the change at a pulse.
+
+        ``cells`` picks each row's parameters from ``p``.
+        """
+        system = self.system.plain
+        p = self.layered(p, _THINNEST)
         if jump and system.jump:
             p, system = Overlay.of(p).at(np.arange(system.jump.n_params)), system.jump
         points = Sample(np.broadcast_to(t, len(x)), x, p, np.zeros_like(x))
-        return self._probed(rates, system, points, cells).values[0]
+        return self._evaluate(rates, system, points, cells).values[0]
 
     def diffusion_terms(
         self, t: Column, x: States, p: np.ndarray, cells: np.ndarray, mix: Column
     ) -> States:
-        """How the noise moves each row of ``x``. Each ``mix`` weighs its sources in another way."""
+        """Return how the noise moves each row of ``x``. Each ``mix`` weighs its sources in another way."""
         points = Sample(t, x, self.layered(p, _THINNEST), mix[:, None] + 0 * x)
-        return self._probed(diffusion_term, self.system, points, cells).values
+        return self._evaluate(diffusion_term, self.system, points, cells).values
 
     def layered(self, p: np.ndarray, width: float | None = None) -> np.ndarray:
-        """With the two further parameters of a field that has switches."""
+        """Return ``p`` with the two further parameters that a field with switches takes.
+
+        They are the relative ``width`` of the layer over which a switch is blended, and the typical
+        size of the signed states. A ``p`` that is already complete is returned as it is.
+        """
         if p.shape[1] == self.system.n_params:
             return p
         width = width or float(np.clip(_LAYER * self.setup.rtol, _THINNEST, _THICKEST))
@@ -221,14 +269,16 @@ class Runner:
     def linearise(
         self, t: Column | float, x: np.ndarray, p: np.ndarray, softness: float = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The field and its Jacobian at each row of ``x``. Where zeros give 0/0, just beside it.
+        """Return the field and its Jacobian at each row of ``x``, or just beside it where zeros give 0/0.
 
         With ``softness``, switches are blended over that relative width.
         """
-        n, system, p = x.shape[1], self.system.plain, self.layered(p, softness)
+        system = self.system.plain
+        n = x.shape[1]
+        p = self.layered(p, softness)
 
         def at(points: EvaluationPoint[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-            f, columns = self._probed(linearise, system, points).values
+            f, columns = self._evaluate(linearise, system, points).values
             return f[::n], columns.reshape(-1, n, n).swapaxes(1, 2)
 
         points = EvaluationPoint(np.broadcast_to(t, len(x)), x, p)
@@ -240,9 +290,9 @@ class Runner:
         return system.net(f), jacobian
 
     def stepper(self, inputs: tuple[object, ...], system: System | None = None) -> Stepper:
-        return Stepper(
-            system or self.system.stepped(), self.setup.method, _start(inputs).invariants.shape[1]
-        )
+        """Return the stepper with the setup's solver, for as many linear invariants as ``inputs`` have."""
+        invariants = _start_in(inputs).invariants.shape[1]
+        return Stepper(system or self.system.stepped(), self.setup.method, invariants)
 
     def integrate(
         self,
@@ -251,36 +301,35 @@ class Runner:
         *key: Hashable,
         by: Stepper | None = None,
     ) -> Rows:
-        """Run ``build(stepper, *key)``, and again by other means where cells are in such trouble."""
+        """Run ``build(stepper, *key)`` as ``run`` does, and repeat the cells that need another stepper.
+
+        A stiff cell gets the implicit solver, one whose rates depend on densities below the floor gets
+        arithmetic of unlimited range, and one whose history buffer is full gets a larger one. ``by`` is
+        the first stepper, if it is not the usual one.
+        """
         stepper = by or self.stepper(inputs)
-        rows, others = self.run(build, inputs, stepper, *key), {}
+        rows = self.run(build, inputs, stepper, *key)
         if not rows.values.status_code.any():
             return rows
-        if not stepper.method.implicit:
-            others[StatusCode.STIFF] = dataclasses.replace(
-                stepper, method=solvers.Method(solvers.STIFF)
-            )
-        if stepper.system.structure.formula and not stepper.system.form.deep:
-            deep = stepper.system.formed(deep=True)
-            others[StatusCode.TOO_DEEP] = dataclasses.replace(stepper, system=deep)
-        if (rows.values.status_code == StatusCode.CROWDED).any() and (
-            roomier := stepper.system.roomier()
-        ):
-            others[StatusCode.CROWDED] = dataclasses.replace(stepper, system=roomier)
-        for status_code, other in others.items():
-            if len(cells := np.unique(rows.cell[rows.values.status_code == status_code])):
+        for status_code, other in _fallbacks(stepper, rows.values.status_code).items():
+            cells = np.unique(rows.cell[rows.values.status_code == status_code])
+            if len(cells):
                 again = self.uncounted().integrate(build, take(inputs, cells), *key, by=other)
-                parts = (
-                    take(rows, ~np.isin(rows.cell, cells)),
-                    again._replace(cell=cells[again.cell]),
-                )
-                rows = concatenated(parts)
+                kept = take(rows, ~np.isin(rows.cell, cells))
+                rows = concatenated((kept, again._replace(cell=cells[again.cell])))
                 rows = take(rows, np.argsort(rows.cell, kind="stable"))
         return rows
 
+    # ---- Checks of what the model declares
+
     def unchanged_by_a_turn(self) -> np.ndarray:
-        """The signed states that the field depends on, but only as it would on angles."""
-        n, p = self.system.n, np.array([list(numbers_of(self.model).values())])
+        """Return a mask of the signed states that the field treats as angles.
+
+        At a few random points, adding 2π to such a state leaves the field as it was. Adding 1 must
+        change the field, unless the state is declared to be an angle.
+        """
+        n = self.system.n
+        p = np.array([list(numbers_of(self.model).values())])
         rng = np.random.default_rng(0)
         shifts = np.vstack([np.zeros(n), np.eye(n), TURN * np.eye(n)])
         x = np.abs(self.model.x0) * 0.7 + rng.uniform(0.01, 0.5, (4, n)) + shifts[:, None]
@@ -289,20 +338,25 @@ class Runner:
         f = f.reshape(len(shifts), -1, n)
         change = np.abs(self.system.net(f[1:] - f[0]))
         same = ~(change > 1e-8 * np.abs(f[0]) + 1e-10 * np.abs(f[0]).max()).any(axis=(1, 2))
-        return same[n:] & (~same[:n] | self.system.angles) & ~self.system.densities
+        ignores_one, ignores_a_turn = same[:n], same[n:]
+        return ignores_a_turn & (~ignores_one | self.system.angles) & ~self.system.densities
 
     def check_angles(self) -> None:
-        if (
-            self.system.angles.any()
-            and (wrong := self.system.angles & ~self.unchanged_by_a_turn()).any()
-        ):
+        """Raise ``ValueError`` unless the field has a period of 2π in each declared angle."""
+        if not self.system.angles.any():
+            return
+        wrong = self.system.angles & ~self.unchanged_by_a_turn()
+        if wrong.any():
             raise ValueError(
                 f"The field changes when 2π is added to {self.model.species[wrong.argmax()]!r}. Measure "
                 "that state in radians, or name it in signed= and not in angles=."
             )
 
     def check_forcing(self, values: Values) -> None:
-        """Regimes are defined only for a field that is constant in time, or repeats as declared."""
+        """Raise ``ValueError`` unless the field is constant in time, or repeats as declared.
+
+        Regimes are defined only for such a field.
+        """
         if not self.system.reads_time:
             return
         if self.model.forcing_period is None:

@@ -19,9 +19,10 @@ from gpujax_web.integrate.probe import Sample, rates, sampled_rates
 from gpujax_web.integrate.system import System
 from gpujax_web.model.model import Model
 
-_POINTS = 8
-# Beside the largest rate at a point. That is far above rounding, and far below any wrong operation.
+_POINTS = 8  # at which the compiled field is compared with JAX's
+# Relative to the largest rate at a point. That is far above rounding, and far below any wrong operation.
 _AGREEMENT = {"float64": 1e-7, "float32": 2e-3}
+# What to write instead, by a word in the name of the operation that cannot be compiled.
 _INSTEAD = {
     "while": "a loop of fixed length, by jax.lax.fori_loop or scan",
     "callback": "the function in jax.numpy, or a table of it for jnp.interp",
@@ -33,26 +34,31 @@ _DIFFERS = (
     "is right but slower. Please report this, with the field and the output of `gpujax-web check`."
 )
 _REMEMBERED = 256  # systems, each of which keeps its traced field alive
-_verdicts: dict[System, str] = {}
+_objections: dict[System, str] = {}
 _lock = threading.Lock()
 
 
 def objection(system: System, model: Model, cpu: Backend) -> str:
-    """Why XLA must run the system, or nothing."""
+    """Return the reason why XLA must run the system, or an empty string if there is none."""
     with _lock:
-        if system not in _verdicts:
-            if len(_verdicts) >= _REMEMBERED:
-                del _verdicts[next(iter(_verdicts))]
-            _verdicts[system] = _examined(system, model, cpu)
-        return _verdicts[system]
+        if system not in _objections:
+            if len(_objections) >= _REMEMBERED:
+                del _objections[next(iter(_objections))]
+            _objections[system] = _examine(system, model, cpu)
+        return _objections[system]
 
 
-def _examined(system: System, model: Model, cpu: Backend) -> str:
+def _examine(system: System, model: Model, cpu: Backend) -> str:
+    """Compile the field, and compare its rates and derivatives with JAX's. Return any objection.
+
+    Agreement is recorded in the disk cache, so that each kernel is compared only once.
+    """
     kernel = cpu.kernel(rates, system, ())
     if not isinstance(kernel, simd.SimdKernel):
         return _slow_because(system)
-    if cache.load(mark := f"agrees with JAX: {kernel.key}") is None:
-        points = _points(system, model)
+    mark = f"agrees with JAX: {kernel.key}"
+    if cache.load(mark) is None:
+        points = _test_points(system, model)
         found = cpu.run(rates, (system, ()), points, Monitor()).values
         with precision(), jax.default_device(cpu.device):
             reference = jax.vmap(functools.partial(sampled_rates, system.formed(verbatim=True)))
@@ -64,13 +70,15 @@ def _examined(system: System, model: Model, cpu: Backend) -> str:
     return ""
 
 
-def _points(system: System, model: Model) -> Sample[np.ndarray]:
-    """About the model's start and its parameters."""
-    rng, p = np.random.default_rng(0), np.array([*numbers_of(model).values()])
+def _test_points(system: System, model: Model) -> Sample[np.ndarray]:
+    """Return random points about the model's start and its parameters."""
+    rng = np.random.default_rng(0)
+    p = np.array([*numbers_of(model).values()])
     x0 = system.filled(np.array(model.x0))
     x = np.where(x0 == 0, 0.1, x0) * 10 ** rng.uniform(-1, 0.5, (_POINTS, len(x0)))
     spread = np.linspace(0, 0.2, _POINTS)[:, None] * rng.random((_POINTS, len(p)))
-    layers = np.ones((_POINTS, system.n_params - len(p))) / 10  # wide enough to hold some points
+    # The layers of any switches are wide enough to hold some of the points.
+    layers = np.ones((_POINTS, system.n_params - len(p))) / 10
     return Sample(
         t=rng.uniform(0, 10, _POINTS),
         y=system.from_states(x),
@@ -81,6 +89,7 @@ def _points(system: System, model: Model) -> Sample[np.ndarray]:
 
 @np.errstate(invalid="ignore")
 def _agree(found: np.ndarray, expected: np.ndarray, dtype: str) -> bool:
+    """Return whether the two agree wherever ``expected`` is finite."""
     known = np.isfinite(expected)
     size = np.where(known, np.abs(expected), 0).max(axis=1, keepdims=True)
     allowed = _AGREEMENT[dtype] * (size + np.median(size)) + 1e-30
@@ -88,11 +97,14 @@ def _agree(found: np.ndarray, expected: np.ndarray, dtype: str) -> bool:
 
 
 def _slow_because(system: System) -> str:
-    builder, what, where = Scalariser(Library(), subroutine=True), "derivative", ""
+    """Return a warning that names what the fast kernels cannot compile, and what to write instead."""
+    builder = Scalariser(Library(), subroutine=True)
+    what, where = "derivative", ""  # if the field itself compiles
     try:
         builder.evaluate(system.original.jaxpr, builder.load(system.original.jaxpr.in_avals, 0))
     except Unsupported as reason:
-        what, where = reason.operation, f" ({reason.line})" * bool(reason.line)
+        what = reason.operation
+        where = f" ({reason.line})" if reason.line else ""
     remedy = next((text for key, text in _INSTEAD.items() if key in what), _OTHERWISE)
     return (
         f"The fast kernels cannot compile the field's {what}{where}, so XLA runs it, some 20 times "

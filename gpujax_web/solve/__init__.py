@@ -1,1 +1,1 @@
-"""Equilibria and closed orbits as solved equations, and their stability."""
+"""Solves for equilibria and periodic orbits, and computes their stability."""

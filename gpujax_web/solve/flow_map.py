@@ -1,10 +1,10 @@
-"""The return map of any kind of model, and its derivative along one direction.
+"""Computes the flow map of any kind of model, and its derivative along one direction.
 
-A *shot* follows a state and one tangent from one time to another. Where the model is not forced, the
-tangent's part along the flow is taken out as it arises and reported as a lead in time. What is left
-can shrink by any factor, without being lost beside the flow's own multiplier of 1.
+A *shot* integrates a state and one tangent from one time to another. Where the model is not forced, the
+tangent's part along the flow is taken out as it arises and reported as a lead in time. What is left can
+shrink by any factor, without being lost beside the flow's own multiplier of 1.
 
-With delays, a direction and a landing also have the samples of their past, after the states.
+With delays, a direction and a result also have the samples of their history, after the states.
 """
 
 from __future__ import annotations
@@ -24,14 +24,16 @@ from gpujax_web.integrate.stepping import Stepper, shape
 from gpujax_web.integrate.system import System
 from gpujax_web.integrate.tangents import rescaled, unit
 from gpujax_web.integrate.trajectory import Trajectory
-from gpujax_web.shapes import Leaf, Mask, Scalar, Vector
+from gpujax_web.shapes import Flag, Leaf, Mask, Scalar, Vector
 
-# E-folds of contraction in one implicit step, beyond which it no longer follows them.
+# E-folds of contraction in one implicit step, beyond which the step no longer resolves them.
 _UNRESOLVED = 1
-_MOSTLY = 0.3  # the share of such time that shows every direction to be that fast
+_MOSTLY = 0.3  # the share of such time that shows every direction to contract that fast
 
 
 class Shot(NamedTuple, Generic[Leaf]):
+    """The inputs of one integration from ``t`` to ``t + duration``, with a tangent along ``direction``."""
+
     start: Start[Leaf]
     t: Float[Leaf, ""]
     duration: Float[Leaf, ""]
@@ -40,107 +42,155 @@ class Shot(NamedTuple, Generic[Leaf]):
     direction: Float[Leaf, " state"]
 
 
-class Stretch(NamedTuple, Generic[Leaf]):
-    """What has become of the tangent's length."""
+class _Growth(NamedTuple):
+    """What has been taken out of the tangent so far, by keeping it transverse and of length 1."""
 
-    growth: Float[Leaf, ""]  # in e-folds
-    lead: Float[Leaf, ""]
-    rate: Float[Leaf, ""]  # of growth, when the round began
-    integral: Float[Leaf, ""]  # of that rate, which needs no steps as short as its inverse
-    unresolved: Float[Leaf, ""]  # time
+    log_length: Scalar
+    lead: Scalar
+    # For an implicit solver:
+    rate: Scalar  # of growth, when the round began
+    integral: Scalar  # of that rate, which needs no steps as short as its inverse
+    unresolved: Scalar  # the time spent in steps that were too long to follow the contraction
 
 
 class FlowMapResult(NamedTuple, Generic[Leaf]):
+    """The state and the tangent at the end of a shot, and the extent of the states on the way."""
+
     status_code: Float[Leaf, ""]
     y: Float[Leaf, " state"]
-    g: Float[Leaf, " state"]
+    g: Float[Leaf, " state"]  # dy/dt
     extent: Extent[Leaf]
     tangent: Float[Leaf, " state"]  # of length 1, or 0
-    growth: Float[Leaf, ""]
-    lead: Float[Leaf, ""]
+    growth: Float[Leaf, ""]  # the logarithm of the tangent's true length
+    lead: Float[Leaf, ""]  # its part along the flow, as a time
 
 
-class _Flight(NamedTuple):
-    v: Trajectory
+class _ShotState(NamedTuple):
+    trajectory: Trajectory
     sizes: Vector
     duration: Scalar
     rising: Mask  # at the start
     extent: Extent
-    stretch: Stretch
+    growth: _Growth
 
 
-def _split(system: System, m: IntegratorState, sizes: Vector) -> tuple[Vector, Scalar, Scalar]:
-    """The tangent's direction across the flow, the length of that part, and the lead."""
+def _transverse_part(
+    system: System, m: IntegratorState, sizes: Vector
+) -> tuple[Vector, Scalar, Scalar]:
+    """Return the direction and length of the tangent's part across the flow, and the lead."""
     present = ~system.absent(m.y)
-    tangent, lead = jnp.where(present, m.tangents[0] / sizes, 0), jnp.zeros(())
+    tangent = jnp.where(present, m.tangents[0] / sizes, 0)
+    lead = jnp.zeros(())
     if not system.forced:
         flow, speed = unit(jnp.where(present, m.g / sizes, 0))
         along = (tangent * flow).sum()
-        tangent, lead = tangent - along * flow, along / speed
+        tangent = tangent - along * flow
+        lead = along / speed
     return *unit(tangent), lead
 
 
-def _rate(m: IntegratorState, sizes: Vector) -> Scalar:
+def _renormalised(
+    stepper: Stepper, before: IntegratorState, m: IntegratorState, sizes: Vector
+) -> tuple[IntegratorState, Vector, Scalar, Scalar]:
+    """Return ``m`` with a transverse unit tangent; that tangent; its log growth; and its lead.
+
+    ``before`` is the state as the steps left it, and ``m`` the same once its round has been ended.
+    """
+    system, slide = stepper.system, before.tangent.slide
+    tangent, length, lead = _transverse_part(system, m, sizes)
+    if slide:  # what points off a switch that the orbit slides along is gone at once
+        length = jnp.where(slide.collapsing[0], 0, length)
+    tangents = jnp.where(length > 0, tangent * sizes, 0)[None]
+    gain = jnp.log(length)
+    m = system.turned(m, tangents, rescaled(gain, lead, ~system.absent(m.y), m.t > before.t))
+    return stepper.with_tangents(m, tangents), tangent, gain, lead
+
+
+def _with_rate_integral(
+    growth: _Growth, m: IntegratorState, sizes: Vector, h: Scalar, gain: Scalar
+) -> _Growth:
+    """Add an implicit step of length ``h``, in which the tangent's log length grew by ``gain``.
+
+    Where the step is too long to resolve the contraction, the trapezoidal rule on the growth rate
+    v·v' / v·v stands for ``gain``.
+    """
     tangent = m.tangents[0] / sizes
-    return (tangent * m.tangent.rates[0] / sizes).sum() / (tangent * tangent).sum()
+    rate = (tangent * m.tangent.rates[0] / sizes).sum() / (tangent * tangent).sum()
+    early, late = h * growth.rate, h * rate
+    fast = jnp.maximum(early, late) < -_UNRESOLVED
+    return growth._replace(
+        rate=rate,
+        integral=growth.integral + jnp.where(fast, (early + late) / 2, gain),
+        unresolved=growth.unresolved + fast * h,
+    )
 
 
 def shoot(stepper: Stepper) -> Program:
+    """Return the program that takes a ``Shot`` to its ``FlowMapResult``.
+
+    It integrates y' = g(t, y) with the variational equation v' = (∂g/∂y) v, or their like for a map or
+    a delay, and renormalises v after each round. The derivative of the flow map along the shot's
+    direction is then
+
+        exp(growth) · tangent + lead · g / sizes.
+    """
     system, implicit = stepper.system, stepper.method.implicit
     stepper = dataclasses.replace(stepper, exact_tangents=not implicit)
     n = system.visible
-    owners = np.r_[np.arange(n), system.past_owners]
+    size = n + len(system.past_owners)
 
-    def begin(shot: Shot) -> _Flight:
-        direction, until = shot.direction * shot.sizes, shot.t + shot.duration
-        v = Trajectory.begin(stepper, shot.start, until, t=shot.t, direction=direction)
-        m = v.m._replace(control=v.m.control._replace(rtol=shot.rtol))
-        v, stretch = v._replace(m=m).towards(stepper, v.until), Stretch(*jnp.zeros(5))
-        return _Flight(
-            v, system.filled(shot.sizes), shot.duration, m.g > 0, Extent.at(m.y), stretch
-        )
+    def begin(shot: Shot) -> _ShotState:
+        direction = shot.direction * shot.sizes
+        until = shot.t + shot.duration
+        trajectory = Trajectory.begin(stepper, shot.start, until, t=shot.t, direction=direction)
+        m = trajectory.m._replace(control=trajectory.m.control._replace(rtol=shot.rtol))
+        trajectory = trajectory._replace(m=m).towards(stepper, trajectory.until)
+        growth = _Growth(*jnp.zeros(5))
+        sizes = system.filled(shot.sizes)
+        return _ShotState(trajectory, sizes, shot.duration, m.g > 0, Extent.at(m.y), growth)
 
-    def step(f: _Flight) -> _Flight:
-        m, h = stepper.step(f.v.m)
-        extent = joined(f.extent, system.swept(f.v.m.state, m.state, h))
-        return f._replace(v=f.v._replace(m=m), extent=extent)
+    def step(state: _ShotState) -> _ShotState:
+        m, h = stepper.step(state.trajectory.m)
+        extent = joined(state.extent, system.swept(state.trajectory.m.state, m.state, h))
+        return state._replace(trajectory=state.trajectory._replace(m=m), extent=extent)
 
-    def review(f: _Flight) -> Review:
-        before, old, slide = f.v.m, f.stretch, f.v.m.tangent.slide
-        m = stepper.arrive(f.v.start, before)
-        well, status_code = health.review(stepper, f.v.start, m, f.v.health, low=m.y)
-        extent = across_a_jump(f.extent, before, m) if system.stops else f.extent
-        tangent, length, lead = _split(system, m, f.sizes)
-        if slide:  # what points off a switch that the orbit slides along is gone at once
-            length = jnp.where(slide.collapsing[0], 0, length)
-        tangents, gain = jnp.where(length > 0, tangent * f.sizes, 0)[None], jnp.log(length)
-        m = system.turned(m, tangents, rescaled(gain, lead, ~system.absent(m.y), m.t > before.t))
-        m, lead = stepper.with_tangents(m, tangents), jnp.exp(old.growth) * lead
-        new = old._replace(growth=old.growth + gain, lead=old.lead + lead)
-        growth = new.growth
+    def report(
+        state: _ShotState, status_code: Scalar, tangent: Vector
+    ) -> tuple[IntegratorState, FlowMapResult, Flag]:
+        """Return the integrator's state, the result so far, and whether the shot has ended."""
+        m, extent, growth = state.trajectory.m, state.extent, state.growth
+        log_length = growth.log_length
         if implicit:
-            h, rate = m.t - before.t, _rate(m, f.sizes)
-            folds = h * old.rate, h * rate
-            fast = jnp.maximum(*folds) < -_UNRESOLVED
-            new = new._replace(
-                rate=rate,
-                integral=old.integral + jnp.where(fast, (folds[0] + folds[1]) / 2, gain),
-                unresolved=old.unresolved + fast * h,
-            )
-            growth = jnp.where(new.unresolved > _MOSTLY * f.duration, new.integral, growth)
-        v = f.v._replace(m=m, health=well)
+            mostly_unresolved = growth.unresolved > _MOSTLY * state.duration
+            log_length = jnp.where(mostly_unresolved, growth.integral, log_length)
         # A peak may lie at the very end.
-        closed = extent._replace(peaks=extent.peaks + ((m.g > 0) & ~f.rising))
-        done = v.arrived | (status_code > 0)
+        extent = extent._replace(peaks=extent.peaks + ((m.g > 0) & ~state.rising))
+        done = state.trajectory.arrived | (status_code > 0)
         m, past = system.closed(m, done, whole=True)
-        past = past.at[2].divide(f.sizes[system.past_owners])
+        past = past.at[2].divide(state.sizes[system.past_owners])  # the tangent's samples
         y, g, tangent = jnp.hstack([jnp.stack([m.y, m.g, tangent])[:, :n], past])
-        row = FlowMapResult(status_code, y, g, take(closed, owners[:n]), tangent, growth, new.lead)
-        v = v._replace(m=m)
-        onward = f._replace(v=v.towards(stepper, v.until), extent=extent, stretch=new)
-        return Review(onward, row, False, done)
+        extent = take(extent, np.arange(n))
+        return m, FlowMapResult(status_code, y, g, extent, tangent, log_length, growth.lead), done
 
-    inputs = Shot(stepper.inputs, shape(), shape(), shape(), shape(len(owners)), shape(len(owners)))
-    # A past keeps a tangent from flattening, and is dear to review.
-    steps = (6 if len(owners) > n else 2) * system.independent_steps
+    def review(state: _ShotState) -> Review:
+        trajectory, before, growth = state.trajectory, state.trajectory.m, state.growth
+        m = stepper.arrive(trajectory.start, before)
+        checked, status_code = health.review(
+            stepper, trajectory.start, m, trajectory.health, low=m.y
+        )
+        extent = across_a_jump(state.extent, before, m) if system.stops else state.extent
+        m, tangent, gain, lead = _renormalised(stepper, before, m, state.sizes)
+        lead = jnp.exp(growth.log_length) * lead
+        growth = growth._replace(log_length=growth.log_length + gain, lead=growth.lead + lead)
+        if implicit:
+            growth = _with_rate_integral(growth, m, state.sizes, m.t - before.t, gain)
+        trajectory = trajectory._replace(m=m, health=checked)
+        state = state._replace(trajectory=trajectory, extent=extent, growth=growth)
+        m, row, done = report(state, status_code, tangent)
+        trajectory = trajectory._replace(m=m).towards(stepper, trajectory.until)
+        return Review(state._replace(trajectory=trajectory), row, False, done)
+
+    inputs = Shot(stepper.inputs, shape(), shape(), shape(), shape(size), shape(size))
+    # A history keeps the tangent from collapsing onto the flow, and is costly to review.
+    steps = (6 if size > n else 2) * system.independent_steps
     return Program(inputs, begin, step, review, 1 if implicit else steps)

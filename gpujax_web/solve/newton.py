@@ -10,20 +10,22 @@ import scipy.linalg
 
 from gpujax_web.shapes import Either
 
-# Newton's step is this small, relatively, at a root.
+# The iteration has converged once its relative step is below this.
 CONVERGED = 1e-6
-# Eigenvalues this small beside the Jacobian are rounding, and count as 0.
+# Eigenvalues this small relative to the Jacobian's largest entry are rounding errors, and count as 0.
 NEUTRAL_EIGENVALUE = 1e-10
 # An imaginary part this many times that is a rotation, and not a double 0 split by rounding.
 ROTATING = 1e5
 
+# Takes the numbers of some rows and their states; returns the field and its Jacobian there.
 Linearise = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def scaled(jacobian: Either, sizes: Either, free: Either) -> tuple[Either, Either]:
-    """The Jacobian among the ``free`` species, in units of ``sizes``, and its largest entry.
+    """Return the Jacobian among the ``free`` species in units of ``sizes``, and its largest entry.
 
-    The other species are cut off, and given a fast decay of their own.
+    That is S⁻¹ J S, with S = diag(sizes). The other species are decoupled, and given a fast decay of
+    their own. A matrix that is not finite is replaced by 0.
     """
     xp, both = jacobian.__array_namespace__(), free[..., :, None] & free[..., None, :]
     matrix = xp.where(both, jacobian * sizes[..., None, :] / sizes[..., :, None], 0)
@@ -35,7 +37,16 @@ def scaled(jacobian: Either, sizes: Either, free: Either) -> tuple[Either, Eithe
 def stepped(
     f: Either, jacobian: Either, x: Either, free: Either, sizes: Either, first: Either
 ) -> tuple[Either, Either, Either]:
-    """The next ``x``, whether that is a root, and whether to go on. The search began at ``first``."""
+    """Take one damped Newton step. Return the next ``x``, whether it is a root, and whether to go on.
+
+    With S = diag(sizes) and A = S⁻¹ J S, the step δ solves
+
+        (A - ε max|A| I) δ = -S⁻¹ f,    x ← x + S δ / damping.
+
+    The shift, with ε = ``NEUTRAL_EIGENVALUE``, keeps a singular Jacobian solvable. Where a size is NaN,
+    |x| stands for it, and the damping keeps that state's change within a factor of 10. The iteration
+    began at ``first``. This runs in NumPy and in JAX.
+    """
     xp = f.__array_namespace__()
     relative = xp.isnan(sizes)
     size = xp.where(free, xp.where(relative, xp.abs(x), sizes), 1)
@@ -43,37 +54,42 @@ def stepped(
     matrix -= NEUTRAL_EIGENVALUE * norm[..., None, None] * np.eye(x.shape[-1])
     step = -xp.linalg.solve(matrix, xp.where(free, f / size, 0)[..., None])[..., 0]
     length = xp.abs(step).max(axis=-1)
-    factor = xp.where(relative, xp.maximum(-step / 0.9, step / 9), 0)  # at most tenfold
+    damping = xp.where(relative, xp.maximum(-step / 0.9, step / 9), 0)  # a tenfold change at most
     # Give up where the Jacobian is singular, or a state is on its way to 0 or infinity.
-    moved = xp.where(free & relative, size / xp.abs(first), 1)
-    hopeful = (length < 1e7) & ((moved > 1e-14) & (moved < 1e12)).all(axis=-1)
-    x = x + size * step / factor.max(axis=-1, keepdims=True, initial=1)
-    return x, length < CONVERGED, (length >= CONVERGED) & hopeful
+    ratio = xp.where(free & relative, size / xp.abs(first), 1)
+    viable = (length < 1e7) & ((ratio > 1e-14) & (ratio < 1e12)).all(axis=-1)
+    x = x + size * step / damping.max(axis=-1, keepdims=True, initial=1)
+    return x, length < CONVERGED, (length >= CONVERGED) & viable
 
 
 def newton(
     linearise: Linearise, first: np.ndarray, free: np.ndarray, sizes: np.ndarray, iterations: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Roots in the ``free`` species, and which of them converged.
+    """Solve f(x) = 0 in the ``free`` species by Newton's method. Return ``x`` and which rows converged.
 
-    ``linearise(rows, x)`` gives the field and Jacobian of the numbered rows. Steps are measured
-    against ``sizes``, or, where those are NaN, against the states, which then keep their signs.
+    Each row starts from ``first``. ``linearise(rows, x)`` gives the field and Jacobian of the numbered
+    rows. Steps are measured against ``sizes``, or, where those are NaN, against the states, which then
+    keep their signs.
     """
     x, converged, rows = first.copy(), np.zeros(len(first), bool), np.arange(len(first))
     for _ in range(iterations):
         if not len(rows):
             break
-        x[rows], converged[rows], going = stepped(
+        x[rows], converged[rows], active = stepped(
             *linearise(rows, x[rows]), x[rows], free[rows], sizes[rows], first[rows]
         )
-        rows = rows[going]
+        rows = rows[active]
     return x, converged
 
 
 class Stability(NamedTuple):
-    exponent: np.ndarray  # the leading one
-    neutral: np.ndarray  # the size below which an exponent is 0
-    centre: np.ndarray  # neutral and rotating: orbits nearby neither approach nor leave
+    """The linear stability of an equilibrium in each cell."""
+
+    exponent: np.ndarray  # the real part of the leading one
+    neutral: np.ndarray  # the size below which an exponent counts as 0
+    centre: (
+        np.ndarray
+    )  # whether an eigenvalue is imaginary, so that orbits nearby neither approach nor leave
 
 
 def stability(
@@ -83,7 +99,12 @@ def stability(
     period: np.ndarray,
     eigenvalues: Callable[[np.ndarray], np.ndarray] = np.linalg.eigvals,
 ) -> Stability:
-    """From the Jacobians at evenly spaced times of year (axis 0), or at just one if unforced."""
+    """Return the stability of equilibria, from their Jacobians at K evenly spaced phases (axis 0).
+
+    Without forcing K is 1, and the exponent is the largest real part of an eigenvalue. Otherwise it is
+    the leading Floquet exponent, log ρ(M) / T, where ρ is the spectral radius, T is the ``period``, and
+    the monodromy matrix is approximated by M = exp(J_K T/K) ⋯ exp(J_1 T/K).
+    """
     matrices, norms = scaled(jacobians, np.where(free, sizes, 1), free)
     neutral = NEUTRAL_EIGENVALUE * norms.max(axis=0)
     if len(matrices) == 1:
@@ -92,15 +113,14 @@ def stability(
             (neutral > np.abs(values.real).T) & (ROTATING * neutral < np.abs(values.imag).T)
         ).any(axis=0)
         return Stability(np.fmax.reduce(values.real, axis=1), neutral, centre)
-    # Floquet's exponent, from the product of the year's propagators. Each is taken without its
-    # leading rate, which is added back, so that none underflows.
+    # Each factor is taken without its leading rate, which is added back, so that none underflows.
     rates, identity = np.linalg.eigvals(matrices).real.max(axis=2), np.eye(free.shape[1])
     product = np.broadcast_to(identity, matrices.shape[1:])
     for matrix, rate in zip(matrices, rates, strict=True):
-        stretch = (matrix - rate[:, None, None] * identity) * (period / len(matrices))[
+        generator = (matrix - rate[:, None, None] * identity) * (period / len(matrices))[
             :, None, None
         ]
-        product = np.nan_to_num(scipy.linalg.expm(stretch) @ product)
+        product = np.nan_to_num(scipy.linalg.expm(generator) @ product)
     radius = np.abs(np.linalg.eigvals(product)).max(axis=1)
     return Stability(
         rates.mean(axis=0) + np.log(radius) / period, neutral, np.zeros(len(free), bool)

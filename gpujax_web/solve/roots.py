@@ -14,27 +14,32 @@ from gpujax_web.execution.runner import NEARLY_ZERO, Runner
 from gpujax_web.integrate.state import Args
 from gpujax_web.integrate.stepping import shape
 from gpujax_web.integrate.system import System
-from gpujax_web.shapes import Either, Leaf
-from gpujax_web.solve import newton as rest
+from gpujax_web.shapes import Either, Flags, Leaf, States
+from gpujax_web.solve import newton
 from gpujax_web.trajectories import conserved, starts
 
 _ITERATIONS = 40
 _NEAR, _FAR = (-2, 1.5), (-3, 6)  # decades from x0 within which guesses lie
-_SOFTNESS = 0.3 ** np.arange(1, 14)  # Newton's method follows a root as switches sharpen
+_SOFTNESS = 0.3 ** np.arange(1, 14)  # widths of switches, in a homotopy from smooth to sharp
 _AT_CORNERS = 12  # times as many guesses about the last hint, if the field has a maximum or minimum
 _IN_A_KERNEL = 10  # states, beyond which a written-out elimination takes too long to compile
 _SAME = 1e-5  # two roots that differ by less than this share are one
+_POLISHING = 4  # further iterations, with steps measured against the root itself
+_SIGNED_SIZE = 1e-3  # added to the size of a signed state, which may be 0 at a root
+_INFLOW = 1e-80  # a rate into an absent species that is more than ``NEARLY_ZERO`` accounts for
+_VANISHED = 1e-9  # of its guess: a density that may change sign and ends so small has gone to 0
 
 
 class Problem(NamedTuple):
-    """A row for each cell."""
+    """What decides the equilibria, with a row for each cell."""
 
     p: np.ndarray
     x0: np.ndarray
-    invariants: np.ndarray
+    invariants: np.ndarray  # the weights of the linear invariants, whose values ``x0`` sets
 
 
 def problem_of(runner: Runner, values: Values) -> Problem:
+    """Return the parameters, initial states and linear invariants of some cells."""
     p, x0 = values.table(numbers_of(runner.model)), values.table(start_axes(runner.model))
     return Problem(p, x0, starts.invariants(runner, x0, p))
 
@@ -42,7 +47,7 @@ def problem_of(runner: Runner, values: Values) -> Problem:
 def linearised(
     runner: Runner, problem: Problem, x: np.ndarray, free: np.ndarray, softness: float = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rates of change and their Jacobian, held to the start's totals."""
+    """Return the field and its Jacobian at ``x``, with the term that restores the linear invariants."""
     return conserved.held(
         runner.system,
         problem.invariants,
@@ -54,40 +59,56 @@ def linearised(
 
 
 def _per_capita(f: Either, jacobian: Either, x: Either, divided: Either) -> Either:
-    """The Jacobian for solving f/x = 0, which has no root at which a present species is 0."""
+    """Return the Jacobian for solving f/x = 0, which has no root at which a present species is 0.
+
+    Newton's equation for f_i / x_i, multiplied through by x_i, is (J - diag(f/x)) δ = -f. Only the
+    ``divided`` states are treated so.
+    """
     own = f.__array_namespace__().where(divided, f / x, 0)
     return jacobian - own[..., None] * np.eye(x.shape[-1])
 
 
-class _Search(NamedTuple, Generic[Leaf]):
+class _NewtonState(NamedTuple, Generic[Leaf]):
+    """One cell's Newton iteration, with the arguments of ``newton.stepped``."""
+
     x: Float[Leaf, " state"]
     p: Float[Leaf, " parameter"]
     first: Float[Leaf, " state"]
     sizes: Float[Leaf, " state"]
     free: Float[Leaf, " state"]
-    divided: Float[Leaf, " state"]
-    left: Float[Leaf, ""]  # iterations
+    divided: Float[Leaf, " state"]  # the states whose per capita rate is solved for
+    iterations_left: Float[Leaf, ""]
 
 
-def _newton(system: System) -> Program:
-    """Newton's method, with an iteration in each round."""
+def _newton_program(system: System) -> Program:
+    """Return Newton's method as a program, with an iteration in each round."""
 
-    def review(s: _Search) -> Review:
-        beside = jnp.where(s.x == 0, NEARLY_ZERO, s.x)  # where zeros give 0/0
-        (f, columns), (g, others) = (
-            system.rates(jnp.zeros(()), x, jnp.eye(system.n), Args(s.p)) for x in (s.x, beside)
+    def review(state: _NewtonState) -> Review:
+        # Where zeros give 0/0, the field is evaluated just beside them.
+        shifted = jnp.where(state.x == 0, NEARLY_ZERO, state.x)
+        (f, columns), fallback = (
+            system.rates(jnp.zeros(()), x, jnp.eye(system.n), Args(state.p))
+            for x in (state.x, shifted)
         )
-        f, columns = choose(jnp.isfinite(f.sum() + columns.sum()), (f, columns), (g, others))
-        f, jacobian = system.net(f), columns.T
-        jacobian = _per_capita(f, jacobian, s.x, s.divided > 0)
-        x, converged, going = rest.stepped(f, jacobian, s.x, s.free > 0, s.sizes, s.first)
-        return Review(
-            s._replace(x=x, left=s.left - 1), (x, converged), False, ~going | (s.left < 2)
+        f, columns = choose(jnp.isfinite(f.sum() + columns.sum()), (f, columns), tuple(fallback))
+        f = system.net(f)
+        jacobian = _per_capita(f, columns.T, state.x, state.divided > 0)
+        x, converged, active = newton.stepped(
+            f, jacobian, state.x, state.free > 0, state.sizes, state.first
         )
+        onward = state._replace(x=x, iterations_left=state.iterations_left - 1)
+        return Review(onward, (x, converged), False, ~active | (state.iterations_left < 2))
 
     each = shape(system.n)
-    inputs = _Search(each, shape(system.n_params), each, each, each, each, shape())
-    return Program(inputs, lambda s: s, lambda s: s, review, 1)
+    inputs = _NewtonState(each, shape(system.n_params), each, each, each, each, shape())
+    return Program(inputs, lambda state: state, lambda state: state, review, 1)
+
+
+def _keeps_invariants(problem: Problem, x: States) -> Flags:
+    """Return whether each row of ``x`` has the linear invariants of its ``x0``."""
+    error = np.abs(problem.invariants @ (x - problem.x0)[..., None])
+    allowed = _SAME * np.abs(problem.invariants) @ np.abs(problem.x0)[..., None] + 1e-12
+    return (error <= allowed).all(axis=(1, 2))
 
 
 @np.errstate(all="ignore")
@@ -100,92 +121,123 @@ def refine(
     any_sign: bool,
     softness: float = 0,
 ) -> np.ndarray:
-    """The equilibrium that Newton's method reaches from each row of ``x``, or NaN."""
-    densities, free = runner.system.densities, np.broadcast_to(present, x.shape)
+    """Return the equilibrium that Newton's method reaches from each row of ``x``, or NaN.
+
+    It solves f_i(x) / x_i = 0 for each density that is ``present``, and f_i(x) = 0 for each signed
+    state. Absent species are 0. Densities keep their signs, unless ``any_sign`` is set. A root is
+    rejected if something flows into an absent species, if a present one has vanished, or if a linear
+    invariant has changed.
+
+    With ``softness``, switches are blended over that relative width. The root is then only a guess for
+    a sharper field, and is not tested.
+    """
+    densities = runner.system.densities
+    free = np.broadcast_to(present, x.shape)
+    free_densities = free & densities
 
     def linearise(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         f, jacobian = linearised(runner, take(problem, rows), x, free[rows], softness)
         return f, _per_capita(f, jacobian, x, present & densities)
 
-    def newton(x: np.ndarray, sizes: np.ndarray, iterations: int) -> tuple[np.ndarray, np.ndarray]:
+    def iterate(x: np.ndarray, sizes: np.ndarray, iterations: int) -> tuple[np.ndarray, np.ndarray]:
         if problem.invariants.size or runner.system.n > _IN_A_KERNEL:
-            return rest.newton(linearise, x, free, sizes, iterations)
-        p, left = runner.layered(problem.p, softness), np.full(len(x), iterations)
-        search = _Search(x, p, x, sizes, free, free & densities, left)
-        x, converged = runner.solve(_newton, search).values
+            return newton.newton(linearise, x, free, sizes, iterations)
+        p = runner.layered(problem.p, softness)
+        state = _NewtonState(x, p, x, sizes, free, free_densities, np.full(len(x), iterations))
+        x, converged = runner.solve(_newton_program, state).values
         return x, converged > 0
 
-    sizes = np.abs(x) + 1e-3 * ~densities
-    fixed = np.where(densities & (not any_sign), np.nan, sizes)
-    x, found = newton(np.where(free, x, 0), fixed, _ITERATIONS)
-    if found.any() and not np.isnan(fixed).all():  # again, on the root's own scale
-        again = np.where(np.isnan(fixed), np.nan, np.abs(x) + 1e-3 * ~densities)
-        x, polished = newton(np.where(found[:, None], x, np.nan), again, 4)
+    def sizes_at(x: np.ndarray) -> np.ndarray:
+        """NaN asks for relative steps, which keep a density's sign."""
+        return np.where(densities & (not any_sign), np.nan, np.abs(x) + _SIGNED_SIZE * ~densities)
+
+    first_sizes = sizes_at(x)
+    x, found = iterate(np.where(free, x, 0), first_sizes, _ITERATIONS)
+    if found.any() and not np.isnan(first_sizes).all():
+        sizes = np.where(np.isnan(first_sizes), np.nan, sizes_at(x))
+        x, polished = iterate(np.where(found[:, None], x, np.nan), sizes, _POLISHING)
         found &= polished
     if softness:
         return np.where(found[:, None], x, np.nan)
     if not present.all():
         f, _ = runner.linearise(0.0, x[found], problem.p[found])
-        found[found] = (present | (np.abs(f) < 1e-80)).all(axis=1)  # nothing flows into the absent
-    found &= (~(free & densities) | (np.abs(x) > 1e-9 * sizes) | (not any_sign)).all(axis=1)
-    found &= (~(free & densities) | (np.abs(x) > NEARLY_ZERO)).all(axis=1)  # or its rate underflows
-    excess = np.abs(problem.invariants @ (x - problem.x0)[..., None])
-    found &= (
-        excess <= _SAME * np.abs(problem.invariants) @ np.abs(problem.x0)[..., None] + 1e-12
-    ).all(axis=(1, 2))
+        found[found] = (present | (np.abs(f) < _INFLOW)).all(axis=1)
+    if any_sign:
+        found &= (~free_densities | (np.abs(x) > _VANISHED * first_sizes)).all(axis=1)
+    found &= (~free_densities | (np.abs(x) > NEARLY_ZERO)).all(axis=1)  # or its rate underflows
+    found &= _keeps_invariants(problem, x)
     return np.where(found[:, None], runner.system.wrapped(x), np.nan)
 
 
 def is_possible(runner: Runner, problem: Problem, present: np.ndarray) -> bool:
-    """Not if there is always flow into one of the absent species."""
+    """Return whether just the ``present`` species could be at equilibrium in some cell.
+
+    They cannot if something flows into an absent species both when they are rare and when they are
+    common.
+    """
     x = np.where(present, np.abs(problem.x0) + 0.1, 0)
     f = np.minimum(*(runner.field(0.0, factor * x, problem.p) for factor in (1e-6, 1e3)))
-    return bool((present | ~(f > 1e-80)).all(axis=1).any())
+    return bool((present | ~(f > _INFLOW)).all(axis=1).any())
 
 
 def _guesses(runner: Runner, count: int, decades: tuple[float, float]) -> np.ndarray:
-    system, x0, rng = runner.system, np.array(runner.model.x0), np.random.default_rng(0)
+    """Return starting points: ``x0``, and ``count`` more within so many ``decades`` of it.
+
+    Those are a Latin hypercube sample (McKay, Beckman and Conover, 1979) of the logarithms of the
+    states' sizes, and of the angles themselves. If some states are signed, ``count`` more follow, in
+    which those have the opposite signs.
+    """
+    system, x0 = runner.system, np.array(runner.model.x0)
+    rng = np.random.default_rng(0)
     typical = np.where(x0 != 0, np.abs(x0), np.abs(x0).max() or 1)
-    # One in each of equal parts of the range, for each state.
-    shares = rng.permuted(
-        (np.arange(count)[:, None] + rng.random((count, len(x0)))) / count, axis=0
-    )
-    spread = typical * 10 ** (decades[0] + shares * (decades[1] - decades[0]))
-    spread = np.where(system.angles, np.pi * shares, spread)
-    signs = np.where(system.densities, 1, rng.choice([-1, 1], spread.shape))
-    first = np.where(system.densities, typical, x0)
-    mirrored = np.where(system.densities, spread[::-1], -spread * signs)[
-        : count * (not system.densities.all())
-    ]
-    return np.vstack([first, spread * signs, mirrored])
+    strata = (np.arange(count)[:, None] + rng.random((count, len(x0)))) / count
+    shares = rng.permuted(strata, axis=0)
+    sizes = typical * 10 ** (decades[0] + shares * (decades[1] - decades[0]))
+    sizes = np.where(system.angles, np.pi * shares, sizes)
+    signs = np.where(system.densities, 1, rng.choice([-1, 1], sizes.shape))
+    points = [np.where(system.densities, typical, x0), sizes * signs]
+    if not system.densities.all():
+        points.append(np.where(system.densities, sizes[::-1], -sizes * signs))
+    return np.vstack(points)
+
+
+def _corner_guesses(hints: np.ndarray, count: int) -> np.ndarray:
+    """Return copies of each cell's last hint, with some states raised up to 20 times at random.
+
+    The first hint stands in where the last is NaN.
+    """
+    rng = np.random.default_rng(0)
+    size = count, hints.shape[2]
+    factors = 10 ** (rng.uniform(0, 1.3, size) * (rng.random(size) < 0.4))
+    return np.where(np.isnan(hints[:, -1:]), hints[:, :1], hints[:, -1:]) * factors
 
 
 def search(
     runner: Runner, problem: Problem, present: np.ndarray, guesses: int, hints: np.ndarray
 ) -> np.ndarray:
-    """Distinct equilibria, by cell, rank and species: feasible ones first, then NaN.
+    """Return the distinct equilibria by cell, rank and species: feasible ones first, then NaN.
 
-    ``hints`` has further guesses for each cell.
+    Newton's method starts from points near ``x0`` and far from it, and from each cell's ``hints``.
+    ``guesses`` is the number of each sort for the interior; fewer species get fewer. With switches,
+    roots are also followed from a smooth field to the sharp one. A few starts let densities change
+    sign, and so find infeasible roots.
     """
-    system, (count, n) = runner.system, problem.x0.shape
+    system = runner.system
+    count, n = problem.x0.shape
     guesses = max(1, guesses * present.sum() // n)
 
     def from_each(x: np.ndarray, any_sign: bool = False, softness: float = 0) -> np.ndarray:
         x = np.broadcast_to(x, (count, *x.shape[-2:]))
         each = take(problem, np.repeat(np.arange(count), x.shape[1]))
-        return refine(
-            runner, each, x.reshape(-1, n), present, any_sign=any_sign, softness=softness
-        ).reshape(x.shape)
+        rows = x.reshape(-1, n)
+        reached = refine(runner, each, rows, present, any_sign=any_sign, softness=softness)
+        return reached.reshape(x.shape)
 
     near = _guesses(runner, guesses, _NEAR)
     spread = np.vstack([near, _guesses(runner, guesses, _FAR)[1:]])
     found = [from_each(np.hstack([np.broadcast_to(spread, (count, *spread.shape)), hints]))]
     if system.structure.cornered:  # each side of a corner has its own roots, and its own basin
-        rng, shape = np.random.default_rng(0), (_AT_CORNERS * guesses, n)
-        raised = 10 ** (rng.uniform(0, 1.3, shape) * (rng.random(shape) < 0.4))
-        found.append(
-            from_each(np.where(np.isnan(hints[:, -1:]), hints[:, :1], hints[:, -1:]) * raised)
-        )
+        found.append(from_each(_corner_guesses(hints, _AT_CORNERS * guesses)))
     if system.structure.sides:
         x = np.hstack([hints, np.broadcast_to(near, (count, *near.shape))])
         for softness in _SOFTNESS:
@@ -202,13 +254,19 @@ def search(
 
 
 def distinct(runner: Runner, roots: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Return ``roots`` (by cell, rank and species) without duplicates, which it overwrites with NaN.
+
+    Feasible roots come first, then infeasible ones, then NaN. Within each group they are in the order
+    of the first species that is ``present``.
+    """
     system = runner.system
-    # Among signed states, differences count beside the largest; among densities, beside each.
-    largest = np.abs(roots).max(axis=2, keepdims=True) + 1e-3 * (np.abs(runner.model.x0).max() or 1)
+    typical = np.abs(runner.model.x0).max() or 1
+    # A signed state's differences are measured against the largest state; a density's, against itself.
+    largest = np.abs(roots).max(axis=2, keepdims=True) + _SIGNED_SIZE * typical
     sizes = np.where(system.densities, np.abs(roots), np.where(system.angles, 1, largest))
     for k in range(1, roots.shape[1]):
-        apart = np.abs(system.wrapped(roots[:, :k] - roots[:, k, None]))
-        roots[(apart <= _SAME * sizes[:, k, None]).all(axis=2).any(axis=1), k] = np.nan
+        distance = np.abs(system.wrapped(roots[:, :k] - roots[:, k, None]))
+        roots[(distance <= _SAME * sizes[:, k, None]).all(axis=2).any(axis=1), k] = np.nan
     infeasible = ((roots < 0) & system.densities).any(axis=2)
     order = np.lexsort((roots[..., np.argmax(present)], infeasible, np.isnan(roots[..., 0])))
     most = np.isfinite(roots[..., 0]).sum(axis=1).max()

@@ -1,1 +1,1 @@
-"""Puts a model's cells on the engine: settings, starts, and the choice of solver and kernel."""
+"""Prepares the starts of cells, integrates them over intervals, and samples their trajectories."""

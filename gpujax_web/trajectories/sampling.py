@@ -1,87 +1,109 @@
-"""Takes cells some way, and then notes their states at intervals."""
+"""Integrates cells for a time, and then samples their states at intervals."""
 
 from __future__ import annotations
 
 from typing import Generic, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from gpujax_web.compiler.program import Program, Review
+from gpujax_web.compiler.program import Program, Review, take
 from gpujax_web.execution.runner import Runner
 from gpujax_web.integrate.state import Start
 from gpujax_web.integrate.stepping import Stepper, shape
 from gpujax_web.integrate.trajectory import Trajectory
 from gpujax_web.shapes import Column, Leaf, Scalar
 
-_STEPS = 8  # in a round. A note ends one early
+_STEPS = 8  # in a round. A sample ends one early
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class SamplingPlan(NamedTuple, Generic[Leaf]):
-    """Under forcing, notes are taken only as a period begins."""
+    """When one cell's samples are taken. Under forcing, that is only as a period begins."""
 
     start: Start[Leaf]
     t: Float[Leaf, ""]  # of the start
-    first: Float[Leaf, ""]
-    gap: Float[Leaf, ""]
-    notes: Float[Leaf, ""]
+    first: Float[Leaf, ""]  # the time of the first sample
+    gap: Float[Leaf, ""]  # the time between samples
+    samples: Float[Leaf, ""]  # how many
     uneven: Float[Leaf, ""]  # whether gaps vary, so that no oscillation keeps step with them
-    tangent: Float[Leaf, ""]  # whether one is carried from the first note on
+    tangent: Float[Leaf, ""]  # whether one is carried from the first sample on
 
 
 class SampledTrajectory(NamedTuple, Generic[Leaf]):
-    """On the host, ``y`` runs over a cell's notes, and repeats the last. The rest is of the last."""
+    """One sample of a cell, or on the host all of them.
+
+    There ``y`` has an axis over a cell's samples, padded with copies of its last. The other fields are
+    those of the last sample.
+    """
 
     status_code: Float[Leaf, ""]
-    y: Float[Leaf, " state"]  # with any echoes
+    y: Float[Leaf, " state"]  # with any delayed states
     growth: Float[Leaf, ""]  # of the tangent, in e-folds
-    past: Float[Leaf, " sample"]
+    past: Float[Leaf, " sample"]  # as in ``Start.past``
 
 
-class _Watch(NamedTuple):
-    v: Trajectory
+class _SamplingState(NamedTuple):
+    trajectory: Trajectory
     plan: SamplingPlan
-    taken: Scalar
+    taken: Scalar  # samples so far
     growth: Scalar
 
 
+def _gap_after(plan: SamplingPlan, taken: Scalar) -> Scalar:
+    """Return the time to the next sample.
+
+    An uneven gap is 0.25 to 1.75 times the plan's, by the fractional part of k² times the golden ratio.
+    That sequence is equidistributed (Weyl, 1916).
+    """
+    weyl = taken * taken * _GOLDEN
+    return plan.gap * (1 + 1.5 * plan.uneven * (weyl - jnp.floor(weyl) - 0.5))
+
+
 def _sampling_program(stepper: Stepper) -> Program:
+    """Return the program that follows a ``SamplingPlan``, and reports a row at each sample."""
     system = stepper.system
 
-    def on_time(t: Scalar, period: Scalar, least: Scalar) -> Scalar:
+    def sample_time(t: Scalar, period: Scalar, least: Scalar) -> Scalar:
+        """Under forcing, round ``t`` to a whole number of periods, but not to before ``least``."""
         if not system.forced:
             return t
         return period * jnp.maximum(jnp.floor(t / period + 0.5), jnp.ceil(least / period - 1e-9))
 
-    def aimed(w: _Watch, until: Scalar) -> _Watch:
-        v, idle = w.v.towards(stepper, until), (w.taken == 0) | (w.plan.tangent == 0)
-        tangent = v.m.tangent._replace(idle=idle & (not stepper.method.implicit))
-        return w._replace(v=v._replace(m=v.m._replace(tangent=tangent)))
+    def next_round(state: _SamplingState, until: Scalar) -> _SamplingState:
+        trajectory = state.trajectory.towards(stepper, until)
+        idle = (state.taken == 0) | (state.plan.tangent == 0)
+        tangent = trajectory.m.tangent._replace(idle=idle & (not stepper.method.implicit))
+        m = trajectory.m._replace(tangent=tangent)
+        return state._replace(trajectory=trajectory._replace(m=m))
 
-    def begin(plan: SamplingPlan) -> _Watch:
-        until, zero = on_time(plan.first, plan.start.period, plan.t), jnp.zeros(())
-        v = Trajectory.begin(stepper, plan.start, until, t=plan.t)
-        return aimed(_Watch(v, plan._replace(start=v.start), zero, zero), until)
+    def begin(plan: SamplingPlan) -> _SamplingState:
+        until = sample_time(plan.first, plan.start.period, plan.t)
+        zero = jnp.zeros(())
+        trajectory = Trajectory.begin(stepper, plan.start, until, t=plan.t)
+        plan = plan._replace(start=trajectory.start)
+        return next_round(_SamplingState(trajectory, plan, zero, zero), until)
 
-    def review(w: _Watch) -> Review:
-        (v, status_code, gain), plan, period = w.v.review(stepper), w.plan, w.plan.start.period
-        taken, growth = w.taken + v.arrived, w.growth + jnp.where(w.taken > 0, gain[0], 0)
-        done, random_state = (taken >= plan.notes) | (status_code > 0), taken * taken * _GOLDEN
-        gap = plan.gap * (1 + 1.5 * plan.uneven * (random_state - jnp.floor(random_state) - 0.5))
-        until = jnp.where(v.arrived, on_time(v.until + gap, period, v.until + period), v.until)
-        m, (past,) = system.closed(v.m, done, whole=False)
-        row = SampledTrajectory(status_code, m.y, growth, past - m.y[system.past_owners])
-        return Review(
-            aimed(_Watch(v._replace(m=m), plan, taken, growth), until), row, v.arrived, done
+    def review(state: _SamplingState) -> Review:
+        plan, period = state.plan, state.plan.start.period
+        trajectory, status_code, gain = state.trajectory.review(stepper)
+        taken = state.taken + trajectory.arrived
+        growth = state.growth + jnp.where(state.taken > 0, gain[0], 0)
+        done = (taken >= plan.samples) | (status_code > 0)
+        gap, until = _gap_after(plan, taken), trajectory.until
+        until = jnp.where(
+            trajectory.arrived, sample_time(until + gap, period, until + period), until
         )
+        m, (past,) = system.closed(trajectory.m, done, whole=False)
+        row = SampledTrajectory(status_code, m.y, growth, past - m.y[system.past_owners])
+        onward = next_round(_SamplingState(trajectory._replace(m=m), plan, taken, growth), until)
+        return Review(onward, row, trajectory.arrived, done)
 
-    def step(w: _Watch) -> _Watch:
-        return w._replace(v=w.v.step(stepper))
+    def step(state: _SamplingState) -> _SamplingState:
+        return state._replace(trajectory=state.trajectory.step(stepper))
 
-    light = None if stepper.method.implicit else lambda w: w.v.m.tangent.idle
+    light = None if stepper.method.implicit else lambda state: state.trajectory.m.tangent.idle
     return Program(SamplingPlan(stepper.inputs, *[shape()] * 6), begin, step, review, _STEPS, light)
 
 
@@ -96,10 +118,16 @@ def sample_trajectory(
     uneven: np.ndarray | bool = False,
     tangent: bool = False,
 ) -> SampledTrajectory[np.ndarray]:
+    """Integrate each cell from time ``t``, and return ``count`` of its states.
+
+    They are taken at time ``first`` and then ``gap`` apart. ``SamplingPlan`` explains the other
+    arguments. A cell that fails has NaN for all its states.
+    """
     each = np.ones(len(start.y))
     plan = SamplingPlan(start, *(each * it for it in (t, first, gap, count, uneven, tangent)))
     rows = runner.integrate(_sampling_program, plan)
-    last, ends = rows.last, jax.tree.map(lambda a: a[rows.last], rows.values)
-    notes = np.r_[0, last[:-1] + 1][:, None] + np.arange(int(plan.notes.max()))
-    y = rows.values.y[np.minimum(notes, last[:, None])]
+    last = rows.last
+    ends = take(rows.values, last)
+    samples = np.r_[0, last[:-1] + 1][:, None] + np.arange(int(plan.samples.max()))
+    y = rows.values.y[np.minimum(samples, last[:, None])]
     return ends._replace(y=np.where(ends.status_code[:, None, None] > 0, np.nan, y))

@@ -1,1 +1,1 @@
-"""``equilibria``: steady states over a lattice, and their stability."""
+"""``equilibria``: finds steady states over a lattice, and their stability."""

@@ -1,4 +1,4 @@
-"""Carries roots from cell to cell of a lattice, so that only some cells need search for them."""
+"""Continues roots from cell to cell of a lattice, so that only some cells need search for them."""
 
 from __future__ import annotations
 
@@ -15,20 +15,23 @@ from gpujax_web.shapes import Flags
 from gpujax_web.solve import roots
 
 Roots: TypeAlias = Float[np.ndarray, "cell rank state"]  # NaN after a cell's last one
-Beside: TypeAlias = Int[np.ndarray, "direction cell"]  # at an edge, the cell itself
+Neighbours: TypeAlias = Int[np.ndarray, "direction cell"]  # at an edge, the cell itself
 
-_SEEDS = 40  # cells for each guess that search for themselves, and at least one in so many:
-_SPARSEST = 24
+_SEEDS = 40  # cells that search for themselves, for each guess
+_SPARSEST = 24  # at least one cell in so many does
 _PAIRED = 0.2  # the relative distance within which two cells' roots are taken for one branch
 
 
 def seeds(cells: Grid, guesses: int) -> Flags:
-    """Spread evenly, and over every row and column, so that thin regions have some too."""
+    """Return which cells search for roots themselves.
+
+    They are spread evenly, and over every row and column, so that thin regions have some too.
+    """
     every = min(max(cells.count // (_SEEDS * guesses), 1), _SPARSEST)
     strides = [1, *(every**0.5 * k for k in range(1, len(cells.shape)))][: len(cells.shape)]
-    places = np.indices(cells.shape).reshape(len(strides), cells.count)
-    turn = np.round(np.dot(strides, places)) % every
-    return turn == 0
+    indices = np.indices(cells.shape).reshape(len(strides), cells.count)
+    phase = np.round(np.dot(strides, indices)) % every
+    return phase == 0
 
 
 def _widened(found: Roots, ranks: int) -> Roots:
@@ -36,6 +39,7 @@ def _widened(found: Roots, ranks: int) -> Roots:
 
 
 def stacked(parts: Sequence[Roots]) -> Roots:
+    """Join the roots of several blocks of cells, padding their ranks with NaN."""
     return np.vstack([_widened(part, max(p.shape[1] for p in parts)) for part in parts])
 
 
@@ -44,27 +48,37 @@ def _count(found: Roots) -> np.ndarray:
 
 
 class Chart:
-    """The roots with one set of species ``present``, as far as they are known."""
+    """The roots of every cell with one set of species ``present``, as far as they are known."""
 
     def __init__(
-        self, runner: Runner, problem: roots.Problem, present: np.ndarray, beside: Beside
+        self, runner: Runner, problem: roots.Problem, present: np.ndarray, beside: Neighbours
     ) -> None:
-        self._runner, self._problem, self._present, self._beside = runner, problem, present, beside
-        self.roots = problem.x0[:, None][:, :0]
+        self._runner, self._problem, self._present, self._neighbours = (
+            runner,
+            problem,
+            present,
+            beside,
+        )
+        self.roots: Roots = problem.x0[:, None][:, :0]  # none so far
 
     def lacking(self) -> Flags:
-        """The cells that have fewer than a neighbour, as at a fold or where one was not followed."""
+        """Return which cells have fewer roots than a neighbour: past a fold, or where one was missed."""
         count = _count(self.roots)
-        return (count[self._beside] > count).any(axis=0)
+        return (count[self._neighbours] > count).any(axis=0)
 
     def spread(self, cells: np.ndarray, found: Roots) -> None:
-        """Note some cells' roots, and follow each as far as it goes."""
-        cells = self._noted(cells, found)
-        while len(cells) and len(self._beside):
-            cells = np.unique(np.hstack([self._passed(cells, way[cells]) for way in self._beside]))
+        """Add some cells' roots, and continue each through the lattice as far as it goes.
 
-    def _noted(self, cells: np.ndarray, found: Roots) -> np.ndarray:
-        """Returns the cells that have gained a root."""
+        This is natural-parameter continuation: a cell's root is the guess for Newton's method in each
+        of its neighbours.
+        """
+        cells = self._add(cells, found)
+        while len(cells) and len(self._neighbours):
+            gained = [self._continue(cells, beside[cells]) for beside in self._neighbours]
+            cells = np.unique(np.hstack(gained))
+
+    def _add(self, cells: np.ndarray, found: Roots) -> np.ndarray:
+        """Add roots to some cells, and return the cells that have gained one."""
         known = self.roots[cells]
         both = roots.distinct(self._runner, np.hstack([known, found]), self._present)
         if both.shape[1] > self.roots.shape[1]:
@@ -72,15 +86,17 @@ class Chart:
         self.roots[cells, : both.shape[1]] = both
         return cells[_count(both) > _count(known)]
 
-    def _passed(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def _continue(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Continue each source's roots to its target, unless known there. Return the cells that gain one."""
         given, known = self.roots[sources], self.roots[targets]
         paired = (np.abs(given - known) <= _PAIRED * np.abs(known)).all(axis=2)
         rows, ranks = np.nonzero(np.isfinite(given[..., 0]) & ~paired)
         if not len(rows):
             return targets[:0]
-        found, each = np.full_like(given, np.nan), take(self._problem, targets[rows])
+        found = np.full_like(given, np.nan)
+        problem = take(self._problem, targets[rows])
         found[rows, ranks] = roots.refine(
-            self._runner, each, given[rows, ranks], self._present, any_sign=True
+            self._runner, problem, given[rows, ranks], self._present, any_sign=True
         )
         rows = np.unique(rows)
-        return self._noted(targets[rows], found[rows])
+        return self._add(targets[rows], found[rows])

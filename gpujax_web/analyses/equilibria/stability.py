@@ -1,4 +1,4 @@
-"""The local stability of equilibria, and the points along an axis at which it changes."""
+"""Computes the local stability of equilibria, and the points along an axis at which it changes."""
 
 from __future__ import annotations
 
@@ -14,18 +14,21 @@ from gpujax_web.solve import roots
 from gpujax_web.trajectories import conserved
 
 _HALVINGS = 45
-_CRITICAL = 1e-6  # the real part, beside the imaginary, of a root that lies on the axis
+_CRITICAL = (
+    1e-6  # the ratio of real to imaginary part, below which an exponent is on the imaginary axis
+)
+_COLUMNS = {"": float, "_frequency": float, "_equilibrium": str}  # of each kind of bifurcation
 
 
 def exponents(runner: Runner, problem: roots.Problem, x: States) -> np.ndarray:
-    """For each row of ``x``: eigenvalues, or the logarithms of multipliers, by falling real part.
+    """Return the eigenvalues at each row of ``x``, or a map's log multipliers, by falling real part.
 
-    NaN stands for each conserved total's 0, and for a delay's roots that cannot be resolved.
+    NaN stands for the 0 of each linear invariant, and for a delay's roots that cannot be resolved.
     """
     values = np.full((len(x), runner.system.modes), np.nan, complex)
     rows = np.flatnonzero(np.isfinite(x).all(axis=1))
-    some, everyone = take(problem, rows), np.ones(x.shape[1], bool)
-    jacobians = roots.linearised(runner, some, x[rows], everyone)[1]
+    some = take(problem, rows)
+    _, jacobians = roots.linearised(runner, some, x[rows], free=np.ones(x.shape[1], bool))
     smooth = np.isfinite(jacobians).all(axis=(1, 2))
     found = runner.eigenvalues(
         jacobians[smooth], x[rows[smooth]], some.p[smooth], wanted=Roots.SEVERAL
@@ -35,7 +38,7 @@ def exponents(runner: Runner, problem: roots.Problem, x: States) -> np.ndarray:
     return np.where(np.arange(values.shape[1]) < kept[:, None], values, np.nan)
 
 
-def _crossing(
+def _bisect(
     runner: Runner,
     axis: str,
     ends: np.ndarray,
@@ -43,7 +46,12 @@ def _crossing(
     present: np.ndarray,
     unstable: int,
 ) -> tuple[float, complex]:
-    """Where, between two values of the axis, the count of unstable directions changes; and the root."""
+    """Bisect between two values of the axis for where the number of unstable directions changes.
+
+    ``states`` has the equilibria at the two ``ends``, and both are overwritten. ``unstable`` is the
+    number at the first. Returns the axis's value, and the exponent that is nearest the imaginary axis
+    there.
+    """
     for _ in range(_HALVINGS):
         problem = roots.problem_of(runner, Values(1, {axis: ends.mean(keepdims=True)}))
         x = roots.refine(
@@ -58,23 +66,28 @@ def _crossing(
 def bifurcations(
     runner: Runner, ds: xr.Dataset, axis: str, present: np.ndarray, values: np.ndarray
 ) -> dict[str, tuple[str, np.ndarray]]:
-    """Bisect wherever a feasible equilibrium begins or ceases to oscillate outwards."""
-    order, system = np.argsort(ds[axis].values), runner.system
-    ds, unstable = ds.isel({axis: order}), (values[order].real > 0).sum(axis=2)
-    feasible, jumps = ds["feasible"].values, np.abs(np.diff(unstable, axis=0))
+    """Return the variables that list oscillatory bifurcations of feasible equilibria along the axis.
+
+    Those are Hopf points, or a map's flips and Neimark-Sacker points. Wherever the number of unstable
+    exponents in ``values`` changes by enough between two cells, the point is found by bisection. It is
+    kept if an exponent then lies on the imaginary axis, away from 0.
+    """
+    system = runner.system
+    order = np.argsort(ds[axis].values)
+    ds = ds.isel({axis: order})
+    unstable = (values[order].real > 0).sum(axis=2)
+    feasible = ds["feasible"].values
+    changes = np.abs(np.diff(unstable, axis=0)) >= min(system.crossings.values())
     found: dict[str, list[tuple[float, float, str]]] = {kind: [] for kind in system.crossings}
-    for k, branch in np.argwhere(
-        (jumps >= min(system.crossings.values())) & feasible[1:] & feasible[:-1]
-    ):
+    for k, branch in np.argwhere(changes & feasible[1:] & feasible[:-1]):
         ends = ds[axis].values[k : k + 2].astype(float)
         states = ds["state"].values[k : k + 2, branch].copy()
-        at, root = _crossing(runner, axis, ends, states, present[branch], unstable[k, branch])
+        at, root = _bisect(runner, axis, ends, states, present[branch], unstable[k, branch])
         if abs(root.real) < _CRITICAL * abs(root.imag):
             label = str(ds["equilibrium"].values[branch])
             found[system.crossing(root)].append((at, abs(root.imag), label))
-    columns = {"": float, "_frequency": float, "_equilibrium": str}
     return {
         kind + suffix: (f"{kind}_point", np.array([point[i] for point in points], dtype))
         for kind, points in found.items()
-        for i, (suffix, dtype) in enumerate(columns.items())
+        for i, (suffix, dtype) in enumerate(_COLUMNS.items())
     }

@@ -12,20 +12,28 @@ from gpujax_web.solve import roots
 from gpujax_web.trajectories import starts
 from gpujax_web.trajectories.intervals import waypoints
 
-_ON_THE_ORBIT, _HINT_STEPS = 32, 2000  # states noted, and the steps that they may take
+_ON_THE_ORBIT, _HINT_STEPS = 32, 2000  # states sampled, and the steps that they may take
+_HINT_RTOL = 1e-4  # loose, since those states are only guesses
 
 
 def subsets_of(densities: np.ndarray) -> list[np.ndarray]:
-    """Which states are present in each, with the fewest first. Signed ones always are."""
+    """Return a mask of the present states for each subset of the species, with the fewest first.
+
+    Signed states are always present.
+    """
     choices = ([True, False] if density else [True] for density in densities)
     return [*map(np.array, sorted(itertools.product(*choices), key=sum))]
 
 
 def _hints(runner: Runner, values: Values) -> np.ndarray:
-    """By cell: states on the orbit from x0, their mean and quantiles. Orbits wind about equilibria."""
+    """Return guesses for each cell: states on the orbit from ``x0``, and their mean and quantiles.
+
+    These are good guesses because orbits wind about equilibria.
+    """
     system = runner.system
-    start = starts.exact(runner, values)._replace(rtol=np.full(values.count, 1e-4))
-    start = start._replace(max_steps=np.full(values.count, _HINT_STEPS))
+    start = starts.exact(runner, values)._replace(
+        rtol=np.full(values.count, _HINT_RTOL), max_steps=np.full(values.count, _HINT_STEPS)
+    )
     x = system.to_states(waypoints(runner, start, _ON_THE_ORBIT))
     levels = np.quantile(x, [0, 0.1, 0.25, 0.5, 0.75], axis=1).swapaxes(0, 1)
     return np.hstack([x[:, :: _ON_THE_ORBIT // 4], x.mean(axis=1, keepdims=True), levels])
@@ -34,13 +42,16 @@ def _hints(runner: Runner, values: Values) -> np.ndarray:
 def search_among(
     subsets: list[np.ndarray], guesses: int, runner: Runner, values: Values
 ) -> list[np.ndarray]:
-    """For each subset: the roots by cell, rank and species."""
-    problem, hints, found = roots.problem_of(runner, values), _hints(runner, values), []
-    inner = hints[:, :0]
+    """Return each subset's equilibria, by cell, rank and species. The last subset is searched first."""
+    problem = roots.problem_of(runner, values)
+    hints = _hints(runner, values)
+    interior = none = hints[:, :0]
+    found = []
     for present in subsets[::-1]:  # the interior's root is a good guess for the others
         if roots.is_possible(runner, problem, present):
-            found.append(roots.search(runner, problem, present, guesses, np.hstack([hints, inner])))
-            inner = found[0][:, :1]
+            all_hints = np.hstack([hints, interior])
+            found.append(roots.search(runner, problem, present, guesses, all_hints))
+            interior = found[0][:, :1]
         else:
-            found.append(hints[:, :0])
+            found.append(none)
     return found[::-1]

@@ -1,1 +1,1 @@
-"""Many paths of a noisy model, and what they come to."""
+"""Simulates many paths of a stochastic model, and estimates risks and means from them."""

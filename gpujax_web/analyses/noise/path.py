@@ -1,4 +1,4 @@
-"""The program that follows one noisy path, and the inputs that give each path its own random numbers."""
+"""Integrates the paths of a stochastic model, each with its own random numbers."""
 
 from __future__ import annotations
 
@@ -30,22 +30,24 @@ from gpujax_web.rewrites.formula import Formula
 from gpujax_web.shapes import Column, Field, Leaf, Parameters, Scalar, Vector
 from gpujax_web.trajectories import starts
 
-_IN_A_WAVE = 16  # stops in each turn of a measure's wave, as a season has steps
-# So late, since a population that has escaped extinction may simply go on growing.
+_IN_A_WAVE = 16  # stops in each period of a measure's oscillation, as a forcing period has steps
+# The limit is so high because a population that has escaped extinction may simply go on growing.
 _DIVERGED = 1e100
 
 
 class PathResult(NamedTuple, Generic[Leaf]):
+    """What one path reports at its end. See ``RandomState`` for the flags that it passes on."""
+
     status_code: Float[Leaf, ""]
-    rough: Float[Leaf, ""]
-    doubtful: Float[Leaf, ""]
-    lost: Float[Leaf, " state"]  # when, or infinity
+    rough: Float[Leaf, ""]  # a step was too long for a density near 0
+    doubtful: Float[Leaf, ""]  # there is a bias that no shorter step removes
+    lost: Float[Leaf, " state"]  # when each species reached the threshold, or infinity
     statistics: RunningStatistics[Leaf]  # of the states and then the measures, over the window
-    growth: Float[Leaf, ""]  # of the tangent, over the window
+    growth: Float[Leaf, ""]  # of the tangent over the window, in e-folds
     pace: Float[Leaf, ""]  # the step, times the fastest rate at which the drift changes
 
 
-class _Path(NamedTuple):
+class _PathState(NamedTuple):
     start: Start
     m: IntegratorState
     statistics: RunningStatistics
@@ -53,106 +55,127 @@ class _Path(NamedTuple):
     h: Scalar  # the step, where no stop is near
 
 
-def _seasons(measures: Measures, system: System) -> Field | None:
-    """Steps must end at the edges of a measure's own seasons, and follow its waves."""
+def _season_marks(measures: Measures, system: System) -> Field | None:
+    """Return the marks at which steps must end for the sake of a measure that depends on time.
+
+    Those are the edges of its own seasons, and enough points to follow its oscillations.
+    """
     with contextlib.suppress(Unsupported):
         return seasons.marks(Formula(Traced(measures, *system.field.jaxpr.in_avals)), _IN_A_WAVE)
     return None
 
 
-def follow(stepper: Stepper, measures: Measures | None) -> Program:
+def _step_times_rate(sizes: Array, changes: Array) -> Scalar:
+    """Estimate h λ, the step times the fastest rate at which the drift changes.
+
+    The arguments are sums of squares: of the drift, and of two second differences of its Runge-Kutta
+    stages. For x' = λx and a substep of h/2, each difference is about (h λ)² / 16 of the drift.
+    """
+    return jnp.sqrt(16 * jnp.sqrt(jnp.where(sizes > 0, changes / (2 * sizes), 0).max()))
+
+
+def _path_program(stepper: Stepper, measures: Measures | None) -> Program:
+    """Return the program that integrates one path with a fixed step, and reports its ``PathResult``.
+
+    Statistics and the tangent's growth are gathered over the window, after the transient. The tangent
+    is renormalised after each round.
+    """
     system, noise = stepper.system, stepper.system.noise
     assert noise
 
     def observed(t: Scalar, x: Vector, p: Parameters) -> Array:
         return jnp.concatenate([x, measures(t, x, p)]) if measures else x
 
-    marks = _seasons(measures, system) if measures and noise.order else None
+    marks = _season_marks(measures, system) if measures and noise.order else None
 
-    def aimed(path: _Path) -> _Path:
+    def next_round(path: _PathState) -> _PathState:
         start, m = path.start, path.m
-        early = m.t < start.transient
-        m = stepper.aim(m, start.transient + jnp.where(early, 0, start.window), start.period, marks)
+        until = start.transient + jnp.where(m.t < start.transient, 0, start.window)
+        m = stepper.aim(m, until, start.period, marks)
         assert m.random_state
-        # However near the next stop is, a path takes two steps for its coarse twin's one.
+        # However near the next stop is, a path takes two steps for each one of its coarse copy.
         share = jnp.where(m.random_state.mode == Mode.COARSE, 1, 0.5)
         control = m.control._replace(h=jnp.minimum(path.h, share * m.clock.span))
         return path._replace(m=m._replace(control=control))
 
-    def blank(m: IntegratorState) -> RunningStatistics:
+    def empty_statistics(m: IntegratorState) -> RunningStatistics:
         return RunningStatistics.at(observed(m.t, m.y, m.args.p))
 
-    def begin(start: Start) -> _Path:
+    def begin(start: Start) -> _PathState:
         start, m = stepper.begin(start)
-        return aimed(_Path(start, m, blank(m), jnp.zeros(()), m.control.h))
+        return next_round(_PathState(start, m, empty_statistics(m), jnp.zeros(()), m.control.h))
 
-    def step(path: _Path) -> _Path:
-        before, (m, h) = path.m, stepper.step(path.m)
-        early, late = (observed(it.clock.now, it.y, it.args.p) for it in (before, m))
-        return path._replace(
-            m=m, statistics=running_statistics.with_ends(path.statistics, system, early, late, h)
-        )
+    def step(path: _PathState) -> _PathState:
+        m, h = stepper.step(path.m)
+        before, after = (observed(it.clock.now, it.y, it.args.p) for it in (path.m, m))
+        statistics = running_statistics.with_ends(path.statistics, system, before, after, h)
+        return path._replace(m=m, statistics=statistics)
 
-    def review(path: _Path) -> Review:
-        # By its beginning, since a round that ends at a season's edge goes just past that.
-        start, early = path.start, path.m.t < path.start.transient
+    def review(path: _PathState) -> Review:
+        start = path.start
+        # Judged by the round's beginning, since one that ends at a season's edge goes just past that.
+        in_transient = path.m.t < start.transient
         m = stepper.arrive(start, path.m)
         assert m.random_state
-        there = ~noise.densities | (m.y > 0)
-        tangent, length = unit(m.tangents[0], there * 1.0)
-        growth = jnp.where(early, 0, path.growth + jnp.log(length))
+        present = ~noise.densities | (m.y > 0)
+        tangent, length = unit(m.tangents[0], present * 1.0)
+        growth = jnp.where(in_transient, 0, path.growth + jnp.log(length))
         status_code = first(
             {
                 StatusCode.DIVERGED: (jnp.abs(m.y) > _DIVERGED).any(),
                 StatusCode.NOT_FINITE: jnp.isnan(m.y).any(),
             }
         )
-        back = (m.random_state.held & (m.y > FLOOR**0.5)).any()
-        m = m._replace(
-            random_state=(state := m.random_state._replace(doubtful=m.random_state.doubtful | back))
-        )
-        lost = state.lost
-        # Once every species has reached the threshold, nothing more is asked.
-        over = ((lost < jnp.inf) & (lost >= 0) | ~noise.densities).all() & noise.densities.any()
-        sizes, changes = state.pace
-        pace = jnp.sqrt(16 * jnp.sqrt(jnp.where(sizes > 0, changes / (2 * sizes), 0).max()))
+        # A density that recovers from the floor has done so too early.
+        recovered = (m.random_state.held & (m.y > FLOOR**0.5)).any()
+        state = m.random_state._replace(doubtful=m.random_state.doubtful | recovered)
+        m = m._replace(random_state=state)
+        # Once every species has reached the threshold, the path can end.
+        extinct = (state.lost < jnp.inf) & (state.lost >= 0)
+        all_extinct = (extinct | ~noise.densities).all() & noise.densities.any()
         result = PathResult(
-            status_code,
-            state.rough,
-            state.doubtful,
-            jnp.maximum(lost, 0),
-            path.statistics,
-            growth,
-            pace,
+            status_code=status_code,
+            rough=state.rough,
+            doubtful=state.doubtful,
+            pace=_step_times_rate(*state.pace),
+            lost=jnp.maximum(state.lost, 0),
+            statistics=path.statistics,
+            growth=growth,
         )
-        done = (m.t >= start.transient + start.window) | (status_code > 0) | over
-        so_far = choose(early, blank(m), path.statistics)
-        path = path._replace(m=m.moved(m.y, tangent[None]), statistics=so_far, growth=growth)
-        return Review(aimed(path), result, False, done)
+        done = (m.t >= start.transient + start.window) | (status_code > 0) | all_extinct
+        statistics = choose(in_transient, empty_statistics(m), path.statistics)
+        path = path._replace(m=m.moved(m.y, tangent[None]), statistics=statistics, growth=growth)
+        return Review(next_round(path), result, False, done)
 
     return Program(stepper.inputs, begin, step, review, system.round_steps, crowded=True)
 
 
-def _kept(runner: Runner, values: Values) -> np.ndarray:
-    """The totals that neither the drift nor the noise changes."""
+def _common_invariants(runner: Runner, values: Values) -> np.ndarray:
+    """Return the linear invariants that neither the drift nor the noise changes."""
     if runner.model.remove_extinct:
         return np.zeros((values.count, 0, runner.system.n))
     skeleton = Runner(runner.setup.skeleton, runner.backend, runner.monitor).on_cpu()
-    x0, p = values.table(start_axes(runner.model)), starts.parameters(runner, values)
+    x0 = values.table(start_axes(runner.model))
+    p = starts.parameters(runner, values)
     return starts.invariants(skeleton, x0, p, noisy=runner.on_cpu())
 
 
 class Paths:
-    """Of some cells. A cell's key comes from its values, so that it is the same in any lattice."""
+    """Runs any of the numbered paths of some cells.
+
+    A cell's random key comes from its values, so that its paths are the same in any lattice.
+    """
 
     def __init__(self, runner: Runner, values: Values) -> None:
-        self.runner, p = runner, starts.parameters(runner, values)
+        self.runner = runner
+        p = starts.parameters(runner, values)
         start = starts.bare(runner, values.table(start_axes(runner.model)), p)
         self.start = start._replace(
             transient=runner.system.instants(start.transient),
             window=np.full(len(p), runner.system.whole(runner.model.window, 1)),
+            invariants=_common_invariants(runner, values),
         )
-        self.start = self.start._replace(invariants=_kept(runner, values))
+        # Adding 0.0 gives -0.0 the bits of 0.0.
         named = [
             (zlib.crc32(name.encode()), (column + 0.0).astype(float).view("u8"))
             for name, column in sorted(values.columns.items())
@@ -162,20 +185,18 @@ class Paths:
     def starts(
         self, cells: np.ndarray, paths: np.ndarray, steps: Column, mode: float, seed: int
     ) -> Start[np.ndarray]:
-        """Each of the ``paths`` in each cell. ``steps`` is by cell."""
+        """Return the inputs for each of the numbered ``paths`` in each cell. ``steps`` is by cell."""
         rows = cells.repeat(len(paths))
-        keys = random_numbers.keys_of(
-            random_numbers.mixed(self._keys[rows], seed), np.tile(paths, len(cells))
-        )
-        return take(self.start, rows)._replace(
-            random_state=np.c_[keys, steps.repeat(len(paths)), np.full(len(rows), mode)]
-        )
+        cell_keys = random_numbers.mixed(self._keys[rows], seed)
+        keys = random_numbers.keys_of(cell_keys, np.tile(paths, len(cells)))
+        random_state = np.c_[keys, steps.repeat(len(paths)), np.full(len(rows), mode)]
+        return take(self.start, rows)._replace(random_state=random_state)
 
     def results(
         self, cells: np.ndarray, paths: np.ndarray, steps: Column, mode: float
     ) -> PathResult[np.ndarray]:
-        """By cell and path."""
+        """Run the numbered ``paths`` in each cell, and return their results by cell and path."""
         runner = self.runner.uncounted()
         start = self.starts(cells, paths, steps, mode, self.runner.setup.seed)
-        rows = runner.run(follow, start, runner.stepper(start), runner.setup.traced_measures)
+        rows = runner.run(_path_program, start, runner.stepper(start), runner.setup.traced_measures)
         return jax.tree.map(lambda a: a.reshape(len(cells), len(paths), *a.shape[1:]), rows.values)

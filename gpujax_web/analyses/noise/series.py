@@ -1,4 +1,4 @@
-"""Single noisy paths, at given times."""
+"""Simulates single paths of a stochastic model, at given times."""
 
 from __future__ import annotations
 
@@ -14,15 +14,16 @@ from gpujax_web.execution.grid import Values
 from gpujax_web.execution.runner import Runner
 from gpujax_web.integrate.health import StatusCode, status_of
 from gpujax_web.integrate.random_numbers import Mode
+from gpujax_web.integrate.state import Start
 from gpujax_web.shapes import Column
 from gpujax_web.trajectories.intervals import Interval, integrate_interval
 
-_FINER = 4  # times as many steps as the drift needs, since no twin checks them
-_NUMBERS = 2**22  # of the steps that are kept at one time
+_FINER = 4  # times as many steps as the drift needs, since no coarse copy checks their bias
+_NUMBERS = 2**22  # the most that the stored steps of one run may hold
 
 
 def _steps(paths: Paths, times: np.ndarray) -> tuple[Column, np.ndarray]:
-    """Evenly spaced times get a whole number of steps each."""
+    """Return each cell's step and status code. Evenly spaced times get a whole number of steps each."""
     assert paths.runner.system.noise
     steps, status_code = stepping.paced(paths)
     if not paths.runner.system.noise.order:
@@ -32,49 +33,66 @@ def _steps(paths: Paths, times: np.ndarray) -> tuple[Column, np.ndarray]:
     return np.maximum(gap / np.ceil(_FINER * gap / steps), np.minimum(least, steps)), status_code
 
 
+def _first_paths(
+    times: np.ndarray, seeds: Sequence[int], runner: Runner, values: Values
+) -> tuple[Start[np.ndarray], Column, np.ndarray]:
+    """Return the inputs of path 0, by seed and then cell; and each cell's step and status code."""
+    # The step is chosen for these times, and alike for every seed.
+    model = runner.model.replace(transient=0, window=times.max() or 1)
+    setup = dataclasses.replace(runner.setup, model=model, seed=0)
+    paths = Paths(dataclasses.replace(runner, setup=setup), values)
+    steps, status_code = _steps(paths, times)
+    cells = np.arange(values.count)
+    starts = [paths.starts(cells, np.zeros(1, int), steps, Mode.USUAL, seed) for seed in seeds]
+    return concatenated(starts), steps, status_code
+
+
+def _interpolated(times: np.ndarray, t: np.ndarray, y: np.ndarray, complete: bool) -> np.ndarray:
+    """Interpolate a path linearly at ``times``. It is NaN after its end, unless it is ``complete``."""
+    t = t * (1 - 1e-12)  # a step that ends at a wanted time counts as before it, despite rounding
+    return np.transpose(
+        [np.interp(times, t, state, right=state[-1] if complete else np.nan) for state in y.T]
+    )
+
+
+def _integrate(
+    runner: Runner, start: Start[np.ndarray], times: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray, Column]:
+    """Return each path's states at ``times``, its status code, and the time that it reached."""
+    each = np.ones(len(start.y))
+    interval = Interval(start, t0=0 * each, t1=times.max() * each, every=each)
+    rows = runner.run(integrate_interval, interval, runner.stepper(interval))
+    steps, last = rows.values, rows.last
+    first = np.r_[0, last[:-1] + 1]
+    broken = np.isnan(steps.y).any(axis=1)
+    status_code = np.where(broken[last], StatusCode.NOT_FINITE, steps.status_code[last])
+    reached = np.maximum.reduceat(steps.t * ~broken, first)
+    x = [
+        _interpolated(times, np.r_[0, steps.t[a:b]], np.vstack([y0, steps.y[a:b]]), code == 0)
+        for y0, a, b, code in zip(start.y, first, last + 1, status_code, strict=True)
+    ]
+    return x, status_code, reached
+
+
 @np.errstate(all="ignore")
 def series(
     times: np.ndarray, seeds: Sequence[int], runner: Runner, values: Values
 ) -> tuple[np.ndarray, np.ndarray, Column]:
-    """By cell and seed, time and state; and each path's status, and the time that it reached."""
-    setup, end, cells = runner.setup, times.max(), np.arange(values.count)
-    # The step is chosen for these times, and alike for every seed.
-    setup = dataclasses.replace(
-        setup, model=setup.model.replace(transient=0, window=end or 1), seed=0
-    )
-    paths = Paths(dataclasses.replace(runner, setup=setup), values)
-    steps, hopeless = _steps(paths, times)
-    start = concatenated(
-        [paths.starts(cells, np.zeros(1, int), steps, Mode.USUAL, seed) for seed in seeds]
-    )
-    rows = np.arange(len(start.y)).reshape(len(seeds), -1).T.ravel()
-    x = np.full((len(rows), len(times), runner.system.n), np.nan)
-    status_code = hopeless.repeat(len(seeds))
+    """Return one path for each cell and seed: its states, its status, and the time that it reached.
+
+    The first axis runs over cells and, within each, over seeds. States are then by time and species.
+    """
+    n = runner.system.n
+    start, steps, status_code = _first_paths(times, seeds, runner, values)
+    rows = np.arange(len(start.y)).reshape(len(seeds), -1).T.ravel()  # by cell, and then seed
+    x = np.full((len(rows), len(times), n), np.nan)
+    status_code = status_code.repeat(len(seeds))
     reached = np.zeros(len(rows))
-    size = max(int(_NUMBERS * steps.min() / (end + steps.min()) / (runner.system.n + 4)), 1)
+    size = max(int(_NUMBERS * steps.min() / (times.max() + steps.min()) / (n + 4)), 1)
     wanted = np.flatnonzero(status_code != StatusCode.OUT_OF_STEPS)
-    for part in filter(len, np.split(wanted, range(size, len(wanted), size))):
-        interval = Interval(
-            take(start, rows[part]), *(np.full(len(part), it) for it in (0, end, 1.0))
+    for first in range(0, len(wanted), size):
+        part = wanted[first : first + size]
+        x[part], status_code[part], reached[part] = _integrate(
+            runner, take(start, rows[part]), times
         )
-        found = runner.run(integrate_interval, interval, runner.stepper(interval))
-        path, last = found.values, found.last
-        broken = np.isnan(path.y).any(axis=1)
-        status_code[part] = np.where(broken[last], StatusCode.NOT_FINITE, path.status_code[last])
-        reached[part] = np.maximum.reduceat(path.t * ~broken, np.r_[0, last[:-1] + 1])
-        for row, y0, a, b in zip(
-            part, interval.start.y, np.r_[0, last + 1], last + 1, strict=False
-        ):
-            t, y = np.r_[0, path.t[a:b]], np.vstack([y0, path.y[a:b]])
-            x[row] = np.transpose(
-                [
-                    np.interp(
-                        times,
-                        t * (1 - 1e-12),
-                        it,
-                        right=it[-1] if status_code[row] == 0 else np.nan,
-                    )
-                    for it in y.T
-                ]
-            )
     return x, status_of(status_code), reached
