@@ -31,10 +31,8 @@ from gpujax_web.shapes import Column, Matrices, States
 T = TypeVar("T")
 
 NEARLY_ZERO = 1e-100  # stands for a state of 0 where the field would give 0/0
-_PART, _LEAST_PART = (
-    2**22,
-    64,
-)  # the most numbers, and the fewest cells, in a part of the host's work
+# The most numbers, and the fewest cells, in one part of the work on the host.
+_PART, _LEAST_PART = 2**22, 64
 _EACH = slice(None)
 # A list of links is quicker for a matrix of so many entries, of which under this share is not 0.
 _LARGE, _SPARSE = 200, 0.4

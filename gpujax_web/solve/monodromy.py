@@ -109,7 +109,8 @@ def linearised(
         )
         return Monodromy(basis[cells, :k], scaled, leads[cells, :k], scale)
 
-    if not len(rows := np.flatnonzero(within.any(axis=1))):
+    rows = np.flatnonzero(within.any(axis=1))
+    if not len(rows):
         return truncated(1)
     if n <= _DENSE_STATES:
         basis[:] = np.eye(n) * within[:, None]

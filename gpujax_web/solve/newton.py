@@ -87,9 +87,7 @@ class Stability(NamedTuple):
 
     exponent: np.ndarray  # the real part of the leading one
     neutral: np.ndarray  # the size below which an exponent counts as 0
-    centre: (
-        np.ndarray
-    )  # whether an eigenvalue is imaginary, so that orbits nearby neither approach nor leave
+    centre: np.ndarray  # an eigenvalue is imaginary: orbits nearby neither approach nor leave
 
 
 def stability(

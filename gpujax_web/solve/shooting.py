@@ -98,7 +98,8 @@ def _apply_flow_map(
 ) -> FlowMapResult[np.ndarray]:
     """Integrate shots whose ``y`` holds the state followed by the samples of its history."""
     method = solvers.Method(solvers.STIFF if stiff else solvers.DEFAULT)
-    (y, past), owners = np.hsplit(shot.start.y, [runner.system.n]), runner.system.past_owners
+    y, past = np.hsplit(shot.start.y, [runner.system.n])
+    owners = runner.system.past_owners
     shot = shot._replace(start=shot.start._replace(y=y, past=past - y[:, owners]))
     flow_result = runner.integrate(
         shoot, shot, by=dataclasses.replace(runner.stepper(shot), method=method)
@@ -139,10 +140,8 @@ def _newton_step(
     """
     factor = np.exp(np.nan_to_num(derivative.scale).clip(max=30))
     matrix = np.eye(derivative.leads.shape[1]) - factor[:, None, None] * derivative.matrix
-    projected, distance = (
-        np.einsum("cks,cs->ck", derivative.basis, residual),
-        np.abs(exponents).min(axis=1),
-    )
+    projected = np.einsum("cks,cs->ck", derivative.basis, residual)
+    distance = np.abs(exponents).min(axis=1)
     regular = (distance >= margin) & (np.linalg.det(matrix) != 0)
     z = np.linalg.solve(
         np.where(regular[:, None, None], matrix, np.eye(matrix.shape[1])), projected[..., None]
@@ -154,12 +153,10 @@ def _newton_step(
         np.einsum("ckj,ck->cj", left, projected[~regular]) / values,
     )
     z[~regular] = np.einsum("cj,cjk->ck", weights, right)
-    # Outside the basis the map contracts, so there it is simply applied.
     mapped = residual + factor[:, None] * np.einsum("ck,cks->cs", z, derivative.images)
     inside = z - np.einsum("cks,cs->ck", derivative.basis, mapped)
-    return mapped + np.einsum("ck,cks->cs", inside, derivative.basis), (z * derivative.leads).sum(
-        axis=1
-    )
+    step = mapped + np.einsum("ck,cks->cs", inside, derivative.basis)
+    return step, (z * derivative.leads).sum(axis=1)
 
 
 def _newton(
@@ -182,24 +179,18 @@ def _newton(
     count = len(guess.t)
     loosest = tolerance == _TOLERANCES[0]
     orbits = unsolved(guess.start.y, guess.period, guess.start.past)
-    rows, unclear, converged_before = (
-        np.arange(count),
-        np.zeros(count, bool),
-        np.full(count, loosest),
-    )
+    rows = np.arange(count)
+    unclear = np.zeros(count, bool)
+    converged_before = np.full(count, loosest)
     residuals = np.full((_ITERATIONS + _PATIENCE, count), np.inf)
-    reused, derivative, inexact = np.zeros(count, bool), None, system.can(Ability.SOLVER)
+    derivative = None
+    reused = np.zeros(count, bool)  # the cells that keep their last derivative
+    inexact = system.can(Ability.SOLVER)
     for iteration in range(_ITERATIONS):
         active, y, period = take(guess, rows), orbits.y[rows], orbits.period[rows]
-        shot = Shot(
-            active.start._replace(y=y),
-            active.t,
-            period,
-            tolerance.rtol + 0 * period,
-            active.sizes,
-            0 * y,
-        )
-        flow_result, free = apply_flow_map(shot), ~system.absent(y)
+        rtol = tolerance.rtol + 0 * period
+        shot = Shot(active.start._replace(y=y), active.t, period, rtol, active.sizes, 0 * y)
+        flow_result = apply_flow_map(shot)
         full_residual, flow = _residual(system, shot, flow_result)
         residual, overshoot = monodromy.onto_section(flow, full_residual)
         # Errors are weighted as in the solver's tolerance.
@@ -207,7 +198,7 @@ def _newton(
         residual_norm = residuals[iteration, rows] = np.abs(residual / weights).max(axis=1)
         # Out of reach, the monodromy matrix is not worth its shots.
         in_reach = residual_norm < active.reach * active.amplitude
-        free &= in_reach[:, None]
+        free = ~system.absent(y) & in_reach[:, None]
         recomputed = monodromy.linearised(
             apply_flow_map, shot, flow, free & ~reused[:, None], np.nan_to_num(residual)
         )
@@ -216,14 +207,13 @@ def _newton(
         )
         exponents = derivative.exponents()
         # Where the residual is the solver's own, a step in a weak direction would only magnify that.
-        margin = np.maximum(
-            tolerance.margin * (residual_norm < _SOLVER_ERROR * tolerance.rtol) * (not loosest),
-            _NEUTRAL,
-        )
+        within_error = residual_norm < _SOLVER_ERROR * tolerance.rtol
+        margin = np.maximum(tolerance.margin * within_error * (not loosest), _NEUTRAL)
         step, lead = _newton_step(derivative, exponents, residual, margin)
-        orbits.y[rows], orbits.period[rows] = y + step * active.sizes, period - overshoot - lead
+        orbits.y[rows] = y + step * active.sizes
+        orbits.period[rows] = period - overshoot - lead
         # Where the linear invariants and the flow leave no direction, every orbit nearby closes too.
-        invariants = conserved.iteration(active.start.invariants)
+        invariants = conserved.number(active.start.invariants)
         none_left = (invariants > 0) & (free.sum(axis=1) <= invariants + 1) & (not system.forced)
         leading = orbits.leading[rows] = np.where(none_left, 0, exponents[:, 0])
         double = (np.abs(exponents - leading[:, None]) < 2 * tolerance.margin).sum(axis=1) != 1
@@ -233,27 +223,25 @@ def _newton(
 
         step_norm = np.abs(step / weights).max(axis=1)
         spread = spread_of(system, flow_result.extent, active.sizes).max(axis=1)
-        displacement = np.abs((orbits.y[rows] - active.start.y) / active.sizes / weights).max(
-            axis=1
-        )
-        orbits.distance[rows] = displacement / active.amplitude
+        offset = np.abs((orbits.y[rows] - active.start.y) / active.sizes / weights).max(axis=1)
+        orbits.distance[rows] = offset / active.amplitude
         orbits.flat[rows] = spread < _FLAT + 30 * step_norm
         improving = residual_norm < np.maximum(
             _REDUCTION * residuals[iteration - _PATIENCE, rows], _AMPLIFIED * tolerance.rtol
         )
-        near = in_reach & improving & (displacement <= active.reach * active.amplitude)
+        near = in_reach & improving & (offset <= active.reach * active.amplitude)
         near &= np.abs(orbits.period[rows] / active.period - 1) < 0.5
         converged = (
             np.maximum(step_norm / active.amplitude, np.abs(overshoot + lead) / period) < _CONVERGED
         )
-        converged &= near & (residual_norm < _SOLVER_ERROR * tolerance.rtol)
+        converged &= near & within_error
         unresolved = loosest & (weak | (spread < _SMALL))
         # At the tighter tolerances, which are for digits, the test must pass twice in a row.
         orbits.solved[rows] = done = converged & converged_before[rows] & ~unresolved
         if not iteration:
             # So near a return that the solver's error could have misled the first step.
             promising = loosest & (residual_norm < _SAME * active.amplitude)
-        promising[rows] |= weak & (residual_norm < _SOLVER_ERROR * tolerance.rtol)
+        promising[rows] |= weak & within_error
         converged_before[rows] = converged | loosest
         unclear[rows] = np.where(done, weak & ~orbits.neutral[rows], near | promising[rows])
         # No step along a family of orbits can remove what is left of the residual.
@@ -286,11 +274,11 @@ def _solve_with_tightening(
     for tolerance in _TOLERANCES[-1:] if exact else _TOLERANCES:
         part, unclear = _newton(system, apply_flow_map, take(guess, rows), tolerance)
         put(orbits, rows[part.solved], take(part, part.solved))
-        if not len(rows := rows[unclear]):
+        rows = rows[unclear]
+        if not len(rows):
             break
-    if exact and len(
-        rows := np.flatnonzero(orbits.solved & (orbits.leading.real < math.log(_TINY)))
-    ):
+    rows = np.flatnonzero(orbits.solved & (orbits.leading.real < math.log(_TINY)))
+    if exact and len(rows):
         some, y = take(guess, rows), orbits.y[rows]
         shot = Shot(
             some.start._replace(y=y + _SHIFT * some.sizes),
@@ -336,7 +324,8 @@ def _reduce_to_least_period(
             turns.astype(int)[:, None] % primes == 0 if system.forced else turns[:, None] >= primes
         )
         cells, which = np.nonzero(possible)
-        if not len(cells := rows[cells]):
+        cells = rows[cells]
+        if not len(cells):
             return
         part = take(guess, cells)
         part = part._replace(
@@ -357,10 +346,8 @@ def _reduce_to_least_period(
         )
         if not returns.any():
             return
-        shorter, cells = (
-            _solve_with_tightening(system, apply_flow_map, take(part, returns)),
-            cells[returns],
-        )
+        shorter = _solve_with_tightening(system, apply_flow_map, take(part, returns))
+        cells = cells[returns]
         # Just after a doubling, the shorter orbit is close by as well, but it repels.
         repels = (shorter.exponent > 0) & (orbits.exponent[cells] < 0)
         same = (
@@ -396,10 +383,8 @@ def solve(runner: Runner, guess: Guess) -> Orbits:
     start = guess.start._replace(y=y, past=guess.start.past[:, :0])
     guess = guess._replace(start=start, sizes=system.filled(guess.sizes))
     for stiff in np.unique(guess.stiff).tolist():
-        apply_flow_map, some = (
-            functools.partial(_apply_flow_map, runner, stiff),
-            take(guess, guess.stiff == stiff),
-        )
+        apply_flow_map = functools.partial(_apply_flow_map, runner, stiff)
+        some = take(guess, guess.stiff == stiff)
         parts.append(_solve_with_tightening(system, apply_flow_map, some))
         _reduce_to_least_period(system, apply_flow_map, some, parts[-1])
     orbits = concatenated(parts)

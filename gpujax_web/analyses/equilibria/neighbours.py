@@ -53,12 +53,8 @@ class Chart:
     def __init__(
         self, runner: Runner, problem: roots.Problem, present: np.ndarray, beside: Neighbours
     ) -> None:
-        self._runner, self._problem, self._present, self._neighbours = (
-            runner,
-            problem,
-            present,
-            beside,
-        )
+        self._runner, self._problem = runner, problem
+        self._present, self._neighbours = present, beside
         self.roots: Roots = problem.x0[:, None][:, :0]  # none so far
 
     def lacking(self) -> Flags:

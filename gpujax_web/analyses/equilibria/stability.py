@@ -14,9 +14,8 @@ from gpujax_web.solve import roots
 from gpujax_web.trajectories import conserved
 
 _HALVINGS = 45
-_CRITICAL = (
-    1e-6  # the ratio of real to imaginary part, below which an exponent is on the imaginary axis
-)
+# The ratio of real to imaginary part, below which an exponent is on the imaginary axis.
+_CRITICAL = 1e-6
 _COLUMNS = {"": float, "_frequency": float, "_equilibrium": str}  # of each kind of bifurcation
 
 

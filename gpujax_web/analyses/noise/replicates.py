@@ -24,9 +24,8 @@ from gpujax_web.shapes import Column, Flags, Table
 _GROUP = 2**12  # paths of a cell that are summed together
 _AT_ONCE, _ON_A_GPU = 2**21, 2**25  # numbers in the inputs and rows of one run
 _PAIRED, _LEAST_PAIRED = 8, 64  # one path in so many is paired; and at least so many are
-_SAFETY = (
-    1.4  # times as short as seems enough, since only the significant part of a bias is counted
-)
+# A new step is so many times as short as seems enough, since only a bias's significant part is counted.
+_SAFETY = 1.4
 _HALVINGS = 6  # of the step at most, for the bias
 
 _Estimate: TypeAlias = tuple[np.ndarray, np.ndarray]  # a value and its standard error
