@@ -1,1 +1,1 @@
-"""`FoodWeb`: models from who eats whom, with their files and their diagram."""
+"""Builds models from who eats whom: ``FoodWeb``, the readers of its files, and its diagram."""

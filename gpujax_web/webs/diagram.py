@@ -1,4 +1,4 @@
-"""A food web's diagram."""
+"""Draws a food web by trophic level."""
 
 from __future__ import annotations
 
@@ -12,15 +12,17 @@ from matplotlib.patches import FancyArrowPatch, Patch
 
 from gpujax_web.plot.canvas import axes_for, plain
 
-_FEW = 12  # species, up to which each has a box, and arrows bend around others
-_THIN: dict[str, Any] = dict(
+_MOST_BOXES = 12  # species, up to which each has a box, and arrows bend around others
+_THIN_ARROW: dict[str, Any] = dict(
     arrowstyle="-|>", mutation_scale=7, lw=0.5, color="#888888", shrinkA=4, shrinkB=4
 )
 Pairs = Sequence[tuple[str, str]]
 
 
 def _positions(levels: Mapping[str, float], links: Pairs) -> dict[str, tuple[float, float]]:
-    """Row by row from the bottom, each species as near as may be above its prey."""
+    """Return each species' position. Rows are filled from the bottom, in order of the prey's mean
+    position.
+    """
     places: dict[str, tuple[float, float]] = {}
 
     def above_prey(name: str) -> float:
@@ -34,12 +36,12 @@ def _positions(levels: Mapping[str, float], links: Pairs) -> dict[str, tuple[flo
     return places
 
 
-def _crowded(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Axes) -> Axes:
-    """A large web: dots with their names beside them, and straight arrows."""
+def _draw_large_web(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Axes) -> None:
+    """Draw species as labelled dots, and links as straight arrows."""
     places = _positions(levels, links)
     for pairs, dash in (links, "-"), (rivals, "--"):
         for consumer, resource in (pair for pair in pairs if pair[0] != pair[1]):
-            arrow = FancyArrowPatch(places[resource], places[consumer], ls=dash, **_THIN)
+            arrow = FancyArrowPatch(places[resource], places[consumer], ls=dash, **_THIN_ARROW)
             arrow.set_in_layout(False)
             ax.add_artist(arrow)
     for name, (x, y) in places.items():
@@ -57,17 +59,28 @@ def _crowded(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Axes)
             size=8,
             bbox=box,
         )
-    return _framed(ax, max(levels.values()))
 
 
 def draw(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Axes | None) -> Axes:
-    top, places = max(levels.values()), _positions(levels, links)
+    """Draw a web, with species at the heights of their trophic ``levels``, and return the Axes.
+
+    ``links`` are pairs of a consumer and its resource. ``rivals`` are competitors, and get dashed lines.
+    """
+    top = max(levels.values())
     widest = np.bincount([round(level) for level in levels.values()]).max()
     letters = max(map(len, levels))
-    if len(levels) > _FEW:
-        size = np.clip(1.1 * widest + 1, 6, 18), 1.5 + 1.5 * top
-        return _crowded(levels, links, rivals, axes_for(ax, size))
-    ax = axes_for(ax, (np.clip(widest * (0.4 + 0.09 * letters) + 1, 3.6, 16), 1.4 + 0.9 * top))
+    if len(levels) > _MOST_BOXES:
+        ax = axes_for(ax, (np.clip(1.1 * widest + 1, 6, 18), 1.5 + 1.5 * top))
+        _draw_large_web(levels, links, rivals, ax)
+    else:
+        ax = axes_for(ax, (np.clip(widest * (0.4 + 0.09 * letters) + 1, 3.6, 16), 1.4 + 0.9 * top))
+        _draw_small_web(levels, links, rivals, ax)
+    return _finish_axes(ax, top)
+
+
+def _draw_small_web(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Axes) -> None:
+    """Draw species as boxes, and links as arrows that bend around the levels between their ends."""
+    places = _positions(levels, links)
     boxes = {}
     for name, (x, y) in places.items():
         fill = "#c7ebd9" if y == 1 else "#d5ecf9"
@@ -96,10 +109,9 @@ def draw(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Axes | No
             arrow(resource, consumer, bend, arrowstyle="-|>")
     for producer, rival in rivals:
         arrow(rival, producer, 0.2, arrowstyle="-[, widthB=0.3, lengthB=0", linestyle="--")
-    return _framed(ax, top)
 
 
-def _framed(ax: Axes, top: float) -> Axes:
+def _finish_axes(ax: Axes, top: float) -> Axes:
     ticks = range(1, int(top + 0.4) + 1)
     ax.set(xlim=(0, 1), ylim=(0.6, top + 0.4), xticks=[], yticks=ticks, ylabel="trophic level")
     ax.spines[["top", "right", "bottom"]].set_visible(False)

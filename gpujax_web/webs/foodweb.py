@@ -27,8 +27,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Response: TypeAlias = str | int | responses.Custom
+# The built-in rates, whose names the parameters of a user's response may not take.
 _SYMBOLS = {"r", "K", "m", "d", "I", "q", "s", "a", "b"}
-_NOT_A_SHARE = 1  # an efficiency above this makes biomass, unless the two have other units
+_HIGHEST_EFFICIENCY = 1  # an efficiency above this makes biomass, unless the two have other units
 
 
 class FoodWeb:
@@ -45,13 +46,14 @@ class FoodWeb:
     ['r_R', 'K_R', 'm_C', 'a_C_R', 'b_C_R', 'e_C_R']
     """
 
-    _rates_assumed = False
+    _rates_assumed = False  # the web was read from a source that has links, but no rates
 
     def __init__(self) -> None:
         self._field = WebField()
 
     def __repr__(self) -> str:
-        links, rates = self.links, self._field.rates
+        links = self.links
+        rates = self._field.rates
         linked = {name for link in links for name in link}
         lists = {
             "species": self.species,
@@ -170,11 +172,14 @@ class FoodWeb:
             raise ValueError(
                 f"{consumer!r} has a linear response, which does not saturate. Drop b."
             )
-        if checks.number("efficiency", efficiency) > _NOT_A_SHARE:
+        if checks.number("efficiency", efficiency) > _HIGHEST_EFFICIENCY:
             warn(
                 f"efficiency={efficiency:g} is biomass gained for each unit eaten. Is it a percentage?"
             )
-        b = None if linear else 1.0 if b is None else b
+        if linear:
+            b = None
+        elif b is None:
+            b = 1.0
         return self._set([consumer, resource], {"a": a, "b": b, "e": efficiency, "w": preference})
 
     def compete(self, producer: str, rival: str, alpha: float = 1.0) -> FoodWeb:
@@ -198,7 +203,8 @@ class FoodWeb:
                 "This web has only links, so rates were assumed: r, K, a and efficiency of 1, and mortality "
                 "of 0.1. For rates from body size, call .bioenergetic() in the place of .model()."
             )
-        field, settings = copy.deepcopy(self._field), {"name": "food web", **settings}
+        field = copy.deepcopy(self._field)
+        settings = {"name": "food web", **settings}
         if x0 is None or isinstance(x0, Mapping):
             x0 = {**dict.fromkeys(self.species, 0.5), **(x0 or {})}
         return Model(field, species=self.species, params=field.parameters(), x0=x0, **settings)
@@ -365,7 +371,8 @@ class FoodWeb:
         ``response="II"``, stand for columns that the table lacks. One warning names whatever else is
         left out.
         """
-        web, reading = cls(), Reading(ignore)
+        web = cls()
+        reading = Reading(ignore)
         rated = fill_from_table(web, table, encoding, decimal, columns or {}, defaults, reading)
         reading.report()
         web._rates_assumed = not rated
@@ -394,7 +401,9 @@ class FoodWeb:
         (('C', 'R'),)
         """
         reading = Reading(ignore)
-        return cls._linked(*adjacency.read(matrix, consumers, species, encoding, reading), reading)
+        return cls._from_links(
+            *adjacency.read(matrix, consumers, species, encoding, reading), reading
+        )
 
     @classmethod
     def from_graph(cls, graph: graphs.Graph, *, arrows: str) -> FoodWeb:
@@ -404,13 +413,17 @@ class FoodWeb:
         ``label``. Edges of ``weight`` 0, and nodes such as ``Input``, are left out with a warning.
         """
         reading = Reading()
-        return cls._linked(*graphs.read(graph, arrows, reading), reading)
+        return cls._from_links(*graphs.read(graph, arrows, reading), reading)
 
     @classmethod
-    def _linked(cls, names: list[str], eats: np.ndarray, reading: Reading) -> FoodWeb:
+    def _from_links(cls, names: list[str], eats: np.ndarray, reading: Reading) -> FoodWeb:
+        """Return a web with default rates, from a boolean matrix with consumers in its rows."""
         web = cls()
         for name, diet in zip(names, eats, strict=True):
-            web.consumer(name) if diet.any() else web.producer(name)
+            if diet.any():
+                web.consumer(name)
+            else:
+                web.producer(name)
         for i, j in np.argwhere(eats):
             web.link(names[i], names[j])
         web._rates_assumed = True

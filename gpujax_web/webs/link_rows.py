@@ -1,4 +1,4 @@
-"""Which rows of a table are links between species, and which are notes, bookkeeping or absences."""
+"""Separates a table's links between species from its notes, bookkeeping and records of absent links."""
 
 from __future__ import annotations
 
@@ -7,11 +7,27 @@ import re
 from collections.abc import Collection
 
 from gpujax_web.webs import sheet
-from gpujax_web.webs.reading import Reading, is_account, is_comment, is_note, listed, word
+from gpujax_web.webs.reading import (
+    Reading,
+    is_bookkeeping,
+    is_comment,
+    is_note,
+    listed,
+    normalised_title,
+)
 from gpujax_web.webs.sheet import Row
 
-NOBODY = {"NA", "NaN", "nan", "NULL", "N/A", "#N/A", "\\N", "<NA>"}  # in the place of a species
-NOBODY |= {"no name", "no:match"}
+MISSING_NAMES = {
+    "NA",
+    "NaN",
+    "nan",
+    "NULL",
+    "N/A",
+    "#N/A",
+    "\\N",
+    "<NA>",
+}  # in the place of a species
+MISSING_NAMES |= {"no name", "no:match"}
 _WEB = re.compile(r"(food)?(web|net|network)(name|id|code|no|number)?")
 # Columns in which 0 says that there is no link.
 _PRESENCE = re.compile(
@@ -27,7 +43,8 @@ _NOT_TROPHIC = re.compile(
     re.IGNORECASE,
 )
 _PASSIVE = re.compile(r"(eaten|upon|on|ed).?by$|(prey|host|food).?of$", re.IGNORECASE)
-_MELTED = 3  # consumers, and resources, from which a row for every pair is no accident
+# With this many consumers and resources, a row for every pair means a matrix in long ("melted") form.
+_MELTED_SIDE = 3
 _TITLE = re.compile(
     r"(consumer|resource|predator|prey|eater|eaten|food|from|to|source|target|who|whom|tail|head|con|res"
     r"|pred|upper|lower|node|[vx]|var|col|column|species)s?(taxonomy|taxon|name|species|id|[12])?"
@@ -35,6 +52,7 @@ _TITLE = re.compile(
 
 
 def _check_one_web(rows: list[Row], title: str) -> None:
+    """Raise an error if the column ``title`` names more than one web."""
     if len(webs := [*dict.fromkeys(row[title].text for row in rows if row[title].text)]) > 1:
         raise ValueError(
             f"The column {title!r} names {len(webs)} webs: {listed(webs)}. Take one with pandas, as in "
@@ -42,15 +60,20 @@ def _check_one_web(rows: list[Row], title: str) -> None:
         )
 
 
-def _maybe_a_header(row: Row, ends: tuple[str, str], rows: list[Row], reading: Reading) -> bool:
-    """Whether a first row, whose names occur nowhere else, is one for certain."""
+def _is_header(row: Row, ends: tuple[str, str], rows: list[Row], reading: Reading) -> bool:
+    """Return whether a first row, whose names occur nowhere else, is certainly a header.
+
+    Either answer is recorded in ``reading``.
+    """
+
+    def is_word_over_numbers(title: str) -> bool:
+        if not row[title].text or sheet.is_number(row[title].text):
+            return False
+        return all(sheet.is_number(other[title].text) for other in rows[1:])
+
     names = [row[title].text for title in ends]
-    words_over_numbers = any(
-        cell.text and not sheet.is_number(cell.text) and title not in ends
-        and len(rows) > 1 and all(sheet.is_number(other[title].text) for other in rows[1:])
-        for title, cell in row.items()
-    )  # fmt: skip
-    if all(_TITLE.fullmatch(word(name)) for name in names) or words_over_numbers:
+    usual_titles = all(_TITLE.fullmatch(normalised_title(name)) for name in names)
+    if usual_titles or any(is_word_over_numbers(title) for title in row if title not in ends):
         reading.leave_out("as a header", ", ".join(names))
         return True
     reading.remark(
@@ -63,42 +86,46 @@ def _maybe_a_header(row: Row, ends: tuple[str, str], rows: list[Row], reading: R
 def links(
     rows: list[Row], ends: tuple[str, str], others: list[str], headless: bool, reading: Reading
 ) -> list[Row]:
-    """``ends`` are the titles of consumer and resource, and ``others`` those of columns with no rates."""
+    """Return the rows that are links, or that name a species alone.
+
+    ``ends`` are the titles of the consumer's and the resource's columns, and ``others`` those of the
+    columns with no rates. ``headless`` says that columns were given by position, so the first row may be
+    a header.
+    """
     seen = collections.Counter(row[title].text for row in rows for title in ends)
     kept: list[Row] = []
     for row in rows:
-        names, texts = [row[title].text for title in ends], [c.text for c in row.values() if c.text]
-        new = all(seen[name] == 1 for name in names if name)
+        names = [row[title].text for title in ends]
+        texts = [cell.text for cell in row.values() if cell.text]
+        new = all(seen[name] == 1 for name in names if name)  # they occur in no other row
         if not texts:
             continue
+        may_be_header = headless and not kept and new and len(rows) > 1
         if is_comment(next(iter(row.values())).text):
-            reading.leave_out("as a comment", *[", ".join(names)] * (not new and all(names)))
+            looks_like_link = not new and all(names)
+            reading.leave_out("as a comment", *([", ".join(names)] if looks_like_link else []))
         elif new and is_note(texts[0], alone=len(texts) == 1):
-            reading.leave_out("as a note", *[", ".join(texts)] * bool(kept))
-        elif not (
-            headless
-            and not kept
-            and new
-            and len(rows) > 1
-            and _maybe_a_header(row, ends, rows, reading)
-        ):
+            reading.leave_out("as a note", *([", ".join(texts)] if kept else []))
+        elif not (may_be_header and _is_header(row, ends, rows, reading)):
             kept.append(row)
             if new and len(texts) == 1 and any(names):
                 reading.remark(
                     f"{texts[0]!r} has no link, and is kept as a species. If it is none, name it in ignore=."
                 )
-    for title in (title for title in others if _WEB.fullmatch(word(title))):
+    for title in (title for title in others if _WEB.fullmatch(normalised_title(title))):
         _check_one_web(kept, title)
-    for title in (title for title in others if _KIND.fullmatch(word(title))):
-        _check_one_way(kept, title, reading)
-    _doubt_lists(seen.keys(), reading)
+    for title in (title for title in others if _KIND.fullmatch(normalised_title(title))):
+        _check_one_direction(kept, title, reading)
+    _remark_on_lists(seen.keys(), reading)
     absent = _absences(kept, ends, others, reading)
-    return [part for row in kept for part in _between_species(row, ends, absent, reading)]
+    return [part for row in kept for part in _link_or_species(row, ends, absent, reading)]
 
 
-def _check_one_way(rows: list[Row], title: str, reading: Reading) -> None:
+def _check_one_direction(rows: list[Row], title: str, reading: Reading) -> None:
+    """Raise an error if the column ``title`` mixes types such as "eats" and "eaten by"."""
     kinds = {row[title].text for row in rows if not _NOT_TROPHIC.search(row[title].text)} - {""}
-    if (passive := sorted(filter(_PASSIVE.search, kinds))) and len(passive) < len(kinds):
+    passive = sorted(filter(_PASSIVE.search, kinds))
+    if 0 < len(passive) < len(kinds):
         raise ValueError(
             f"In the column {title!r}, {listed(passive)} run the other way from the rest. Exchange the two "
             "names in those rows, and give them one type."
@@ -107,22 +134,24 @@ def _check_one_way(rows: list[Row], title: str, reading: Reading) -> None:
         reading.remark(f"The links are of the type {listed(passive)}. Check which is the consumer.")
 
 
-def _doubt_lists(names: Collection[str], reading: Reading) -> None:
+def _remark_on_lists(names: Collection[str], reading: Reading) -> None:
+    """Remark on each name that looks like a list of other species, such as "cod and hake"."""
     for name in names:
-        if (
-            len(parts := re.split(r" ?[,;|/+&] ?| and ", name)) > 1
-            and all(p in names for p in parts)
-            and all(parts)
-        ):
+        parts = re.split(r" ?[,;|/+&] ?| and ", name)
+        if len(parts) > 1 and all(part and part in names for part in parts):
             reading.remark(f"{name!r} is kept as one species. If it is a list, give each a row.")
 
 
 def _absences(
     rows: list[Row], ends: tuple[str, str], others: list[str], reading: Reading
 ) -> dict[str, set[str]]:
-    """By column, the entries that say that a row is no link."""
+    """Return, for each of the ``others`` columns, the entries which say that a row is no feeding link.
+
+    Those are non-trophic types of interaction, zeros in a column such as "weight", and zeros or blanks
+    among the values of a melted matrix.
+    """
     sides = [{row[title].text for row in rows} for title in ends]
-    melted = min(map(len, sides)) >= _MELTED and len(rows) == len(sides[0]) * len(sides[1])
+    melted = min(map(len, sides)) >= _MELTED_SIDE and len(rows) == len(sides[0]) * len(sides[1])
     found = {}
     for title in others:
         cells = {row[title].text: row[title] for row in rows}
@@ -130,10 +159,12 @@ def _absences(
         blanks = {text for text, cell in cells.items() if cell.blank}
         numbers = cells.keys() - zeros - blanks
         numeric = bool(numbers) and all(map(sheet.is_number, numbers))
-        found[title] = {*filter(_NOT_TROPHIC.search, cells if _KIND.fullmatch(word(title)) else ())}
+        found[title] = {
+            *filter(_NOT_TROPHIC.search, cells if _KIND.fullmatch(normalised_title(title)) else ())
+        }
         if melted and numeric:
             found[title] |= zeros | blanks
-        elif _PRESENCE.fullmatch(word(title)):
+        elif _PRESENCE.fullmatch(normalised_title(title)):
             found[title] |= zeros
         elif numeric and zeros:
             reading.remark(
@@ -142,17 +173,17 @@ def _absences(
     return found
 
 
-def _between_species(
+def _link_or_species(
     row: Row, ends: tuple[str, str], absent: dict[str, set[str]], reading: Reading
 ) -> list[Row]:
-    """The row; or, if it is no link, one for each of its species alone."""
+    """Return the row if it is a link, and otherwise a row for each of its species alone."""
     names = [row[title].text for title in ends]
-    accounts = [name for name in names if is_account(name) and not reading.ignored(name)]
-    reading.leave_out("as bookkeeping (rename any real species)", *accounts)
+    bookkeeping = [name for name in names if is_bookkeeping(name) and not reading.ignored(name)]
+    reading.leave_out("as bookkeeping (rename any real species)", *bookkeeping)
     species = [
         title
         for title, name in zip(ends, names, strict=True)
-        if name not in accounts and not reading.ignored(name)
+        if name not in bookkeeping and not reading.ignored(name)
     ]
     reasons = [
         f"for {row[title].text or 'a blank'} in the column {title!r}"

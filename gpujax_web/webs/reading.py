@@ -1,4 +1,4 @@
-"""What in a web's file is no species, and the one warning that names all that a reader left out."""
+"""Recognises the text in a web's file that names no species, and reports what a reader left out."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from gpujax_web.model import checks
 from gpujax_web.results.reporting import warn
 
 # The bookkeeping of Ecopath, of network analysis and of spreadsheets, without spaces or units.
-_ACCOUNTS = re.compile(
+_BOOKKEEPING = re.compile(
     r"(diet|prey|food)?(im|ex)ports?(indiet|eddiet|edfood)?|(in|out)(put|flow)s?|outside(thesystem)?"
     r"|(grand|row|col|column|diet|sub)?(totals?|sums?)|(totals?|sum)(of)?(diets?|prey|predators|links)"
     r"|1sum|all|resp|respirations?|biomass(es)?|isalive|living|trophiclevel|tl|body(mass|size)|abundance"
@@ -28,23 +28,29 @@ _NOTE = re.compile(
 _PROSE = re.compile(
     r"[:=]|\b(1[89]|20)\d\d\b|^\(.*\)$|\b(by|from|in|are|is|see|were)\b|(\S+ ){4}", re.I
 )
-_NAMED = 12  # of one kind, before the rest are counted
+_MOST_LISTED = 12  # of one kind, before the rest are counted
 
 
-def word(title: str) -> str:
-    """Without case, spaces, punctuation, or a unit in brackets after it."""
+def normalised_title(title: str) -> str:
+    """Return a title without case, spaces, punctuation, or a unit in brackets after it."""
     return re.sub(r"(?<=.)(\(.*\)|\[.*\])|[\W_]", "", title.casefold())
 
 
-def plain(name: str) -> str:
-    """Without what only typing or pasting changes: case, width, kinds of quote, markup, a full stop."""
+def normalised_name(name: str) -> str:
+    """Return a name without the differences that typing or pasting makes.
+
+    Those are case, character width, the kind of apostrophe, markup, and a final full stop.
+    """
     name = unicodedata.normalize("NFKC", name).casefold().replace("\u2019", "'")
     return re.sub(r"\x1b\[[\d;]*m|</?[a-z]{1,6}>|&nbsp;|\*\*|\.$", "", name)
 
 
-def is_account(name: str) -> bool:
-    """Also as R spells it: ``(1 - Sum)`` becomes ``X.1...Sum.``."""
-    return bool(_ACCOUNTS.fullmatch(word(re.sub(r"^X(?=[.\d])", "", name))))
+def is_bookkeeping(name: str) -> bool:
+    """Return whether a name is an accounting term, such as ``Import`` or ``Total``, and no species.
+
+    R's spellings count too: it turns ``(1 - Sum)`` into ``X.1...Sum.``.
+    """
+    return bool(_BOOKKEEPING.fullmatch(normalised_title(re.sub(r"^X(?=[.\d])", "", name))))
 
 
 def is_comment(text: str) -> bool:
@@ -52,17 +58,25 @@ def is_comment(text: str) -> bool:
 
 
 def is_note(text: str, alone: bool) -> bool:
-    """Whether a row that begins so is a footnote. If it is ``alone`` there, any prose is."""
+    """Return whether a row that begins with ``text`` is a footnote.
+
+    If the text is ``alone`` in its row, any prose counts as one.
+    """
     return bool(_NOTE.match(text) or (alone and _PROSE.search(text)))
 
 
 def listed(names: Iterable[str]) -> str:
-    names = [*map(repr, dict.fromkeys(names))]
-    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+    """Return the distinct names, quoted, for a message. A long list is cut short."""
+    quoted = [*map(repr, dict.fromkeys(names))]
+    more = f" and {len(quoted) - _MOST_LISTED} more" if len(quoted) > _MOST_LISTED else ""
+    return ", ".join(quoted[:_MOST_LISTED]) + more
 
 
 class Reading:
-    """Gathers what was left out or guessed. ``ignore`` holds the names that the user leaves out."""
+    """Collects what a reader left out of a file or had to guess, for a single warning.
+
+    ``ignore`` holds the names that the user asked to leave out.
+    """
 
     def __init__(self, ignore: str | Collection[str] | None = None) -> None:
         self.ignore = [ignore] if isinstance(ignore, str) else [*map(str, ignore or ())]
@@ -73,19 +87,24 @@ class Reading:
         return any(name.casefold() == " ".join(given.split()).casefold() for given in self.ignore)
 
     def check_ignored(self, names: Collection[str]) -> None:
+        """Raise an error if a name in ``ignore`` is not among the file's ``names``."""
         for given in self.ignore:
             if not any(map(Reading(given).ignored, names)):
                 raise ValueError(checks.unknown("name in ignore", given, list(names)))
 
     def leave_out(self, why: str, *names: str) -> None:
+        """Record that ``names`` were left out. ``why`` is a phrase such as "as a comment"."""
         self._left_out[why] += names
 
     def remark(self, sentence: str) -> None:
+        """Record a guess or a doubt, as a whole sentence."""
         self._remarks.append(sentence)
 
     def report(self) -> None:
+        """Issue one warning with everything that was recorded, if anything was."""
         parts = [
             f"Left out, {why}: {listed(names)}." for why, names in self._left_out.items() if names
         ]
-        if parts := [*parts, *dict.fromkeys(self._remarks)]:
+        parts += dict.fromkeys(self._remarks)
+        if parts:
             warn("\n".join(parts))

@@ -20,17 +20,23 @@ Response = Callable[[Sequence[Scalar], Sequence[Rate], Sequence[Rate]], list[Sca
 
 
 def _linear(prey: Sequence[Scalar], a: Sequence[Rate], b: Sequence[Rate]) -> list[Scalar]:
+    """Return the intake ``a_i x_i`` of each prey."""
     return [rate * x for rate, x in zip(a, prey, strict=True)]
 
 
 def _capped(prey: Sequence[Scalar], a: Sequence[Rate], b: Sequence[Rate]) -> list[Scalar]:
-    load = sum(_linear(prey, b, ()))
-    return [eaten / jnp.maximum(1, load) for eaten in _linear(prey, a, ())]
+    """Return Holling's type I intake of each prey, ``a_i x_i / max(1, sum_j b_j x_j)``."""
+    saturation = sum(_linear(prey, b, ()))
+    return [eaten / jnp.maximum(1, saturation) for eaten in _linear(prey, a, ())]
 
 
 def _saturating(prey: Sequence[Scalar], a: Sequence[Rate], b: Sequence[Rate]) -> list[Scalar]:
-    load = sum(_linear(prey, b, ()))
-    return [eaten / (1 + load) for eaten in _linear(prey, a, ())]
+    """Return Holling's type II intake of each prey, ``a_i x_i / (1 + sum_j b_j x_j)``.
+
+    Type III is the same, with each density already raised to a power.
+    """
+    saturation = sum(_linear(prey, b, ()))
+    return [eaten / (1 + saturation) for eaten in _linear(prey, a, ())]
 
 
 RESPONSES: Mapping[str, Response] = {
@@ -42,26 +48,28 @@ RESPONSES: Mapping[str, Response] = {
 
 
 def canonical(name: object) -> str:
-    """``"II"`` from ``2``, ``"ii"``, ``"type II"`` or ``"Holling 2"``."""
+    """Return a response's standard name: "II" for ``2``, "ii", "type II" or "Holling 2"."""
     word = str(name).casefold()
-    for noise in ("holling", "type", " ", "-", "_", ".0"):
-        word = word.replace(noise, "")
+    for filler in ("holling", "type", " ", "-", "_", ".0"):
+        word = word.replace(filler, "")
     word = {"1": "I", "2": "II", "3": "III", "linear": "linear"}.get(word, word.upper())
     index_of("response", word if word in RESPONSES else str(name), list(RESPONSES))
     return word
 
 
 def power(x: Scalar, exponent: Scalar) -> Scalar:
-    """``x ** exponent``, with a finite derivative at ``x = 0``."""
+    """Return ``x ** exponent``, with a finite derivative at ``x = 0``."""
     return jnp.where(
         x > 0, jnp.where(x > 0, x, 1) ** exponent, (exponent == 0) + (exponent == 1) * x
     )
 
 
-def attention(
+def effort_shares(
     prey: Sequence[Scalar], preferences: Sequence[Rate], switching: Scalar
 ) -> list[Scalar]:
-    """Shares of a consumer's effort, in proportion to ``preference * prey ** switching``."""
-    pulls = [w * power(x, switching) for w, x in zip(preferences, prey, strict=True)]
-    total = sum(pulls)
-    return [pull / jnp.where(total > 0, total, 1) for pull in pulls]
+    """Return each prey's share of a consumer's effort, in proportion to ``preference * prey **
+    switching``.
+    """
+    weights = [w * power(x, switching) for w, x in zip(preferences, prey, strict=True)]
+    total = sum(weights)
+    return [weight / jnp.where(total > 0, total, 1) for weight in weights]

@@ -6,6 +6,7 @@ import codecs
 import collections
 import csv
 import io
+import itertools
 import os
 import re
 import unicodedata
@@ -20,13 +21,15 @@ from gpujax_web.webs.reading import Reading, is_comment, is_note
 
 _BLANK = {"", "na", "n/a", "nan", "none", "null", "-", "\u2013", "\u2014"}  # in a column of numbers
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
-_GRAPHS = {
+# Each format's reader in NetworkX, and a pattern that identifies its files.
+_GRAPH_FORMATS = {
     "GML": ("read_gml", r"^\s*graph\s*\["),
     "Pajek": ("read_pajek", r"^\*vertices\s+\d"),
     "GraphML": ("read_graphml", r"<graphml\b"),
     "GEXF": ("read_gexf", r"<gexf\b"),
 }
-_BINARY: dict[bytes | tuple[bytes, ...], tuple[str, str]] = {
+# By a file's first bytes: what it is, and what the user should do.
+_BINARY_FORMATS: dict[bytes | tuple[bytes, ...], tuple[str, str]] = {
     b"\xd0\xcf\x11\xe0": ("a workbook of the old kind", "Save it as .xlsx or CSV."),
     (b"\x1f\x8b", b"\xfd7zXZ", b"RDX"): (
         "compressed, or R's own data",
@@ -38,6 +41,8 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 class Cell(NamedTuple):
+    """One cell of a table: its text, and its address for error messages."""
+
     text: str
     address: str
     exact: bool = False  # it was a number already, so its point is a decimal point
@@ -57,6 +62,7 @@ Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | IO[str] | IO[bytes]
 
 
 def clean(value: object) -> str:
+    """Return a value as text, without invisible characters or repeated white space. NaN becomes ""."""
     text = "" if pd.isna(value) else unicodedata.normalize("NFC", str(value))
     return " ".join(re.sub("[\ufeff\u200b\x1a\0]", "", text).split())
 
@@ -66,14 +72,18 @@ def is_number(text: str) -> bool:
 
 
 def several_sheets(name: str, count: int) -> str:
+    """Return the remark for a workbook in which more than one sheet holds a web."""
     return (
         f"{name} has {count} sheets that hold a web, and the first was read. "
         "For another, use pandas.read_excel."
     )
 
 
-def _pajek(text: str, path: str) -> str | None:
-    """A project holds more than its network, and NetworkX's ``read_pajek`` fails on the rest."""
+def _pajek_project_call(text: str, path: str) -> str | None:
+    """Return the NetworkX call that reads the network in a Pajek project, or ``None`` for a plain file.
+
+    A project holds more than its network, and NetworkX's ``read_pajek`` fails on the other sections.
+    """
     lines = [line.strip().lower() for line in io.StringIO(text, newline=None)]
     first = next((k for k, line in enumerate(lines) if line.startswith("*network")), 0)
     ends = (
@@ -81,16 +91,21 @@ def _pajek(text: str, path: str) -> str | None:
         for k, line in enumerate(lines)
         if k > first and re.match(r"$|\*(vector|partition|network)", line)
     )
-    if (last := next(ends, len(lines))) == len(lines) and not first:
+    last = next(ends, len(lines))
+    if first == 0 and last == len(lines):
         return None
     return f"parse_pajek(open({path!r}).readlines()[{first}:{last}])  # read_pajek takes no project"
 
 
 def _refuse_graphs(text: str, name: str, path: str) -> None:
-    for form, (reader, pattern) in _GRAPHS.items():
+    """If the text is in a graph format, raise an error that shows the code to read it."""
+    for form, (reader, pattern) in _GRAPH_FORMATS.items():
         if re.search(pattern, text[:20_000], re.IGNORECASE | re.MULTILINE):
-            by_id = ", label='id'" * (form == "GML" and not re.search(r"\blabel\s", text))
-            call = (form == "Pajek" and _pajek(text, path)) or f"{reader}({path!r}{by_id})"
+            unlabelled = form == "GML" and not re.search(r"\blabel\s", text)
+            by_id = ", label='id'" if unlabelled else ""
+            call = (
+                form == "Pajek" and _pajek_project_call(text, path)
+            ) or f"{reader}({path!r}{by_id})"
             raise ValueError(
                 f"{name} is a graph in the {form} format. Read it with NetworkX, and say where its "
                 "arrows point:\n"
@@ -100,7 +115,12 @@ def _refuse_graphs(text: str, name: str, path: str) -> None:
 
 
 def _decode(data: bytes, encoding: str | None, name: str, reading: Reading) -> str:
-    for start, (form, remedy) in _BINARY.items():
+    """Return a file's bytes as text.
+
+    Without an ``encoding``, UTF-32 is recognised by its byte order mark, and UTF-16 by that or by its
+    zero bytes. Anything else is read as UTF-8, or failing that as Windows-1252, with a remark.
+    """
+    for start, (form, remedy) in _BINARY_FORMATS.items():
         if data.startswith(start):
             raise ValueError(f"{name} is {form}. {remedy}")
     if encoding is None:
@@ -130,49 +150,62 @@ def _decode(data: bytes, encoding: str | None, name: str, reading: Reading) -> s
         return text
 
 
-def _letters(column: int) -> str:
-    return (_letters(column // 26 - 1) if column >= 26 else "") + chr(65 + column % 26)
+def _column_letters(column: int) -> str:
+    """Return a spreadsheet's name for a column: A for 0, and AA for 26."""
+    return (_column_letters(column // 26 - 1) if column >= 26 else "") + chr(65 + column % 26)
 
 
 def _has_row_names(body: Grid, titles: int) -> bool:
-    """R's ``write.table`` numbers its rows, in a column that has no title."""
+    """Return whether rows are numbered in a column with no title, as by R's ``write.table``."""
     numbers = [str(cells[0]) for _, cells in body if len(cells) == titles + 1]
     whole = len(numbers) == sum(any(cells) for _, cells in body) == len({*numbers})
     return whole and all(map(str.isdecimal, numbers))
 
 
+def _parse_row(name: str, header: list[str], line: Line, texts: list[str]) -> Row:
+    """Return a line's cells by their titles. ``texts`` are its values after ``clean``."""
+    number, values = line
+    is_prose = is_comment(texts[0]) or is_note(texts[0], alone=False)
+    row = {}
+    for column, (title, text) in enumerate(itertools.zip_longest(header, texts, fillvalue="")):
+        place = f"cell {_column_letters(column)}{number}, " if isinstance(number, int) else ""
+        address = f"{name}, row {number} ({place}column {title or column + 1!r})"
+        if title:
+            exact = bool(text) and not isinstance(values[column], str)
+            row[title] = Cell(text, address, exact)
+        elif text and any(header[:column]) and not is_prose:
+            raise Cell(text, address).error(
+                f"{text!r} has no header. Add one; or, if a decimal comma has split a number, "
+                "save the file with semicolons."
+            )
+    return row
+
+
 def under_header(grid: Grid, is_header: Callable[[list[str]], bool], name: str) -> list[Row] | None:
-    """The rows that are not blank, after the first that is a header. ``None`` if there is none."""
+    """Return the rows below the first line that ``is_header`` accepts, or ``None`` if it accepts none.
+
+    Blank lines and repeats of the header are skipped.
+    """
     header: list[str] | None = None
     rows: list[Row] = []
-    for place_in_grid, (number, values) in enumerate(grid):
-        texts = [clean(value) for value in values]
+    for k, line in enumerate(grid):
+        texts = [clean(value) for value in line[1]]
         if header is None:
-            bare = [*(text.lstrip("#% ") for text in texts[:1]), *texts[1:]]  # NumPy's has a mark
-            if header := bare if is_header(bare) else None:
-                header = [""] * _has_row_names(grid[place_in_grid + 1 :], len(header)) + header
-            if twice := [text for text in header or () if text and texts.count(text) > 1]:
-                raise ValueError(f"{name} has two columns {twice[0]!r}. Remove one.")
+            # NumPy writes a comment sign before its header.
+            titles = [*(text.lstrip("#% ") for text in texts[:1]), *texts[1:]]
+            if not is_header(titles):
+                continue
+            header = ["", *titles] if _has_row_names(grid[k + 1 :], len(titles)) else titles
+            repeated = [title for title in titles if title and texts.count(title) > 1]
+            if repeated:
+                raise ValueError(f"{name} has two columns {repeated[0]!r}. Remove one.")
         elif any(texts) and texts != header:
-            row, prose = {}, is_comment(texts[0]) or is_note(texts[0], alone=False)
-            for column in range(max(len(header), len(texts))):
-                title, text = ([*cells, ""][min(column, len(cells))] for cells in (header, texts))
-                place = f"cell {_letters(column)}{number}, " if isinstance(number, int) else ""
-                address = f"{name}, row {number} ({place}column {title or column + 1!r})"
-                if title:
-                    row[title] = Cell(
-                        text, address, bool(text) and not isinstance(values[column], str)
-                    )
-                elif text and any(header[:column]) and not prose:
-                    raise Cell(text, address).error(
-                        f"{text!r} has no header. Add one; or, if a decimal comma has split a number, "
-                        "save the file with semicolons."
-                    )
-            rows.append(row)
+            rows.append(_parse_row(name, header, line, texts))
     return None if header is None else rows
 
 
 def _sheets(data: bytes, name: str) -> list[Grid]:
+    """Return the visible sheets of an .xlsx workbook."""
     try:
         import openpyxl
     except ImportError as error:
@@ -192,7 +225,11 @@ def _sheets(data: bytes, name: str) -> list[Grid]:
 def grids(
     source: Source, encoding: str | None, reading: Reading
 ) -> tuple[str, list[tuple[Grid, str]]]:
-    """The name of a DataFrame, path or open file, and each way to read it, with its separator."""
+    """Return a source's name for messages, and its candidate grids, each with its separator.
+
+    A DataFrame gives one grid and a workbook one for each sheet, with "" as the separator. A text file
+    gives one grid for each separator that it might use.
+    """
     if isinstance(source, pd.DataFrame):
         body = zip(map(str, source.index), source.to_numpy(object).tolist(), strict=True)
         return "The table", [([("header", list(source.columns)), *body], "")]
@@ -202,11 +239,10 @@ def grids(
         )
     name = "The table" if hasattr(source, "read") else Path(source).name
     data = source.read() if hasattr(source, "read") else Path(source).expanduser().read_bytes()
-    if not isinstance(data, str) and data[:4] == b"PK\x03\x04":
+    if not isinstance(data, str) and data[:4] == b"PK\x03\x04":  # a zip archive, as .xlsx is
         return name, [(grid, "") for grid in _sheets(data, name)]
-    text = (data if isinstance(data, str) else _decode(data, encoding, name, reading)).lstrip(
-        "\ufeff"
-    )
+    text = data if isinstance(data, str) else _decode(data, encoding, name, reading)
+    text = text.lstrip("\ufeff")  # a byte order mark
     _refuse_graphs(text, name, "FILE" if hasattr(source, "read") else os.fspath(source))
 
     def split(separator: str) -> Grid:
@@ -216,8 +252,11 @@ def grids(
     return name, [(split(separator), separator) for separator in ",;\t| "]
 
 
-def evenness(grid: Grid) -> tuple[int, int]:
-    """How many rows have the commonest length above 1, and that length: greatest with the right separator."""
+def regularity(grid: Grid) -> tuple[int, int]:
+    """Return how many rows have the commonest length above 1, and that length.
+
+    This pair is greatest when a text was split at the right separator.
+    """
     lengths = collections.Counter(
         len(cells) for _, cells in grid if len(cells) > 1 and not is_comment(str(cells[0]))
     )
@@ -225,7 +264,10 @@ def evenness(grid: Grid) -> tuple[int, int]:
 
 
 def decimal_mark(cells: Iterable[Cell], separator: str) -> str:
-    """The mark that the unambiguous numbers use; ``""`` if they use both, or if none shows it."""
+    """Return the decimal mark that the unambiguous numbers use, or "" if they use both.
+
+    If no number shows it, the mark is a point, except in a file with semicolons, where it stays unknown.
+    """
     texts = [c.text.lower() for c in cells if not c.exact]
     numbers = [text for text in texts if _NUMBER.fullmatch(text)]
     marks = {
@@ -237,7 +279,11 @@ def decimal_mark(cells: Iterable[Cell], separator: str) -> str:
 
 
 def number(cell: Cell, decimal: str, declared: bool) -> float:
-    """``declared``: the user named the mark, so the other one is known to group thousands."""
+    """Return the number in a cell, which may be a percentage.
+
+    Text such as "1,234" is a decimal if it has the ``decimal`` mark. Otherwise it is an error, unless the
+    user ``declared`` that mark, so that the other one is known to group thousands.
+    """
     text = cell.text.lower().replace("\u2212", "-").lstrip("'")
     scale = 100 if text.endswith("%") else 1
     text = text.removesuffix("%").strip()
