@@ -1,1 +1,1 @@
-"""A model: a field with names, defaults and times; its checks; and its tracing."""
+"""Defines ``Model``, checks the user's input, and traces the user's functions."""

@@ -15,23 +15,24 @@ from gpujax_web.shapes import Initial
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """A message for a name that is not among ``known``, with the nearest one that is."""
+    """Return a message for a name that is not among ``known``, which suggests the nearest one that is."""
     known = list(known)
     folded = {candidate.casefold(): candidate for candidate in known}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
-    listed = ", ".join(known[:30]) + ", ..." * (len(known) > 30)
+    listed = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
     return f"Unknown {kind} {name!r}.{hint} Known: {listed or 'none'}."
 
 
 def index_of(kind: str, name: str, known: Sequence[str]) -> int:
+    """Return a name's position in ``known``, or raise an error that suggests the nearest."""
     if name not in known:
         raise ValueError(unknown(kind, name, known))
     return known.index(name)
 
 
 def names(kind: str, given: Iterable[str]) -> tuple[str, ...]:
-    """Distinct, non-empty strings."""
+    """Return the names as a tuple, after checking that they are distinct, non-empty strings."""
     if isinstance(given, str | set | frozenset) or not isinstance(given, Iterable):
         raise TypeError(f"The {kind} names must be a list, such as ['R', 'C'], not {given!r}.")
     given = tuple(limits.not_too_long(kind, given) if kind == "species" else given)
@@ -47,11 +48,11 @@ def names(kind: str, given: Iterable[str]) -> tuple[str, ...]:
 def number(
     what: str, value: object, *, at_least: float = -math.inf, above: float = -math.inf
 ) -> float:
-    """One finite real number."""
+    """Return ``value`` as a float, after checking that it is one finite real number within the bounds."""
     array = np.asarray(value)
     if array.ndim or array.dtype.kind not in "biuf":
-        hint = " To vary it, make it an axis."
-        raise TypeError(f"{what} must be one real number, not {value!r}.{hint * bool(array.ndim)}")
+        hint = " To vary it, make it an axis." if array.ndim else ""
+        raise TypeError(f"{what} must be one real number, not {value!r}.{hint}")
     result = float(array)
     if not math.isfinite(result):
         raise ValueError(f"{what} must be finite, not {result}.")
@@ -63,7 +64,7 @@ def number(
 
 
 def count(what: str, value: object, at_least: int = 1) -> int:
-    """One whole number."""
+    """Return ``value`` as an int, after checking that it is one whole number."""
     result = number(what, value, at_least=at_least)
     if not result.is_integer():
         raise ValueError(f"{what} must be a whole number, not {result:g}.")
@@ -71,14 +72,15 @@ def count(what: str, value: object, at_least: int = 1) -> int:
 
 
 def seed(value: object) -> int:
-    """Of noise. A result's attributes hold it exactly."""
-    if (whole := count("seed", value, at_least=0)) >= 2**53:
+    """Return a checked seed for noise. It is below 2**53, so that a result's attributes hold it exactly."""
+    whole = count("seed", value, at_least=0)
+    if whole >= 2**53:
         raise ValueError(f"seed must be below 2**53, not {value}.")
     return whole
 
 
 def vector(what: str, values: object) -> np.ndarray:
-    """A non-empty 1-D array of finite real numbers."""
+    """Return ``values`` as an array, after checking that it is 1-D, non-empty, real and finite."""
     try:
         array = np.array(values)
     except ValueError:
@@ -95,10 +97,10 @@ def vector(what: str, values: object) -> np.ndarray:
     return array.astype(int) if array.dtype.kind == "b" else array
 
 
-def kinds(
+def density_mask(
     species: Sequence[str], positive: ArrayLike, signed: Iterable[str], angles: Iterable[str]
 ) -> np.ndarray:
-    """Which states are densities."""
+    """Return which states are densities, from ``Model``'s keywords of these names."""
     flags = np.asarray(positive)
     if flags.dtype.kind not in "biu" or flags.shape not in ((), (len(species),)):
         raise ValueError(
@@ -115,7 +117,7 @@ def kinds(
 def start(
     x0: Initial, species: Sequence[str], positive: np.ndarray, what: str = "x0"
 ) -> tuple[float, ...]:
-    """Initial densities in the order of ``species``, from a sequence or a mapping."""
+    """Return a checked initial state in the order of ``species``, from a sequence or a mapping."""
     if isinstance(x0, Mapping):
         for name in x0:
             index_of(f"species in {what}", name, species)
@@ -135,6 +137,7 @@ def start(
 
 
 def densities(what: str, values: np.ndarray) -> None:
+    """Raise an error if any of these densities is negative."""
     if (values < 0).any():
         raise ValueError(
             f"{what} has a negative value ({values.min():g}), but states are densities. "

@@ -26,6 +26,7 @@ _LIMITS = {
 
 
 def within(what: str, count: int) -> int:
+    """Return ``count``, or raise an error with a remedy if it exceeds the limit on ``what``."""
     most, remedy = _LIMITS[what]
     if count > most:
         raise ValueError(f"{count:,} {what} are more than the limit of {most:,}. {remedy}")
@@ -33,7 +34,7 @@ def within(what: str, count: int) -> int:
 
 
 def not_too_long(what: str, values: T) -> T:
-    """Before a lazy sequence, such as a range, is made into an array."""
+    """Return ``values`` after checking their length, so that a huge range is never made into an array."""
     if isinstance(values, Sized) and getattr(values, "shape", None) != ():
         within(what, len(values))
     return values

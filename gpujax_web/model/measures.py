@@ -26,11 +26,12 @@ STATISTICS = {
     "minimum": "lowest",
     "maximum": "highest",
 }
-_PROBES = 256
+_PROBES = 256  # points at which a checksum evaluates its function
 _recent = collections.deque[tuple[str, Mapping[str, Measure]]](maxlen=256)
 
 
 def checked(measures: object) -> dict[str, Measure]:
+    """Return the user's measures as a dict, after checking their names and that they are functions."""
     if not isinstance(measures, Mapping):
         raise TypeError(
             f"measures must be a dict such as {{'total': lambda t, x, p: x.sum()}}, not {measures!r}."
@@ -48,20 +49,26 @@ def checked(measures: object) -> dict[str, Measure]:
     return dict(measures)
 
 
-def remember(marks: str, measures: Mapping[str, Measure]) -> None:
-    _recent.append((marks, measures))
+def remember(checksums_json: str, measures: Mapping[str, Measure]) -> None:
+    """Keep the functions behind a result's ``measures`` attribute, which cannot hold them itself."""
+    _recent.append((checksums_json, measures))
 
 
-def recalled(marks: str) -> Mapping[str, Measure] | None:
-    """The functions behind a result's attribute, if this process has lately used them."""
-    return dict(_recent).get(marks)
+def recalled(checksums_json: str) -> Mapping[str, Measure] | None:
+    """Return the functions behind a result's ``measures`` attribute, if this process used them lately."""
+    return dict(_recent).get(checksums_json)
 
 
 class Measures:
-    """Traced for one model. Two are equal if they compute the same."""
+    """The user's measures, traced for one model. Two are equal if they compute the same.
+
+    ``discontinuous`` says whether any has a comparison or a rounding, so that its value can jump.
+    """
 
     def __init__(self, model: Model, measures: Mapping[str, Measure]) -> None:
-        self.names, self._model, self._traced = tuple(measures), model, []
+        self.names = tuple(measures)
+        self._model = model
+        self._traced = []
         for name, measure in measures.items():
             try:
                 self._traced.append(
@@ -75,7 +82,9 @@ class Measures:
         self._digest = digest(*(it.jaxpr for it in self._traced))
 
     def __call__(self, t: Scalar, x: Vector, p: Parameters) -> Array:
-        """``x`` and ``p`` may go on with the engine's own."""
+        """Return all the measures' values. The integrator's own entries at the ends of ``x`` and ``p``
+        are ignored.
+        """
         return jnp.concatenate(
             [it(t, x[: len(self._model.x0)], p[: it.jaxpr.in_avals[2].size]) for it in self._traced]
         )
@@ -87,7 +96,7 @@ class Measures:
         return isinstance(other, Measures) and self._digest == other._digest
 
     def marks(self, varied: Collection[str]) -> str:
-        """Each name with its checksum."""
+        """Return JSON that gives each measure's checksum by its name, for a result's attributes."""
         return json.dumps(
             dict(zip(self.names, checksums(self._model, self, varied), strict=True)),
             ensure_ascii=False,
@@ -95,8 +104,13 @@ class Measures:
 
 
 def checksums(model: Model, function: Field, varied: Collection[str]) -> list[str]:
-    """Sums of a function's values at fixed points, by which an edit is noticed under any JAX."""
-    rng, usual = np.random.default_rng(0), parameters.flat(model.params)
+    """Return a checksum for each output of ``function``, by which an edit is noticed under any JAX.
+
+    It is a weighted sum of the values at fixed pseudo-random points, rounded to three decimals. The
+    defaults of the ``varied`` parameters do not enter it.
+    """
+    rng = np.random.default_rng(0)
+    usual = parameters.flat(model.params)
     p = np.array(
         [1.0 if parameters.axis_name(k) in varied else value for k, value in usual.items()]
     )
@@ -104,7 +118,7 @@ def checksums(model: Model, function: Field, varied: Collection[str]) -> list[st
     x = (np.array(model.x0) + 0.01) * 10 ** rng.uniform(-3, 2, (_PROBES, len(model.x0)))
     with precision(), jax.default_device(jax.local_devices(backend="cpu")[0]):
         values = np.array(jax.jit(jax.vmap(function))(rng.uniform(0, 10, _PROBES), x, p))
-    # In a scale that suits any units, and in which no single value outweighs the rest.
+    # A signed logarithm suits any units, and lets no single value outweigh the others.
     levels = np.arcsinh(values * 1e30)
     means = rng.uniform(1, 2, _PROBES) @ np.nan_to_num(levels, posinf=0, neginf=0)
     return [f"{mean:.3f}" for mean in means]

@@ -17,14 +17,14 @@ from numpy.typing import ArrayLike
 
 from gpujax_web.compiler.program import precision
 from gpujax_web.model import checks, limits, parameters
-from gpujax_web.model.tracing import check_steady, trace
+from gpujax_web.model.tracing import check_deterministic, trace
 from gpujax_web.shapes import Initial, Rates, Scalar, Vector
 
 T = TypeVar("T")
-HistoryBuffer: TypeAlias = Float[Array, "delay state"]
+DelayedStates: TypeAlias = Float[Array, "delay state"]
 # ``p`` is a dict, so a user may declare it as that or as ``Named``.
 Equations: TypeAlias = Callable[[Scalar, Vector, dict[str, Array]], Rates]
-Delayed: TypeAlias = Callable[[Scalar, Vector, dict[str, Array], HistoryBuffer], Rates]
+Delayed: TypeAlias = Callable[[Scalar, Vector, dict[str, Array], DelayedStates], Rates]
 History: TypeAlias = Callable[[Scalar, dict[str, Array]], Rates]
 
 
@@ -51,7 +51,7 @@ class _Frozen(Mapping[str, T]):
 
 
 _NO_LABELS: Mapping[str, tuple[str, ...]] = _Frozen({})
-_steady = collections.deque[object](maxlen=8)  # functions that were lately found to draw nothing
+_deterministic = collections.deque[object](maxlen=8)  # lately found to draw no random numbers
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -169,7 +169,7 @@ class Model:
             raise ValueError(
                 f"{clash[0]!r} is the axis of an initial density. Rename the parameter."
             )
-        densities = checks.kinds(species, positive, signed, angles)
+        densities = checks.density_mask(species, positive, signed, angles)
         positive = bool(densities.any())
         threshold = checks.number("extinction_threshold", extinction_threshold, at_least=0)
         if threshold and not positive:
@@ -204,30 +204,7 @@ class Model:
             window=checks.number("window", window, above=0),
         )
         _check_options(self)
-        before = before_the_start(self) if self.history else None
-        for what, function in {
-            "field": field,
-            "pulse": pulse,
-            "history": before,
-            "noise": noise,
-        }.items():
-            if not callable(function):
-                continue
-            traced = functools.partial(
-                trace,
-                function,
-                species,
-                values,
-                "float64",
-                len(self.delays) * (what == "field"),
-                what,
-                self.noise if isinstance(self.noise, int) and what == "field" else 0,
-            )
-            if any(function is known for known in _steady):
-                traced()
-            else:
-                check_steady(traced, what)
-                _steady.append(function)
+        _check_functions(self)
         if callable(history):
             _check_history(self)
         if isinstance(self.noise, int):
@@ -251,9 +228,8 @@ class Model:
             changes["x0"] = {**dict(zip(self.species, self.x0, strict=True)), **changes["x0"]}
         if "positive" in changes or "signed" in changes:
             changes = {"positive": True, "signed": ()} | changes
-        if (
-            "noise" in changes and "field" not in changes and self.discrete
-        ):  # whose field may take draws
+        if "noise" in changes and "field" not in changes and self.discrete:
+            # A noisy map's field takes the draws z, so it must change with the noise.
             own = self.field.field if isinstance(self.field, _Skeleton) else self.field
             changes["field"] = skeleton_field(self) if changes["noise"] is None else own
         return dataclasses.replace(self, **changes)
@@ -261,7 +237,7 @@ class Model:
 
 @dataclasses.dataclass(frozen=True)
 class _Skeleton:
-    """A noisy map's field, with every draw at 0."""
+    """The deterministic skeleton of a noisy map: its field with every random draw set to 0."""
 
     field: Callable[..., Rates]
     draws: int
@@ -270,11 +246,16 @@ class _Skeleton:
         return self.field(t, x, p, jax.numpy.zeros(self.draws, x.dtype))
 
 
+_Calm = _Skeleton  # its name in older pickles
+
+
 def skeleton_field(model: Model) -> Callable[..., Rates]:
+    """Return the model's field without noise, which for a noisy map is its deterministic skeleton."""
     return _Skeleton(model.field, model.noise) if isinstance(model.noise, int) else model.field
 
 
 def _noise(given: Equations | int | None, discrete: bool) -> Equations | int | None:
+    """Return the checked ``noise``: a function for a flow, or the number of draws for a map."""
     if given is None or (callable(given) and not discrete):
         return given
     if callable(given):
@@ -288,7 +269,7 @@ def _noise(given: Equations | int | None, discrete: bool) -> Equations | int | N
 
 
 def _time(keyword: str, given: object, params: Mapping[str, object], **bound: float) -> float | str:
-    """A number, or the name of a parameter that is one."""
+    """Return a checked period or delay, which is a number or the name of a scalar parameter."""
     if not isinstance(given, str):
         return checks.number(keyword, given, **bound)
     checks.index_of(f"parameter in {keyword}", given, list(params))
@@ -297,6 +278,7 @@ def _time(keyword: str, given: object, params: Mapping[str, object], **bound: fl
 
 
 def _check_options(model: Model) -> None:
+    """Raise an error for the first combination of keywords that is incomplete or unsupported."""
     period = model.params.get(model.forcing_period, model.forcing_period)  # type: ignore[arg-type]
     pulsed = model.pulse is not None
     refusals = {
@@ -327,14 +309,40 @@ def _check_options(model: Model) -> None:
             raise ValueError(message)
 
 
+def _check_functions(model: Model) -> None:
+    """Trace each of the model's functions, to find mistakes and random draws when the model is built."""
+    functions = {
+        "field": model.field,
+        "pulse": model.pulse,
+        "history": before_the_start(model) if model.history else None,
+        "noise": model.noise,
+    }
+    for what, function in functions.items():
+        if not callable(function):
+            continue
+        delays = len(model.delays) if what == "field" else 0
+        draws = model.noise if what == "field" and isinstance(model.noise, int) else 0
+        traced = functools.partial(
+            trace, function, model.species, model.params, "float64", delays, what, draws
+        )
+        if any(function is known for known in _deterministic):
+            traced()
+        else:
+            check_deterministic(traced, what)
+            _deterministic.append(function)
+
+
 def before_the_start(model: Model) -> Equations:
-    """The history, with the arguments of a field."""
+    """Return the state before time 0, as a function with the arguments of a field."""
     history = model.history
     return lambda t, x, p: history(t, p) if callable(history) else history or x
 
 
 def _check_draws(model: Model, draws: int) -> None:
-    """JAX takes an index past the end for the last, where NumPy objects."""
+    """Raise an error if a noisy map reads more random numbers than it is given.
+
+    JAX clamps an index that is out of range, so the field is called with a NumPy array, which objects.
+    """
     try:
         with precision(), contextlib.suppress(TypeError, AttributeError):
             jax.eval_shape(
@@ -350,6 +358,7 @@ def _check_draws(model: Model, draws: int) -> None:
 
 
 def _check_history(model: Model) -> None:
+    """Raise an error unless the history is finite, with no negative density, over the longest delay."""
     longest = max(float(model.params[d] if isinstance(d, str) else d) for d in model.delays)
     history = trace(before_the_start(model), model.species, model.params, "float64")
     times = -longest * np.linspace(1e-9, 1, 17)
@@ -365,7 +374,7 @@ def _check_history(model: Model) -> None:
 
 
 def check_times(model: Model, name: str, array: np.ndarray) -> None:
-    """An axis's values, if it is a period or a delay."""
+    """Raise an error if the axis ``name`` is a forcing period or a delay, and has an impossible value."""
     if name == parameters.axis_name(str(model.forcing_period)):
         checks.number(f"The forcing_period {name!r}", array.min(), above=0)
         if model.discrete and (array % 1).any():
@@ -377,12 +386,12 @@ def check_times(model: Model, name: str, array: np.ndarray) -> None:
 
 
 def densities_of(model: Model) -> np.ndarray:
-    """Which states are densities."""
+    """Return which of the model's states are densities."""
     return ~np.isin(model.species, model.signed) & model.positive
 
 
 def override(model: Model, **changes: Any) -> Model:
-    """The model with an analysis's keywords applied. ``None`` keeps the model's own value."""
+    """Return the model with an analysis's keywords applied. ``None`` keeps the model's own value."""
     if not isinstance(model, Model):
         hint = "Call it first, as in gw.models.tritrophic_chain(), or wrap a field in gw.Model."
         remedy = hint if callable(model) else "A FoodWeb gives one by its .model()."

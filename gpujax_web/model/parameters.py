@@ -1,4 +1,4 @@
-"""A model's parameters, which may be arrays, as the named numbers that axes vary."""
+"""Converts between a model's parameters, which may be arrays, and the named numbers that axes vary."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ Value: TypeAlias = float | np.ndarray  # of a parameter, once it is checked
 
 
 def checked(name: str, value: ArrayLike) -> Value:
-    """A number, or a read-only copy of an array."""
+    """Return a parameter's value as a finite float, or as a read-only copy of a finite array."""
     if (
         not hasattr(value, "__len__")
         or isinstance(value, str | Mapping)
@@ -45,12 +45,14 @@ def _entries(name: str, value: Value) -> Iterator[tuple[str, float]]:
 
 
 def flat(params: Mapping[str, Value]) -> dict[str, float]:
-    """Each number by its name: ``"K"``, or ``"A[0,1]"`` for an array's entry."""
+    """Return each number by its name: ``"K"``, or ``"A[0,1]"`` for an array's entry."""
     return dict(entry for name, value in params.items() for entry in _entries(name, value))
 
 
 def shaped(params: Mapping[str, Value], numbers: Either) -> dict[str, Either]:
-    """``params`` with other values, from a vector in the order of ``flat``."""
+    """Return a dict with the names and shapes of ``params``, filled from a vector in the order of
+    ``flat``.
+    """
     found, at = {}, 0
     for name, value in params.items():
         shape = np.shape(value)
@@ -60,7 +62,7 @@ def shaped(params: Mapping[str, Value], numbers: Either) -> dict[str, Either]:
 
 
 def entry_of(params: Mapping[str, ArrayLike], name: object) -> tuple[str, tuple[int, ...]] | None:
-    """The array and the index that a name such as ``"A[0, 1]"`` stands for."""
+    """Return the array's name and the index for a name such as ``"A[0, 1]"``, or ``None`` for any other."""
     match = _ENTRY.fullmatch(name) if isinstance(name, str) and name not in params else None
     if not match or not np.ndim(params.get(match[1], 0)):
         return None
@@ -73,23 +75,28 @@ def entry_of(params: Mapping[str, ArrayLike], name: object) -> tuple[str, tuple[
 
 
 def updated(params: Mapping[str, Value], changes: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+    """Return ``params`` with checked ``changes``, which may name whole parameters or entries of arrays."""
     new: dict[str, ArrayLike] = dict(params)
     spelt = {axis_name(name): name for name in params}
     for name, value in changes.items():
         name = name if name in params else spelt.get(name, name)
-        if entry := entry_of(new, name):
-            new[entry[0]] = array = np.array(new[entry[0]], float)
-            array[entry[1]] = checks.number(f"Parameter {name!r}", value)
+        entry = entry_of(new, name)
+        if entry:
+            array_name, index = entry
+            array = np.array(new[array_name], float)
+            array[index] = checks.number(f"Parameter {name!r}", value)
+            new[array_name] = array
             continue
         checks.index_of("parameter", name, list(params))
-        if not np.ndim(params[name]):
+        expected = np.shape(params[name])
+        if not expected:
             value = checks.number(f"Parameter {name!r}", value)
-        elif (shape := np.shape(checked(name, value))) != (own := np.shape(params[name])):
-            raise ValueError(f"Parameter {name!r} has shape {own}. Give that, not {shape}.")
+        elif (shape := np.shape(checked(name, value))) != expected:
+            raise ValueError(f"Parameter {name!r} has shape {expected}. Give that, not {shape}.")
         new[name] = value
     return new
 
 
 def axis_name(name: str) -> str:
-    """A name as a result's dimension. netCDF and Zarr allow no slash in those."""
+    """Return a parameter's name as a result's dimension, in which netCDF and Zarr allow no slash."""
     return name.replace("/", "|")

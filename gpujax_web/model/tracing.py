@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import random
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NoReturn
 
 import jax
@@ -17,11 +18,11 @@ from gpujax_web.model.checks import unknown
 from gpujax_web.shapes import Parameters, Rates, Scalar, Vector
 
 _BRANCH = (
-    "The field branches in Python (if, and, or, max, min) on a state, a parameter or the time. "
+    "The {} branches in Python (if, and, or, max, min) on a state, a parameter or the time. "
     "Write jnp.where(condition, a, b), jnp.maximum or jnp.minimum instead."
 )
 _NUMPY = (
-    "The field passes a state, a parameter or the time to NumPy, math or float(). Use jax.numpy "
+    "The {} passes a state, a parameter or the time to NumPy, math or float(). Use jax.numpy "
     "instead: 'import jax.numpy as jnp', then jnp.exp for np.exp or math.exp, and "
     "'return jnp.array([...])' for np.array or for filling in np.zeros."
 )
@@ -33,12 +34,16 @@ _RANDOM = (
 
 
 class _Parameters(dict[str, jax.Array]):
+    """The dict ``p`` that a user's function is given. An unknown key's error suggests the nearest."""
+
     def __missing__(self, name: str) -> NoReturn:
         raise ValueError(f"The model reads p[{name!r}]. " + unknown("parameter", name, self))
 
 
 def _amplitudes(given: Rates | float, species: Sequence[str]) -> jax.Array:
-    """As a matrix of species by sources."""
+    """Return the noise as a matrix of species by sources. One amplitude for each species gives a
+    diagonal.
+    """
     n = len(species)
     array = jnp.zeros((0, 0)) if given is None or isinstance(given, dict) else jnp.asarray(given)
     if array.shape == (n,) or (n == 1 and array.size == 1):
@@ -52,75 +57,50 @@ def _amplitudes(given: Rates | float, species: Sequence[str]) -> jax.Array:
     return array
 
 
-def trace(
-    field: Callable[..., Rates | float],
-    species: Sequence[str],
-    params: Mapping[str, parameters.Value],
-    dtype: str,
-    delays: int = 0,
-    what: str = "field",
-    draws: int = 0,
-) -> Traced:
-    """The field as it is at this moment, as a function of ``(t, x, parameter vector)``.
+def _measured(value: Rates | float) -> jax.Array:
+    """Return what a measure returned as an array of length 1, after checking that it is one number."""
+    if value is None or isinstance(value, dict | str) or jnp.size(jnp.asarray(value)) != 1:
+        raise ValueError(
+            f"It must return one number, not {getattr(value, 'shape', value)!r:.60}. Sum it, or give each "
+            "part a name of its own."
+        )
+    return jnp.asarray(value).reshape(1)
 
-    With ``delays``, each past state follows the present in ``x``, and has rates of 0. With ``draws``,
-    so many normal numbers follow the parameters.
-    """
+
+def _rates(given: Rates | float, species: Sequence[str], what: str) -> jax.Array:
+    """Return what a field returned as an array, after checking that it has a real rate for each species."""
     n = len(species)
+    if given is None or isinstance(given, dict):
+        raise TypeError(f"The {what} must return an array or a list of {n} rates, not {given!r}.")
+    rates = jnp.asarray(given)
+    if rates.shape != (n,) and not (n == 1 and rates.size == 1):
+        raise ValueError(
+            f"The {what} returns shape {rates.shape}, but there are {n} species "
+            f"({', '.join(species)}). Return one rate for each: length {n}."
+        )
+    if jnp.iscomplexobj(rates):
+        raise TypeError("The field returns complex numbers. Split them into two real states.")
+    return rates.reshape(n)
 
-    def flat(t: Scalar, x: Vector, p: Parameters) -> Vector:
-        named = _Parameters(parameters.shaped(params, p))
-        further = [x[n:].reshape(delays, n)] if delays else [p[len(p) - draws :]] * bool(draws)
-        rates = field(t, x[:n] if delays else x, named, *further)
-        if what == "noise":
-            return _amplitudes(rates, species).astype(dtype)
-        if what == "measure":
-            if rates is None or isinstance(rates, dict | str) or jnp.size(jnp.asarray(rates)) != 1:
-                raise ValueError(
-                    f"It must return one number, not {getattr(rates, 'shape', rates)!r:.60}. Sum "
-                    "it, or give each "
-                    "part a name of its own."
-                )
-            return jnp.asarray(rates).reshape(1).astype(dtype)
-        if rates is None or isinstance(rates, dict):
-            raise TypeError(
-                f"The {what} must return an array or a list of {n} rates, not {rates!r}."
-            )
-        rates = jnp.asarray(rates)
-        if rates.shape != (n,) and not (n == 1 and rates.size == 1):
-            raise ValueError(
-                f"The {what} returns shape {rates.shape}, but there are {n} species "
-                f"({', '.join(species)}). Return one rate for each: length {n}."
-            )
-        if jnp.iscomplexobj(rates):
-            raise TypeError("The field returns complex numbers. Split them into two real states.")
-        rates = rates.reshape(n).astype(dtype)
-        return jnp.concatenate([rates, jnp.zeros(n * delays, dtype)]) if delays else rates
 
-    sizes = (), (n * (1 + delays),), (sum(map(np.size, params.values())) + draws,)
-    shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in sizes]
-    arguments = (
-        "t, p" if what == "history" else "t, x, p" + ", past" * bool(delays) + ", z" * bool(draws)
-    )
+@contextlib.contextmanager
+def _explaining_errors(what: str, arguments: str, species: Sequence[str]) -> Iterator[None]:
+    """Replace the errors that common mistakes cause in tracing by ones that say how to correct them."""
+    n = len(species)
     call = f"The {what} is called as {what}({arguments}), time first"
-
-    def own(message: str) -> str:
-        return message.replace("The field", f"The {what}")
-
     try:
-        with precision(dtype):
-            return Traced(flat, *shapes)
+        yield
     except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(own(_BRANCH)) from error
+        raise TypeError(_BRANCH.format(what)) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(own(_NUMPY)) from error
+        raise TypeError(_NUMPY.format(what)) from error
     except IndexError as error:
         raise IndexError(
             f"{error}\n{call}. There, t is one number and x has length {n}."
         ) from error
     except (TypeError, ValueError) as error:
         if "setting an array element" in str(error):
-            raise TypeError(own(_NUMPY)) from error
+            raise TypeError(_NUMPY.format(what)) from error
         if "values to unpack" in str(error):
             raise ValueError(
                 f"The field could not unpack its arguments ({error}). It is called as "
@@ -131,12 +111,59 @@ def trace(
         raise
 
 
-def check_steady(traced: Callable[[], Traced], what: str) -> None:
-    """Two draws can be equal, but then a global generator has still moved."""
+def trace(
+    field: Callable[..., Rates | float],
+    species: Sequence[str],
+    params: Mapping[str, parameters.Value],
+    dtype: str,
+    delays: int = 0,
+    what: str = "field",
+    draws: int = 0,
+) -> Traced:
+    """Trace a user's function, as it is at this moment, into one of ``(t, x, parameter vector)``.
+
+    ``what`` is "field", "pulse", "history", "noise" or "measure", and decides what it must return. With
+    ``delays``, so many delayed states follow the present one in ``x``, and have rates of 0. With ``draws``,
+    so many standard normal numbers follow the parameters.
+    """
+    n = len(species)
+
+    def flat(t: Scalar, x: Vector, p: Parameters) -> Vector:
+        named = _Parameters(parameters.shaped(params, p))
+        if delays:
+            delayed = x[n:].reshape(delays, n)
+            returned = field(t, x[:n], named, delayed)
+        else:
+            z = p[len(p) - draws :]
+            returned = field(t, x, named, z) if draws else field(t, x, named)
+        if what == "noise":
+            return _amplitudes(returned, species).astype(dtype)
+        if what == "measure":
+            return _measured(returned).astype(dtype)
+        rates = _rates(returned, species, what).astype(dtype)
+        return jnp.concatenate([rates, jnp.zeros(n * delays, dtype)]) if delays else rates
+
+    sizes = (), (n * (1 + delays),), (sum(map(np.size, params.values())) + draws,)
+    shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in sizes]
+    arguments = "t, p" if what == "history" else "t, x, p"
+    if delays:
+        arguments += ", past"
+    if draws:
+        arguments += ", z"
+    with _explaining_errors(what, arguments, species), precision(dtype):
+        return Traced(flat, *shapes)
+
+
+def check_deterministic(traced: Callable[[], Traced], what: str) -> None:
+    """Raise an error if tracing a function twice shows that it draws random numbers.
+
+    The states of NumPy's and Python's global generators are compared too, since two draws can be equal.
+    """
 
     def outcome() -> str:
         return digest(traced().jaxpr, np.random.get_state(), hash(random.getstate()))
 
     # Three times, since another thread may have drawn meanwhile.
-    if (first := outcome()) != (second := outcome()) and outcome() not in (first, second):
+    first, second = outcome(), outcome()
+    if first != second and outcome() not in (first, second):
         raise ValueError(_RANDOM.format(what))

@@ -1,4 +1,4 @@
-"""What the catalogue's entries have in common."""
+"""Builds the catalogue's models, and holds the labels that they share."""
 
 from __future__ import annotations
 
@@ -13,16 +13,23 @@ T = TypeVar("T")
 
 
 RATE, PER_DENSITY = "per time", "per density and time"
+# The long name and the units of each symbol.
 USUAL = {
-    "r": ("growth rate", RATE), "K": ("carrying capacity", "density"), "a": ("attack rate", PER_DENSITY),
-    "b": ("saturation", "per density"), "e": ("efficiency", ""), "m": ("mortality", RATE),
-    "d": ("mortality", RATE), "alpha": ("competition", ""), "beta": ("competition", ""),
-}  # fmt: skip
+    "r": ("growth rate", RATE),
+    "K": ("carrying capacity", "density"),
+    "a": ("attack rate", PER_DENSITY),
+    "b": ("saturation", "per density"),
+    "e": ("efficiency", ""),
+    "m": ("mortality", RATE),
+    "d": ("mortality", RATE),
+    "alpha": ("competition", ""),
+    "beta": ("competition", ""),
+}
 LOTKA_VOLTERRA = {"a": ("interaction", PER_DENSITY), "b": ("intrinsic rate", RATE)}
 
 
 def _label(name: str, meanings: Mapping[str, tuple[str, str]]) -> tuple[str, str]:
-    """By the symbol that the name begins with."""
+    """Return a parameter's long name and units, from the symbol that its name begins with."""
     words, units = meanings[re.split(r"[_\d]", name)[0]]
     return f"{words} {name}", units
 
@@ -35,7 +42,10 @@ def entry(
     meanings: Mapping[str, tuple[str, str]],
     **settings: Any,
 ) -> Model:
-    """A model named after its field, that starts from 0.5 for every species."""
+    """Return a model that is named after its field, and by default starts from 0.5 for every species.
+
+    ``species`` holds the names, separated by spaces. The user's ``params`` replace the ``defaults``.
+    """
     names = species.split()
     settings = {"x0": [0.5] * len(names), "name": field.__name__.lstrip("_"), **settings}
     settings["labels"] = {name: _label(name, meanings) for name in defaults}
@@ -43,5 +53,6 @@ def entry(
 
 
 def pick(figures: Mapping[str, T], figure: str) -> T:
+    """Return the entry for one of a paper's figures, or raise an error that lists them."""
     index_of("figure", figure, list(figures))
     return figures[figure]

@@ -11,7 +11,7 @@ from gpujax_web.shapes import Named, Rates, Scalar, Vector
 
 
 def _attention(prey: Scalar, other: Scalar, c: Scalar) -> Scalar:
-    """``1 / (1 + c * other / prey)``, and its limit along the axis where both terms are 0."""
+    """Return the share of effort spent on ``prey``, ``1 / (1 + c * other / prey)``, with 1 for 0/0."""
     rival = c * other
     empty = prey + rival == 0
     return jnp.where(empty, 1, prey / jnp.where(empty, 1, prey + rival))

@@ -21,7 +21,7 @@ from gpujax_web.plot.canvas import (
     axes_for,
     edges,
     heat_map,
-    label_axis,
+    label_axes,
     plain,
     squeezed,
     title_of,
@@ -31,68 +31,72 @@ from gpujax_web.plot.layers import COLOURS
 from gpujax_web.results.layout import MISSING, Regime
 from gpujax_web.results.selection import need
 
-_LISTED = 10  # attractors in a legend
+_MOST_ENTRIES = 10  # attractors in a legend
+_UNDECIDED = "undecided", COLOURS["undecided"]
 
 
-def _looks(ds: xr.Dataset) -> dict[int, tuple[str, ColorType]]:
-    """Each attractor that occurs, with its commonest regimes."""
-    found, colours = {}, itertools.cycle([*SERIES, *mpl.colormaps["tab20b"](range(0, 20, 2))])
+def _attractor_styles(ds: xr.Dataset) -> dict[int, tuple[str, ColorType]]:
+    """Return a label and a colour for each attractor that occurs. The label has its commonest regimes."""
+    styles = {}
+    colours = itertools.cycle([*SERIES, *mpl.colormaps["tab20b"](range(0, 20, 2))])
     for k, colour in zip(ds["attractor"].values.tolist(), colours, strict=False):
         one = ds.sel(attractor=k)
-        there = one["regime"].values > MISSING
-        codes, counts = np.unique(one["regime"].values[there], return_counts=True)
+        present = one["regime"].values > MISSING
+        codes, counts = np.unique(one["regime"].values[present], return_counts=True)
         words = [Regime(int(code)).name.lower() for code in codes[np.argsort(-counts)]]
         if words == ["extinction"] and "survives" in one and "species" in one.dims:
-            lost = ds["species"].values[
-                ~one["survives"].transpose(..., "species").values[there].astype(bool).any(axis=0)
-            ]
+            survives = one["survives"].transpose(..., "species").values[present].astype(bool)
+            lost = ds["species"].values[~survives.any(axis=0)]
             words = [f"{' and '.join(lost)} lost"] if 0 < len(lost) < 4 else words
         if words:
-            found[k] = plain(f"{k}: {', '.join(words[:2])}" + ", ..." * (len(words) > 2)), colour
-    return found
+            more = ", ..." if len(words) > 2 else ""
+            styles[k] = plain(f"{k}: {', '.join(words[:2])}{more}"), colour
+    return styles
 
 
-def _mesh(
+def _draw_categories(
     ax: Axes,
     ds: xr.Dataset,
     dims: list[str],
     values: xr.DataArray,
-    looks: dict[int, tuple[str, ColorType]],
+    styles: dict[int, tuple[str, ColorType]],
 ) -> list[Artist]:
+    """Colour the cells of one or two axes by the style of their code, and return legend entries."""
     codes = values.transpose(*dims[::-1]).values.reshape(-1, ds.sizes[dims[0]])
-    colours, entries = np.ones((*codes.shape, 4)), list[Artist]()
-    for code, (label, colour) in looks.items():
+    colours = np.ones((*codes.shape, 4))
+    entries: list[Artist] = []
+    for code, (label, colour) in styles.items():
         if (codes == code).any():
             colours[codes == code] = to_rgba(colour)
             entries.append(Patch(fc=colour, ec="#777777", lw=0.5, label=label))
-    borders = [edges(ds[dim].values) for dim in dims] + [np.arange(2)] * (len(dims) == 1)
-    ax.pcolormesh(*borders, colours, rasterized=True)
-    if len(dims) == 1:
+    borders = [edges(ds[dim].values) for dim in dims]
+    if len(dims) == 1:  # a band of unit height
+        borders.append(np.arange(2))
         ax.set_yticks([])
+    ax.pcolormesh(*borders, colours, rasterized=True)
     return entries
 
 
-def _counts(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+def _draw_counts(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+    """Colour each cell by its number of attractors, and return legend entries."""
     most = int(ds["count"].max())
     shown = min(max(most, 3), 6)
     colours = mpl.colormaps["YlGnBu"](np.linspace(0.1, 0.95, shown))
-    looks = {
-        k: (
-            f"{k} {'or more' if k == shown < most else 'attractor' + 's' * (k > 1)}",
-            tuple(colours[k - 1]),
-        )
-        for k in range(1, shown + 1)
-    }
-    return _mesh(
-        ax, ds, dims, ds["count"].clip(max=shown), {**looks, 0: ("undecided", COLOURS["undecided"])}
-    )
+    styles: dict[int, tuple[str, ColorType]] = {}
+    for k, colour in enumerate(colours, 1):
+        words = "attractor" if k == 1 else "attractors"
+        styles[k] = f"{k} or more" if k == shown < most else f"{k} {words}", tuple(colour)
+    styles[0] = _UNDECIDED
+    return _draw_categories(ax, ds, dims, ds["count"].clip(max=shown), styles)
 
 
-def _shares(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+def _draw_shares(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+    """Stack the attractors' shares of the starts along an axis, and return legend entries."""
     borders = edges(ds[dims[0]].values) if dims else np.arange(2)
-    below, entries = np.zeros(len(borders) - 1), list[Artist]()
-    layers = [(*look, ds["share"].sel(attractor=k)) for k, look in _looks(ds).items()]
-    for label, colour, share in [*layers, ("undecided", COLOURS["undecided"], ds["undecided"])]:
+    below = np.zeros(len(borders) - 1)
+    entries: list[Artist] = []
+    layers = [(*style, ds["share"].sel(attractor=k)) for k, style in _attractor_styles(ds).items()]
+    for label, colour, share in [*layers, (*_UNDECIDED, ds["undecided"])]:
         if label != "undecided" or share.any():
             above = below + share.values.ravel()
             entries.append(
@@ -105,9 +109,10 @@ def _shares(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     return entries
 
 
-def _values(
+def _draw_variable(
     ax: Axes, ds: xr.Dataset, dims: list[str], values: xr.DataArray, label: str, cmap: Cmap
 ) -> list[Artist]:
+    """Draw a variable as a line for each attractor, or as one's heat map, and return legend entries."""
     if len(dims) == 2:
         if values.sizes.get("attractor", 1) > 1:
             raise ValueError(
@@ -116,10 +121,11 @@ def _values(
         keys.colour_bar(ax, heat_map(ax, values.squeeze(), dims, cmap), label)
         return []
     ax.set_ylabel(label)
-    x, values = ds[dims[0]].values if dims else np.zeros(1), values.broadcast_like(ds["share"])
+    x = ds[dims[0]].values if dims else np.zeros(1)
+    values = values.broadcast_like(ds["share"])
     return [
         ax.plot(x, values.sel(attractor=k).values.ravel(), ".-", color=colour, label=name)[0]
-        for k, (name, colour) in _looks(ds).items()
+        for k, (name, colour) in _attractor_styles(ds).items()
     ]
 
 
@@ -133,45 +139,39 @@ def plot(
     legend: bool | str = True,
     boundaries: xr.Dataset | None = None,
 ) -> Axes:
+    """Draw the result of ``attractors``.
+
+    The default layer is the basins if it has them, the count over two axes, and otherwise the shares.
+    """
     need(ds, "count", "share", "undecided", "regime", "attractor")
-    ds = (
-        ds
-        if "attractor" in ds.dims
-        else ds.assign(
-            {
-                k: v.expand_dims("attractor")
-                for k, v in ds.items()
-                if k not in ("count", "undecided", "basin")
-            }
-        )
-    )
+    if "attractor" not in ds.dims:
+        by_attractor = [k for k in ds if k not in ("count", "undecided", "basin")]
+        ds = ds.assign({k: ds[k].expand_dims("attractor") for k in by_attractor})
     basins = layer in (None, "basin") and "basin" in ds
     ds, dims = squeezed(ds, ds["basin" if basins else "count"].dims, 2)
     layer = layer or ("basin" if basins and dims else "count" if len(dims) == 2 else "share")
     index_of("layer", layer, [str(k) for k, v in ds.items() if "flag_meanings" not in v.attrs])
     ax = axes_for(ax, (7.4, 4.4))
     ax.set_title(title_of(ds))
-    for which, dim in zip("xy", dims, strict=False):
-        label_axis(ax, which, ds[dim])
+    label_axes(ax, ds, dims)
     if layer == "basin" and dims:
-        entries = _mesh(
-            ax, ds, dims, ds["basin"], _looks(ds) | {-1: ("undecided", COLOURS["undecided"])}
-        )
+        styles = _attractor_styles(ds) | {-1: _UNDECIDED}
+        entries = _draw_categories(ax, ds, dims, ds["basin"], styles)
     elif layer == "count" and dims:
-        entries = _counts(ax, ds, dims)
+        entries = _draw_counts(ax, ds, dims)
     elif layer == "share" and len(dims) < 2:
-        entries = _shares(ax, ds, dims)
+        entries = _draw_shares(ax, ds, dims)
     else:
         one, name = one_species(ds, species)
-        label = plain(ds[layer].attrs.get("long_name", layer)) + f" of {name}" * (
-            "species" in ds[layer].dims
-        )
-        entries = _values(ax, ds, dims, one[layer].astype(float), label, cmap)
-    if len(entries) > _LISTED:
-        entries[_LISTED - 1 :] = [Patch(fc="none", label=f"and {len(entries) - _LISTED + 1} more")]
-    keys.legend(
-        ax,
-        entries + ([] if boundaries is None else stability.drawn_over(ax, boundaries, dims)),
-        legend,
-    )
+        label = plain(ds[layer].attrs.get("long_name", layer))
+        if "species" in ds[layer].dims:
+            label += f" of {name}"
+        entries = _draw_variable(ax, ds, dims, one[layer].astype(float), label, cmap)
+    if len(entries) > _MOST_ENTRIES:
+        entries[_MOST_ENTRIES - 1 :] = [
+            Patch(fc="none", label=f"and {len(entries) - _MOST_ENTRIES + 1} more")
+        ]
+    if boundaries is not None:
+        entries += stability.draw_boundaries(ax, boundaries, dims)
+    keys.legend(ax, entries, legend)
     return ax

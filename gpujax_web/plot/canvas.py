@@ -1,4 +1,4 @@
-"""What all figures share: new axes, plain-text labels, scales and colours."""
+"""Helpers that all figures share: new axes, plain-text labels, scales and colours."""
 
 from __future__ import annotations
 
@@ -32,6 +32,7 @@ MOST_FACETS = 24
 
 @contextlib.contextmanager
 def sized(figsize: Inches | None) -> Iterator[None]:
+    """Give the figures that are made in this context the user's ``figsize``, if there is one."""
     token = _FIGSIZE.set(figsize)
     try:
         yield
@@ -44,10 +45,12 @@ def _figure(size: Inches) -> Figure:
 
 
 def axes_for(ax: Panels | None, size: Inches = (6.4, 4.0), **options: str | None) -> Axes:
+    """Return ``ax``, or if it is ``None`` the Axes of a new figure of this ``size``."""
     return _figure(size).add_subplot(**options) if ax is None else cast(Axes, ax)
 
 
 def facet_axes(ax: Panels | None, count: int) -> np.ndarray:
+    """Return a flat array of ``count`` Axes: those given, or a grid of them in a new figure."""
     if ax is not None:
         if np.asarray(ax).size != count:
             raise ValueError(f"This plot has {count} facets. Pass that many Axes as ax, or none.")
@@ -63,26 +66,26 @@ def facet_axes(ax: Panels | None, count: int) -> np.ndarray:
 
 
 def plain(text: object) -> str:
-    """Users' names are shown as they are, never as TeX."""
+    """Escape dollar signs, so that Matplotlib never reads a user's name as TeX."""
     return str(text).replace("$", r"\$")
 
 
 def symbol(name: Hashable) -> str:
-    """A parameter that is spelt as a Greek letter, such as ``lambda`` or ``Delta_2``, has that letter."""
-    word, rest = re.findall(r"([A-Za-z]*)(.*)", str(name), re.S)[0]
-    rest = "" if rest == "_" else rest  # as in lambda_
+    """Return a parameter's name for display. One such as ``lambda`` or ``Delta_2`` gets its Greek letter."""
+    word, suffix = re.findall(r"([A-Za-z]*)(.*)", str(name), re.S)[0]
+    suffix = "" if suffix == "_" else suffix  # as in lambda_
     case = "SMALL" if word.islower() else "CAPITAL" if word.istitle() else ""
     with contextlib.suppress(KeyError):
         letter = unicodedata.lookup(
             f"GREEK {case} LETTER {word.lower().replace('lambda', 'lamda')}"
         )
         if "α" <= letter.lower() <= "ω":  # and not an archaic one, such as san
-            return letter + rest
+            return letter + suffix
     return str(name)
 
 
 def is_logarithmic(values: np.ndarray) -> bool:
-    """Whether positive values are spaced far more evenly in their logarithms."""
+    """Return whether the values are positive, and spaced far more evenly in their logarithms."""
     if values.dtype.kind not in "iuf":
         return False
     values = np.unique(values)
@@ -95,7 +98,7 @@ def is_logarithmic(values: np.ndarray) -> bool:
 
 
 def edges(values: np.ndarray) -> np.ndarray:
-    """The borders of cells centred on sorted values."""
+    """Return the borders of the cells that are centred on sorted ``values``, on a linear or log scale."""
     if values.dtype.kind not in "iuf":
         raise ValueError("This plot needs numbers along its axes. Select one value of the other.")
     if is_logarithmic(values):
@@ -111,20 +114,27 @@ def _midpoints(values: np.ndarray) -> np.ndarray:
 
 
 def heat_map(ax: Axes, values: xr.DataArray, dims: Sequence[str], cmap: Cmap = None) -> QuadMesh:
-    """``dims`` are the horizontal axis and the vertical one."""
+    """Draw ``values`` as coloured cells. ``dims`` are the horizontal axis and the vertical one."""
     x, y = (edges(values[dim].values) for dim in dims)
     return ax.pcolormesh(x, y, values.transpose(*dims[::-1]).values, cmap=cmap, rasterized=True)
 
 
 def label_axis(ax: Axes, which: str, coord: xr.DataArray) -> None:
+    """Label the axis ``which`` ("x" or "y") from a coordinate, and give it a log scale if that suits."""
     units = f" ({coord.attrs['units']})" if coord.attrs.get("units") else ""
     ax.set(**{f"{which}label": plain(f"{coord.attrs.get('long_name', symbol(coord.name))}{units}")})
     if is_logarithmic(coord.values):
         ax.set(**{f"{which}scale": "log"})
 
 
+def label_axes(ax: Axes, ds: xr.Dataset, dims: Sequence[str]) -> None:
+    """Label the horizontal and the vertical axis from ``dims``, of which there may be fewer than two."""
+    for which, dim in zip("xy", dims, strict=False):
+        label_axis(ax, which, ds[dim])
+
+
 def setting(coord: xr.DataArray) -> str:
-    """Such as ``K = 1.5``, for a coordinate with one value."""
+    """Return a label such as ``K = 1.5`` for a coordinate with one value."""
     value = coord.values.item()
     return plain(
         f"{symbol(coord.name)} = " + (f"{value:.4g}" if isinstance(value, float) else str(value))
@@ -132,7 +142,7 @@ def setting(coord: xr.DataArray) -> str:
 
 
 def title_of(ds: xr.Dataset) -> str:
-    """The model's name, and the values that a selection has fixed."""
+    """Return a title made of the model's name and the values that a selection has fixed."""
     name = (
         ds["model_name"].item() if "model_name" in ds.coords and not ds["model_name"].ndim else None
     )
@@ -142,7 +152,10 @@ def title_of(ds: xr.Dataset) -> str:
 
 
 def squeezed(ds: xr.Dataset, dims: Sequence[Hashable], most: int) -> tuple[xr.Dataset, list[str]]:
-    """The result without its axes of length one, sorted along the others, and their names."""
+    """Return the result without its axes of length one and sorted along the others, and their names.
+
+    It is an error if more than ``most`` of ``dims`` remain.
+    """
     if not all(ds.sizes[dim] for dim in dims):
         raise ValueError("This selection has no cells. Widen it.")
     kept = [str(dim) for dim in dims if ds.sizes[dim] > 1]

@@ -13,12 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from gpujax_web.model.checks import index_of
-from gpujax_web.plot import keys, loops
+from gpujax_web.plot import hysteresis, keys
 from gpujax_web.plot.canvas import (
     SERIES,
     axes_for,
     heat_map,
-    label_axis,
+    label_axes,
     plain,
     setting,
     squeezed,
@@ -33,24 +33,23 @@ _MOST_LINES = 16  # beyond which a reader cannot follow them
 def one_species(
     ds: xr.Dataset, species: str | None, avoid: str | None = None
 ) -> tuple[xr.Dataset, str]:
-    """The result for a species, by default the last."""
+    """Return the result for one species, and its label. The default is the last other than ``avoid``."""
     names = np.atleast_1d(ds["species"].values).tolist()
     species = species or ([name for name in names if name != avoid] or names)[-1]
     index = index_of("species", species, names)
     return (ds.isel(species=index) if "species" in ds.dims else ds), plain(species)
 
 
-def _space_and_time(series: xr.DataArray, ax: Axes | None, log: bool) -> Axes:
-    """A row for each state. Those whose names differ only in a number stand together."""
+def _space_time_image(series: xr.DataArray, ax: Axes | None, log: bool) -> Axes:
+    """Draw an image with a row for each state. States whose names differ only in a number are adjacent."""
     names = series["species"].values.tolist()
     stems = [re.sub(r"\d+", "", name) for name in names]
     order = sorted(range(len(names)), key=lambda k: stems.index(stems[k]))
-    ax, series = axes_for(ax, (7.2, 4.2)), series.isel(species=order).sortby("time")
-    norm = (
-        LogNorm(max(float(series.where(series > 0).min()), 1e-12 * float(series.max())))
-        if log
-        else None
-    )
+    ax = axes_for(ax, (7.2, 4.2))
+    series = series.isel(species=order).sortby("time")
+    norm = None
+    if log:
+        norm = LogNorm(max(float(series.where(series > 0).min()), 1e-12 * float(series.max())))
     mesh = ax.pcolormesh(
         series["time"], np.arange(len(names)), series.values.T, norm=norm, rasterized=True
     )
@@ -62,7 +61,10 @@ def _space_and_time(series: xr.DataArray, ax: Axes | None, log: bool) -> Axes:
 
 
 def time_series(series: xr.DataArray, ax: Axes | None, *, log: bool, image: bool | None) -> Axes:
-    """Over an axis, one species has a line for each value."""
+    """Draw each species against time, as lines or as an ``image``.
+
+    If the series runs over an axis, the last species is drawn, with a line for each value of that axis.
+    """
     lattice = [str(dim) for dim in series.dims if dim not in ("time", "species")]
     if len(lattice) > 1:
         raise ValueError(
@@ -77,9 +79,12 @@ def time_series(series: xr.DataArray, ax: Axes | None, *, log: bool, image: bool
             .assign_coords(species=settings)
         )
         series = series.transpose("time", "species")
-    if series.sizes["species"] > _MOST_LINES if image is None else image:
-        return _space_and_time(series, ax, log)
-    ax, lines = axes_for(ax, (7.2, 3.4)), []
+    if image is None:
+        image = series.sizes["species"] > _MOST_LINES
+    if image:
+        return _space_time_image(series, ax, log)
+    ax = axes_for(ax, (7.2, 3.4))
+    lines = []
     styles = itertools.cycle(itertools.product(["-", "--", ":", "-."], SERIES))
     for name, values, (dash, colour) in zip(
         series["species"].values, series.values.T, styles, strict=False
@@ -92,6 +97,7 @@ def time_series(series: xr.DataArray, ax: Axes | None, *, log: bool, image: bool
 
 
 def attractor(series: xr.DataArray, species: Sequence[str] | None, ax: Axes | None) -> Axes:
+    """Draw a trajectory in the phase space of two or three species."""
     names = series["species"].values.tolist()
     flat = ax is not None and ax.name != "3d"
     species = names[: 2 if flat else 3] if species is None else list(species)
@@ -109,65 +115,65 @@ def attractor(series: xr.DataArray, species: Sequence[str] | None, ax: Axes | No
     return ax
 
 
+def _orbit_segments(ds: xr.Dataset) -> list[hysteresis.Segment]:
+    """Return the series of an orbit diagram: the directions of a carried axis, the starts, or none."""
+    segments = [*hysteresis.monotonic_segments(ds)] if hysteresis.carried_along(ds) else []
+    if segments or ds.sizes.get("start", 1) <= 1:
+        return segments
+    return [
+        hysteresis.Segment(ds.isel(start=k), f"start {k}", colour, ".")
+        for k, colour in zip(range(ds.sizes["start"]), itertools.cycle(SERIES))
+    ]
+
+
+def _orbit_points(ax: Axes, segment: hysteresis.Segment, x: np.ndarray, size: float) -> None:
+    """Draw one species' iterates, or else its extrema or section crossings, above the values ``x``."""
+    part = segment.part if "point" in segment.part.dims else segment.part.expand_dims("point")
+    colours = {"minima": SERIES[1], "maxima": SERIES[0], "crossings": SERIES[0]}
+    for kind, colour in ({"iterates": SERIES[0]} if "iterates" in part else colours).items():
+        if kind in part:
+            y = part[kind].transpose(..., "point").values.reshape(len(x), -1)
+            style: dict[str, Any] = {"color": segment.colour or colour, "ms": 1.5 * size, "mew": 0}
+            style["label"] = segment.label or kind
+            ax.plot(np.repeat(x, y.shape[1]), y.ravel(), ".", rasterized=True, **style)
+
+
 def orbit_diagram(
     ds: xr.Dataset, ax: Axes | None, *, species: str | None = None, legend: bool = True
 ) -> Axes:
-    ways = [*loops.ways(ds)] if loops.carried_along(ds) else []
-    if not ways and ds.sizes.get("start", 1) > 1:
-        ways = [
-            loops.Way(ds.isel(start=k), f"start {k}", c, ".")
-            for k, c in zip(range(ds.sizes["start"]), itertools.cycle(SERIES))
-        ]
-    ax = axes_for(ax)
-    for number, way in enumerate(ways or [loops.Way(ds, "", "", ".")]):
-        part, dims = squeezed(way.part, way.part["status"].dims, 1)
-        part, name = one_species(part, species, ds.attrs.get("section"))
-        part, x = (
-            part if "point" in part.dims else part.expand_dims("point"),
-            part[dims[0]].values if dims else np.zeros(1),
-        )
-        # Where they agree, an earlier one shows round a later.
-        size = np.clip(500 / len(x), 1.3, 4) * 2.2 ** (
-            1 - number / (len(ways) - 1) if len(ways) > 1 else 0
-        )
-        kinds = {"minima": SERIES[1], "maxima": SERIES[0], "crossings": SERIES[0]}
-        for kind, colour in ({"iterates": SERIES[0]} if "iterates" in part else kinds).items():
-            if kind in part:
-                y = part[kind].transpose(..., "point").values.reshape(len(x), -1)
-                style: dict[str, Any] = {
-                    "color": way.colour or colour,
-                    "ms": 1.5 * size,
-                    "mew": 0,
-                    "label": way.label or kind,
-                }
-                ax.plot(np.repeat(x, y.shape[1]), y.ravel(), ".", rasterized=True, **style)
-    if dims:
-        label_axis(ax, "x", part[dims[0]])
+    """Draw the result of ``bifurcation``: one species' points on the attractor, against the axis."""
+    segments = _orbit_segments(ds)
     section = ds.attrs.get("section")
-    where = (
-        " as each forcing period begins"
-        if section == "season"
-        else f" on the section of {plain(section)}"
-    )
-    ax.set_ylabel(name + where * ("crossings" in ds))
+    ax = axes_for(ax)
+    for number, segment in enumerate(segments or [hysteresis.Segment(ds, "", "", ".")]):
+        part, dims = squeezed(segment.part, segment.part["status"].dims, 1)
+        part, name = one_species(part, species, section)
+        x = part[dims[0]].values if dims else np.zeros(1)
+        size = np.clip(500 / len(x), 1.3, 4)
+        if len(segments) > 1:  # earlier series get larger dots, to show where later ones cover them
+            size *= 2.2 ** (1 - number / (len(segments) - 1))
+        _orbit_points(ax, segment._replace(part=part), x, size)
+    label_axes(ax, part, dims)
+    if "crossings" in ds and section == "season":
+        name += " as each forcing period begins"
+    elif "crossings" in ds:
+        name += f" on the section of {plain(section)}"
+    ax.set_ylabel(name)
     named = {
         line.get_label(): line for line in ax.lines if not str(line.get_label()).startswith("_")
     }
     if legend and 1 < len(named) <= len(SERIES):
-        ax.legend(
-            handles=[*named.values()][:: 1 if ways else -1],
-            markerscale=7 / size,
-            framealpha=0.8,
-            loc="upper left",
-        )
+        handles = [*named.values()] if segments else [*reversed(named.values())]
+        ax.legend(handles=handles, markerscale=7 / size, framealpha=0.8, loc="upper left")
     return ax
 
 
 def spectrum(ds: xr.Dataset, ax: Axes | None) -> Axes:
+    """Draw Lyapunov exponents in one cell or along an axis, or the Kaplan-Yorke dimension over two axes."""
     ds, dims = squeezed(ds, ds["status"].dims, 2)
-    ax, exponents = axes_for(ax), ds["exponents"].transpose(*dims, "exponent")
-    for which, dim in zip("xy", dims, strict=False):
-        label_axis(ax, which, ds[dim])
+    ax = axes_for(ax)
+    exponents = ds["exponents"].transpose(*dims, "exponent")
+    label_axes(ax, ds, dims)
     if len(dims) == 2:
         known = ds["kaplan_yorke"].notnull().all() or len(ds["exponent"]) > 1
         mesh = heat_map(ax, ds["kaplan_yorke"] if known else exponents[..., 0], dims)

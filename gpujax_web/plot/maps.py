@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gpujax_web.model.checks import index_of
-from gpujax_web.plot import keys, loops, stability
+from gpujax_web.plot import hysteresis, keys, stability
 from gpujax_web.plot.canvas import (
     MOST_FACETS,
     SERIES,
@@ -21,6 +21,7 @@ from gpujax_web.plot.canvas import (
     axes_for,
     edges,
     facet_axes,
+    label_axes,
     label_axis,
     plain,
     setting,
@@ -35,18 +36,24 @@ _OVER_A_BAR = 10  # entries of a legend that leave room for a colour bar under t
 
 
 def _ordered(names: list[str], x: str | None, y: str | None) -> list[str]:
-    """The names, with ``x`` first and ``y`` second if they are given."""
+    """Return the names, with ``x`` first and ``y`` second if they are given."""
     for name in filter(None, (x, y)):
         index_of("axis", name, names)
-    rest = [name for name in names if name not in (x, y)]
-    first = [x] if x else [rest.pop(0)] if rest else []
-    return first + ([y] if y and y != x else []) + rest
+    others = [name for name in names if name not in (x, y)]
+    ordered = [x, *others] if x else others
+    if y and y != x:
+        ordered.insert(1, y)
+    return ordered
 
 
-def _arranged(
+def _panel_and_facet_dims(
     ds: xr.Dataset, dims: list[str], x: str | None, y: str | None
 ) -> tuple[list[str], str | None]:
-    """The axes of a panel, and the one along the facets: names, or else the last that has few values."""
+    """Return the dimensions of one panel, and the one that runs over facets, if any.
+
+    A dimension that is not numeric gets the facets. Of three numeric ones, the last that is not ``x`` or
+    ``y`` does, or the shortest if that is too long.
+    """
     dims = _ordered(dims, x, y)
     named = [dim for dim in dims if not is_numeric(ds, dim)]
     if len(named) > 1 or {x, y} & {*named}:
@@ -61,25 +68,30 @@ def _arranged(
     return [dim for dim in dims if dim not in named], (named[0] if named else None)
 
 
-def _explain(
+def _add_key(
     ax: Axes, layer: Layer, extra: list[Artist], legend: bool | str, beside: bool = False
 ) -> None:
+    """Add a layer's legend, with ``extra`` entries, and its colour bar if it has a scale."""
     key = [
         Patch(fc=colour, ec="#777777", lw=0.5, label=plain(k)) for k, colour in layer.key.items()
     ]
-    entries, barred = [*key, *extra], bool(legend) and layer.scale is not None
+    entries = [*key, *extra]
+    has_bar = bool(legend) and layer.scale is not None
     long = len(entries) > _OVER_A_BAR
-    crowded = keys.legend(ax, entries, legend, beside, past_a_bar=barred and long)
-    if barred and layer.scale is not None:
-        height = 1 if long or not crowded else 0.3 if len(entries) > 6 else 0.42
+    side_taken = keys.legend(ax, entries, legend, beside, past_a_bar=has_bar and long)
+    if has_bar and layer.scale is not None:
+        height = 1.0
+        if side_taken and not long:  # the bar goes under the legend
+            height = 0.3 if len(entries) > 6 else 0.42
         keys.colour_bar(ax, layer.scale, layer.scale_label, height)
 
 
-def _strip(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> None:
-    """One axis: a band of colour, under the exponent."""
+def _draw_strip(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> None:
+    """Draw a sweep of one axis: its Lyapunov exponent, above a band of the cells' colours."""
     need(ds, "lyapunov")
     x = ds[dims[0]].values if dims else np.zeros(1)
-    borders, exponent = edges(x), ds["lyapunov"].values.ravel()
+    borders = edges(x)
+    exponent = ds["lyapunov"].values.ravel()
     exponent = np.where(np.isinf(exponent), np.nan, exponent)
     band = ax.get_xaxis_transform()
     ax.pcolormesh(borders, [0, 0.14], colours.reshape(1, -1, 4), transform=band, rasterized=True)
@@ -95,12 +107,11 @@ def _strip(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> No
     ax.set_xlim(borders[0], borders[-1])
 
 
-def _mesh(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> list[Artist]:
-    """Two axes. Returns entries for the legend."""
+def _draw_plane(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> list[Artist]:
+    """Draw a sweep of two axes, with dots on multistable cells, and return legend entries."""
     x, y = (ds[dim].values for dim in dims)
     ax.pcolormesh(edges(x), edges(y), colours.swapaxes(0, 1), rasterized=True)
-    for which, dim in zip("xy", dims, strict=True):
-        label_axis(ax, which, ds[dim])
+    label_axes(ax, ds, dims)
     if "multistable" not in ds or not ds["multistable"].any():
         return []
     i, j = np.nonzero(ds["multistable"].values)
@@ -109,10 +120,10 @@ def _mesh(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> lis
     return [Line2D([], [], ms=4, label="depends on the start", **style)]
 
 
-def _line(
+def _draw_line(
     ds: xr.Dataset, ax: Axes | None, dim: str, layer: str, species: str | None, legend: bool | str
 ) -> Axes:
-    """A variable along one axis. A mean has its range about it."""
+    """Draw a variable along one axis. A mean is drawn within a band from its minimum to its maximum."""
     values, label = variable(ds, layer, species)
     ends = (
         [f"{layer.removesuffix('mean')}{end}" for end in ("minimum", "maximum")]
@@ -122,30 +133,39 @@ def _line(
     lines = xr.Dataset(
         {"y": values, **{k: variable(ds, k, species)[0] for k in ends if k in ds}}, attrs=ds.attrs
     )
-    ax, lines = axes_for(ax, (7.2, 4)), lines.squeeze()
-    for way in (
-        loops.ways(lines)
-        if loops.carried_along(ds)
-        else [loops.Way(lines.sortby(dim), "", SERIES[0], ".")]
-    ):
-        x, y, *band = way.part[dim], *way.part.data_vars.values()
+    ax = axes_for(ax, (7.2, 4))
+    lines = lines.squeeze()
+    if hysteresis.carried_along(ds):
+        segments = [*hysteresis.monotonic_segments(lines)]
+    else:
+        segments = [hysteresis.Segment(lines.sortby(dim), "", SERIES[0], ".")]
+    for segment in segments:
+        x = segment.part[dim]
+        y, *band = segment.part.data_vars.values()
         if len(band) == 2:
-            ax.fill_between(x, band[0], band[1], color=way.colour, alpha=0.15, lw=0)
-        every = 1 + len(x) // 25 * bool(way.label)
+            ax.fill_between(x, band[0], band[1], color=segment.colour, alpha=0.15, lw=0)
+        every = 1 + len(x) // 25 if segment.label else 1  # at most 25 arrowheads
         ax.plot(
             x,
             y,
-            color=way.colour,
-            marker=way.marker,
+            color=segment.colour,
+            marker=segment.marker,
             markevery=every,
             ms=5,
             lw=1.3,
-            label=way.label,
+            label=segment.label,
         )
     label_axis(ax, "x", ds[dim])
     ax.set(ylabel=label, title=title_of(ds))
     keys.legend(ax, ax.get_legend_handles_labels()[0], legend)
     return ax
+
+
+def _draw_panel(ax: Axes, ds: xr.Dataset, dims: list[str], colours: np.ndarray) -> list[Artist]:
+    if len(dims) == 2:
+        return _draw_plane(ax, ds, dims, colours)
+    _draw_strip(ax, ds, dims, colours)
+    return []
 
 
 def lattice(
@@ -160,43 +180,50 @@ def lattice(
     species: str | None = None,
     cmap: Cmap = None,
 ) -> Panels:
+    """Draw a layer of a sweep as a line, a strip or a map, with facets for a third axis.
+
+    The default layer is the mean along a carried axis, the basins if only the start varies and there are
+    several, and otherwise the regime.
+    """
     along = [dim for dim in ds["regime"].dims if ds.sizes[dim] > 1]
     layer = layer or (
-        "mean" if along == [loops.carried_along(ds)] else "basin" if has_basins(ds) else "regime"
+        "mean"
+        if along == [hysteresis.carried_along(ds)]
+        else "basin"
+        if has_basins(ds)
+        else "regime"
     )
     if len(along) == 1 and layer not in NAMED and is_numeric(ds, str(along[0])):
-        return _line(ds, cast("Axes | None", ax), str(along[0]), layer, species, legend)
-    if (both := loops.as_facets(ds)) is not ds:
-        ds = tidy(both)
+        return _draw_line(ds, cast("Axes | None", ax), str(along[0]), layer, species, legend)
+    by_direction = hysteresis.as_facets(ds)
+    if by_direction is not ds:
+        ds = tidy(by_direction)
     ds, dims = squeezed(ds, ds["regime"].dims, 3)
-    dims, facets = _arranged(ds, dims, x, y)
+    dims, facets = _panel_and_facet_dims(ds, dims, x, y)
     ds = ds.transpose(*dims, *filter(None, [facets]), ...)
-    painted, own = paint(ds, layer, species, cmap), ax is None
+    painted = paint(ds, layer, species, cmap)
+    new_figure = ax is None
     if layer.startswith("survivors_"):
         ds = ds.assign(lyapunov=ds["survivors_lyapunov"])
     if boundaries is not None and (len(dims) != 2 or facets):
         raise ValueError("boundaries= needs a map of two axes. Select along the others first.")
-
-    def draw(panel: Axes, part: xr.Dataset, colours: np.ndarray) -> list[Artist]:
-        if len(dims) == 2:
-            return _mesh(panel, part, dims, colours)
-        _strip(panel, part, dims, colours)
-        return []
-
+    extra: list[Artist] = []
     if facets:
-        ax, extra = facet_axes(ax, ds.sizes[facets]), list[Artist]()
+        ax = facet_axes(ax, ds.sizes[facets])
         for k, panel in enumerate(ax):
-            extra = draw(panel, ds.isel({facets: k}), painted.colours[..., k, :]) or extra
+            colours = painted.colours[..., k, :]
+            extra = _draw_panel(panel, ds.isel({facets: k}), dims, colours) or extra
             panel.set_title(setting(ds[facets][k]))
-        if own and any(not coord.ndim for coord in ds.coords.values()):
+        if new_figure and any(not coord.ndim for coord in ds.coords.values()):
             ax[0].figure.suptitle(title_of(ds))
         beside = max(ax, key=lambda panel: panel.get_position().x1)
     else:
         beside = ax = axes_for(ax, (7.6, 4.6) if len(dims) == 2 else (7.6, 3.6))
         ax.set_title(title_of(ds) + (f", {plain(species)}" if species else ""))
-        extra = draw(ax, ds, painted.colours)
-        extra += [] if boundaries is None else stability.drawn_over(ax, boundaries, dims)
-    _explain(beside, painted, extra, legend, own and bool(facets))
+        extra = _draw_panel(ax, ds, dims, painted.colours)
+        if boundaries is not None:
+            extra += stability.draw_boundaries(ax, boundaries, dims)
+    _add_key(beside, painted, extra, legend, new_figure and bool(facets))
     return ax
 
 
@@ -211,12 +238,17 @@ def scatter(
     species: str | None = None,
     cmap: Cmap = None,
 ) -> Axes:
+    """Draw a layer of a sample as points over two of its parameters. Labels that ``verify`` changed are
+    ringed.
+    """
     if ds["regime"].dims != ("sample",):
         raise ValueError(
             "A sample's plot needs the one dimension 'sample'. Select several along it, and one of any other."
         )
     across, up, *_ = (ds[name] for name in [*_ordered(sampled(ds), x, y), "sample", "sample"])
-    ax, painted, extra = axes_for(ax, (7.6, 4.6)), paint(ds, layer, species, cmap), list[Artist]()
+    ax = axes_for(ax, (7.6, 4.6))
+    painted = paint(ds, layer, species, cmap)
+    extra: list[Artist] = []
     size = np.clip(12000 / ds.sizes["sample"], 3, 30)
     ax.scatter(across, up, size, painted.colours, edgecolors="#777777", linewidths=0.2)
     title = title_of(ds)
@@ -228,5 +260,5 @@ def scatter(
     ax.set_title(title)
     label_axis(ax, "x", across[:1])
     label_axis(ax, "y", up[:1])
-    _explain(ax, painted, extra, legend)
+    _add_key(ax, painted, extra, legend)
     return ax

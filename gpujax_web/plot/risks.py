@@ -1,4 +1,4 @@
-"""What noisy paths come to: risk and other results over the axes, and a fan of paths."""
+"""Draws the results of noisy models: risks and other statistics over the axes, and fans of paths."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from gpujax_web.plot.canvas import (
     Cmap,
     axes_for,
     heat_map,
-    label_axis,
+    label_axes,
     plain,
     squeezed,
     title_of,
@@ -27,14 +27,16 @@ from gpujax_web.plot.curves import one_species
 from gpujax_web.plot.layers import COLOURS
 from gpujax_web.results.selection import need
 
-_SHOWN = 3  # paths within a fan
+_SINGLE_PATHS = 3  # paths within a fan
 _BANDS = (0.05, 0.15), (0.25, 0.3)  # the share of paths beyond each edge, and the band's opacity
 
 
-def _plane(
+def _draw_plane(
     ax: Axes, ds: xr.Dataset, dims: list[str], layer: str, species: str | None, cmap: Cmap
 ) -> tuple[list[Artist], str]:
-    values, label = ds[layer].astype(float), plain(ds[layer].attrs.get("long_name", layer))
+    """Draw a variable over two axes, and return legend entries and a label for the colour bar."""
+    values = ds[layer].astype(float)
+    label = plain(ds[layer].attrs.get("long_name", layer))
     if layer == "risk" and species is None and values.sizes.get("species", 1) > 1:
         values, label = values.max("species"), "highest risk of extinction"
     elif "species" in values.dims:
@@ -44,13 +46,15 @@ def _plane(
     if layer == "risk":
         mesh.set_clim(0, 1)
     ax.set_facecolor(COLOURS["extinction"])
-    return [Patch(fc=COLOURS["extinction"], label="no value")] * bool(values.isnull().any()), label
+    if values.isnull().any():
+        return [Patch(fc=COLOURS["extinction"], label="no value")], label
+    return [], label
 
 
-def _lines(
+def _draw_lines(
     ax: Axes, ds: xr.Dataset, dims: list[str], layer: str, species: str | None
 ) -> list[Artist]:
-    """With two standard errors on each side."""
+    """Draw a variable for each species, with two standard errors on each side, and return legend entries."""
     ax.set_ylabel(plain(ds[layer].attrs.get("long_name", layer)))
     names = np.atleast_1d(ds["species"]).tolist() if species is None else [species]
     entries: list[Artist] = []
@@ -58,19 +62,22 @@ def _lines(
         names if "species" in ds[layer].dims else [None], itertools.cycle(SERIES)
     ):
         one, label = one_species(ds, name)
-        y, error = one[layer].astype(float), 2 * one.get(f"{layer}_error", 0)
+        y = one[layer].astype(float)
+        error = 2 * one.get(f"{layer}_error", 0)
         if dims:
             ax.fill_between(ds[dims[0]], y - error, y + error, color=colour, alpha=0.25, lw=0)
             entries += ax.plot(ds[dims[0]], y, color=colour, label=label)
         else:
             ax.errorbar(label if name else layer, y, error, fmt="o", color=colour)
-    band = [Patch(fc="#555555", alpha=0.25, label="2 standard errors")] * (
-        bool(dims) and f"{layer}_error" in ds
-    )
-    return entries * (len(entries) > 1) + band
+    if len(entries) == 1:  # a single line needs no key
+        entries = []
+    if dims and f"{layer}_error" in ds:
+        entries.append(Patch(fc="#555555", alpha=0.25, label="2 standard errors"))
+    return entries
 
 
-def _verified(ds: xr.Dataset, ax: Axes) -> Axes:
+def _draw_verification(ds: xr.Dataset, ax: Axes) -> Axes:
+    """Draw each risk that ``verify`` found with half the step against the original one."""
     changed = ds["changed"].broadcast_like(ds["risk"]).values.ravel()
     ax.axline((0, 0), slope=1, color="#777777", lw=0.6)
     ax.scatter(ds["risk_before"], ds["risk"], 12, np.where(changed, SERIES[5], SERIES[0]))
@@ -92,22 +99,22 @@ def plot(
     cmap: Cmap = None,
     legend: bool | str = True,
 ) -> Axes:
+    """Draw the variable ``layer`` of a result of ``replicate``, or the outcome of its verification."""
     need(ds, "status", "species")
     index_of("layer", layer, [str(k) for k in ds if k != "status"])
     if "changed" in ds:
-        return _verified(ds, axes_for(ax, (4.6, 4.4)))
+        return _draw_verification(ds, axes_for(ax, (4.6, 4.4)))
     ds, dims = squeezed(ds, ds["status"].dims, 2)
     ax = axes_for(ax, (7.6, 4.6))
     ax.set_title(title_of(ds))
-    for which, dim in zip("xy", dims, strict=False):
-        label_axis(ax, which, ds[dim])
-    entries, label = (
-        _plane(ax, ds, dims, layer, species, cmap)
-        if len(dims) == 2
-        else (_lines(ax, ds, dims, layer, species), "")
-    )
+    label_axes(ax, ds, dims)
+    if len(dims) == 2:
+        entries, label = _draw_plane(ax, ds, dims, layer, species, cmap)
+    else:
+        entries, label = _draw_lines(ax, ds, dims, layer, species), ""
     mesh = ax.collections[-1] if label else None
-    entries += [] if boundaries is None else stability.drawn_over(ax, boundaries, dims)
+    if boundaries is not None:
+        entries += stability.draw_boundaries(ax, boundaries, dims)
     keys.legend(ax, entries, legend, past_a_bar=bool(label))
     if mesh and legend:
         keys.colour_bar(ax, mesh, label)
@@ -115,10 +122,13 @@ def plot(
 
 
 def fan(series: xr.DataArray, ax: Axes | None, *, log: bool) -> Axes:
-    """For each species: the median, half and nine tenths of the paths, and a few of them."""
-    if further := [dim for dim in series.dims if dim not in ("time", "species", "seed")]:
+    """Draw each species' median over seeds, bands that hold 50% and 90% of the paths, and a few paths."""
+    further = [dim for dim in series.dims if dim not in ("time", "species", "seed")]
+    if further:
         raise ValueError(f"A fan is of one cell. Select one value of {further[0]!r} first.")
-    ax, times, entries = axes_for(ax, (7.4, 3.8)), series["time"].values, list[Artist]()
+    ax = axes_for(ax, (7.4, 3.8))
+    times = series["time"].values
+    entries: list[Artist] = []
     for name, colour in zip(series["species"].values, itertools.cycle(SERIES)):
         paths = series.sel(species=name).transpose("time", "seed").values
         for share, alpha in _BANDS:
@@ -129,7 +139,7 @@ def fan(series: xr.DataArray, ax: Axes | None, *, log: bool) -> Axes:
                 alpha=alpha,
                 lw=0,
             )
-        ax.plot(times, paths[:, :_SHOWN], color=colour, lw=0.4)
+        ax.plot(times, paths[:, :_SINGLE_PATHS], color=colour, lw=0.4)
         entries += ax.plot(
             times, np.median(paths, axis=1), color=colour, lw=2, label=f"{plain(name)}, median"
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -15,8 +16,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gpujax_web.plot import keys
-from gpujax_web.plot.branches import LOOKS, draw_curves
-from gpujax_web.plot.canvas import SERIES, axes_for, heat_map, label_axis, plain, squeezed
+from gpujax_web.plot.branches import STYLES, draw_curves
+from gpujax_web.plot.canvas import SERIES, axes_for, heat_map, label_axes, plain, squeezed
 from gpujax_web.plot.curves import one_species
 from gpujax_web.results import saved
 from gpujax_web.results.layout import Regime
@@ -26,11 +27,12 @@ _BIFURCATIONS = {
     "flip": ("flip", "s"),
     "neimark_sacker": ("Neimark-Sacker point", "o"),
 }
+# A loss of stability's label and style, by whether the leading mode oscillates.
 _LOSSES = {True: ("begins to oscillate", "hopf"), False: ("loses stability", "transcritical")}
 
 
 def _feasible_branches(ds: xr.Dataset) -> list[tuple[xr.Dataset, str, str]]:
-    """Each with its label and colour, the interior first."""
+    """Return each equilibrium that is feasible somewhere, with a label and a colour, the interior first."""
     branches = (ds.isel(equilibrium=k) for k in reversed(range(ds.sizes["equilibrium"])))
     feasible = [branch for branch in branches if branch["feasible"].any()]
     return [
@@ -39,24 +41,26 @@ def _feasible_branches(ds: xr.Dataset) -> list[tuple[xr.Dataset, str, str]]:
 
 
 def _communities(ds: xr.Dataset) -> list[xr.Dataset]:
-    """The equilibria of each set of species that has a feasible one, the interior first."""
+    """Return the equilibria of each set of species that has a feasible one, the interior first."""
     names = np.array([re.sub(r" #\d+$", "", label) for label in ds["equilibrium"].values])
     each = (ds.isel(equilibrium=names == name) for name in dict.fromkeys(names[::-1]))
     return [community for community in each if community["feasible"].any()]
 
 
-def drawn_over(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
-    """What ``boundaries=`` adds to a map. Returns legend entries."""
+def draw_boundaries(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+    """Draw ``boundaries=`` (a continuation, a sweep or equilibria) on a map, and return legend entries."""
     if len(dims) != 2:
         raise ValueError("boundaries= needs a map of two axes. Select along the others first.")
     ds = saved.restored(ds).compute() if isinstance(ds, xr.Dataset) else xr.Dataset()
-    return (draw_curves if "ranges" in ds.attrs else _borders if "regime" in ds else _boundaries)(
-        ax, ds, dims
-    )
+    if "ranges" in ds.attrs:
+        return draw_curves(ax, ds, dims)
+    if "regime" in ds:
+        return _draw_regime_borders(ax, ds, dims)
+    return _draw_stability_boundaries(ax, ds, dims)
 
 
-def _borders(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
-    """Of a sweep's regimes."""
+def _draw_regime_borders(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+    """Draw the borders of extinction, equilibrium and chaos in a sweep, and return legend entries."""
     if set(ds["regime"].dims) != set(dims):
         raise ValueError(f"A sweep as boundaries= must be over {' and '.join(dims)}.")
     regime = ds["regime"].sortby(dims).transpose(*dims[::-1])
@@ -72,7 +76,8 @@ def _borders(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     }
     entries: list[Artist] = []
     for name, (side, colour, dash) in inside.items():
-        if (side := side.where(regime < Regime.UNDECIDED).astype(float)).min() < side.max():
+        side = side.where(regime < Regime.UNDECIDED).astype(float)
+        if side.min() < side.max():
             ax.contour(
                 *(regime[dim] for dim in dims),
                 side,
@@ -86,103 +91,121 @@ def _borders(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     return entries
 
 
-def _boundaries(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
-    """Where feasible equilibria appear in pairs, or lose their stability. Returns legend entries."""
+def _level_sets(community: xr.Dataset) -> Iterator[tuple[np.ndarray, str, str, str]]:
+    """Yield arrays whose zero contours are bifurcations, each with a label, a colour and a line style.
+
+    A fold lies between cells whose numbers of feasible equilibria differ by 2. Stability is lost where
+    the leading eigenvalue's real part crosses 0, or the leading multiplier's modulus crosses 1.
+    """
+    leading = community["eigenvalues"].values[..., 0]
+    feasible = community["feasible"].values
+    if "multipliers" in community:
+        growth, oscillatory = abs(leading) - 1, (leading.imag != 0) | (leading.real < 0)
+    else:
+        growth, oscillatory = leading.real, leading.imag != 0
+    kind, dash = ("interior", "-") if community["interior"][0] else ("boundary", "--")
+    counts = feasible.sum(axis=2)
+    # Equilibria are ranked in each cell, so a rank is one branch only among cells with equally many.
+    for count in np.unique(counts):
+        fold = np.where(counts == count, -1, np.where(counts == count + 2, 1, np.nan))
+        yield fold, "fold", STYLES["fold"].colour, "-"
+        for rank, (oscillates, (words, style)) in itertools.product(range(count), _LOSSES.items()):
+            same = feasible[..., rank] & (counts == count)
+            shown = same & ((growth[..., rank] < 0) | (oscillatory[..., rank] == oscillates))
+            values = np.where(shown, growth[..., rank], np.nan)
+            yield values, f"{kind} equilibrium\n{words}", STYLES[style].colour, dash
+
+
+def _draw_stability_boundaries(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+    """Draw where feasible equilibria appear in pairs or lose stability, and return legend entries."""
     if "eigenvalues" not in ds or set(ds["stable"].dims) != {*dims, "equilibrium"}:
         raise ValueError(
             f"boundaries must be a result of gw.continuation or gw.equilibria over {' and '.join(dims)}."
         )
-    ds, limits, entries = ds.sortby(dims), (ax.get_xlim(), ax.get_ylim()), {}
+    ds = ds.sortby(dims)
+    x, y = (ds[dim].values for dim in dims)
+    limits = ax.get_xlim(), ax.get_ylim()
     halo = patheffects.withStroke(linewidth=3, foreground="white")
-
-    def draw(values: np.ndarray, label: str, colour: str, dash: str) -> None:
-        if (values < 0).any() and (values > 0).any():
-            x, y = (ds[dim].values for dim in dims)
+    entries: dict[str, Artist] = {}
+    for community in _communities(ds.transpose(*dims, "equilibrium", ...)):
+        for values, label, colour, dash in _level_sets(community):
+            if not ((values < 0).any() and (values > 0).any()):
+                continue
             lines = ax.contour(x, y, values.T, [0], colors=colour, linewidths=1.2, linestyles=dash)
             lines.set_path_effects([halo])
             if any(len(path) for path in lines.get_paths()):
                 entries[label] = Line2D([], [], color=colour, ls=dash, label=label)
-
-    for community in _communities(ds.transpose(*dims, "equilibrium", ...)):
-        values, feasible = community["eigenvalues"].values, community["feasible"].values
-        growth = abs(values[..., 0]) - 1 if "multipliers" in ds else values[..., 0].real
-        turns = (values[..., 0].imag != 0) | (("multipliers" in ds) & (values[..., 0].real < 0))
-        kind, dash = ("interior", "-") if community["interior"][0] else ("boundary", "--")
-        counts = feasible.sum(axis=2)
-        # Equilibria are ranked in each cell, so a rank is one branch only where there are as many.
-        for count in np.unique(counts):
-            fold = np.where(counts == count, -1, np.where(counts == count + 2, 1, np.nan))
-            draw(fold, "fold", LOOKS["fold"].colour, "-")
-            for rank, (oscillates, (words, look)) in itertools.product(
-                range(count), _LOSSES.items()
-            ):
-                same = feasible[..., rank] & (counts == count)
-                shown = same & ((growth[..., rank] < 0) | (turns[..., rank] == oscillates))
-                draw(
-                    np.where(shown, growth[..., rank], np.nan),
-                    f"{kind} equilibrium\n{words}",
-                    LOOKS[look].colour,
-                    dash,
-                )
     ax.set(xlim=limits[0], ylim=limits[1])
     return list(entries.values())
 
 
-def _linked(community: xr.Dataset) -> list[np.ndarray]:
-    """Each branch's rank in each cell, or -1. Across a fold, the nearest stay together."""
+def _link_branches(community: xr.Dataset) -> list[np.ndarray]:
+    """Link a community's equilibria from cell to cell, and return each branch's rank in each cell, or -1.
+
+    The equilibria of neighbouring cells are paired by the assignment with the least total distance
+    between their scaled states. One that has no partner, as after a fold, begins a branch.
+    """
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     states, feasible = community["state"].values, community["feasible"].values
     states = states.reshape(*feasible.shape, -1)
     states = states / (np.nanmax(np.abs(states), axis=(0, 1)) + 1e-300)
-    branches, last = list[np.ndarray](), dict[int, np.ndarray]()
+    branches: list[np.ndarray] = []
+    previous: dict[int, np.ndarray] = {}  # the branches of the last cell, by their rank there
     for cell, ranks in enumerate(map(np.flatnonzero, feasible)):
-        gaps = np.linalg.norm(states[cell - 1, [*last], None] - states[cell, ranks], axis=2)
-        before = [*last.values()]
-        last = {ranks[j]: before[i] for i, j in zip(*linear_sum_assignment(gaps), strict=True)}
+        distances = np.linalg.norm(
+            states[cell - 1, [*previous], None] - states[cell, ranks], axis=2
+        )
+        before = [*previous.values()]
+        previous = {
+            ranks[j]: before[i] for i, j in zip(*linear_sum_assignment(distances), strict=True)
+        }
         for rank in ranks.tolist():
-            if rank not in last:
-                branches.append(last.setdefault(rank, np.full(len(states), -1)))
-            last[rank][cell] = rank
+            if rank not in previous:
+                branches.append(previous.setdefault(rank, np.full(len(states), -1)))
+            previous[rank][cell] = rank
     return branches
 
 
-def _plane(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+def _draw_plane(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
+    """Colour two axes by the existence and stability of an interior equilibrium. Return legend entries."""
     inside = ds["feasible"] & ds["interior"]
     code = inside.any("equilibrium").astype(int) + (inside & ds["stable"]).any("equilibrium")
     key = {"no coexistence\nequilibrium": "#8f96a3", "unstable": "#E69F00", "stable": "#a6dcf5"}
     heat_map(ax, code, dims, ListedColormap(list(key.values()))).set_clim(0, 2)
     patches = [Patch(fc=colour, label=label) for label, colour in key.items()]
-    return [*patches, *_boundaries(ax, ds, dims)]
+    return [*patches, *_draw_stability_boundaries(ax, ds, dims)]
 
 
-def _branches(ax: Axes, ds: xr.Dataset, dim: str, species: str | None) -> list[Artist]:
+def _draw_branches(ax: Axes, ds: xr.Dataset, dim: str, species: str | None) -> list[Artist]:
+    """Draw one species' equilibria along an axis, solid where stable, and return legend entries."""
     whole = ds.transpose(dim, "equilibrium", ...)
     ds, name = one_species(ds, species)
     ax.set_ylabel(name)
     entries: list[Artist] = []
     for community, colour in zip(_communities(whole), itertools.cycle(SERIES)):
-        shown, cells = one_species(community, species)[0], np.arange(ds.sizes[dim])
-        for ranks in _linked(community):
+        shown, _ = one_species(community, species)
+        cells = np.arange(ds.sizes[dim])
+        for ranks in _link_branches(community):
             state = np.where(ranks < 0, np.nan, shown["state"].values[cells, ranks])
             ax.plot(ds[dim], state, ":", color=colour, lw=1.2)
-            ax.plot(
-                ds[dim],
-                np.where(shown["stable"].values[cells, ranks], state, np.nan),
-                color=colour,
-                lw=2,
-            )
+            stable = np.where(shown["stable"].values[cells, ranks], state, np.nan)
+            ax.plot(ds[dim], stable, color=colour, lw=2)
         entries.append(
             Line2D([], [], color=colour, lw=2, label=plain(community["equilibrium"].values[0]))
         )
     entries.append(Line2D([], [], color="#555555", ls=":", label="unstable"))
+    return entries + _mark_bifurcations(ax, ds, dim)
+
+
+def _mark_bifurcations(ax: Axes, ds: xr.Dataset, dim: str) -> list[Artist]:
+    """Mark the bifurcations on one species' branches, and return a legend entry for each kind."""
+    entries: list[Artist] = []
     for kind, (name, marker) in _BIFURCATIONS.items():
+        if kind not in ds:
+            continue
         marks = []
-        for at, label in (
-            zip(ds[kind].values, ds[f"{kind}_equilibrium"].values, strict=True)
-            if kind in ds
-            else ()
-        ):
+        for at, label in zip(ds[kind].values, ds[f"{kind}_equilibrium"].values, strict=True):
             if label in ds["equilibrium"]:
                 height = np.interp(at, ds[dim], ds["state"].sel(equilibrium=label))
                 marks = ax.plot(at, height, marker, mfc="white", mec="black", label=name)
@@ -190,7 +213,8 @@ def _branches(ax: Axes, ds: xr.Dataset, dim: str, species: str | None) -> list[A
     return entries
 
 
-def _eigenvalues(ax: Axes, ds: xr.Dataset) -> list[Artist]:
+def _draw_eigenvalues(ax: Axes, ds: xr.Dataset) -> list[Artist]:
+    """Draw each feasible equilibrium's eigenvalues in the complex plane, and return legend entries."""
     if "multipliers" in ds:
         circle = np.exp(1j * np.linspace(0, 2 * np.pi))
         ax.plot(circle.real, circle.imag, color="#777777", lw=0.6)
@@ -208,15 +232,15 @@ def _eigenvalues(ax: Axes, ds: xr.Dataset) -> list[Artist]:
 
 
 def plot(ds: xr.Dataset, ax: Axes | None, *, species: str | None = None) -> Axes:
+    """Draw the result of ``equilibria`` in one cell, along one axis or over two."""
     if "equilibrium" not in ds.dims:
         ds = ds.expand_dims("equilibrium")
     ds, dims = squeezed(ds, [dim for dim in ds["stable"].dims if dim != "equilibrium"], 2)
     ax = axes_for(ax, (7.4, 4.2))
-    for which, dim in zip("xy", dims, strict=False):
-        label_axis(ax, which, ds[dim])
+    label_axes(ax, ds, dims)
     if len(dims) == 2:
-        entries = _plane(ax, ds, dims)
+        entries = _draw_plane(ax, ds, dims)
     else:
-        entries = _branches(ax, ds, dims[0], species) if dims else _eigenvalues(ax, ds)
+        entries = _draw_branches(ax, ds, dims[0], species) if dims else _draw_eigenvalues(ax, ds)
     keys.legend(ax, entries)
     return ax

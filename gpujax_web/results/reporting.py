@@ -1,4 +1,4 @@
-"""The one warning about cells that have no label."""
+"""Issues the one warning about a call's failed and undecided cells, at the user's own line."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from gpujax_web.results.layout import Status
 
-_PLUMBING = (contextlib.__file__,)  # frames between the package's own
+_SKIPPED_FILES = (contextlib.__file__,)  # whose frames lie between the package's own
 _ADVICE = {
     Status.DIVERGED: "diverged (grew without bound): check the signs, or add self-limitation",
     Status.NOT_FINITE: "not finite (the field or its derivative gave NaN or infinity): "
@@ -26,27 +26,32 @@ _ADVICE = {
     "the like, name it in gw.Model(..., signed=[...]); else make its losses vanish at 0",
     Status.IMPRECISE: "imprecise (undecided: rounding or the solver's error could decide the label): "
     "lower rtol, and rewrite any difference that cancels when a species is rare, as with jnp.expm1; "
-    "with a delay, the orbit is too sharp beside it to be proved: shorten the delay",
+    "with a delay, the orbit is too sharp beside it to be confirmed: shorten the delay",
 }
 
 
 def count_statuses(status: np.ndarray) -> np.ndarray:
+    """Return the number of cells that have each status code."""
     return np.bincount(status.ravel().astype(int), minlength=len(Status))
 
 
 def advice(status: int) -> str:
+    """Return what a status code means, and what the user can do about it."""
     return _ADVICE[Status(status)]
 
 
 def _warn_once(head: str, lines: list[str], further: str) -> None:
-    """``head`` is said only if there are ``lines``."""
+    """Issue one warning of ``head`` with its ``lines``, if there are any, and then ``further``."""
     causes = "\n  ".join([head, *lines]) if lines else ""
     if causes or further:
         warn("\n".join(filter(None, [causes, further])))
 
 
 def warn_of(counts: np.ndarray, drifting: str = "", further: str = "") -> None:
-    """``counts`` holds the number of cells with each status. ``drifting`` adds to that advice."""
+    """Warn of failed and undecided cells, given the ``counts`` of each status.
+
+    ``drifting`` is added to the advice on drifting cells, and ``further`` to the end of the warning.
+    """
     advised = _ADVICE | {Status.STILL_DRIFTING: _ADVICE[Status.STILL_DRIFTING] + drifting}
     lines = [f"{counts[code]} {text}" for code, text in advised.items() if counts[code]]
     head = f"{counts[1:].sum()} of {counts.sum()} cells failed or are undecided; see `status`."
@@ -54,7 +59,10 @@ def warn_of(counts: np.ndarray, drifting: str = "", further: str = "") -> None:
 
 
 def warn_of_paths(counts: np.ndarray, biased: int, further: str) -> None:
-    """Of noisy cells, with each status; and of those whose step may be too long."""
+    """Warn of a noisy model's cells, given the ``counts`` of each status.
+
+    ``biased`` is the number of cells whose time step may be too long.
+    """
     advised = {
         Status.DIVERGED: "have paths that grew past 1e100, which count as persisting: their risks stand, but "
         "not their means. Add self-limitation, or shorten the window",
@@ -72,9 +80,10 @@ def warn_of_paths(counts: np.ndarray, biased: int, further: str) -> None:
 
 
 def warner() -> Callable[[str], None]:
-    """A way for any thread to give warnings that point at the user's present line."""
-    package, frame = str(Path(__file__).parents[1]), sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith((package, *_PLUMBING)):
+    """Return a function by which any thread can issue warnings that point at the user's present line."""
+    package = str(Path(__file__).parents[1])
+    frame = sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith((package, *_SKIPPED_FILES)):
         frame = frame.f_back
     names = frame.f_globals
     where = frame.f_code.co_filename, frame.f_lineno, names.get("__name__", "<string>")
@@ -83,4 +92,5 @@ def warner() -> Callable[[str], None]:
 
 
 def warn(message: str) -> None:
+    """Issue a ``UserWarning`` that points at the user's line."""
     warner()(message)

@@ -1,4 +1,4 @@
-"""Makes sense of a sweep's result after xarray has selected from it, masked it or joined it."""
+"""Restores the layout of a sweep's result after xarray has selected from it, masked it or joined it."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ _VARIABLES = layout.variables(forced=True, starts=True, survivors=True)
 
 
 def need(ds: xr.Dataset, *names: str) -> None:
+    """Raise an error, with a remedy, if the dataset lacks one of these variables."""
     for name in names:
         if name not in ds.variables:
             survivors = name.startswith("survivors") or name == "richness"
@@ -20,8 +21,13 @@ def need(ds: xr.Dataset, *names: str) -> None:
 
 
 def tidy(ds: xr.Dataset) -> xr.Dataset:
-    """With flags as codes again, and with the dimension ``species`` even if one was picked."""
-    need(ds := saved.restored(ds), "regime")
+    """Return a sweep's result with its flags as integer codes again, and the cells' dimensions first.
+
+    Masking turns flags into floats with NaN; those cells become ``MASKED``. If one species was selected,
+    the dimension ``species`` is restored.
+    """
+    ds = saved.restored(ds)
+    need(ds, "regime")
     if not ds["regime"].size:
         raise ValueError("This selection has no cells. Widen it.")
     if "species" in ds["regime"].dims:
@@ -41,10 +47,12 @@ def tidy(ds: xr.Dataset) -> xr.Dataset:
         if "species" in variable.dims and "species" not in array.dims and "species" in ds.coords:
             array = array.expand_dims("species")
         restored[name] = array.assign_attrs(variable.attrs)
-    picked = "species" in ds.coords and "species" not in ds.dims
-    ds = ds.drop_vars([*restored, *["species"] * picked]).assign(restored)
+    if "species" in ds.coords and "species" not in ds.dims:
+        ds = ds.drop_vars("species")
+    ds = ds.drop_vars([*restored]).assign(restored)
     return ds.transpose(*ds["regime"].dims, ...)
 
 
 def is_numeric(ds: xr.Dataset, dim: str) -> bool:
+    """Return whether a dimension has a coordinate of numbers."""
     return dim in ds.coords and np.issubdtype(ds[dim].dtype, np.number)

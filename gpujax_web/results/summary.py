@@ -12,16 +12,22 @@ from gpujax_web.results import frame
 from gpujax_web.results.frame import meanings
 from gpujax_web.results.layout import MISSING, Regime
 
-_Z = 1.959964  # 95%
+_Z = 1.959964  # the normal quantile of a two-sided 95% interval
 
 
 def _wilson(share: np.ndarray, n: float) -> tuple[np.ndarray, np.ndarray]:
-    centre, scale = share + _Z**2 / (2 * n), 1 + _Z**2 / n
+    """Return the ends of the 95% score interval (Wilson, 1927) of a proportion ``p`` in ``n`` trials.
+
+    (p + z^2 / 2n ± z sqrt(p (1 - p) / n + z^2 / 4n^2)) / (1 + z^2 / n)
+    """
+    centre = share + _Z**2 / (2 * n)
+    scale = 1 + _Z**2 / n
     half = _Z * np.sqrt(share * (1 - share) / n + _Z**2 / (4 * n * n))
     return np.clip((centre - half) / scale, 0, 1), np.clip((centre + half) / scale, 0, 1)
 
 
 def shares(ds: xr.Dataset) -> pd.DataFrame:
+    """Return each regime's count and shares of the cells, with those of the survivors if there are any."""
     table = _shares(ds, "regime")
     if "survivors_regime" in ds:
         table = table.join(_shares(ds, "survivors_regime").add_prefix("survivors_"))
@@ -29,6 +35,10 @@ def shares(ds: xr.Dataset) -> pd.DataFrame:
 
 
 def _shares(ds: xr.Dataset, name: str) -> pd.DataFrame:
+    """Count the regimes in the variable ``name``, with shares of all cells and of persisting ones.
+
+    A random sample's shares also get confidence intervals.
+    """
     codes = ds[name].values
     counts = {regime.name.lower(): np.count_nonzero(codes == regime) for regime in Regime}
     if missing := np.count_nonzero(codes == MISSING):
@@ -46,39 +56,29 @@ def _shares(ds: xr.Dataset, name: str) -> pd.DataFrame:
 
 
 def changes(ds: xr.Dataset) -> pd.DataFrame:
+    """Return the cells whose label ``verify`` changed, with their values before and after."""
     ds = ds if "sample" in ds.dims else ds.expand_dims("sample")
     ds = ds.isel(sample=ds["changed"].values == 1)
     where = {name: ds[name].values for name in sampled(ds)}
     names = ("regime_before", "regime", "extinction_kind_before", "extinction_kind")
-    numbers: tuple[str, ...] = (
-        "period_before",
-        "period",
-        "lyapunov_before",
-        "lyapunov",
-        "floquet_before",
-        "floquet",
-    )
-    numbers += tuple(
-        k
-        for it in map(str, ds)
-        if it.endswith("_mean_before")
-        for k in (it, it.removesuffix("_before"))
-    )
+    means = [k.removesuffix("_before") for k in map(str, ds) if k.endswith("_mean_before")]
+    numbers = [k for it in ("period", "lyapunov", "floquet", *means) for k in (f"{it}_before", it)]
     measured = {name: ds[name].values for name in numbers if name in ds}
     return pd.DataFrame(where | {name: meanings(ds[name]) for name in names} | measured)
 
 
 def sampled(ds: xr.Dataset) -> list[str]:
-    """The names that vary along ``sample``."""
+    """Return the names of the coordinates that vary along ``sample``."""
     return [str(k) for k, coord in ds.coords.items() if coord.dims == ("sample",) and k != "sample"]
 
 
 def varied(ds: xr.Dataset) -> list[str]:
-    """The names of a continuation's ranges."""
+    """Return the names of the parameters that a continuation varies."""
     return list(json.loads(ds.attrs["ranges"]))
 
 
 def special_points(ds: xr.Dataset) -> pd.DataFrame:
+    """Return a continuation's special points in order of its parameters, with the species present."""
     ds = ds if "point" in ds.dims else ds.expand_dims("point")
     ds = ds.isel(point=(ds["special"].fillna("") != "").values).sortby(varied(ds))
     names = [
@@ -95,13 +95,14 @@ def special_points(ds: xr.Dataset) -> pd.DataFrame:
         {name: ds[name].values for name in names if name in ds}, ds["point"].values
     )
     if "maximum" in ds and "species" in ds.dims:
-        species, there = ds["species"].values, ((ds["maximum"] != 0) | (ds["minimum"] != 0)).values
-        table["present"] = [" + ".join(species[row]) or "none" for row in there]
+        species = ds["species"].values
+        present = ((ds["maximum"] != 0) | (ds["minimum"] != 0)).values
+        table["present"] = [" + ".join(species[row]) or "none" for row in present]
     return table.rename_axis("point")
 
 
 def attractors(ds: xr.Dataset) -> pd.DataFrame:
-    """In one cell, a row for each attractor. In several, the cells by their count."""
+    """Return a row for each attractor of a single cell. Of several cells, count those with each number."""
     if "basin" in ds and all(str(dim).startswith("x0_") for dim in ds["basin"].dims):
         ds = ds.isel(dict.fromkeys(ds["basin"].dims, 0), drop=True).drop_vars("basin")
     if ds["count"].size == 1:
@@ -119,9 +120,10 @@ def attractors(ds: xr.Dataset) -> pd.DataFrame:
 
 
 def risks(ds: xr.Dataset) -> pd.DataFrame:
-    """In one cell, each species' results.
+    """Return a summary of the result of ``replicate``.
 
-    In several, how its risk ranges; or the cells that ``verify`` changed.
+    For one cell it has each species' results, and for several the range of each species' risk. After
+    ``verify``, it lists the cells that changed.
     """
     if "changed" in ds:
         table = frame.of(ds)

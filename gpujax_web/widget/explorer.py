@@ -31,7 +31,20 @@ _POINTS, _GENERATIONS = 4000, 200  # in a time series
 _HERE = Path(__file__).parent
 
 
+def _layers_of(ds: xr.Dataset) -> list[str]:
+    """Return the layers to offer for a sweep, with those of its survivors and measures."""
+    measures = json.loads(ds.attrs.get("measures", "{}"))
+    return [
+        *LAYERS,
+        *(SURVIVORS_LAYERS if "richness" in ds else ()),
+        *(name for name in ("mean", "maximum") if name in ds),
+        *(name for name in map(str, ds) if name.rpartition("_")[0] in measures),
+    ]
+
+
 class Explorer(anywidget.AnyWidget):
+    """The widget that ``gw.explore`` returns. Its synchronised traits hold all that the browser draws."""
+
     _esm = "\n".join((_HERE / name).read_text("utf-8") for name in ("charts.js", "explorer.js"))
     _css = (_HERE / "explorer.css").read_text("utf-8")
 
@@ -73,22 +86,19 @@ class Explorer(anywidget.AnyWidget):
             else payload.curves(boundaries, squeezed(ds, ds["regime"].dims, 2)[1])
         )
         super().__init__()
-        self._drawn = [drawn]  # for each result in the history
-        self._model, self._history = model, [ds]
-        self._layers = [*LAYERS, *(SURVIVORS_LAYERS if "richness" in ds else ()), "mean", "maximum"]
-        self._layers = [
-            name for name in self._layers if name in ds or name not in ("mean", "maximum")
-        ]
-        measures = json.loads(ds.attrs.get("measures", "{}"))
-        self._layers += [name for name in map(str, ds) if name.rpartition("_")[0] in measures]
+        self._curve_history = [drawn]  # for each result in the history
+        self._model = model
+        self._history = [ds]
+        self._layers = _layers_of(ds)
         if has_basins(tidy(ds)):
-            self._layers, self.layer = [*self._layers, "basin"], "basin"
+            self._layers = [*self._layers, "basin"]
+            self.layer = "basin"
         self._show()
         self.on_msg(lambda _, request, __: self._answer(request))
         self.observe(lambda _: self._paint(), "layer")
 
     @traitlets.validate("layer")
-    def _offered(self, proposal: dict[str, str]) -> str:
+    def _check_layer(self, proposal: dict[str, str]) -> str:
         if proposal["value"] not in self._layers:
             raise traitlets.TraitError(unknown("layer", proposal["value"], self._layers))
         return proposal["value"]
@@ -99,6 +109,7 @@ class Explorer(anywidget.AnyWidget):
         return self._history[-1]
 
     def _show(self) -> None:
+        """Restore the settings of the newest result, and send its map to the browser."""
         self._view, self._dims = squeezed(tidy(self.dataset), self.dataset["regime"].dims, 2)
         if "models" in self._view.attrs or len(self._history) == 1:
             self._setup, self._varied = restore(self._model, self._view)
@@ -109,7 +120,7 @@ class Explorer(anywidget.AnyWidget):
             self._setup = dataclasses.replace(self._setup, model=one, models=())
             self._varied.remove("model")
         with self.hold_sync():
-            self._curves = self._drawn[-1]
+            self._curves = self._curve_history[-1]
             self._cells = payload.cells(self._view, self._dims)
             self._depth, self._orbit = len(self._history) - 1, {}
             self._paint()
@@ -120,11 +131,11 @@ class Explorer(anywidget.AnyWidget):
         self._picture = payload.picture(self._view, self.layer if kept else "regime")
 
     def _answer(self, request: dict[str, Any]) -> None:
-        """Errors and warnings go to the widget, where the user is looking."""
+        """Carry out a request from the browser. Errors and warnings are shown in the widget."""
         actions: dict[str, Callable[..., None]] = {
-            "cell": self._cell,
+            "cell": self._simulate_cell,
             "zoom": self._zoom,
-            "fix": self._fix,
+            "fix": self._set_parameter,
             "back": self._back,
         }
         self._notice, self._progress = {}, 0
@@ -132,14 +143,16 @@ class Explorer(anywidget.AnyWidget):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
                 actions[request["action"]](*request["args"])
-            if said := [str(w.message) for w in caught if w.category is UserWarning]:
-                self._notice = {"kind": "warning", "text": "\n".join(said)}
+            messages = [str(w.message) for w in caught if w.category is UserWarning]
+            if messages:
+                self._notice = {"kind": "warning", "text": "\n".join(messages)}
         except (Exception, KeyboardInterrupt) as error:
             self._notice = {"kind": "error", "text": str(error) or "Interrupted."}
         finally:
             self._progress = -1
 
     def _model_at(self, values: dict[str, float]) -> Model:
+        """Return the model with these values of its parameters and initial densities."""
         model, starts = self._setup.model, self._setup.states
         model = model.replace(x0=starts[0]) if len(starts) else model
         species = dict(zip(start_axes(model), model.species, strict=True))
@@ -148,13 +161,14 @@ class Explorer(anywidget.AnyWidget):
             x0={species[name]: value for name, value in values.items() if name in species},
         )
 
-    def _cell(self, *index: int) -> None:
+    def _simulate_cell(self, *index: int) -> None:
+        """Simulate the cell that was clicked, and send its time series to the browser."""
         cell = self._view.isel(dict(zip(self._dims, index, strict=True)))
         model = self._model_at({name: float(cell[name]) for name in self._varied})
         if cell["regime"] in (Regime.CYCLE, Regime.QUASIPERIODIC, Regime.CHAOS, Regime.UNDECIDED):
             start, note = model.transient, "after the transient"
             span = 4 * float(cell["period"]) if cell["period"] > 0 else model.window / 5
-        else:  # how it got there is all that there is to see
+        else:  # at an equilibrium, an extinction or a failure, only the transient is of interest
             start, span, note = 0.0, model.transient / 2 or model.window / 5, "from the start"
         times = np.linspace(start, start + span, _POINTS)
         if (self._setup.system.instants(times) != times).any():  # whole generations
@@ -163,6 +177,7 @@ class Explorer(anywidget.AnyWidget):
         self._orbit = payload.orbit(series, {dim: float(cell[dim]) for dim in self._dims}, note)
 
     def _zoom(self, *ranges: list[float]) -> None:
+        """Sweep the given range of each axis, with as many values as before."""
         axes = {}
         for dim, (low, high) in zip(self._dims, ranges, strict=True):
             old = self._view[dim].values
@@ -172,7 +187,7 @@ class Explorer(anywidget.AnyWidget):
             axes[dim] = (np.geomspace if is_logarithmic(old) else np.linspace)(low, high, len(old))
         self._compute(axes, {})
 
-    def _fix(self, name: str, value: float | None) -> None:
+    def _set_parameter(self, name: str, value: float | None) -> None:
         if value is None:
             raise ValueError(f"Type a number for {name}.")
         self._compute({dim: self._view[dim].values for dim in self._dims}, {name: value})
@@ -180,10 +195,11 @@ class Explorer(anywidget.AnyWidget):
     def _back(self) -> None:
         if len(self._history) > 1:
             self._history.pop()
-            self._drawn.pop()
+            self._curve_history.pop()
             self._show()
 
     def _compute(self, axes: dict[str, np.ndarray], changes: dict[str, float]) -> None:
+        """Sweep ``axes`` with ``changes`` to the fixed parameters, and show the result."""
         shown = time.monotonic()
 
         def progress(done: int, total: int) -> None:
@@ -195,5 +211,5 @@ class Explorer(anywidget.AnyWidget):
         model = self._model_at(selected | changes)
         ds = sweep(model, axes, progress=progress, **self._setup.keywords)
         self._history.append(ds)
-        self._drawn.append({} if changes else self._drawn[-1])
+        self._curve_history.append({} if changes else self._curve_history[-1])
         self._show()

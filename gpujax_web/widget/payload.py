@@ -1,4 +1,4 @@
-"""What the browser needs to draw a map and a cell, as plain JSON."""
+"""Converts a map, a cell's time series and a continuation to the JSON that the browser draws."""
 
 from __future__ import annotations
 
@@ -18,11 +18,12 @@ from gpujax_web.results import saved
 
 
 def _packed(values: ArrayLike, dtype: str) -> str:
+    """Return an array's bytes in base64."""
     return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
 
 
 def cells(ds: xr.Dataset, dims: list[str]) -> dict[str, Any]:
-    """The axes, and what hovering shows. Cells are in C order."""
+    """Return the axes, the fixed parameters, and the values that hovering shows. Cells are in C order."""
     axes = [
         {"name": dim, "values": v.tolist(), "edges": edges(v).tolist(), "log": is_logarithmic(v)}
         for dim, v in ((dim, ds[dim].values) for dim in dims)
@@ -46,9 +47,12 @@ def cells(ds: xr.Dataset, dims: list[str]) -> dict[str, Any]:
 
 
 def picture(ds: xr.Dataset, layer: str) -> dict[str, Any]:
-    painted, scale = paint(ds, layer), None
+    """Return a layer's colours as RGBA bytes, with its legend and its colour scale."""
+    painted = paint(ds, layer)
+    scale = None
     if painted.scale is not None:
-        norm, colours = painted.scale.norm, painted.scale.cmap(np.linspace(0, 1, 16))
+        norm = painted.scale.norm
+        colours = painted.scale.cmap(np.linspace(0, 1, 16))
         ends = np.array([norm.vmin, norm.vmax], float).tolist()
         scale = {"label": painted.scale_label, "ends": ends, "colours": [*map(to_hex, colours)]}
     key = [(str(label), to_hex(colour)) for label, colour in painted.key.items()]
@@ -56,31 +60,33 @@ def picture(ds: xr.Dataset, layer: str) -> dict[str, Any]:
 
 
 def curves(ds: xr.Dataset, dims: list[str]) -> dict[str, list[object]]:
-    """A continuation's lines, its special points and its key."""
+    """Return a continuation's lines, its special points and its legend."""
     if "ranges" not in getattr(ds, "attrs", {}):
         raise ValueError("The explorer's boundaries= must be a result of gw.continuation.")
-    branches.check_plane(ds := branches.numbered(saved.restored(ds)), dims)
+    ds = branches.with_point_dimension(saved.restored(ds))
+    branches.check_plane(ds, dims)
     x, y = (ds[dim].values for dim in dims)
-    lines = [(branches.LOOKS[curve], stable, at) for curve, stable, at in branches.stretches(ds)]
+    lines = [(branches.STYLES[curve], stable, at) for curve, stable, at in branches.segments(ds)]
     marks = [
-        (branches.LOOKS[name], k)
+        (branches.STYLES[name], k)
         for k, name in enumerate(ds["special"].values)
-        if name in branches.LOOKS
+        if name in branches.STYLES
     ]
-    key = {look.name: look.colour for look, *_ in lines} | {
-        f"{look.letters}: {look.name}": "#ffffff" for look, _ in marks
+    key = {style.name: style.colour for style, *_ in lines} | {
+        f"{style.letters}: {style.name}": "#ffffff" for style, _ in marks
     }
     return {
         "lines": [
-            [look.colour, stable, x[points].tolist(), y[points].tolist()]
-            for look, stable, points in lines
+            [style.colour, stable, x[points].tolist(), y[points].tolist()]
+            for style, stable, points in lines
         ],
-        "marks": [[look.letters, float(x[k]), float(y[k])] for look, k in marks],
+        "marks": [[style.letters, float(x[k]), float(y[k])] for style, k in marks],
         "key": [*key.items()],
     }
 
 
 def orbit(series: xr.DataArray, where: dict[str, float], note: str) -> dict[str, Any]:
+    """Return one cell's time series. ``where`` holds the cell's coordinates, and ``note`` is a caption."""
     return {
         "where": list(where.items()),
         "note": note,
