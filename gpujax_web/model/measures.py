@@ -82,9 +82,7 @@ class Measures:
         self._digest = digest(*(it.jaxpr for it in self._traced))
 
     def __call__(self, t: Scalar, x: Vector, p: Parameters) -> Array:
-        """Return all the measures' values. The integrator's own entries at the ends of ``x`` and ``p``
-        are ignored.
-        """
+        """Return the measures' values, ignoring any entries that the integrator adds to ``x`` and ``p``."""
         return jnp.concatenate(
             [it(t, x[: len(self._model.x0)], p[: it.jaxpr.in_avals[2].size]) for it in self._traced]
         )

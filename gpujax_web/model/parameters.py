@@ -50,9 +50,7 @@ def flat(params: Mapping[str, Value]) -> dict[str, float]:
 
 
 def shaped(params: Mapping[str, Value], numbers: Either) -> dict[str, Either]:
-    """Return a dict with the names and shapes of ``params``, filled from a vector in the order of
-    ``flat``.
-    """
+    """Return a dict like ``params``, with values from a vector in the order of ``flat``."""
     found, at = {}, 0
     for name, value in params.items():
         shape = np.shape(value)

@@ -41,9 +41,7 @@ class _Parameters(dict[str, jax.Array]):
 
 
 def _amplitudes(given: Rates | float, species: Sequence[str]) -> jax.Array:
-    """Return the noise as a matrix of species by sources. One amplitude for each species gives a
-    diagonal.
-    """
+    """Return the noise as a matrix of species by sources, which is diagonal for a vector."""
     n = len(species)
     array = jnp.zeros((0, 0)) if given is None or isinstance(given, dict) else jnp.asarray(given)
     if array.shape == (n,) or (n == 1 and array.size == 1):

@@ -331,9 +331,7 @@ NAMED = LAYERS | SURVIVORS_LAYERS | {"basin": lambda ds: _build_layer(ds, _basin
 
 
 def paint(ds: xr.Dataset, layer: str, species: str | None = None, cmap: Cmap = None) -> Layer:
-    """Return the colours of a named layer, or of any numeric variable. ``cmap`` replaces its scale's
-    colours.
-    """
+    """Return the colours of a named layer or a numeric variable, with ``cmap`` for its scale if given."""
     if layer not in NAMED:
         shown, label = variable(ds, layer, species)
         no_value = "no value", _BLANK, _decided(ds) & ~np.isfinite(shown.values)

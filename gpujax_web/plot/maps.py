@@ -186,13 +186,10 @@ def lattice(
     several, and otherwise the regime.
     """
     along = [dim for dim in ds["regime"].dims if ds.sizes[dim] > 1]
-    layer = layer or (
-        "mean"
-        if along == [hysteresis.carried_along(ds)]
-        else "basin"
-        if has_basins(ds)
-        else "regime"
-    )
+    if not layer and along == [hysteresis.carried_along(ds)]:
+        layer = "mean"
+    elif not layer:
+        layer = "basin" if has_basins(ds) else "regime"
     if len(along) == 1 and layer not in NAMED and is_numeric(ds, str(along[0])):
         return _draw_line(ds, cast("Axes | None", ax), str(along[0]), layer, species, legend)
     by_direction = hysteresis.as_facets(ds)
@@ -238,9 +235,7 @@ def scatter(
     species: str | None = None,
     cmap: Cmap = None,
 ) -> Axes:
-    """Draw a layer of a sample as points over two of its parameters. Labels that ``verify`` changed are
-    ringed.
-    """
+    """Draw a layer of a sample over two of its parameters, and ring the labels that ``verify`` changed."""
     if ds["regime"].dims != ("sample",):
         raise ValueError(
             "A sample's plot needs the one dimension 'sample'. Select several along it, and one of any other."

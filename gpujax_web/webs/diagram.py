@@ -20,9 +20,7 @@ Pairs = Sequence[tuple[str, str]]
 
 
 def _positions(levels: Mapping[str, float], links: Pairs) -> dict[str, tuple[float, float]]:
-    """Return each species' position. Rows are filled from the bottom, in order of the prey's mean
-    position.
-    """
+    """Return each species' position. Each row is ordered by its prey's mean position in lower rows."""
     places: dict[str, tuple[float, float]] = {}
 
     def above_prey(name: str) -> float:
@@ -78,6 +76,13 @@ def draw(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Axes | No
     return _finish_axes(ax, top)
 
 
+def _draw_cannibalism(ax: Axes, box: Patch) -> None:
+    """Draw an arrow from a species' box to itself."""
+    curl = {"arrowstyle": "-|>", "color": "#555555", "connectionstyle": "arc3,rad=-1.6"}
+    props = {**curl, "shrinkA": 0, "shrinkB": 0}
+    ax.annotate("", (1, 0.1), (1, 0.9), xycoords=box, textcoords=box, arrowprops=props, zorder=4)
+
+
 def _draw_small_web(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax: Axes) -> None:
     """Draw species as boxes, and links as arrows that bend around the levels between their ends."""
     places = _positions(levels, links)
@@ -97,12 +102,7 @@ def _draw_small_web(levels: Mapping[str, float], links: Pairs, rivals: Pairs, ax
 
     for consumer, resource in links:
         if consumer == resource:
-            own = boxes[consumer]
-            curl = {"arrowstyle": "-|>", "color": "#555555", "connectionstyle": "arc3,rad=-1.6"}
-            loop = {**curl, "shrinkA": 0, "shrinkB": 0}
-            ax.annotate(
-                "", (1, 0.1), (1, 0.9), xycoords=own, textcoords=own, arrowprops=loop, zorder=4
-            )
+            _draw_cannibalism(ax, boxes[consumer])
         else:  # bent around any species that lie between the two
             skips = any(levels[resource] < level < levels[consumer] for level in levels.values())
             bend = 0.3 if skips or (resource, consumer) in links else 0

@@ -53,7 +53,8 @@ _TITLE = re.compile(
 
 def _check_one_web(rows: list[Row], title: str) -> None:
     """Raise an error if the column ``title`` names more than one web."""
-    if len(webs := [*dict.fromkeys(row[title].text for row in rows if row[title].text)]) > 1:
+    webs = [*dict.fromkeys(row[title].text for row in rows if row[title].text)]
+    if len(webs) > 1:
         raise ValueError(
             f"The column {title!r} names {len(webs)} webs: {listed(webs)}. Take one with pandas, as in "
             f"from_table(table[table[{title!r}] == {webs[0]!r}]); or, to merge them, pass ignore=[{title!r}]."

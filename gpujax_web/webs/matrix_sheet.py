@@ -69,13 +69,9 @@ def _table_lines(grid: sheet.Grid, reading: Reading) -> list[_Line]:
     lines = [_Line(number, [*map(sheet.clean, cells)]) for number, cells in grid]
     lines = [line for line in lines if any(line.cells)]
     usual_width = sheet.regularity([(0, line.cells) for line in lines])[1]
-    if (
-        lines
-        and len(lines[0].cells) == usual_width
-        and all(lines[0].cells[1:])
-        and not lines[0].cells[0][1:]
-    ):
-        lines[0].cells[0] = lines[0].cells[0].strip("#%")  # the corner, over a column of numbers
+    top = lines[0].cells if lines else []
+    if top and len(top) == usual_width and all(top[1:]) and len(top[0]) <= 1:
+        top[0] = top[0].strip("#%")  # a corner over a column of numbers, and no comment
     for _, cells in lines:
         if (
             is_comment(cells[0])

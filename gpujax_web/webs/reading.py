@@ -54,6 +54,7 @@ def is_bookkeeping(name: str) -> bool:
 
 
 def is_comment(text: str) -> bool:
+    """Return whether the text begins with a comment sign. A spreadsheet's ``#N/A`` is no comment."""
     return text.startswith(("#", "%", "//", "```")) and not text.startswith("#N/A")
 
 

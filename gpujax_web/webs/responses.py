@@ -67,9 +67,7 @@ def power(x: Scalar, exponent: Scalar) -> Scalar:
 def effort_shares(
     prey: Sequence[Scalar], preferences: Sequence[Rate], switching: Scalar
 ) -> list[Scalar]:
-    """Return each prey's share of a consumer's effort, in proportion to ``preference * prey **
-    switching``.
-    """
+    """Share a consumer's effort among prey, in proportion to ``preference * prey ** switching``."""
     weights = [w * power(x, switching) for w, x in zip(preferences, prey, strict=True)]
     total = sum(weights)
     return [weight / jnp.where(total > 0, total, 1) for weight in weights]

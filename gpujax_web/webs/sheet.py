@@ -68,6 +68,7 @@ def clean(value: object) -> str:
 
 
 def is_number(text: str) -> bool:
+    """Return whether the text is a plain number, with a decimal point or a decimal comma."""
     return bool(_NUMBER.fullmatch(text.lower()))
 
 

@@ -59,6 +59,7 @@ class Explorer(anywidget.AnyWidget):
     _notice = traitlets.Dict().tag(sync=True)
 
     def __init__(self, model: Model, ds: xr.Dataset, boundaries: xr.Dataset | None = None) -> None:
+        """Check that the result is a sweep of one model over one or two axes, and show it."""
         if restore(model, ds)[0].paths:
             raise ValueError(
                 "gw.explore shows regimes, which noise has none of. Use ds.gw.plot(), and gw.simulate."
