@@ -397,7 +397,7 @@ def override(model: Model, **changes: Any) -> Model:
         remedy = hint if callable(model) else "A FoodWeb gives one by its .model()."
         if isinstance(model, list | tuple):
             raise TypeError(
-                "Only sweep, sample and verify take a list of models. Pass one of them."
+                "This call takes one model, and no list of models. Pass one of them."
             )
         raise TypeError(f"Expected a gw.Model, not {model!r}. {remedy}")
     changes = {key: value for key, value in changes.items() if value is not None}
