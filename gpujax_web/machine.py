@@ -1,4 +1,4 @@
-"""The cores and the memory that this process may use: a container's or a cluster job's own."""
+"""Finds the cores and the memory that this process may use, within a container's or a job's limits."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 ROOT = Path("/")
-# How Slurm, PBS, Grid Engine and LSF tell a job its cores, where nothing else may hold it to them.
+# How Slurm, PBS, Grid Engine and LSF tell a job its cores, a limit that nothing else may enforce.
 _GRANTED = (
     "SLURM_CPUS_PER_TASK",
     "SLURM_CPUS_ON_NODE",
@@ -24,6 +24,7 @@ _GRANTED = (
 
 
 def _words(path: Path) -> list[list[str]]:
+    """Return the words of each line of a file, or nothing if it cannot be read."""
     try:
         return [line.split() for line in path.read_text().splitlines() if line.strip()]
     except (OSError, UnicodeError):
@@ -31,14 +32,14 @@ def _words(path: Path) -> list[list[str]]:
 
 
 def _numbers(folder: Path, *names: str) -> list[float]:
-    """Those in some small files. "max" and -1 are no limit."""
+    """Return the numbers in some small files. "max" and -1 mean no limit, and become infinity."""
     texts = (text for name in names for line in _words(folder / name) for text in line)
     return [int(text) if text.isdecimal() else math.inf for text in texts]
 
 
 @functools.cache
 def _groups(root: Path, controller: str) -> list[Path]:
-    """The folders of this process's control group and of its parents, in either version."""
+    """Return the folders of this process's control group and of its parents, for cgroups v1 and v2."""
     usual = "/sys/fs/cgroup"
     mounts = {"": ("/", usual), controller: ("/", f"{usual}/{controller}")}
     for line in _words(root / "proc/self/mountinfo"):
@@ -57,6 +58,7 @@ def _groups(root: Path, controller: str) -> list[Path]:
 
 
 def _quotas() -> Iterator[float]:
+    """Yield the CPU quota of each control group, in cores."""
     for folder in _groups(ROOT, "cpu"):
         pair = _numbers(folder, "cpu.max") or _numbers(
             folder, "cpu.cfs_quota_us", "cpu.cfs_period_us"
@@ -66,6 +68,11 @@ def _quotas() -> Iterator[float]:
 
 
 def cores() -> int:
+    """Return the number of threads to run.
+
+    That is ``GPUJAX_WEB_THREADS`` if it is set. Otherwise it is the least of the process's CPU
+    affinity, a job scheduler's grant and the control groups' quotas.
+    """
     if chosen := os.environ.get("GPUJAX_WEB_THREADS", "").strip():
         if not chosen.isdecimal() or not int(chosen):
             raise ValueError(
@@ -80,7 +87,10 @@ def cores() -> int:
 
 
 def _left_in_groups(own: int) -> Iterator[float]:
-    """A group's cache of files is given up on demand."""
+    """Yield the bytes left under each control group's limit. ``own`` stands in for an unknown usage.
+
+    A group's page cache counts as free, since it is given up on demand.
+    """
     for folder in _groups(ROOT, "memory"):
         if limits := _numbers(folder, "memory.max", "memory.high", "memory.limit_in_bytes"):
             stat = {line[0]: line[-1] for line in _words(folder / "memory.stat")}
@@ -91,15 +101,16 @@ def _left_in_groups(own: int) -> Iterator[float]:
 
 
 def free_memory() -> int:
-    """In bytes."""
+    """Return the bytes that this process may still allocate: the least that any limit leaves."""
     process = psutil.Process()
     used = process.memory_info()
     free = [psutil.virtual_memory().available, *_left_in_groups(used.rss)]
     if hasattr(process, "rlimit"):
         caps = {psutil.RLIMIT_AS: used.vms, psutil.RLIMIT_DATA: used.data}
-        free += [
-            cap - taken for kind, taken in caps.items() if (cap := process.rlimit(kind)[0]) >= 0
-        ]
+        for kind, taken in caps.items():
+            soft_limit, _ = process.rlimit(kind)
+            if soft_limit >= 0:
+                free.append(soft_limit - taken)
     with contextlib.suppress(KeyError, ValueError):  # Slurm may kill by polling, with no group
         free.append((int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or math.inf) - used.rss)
     return int(max(min(free), 0))

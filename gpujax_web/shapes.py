@@ -1,7 +1,7 @@
-"""Names for arrays, by what they hold and their shape. The shapes are for readers; mypy checks the rest.
+"""Type aliases for arrays, by what they hold. The shapes are for readers; mypy checks the rest.
 
-In a cell's program, arrays are JAX's and describe that one cell. On the host they are NumPy's, with a
-first axis over cells. A record that lives in both places is generic: ``Start`` is one cell's, and
+In a cell's program, arrays are JAX's and describe that one cell. On the host they are NumPy's, with
+a first axis over cells. A record that lives in both places is generic: ``Start`` is one cell's, and
 ``Start[np.ndarray]`` holds many.
 """
 
@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 from typing_extensions import TypeVar
 
-Leaf = TypeVar("Leaf", default=Array)  # of a record
+Leaf = TypeVar("Leaf", default=Array)  # the type of a generic record's arrays
 Either = TypeVar("Either", Array, np.ndarray)  # for arithmetic that serves both places
 
 # ---- One cell, in JAX

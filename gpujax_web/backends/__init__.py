@@ -1,1 +1,1 @@
-"""Three ways to run a program over many cells, and the choice among them (``backends``)."""
+"""Runs a program over many cells on SIMD lanes, on a GPU or through XLA. ``dispatch`` chooses which."""

@@ -1,4 +1,4 @@
-"""Machine code kept on disk between processes. Whatever goes wrong here, the code is compiled anew.
+"""Keeps machine code on disk between processes. Whatever goes wrong here, the code is compiled anew.
 
 NVRTC's process runs this file alone, so it imports nothing from the package.
 """
@@ -20,8 +20,9 @@ _BUILDERS = ("backends/source.py", "backends/nvrtc*.py", "backends/host.py")  # 
 
 
 def _folder() -> Path | None:
-    """``None`` if it is turned off, or others could put code there."""
-    if (chosen := os.environ.get("GPUJAX_WEB_CACHE")) == "off":
+    """Return the cache's folder, or ``None`` if it is turned off or other users could put code there."""
+    chosen = os.environ.get("GPUJAX_WEB_CACHE")
+    if chosen == "off":
         return None
     usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}
     base = os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, "~/.cache")
@@ -33,6 +34,7 @@ def _folder() -> Path | None:
 
 
 def is_on() -> bool:
+    """Return whether the cache has a folder that it may use."""
     with contextlib.suppress(OSError, RuntimeError):
         return _folder() is not None
     return False
@@ -40,7 +42,7 @@ def is_on() -> bool:
 
 @functools.cache
 def _software() -> bytes:
-    """The compiler's own source, and the versions of what it stands on."""
+    """Return a hash of the compiler's own source, and of the versions of its dependencies."""
     package = Path(__file__).parents[1]
     patterns = "compiler/*.py", "backends/simd.*", "backends/*.c", *_BUILDERS
     sources = sorted(path for pattern in patterns for path in package.glob(pattern))
@@ -54,32 +56,36 @@ def _name(key: str) -> str:
     return hashlib.sha256(_software() + key.encode()).hexdigest() + _SUFFIXES[0]
 
 
-def _seal(name: str, data: bytes) -> bytes:
+def _checksum(name: str, data: bytes) -> bytes:
     return hashlib.sha256(name.encode() + data).digest()
 
 
 def load(key: str) -> bytes | None:
+    """Return the code saved under ``key``, or ``None`` if it is missing or fails its checksum."""
     with contextlib.suppress(OSError, RuntimeError):
         if folder := _folder():
             path = folder / _name(key)
             content = path.read_bytes()
-            if content[:32] == _seal(path.name, content[32:]):
+            checksum, data = content[:32], content[32:]
+            if checksum == _checksum(path.name, data):
                 with contextlib.suppress(OSError):
-                    os.utime(path)
-                return content[32:]
+                    os.utime(path)  # marks it as recently used
+                return data
     return None
 
 
 def save(key: str, data: bytes) -> None:
+    """Save code under ``key``. The file appears atomically, so no reader sees a part of it."""
     with contextlib.suppress(OSError, RuntimeError):
         if folder := _folder():
             with tempfile.NamedTemporaryFile(dir=folder, suffix=_SUFFIXES[1], delete=False) as file:
-                file.write(_seal(_name(key), data) + data)
+                file.write(_checksum(_name(key), data) + data)
             os.replace(file.name, folder / _name(key))
             _trim(folder)
 
 
 def _trim(folder: Path) -> None:
+    """Delete the least recently used files, until the others fit in ``_MOST_BYTES``."""
     files = {path: path.stat() for path in folder.iterdir() if path.suffix in _SUFFIXES}
     total = 0
     for path in sorted(files, key=lambda path: -files[path].st_mtime):

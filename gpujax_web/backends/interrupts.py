@@ -1,7 +1,7 @@
-"""Ctrl-C is always heard.
+"""Makes sure that Ctrl-C always raises ``KeyboardInterrupt``.
 
-Python drops an exception that it meets in a finaliser, in the garbage collector's callbacks or in one from C,
-and tracing and compiling run many of those. So such an interrupt is sent again.
+Python drops an exception that it meets in a finaliser, in the garbage collector's callbacks or in a
+callback from C, and tracing and compiling run many of those. So such an interrupt is sent again.
 """
 
 from __future__ import annotations
@@ -14,12 +14,16 @@ import threading
 from collections.abc import Iterator
 from types import FrameType
 
-_AGAIN = 0.02  # seconds, by which the callback has returned
+_RESEND_DELAY = 0.02  # seconds, by which the callback has returned
 
 
 @contextlib.contextmanager
 def heard() -> Iterator[None]:
-    """A program's own handler of the signal is left alone."""
+    """Return a context, or a decorator, within which no Ctrl-C is lost.
+
+    It does nothing outside the main thread, or if the application has its own handler of the
+    signal.
+    """
     usual = signal.default_int_handler
     if (
         threading.current_thread() is not threading.main_thread()
@@ -27,7 +31,9 @@ def heard() -> Iterator[None]:
     ):
         yield
         return
-    pressed, timers, hook = False, list[threading.Timer](), sys.unraisablehook
+    pressed = False
+    timers: list[threading.Timer] = []
+    hook = sys.unraisablehook
 
     def handle(number: int, frame: FrameType | None) -> None:
         nonlocal pressed
@@ -37,7 +43,7 @@ def heard() -> Iterator[None]:
     def dropped(what: sys.UnraisableHookArgs) -> None:
         if not isinstance(what.exc_value, KeyboardInterrupt):
             return hook(what)
-        timers.append(threading.Timer(_AGAIN, _thread.interrupt_main))
+        timers.append(threading.Timer(_RESEND_DELAY, _thread.interrupt_main))
         timers[-1].start()
 
     try:

@@ -1,8 +1,9 @@
 """Keeps a GPU's threads supplied with cells, and the CPU's too.
 
 A launch lasts a fraction of a second. In it, a thread that finishes its cell takes the next from a
-queue. The CPU is always left as many cells as it would use in the next launch at its present pace:
-fresh ones while they last, then the GPU's oldest. So neither waits for the other, however slow that is.
+queue. The CPU is always left as many cells as it would use in the next launch at its present rate:
+fresh ones while they last, then the GPU's oldest. So neither waits for the other, however slow that
+is.
 """
 
 from __future__ import annotations
@@ -18,13 +19,15 @@ from gpujax_web.backends.relay import Relay
 
 QUEUE = 2  # cells that may wait for each thread at the start of a launch
 _MOST_STEPS = 1024  # in a launch; in a longer one, more threads would idle
-_PROMPT = 0.2  # seconds in a launch, at most, so that Ctrl-C and the progress bar respond
+_MOST_SECONDS = 0.2  # seconds in a launch, at most, so that Ctrl-C and the progress bar respond
 _GROWTH = 4  # from one launch's rounds to the next one's
 _MARGIN = 2  # on the cells that either side is expected to use in a launch
 _TIMED_ROUNDS = (1, 4, 16)  # in the launches that time a kernel
 
 
 class Launch(NamedTuple):
+    """The outcome of one launch."""
+
     cells: np.ndarray  # what each thread now holds, or -1
     rows: np.ndarray
     taken: int  # from the front of the queue
@@ -47,7 +50,7 @@ class Lanes(Protocol):
         """Copy the cells in some lanes to others."""
 
     def states(self, lanes: np.ndarray) -> np.ndarray:
-        """A row of words for each of these lanes."""
+        """Return a row of words with the state of each of these lanes."""
 
 
 def seconds_per_round(lanes: Lanes, inputs: np.ndarray) -> float:
@@ -66,7 +69,7 @@ def seconds_per_round(lanes: Lanes, inputs: np.ndarray) -> float:
         done = lanes.launch(cells, queue, rounds)
         seconds = time.perf_counter() - began
         cells, best = done.cells, min(best, seconds / done.work)
-        if seconds > _PROMPT / _GROWTH:
+        if seconds > _MOST_SECONDS / _GROWTH:
             break
     return best
 
@@ -88,33 +91,39 @@ class Launcher:
         self.work = 0  # rounds of single cells
 
     def run(self, lanes: Lanes) -> None:
-        """Until the GPU's pace is known, the CPU keeps half of the cells."""
-        relay, rounds, spare, used, pace = self.relay, 1, self.relay.supply // 2, 0, 0.0
+        """Launch until the GPU has no cells left, sizing each launch from the one before."""
+        relay = self.relay
+        rounds = 1
+        for_cpu = relay.supply // 2  # cells left to the CPU: half, until the GPU's rate is known
+        refills = 0  # cells to queue for threads that finish during the launch
+        cpu_rate = 0.0  # cells that the CPU takes in a second
         while True:
-            self._hand_over(lanes, spare - relay.supply)
-            wanted = min(lanes.width - self._busy + used, QUEUE * lanes.width)
-            claimed = relay.claim(min(wanted - len(self.waiting), relay.supply - spare))
+            self._hand_over(lanes, for_cpu - relay.supply)
+            wanted = min(lanes.width - self._busy + refills, QUEUE * lanes.width)
+            claimed = relay.claim(min(wanted - len(self.waiting), relay.supply - for_cpu))
             self.waiting = np.append(self.waiting, claimed)
             self._arrange(lanes)
             if not len(self.cells):
                 return
             began, taken = self.clock(), relay.taken
             done = self._launch(lanes, rounds, wanted)
-            each = (self.clock() - began) / done.rounds + 1e-9
-            # Cells a second. It falls slowly, since a short launch may happen to see none taken.
-            pace = max((relay.taken - taken) / (each * done.rounds), pace / 2, 1e-9)
+            round_seconds = (self.clock() - began) / done.rounds + 1e-9
+            # The estimate falls slowly, since a short launch may happen to see no cell taken.
+            observed_rate = (relay.taken - taken) / (round_seconds * done.rounds)
+            cpu_rate = max(observed_rate, cpu_rate / 2, 1e-9)
             left = relay.supply + len(self.waiting) + self._busy
-            longest = min(_PROMPT, left / pace / (2 * _MARGIN))
-            rounds = max(1, int(min(_GROWTH * rounds, longest / each, _MOST_STEPS / self.steps)))
-            spare = _MARGIN * (relay.lanes + int(pace * each * rounds))
-            used = max(_MARGIN * done.finished * rounds // done.rounds, lanes.width // _GROWTH)
+            longest = min(_MOST_SECONDS, left / cpu_rate / (2 * _MARGIN))
+            most_rounds = min(_GROWTH * rounds, longest / round_seconds, _MOST_STEPS / self.steps)
+            rounds = max(1, int(most_rounds))
+            for_cpu = _MARGIN * (relay.lanes + int(cpu_rate * round_seconds * rounds))
+            refills = max(_MARGIN * done.finished * rounds // done.rounds, lanes.width // _GROWTH)
 
     @property
     def _busy(self) -> int:
         return int((self.cells >= 0).sum())
 
     def restart(self) -> None:
-        """After the lanes have been lost: their cells wait again, and their rows are dropped."""
+        """Queue the running cells again and drop their rows, after the lanes have been lost."""
         held = self.cells[self.cells >= 0]
         self.tables = [table[~np.isin(table[:, 0], held)] for table in self.tables]
         self.waiting, self.cells = np.append(held, self.waiting), held[:0]
@@ -130,14 +139,19 @@ class Launcher:
         return done
 
     def _hand_over(self, lanes: Lanes, count: int) -> None:
-        """The oldest are likely to last longest, and a step is quicker on the CPU."""
-        if count > 0 and len(busy := np.flatnonzero(self.cells >= 0)):
-            busy = busy[np.argsort(self.cells[busy])[:count]]
-            self.relay.hand(self.cells[busy], lanes.states(busy))
-            self.cells[busy] = -1
+        """Hand up to ``count`` running cells to the CPU.
+
+        The oldest go first: they are likely to last longest, and a step is quicker on the CPU.
+        """
+        if count <= 0 or not self._busy:
+            return
+        busy = np.flatnonzero(self.cells >= 0)
+        oldest = busy[np.argsort(self.cells[busy])[:count]]
+        self.relay.hand(self.cells[oldest], lanes.states(oldest))
+        self.cells[oldest] = -1
 
     def _arrange(self, lanes: Lanes) -> None:
-        """Have a thread for each cell that there is, and no more: a warp costs the same half empty."""
+        """Compact the cells into as few threads as will hold them, since a half-empty warp costs as much."""
         threads = min(lanes.width, self._busy + len(self.waiting))
         cells = np.append(self.cells, np.full(max(0, threads - len(self.cells)), -1))
         old = threads + np.flatnonzero(cells[threads:] >= 0)

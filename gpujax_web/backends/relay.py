@@ -1,4 +1,8 @@
-"""What a GPU and the CPU's threads share in a run: the cells to begin, and those handed over."""
+"""The work queue that a GPU and the CPU's threads share in a run.
+
+It holds the cells that are yet to begin, and the running cells that the GPU has handed over to the
+CPU.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +11,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-# Of the cursor: the next cell to begin, and the next row, the rows and the address of those handed over.
+# The entries of the cursor, which simd.ll reads too: the next cell to begin; then, for the table of cells
+# that were handed over, the next row to resume, the number of rows and the table's address.
 _BEGUN, _RESUMED, _HANDED, _TABLE = range(4)
 
 
 class Relay:
-    """The CPU's threads take both kinds of cell without coming back to Python.
+    """A queue from which the CPU's threads can take both kinds of cell without returning to Python.
 
-    ``advance(address, count)`` adds to a counter atomically, and returns its old value. Threads that
-    do come back to Python, as XLA's do, need none: they call ``begin`` and ``resume``.
+    ``advance(address, count)`` adds to a counter atomically, and returns its old value. Threads
+    that do return to Python, as XLA's do, need none: they call ``begin`` and ``resume``.
     """
 
     def __init__(
@@ -29,11 +34,14 @@ class Relay:
         self.threads, self.lanes = threads, threads * width  # of the CPU
         self.cursor = np.zeros(4, np.int64)
         self.table = np.empty((0, 2), np.int64)  # each row has a cell, and its state's words
-        self._open, self._advance, self._claimed = True, advance, 0
-        self._seconds, self._rounds = 0.0, 0
+        self._advance = advance
+        self._open = True  # whether more cells may be handed over
+        self._claimed = 0  # cells that the GPU has taken
+        self._seconds, self._rounds = 0.0, 0  # that the CPU's threads have spent
         self._changed = threading.Condition()
 
     def _add(self, which: int, count: int) -> int:
+        """Add to an entry of the cursor atomically, and return its old value."""
         if self._advance:
             return self._advance(self.cursor[which:].ctypes.data, count)
         with self._changed:
@@ -42,30 +50,31 @@ class Relay:
 
     @property
     def fresh(self) -> int:
-        """Cells that nobody has begun or claimed."""
+        """The number of cells that nobody has begun or claimed."""
         return max(0, len(self.inputs) - int(self.cursor[_BEGUN]))
 
     @property
     def supply(self) -> int:
-        """Cells that the CPU could take now."""
+        """The number of cells that the CPU could take now."""
         return self.fresh + int(self.cursor[_HANDED] - self.cursor[_RESUMED])
 
     @property
     def taken(self) -> int:
-        """By the CPU, so far."""
+        """The number of cells that the CPU has taken so far."""
         return len(self.inputs) - self._claimed + int(self.cursor[_HANDED]) - self.supply
 
     def spent(self, seconds: float, rounds: int) -> None:
+        """Record that one of the CPU's threads took ``seconds`` for so many rounds of single cells."""
         with self._changed:
             self._seconds, self._rounds = self._seconds + seconds, self._rounds + rounds
 
     def worth(self, rounds: int) -> float:
-        """The seconds that one of the CPU's threads would need for so many rounds of single cells."""
+        """Return the seconds that one of the CPU's threads would need for so many rounds of single cells."""
         return rounds * self._seconds / max(self._rounds, 1)
 
     @property
     def rounds_per_second(self) -> float:
-        """Of single cells, on all the CPU's threads. It is 0 until one of them has reported."""
+        """The rate of all the CPU's threads, in rounds of single cells. It is 0 until one has reported."""
         return self.threads * self._rounds / self._seconds if self._seconds else 0.0
 
     def begin(self, count: int) -> np.ndarray:
@@ -74,7 +83,7 @@ class Relay:
         return np.arange(first, min(first + count, len(self.inputs)))
 
     def claim(self, count: int) -> np.ndarray:
-        """As ``begin``, for the GPU."""
+        """Take up to ``count`` cells for the GPU, as ``begin`` does for the CPU."""
         cells = self.begin(count)
         self._claimed += len(cells)
         return cells
@@ -92,8 +101,8 @@ class Relay:
         return not self._open and not self.supply
 
     def hand(self, cells: np.ndarray, words: np.ndarray) -> None:
-        """Each cell at most once."""
-        if not self.table.size:  # its pages are paid for as they are used
+        """Hand running cells over to the CPU, with their states' words. No cell may be handed over twice."""
+        if not self.table.size:  # its pages take memory only once they are written
             self.table = np.empty((len(self.inputs), 1 + words.shape[1]), np.int64)
             self.cursor[_TABLE] = self.table.ctypes.data
         rows = self.table[self.cursor[_HANDED] :][: len(cells)]
@@ -103,13 +112,13 @@ class Relay:
             self._changed.notify_all()
 
     def close(self) -> None:
-        """No more cells will be handed over."""
+        """Declare that no more cells will be handed over."""
         with self._changed:
             self._open = False
             self._changed.notify_all()
 
     def wait(self) -> bool:
-        """Whether there are cells to take, once that is known."""
+        """Wait until there are cells to take or the queue is closed, and return whether there are any."""
         with self._changed:
             self._changed.wait_for(lambda: self.supply or not self._open)
             return bool(self.supply)

@@ -3,12 +3,13 @@
 ; other. The first groups, if any, run the light step. The others run the whole one, together or
 ; the last alone.
 ; Slots 0, 1 and 2 of a group hold the flags "fresh", "report" and "done". %cells holds each lane's
-; cell, or -1. Threads share %cursor: the next cell to begin, then of a table of cells in mid-flight
-; the next row, the number of rows and the address. Returns the number of rows written to %rows. %tally receives
-; the rounds that groups took, the cells finished, the last lane chosen, and 1 if there may be more to do.
+; cell, or -1. Threads share %cursor (see relay.py): the next cell to begin; then, for the table of
+; running cells that a GPU has handed over, the next row, the number of rows and the address.
+; The entry points are @launch, @claim and @lanes.
 
 @narrow = private constant [$state x i8] c"$narrow"  ; 1 for each slot of the state that is a float
 
+; Copies %n doubles, at least one, between strided arrays.
 define void @copy(double* %to, i64 %to.stride, double* %from, i64 %from.stride, i64 %n) nounwind {
 entry:
   br label %loop
@@ -27,6 +28,7 @@ exit:
   ret void
 }
 
+; Adds to one entry of %tally.
 define void @count(i64* %tally, i64 %which, i64 %amount) nounwind {
   %place = getelementptr i64, i64* %tally, i64 %which
   %old = load i64, i64* %place
@@ -35,7 +37,7 @@ define void @count(i64* %tally, i64 %which, i64 %amount) nounwind {
   ret void
 }
 
-; Puts a cell in mid-flight in a lane, if one is waiting. Its row has its number, and its state's words.
+; Puts a handed-over cell in a lane, if one is waiting. Its row has its number, and its state's words.
 define void @resume(double* %memory, i64 %lane, i64* %place, i64* %cursor) nounwind {
 entry:
   %next.at = getelementptr i64, i64* %cursor, i64 1
@@ -91,7 +93,7 @@ exit:
   ret void
 }
 
-; Gives each free lane of a group the next cell in the queue, or else one in mid-flight.
+; Gives each free lane of a group the next cell in the queue, or else one that was handed over.
 define void @take(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor) nounwind {
 entry:
   br label %loop
@@ -175,7 +177,7 @@ exit:
   ret i64 %n.next
 }
 
-; The memory of a lane's group.
+; Returns the memory of a lane's group.
 define double* @group(double* %memory, i64 %lane) nounwind {
   %first = and i64 %lane, -$width
   %offset = mul i64 %first, $slots
@@ -183,7 +185,7 @@ define double* @group(double* %memory, i64 %lane) nounwind {
   ret double* %group
 }
 
-; A bit for each lane that is busy, and in the upper half one for each whose cell is light.
+; Returns a bit for each lane that is busy, and in the upper half one for each whose cell is light.
 define i64 @census(double* %memory, i64* %cells) nounwind {
 entry:
   br label %loop
@@ -358,6 +360,9 @@ exit:
   ret i64 -1
 }
 
+; Runs rounds until groups have taken %rounds of them, more than %room rows are written, or no cell is
+; left. Returns the number of rows written to %rows. %tally receives the rounds that groups took, the
+; cells finished, the last lane chosen, and 1 if there may be more to do.
 define i64 @launch(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor,
                    double* %rows, i64 %room, i64 %rounds, i64* %tally) nounwind {
 entry:
@@ -418,12 +423,13 @@ exit:
   ret i64 %written
 }
 
-; Adds to one of the cursor's counts, for a card. Returns its old value.
+; Adds to one of the cursor's counts, for a GPU. Returns its old value.
 define i64 @claim(i64* %cursor, i64 %count) nounwind {
   %first = atomicrmw add i64* %cursor, i64 %count acq_rel
   ret i64 %first
 }
 
+; Returns the number of lanes that one thread has.
 define i64 @lanes() nounwind {
   %lanes = add i64 $last, $width
   ret i64 %lanes

@@ -1,4 +1,8 @@
-"""The SIMD kernel: a cell in each lane of a CPU's vectors, on threads that share one queue."""
+"""The SIMD kernel, which runs a cell in each lane of a CPU's vectors, on threads that share one queue.
+
+The compiler writes the program's functions in LLVM, and ``simd.ll`` has the loop that calls them. A
+*group* is one vector of lanes.
+"""
 
 from __future__ import annotations
 
@@ -24,18 +28,25 @@ from gpujax_web.compiler.links import NO_LISTS
 from gpujax_web.compiler.llvm import Entry, Module
 from gpujax_web.compiler.program import Program, Rows
 from gpujax_web.compiler.slots import INPUTS_AT, Lowered, layout, lowered
-from gpujax_web.compiler.specialise import assuming, inlined, is_small, sharing, with_own_callees
+from gpujax_web.compiler.specialise import (
+    assuming,
+    inlined,
+    is_small,
+    with_shared_results,
+    with_specialised_callees,
+)
 from gpujax_web.compiler.tapes import WORD
 
 _STEPS_PER_LAUNCH = 2**15  # some tens of milliseconds, so that Ctrl-C is prompt
-# A small step waits for its own results, so two groups of lanes take it at once. With its tangent,
+# A small step is bound by latency, so two groups of lanes take it interleaved. With its tangent,
 # that pays only up to this many operations.
-_TINY = 1600
+_MOST_PAIRED_NODES = 1600
 _ROOM = 2048  # rows that a launch may report
 _LLVM_LOCK = threading.Lock()
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 # Subnormal numbers are very slow on x86. XLA flushes them to zero, and so does a launch.
+_FLUSH_SUBNORMALS = 0x8040  # the flush-to-zero and denormals-are-zero bits of the MXCSR register
 _MXCSR = """
 declare void @llvm.x86.sse.stmxcsr(i8*)
 declare void @llvm.x86.sse.ldmxcsr(i8*)
@@ -55,6 +66,7 @@ define i32 @set_mode(i32 %keep, i32 %set) nounwind {
 
 @functools.cache
 def _features() -> str:
+    """Initialise LLVM, and return the CPU's features as it lists them."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -68,6 +80,7 @@ def cpu_name() -> str:
 
 
 def target() -> Target:
+    """Return the features of this CPU that decide how a program is lowered."""
     features = _features().split(",")
     return Target(avx512="+avx512dq" in features, fma="+fma" in features or not _X86)
 
@@ -79,42 +92,52 @@ def _machine() -> llvm.TargetMachine:
 
 
 def _loaded(code: bytes) -> llvm.ExecutionEngine:
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return engine
+    """Load an object file into the process. Its code lives as long as the result does."""
+    jit = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    jit.add_object_file(llvm.ObjectFileRef.from_data(code))
+    jit.finalize_object()
+    return jit
 
 
 def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
-    """The graphs of a kernel, and how those that the driver calls are run."""
+    """Return a kernel's optimised graphs, and its entry points.
+
+    Beside ``refill``, ``step`` and ``review``, there may be ``pair``, which steps two groups at
+    once, and ``light``, which is the step specialised for the program's ``light`` flag.
+    """
     graphs, step = program.graphs, program.graphs["step"]
     entries = {"refill": Entry(), "review": Entry(), "step": Entry(program.steps)}
     single, pair = entries["step"], Entry(program.steps, 2, program.slots)
     if program.light is None:
-        paired, step = program.crowded and is_small(step, graphs), inlined(step, graphs)
+        paired = program.crowded and is_small(step, graphs)
+        step = inlined(step, graphs)
         if paired:
             return graphs | {"step": step, "pair": step}, entries | {"pair": pair}
-        own = with_own_callees("step", step, graphs) if program.steps > 1 else {"step": step}
+        own = (
+            with_specialised_callees("step", step, graphs) if program.steps > 1 else {"step": step}
+        )
         return graphs | own, entries
-    # Several steps take turns, so they keep their calls: written out, they overflow the CPU's cache.
-    # But one call saves nothing.
+    # Several versions of the step alternate, so they keep their calls: inlined, they overflow the
+    # instruction cache. But a single call saves no code.
     if sum(step.nodes[index].op == "call" for index in step.live()) == 1:
         step = inlined(step, graphs)
     steps = {"step": step, "light": assuming(step, program.light)}
     entries["light"] = pair if is_small(step, graphs) else single
-    if is_small(step, graphs, _TINY):
+    if is_small(step, graphs, _MOST_PAIRED_NODES):
         steps["pair"], entries["pair"] = step, pair
     for name, graph in steps.items():
-        graphs = graphs | with_own_callees(name, *sharing(graph, graphs))
+        graphs = graphs | with_specialised_callees(name, *with_shared_results(graph, graphs))
     return graphs, entries
 
 
-def _compile(program: Lowered, width: int) -> bytes:
-    graphs, entries = functions(program)
-    module = Module(graphs, entries, width)
+def _driver(program: Lowered, entries: dict[str, Entry], width: int) -> str:
+    """Return ``simd.ll``, filled in for a program.
+
+    A thread has ``light`` lanes for the light step, and then ``whole`` lanes for the full one.
+    """
     light = width * entries["light"].groups if "light" in entries else 0
     whole = width * entries.get("pair", entries["step"]).groups
-    driver = Template((files(__package__) / "simd.ll").read_text()).substitute(
+    return Template((files(__package__) / "simd.ll").read_text()).substitute(
         width=width,
         slots=program.slots,
         inputs=program.inputs,
@@ -127,18 +150,25 @@ def _compile(program: Lowered, width: int) -> bytes:
         narrow="".join(f"\\0{int(dtype == F32)}" for dtype in program.state),
         light=light,
         light_at=(program.light or 0) * width,
-        upper=2**32 * bool(light),
+        upper=2**32 if light else 0,
         light_lanes=2**light - 1,
         whole=whole,
         whole_lanes=(2**whole - 1) << light,
         last=light + whole - width,
         last_lanes=(2**width - 1) << (light + whole - width),
         too_few=max(light - width, 0),
-        step_light="call void @light(double* %lanes)" * bool(light),
-        step_pair="call void @pair(double* %lanes)" * ("pair" in entries),
-        enter="%mode = call i32 @set_mode(i32 -1, i32 32832)" if _X86 else "",
+        step_light="call void @light(double* %lanes)" if light else "",
+        step_pair="call void @pair(double* %lanes)" if "pair" in entries else "",
+        enter=f"%mode = call i32 @set_mode(i32 -1, i32 {_FLUSH_SUBNORMALS})" if _X86 else "",
         leave="call i32 @set_mode(i32 0, i32 %mode)" if _X86 else "",
     )
+
+
+def _compile(program: Lowered, width: int) -> bytes:
+    """Return the kernel as an object file, for vectors of ``width`` lanes."""
+    graphs, entries = functions(program)
+    module = Module(graphs, entries, width)
+    driver = _driver(program, entries, width)
     parsed = llvm.parse_assembly("\n".join([module.source, driver, _MXCSR if _X86 else ""]))
     parsed.triple = llvm.get_process_triple()
     parsed.verify()
@@ -151,19 +181,20 @@ def _compile(program: Lowered, width: int) -> bytes:
 
 
 class SimdKernel:
+    """A program compiled for this CPU, or loaded from the cache on disk."""
+
     def __init__(self, program: Program) -> None:
         self.program, self.layout, self.target = program, layout(program), target()
         # One register's worth of a step's numbers: wider vectors spill, and gain nothing.
         self.width = 8 if self.target.avx512 or F32 in self.layout.state else 4
         self.key = f"{program.digest} {cpu_name()} {_features()}"
         with _LLVM_LOCK:
-            if (code := cache.load(self.key)) is None:
+            code = cache.load(self.key)
+            if code is None:
                 code = _compile(lowered(program, self.target), self.width)
                 cache.save(self.key, code)
-            self._engine = _loaded(code)
-            launch, claim, lanes = map(
-                self._engine.get_function_address, ("launch", "claim", "lanes")
-            )
+            self._jit = _loaded(code)
+            launch, claim, lanes = map(self._jit.get_function_address, ("launch", "claim", "lanes"))
         pointer, count = ctypes.c_void_p, ctypes.c_int64
         signature = (pointer, pointer, pointer, count, pointer, pointer, count, count, pointer)
         self.launch = ctypes.CFUNCTYPE(count, *signature)(launch)
@@ -173,12 +204,18 @@ class SimdKernel:
     def run(
         self, inputs: np.ndarray, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
     ) -> Rows:
+        """Run a cell for each row of ``inputs``, and return what they report.
+
+        ``lists`` is not used, since the inputs hold the host's addresses of the lists of links.
+        """
         return self.program.rows(self.tables(inputs, threads, monitor))
 
     def relay(self, inputs: np.ndarray, threads: int) -> Relay:
+        """Return a queue of these cells that threads, and a GPU, can share."""
         return Relay(inputs, threads, self.width, self._claim)
 
     def tables(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> list[np.ndarray]:
+        """Run all cells, and return tables of their rows, whose first column is the cell."""
         threads = min(threads, -(-len(inputs) // self.width))
         relay = self.relay(inputs, threads)
         relay.close()
@@ -186,7 +223,7 @@ class SimdKernel:
         return [table for part in parts for table in part]
 
     def work(self, relay: Relay, monitor: Monitor) -> list[np.ndarray]:
-        """One thread's rows."""
+        """Run cells from the queue on this thread until none are left, and return their rows."""
         lanes, steps, reported = _Lanes(self), self.program.steps, []
         while True:
             began = time.thread_time()
@@ -199,17 +236,19 @@ class SimdKernel:
                 return reported
 
     def first_rounds(self, inputs: np.ndarray, rounds: int) -> np.ndarray:
-        """The rows that one cell reports in some rounds, and then its state if it has not ended."""
+        """Return the rows that one cell reports in some rounds, and then its state if it has not ended."""
         lanes = _Lanes(self)
         rows, counts = lanes.launch(self.relay(inputs[None], 1), rounds)
         return np.append(rows[:, 1:], [] if counts.finished else lanes.state(counts.lane))
 
 
 class _LaunchCounts(NamedTuple):
+    """The counts that a launch writes to ``%tally`` in ``simd.ll``."""
+
     rounds: int  # of one group of lanes each
     finished: int
     lane: int  # the first of those that ran last
-    unfinished: int
+    unfinished: int  # 1 if there may be more to do
 
 
 class _Lanes:
@@ -224,21 +263,30 @@ class _Lanes:
         self.cells = np.full(kernel.lanes, -1, np.int64)
         self.rows = np.empty((_ROOM + kernel.lanes, program.row + 1))
         if program.tape:
-            slot, size = program.tape[0], 2 * WORD * program.tape[1]
-            pages = mmap.mmap(-1, size * kernel.lanes + WORD)  # paid for as used
+            slot, tape_words = program.tape
+            size = 2 * WORD * tape_words  # in bytes, with the spare words
+            pages = mmap.mmap(-1, size * kernel.lanes + WORD)  # which take memory only once written
             self.tapes = np.frombuffer(pages)
             addresses = self.tapes.ctypes.data + size * np.arange(kernel.lanes)
             self.memory[:, slot] = addresses.reshape(-1, kernel.width)
 
     def launch(self, relay: Relay, rounds: int) -> tuple[np.ndarray, _LaunchCounts]:
+        """Run about ``rounds`` rounds of one group each, and return the rows reported and the counts."""
         counts = np.zeros(len(_LaunchCounts._fields), np.int64)
         written = self.kernel.launch(
-            self.memory.ctypes.data, self.cells.ctypes.data, relay.inputs.ctypes.data,
-            len(relay.inputs), relay.cursor.ctypes.data, self.rows.ctypes.data, _ROOM, rounds,
+            self.memory.ctypes.data,
+            self.cells.ctypes.data,
+            relay.inputs.ctypes.data,
+            len(relay.inputs),
+            relay.cursor.ctypes.data,
+            self.rows.ctypes.data,
+            _ROOM,
+            rounds,
             counts.ctypes.data,
-        )  # fmt: skip
+        )
         return self.rows[:written].copy(), _LaunchCounts(*counts.tolist())
 
     def state(self, lane: int) -> np.ndarray:
-        program, (group, place) = self.kernel.layout, divmod(lane, self.kernel.width)
+        program = self.kernel.layout
+        group, place = divmod(lane, self.kernel.width)
         return program.values(self.memory[group, program.state_at :], place)

@@ -1,4 +1,4 @@
-"""The XLA kernel: a program vmapped over a block of lanes.
+"""The XLA kernel, which runs a program vmapped over a block of lanes.
 
 It is the reference for the other two kernels, and runs what the scalar graph cannot hold.
 """
@@ -32,7 +32,7 @@ _NARROWER = 8  # a block is narrowed by this factor or more, since each width is
 
 
 class BlockPlan(NamedTuple):
-    """How to use a device."""
+    """The sizes with which a program runs on one device."""
 
     width: int  # lanes in a block
     steps: int  # solver steps in a launch, between two visits to the host
@@ -40,13 +40,16 @@ class BlockPlan(NamedTuple):
 
 
 def plan_for(program: Program, platform: str, free_bytes: int | None) -> BlockPlan:
-    """A CPU wants a block that stays in cache. A GPU wants a wide one, and few visits."""
+    """Return a plan for a platform: a block that stays in a CPU's cache, or a wide one for a GPU.
+
+    A GPU also gets longer launches, so that it returns to the host less often.
+    """
     if platform == "cpu":
         return BlockPlan(width=32, steps=2048, patience=2**17)
     # The stages of a step need several copies of the state. Half of the memory is left free.
     words = 12 * size(program.state) + 2 * _QUEUE * (size(program.inputs) + 2 * size(program.row))
     fit = (2**31 if free_bytes is None else free_bytes) // (16 * words)
-    width = min(2**15, 1 << max(fit, _MIN_WIDTH).bit_length() - 1)
+    width = min(2**15, 2 ** (max(fit, _MIN_WIDTH).bit_length() - 1))  # rounded down to a power of 2
     return BlockPlan(width, steps=4096, patience=2**14)
 
 
@@ -59,6 +62,7 @@ def plan_on(program: Program, device: Device) -> BlockPlan:
 
 
 def gpu_of(device: Device) -> Gpu:
+    """Return the device as the monitor records it. A CPU has no model name."""
     return Gpu(str(device), "" if device.platform == "cpu" else device.device_kind)
 
 
@@ -70,9 +74,11 @@ class Block(NamedTuple, Generic[Leaf]):
 
 
 class LaunchState(NamedTuple, Generic[Held, Leaf]):
+    """What the loop of one launch carries from round to round."""
+
     block: Held
     rows: Leaf
-    written: Leaf
+    written: Leaf  # rows reported
     taken: Leaf  # cells taken from the queue
     finished: Leaf
     rounds: Leaf
@@ -80,6 +86,7 @@ class LaunchState(NamedTuple, Generic[Held, Leaf]):
 
 
 def empty_block(program: Program, width: int) -> Block[np.ndarray]:
+    """Return a block whose lanes are all free."""
     state = jax.tree.map(lambda leaf: np.zeros((*leaf.shape, width), leaf.dtype), program.state)
     return Block(state, np.full(width, -1.0))
 
@@ -128,7 +135,7 @@ def launch(
 
 
 def _narrowed(block: Block, width: int) -> Block[np.ndarray]:
-    """The busy lanes of a block, in a block of another width."""
+    """Return a block of another width, with the busy lanes first."""
     block = jax.device_get(block)
     lanes = np.argsort(block.cell < 0, kind="stable")[:width]
     return jax.tree.map(lambda leaf: leaf[..., lanes], block)
@@ -168,10 +175,14 @@ class XlaKernel:
     def run(
         self, inputs: np.ndarray, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
     ) -> Rows:
+        """Run a cell for each row of ``inputs``, and return what they report. ``lists`` is not used."""
         return self.program.rows(self.tables(inputs, threads, monitor))
 
     def tables(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> list[np.ndarray]:
-        """After an out-of-memory error, unfinished cells start again in a block half as wide."""
+        """Run all cells, and return tables of their rows, whose first column is the cell.
+
+        After an out-of-memory error, unfinished cells start again in a block half as wide.
+        """
         waiting = np.column_stack([np.arange(len(inputs)), inputs])
         threads = threads if self.device.platform == "cpu" else 1
         tables: list[np.ndarray] = []
@@ -214,6 +225,7 @@ class XlaKernel:
         return table[~np.isin(table[:, 0], lanes.held)], left
 
     def relay(self, inputs: np.ndarray, threads: int) -> Relay:
+        """Return a queue of these cells that a GPU can share."""
         return Relay(inputs, threads, self.lanes)
 
     def work(self, relay: Relay, monitor: Monitor) -> list[np.ndarray]:
@@ -260,7 +272,8 @@ class _Lanes:
     ) -> None:
         self.kernel, self.program, self.plan, self.device = kernel, kernel.program, plan, device
         self.block: Block[Any] = empty_block(self.program, plan.width)
-        self.waiting, self.held = waiting, np.empty(0)
+        self.waiting = waiting  # a row for each cell not yet begun: its number, then its inputs
+        self.held = np.empty(0)  # the cells now in lanes
         self.tables = [np.empty((0, size(self.program.row) + 1))]
         self._sparse_steps = 0  # taken since a narrower block would have done
 
@@ -278,13 +291,15 @@ class _Lanes:
         if isinstance(self.block.cell, np.ndarray):
             self.block = jax.device_put(self.block, device)
         args = self.block, *jax.device_put((queue, np.int64(queued), np.bool_(last)), device)
-        executable, began = self.kernel.executable(plan, device, *args), time.perf_counter()
+        executable = self.kernel.executable(plan, device, *args)
+        began = time.perf_counter()
         done = executable(*args)
         self.block = done.block
         done = jax.device_get(done._replace(block=done.block.cell))
         seconds = time.perf_counter() - began
         self.tables.append(done.rows[: done.written].copy())
-        self.waiting, self.held = self.waiting[done.taken :], done.block[done.block >= 0]
+        self.waiting = self.waiting[done.taken :]
+        self.held = done.block[done.block >= 0]
         steps = int(done.rounds) * self.program.steps
         fits = self.kernel.fitted(plan, device, self.unfinished) == (plan, device)
         self._sparse_steps = 0 if fits else self._sparse_steps + steps
@@ -295,7 +310,8 @@ class _Lanes:
         """Move the cells to a narrower block, once idle lanes have cost as much as compiling one."""
         if self._sparse_steps > self.plan.patience and len(self.held):
             self.plan, self.device = self.kernel.fitted(self.plan, self.device, self.unfinished)
-            self.block, self._sparse_steps = _narrowed(self.block, self.plan.width), 0
+            self.block = _narrowed(self.block, self.plan.width)
+            self._sparse_steps = 0
 
     def resume(self, cells: np.ndarray, words: np.ndarray) -> None:
         """Put cells that a GPU has handed over in free lanes."""

@@ -1,8 +1,10 @@
 """Writes lowered graphs as C functions for one cell.
 
-A cell belongs to a team of ``TEAM`` threads, of which ``MEMBER`` is this one. They share the turns of each
-loop over species, and all do everything else alike. ``MEET()`` parts what one writes from what another
-reads. The caller defines these, and ``TILE``, ``ALONE`` (no aliases), ``INLINE`` and ``APART``.
+A cell belongs to a team of ``TEAM`` threads (one, or a warp), in which this thread has the number
+``MEMBER``. They share the iterations of each loop over species, and all do everything else alike.
+``MEET()`` is the team's barrier, which separates one thread's writes from another's reads. The
+caller defines these macros, and ``TILE`` (the stride between a cell's slots), ``ALONE`` (restrict),
+``INLINE`` and ``APART`` (noinline).
 
 Functions keep their frames in slots after the cell's own. A stack would cost more: the driver
 reserves one for every thread that a GPU could hold, which is eight times as many as we run.
@@ -39,28 +41,33 @@ from gpujax_web.compiler.graph import (
     Table,
     written_by,
 )
-from gpujax_web.compiler.links import TOGETHER
+from gpujax_web.compiler.links import ROW_GROUP
 from gpujax_web.compiler.loops import Loop
 from gpujax_web.compiler.slots import Lowered
-from gpujax_web.compiler.specialise import inlined, with_own_callees
+from gpujax_web.compiler.specialise import inlined, with_specialised_callees
 
-_ROLLED = "#pragma unroll 1"  # compiling takes time by the instruction
+_ROLLED = "#pragma unroll 1"  # compile time grows with the number of instructions
 WARP = 32  # threads
 # The least share of a warp's threads that must do useful work, for a cell to get a whole one. A thread
 # with a large cell of its own waits for memory about as much, and takes 30 times as long over a step.
-_USEFUL = 0.2
-_IN_A_ROW = 40  # operations in a row of a product, at a guess, since the links are not known here
+_MIN_UTILISATION = 0.2
+_OPERATIONS_PER_ROW = 40  # of a product: a guess, since the links are not known here
 
 
 class _Cost(NamedTuple):
+    """The memory and the work that a function needs."""
+
     spare: int  # slots, with those of its callees
     alone: int  # operations, for a team of one
     shared: int  # for each member of a warp
 
 
 class Source(NamedTuple):
-    """The functions. ``refill``, ``steps`` (a whole round) and ``review`` take a cell's slots,
-    the first spare one, and what turns the host's address of a list of links into the device's.
+    """A program's C source, with the spare memory and the threads that a cell needs.
+
+    The entry points are ``refill``, ``steps`` (a whole round) and ``review``. Each takes a cell's
+    slots, the first spare one, and the offset from the host's address of a list of links to the
+    device's.
     """
 
     text: str
@@ -69,23 +76,26 @@ class Source(NamedTuple):
 
 
 def source(program: Lowered) -> Source:
+    """Return the program as C. A cell gets a whole warp if its loops can keep enough of one busy."""
     graphs = dict(program.graphs, step=inlined(program.graphs["step"], program.graphs))
     if program.steps > 1:
-        graphs |= with_own_callees("step", graphs["step"], graphs)
+        graphs |= with_specialised_callees("step", graphs["step"], graphs)
     module = _Module(graphs)
     entries = [("steps", "step", program.steps), ("refill", "refill", 1), ("review", "review", 1)]
     costs = [module.function(name, graphs[graph], repeats) for name, graph, repeats in entries]
-    team = WARP if costs[0].alone > _USEFUL * WARP * costs[0].shared else 1
+    team = WARP if costs[0].alone > _MIN_UTILISATION * WARP * costs[0].shared else 1
     text = "\n".join([HELPERS, *map(look_up, module.tables), *module.functions])
     return Source(text, max(cost.spare for cost in costs), team)
 
 
-def _shared(at: str, turns: int) -> str:
-    """The head of a loop whose turns the team shares."""
-    return f"MEET();\n{_ROLLED}\nfor (int {at} = MEMBER; {at} < {turns}; {at} += TEAM) {{"
+def _team_loop(at: str, count: int) -> str:
+    """Return a barrier, and the head of a loop whose iterations the team shares."""
+    return f"MEET();\n{_ROLLED}\nfor (int {at} = MEMBER; {at} < {count}; {at} += TEAM) {{"
 
 
 class _Module:
+    """The C functions and constant tables of one program."""
+
     def __init__(self, graphs: dict[str, Graph]) -> None:
         self.graphs, self.fma = graphs, graphs["step"].target.fma
         self.functions, self.tables = list[str](), dict[Table, None]()
@@ -100,21 +110,25 @@ class _Module:
         ]
 
     def function(self, name: str, graph: Graph, repeats: int, subroutine: bool = False) -> _Cost:
+        """Define a function that evaluates a graph ``repeats`` times, after its callees."""
         plan = looped.planned(graph, repeats, in_a_step=False)
-        body = _Looped(self, plan) if plan else _Straight(self, graph, repeats)
+        body = _Looped(self, plan) if plan else _Unrolled(self, graph, repeats)
         lines = body.source(subroutine)
         if body.callees:
             lines.insert(0, f"Word* const deeper = &{word('frame', body.size)};")
-        below = [self._routine(callee) for callee in body.callees]
-        self._define(name, ["memory", *["out"] * subroutine, "frame"], lines)
+        callees = [self._routine(callee) for callee in body.callees]
+        self._define(name, ["memory", "out", "frame"] if subroutine else ["memory", "frame"], lines)
         loops = [(len(it), len(it[0])) for it in plan.each] if plan else [(1, len(graph.live()))]
+        alone = sum(iterations * size for iterations, size in loops)
+        shared = sum(-(-iterations // WARP) * size for iterations, size in loops)
         return _Cost(
-            body.size + max((cost.spare for cost in below), default=0),
-            sum(turns * size for turns, size in loops) + sum(cost.alone for cost in below),
-            sum(-(-turns // WARP) * size for turns, size in loops) + sum(it.shared for it in below),
+            spare=body.size + max((cost.spare for cost in callees), default=0),
+            alone=alone + sum(cost.alone for cost in callees),
+            shared=shared + sum(cost.shared for cost in callees),
         )
 
     def _routine(self, callee: Routine) -> _Cost:
+        """Define a routine at its first use, and return its cost."""
         if callee in self._costs:
             return self._costs[callee]
         name = name_of(callee)
@@ -123,29 +137,35 @@ class _Module:
         elif isinstance(callee, Repeated):
             cost = self._routine(callee.name)
             cost = cost._replace(spare=callee.arguments + cost.spare)
-            self._define(name, ["memory", "out", "frame"], _repeated(callee))
+            self._define(name, ["memory", "out", "frame"], _while_loop(callee))
         else:
             lines = self._dense(callee) if isinstance(callee, Product) else self._over_links(callee)
             self._define(name, ["memory", "out", "callers"], lines)
-            cost = _Cost(0, _IN_A_ROW * callee.rows, _IN_A_ROW * -(-callee.rows // WARP))
+            cost = _Cost(
+                0, _OPERATIONS_PER_ROW * callee.rows, _OPERATIONS_PER_ROW * -(-callee.rows // WARP)
+            )
         return self._costs.setdefault(callee, cost)
 
     def value(self, node: Node, args: list[str]) -> str:
+        """Return the C expression for a node, and record any table that it reads."""
         if node.op == "table":
             self.tables[node.detail] = None
         return expression(node, args)
 
     def _added(self, total: str, a: str, b: str, dtype: np.dtype) -> str:
-        fused = f"fma{'f' * (dtype == F32)}({a}, {b}, {total})"
-        return f"{total} = {fused if self.fma else f'{total} + {a} * {b}'};"
+        """Return the statement ``total += a * b``."""
+        if self.fma:
+            return f"{total} = {'fmaf' if dtype == F32 else 'fma'}({a}, {b}, {total});"
+        return f"{total} = {total} + {a} * {b};"
 
     def _dense(self, it: Product) -> list[str]:
+        """Return the body of a dense matrix-vector product, whose rows the team shares."""
         at = f"{it.first} + i * {it.down} + j * {it.along}"
         entry = loaded("callers", at, it.dtype)
         if it.table:
             entry = self.value(Node("table", it.dtype, detail=it.table), [at])
         return [
-            _shared("i", it.rows),
+            _team_loop("i", it.rows),
             f"{type_of(it.dtype)} total = 0;",
             f"#pragma unroll 4\nfor (int j = 0; j < {it.columns}; j++)",
             self._added("total", entry, loaded("memory", "j", it.dtype), it.dtype),
@@ -154,24 +174,32 @@ class _Module:
         ]
 
     def _over_links(self, it: Sparse) -> list[str]:
+        """Return the body of a sparse matrix-vector product, in the format of ``links``."""
         kind = type_of(it.dtype)
         address = f"(long long){word('memory', it.columns)}.float64 + shift"
-        weight, x = f"({kind})as_float64(link[1])", loaded("memory", "(int)link[0]", it.dtype)
+        weight = f"({kind})as_float64(link[1])"
+        x = loaded("memory", "(int)link[0]", it.dtype)
+        header, stride = (
+            1 + ROW_GROUP,
+            2 * ROW_GROUP,
+        )  # in words: before a group's links, and between a row's
         return [
             f"const long long* head = (const long long*)({address});\nint group = 0;",
-            _shared("i", it.rows),
-            f"for (; group < i / {TOGETHER}; group++) head += {1 + TOGETHER} + {2 * TOGETHER} * head[0];",
-            f"const long long* link = head + {1 + TOGETHER} + i % {TOGETHER} * 2;\n{kind} total = 0;",
-            f"#pragma unroll 4\nfor (int left = head[0]; left; left--, link += {2 * TOGETHER})",
+            _team_loop("i", it.rows),
+            f"for (; group < i / {ROW_GROUP}; group++) head += {header} + {stride} * head[0];",
+            f"const long long* link = head + {header} + i % {ROW_GROUP} * 2;\n{kind} total = 0;",
+            f"#pragma unroll 4\nfor (int left = head[0]; left; left--, link += {stride})",
             self._added("total", weight, x, it.dtype),
-            stored("out", f"(int)head[1 + i % {TOGETHER}]", "total", it.dtype),
+            stored("out", f"(int)head[1 + i % {ROW_GROUP}]", "total", it.dtype),
             "}",
         ]
 
 
-def _repeated(loop: Repeated) -> list[str]:
+def _while_loop(loop: Repeated) -> list[str]:
+    """Return the body of a routine that calls a subroutine while its first argument is set."""
+
     def copied(target: str, source: str, count: int) -> str:
-        return f"{_shared('i', count)} {word(target, 'i')} = {word(source, 'i')}; }}\nMEET();"
+        return f"{_team_loop('i', count)} {word(target, 'i')} = {word(source, 'i')}; }}\nMEET();"
 
     return [
         copied("out", "memory", loop.carried),
@@ -188,8 +216,8 @@ def _call(callee: Routine, first: int, out: int) -> str:
     return f"{name_of(callee)}(&{word('frame', first)}, &{word('frame', out)}, {third}, shift);"
 
 
-class _Straight:
-    """A graph written out. Over repeats, the slots that it uses stay in registers."""
+class _Unrolled:
+    """A function's body as straight-line code. Over repeats, the slots that it uses stay in registers."""
 
     def __init__(self, module: _Module, graph: Graph, repeats: int) -> None:
         self.module, self.graph, self.repeats, self.live = module, graph, repeats, graph.live()
@@ -198,6 +226,7 @@ class _Straight:
         self.size = max((len(node.args) for node in calls), default=0)
 
     def source(self, subroutine: bool) -> list[str]:
+        """Return the body's lines."""
         graph, stores = self.graph, self.graph.stores
         if self.repeats == 1:
             base, first = ("out", min(stores)) if subroutine else ("memory", 0)
@@ -216,6 +245,7 @@ class _Straight:
         ]
 
     def _values(self) -> Iterator[str]:
+        """Yield the statements that compute the live values, each as ``v`` and its index."""
         graph, results = self.graph, dict[int, int]()
         for index in self.live:
             op, dtype, args, detail = node = graph.nodes[index]
@@ -223,7 +253,8 @@ class _Straight:
                 slots = written_by(detail, self.module.graphs)
                 yield from (stored("frame", k, f"v{v}", graph.dtype(v)) for k, v in enumerate(args))
                 yield _call(detail, 0, self.size)
-                results[index], self.size = self.size - slots[0], self.size + len(slots)
+                results[index] = self.size - slots[0]
+                self.size += len(slots)
                 continue
             if op == "constant":
                 value = literal(graph.constants[index], dtype)
@@ -237,6 +268,8 @@ class _Straight:
 
 
 class _Looped(looped.Looped):
+    """A function's body with loops over species, whose iterations the team shares."""
+
     def __init__(self, module: _Module, plan: looped.Plan) -> None:
         super().__init__(plan)
         self.module, self.lines = module, list[str]()
@@ -265,23 +298,24 @@ class _Looped(looped.Looped):
     def _new_block(self) -> None:
         return
 
-    def _open(self, turns: int, in_order: bool = False) -> str:
+    def _open(self, count: int, in_order: bool = False) -> str:
         at = f"t{len(self.lines)}"
-        by_all = f"{_ROLLED}\nfor (int {at} = 0; {at} < {turns}; {at}++) {{"
-        self.lines.append(by_all if in_order else _shared(at, turns))
+        by_all = f"{_ROLLED}\nfor (int {at} = 0; {at} < {count}; {at}++) {{"
+        self.lines.append(by_all if in_order else _team_loop(at, count))
         return at
 
-    def _close(self, at: str, turns: int) -> None:
+    def _close(self, at: str, count: int) -> None:
         self.lines.append("}\nMEET();")
 
     def _loop(self, loop: Loop, number: int) -> None:
         super()._loop(loop, number)
-        self.lines += ["MEET();"] * (len(loop) == 1)  # before its slots are used again
+        if len(loop) == 1:  # a real loop ends in a barrier already
+            self.lines.append("MEET();")  # before its slots are used again
 
-    def _evenly(self, at: str, first: int, stride: int) -> str:
+    def _strided_index(self, at: str, first: int, stride: int) -> str:
         return f"{first} + {at} * {stride}"
 
-    def _listed(self, at: str, table: Table) -> str:
+    def _table_index(self, at: str, table: Table) -> str:
         return self.module.value(Node("table", table.dtype, detail=table), [at])
 
     def _written_by(self, callee: Routine) -> range:

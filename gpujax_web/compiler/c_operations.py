@@ -56,35 +56,44 @@ static INLINE double scale(double x, double power) {
 
 
 def type_of(dtype: np.dtype) -> str:
+    """Return C's name for a type."""
     if dtype not in _TYPES:
         raise Unsupported(dtype.name)
     return _TYPES[dtype]
 
 
+def _suffix(dtype: np.dtype) -> str:
+    return "f" if dtype == F32 else ""
+
+
 def name_of(thing: Routine | Table) -> str:
+    """Return a C identifier for a routine or a table, which is the same in every process."""
     if isinstance(thing, str):
         return thing
     return type(thing).__name__ + hashlib.sha256(repr(thing).encode()).hexdigest()[:16]
 
 
 def word(base: str, slot: int | str) -> str:
+    """Return the expression for a slot."""
     return f"{base}[({slot}) * TILE]"
 
 
 def loaded(base: str, slot: int | str, dtype: np.dtype) -> str:
-    """A flag's bits are compared, since some cards are slow in float64."""
-    return (
-        f"({word(base, slot)}.int64 != 0)" if dtype == BOOL else f"{word(base, slot)}.{dtype.name}"
-    )
+    """Return the expression that reads a slot."""
+    if dtype == BOOL:  # by its bits, since some GPUs are slow in float64
+        return f"({word(base, slot)}.int64 != 0)"
+    return f"{word(base, slot)}.{dtype.name}"
 
 
 def stored(base: str, slot: int | str, value: str, dtype: np.dtype) -> str:
+    """Return the statement that writes a slot."""
     if dtype == BOOL:
         return f"{word(base, slot)}.float64 = {value} ? 1.0 : 0.0;"
     return f"{word(base, slot)}.{dtype.name} = {value};"
 
 
 def look_up(table: Table) -> str:
+    """Return the definition of a function that reads a constant table, which is written as its bits."""
     kind, bits = type_of(table.dtype), np.dtype(f"int{8 * table.dtype.itemsize}")
     entries = ", ".join(literal(value, bits) for value in table.values.view(bits))
     entry = f"as_{table.dtype.name}(table[i])" if table.dtype.kind == "f" else "table[i]"
@@ -93,15 +102,17 @@ def look_up(table: Table) -> str:
 
 
 def literal(value: Number, dtype: np.dtype) -> str:
+    """Return a constant expression with exactly this value."""
     if dtype.kind != "f":
         return f"(({type_of(dtype)}){int(value) % 2**64}ULL)"
     if np.isfinite(value):
-        return f"({float(value).hex()}{'f' * (dtype == F32)})"
+        return f"({float(value).hex()}{_suffix(dtype)})"
     bits = I32 if dtype == F32 else I64
     return f"as_{dtype.name}({literal(dtype.type(value).view(bits), bits)})"
 
 
 def expression(node: Node, args: list[str]) -> str:
+    """Return the C expression for a node, from those for its arguments."""
     op, dtype = node.op, node.dtype
     if op == "table":
         return f"{name_of(node.detail)}({args[0]})"
@@ -119,6 +130,7 @@ def expression(node: Node, args: list[str]) -> str:
         return f" {_INFIX[op]} ".join(args)
     if op in ("lookup", "reduce", "scale"):
         return f"{op}({', '.join(args)})"
-    if dtype.kind == "f" and (name := _EXACT.get(op) or LIBM.get(op)):
-        return f"{name}{'f' * (dtype == F32)}({', '.join(args)})"
+    name = _EXACT.get(op) or LIBM.get(op)
+    if dtype.kind == "f" and name:
+        return f"{name}{_suffix(dtype)}({', '.join(args)})"
     raise Unsupported(f"{op} of {dtype}")

@@ -1,4 +1,4 @@
-"""A hash of what a jaxpr computes, which is the same on every device and in every process."""
+"""Hashes what a jaxpr computes, in a way that is the same on every device and in every process."""
 
 from __future__ import annotations
 
@@ -12,8 +12,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
-# Names, placement, and rules of differentiation, which show in a jaxpr that has been differentiated.
-_IDLE = re.compile(r"name|.*shardings?|.*layouts|.*mesh|.*_thunk|jvp_jaxpr_fun|bwd|out_trees")
+# Names and placement change no result. A rule of differentiation shows in the equations, once it is used.
+_IGNORED_PARAMS = re.compile(
+    r"name|.*shardings?|.*layouts|.*mesh|.*_thunk|jvp_jaxpr_fun|bwd|out_trees"
+)
 
 
 def is_jaxpr(value: object) -> TypeGuard[Jaxpr | ClosedJaxpr]:
@@ -21,7 +23,7 @@ def is_jaxpr(value: object) -> TypeGuard[Jaxpr | ClosedJaxpr]:
 
 
 def equations(closed: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
-    """All of them, including those within others."""
+    """Yield all equations of a jaxpr, including those nested in others."""
     for eqn in getattr(closed, "jaxpr", closed).eqns:
         yield eqn
         for inner in filter(is_jaxpr, jax.tree.leaves(eqn.params)):
@@ -29,7 +31,7 @@ def equations(closed: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
 
 
 def digest(*things: object) -> str:
-    """Of jaxprs, arrays, and anything with a steady ``repr``."""
+    """Return the SHA-256 hash of jaxprs, arrays, and anything with a reproducible ``repr``."""
     known: dict[int, str] = {}
 
     def of_jaxpr(closed: Jaxpr | ClosedJaxpr) -> str:
@@ -44,7 +46,7 @@ def digest(*things: object) -> str:
         parts = [*map(text, getattr(closed, "consts", ()))]
         parts += map(atom, [*jaxpr.constvars, *jaxpr.invars])
         for eqn in jaxpr.eqns:
-            params = {k: v for k, v in eqn.params.items() if not _IDLE.fullmatch(k)}
+            params = {k: v for k, v in eqn.params.items() if not _IGNORED_PARAMS.fullmatch(k)}
             parts += [eqn.primitive.name, text(params), *map(atom, [*eqn.invars, *eqn.outvars])]
         return hashlib.sha256(" ".join([*parts, *map(atom, jaxpr.outvars)]).encode()).hexdigest()
 

@@ -1,7 +1,8 @@
 """Elementary functions in plain arithmetic, good to a few units in the last place.
 
-The C library's go lane by lane, and one of those in a field would cost more than all the rest.
-They would also round differently on a CPU and on a card.
+Each reduces its argument to a small interval, and evaluates a polynomial there. The C library's
+functions go lane by lane, and one of those in a field would cost more than all the rest. They would
+also round differently on a CPU and on a GPU.
 """
 
 from __future__ import annotations
@@ -20,24 +21,28 @@ _PARTS = len(EIGHTHS)
 _LARGE = 1e9  # beside whose square 1 is lost in rounding
 _LN2 = math.log(2)
 _LN2_LOST = 2.3190468138462996e-17  # by rounding to float64
+_EXP_REACH = 0.347  # just over log(2) / 2, the most that exp's argument reduction leaves
+_ONE_SIDED = 19  # beyond which exp(-x) is lost in rounding beside exp(x)
 
 
 def fitted(f: Callable[[np.ndarray], np.ndarray], degree: int, *ends: float) -> np.ndarray:
-    """The polynomial through ``f`` at Chebyshev points, with its constant term first."""
+    """Return the coefficients of the polynomial through ``f`` at Chebyshev points, constant term first."""
     series = np.polynomial.Chebyshev.interpolate(f, degree, ends)
     return series.convert(kind=np.polynomial.Polynomial).coef
 
 
 def _exprel(degree: int, reach: float) -> np.ndarray:
-    """``(exp(r) - 1) / r`` for ``|r| <= reach``."""
+    """Return a polynomial for ``(exp(r) - 1) / r``, where ``|r| <= reach``."""
     return fitted(scipy.special.exprel, degree, -reach, reach)
 
 
 def _taylor(terms: int) -> np.ndarray:
+    """Return the Taylor series of ``(exp(r) - 1) / r``."""
     return 1 / scipy.special.factorial(np.arange(1, terms + 1))
 
 
 def _sine_series(terms: int) -> np.ndarray:
+    """Return the Taylor series of ``sin(r) / r``, in powers of ``r**2``."""
     return (-1) ** np.arange(terms) / scipy.special.factorial(np.arange(1, 2 * terms, 2))
 
 
@@ -49,38 +54,49 @@ class _Format(NamedTuple):
     bias: int
     exprel: np.ndarray
     quick_exprel: np.ndarray
-    atanh: np.ndarray
+    atanh: np.ndarray  # 2 * atanh(s) / s, in powers of s**2
     sine: np.ndarray
 
 
 _FORMATS = {
     F64: _Format(
-        I64, 52, 1023, _taylor(13), _exprel(8, 0.347), 2 / np.arange(1, 21, 2), _sine_series(11)
+        I64,
+        52,
+        1023,
+        _taylor(13),
+        _exprel(8, _EXP_REACH),
+        2 / np.arange(1, 21, 2),
+        _sine_series(11),
     ),
     F32: _Format(
-        I32, 23, 127, _taylor(7), _exprel(5, 0.347), 2 / np.arange(1, 11, 2), _sine_series(7)
+        I32, 23, 127, _taylor(7), _exprel(5, _EXP_REACH), 2 / np.arange(1, 11, 2), _sine_series(7)
     ),
 }
-_TWO_TO_THE = np.append(1, _exprel(4, 0.347 / _PARTS)) * _LN2 ** np.arange(6)
+# The polynomial for 2**r, where |r| <= 1/16.
+_TWO_TO_THE = np.append(1, _exprel(4, _EXP_REACH / _PARTS)) * _LN2 ** np.arange(6)
 
 
 def _horner(x: Term, terms: Sequence[float] | np.ndarray) -> Term:
-    """A polynomial in ``x``, with its constant term first."""
+    """Evaluate a polynomial in ``x`` by Horner's rule. Its constant term comes first."""
     return functools.reduce(
         lambda total, term: total.fma(x, term), terms[-2::-1], x.like(terms[-1])
     )
 
 
 def quick_exp(x: Term) -> Term:
-    """Good to 4e-13 in float64, and 3e-7 in float32."""
+    """Return ``exp(x)``, to a relative error of 4e-13 in float64 and 3e-7 in float32."""
     return _exp_by_table(x) if x.graph.target.avx512 and x.dtype == F64 else exp(x, quick=True)
 
 
 def exp(x: Term, quick: bool = False) -> Term:
-    """``2**(n - 1) * 2 * exp(r)``, which overflows and underflows where it should.
+    """Return ``exp(x)``, by the argument reduction ``x = n * log(2) + r`` and a polynomial in ``r``.
 
-    The series is split into even and odd parts. That halves the chain of operations that wait for
-    each other, and gives the reciprocal, ``exp(-x)``, without a division.
+    The result is formed as ``2**(n - 1) * (2 * exp(r))``, which overflows and underflows where it
+    should. Unless ``quick``, the reduction takes ``log(2)`` in two parts, and the polynomial is
+    longer.
+
+    The polynomial is split into even and odd parts. That halves the chain of dependent operations,
+    and gives the reciprocal, ``exp(-x)``, without a division.
     """
     form = _FORMATS[x.dtype]
     lowest, highest = (1 - form.bias) * _LN2, (form.bias + 1.25) * _LN2
@@ -102,7 +118,7 @@ def exp(x: Term, quick: bool = False) -> Term:
 
 
 def _exp_by_table(x: Term) -> Term:
-    """``2**n * 2**r``, with ``n`` in eighths, by operations that AVX-512 has instructions for."""
+    """Return ``exp(x)`` as ``2**n * 2**r``, with ``n`` in eighths, by operations that AVX-512 has."""
     power = x * (1 / _LN2)
     r = power.op("reduce")
     n = power.op("sub", r)
@@ -112,28 +128,36 @@ def _exp_by_table(x: Term) -> Term:
 
 
 def expm1(x: Term) -> Term:
+    """Return ``exp(x) - 1``, by its Taylor series where the subtraction would cancel."""
     small = x * _horner(x, _FORMATS[x.dtype].exprel)
     return where(abs(x) < 0.34, small, exp(x) - 1)
 
 
 def tanh(x: Term) -> Term:
+    """Return ``tanh(x) = expm1(2 * x) / (expm1(2 * x) + 2)``."""
     rise = expm1(2 * x.clip(-20, 20))
-    return where(abs(x) > 19, where(x > 0, x.like(1), -1), rise / (rise + 2))
+    return where(abs(x) > _ONE_SIDED, where(x > 0, x.like(1), -1), rise / (rise + 2))
 
 
 def sinh(x: Term) -> Term:
+    """Return ``sinh(x) = (expm1(x) - expm1(-x)) / 2``. For large ``x``, squaring delays the overflow."""
     half, rise = exp(abs(x) / 2), expm1(x)
     large = where(x > 0, x.like(0.5), -0.5) * half * half
-    return where(abs(x) < 19, (rise - expm1(-x)) / 2, large)
+    return where(abs(x) < _ONE_SIDED, (rise - expm1(-x)) / 2, large)
 
 
 def cosh(x: Term) -> Term:
+    """Return ``cosh(x)`` from the square of ``exp(|x| / 2)``, which delays the overflow."""
     half = exp(abs(x) / 2)
     return 0.5 * half * half + 0.5 / (half * half)
 
 
 def log(x: Term) -> Term:
-    """``x = 2**n * m`` with ``m`` near 1, and ``log(m) = 2 * atanh((m - 1) / (m + 1))``."""
+    """Return ``log(x) = n * log(2) + log(m)``, where ``x = 2**n * m`` and ``m`` is near 1.
+
+    ``log(m) = 2 * atanh((m - 1) / (m + 1))`` is summed as a Taylor series. A subnormal ``x`` counts
+    as 0.
+    """
     form = _FORMATS[x.dtype]
     bits = x.bitcast(form.integer)
     n = (bits - np.sqrt(0.5).astype(x.dtype).view(form.integer)).op("ashr", form.fraction)
@@ -145,6 +169,7 @@ def log(x: Term) -> Term:
 
 
 def log1p(x: Term) -> Term:
+    """Return ``log(1 + x)``, as the series of ``2 * atanh(x / (x + 2))`` for small ``x``."""
     s = x / (x + 2)
     return where(abs(x) < 0.29, s * _horner(s * s, _FORMATS[x.dtype].atanh), log(x + 1))
 
@@ -162,7 +187,11 @@ def _acosh(x: Term) -> Term:
 
 
 def power(x: Term, y: Term) -> Term:
-    """``x**y``. A finite, negative ``x`` needs a whole ``y``."""
+    """Return ``x**y``. A finite, negative ``x`` needs a whole ``y``.
+
+    A small constant ``y`` that is a multiple of 1/2 takes products and a square root. Any other
+    takes ``exp(y * log(|x|))``.
+    """
     known = x.graph.constants.get(y.index, np.nan)
     if -8 <= known <= 8 and known % 1 == 0:
         return x ** int(known)
@@ -174,16 +203,21 @@ def power(x: Term, y: Term) -> Term:
 
 
 def _sine(x: Term, quarters: int) -> Term:
-    """``sin(x + quarters * pi / 2)``, with an error no greater than that of rounding ``x``."""
+    """Return ``sin(x + quarters * pi / 2)``, with an error no greater than that of rounding ``x``.
+
+    The argument is reduced to ``n * pi + r``, with pi in two parts, and ``sin(r)`` is a Taylor
+    series.
+    """
     n = x.fma(1 / math.pi, (1 + quarters) / 2).op("floor")
-    halves, rounded = quarters / 2 - n, float(x.dtype.type(math.pi))
+    halves = quarters / 2 - n
+    rounded = float(x.dtype.type(math.pi))
     # The sine of the rounded pi is the part of pi that rounding lost.
     r = halves.fma(math.sin(rounded), halves.fma(rounded, x)).clip(-1.6, 1.6)
     return r * _alternating(n) * _horner(r * r, _FORMATS[x.dtype].sine)
 
 
 def _alternating(n: Term) -> Term:
-    """``(-1)**n``."""
+    """Return ``(-1)**n``."""
     half = n * 0.5
     return where(half.eq(half.op("floor")), n.like(1), -1)
 

@@ -1,4 +1,9 @@
-"""A graph of scalar operations that folds constants and shares repeated work."""
+"""The compiler's intermediate representation: a directed acyclic graph of scalar operations.
+
+Constants are folded, and common subexpressions eliminated, as each node is added. A *value* is the
+index of a node. Memory is a row of numbered eight-byte *slots*, and a function's *frame* is the
+slots that it has for its own use and for its calls.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +22,12 @@ EIGHTHS = tuple(2 ** (np.arange(8) / 8))  # the table of "lookup": it fills one 
 # Operations that the C library computes, and its names for them.
 LIBM = {name: name for name in ["asin", "acos", "atan", "atan2", "erf", "erfc", "cbrt", "exp2"]}
 LIBM |= {"rem": "fmod"} | {f"libm_{name}": name for name in ("pow", "log", "log2", "exp")}
-_ON_FLAGS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
+_ON_FLAGS = {"add": "or", "max": "or", "mul": "and", "min": "and"}  # arithmetic on booleans
 
-# Index arithmetic has to fold, so that gathers and scatters become plain wiring.
+# exp(x) is a normal, positive float64 for any x from here up.
+_NO_UNDERFLOW = -700
+
+# Index arithmetic has to fold, so that gathers and scatters at constant indices need no instructions.
 _FOLD: dict[str, Callable[..., Number]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -56,7 +64,7 @@ class Unsupported(Exception):
 
 
 class Table(NamedTuple):
-    """Constants in memory."""
+    """A constant array in memory, held as bytes so that it can be hashed."""
 
     data: bytes
     dtype: np.dtype
@@ -76,19 +84,22 @@ class Product(NamedTuple):
     rows: int
     columns: int
     table: Table | None
-    first: int
-    down: int  # from one row to the next
-    along: int
+    first: int  # the index of the matrix's first entry
+    down: int  # the stride from one row to the next
+    along: int  # the stride from one column to the next
 
     @property
     def places(self) -> list[int]:
-        """Of the matrix's entries."""
+        """The indices of the matrix's entries, row by row."""
         steps = self.down * np.arange(self.rows)[:, None] + self.along * np.arange(self.columns)
         return (self.first + steps).ravel().tolist()
 
 
 class Sparse(NamedTuple):
-    """A routine that multiplies a list of links and a vector. The address follows that in its frame."""
+    """A routine that multiplies a sparse matrix (see ``links``) and a vector.
+
+    Its frame holds the vector, and then the address of the matrix's list of links.
+    """
 
     dtype: np.dtype
     rows: int
@@ -96,7 +107,7 @@ class Sparse(NamedTuple):
 
 
 class Repeated(NamedTuple):
-    """A routine that runs a subroutine while any lane's first argument is set.
+    """A while loop: a routine that calls a subroutine while any lane's first argument is set.
 
     The subroutine's results take the place of the first ``carried`` arguments.
     """
@@ -110,14 +121,14 @@ Routine: TypeAlias = str | Product | Sparse | Repeated  # what a call runs; a su
 
 
 class Target(NamedTuple):
-    """What this machine's CPU can do. A card does the same arithmetic, so that both round alike."""
+    """The features of this machine's CPU. A GPU does the same arithmetic, so that both round alike."""
 
     avx512: bool = False
     fma: bool = False
 
 
 class Node(NamedTuple):
-    """One scalar. ``detail`` is a load's slot, a constant's bytes, a table or a call's target."""
+    """One scalar operation. ``detail`` is a load's slot, a constant's bytes, a table or a call's target."""
 
     op: str
     dtype: np.dtype
@@ -126,7 +137,7 @@ class Node(NamedTuple):
 
 
 class Graph:
-    """Nodes in an order in which they can be computed. A value is a node's index."""
+    """One function, as nodes in topological order, and the values that it stores in slots."""
 
     def __init__(self, target: Target | None = None, subroutine: bool = False) -> None:
         self.target = target or Target()
@@ -134,17 +145,19 @@ class Graph:
         self.nodes: list[Node] = []
         self.constants: dict[int, Number] = {}
         self.stores: dict[int, int] = {}  # slot -> value
-        self._known: dict[Node, int] = {}
-        self.searches: dict[int, range] = {}  # a place in a table, and the nodes that found it
-        self.reciprocals: dict[int, int] = {}  # those known without a division
+        self._indices: dict[Node, int] = {}
+        self.searches: dict[int, range] = {}  # a searchsorted's result -> the nodes that compute it
+        self.reciprocals: dict[int, int] = {}  # value -> its reciprocal, if that needs no division
 
     def add(self, node: Node) -> int:
-        index = self._known.setdefault(node, len(self.nodes))
+        """Return the node's index, appending it unless an equal node exists (value numbering)."""
+        index = self._indices.setdefault(node, len(self.nodes))
         if index == len(self.nodes):
             self.nodes.append(node)
         return index
 
     def constant(self, value: Number, dtype: np.dtype) -> int:
+        """Return the value for a number, converted to ``dtype``."""
         scalar: Any = np.asarray(value).astype(dtype)[()]  # NumPy's stubs take it for an array
         index = self.add(Node("constant", dtype, detail=scalar.tobytes()))
         self.constants[index] = scalar
@@ -154,20 +167,25 @@ class Graph:
         return self.nodes[value].dtype
 
     def known(self, array: np.ndarray) -> np.ndarray | None:
-        """The numbers of an array of values, if all are constant."""
+        """Return the numbers of an array of values, or ``None`` unless all are constant."""
         try:
             return np.reshape([self.constants[v] for v in array.ravel().tolist()], array.shape)
         except KeyError:
             return None
 
     def table(self, table: Table, index: Term) -> Term:
+        """Return the table's entry at ``index``, as a constant if the index is one."""
         if index.index in self.constants:
             entry = table.values[int(self.constants[index.index])]
             return Term(self, self.constant(entry, table.dtype))
         return Term(self, self.add(Node("table", table.dtype, (index.index,), table)))
 
     def apply(self, op: str, *args: int, dtype: np.dtype | None = None) -> int:
-        """The value of ``op(*args)``, of the last argument's type unless one is given."""
+        """Return the value of ``op(*args)``, after constant folding and algebraic simplification.
+
+        A comparison is boolean. Anything else has its last argument's type, unless ``dtype`` is
+        given.
+        """
         if dtype is None:
             dtype = BOOL if op in COMPARISONS else self.dtype(args[-1])
         known = [self.constants.get(arg) for arg in args]
@@ -181,45 +199,48 @@ class Graph:
         if op == "select" and (known[0] is not None or args[1] == args[2]):
             return args[1] if known[0] else args[2]
         if op in ("and", "or") and dtype == BOOL and known != [None, None]:
-            fixed = known[0] is None
-            return args[fixed] if known[fixed] == (op == "or") else args[1 - fixed]
-        if self.nodes[args[0]].op == "quick_exp":  # the engine's densities, which are never 0
+            fixed = 1 if known[0] is None else 0
+            absorbing = op == "or"  # True | x is True, and False & x is False
+            return args[fixed] if known[fixed] == absorbing else args[1 - fixed]
+        if self.nodes[args[0]].op == "quick_exp":  # the integrator's densities, which are never 0
+            (logarithm,) = self.nodes[args[0]].args
             if op == "log":
-                return self.nodes[args[0]].args[0]
+                return logarithm
             if op == "pow" and (known[1] is None or float(known[1]) % 0.5):
-                return self._power_of_a_density(*args)
-            if op == "gt" and known[1] == 0 and self.at_least(self.nodes[args[0]].args[0], -700):
+                return self._power_of_exp(*args)
+            if op == "gt" and known[1] == 0 and self.at_least(logarithm, _NO_UNDERFLOW):
                 return self.constant(True, BOOL)
         if op == "max" and known[1] is not None and self.at_least(args[0], known[1]):
             return args[0]
-        if op in ("add", "sub", "mul") and (unsigned := self._without_sign(op, *args)) is not None:
-            return unsigned
+        if op in ("add", "sub", "mul"):
+            simplified = self._without_negation(op, *args)
+            if simplified is not None:
+                return simplified
         if op in ("add", "mul"):
             neutral = 0 if op == "add" else 1
             if neutral in known:
                 return args[1 - known.index(neutral)]
-            args = tuple(sorted(args))
+            args = tuple(sorted(args))  # so that a + b and b + a are one node
         if op == "neg" and self.nodes[args[0]].op == "neg":
             return self.nodes[args[0]].args[0]
         return self.add(Node(op, dtype, args))
 
-    def _power_of_a_density(self, x: int, exponent: int) -> int:
-        """It needs no logarithm, and its derivative's power follows from its own."""
-        op, _, args, _ = self.nodes[exponent]
-        if (
-            op == "sub"
-            and self.constants.get(args[1]) == 1
-            and self.at_least(self.nodes[x].args[0], -700)
-        ):
-            own = self._known.get(
-                Node("mul", self.dtype(x), tuple(sorted((args[0], *self.nodes[x].args))))
-            )
-            if own is not None:
-                return self.apply("div", self.apply("quick_exp", own), x)
-        return self.apply("quick_exp", self.apply("mul", exponent, *self.nodes[x].args))
+    def _power_of_exp(self, x: int, exponent: int) -> int:
+        """Return ``x**exponent`` for ``x = quick_exp(y)``, as ``quick_exp(exponent * y)``.
 
-    def _without_sign(self, op: str, a: int, b: int) -> int | None:
-        """Moves a negation out of a product and into a sum, where it costs nothing."""
+        A derivative needs ``x**(n - 1)``. If the graph has ``x**n``, that is divided by ``x`` instead.
+        """
+        (logarithm,) = self.nodes[x].args
+        op, _, args, _ = self.nodes[exponent]
+        is_decrement = op == "sub" and self.constants.get(args[1]) == 1
+        if is_decrement and self.at_least(logarithm, _NO_UNDERFLOW):
+            product = Node("mul", self.dtype(x), tuple(sorted((args[0], logarithm))))
+            if product in self._indices:
+                return self.apply("div", self.apply("quick_exp", self._indices[product]), x)
+        return self.apply("quick_exp", self.apply("mul", exponent, logarithm))
+
+    def _without_negation(self, op: str, a: int, b: int) -> int | None:
+        """Move a negation out of a product, or into a sum, where it is free. ``None`` if there is none."""
         if op != "sub" and self.nodes[a].op == "neg":
             a, b = b, a
         if self.nodes[b].op != "neg":
@@ -230,22 +251,24 @@ class Graph:
         return self.apply("sub" if op == "add" else "add", a, b)
 
     def at_least(self, value: int, bound: Number) -> bool:
-        """Whether the value is known never to be below ``bound``."""
+        """Return whether the value is known never to be below ``bound``."""
         node = self.nodes[value]
         return node.op == "max" and any(
             self.constants.get(arg, np.nan) >= bound for arg in node.args
         )
 
     def like(self, number: float, value: int) -> int:
+        """Return ``number`` as a constant of the type of ``value``."""
         return self.constant(number, self.dtype(value))
 
     def reciprocal(self, value: int) -> int:
-        """Division is slow, and a quotient and its tangent can share one reciprocal."""
+        """Return ``1 / value``. Division is slow, and a quotient and its tangent can share this one."""
         if value in self.reciprocals:
             return self.reciprocals[value]
         return self.apply("div", self.like(1, value), value)
 
     def power(self, value: int, exponent: int) -> int:
+        """Return a whole power of the value, by repeated squaring."""
         if exponent < 0:
             return self.power(self.reciprocal(value), -exponent)
         if exponent == 0:
@@ -255,7 +278,7 @@ class Graph:
         return self.apply("mul", square, value) if exponent % 2 else square
 
     def live(self) -> list[int]:
-        """The nodes that the stores depend on, in order."""
+        """Return the nodes that the stores depend on, in order. All others are dead code."""
         needed = set(self.stores.values())
         for index in reversed(range(len(self.nodes))):
             if index in needed:
@@ -264,7 +287,7 @@ class Graph:
 
 
 def written_by(callee: Routine, library: Mapping[str, Graph]) -> range:
-    """The slots of a routine's results."""
+    """Return the slots of a routine's results."""
     if isinstance(callee, Repeated):
         callee = callee.name
     if not isinstance(callee, str):
@@ -281,15 +304,18 @@ class Term:
         self.graph, self.index, self.dtype = graph, index, graph.dtype(index)
 
     def like(self, other: Operand) -> Term:
+        """Return the operand as a term: a plain number becomes a constant of this one's type."""
         if isinstance(other, Term):
             return other
         return Term(self.graph, self.graph.constant(other, self.dtype))
 
     def op(self, name: str, *others: Operand, dtype: np.dtype | None = None) -> Term:
+        """Return the operation ``name`` of this term and ``others``."""
         args = (self.like(other).index for other in others)
         return Term(self.graph, self.graph.apply(name, self.index, *args, dtype=dtype))
 
     def fma(self, factor: Operand, addend: Operand) -> Term:
+        """Return ``self * factor + addend``, rounded once if the target has a fused multiply-add."""
         return self.op("fma", factor, addend) if self.graph.target.fma else self * factor + addend
 
     def clip(self, low: Operand, high: Operand) -> Term:
@@ -347,6 +373,7 @@ class Term:
 
 
 def where(which: Term, then: Operand, otherwise: Operand) -> Term:
+    """Return a selection between two operands, as ``numpy.where`` does."""
     typed = then if isinstance(then, Term) else otherwise
     assert isinstance(typed, Term), "one of the choices must give the type"
     return which.op("select", typed.like(then), typed.like(otherwise))

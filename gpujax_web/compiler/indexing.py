@@ -1,4 +1,8 @@
-"""Reading and writing arrays by index. A fixed index is plain wiring, and a computed one a choice."""
+"""Scalarisation rules for indexing: slices, gathers, scatters, padding and sorted search.
+
+A constant index needs no instructions. A computed one becomes a chain of selections, or a table
+look-up.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +26,13 @@ _SPANS = 1e-250, 1e250  # of a table whose buckets neither underflow nor overflo
 
 
 def look_up(values: np.ndarray, index: Term) -> Term:
-    """An entry of a constant table. The index must lie within it."""
+    """Return an entry of a constant table. The index must lie within it."""
     kept = values.astype(values.dtype if values.dtype.itemsize >= 4 else I32)
     return index.graph.table(Table(kept.tobytes(), kept.dtype), index).astype(values.dtype)
 
 
 def _pick(candidates: np.ndarray, index: Term) -> int:
+    """Return ``candidates[index]``: from a table if they are many constants, or else by selections."""
     graph = index.graph
     known = graph.known(candidates)
     if known is not None and len(known) > _FEW:
@@ -36,7 +41,7 @@ def _pick(candidates: np.ndarray, index: Term) -> int:
 
 
 class _Window(NamedTuple):
-    """Where a slice may lie."""
+    """The positions that a slice with a computed start may have, and which of them it has."""
 
     places: np.ndarray  # positions in the flat array: a slice for each value of ``which``
     which: Term
@@ -44,11 +49,13 @@ class _Window(NamedTuple):
 
 
 def _window(graph: Graph, shape: Sizes, starts: Sequence[int | Term], sizes: Sizes) -> _Window:
+    """Return the window of a slice of ``sizes`` at ``starts``, which are clamped to the array as in XLA."""
     index, inside = Term(graph, graph.constant(0, I32)), Term(graph, graph.constant(1, BOOL))
     strides = [math.prod(shape[d + 1 :]) for d in range(len(shape))]
     corners = np.zeros(1, int)
     for start, extent, size, stride in zip(starts, shape, sizes, strides, strict=True):
-        start, last = index.like(start), extent - size
+        start = index.like(start)
+        last = extent - size
         inside &= start.op("ge", 0) & start.op("le", last)
         start = start.clip(0, last).astype(I32)
         if start.index in graph.constants:
@@ -61,6 +68,7 @@ def _window(graph: Graph, shape: Sizes, starts: Sequence[int | Term], sizes: Siz
 
 
 def _read(array: np.ndarray, window: _Window) -> np.ndarray:
+    """Return the slice of the array in a window."""
     candidates = array.ravel()[window.places]
     columns = candidates.reshape(len(candidates), -1).T
     return np.array([_pick(c, window.which) for c in columns], int).reshape(candidates.shape[1:])
@@ -69,6 +77,7 @@ def _read(array: np.ndarray, window: _Window) -> np.ndarray:
 def _write(
     flat: list[int], window: _Window, update: np.ndarray, combine: Callable[[int, int], int]
 ) -> None:
+    """Combine ``update`` with the entries of ``flat`` in a window, in place, unless it lies outside."""
     graph = window.which.graph
     for number, places in enumerate(window.places):
         here = (window.which.eq(number) & window.inside).index
@@ -83,6 +92,7 @@ def _clamped(window: _Window) -> _Window:
 def dynamic_slice(
     graph: Graph, array: np.ndarray, *starts: np.ndarray, slice_sizes: Sizes
 ) -> np.ndarray:
+    """Return ``lax.dynamic_slice`` of an array of values."""
     corner = [Term(graph, int(start)) for start in starts]
     return _read(array, _window(graph, array.shape, corner, slice_sizes))
 
@@ -90,7 +100,9 @@ def dynamic_slice(
 def dynamic_update_slice(
     graph: Graph, array: np.ndarray, update: np.ndarray, *starts: np.ndarray
 ) -> np.ndarray:
-    corner, flat = [Term(graph, int(start)) for start in starts], array.ravel().tolist()
+    """Return ``lax.dynamic_update_slice`` of an array of values."""
+    corner = [Term(graph, int(start)) for start in starts]
+    flat = array.ravel().tolist()
     window = _clamped(_window(graph, array.shape, corner, update.shape))
     _write(flat, window, update, lambda _, b: b)
     return np.array(flat, int).reshape(array.shape)
@@ -99,7 +111,7 @@ def dynamic_update_slice(
 def _windows(
     graph: Graph, shape: Sizes, indices: np.ndarray, sizes: Sizes, indexed: Axes, batched: Pairs
 ) -> Iterator[tuple[tuple[int, ...], _Window]]:
-    """A window for each index vector. ``batched`` pairs axes of the array and of the indices."""
+    """Yield each index vector's position and window. ``batched`` pairs axes of the array and indices."""
     for at in np.ndindex(indices.shape[:-1]):
         starts: dict[int, int | Term] = {axis: at[other] for axis, other in batched}
         starts |= {axis: Term(graph, int(v)) for axis, v in zip(indexed, indices[at], strict=True)}
@@ -107,6 +119,7 @@ def _windows(
 
 
 def gather(graph: Graph, array: np.ndarray, indices: np.ndarray, **params: Any) -> np.ndarray:
+    """Return ``lax.gather`` of an array of values."""
     numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
     batched = list(
         zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
@@ -130,7 +143,9 @@ def scatter(
     params: Mapping[str, Any],
     combine: Callable[[int, int], int],
 ) -> np.ndarray:
-    (array, indices, updates), numbers = args, params["dimension_numbers"]
+    """Return ``lax.scatter`` of an array of values. ``combine(old, update)`` gives each new entry."""
+    array, indices, updates = args
+    numbers = params["dimension_numbers"]
     batched = list(
         zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
     )
@@ -153,6 +168,7 @@ def pad(
     fill: np.ndarray,
     padding_config: Sequence[tuple[int, int, int]],
 ) -> np.ndarray:
+    """Return ``lax.pad`` of an array of values."""
     for axis, (before, after, between) in enumerate(padding_config):
         size = array.shape[axis]
         source = np.arange(before + size + after + between * max(size - 1, 0)) - before
@@ -164,7 +180,10 @@ def pad(
 
 
 class _Buckets(NamedTuple):
-    """Cut by the leading bits of ``x - low + offset``: evenly below the offset, by ratio above it."""
+    """An index to a sorted table, whose buckets are the leading bits of ``x - table[0] + offset``.
+
+    Below the offset the buckets are evenly spaced, and above it geometrically.
+    """
 
     offset: float
     shift: int  # bits that are dropped
@@ -174,17 +193,23 @@ class _Buckets(NamedTuple):
 
 
 def _buckets(entries: np.ndarray, offset: float) -> _Buckets:
+    """Return the index for one offset. Each bucket has a margin of half a bucket on both sides."""
     keys = (entries.astype(F64) - float(entries[0]) + offset).view(I64)
     shift = max(32, (int(keys[-1] - keys[0]) // (2 * _BUCKETS * len(keys))).bit_length())
     edges = np.arange(keys[0] >> shift, (keys[-1] >> shift) + 1) << shift
-    first, last = (np.searchsorted(keys, edges + (half << shift - 1)) for half in (-1, 3))
+    first, last = (np.searchsorted(keys, edges + (half << (shift - 1))) for half in (-1, 3))
     reach = int((last - first).max()).bit_length()
     return _Buckets(offset, shift, int(keys[0] >> shift), first.astype(I32), reach)
 
 
 def search_sorted(table: np.ndarray, x: Term, right: bool) -> Term:
-    """How many entries lie below ``x``, or also at it. NaN lies above all."""
-    graph, before = x.graph, "lt" if right else "le"
+    """Return how many entries lie below ``x``, or with ``right`` also at it. NaN lies above all.
+
+    A long, constant, sorted table is searched by buckets and then by bisection. In any other, every
+    entry is compared.
+    """
+    graph = x.graph
+    before = "lt" if right else "le"
     known = None if len(table) <= _FEW or x.index in graph.constants else graph.known(table)
     span = 0 if known is None else float(known[-1]) - float(known[0])
     if known is None or not _SPANS[0] < span < _SPANS[1] or (known[1:] < known[:-1]).any():

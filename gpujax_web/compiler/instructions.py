@@ -1,4 +1,4 @@
-"""Writes single operations as lines of LLVM over vectors, one cell in each lane.
+"""Writes single operations as LLVM instructions on vectors, one cell in each lane.
 
 Memory is in slots of ``width`` eight-byte words. Pointers are written with their types, which both
 old and new versions of LLVM read.
@@ -26,12 +26,12 @@ from gpujax_web.compiler.graph import (
     Unsupported,
 )
 
-BLOCK = 100  # operations. LLVM takes quadratic time over a block
+BLOCK = 100  # operations in a basic block, over which LLVM takes quadratic time
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "fma": "fma"}
 
 
 class Globals:
-    """What a module's functions share."""
+    """The declarations, constant tables and external symbols that a module's functions share."""
 
     def __init__(self) -> None:
         self.symbols: set[str] = set()  # what the process must provide
@@ -39,7 +39,7 @@ class Globals:
         self.tables: dict[Table, str] = {}
 
     def table(self, table: Table) -> str:
-        """A pointer to the table's first entry."""
+        """Return a pointer to the table's first entry, declaring the table at its first use."""
         if table not in self.tables:
             name, kind = f"@table{len(self.tables)}", f"[{len(table.data)} x i8]"
             escaped = "\\" + table.data.hex("\\")
@@ -49,6 +49,7 @@ class Globals:
 
 
 def _element(dtype: np.dtype) -> str:
+    """Return LLVM's name for a scalar type."""
     if dtype == BOOL:
         return "i1"
     if dtype.kind == "f" and dtype.itemsize >= 4:
@@ -59,6 +60,7 @@ def _element(dtype: np.dtype) -> str:
 
 
 def _literal(values: Sequence[Number], dtype: np.dtype) -> str:
+    """Return a constant vector. LLVM reads floats of either size as the bits of a double."""
     texts = ("0x" + struct.pack(">d", v).hex() if dtype.kind == "f" else int(v) for v in values)
     return "<" + ", ".join(map(f"{_element(dtype)} {{}}".format, texts)) + ">"
 
@@ -70,11 +72,12 @@ class Lines:
         self.module, self.width, self.lines = module, width, lines
 
     def _let(self, expression: str) -> str:
+        """Append an instruction, and return the name of its result."""
         self.lines.append(f"%v{len(self.lines)} = {expression}")
         return f"%v{len(self.lines) - 1}"
 
     def _new_block(self) -> None:
-        """By a branch that is never taken, in a function that has ``%never`` and ``end``."""
+        """Start a basic block by a branch that is never taken. The function needs ``%never`` and ``end``."""
         label = f"b{len(self.lines)}"
         self.lines += [f"br i1 %never, label %end, label %{label}", f"{label}:"]
 
@@ -82,6 +85,7 @@ class Lines:
         return f"<{self.width} x {_element(dtype)}>"
 
     def _splat(self, value: Number, dtype: np.dtype) -> str:
+        """Return a constant vector with ``value`` in every lane."""
         return _literal([value] * self.width, dtype)
 
     def _address(self, base: str, slot: int | str) -> str:
@@ -90,12 +94,13 @@ class Lines:
         return "double* " + self._let(f"getelementptr double, double* {base}, i64 {at}")
 
     def _pointer(self, base: str, slot: int | str, dtype: np.dtype) -> str:
+        """Return a slot's address as the operand of a vector load or store."""
         vector = self._vector(dtype)
-        return (
-            f"{vector}* {self._let(f'bitcast {self._address(base, slot)} to {vector}*')}, align 8"
-        )
+        pointer = self._let(f"bitcast {self._address(base, slot)} to {vector}*")
+        return f"{vector}* {pointer}, align 8"
 
     def _load(self, base: str, slot: int | str, dtype: np.dtype) -> str:
+        """Load a slot. A boolean is kept in memory as a double."""
         kept = F64 if dtype == BOOL else dtype
         value = self._let(f"load {self._vector(kept)}, {self._pointer(base, slot, kept)}")
         return self._convert(value, kept, dtype)
@@ -112,16 +117,19 @@ class Lines:
         return self._let(f"shufflevector {kind} {first}, {kind} {second}, {picks}")
 
     def _entry(self, table: Table, kind: str, index: str) -> str:
+        """Load one scalar from a table, at an index whose LLVM type is ``kind``."""
         element, base = _element(table.dtype), self.module.table(table)
         place = self._let(f"getelementptr {element}, {element}* {base}, {kind} {index}")
         return self._let(f"load {element}, {element}* {place}")
 
-    def _spread(self, scalar: str, dtype: np.dtype) -> str:
+    def _broadcast(self, scalar: str, dtype: np.dtype) -> str:
+        """Return a vector with a computed scalar in every lane."""
         vector, lanes = self._vector(dtype), f"<{self.width} x i32> zeroinitializer"
         first = self._let(f"insertelement {vector} undef, {_element(dtype)} {scalar}, i32 0")
         return self._let(f"shufflevector {vector} {first}, {vector} undef, {lanes}")
 
     def _look_up(self, table: Table, index: str, kind: np.dtype) -> str:
+        """Gather a table's entry for each lane's index."""
         vector, element, result = self._vector(table.dtype), _element(table.dtype), "undef"
         for lane in range(self.width):
             at = self._let(f"extractelement {self._vector(kind)} {index}, i32 {lane}")
@@ -130,14 +138,17 @@ class Lines:
         return result
 
     def _words(self, addresses: str, lane: int, first: int, kind: str) -> str:
-        """A pointer to a vector of doubles, so many after the lane's own address."""
+        """Return a pointer to a vector of doubles, ``first`` words after one lane's address."""
         address = self._let(f"extractelement {self._vector(I64)} {addresses}, i32 {lane}")
         pointer = self._let(f"inttoptr i64 {address} to double*")
         pointer = self._let(f"getelementptr double, double* {pointer}, i64 {first}")
         return f"{kind}* {self._let(f'bitcast double* {pointer} to {kind}*')}, align 8"
 
     def _peek(self, addresses: str, number: int) -> str:
-        """By pairs of words, whose loads LLVM shares between the two."""
+        """Read word ``number`` of each lane's row of a tape.
+
+        Words are loaded in pairs, so that LLVM shares one load between two neighbouring reads.
+        """
         size, kind = 2, "<2 x double>"
         parts = [self._words(addresses, lane, number & ~1, kind) for lane in range(self.width)]
         parts = [self._let(f"load {kind}, {pointer}") for pointer in parts[::2] + parts[1::2]]
@@ -149,6 +160,7 @@ class Lines:
         return self._shuffled(kind, parts[0], parts[1], places)
 
     def _poke(self, addresses: str, values: list[str]) -> None:
+        """Write ``values`` to each lane's row of a tape, two words at a time."""
         for number, lane in itertools.product(range(0, len(values), 2), range(self.width)):
             pair = values[number : number + 2]
             words = self._shuffled(
@@ -161,7 +173,16 @@ class Lines:
         name = f"{_INTRINSICS[op]}.v{self.width}f{8 * dtype.itemsize}"
         return self._intrinsic(name, *((self._vector(dtype), arg) for arg in args))
 
+    def _added(self, total: str, a: str, b: str, dtype: np.dtype, fma: bool) -> str:
+        """Return ``total + a * b``."""
+        if fma:
+            return self._real_intrinsic("fma", [a, b, total], dtype)
+        vector = self._vector(dtype)
+        product = self._let(f"fmul {vector} {a}, {b}")
+        return self._let(f"fadd {vector} {total}, {product}")
+
     def _convert(self, name: str, old: np.dtype, new: np.dtype) -> str:
+        """Convert a vector from one type to another."""
         if old == new:
             return name
         if new == BOOL:
@@ -193,6 +214,7 @@ class Lines:
         return self._let(f"select {self._vector(BOOL)} {which}, {vector} {a}, {vector} {b}")
 
     def _libm(self, function: str, args: list[str], dtype: np.dtype) -> str:
+        """Call a function of the C library in double precision, once for each lane."""
         self.module.symbols.add(function)
         signature = ", ".join(["double"] * len(args))
         self.module.declarations.add(f"declare double @{function}({signature}) nounwind")
@@ -205,13 +227,13 @@ class Lines:
         return self._convert(result, F64, dtype)
 
     def _intrinsic(self, name: str, *args: tuple[str, str]) -> str:
-        """Arguments are pairs of a type and a value. The result has the first one's type."""
+        """Call an LLVM intrinsic on pairs of a type and a value. The result has the first one's type."""
         head = f"{args[0][0]} @llvm.{name}"
         self.module.declarations.add(f"declare {head}({', '.join(kind for kind, _ in args)})")
         return self._let(f"call {head}({', '.join(map(' '.join, args))})")
 
     def _compute(self, node: Node, args: list[str], source: np.dtype) -> str:
-        """``source`` is the type of the last argument."""
+        """Write the instructions for one node. ``source`` is the type of its last argument."""
         op, dtype, vector = node.op, node.dtype, self._vector(node.dtype)
         if op == "table":
             return self._look_up(node.detail, args[0], source)

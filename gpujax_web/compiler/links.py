@@ -1,7 +1,8 @@
-"""Sparse matrices that stay outside the cells' memory, as lists of links that a product loops over.
+"""Holds sparse matrices outside the cells' memory, as lists of links that a product loops over.
 
-A program holds only each list's address. So its code and its cells' memory do not grow with the
-matrix, and another matrix of the same shape needs no compiling. XLA cannot follow one.
+A *link* is a nonzero entry: its column and its weight. A program holds only each list's address. So
+its code and its cells' memory do not grow with the matrix, and another matrix of the same shape
+needs no compiling. XLA cannot follow such an address.
 """
 
 from __future__ import annotations
@@ -19,12 +20,12 @@ from jaxtyping import Float
 from gpujax_web.compiler.overlay import Overlay
 from gpujax_web.compiler.program import LINKED, marked
 
-TOGETHER = 4  # rows whose sums take turns, since each addition waits for the one before
+ROW_GROUP = 4  # rows whose sums are interleaved, since each addition waits for the one before
 NO_LISTS = np.empty(0, np.int64)
 
 
 class Place(NamedTuple):
-    """Of a matrix in a vector of numbers."""
+    """Where a matrix lies in a vector of parameters."""
 
     first: int
     shape: tuple[int, ...]
@@ -40,11 +41,16 @@ Linked: TypeAlias = tuple[Place, ...]
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Links:
-    addresses: Float[Array, "matrix 2"]  # of its rows' lists, and of its columns'
+    """One cell's sparse matrices: the addresses of their lists, and their places among its parameters."""
+
+    addresses: Float[Array, "matrix 2"]  # of the list for each matrix, and for its transpose
     places: Linked = dataclasses.field(metadata={"static": True})
 
     def among(self, others: Array) -> Array:
-        """The whole vector. Its matrices may only be multiplied; to XLA they are NaN."""
+        """Return the whole vector of parameters, by inserting the matrices among the ``others``.
+
+        The matrices may only be multiplied. To XLA they are NaN.
+        """
         for (first, shape), pair in zip(self.places, self.addresses, strict=True):
             nothing = jnp.full(shape, jnp.nan, others.dtype)
             matrix = marked(LINKED, lambda _, like: like + 0)(pair, nothing)
@@ -53,40 +59,48 @@ class Links:
 
 
 def width(count: int, places: Linked) -> int:
-    """Of a vector of ``count`` numbers, once ``taken_out``."""
+    """Return the length of a vector of ``count`` numbers, once two addresses replace each matrix."""
     return count + sum(2 - math.prod(place.shape) for place in places)
 
 
 def parted(numbers: Array, places: Linked) -> tuple[Array, Links | None]:
+    """Split a row from ``taken_out`` into its ordinary parameters and its sparse matrices, if any."""
     others, addresses = jnp.split(numbers, [len(numbers) - 2 * len(places)])
     return others, Links(addresses.reshape(-1, 2), places) if places else None
 
 
-def _listed(matrix: np.ndarray) -> np.ndarray:
-    """For each ``TOGETHER`` rows of like length: that length, their numbers, then their links in turns.
+def _link_list(matrix: np.ndarray) -> np.ndarray:
+    """Encode a matrix as a list of links, in 64-bit words (the sliced ELLPACK format, with sorted rows).
 
-    A shorter row is filled up with zeros, and the last row stands in for any that are missing.
+    Rows are sorted by length, and taken in groups of ``ROW_GROUP``. A group has its length, its
+    rows' numbers, and then their links interleaved. A shorter row is padded with zeros, and the
+    last row stands in for any that are missing.
     """
     counts, parts = (matrix != 0).sum(axis=1), []
-    order = np.pad(np.argsort(counts, kind="stable"), (0, -len(matrix) % TOGETHER), "edge")
+    order = np.pad(np.argsort(counts, kind="stable"), (0, -len(matrix) % ROW_GROUP), "edge")
     columns = np.argsort(matrix == 0, axis=1, kind="stable")
     links = np.stack([columns, np.take_along_axis(matrix, columns, 1).view(np.int64)], axis=-1)
-    for rows in order.reshape(-1, TOGETHER):
+    for rows in order.reshape(-1, ROW_GROUP):
         length = max(1, counts[rows[-1]])
         parts += [np.array([length]), rows, links[rows, :length].swapaxes(0, 1).ravel()]
     return np.concatenate(parts, dtype=np.int64)
 
 
 def taken_out(table: Overlay, places: Linked) -> tuple[np.ndarray, np.ndarray]:
-    """A row for each cell, which ends in addresses; and the lists, which must outlive any run."""
-    kept, addresses, lists = np.ones(table.shape[1], bool), [], list[np.ndarray]()
+    """Replace the matrices in a table of parameters by the addresses of their lists of links.
+
+    Returns a row for each cell, which ends in the addresses; and the lists, which must outlive any run.
+    """
+    kept = np.ones(table.shape[1], bool)
+    lists, cell_offsets = list[np.ndarray](), list[np.ndarray]()
     for place in places:
-        kept[place.entries], (flat, which) = False, table.distinct(place.entries)
-        own = [_listed(side) for m in flat.reshape(-1, *place.shape) for side in (m, m.T)]
+        kept[place.entries] = False
+        flat, which = table.distinct(place.entries)
+        own = [_link_list(side) for m in flat.reshape(-1, *place.shape) for side in (m, m.T)]
         first = sum(map(len, lists))
         offsets = first + np.cumsum([0, *map(len, own)])[:-1]
-        addresses.append(offsets.reshape(-1, 2)[which])
+        cell_offsets.append(offsets.reshape(-1, 2)[which])
         lists += own
     words = np.concatenate([NO_LISTS, *lists])
-    addresses = [words.ctypes.data + words.itemsize * offsets for offsets in addresses]
+    addresses = [words.ctypes.data + words.itemsize * offsets for offsets in cell_offsets]
     return np.hstack([table.at(np.flatnonzero(kept)), *addresses], dtype=float), words

@@ -28,12 +28,13 @@ from gpujax_web.compiler.instructions import BLOCK, Globals, Lines
 from gpujax_web.compiler.llvm_looped import LoopedVectors
 from gpujax_web.compiler.order import IN_MEMORY, Run, depth_first, in_runs
 from gpujax_web.compiler.products import Dense, OverLinks
-from gpujax_web.compiler.specialise import is_small, unchanging
+from gpujax_web.compiler.specialise import invariant_arguments, is_small, loop_invariants
 
-_NOT_WORTH_TUNING = 12_000  # lines of a function that runs once a round, or less
-_RUN = 16  # neighbouring slots that are copied as one block
-_LARGE = 4000  # nodes, beyond which LLVM's own order leaves most values waiting in memory
+_NOT_WORTH_TUNING = 12_000  # lines, beyond which a function that runs once a round is not optimised
+_MIN_BLOCK_COPY = 16  # neighbouring slots that are copied as one block
+_LARGE = 4000  # nodes, beyond which LLVM's own schedule spills most values to memory
 
+# Copies %count slots.
 _COPY = """define void @slots(double* noalias %to, double* noalias %from, i64 %count) nounwind {
 entry:
   %target = bitcast double* %to to VECTOR*
@@ -54,12 +55,12 @@ exit:
 
 
 class Entry(NamedTuple):
-    """How a function that the driver calls is run."""
+    """How to compile an entry point: a function that the loop in ``simd.ll`` calls."""
 
-    repeats: int = 1
-    groups: int = 1  # of lanes, whose instructions take turns
-    # Slots from one group's memory to the next. In a subroutine, each slot has them all.
-    apart: int = 0
+    repeats: int = 1  # evaluations of its graph in one call
+    groups: int = 1  # vectors of lanes, whose instructions are interleaved
+    # Slots from one group's memory to the next. It is 0 in a subroutine, where each slot has all groups.
+    group_stride: int = 0
 
 
 class Module(Globals):
@@ -75,10 +76,12 @@ class Module(Globals):
         self.source = "\n".join([*sorted(self.declarations), *self._functions])
 
     def _function(self, graph: str, name: str, entry: Entry) -> str:
+        """Return the source of a graph's function, with loops over species where they pay."""
         in_a_step = graph.startswith(("step", "light", "pair"))
-        if entry.groups > 1 or not (
-            plan := looped.planned(self.graphs[graph], entry.repeats, in_a_step)
-        ):
+        plan = None
+        if entry.groups == 1:
+            plan = looped.planned(self.graphs[graph], entry.repeats, in_a_step)
+        if plan is None:
             return _Function(self, graph, entry).source(name)
         function = LoopedVectors(
             self, self.width, plan, lambda it: (self.routine(it), self.results(it))
@@ -86,7 +89,7 @@ class Module(Globals):
         return function.source(name, subroutine=graph not in self.entries)
 
     def routine(self, callee: Routine, groups: int = 1) -> str:
-        """The name of a function, which is written at its first use."""
+        """Return the name of a routine's function, which is written at its first use."""
         if (callee, groups) not in self._routines:
             name = f"{callee if isinstance(callee, str) else 'product'}.{len(self._routines)}"
             self._routines[callee, groups] = name
@@ -96,37 +99,38 @@ class Module(Globals):
             elif isinstance(callee, Sparse):
                 source = OverLinks(self, width, []).source(name, callee, fma)
             elif isinstance(callee, Repeated):
-                source = _Repeat(self, width, []).source(name, callee, self.routine(callee.name))
+                source = _WhileLoop(self, width, []).source(name, callee, self.routine(callee.name))
             else:
                 source = self._function(callee, name, Entry(groups=groups))
             self._functions.append(source)
         return self._routines[callee, groups]
 
     def results(self, callee: Routine) -> range:
-        """The slots that a routine writes."""
+        """Return the slots that a routine writes."""
         return written_by(callee, self.graphs)
 
 
-class _Repeat(Lines):
+class _WhileLoop(Lines):
+    """The function that calls the subroutine ``turn`` while any lane's first argument is set."""
+
     def source(self, name: str, loop: Repeated, turn: str) -> str:
         self.module.declarations.add(_COPY.replace("VECTOR", self._vector(F64)))
-        say, bits = self.lines.append, f"i{self.width}"
-        say(f"define void @{name}(double* noalias %frame, double* noalias %out) nounwind {{")
-        say(f"%own = alloca double, i64 {loop.arguments * self.width}, align 64")
-        say(f"call void @slots(double* %out, double* %frame, i64 {loop.carried})")
-        say(
-            f"call void @slots(double* %own, double* %frame, i64 {loop.arguments})\nbr label %ask\nask:"
-        )
+        emit, bits = self.lines.append, f"i{self.width}"
+        emit(f"define void @{name}(double* noalias %frame, double* noalias %out) nounwind {{")
+        emit(f"%own = alloca double, i64 {loop.arguments * self.width}, align 64")
+        emit(f"call void @slots(double* %out, double* %frame, i64 {loop.carried})")
+        emit(f"call void @slots(double* %own, double* %frame, i64 {loop.arguments})")
+        emit("br label %ask\nask:")
         going = self._let(f"bitcast {self._vector(BOOL)} {self._load('%own', 0, BOOL)} to {bits}")
-        say(f"%any = icmp ne {bits} {going}, 0\nbr i1 %any, label %turn, label %end\nturn:")
-        say(f"call void @{turn}(double* %own, double* %out)")
-        say(f"call void @slots(double* %own, double* %out, i64 {loop.carried})")
-        say("br label %ask\nend:\nret void\n}")
+        emit(f"%any = icmp ne {bits} {going}, 0\nbr i1 %any, label %turn, label %end\nturn:")
+        emit(f"call void @{turn}(double* %own, double* %out)")
+        emit(f"call void @slots(double* %own, double* %out, i64 {loop.carried})")
+        emit("br label %ask\nend:\nret void\n}")
         return "\n".join(self.lines)
 
 
 def _last_uses(graph: Graph, order: list[int]) -> dict[int, int]:
-    """For each value, the place in ``order`` at which it is last used."""
+    """Return, for each value, the position in ``order`` of its last use."""
     return {arg: place for place, index in enumerate(order) for arg in graph.nodes[index].args}
 
 
@@ -140,11 +144,12 @@ class _Frame:
         self._taken = collections.defaultdict[int, dict[int, int]](dict)
 
     def reserve(self, size: int) -> int:
+        """Allocate slots for the whole function, and return the first."""
         self.size += size
         return self.size - size
 
     def lend(self, size: int, now: int, until: int) -> int:
-        """Slots that may be used again later."""
+        """Allocate slots from position ``now`` to ``until``, reusing expired ones. Return the first."""
         taken = self._taken[size]
         first = next((slot for slot, end in taken.items() if end < now), 0) or self.reserve(size)
         taken[first] = until
@@ -152,37 +157,40 @@ class _Frame:
 
 
 class _Function(Lines):
+    """One graph as an LLVM function: straight-line code, inside a loop over its repeats."""
+
     module: Module
 
     def __init__(self, module: Module, name: str, entry: Entry) -> None:
         super().__init__(module, module.width, [])
-        self.name, self.graph, self.repeats, self.groups, self.apart = (
-            name,
-            module.graphs[name],
-            *entry,
-        )
-        self.subroutine, self.frame = name not in module.entries, _Frame()
+        self.name, self.graph = name, module.graphs[name]
+        self.repeats, self.groups, self.group_stride = entry
+        self.subroutine = name not in module.entries
+        self.frame = _Frame()
         self.first_result = min(self.graph.stores, default=0)
-        self.names: dict[int, list[str]] = {}  # in each group
+        self.names: dict[int, list[str]] = {}  # value -> its register in each group
         self.count = itertools.count(1)
         self.read: dict[int, list[str]] = {}  # values from memory, which can be read again
         self.results: dict[int, int] = {}  # for each call, the frame's slot that is its slot 0
         order = self.graph.live()
         self.large = len(order) > _LARGE or not is_small(self.graph, module.graphs)
-        self.fixed = unchanging(self.graph) if self.repeats > 1 else set()
-        order = depth_first(self.graph) if self.large or self.apart else order
+        self.fixed = loop_invariants(self.graph) if self.repeats > 1 else set()
+        order = depth_first(self.graph) if self.large or self.group_stride else order
         self.runs = in_runs(self.graph, order, self.fixed)
         self.order = [index for run in self.runs for index in run.values]
         self.last = _last_uses(self.graph, self.order)
 
     def source(self, name: str) -> str:
-        nodes, stores, place = self.graph.nodes, self._stores(), 0
+        """Return the function's LLVM source."""
+        nodes, stores = self.graph.nodes, self._stores()
         self.lines.append("%never = icmp eq double* %memory, null")
         self._before_the_loop()
         self.lines += ["br label %enter", "enter:", "br label %loop", "loop:"]
         self.lines.append("%turn = phi i64 [0, %enter], [%next, %again]")
+        places = range(0)  # of the run's values in the order
         for run in self.runs:
-            index, places = run.values[0], range(place, place := place + len(run.values))
+            index = run.values[0]
+            places = range(places.stop, places.stop + len(run.values))
             if nodes[index].op in IN_MEMORY or index in self.fixed:
                 continue
             if run.flag is not None:
@@ -196,16 +204,18 @@ class _Function(Lines):
         self.lines += ["br label %again", "again:", "%next = add i64 %turn, 1"]
         more = self._let(f"icmp slt i64 %next, {self.repeats}") if self.repeats > 1 else "false"
         self.lines += [f"br i1 {more}, label %loop, label %end", "end:", "ret void", "}"]
-        hasty = self.name in ("refill", "review") and len(self.lines) > _NOT_WORTH_TUNING
-        pointers = "double* noalias %memory" + ", double* noalias %out" * self.subroutine
-        head = f"define void @{name}({pointers}) nounwind{' optnone noinline' * hasty} {{"
+        attributes = "nounwind"
+        if self.name in ("refill", "review") and len(self.lines) > _NOT_WORTH_TUNING:
+            attributes += " optnone noinline"
+        pointers = "double* noalias %memory" + (", double* noalias %out" if self.subroutine else "")
+        head = f"define void @{name}({pointers}) {attributes} {{"
         frame = (
             f"%frame = alloca double, i64 {self.frame.size * self.groups * self.width}, align 64"
         )
         return "\n".join([head, frame, *self.lines])
 
     def _before_the_loop(self) -> None:
-        """What is the same in every turn is computed, and put among the arguments, only once."""
+        """Compute the loop invariants, and store the arguments that are the same in every call."""
         fixed = self.fixed
         calls = collections.defaultdict[Routine, list[tuple[int, ...]]](list)
         for index in self.order:
@@ -216,14 +226,14 @@ class _Function(Lines):
                 self._evaluate(index)
         for callee, lists in calls.items():
             first = self.frame.arguments[callee] = self.frame.reserve(len(lists[0]))
-            columns = enumerate(zip(*lists, strict=True), first)
-            self._fill((s, v[0]) for s, v in columns if v[0] in fixed and len(set(v)) == 1)
+            self._fill(invariant_arguments(lists, fixed, first).items())
         self.read.clear()
 
     def _if_any(self, run: Run) -> None:
-        """Compute the values unless no lane wants them. They are then 0."""
+        """Compute a run's values behind a branch, if any lane has its flag set. Otherwise they are 0."""
         assert run.flag is not None
-        label, bits, read = f"b{len(self.lines)}", f"i{self.width}", dict(self.read)
+        label, bits = f"b{len(self.lines)}", f"i{self.width}"
+        read_before = dict(self.read)
         self.lines += [f"br label %{label}.ask", f"{label}.ask:"]
         flags = functools.reduce(
             lambda a, b: self._let(f"or {self._vector(BOOL)} {a}, {b}"), self._name(run.flag)
@@ -235,7 +245,8 @@ class _Function(Lines):
             self._evaluate(index)
         self.lines += [f"br label %{label}.done", f"{label}.done:"]
         self.lines += [f"br label %{label}", f"{label}:"]
-        self.read, end = {} if self.large else read, self.order.index(run.values[-1])
+        self.read = {} if self.large else read_before  # loads in the branch may not have run
+        end = self.order.index(run.values[-1])
         for index in (index for index in run.values if self.last[index] > end):
             phi = f"phi {self._vector(self.graph.dtype(index))} [zeroinitializer, %{label}.ask]"
             self.names[index] = [
@@ -243,7 +254,7 @@ class _Function(Lines):
             ]
 
     def _stores(self) -> dict[int, list[int]]:
-        """The slots to write after each place in the order. Writing early frees registers.
+        """Return the slots to write after each position in the order. Writing early frees registers.
 
         A slot must not be written while its old value may still be read.
         """
@@ -260,16 +271,15 @@ class _Function(Lines):
         values = [self.graph.stores[slot] for slot in slots]
         names = [*map(self._name, values)]  # one slot's new value may be another's old one
         for slot, name, dtype in zip(slots, names, map(self.graph.dtype, values), strict=True):
-            self._put(
-                *(("%out", slot - self.first_result) if self.subroutine else ("%memory", slot)),
-                name,
-                dtype,
-            )
+            if self.subroutine:
+                self._put("%out", slot - self.first_result, name, dtype)
+            else:
+                self._put("%memory", slot, name, dtype)
 
     def _places(self, base: str, slot: int) -> list[int]:
-        """Of a slot, in each group."""
-        if base == "%memory" and self.apart:
-            return [slot + group * self.apart for group in range(self.groups)]
+        """Return where a slot lies for each group of lanes."""
+        if base == "%memory" and self.group_stride:
+            return [slot + group * self.group_stride for group in range(self.groups)]
         return [slot * self.groups + group for group in range(self.groups)]
 
     def _put(self, base: str, slot: int, names: list[str], dtype: np.dtype) -> None:
@@ -277,6 +287,7 @@ class _Function(Lines):
             self._store(base, place, name, dtype)
 
     def _evaluate(self, index: int) -> None:
+        """Write a node's instructions for each group of lanes."""
         if self.large and not next(self.count) % BLOCK:
             self._new_block()
             self.read.clear()
@@ -288,21 +299,25 @@ class _Function(Lines):
         ]
 
     def _name(self, value: int) -> list[str]:
+        """Return a value's register or constant in each group, loading it from memory if need be."""
         op, dtype, args, slot = self.graph.nodes[value]
         if op not in IN_MEMORY:
             return self.names[value]
         if op == "constant":
             return [self._splat(self.graph.constants[value], dtype)] * self.groups
         if value not in self.read:
-            base, slot = (
-                ("%memory", slot) if op == "load" else ("%frame", self.results[args[0]] + slot)
-            )
+            base = "%memory"
+            if op == "result":
+                base, slot = "%frame", self.results[args[0]] + slot
             self.read[value] = [
                 self._load(base, place, dtype) for place in self._places(base, slot)
             ]
         return self.read[value]
 
     def _call(self, place: int) -> None:
+        """Write the call at this position in the order. Its results keep their slots until their last
+        use.
+        """
         index, stored = self.order[place], set(self.graph.stores.values())
         _, _, args, callee = self.graph.nodes[index]
         slots, first = self.module.results(callee), self.frame.arguments[callee]
@@ -323,6 +338,7 @@ class _Function(Lines):
         """Put values in the frame. Parameters, which may be thousands, go there as one block."""
 
         def shift(entry: tuple[int, tuple[int, int]]) -> tuple[int, int] | None:
+            """Return a key that is equal along a run of copies between consecutive slots."""
             number, (slot, value) = entry
             op, _, _, source = self.graph.nodes[value]
             return (slot - number, source - number) if op == "load" and self.groups == 1 else None
@@ -331,7 +347,7 @@ class _Function(Lines):
         self.frame.holds.update(new)
         for key, group in itertools.groupby(enumerate(new), shift):
             run = [argument for _, argument in group]
-            if key is None or len(run) < _RUN:
+            if key is None or len(run) < _MIN_BLOCK_COPY:
                 for slot, value in run:
                     self._put("%frame", slot, self._name(value), self.graph.dtype(value))
                 continue

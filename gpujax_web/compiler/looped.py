@@ -1,7 +1,8 @@
-"""Writes a large graph as a function with loops over species.
+"""Generates code for a large graph as a function with loops over species, in LLVM or in C.
 
-Written out, such a function is slow to compile, and overflows a cache of instructions. Here a value
-that leaves its loop waits in a slot of the frame, and a table tells each turn its slots.
+Unrolled, such a function is slow to compile, and overflows the instruction cache. Here a value that
+is used outside its loop is kept in a slot of the frame, and each iteration finds its slots by a
+stride or in a table.
 """
 
 from __future__ import annotations
@@ -17,46 +18,63 @@ from gpujax_web.compiler import loops
 from gpujax_web.compiler.graph import F64, I32, Graph, Node, Number, Routine, Table
 from gpujax_web.compiler.instructions import BLOCK
 from gpujax_web.compiler.loops import Loop
-from gpujax_web.compiler.specialise import unchanging
+from gpujax_web.compiler.specialise import invariant_arguments, loop_invariants
 
-# Nodes. Loops save compiling, but cost a step up to a third until it is far too large for the cache.
-_WORTH_A_LOOK, _IN_A_STEP = 1500, 12_000
-_SHRINKS = 0.5  # the share of its operations that a function must be rid of, to pay for the slots
+# The fewest nodes for which loops are tried: in general, and in a step. Loops save compiling, but
+# slow a step by up to a third until it is far too large for the cache.
+_MIN_NODES = 1500
+_IN_A_STEP = 12_000
+_MIN_SAVING = (
+    0.5  # the share of its code that a function must lose, to pay for the loads and stores
+)
 
 
 class Plan(NamedTuple):
+    """A graph as loops, for a function that evaluates it ``repeats`` times."""
+
     graph: Graph
     repeats: int
-    once: list[Loop]  # before the first of the repeats
+    once: list[Loop]  # what is invariant, and so runs before the first repeat
     each: list[Loop]
 
 
 def planned(graph: Graph, repeats: int, in_a_step: bool) -> Plan | None:
-    """``None`` if the graph is better written out."""
-    if len(live := graph.live()) < (_IN_A_STEP if in_a_step else _WORTH_A_LOOK):
+    """Reroll the graph's loops, or return ``None`` if it is better left unrolled."""
+    live = graph.live()
+    if len(live) < (_IN_A_STEP if in_a_step else _MIN_NODES):
         return None
-    fixed = unchanging(graph) if repeats > 1 else set()
-    once, each = (loops.found(graph, [v for v in live if (v in fixed) == it]) for it in (1, 0))
-    written, run = sum(len(loop[0]) for loop in each), sum(len(t) for loop in each for t in loop)
-    return Plan(graph, repeats, once, each) if written < (1 - _SHRINKS) * run else None
+    invariant = loop_invariants(graph) if repeats > 1 else set()
+    once = loops.reroll(graph, [value for value in live if value in invariant])
+    each = loops.reroll(graph, [value for value in live if value not in invariant])
+    written = sum(len(loop[0]) for loop in each)
+    executed = sum(len(iteration) for loop in each for iteration in loop)
+    return Plan(graph, repeats, once, each) if written < (1 - _MIN_SAVING) * executed else None
 
 
 class Looped(abc.ABC):
-    """A subclass says it in one language. A method appends to the body, and names its result."""
+    """Writes a ``Plan``, and allocates its frame. A subclass provides the syntax of one language.
 
-    # The slots that it reads, its own, and a caller's.
+    A method appends to the function's body, and returns the name of its result. A *column* is the
+    values that one operation, or one operand, has in all iterations of a loop.
+    """
+
+    # The names of three pointers: to the slots that it reads, to its own, and to a subroutine's results.
     memory, frame, out = "memory", "frame", "out"
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.nodes = plan, plan.graph.nodes
-        self.slots, self.size, self.free = dict[int, int](), 1, list[int]()  # of the frame
-        self.arguments, self.holds = dict[Routine, int](), dict[int, int]()
+        self.size = 1  # of the frame, in slots
+        self.slots = dict[int, int]()  # value -> its slot of the frame
+        self.free = list[int]()  # slots that may be used again
+        self.freed = collections.defaultdict[int, list[int]](list)  # loop -> slots free after it
+        self.arguments = dict[Routine, int]()  # routine -> the first slot of its arguments
+        self.holds = dict[int, int]()  # an argument's slot -> the value now in it
         self.results = dict[int, int]()  # for each call, the frame's slot that is its slot 0
-        self.last, self.freed = dict[int, int](), collections.defaultdict[int, list[int]](list)
+        self.last = dict[int, int]()  # value -> the last loop that uses it
         self.calls = collections.defaultdict[Routine, list[tuple[int, ...]]](list)
         every = [*plan.once, *plan.each]
         for number, loop in enumerate(every):
-            for value in (value for turn in loop for value in turn):
+            for value in (value for iteration in loop for value in iteration):
                 self.last |= dict.fromkeys(self.nodes[value].args, number)
                 if self.nodes[value].op == "call":
                     self.calls[self.nodes[value].detail].append(self.nodes[value].args)
@@ -77,43 +95,39 @@ class Looped(abc.ABC):
 
     @abc.abstractmethod
     def _new_block(self) -> None:
-        """Marks a place from which operands are read again."""
+        """Start a basic block, in which operands are loaded again."""
 
     @abc.abstractmethod
-    def _open(self, turns: int, in_order: bool = False) -> str:
-        """Begins a loop, and names its counter. Unless ``in_order``, no turn needs another."""
+    def _open(self, count: int, in_order: bool = False) -> str:
+        """Begin a loop, and return its counter. Unless ``in_order``, its iterations are independent."""
 
     @abc.abstractmethod
-    def _close(self, at: str, turns: int) -> None: ...
+    def _close(self, at: str, count: int) -> None:
+        """End the loop whose counter is ``at``."""
 
     @abc.abstractmethod
-    def _evenly(self, at: str, first: int, stride: int) -> str: ...
+    def _strided_index(self, at: str, first: int, stride: int) -> str:
+        """Return the index ``first + at * stride``."""
 
     @abc.abstractmethod
-    def _listed(self, at: str, table: Table) -> str: ...
+    def _table_index(self, at: str, table: Table) -> str:
+        """Return the index ``table[at]``."""
 
     @abc.abstractmethod
     def _written_by(self, callee: Routine) -> range: ...
 
     @abc.abstractmethod
     def _invoke(self, callee: Routine, first: int, out: int) -> None:
-        """With its arguments, and the place for its results, at these slots of the frame."""
+        """Call a routine, whose arguments and results begin at the frame's slots ``first`` and ``out``."""
 
     def _body(self, subroutine: bool) -> None:
-        """Afterwards, ``size`` is that of the frame."""
+        """Write the function's body. Afterwards, ``size`` is that of its frame."""
         plan, stores = self.plan, self.plan.graph.stores
-        operands = (self._columns(loop) for loop in (*plan.once, *plan.each) if len(loop) > 1)
-        varied = {
-            v for columns in operands for column in columns if len({*column}) > 1 for v in column
-        }
-        for value in sorted(
-            plan.graph.constants.keys() & {*varied, *self.passed, *stores.values()}
-        ):
-            self._store(self.frame, self._slot(value), self._read(value), self.nodes[value].dtype)
+        self._store_constants()
         for number, loop in enumerate(plan.once):
             self._loop(loop, number)
-        self._fixed_arguments()
-        turn = self._open(plan.repeats, in_order=True)
+        self._invariant_arguments()
+        counter = self._open(plan.repeats, in_order=True)
         for number, loop in enumerate(plan.each, len(plan.once)):
             self._loop(loop, number)
             self.free += self.freed.pop(number, [])
@@ -125,17 +139,31 @@ class Looped(abc.ABC):
             self._move(self.frame, aside)
             self.slots |= {value: slot for slot, value in aside.items()}
             self._move(self.memory, stores)
-        self._close(turn, plan.repeats)
+        self._close(counter, plan.repeats)
+
+    def _store_constants(self) -> None:
+        """Give a slot to each constant that differs between iterations, or is passed or stored."""
+        graph = self.plan.graph
+        in_memory = {*self.passed, *graph.stores.values()}
+        for loop in (*self.plan.once, *self.plan.each):
+            if len(loop) > 1:
+                in_memory.update(
+                    *(column for column in self._columns(loop) if len(set(column)) > 1)
+                )
+        for value in sorted(graph.constants.keys() & in_memory):
+            self._store(self.frame, self._slot(value), self._read(value), self.nodes[value].dtype)
 
     def _reserve(self, count: int) -> int:
         self.size += count
         return self.size - count
 
     def _slot(self, value: int) -> int:
+        """Allocate a slot of the frame to a value."""
         self.slots[value] = self.free.pop() if self.free else self._reserve(1)
         return self.slots[value]
 
     def _place(self, value: int) -> tuple[str, int]:
+        """Return the pointer and the slot at which a value is kept."""
         op, _, args, slot = self.nodes[value]
         if value in self.slots:
             return self.frame, self.slots[value]
@@ -147,41 +175,43 @@ class Looped(abc.ABC):
         return self._load(*self._place(value), self.nodes[value].dtype)
 
     def _columns(self, loop: Loop) -> list[tuple[int, ...]]:
-        """Each operand from outside the loop, in every turn."""
+        """Return the column of each operand that comes from outside the loop."""
         inside = {*loop[0]}
-        args = ([arg for value in turn for arg in self.nodes[value].args] for turn in loop)
+        args = ([arg for value in values for arg in self.nodes[value].args] for values in loop)
         return [column for column in zip(*args, strict=True) if column[0] not in inside]
 
     def _index(self, at: str, slots: Sequence[int]) -> str:
-        """The slot for this turn."""
+        """Return the index ``slots[at]``: by a stride if they are evenly spaced, or else from a table."""
         if len({*np.diff(slots)}) <= 1:
-            return self._evenly(at, slots[0], slots[1] - slots[0] if slots[1:] else 0)
-        return self._listed(at, Table(np.array(slots, I32).tobytes(), I32))
+            return self._strided_index(at, slots[0], slots[1] - slots[0] if slots[1:] else 0)
+        return self._table_index(at, Table(np.array(slots, I32).tobytes(), I32))
 
     def _move(self, base: str, values: dict[int, int]) -> None:
-        """Put values in these slots."""
+        """Copy values to their slots of ``base``, in one loop for each pointer that they come from."""
         by_base = collections.defaultdict[str, list[tuple[int, int]]](list)
         for slot, value in values.items():
             source, old = self._place(value)
             by_base[source].append((old, slot))
         for source, pairs in by_base.items():
-            at, (olds, news) = self._open(len(pairs)), zip(*pairs, strict=True)
-            self._store(
-                base, self._index(at, news), self._load(source, self._index(at, olds), F64), F64
-            )
+            olds, news = zip(*pairs, strict=True)
+            at = self._open(len(pairs))
+            target = self._index(at, news)
+            word = self._load(source, self._index(at, olds), F64)
+            self._store(base, target, word, F64)
             self._close(at, len(pairs))
 
     def _fill(self, arguments: Iterable[tuple[int, int]]) -> None:
+        """Copy arguments to their slots of the frame, unless they are there already."""
         new = {slot: value for slot, value in arguments if self.holds.get(slot) != value}
         self.holds |= new
         self._move(self.frame, new)
 
-    def _fixed_arguments(self) -> None:
-        fixed = unchanging(self.plan.graph) if self.plan.repeats > 1 else set()
-        for callee, lists in self.calls.items():
-            first = self.arguments[callee] = self._reserve(len(lists[0]))
-            columns = enumerate(zip(*lists, strict=True), first)
-            self._fill((s, v[0]) for s, v in columns if v[0] in fixed and len(set(v)) == 1)
+    def _invariant_arguments(self) -> None:
+        """Reserve each routine's arguments, and fill in those that are the same in every call."""
+        invariant = loop_invariants(self.plan.graph) if self.plan.repeats > 1 else set()
+        for callee, calls in self.calls.items():
+            first = self.arguments[callee] = self._reserve(len(calls[0]))
+            self._fill(invariant_arguments(calls, invariant, first).items())
 
     def _call(self, value: int) -> None:
         _, _, args, callee = self.nodes[value]
@@ -192,7 +222,9 @@ class Looped(abc.ABC):
         self._invoke(callee, first, out)
 
     def _loop(self, loop: Loop, number: int) -> None:
-        at, names = self._open(len(loop)) if len(loop) > 1 else "", dict[tuple[int, ...], str]()
+        """Write the plan's loop ``number``, as straight-line code if it has only one iteration."""
+        at = self._open(len(loop)) if len(loop) > 1 else ""
+        names = dict[tuple[int, ...], str]()  # column -> the register that holds it
         columns = list(zip(*loop, strict=True))
         inside = {*columns}
 
@@ -218,15 +250,16 @@ class Looped(abc.ABC):
             args = map(operand, zip(*(self.nodes[value].args for value in column), strict=True))
             names[column] = self._compute(node, [*args], self.nodes[node.args[-1]].dtype)
             if any(self.last[value] > number or value in self.passed for value in column):
-                slots = [*map(self._slot, column)]
-                for value, slot in zip(column, slots, strict=True):
-                    if number >= len(self.plan.once):
-                        self.freed[self.last[value]].append(slot)
-                self._store(
-                    self.frame,
-                    self._index(at, slots) if at else slots[0],
-                    names[column],
-                    node.dtype,
-                )
+                slots = self._allocate(column, number)
+                slot = self._index(at, slots) if at else slots[0]
+                self._store(self.frame, slot, names[column], node.dtype)
         if at:
             self._close(at, len(loop))
+
+    def _allocate(self, column: tuple[int, ...], number: int) -> list[int]:
+        """Return slots for a column of loop ``number``. An invariant keeps its slot for good."""
+        slots = [self._slot(value) for value in column]
+        if number >= len(self.plan.once):
+            for value, slot in zip(column, slots, strict=True):
+                self.freed[self.last[value]].append(slot)
+        return slots

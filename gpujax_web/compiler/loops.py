@@ -1,6 +1,7 @@
-"""Finds the loops over species in a graph of scalars: parts that are the same but for their operands.
+"""Loop rerolling: finds the parts of a scalar graph that are the same but for their operands.
 
-No operation is changed, so every result stays the same to the bit.
+Scalarisation unrolls every loop over species, and this pass recovers them. No operation is changed,
+so every result stays the same to the bit.
 """
 
 from __future__ import annotations
@@ -12,36 +13,39 @@ from typing import TypeAlias
 from gpujax_web.compiler.graph import Graph
 from gpujax_web.compiler.order import IN_MEMORY
 
-# Values to compute, for each turn. All turns have the same operations, and none needs another's values.
+# The values of each iteration. All iterations have the same operations, and are independent.
 Loop: TypeAlias = list[list[int]]
 
-_ALIKE = 12  # values, or turns, from which a loop is shorter and no slower
-_SHARED = 16  # users, from which a value is taken to belong to no one species
+_MIN_ITERATIONS = 12  # values, or iterations, from which a loop is shorter and no slower
+_MANY_USERS = 16  # users, from which a value is taken to belong to no one species
 
 
 def _repeated(graph: Graph, values: Sequence[int]) -> set[int]:
-    """Those that are computed as many others are, at the same depth. A sum's terms are; the sum is not."""
+    """Return the values that are computed in the same way as many others at the same depth.
+
+    For example, the terms of a sum over species are among them, and its partial sums are not.
+    """
     nodes, depth = graph.nodes, dict[int, int]()
     users = collections.Counter(arg for value in values for arg in set(nodes[value].args))
     levels = collections.defaultdict[int, list[int]](list)
     for value in values:
         depth[value] = 1 + max((depth.get(arg, 0) for arg in nodes[value].args), default=0)
         levels[depth[value]].append(value)
-    kinds = dict[int, int]()  # by the first of its kind
+    kinds = dict[int, int]()  # value -> the first value of its kind
     for level in sorted(levels):
-        found = collections.defaultdict[Hashable, list[int]](list)
+        groups = collections.defaultdict[Hashable, list[int]](list)
         for value in levels[level]:
             op, dtype, args, _ = nodes[value]
-            if op != "call" and op not in IN_MEMORY and users[value] < _SHARED:
-                found[op, dtype, *map(kinds.get, args)].append(value)
-        for alike in found.values():
-            if len(alike) >= _ALIKE:
+            if op != "call" and op not in IN_MEMORY and users[value] < _MANY_USERS:
+                groups[op, dtype, *map(kinds.get, args)].append(value)
+        for alike in groups.values():
+            if len(alike) >= _MIN_ITERATIONS:
                 kinds |= dict.fromkeys(alike, alike[0])
     return set(kinds)
 
 
-def _parts(graph: Graph, values: list[int]) -> Iterator[list[int]]:
-    """The groups of these values that none of them joins."""
+def _components(graph: Graph, values: list[int]) -> Iterator[list[int]]:
+    """Return the connected components of the subgraph of these values, by union-find."""
     leader = {value: value for value in values}
 
     def root(value: int) -> int:
@@ -60,7 +64,8 @@ def _parts(graph: Graph, values: list[int]) -> Iterator[list[int]]:
     return iter(parts.values())
 
 
-def _form(graph: Graph, part: list[int]) -> Hashable:
+def _signature(graph: Graph, part: list[int]) -> Hashable:
+    """Return a key that is equal for components that differ only in their operands from outside."""
     nodes, places = graph.nodes, {value: place for place, value in enumerate(part)}
     return tuple(
         nodes[value]._replace(args=())
@@ -69,20 +74,35 @@ def _form(graph: Graph, part: list[int]) -> Hashable:
     )
 
 
-def found(graph: Graph, values: Sequence[int]) -> list[Loop]:
-    """Some of a graph's values, in an order that computes them. What does not repeat has one turn."""
-    nodes, repeated, phase = graph.nodes, _repeated(graph, values), dict[int, int]()
-    phases = collections.defaultdict[int, list[int]](list)  # the odd ones hold what is repeated
+def reroll(graph: Graph, values: Sequence[int]) -> list[Loop]:
+    """Group some of a graph's values into loops, in an order that computes them.
+
+    Values are sorted into phases that alternate between straight-line code (even) and repeated code
+    (odd). In an odd phase, components with one signature are the iterations of a loop. Whatever does
+    not repeat is returned as a loop of one iteration.
+    """
+    nodes = graph.nodes
+    repeated = _repeated(graph, values)
+    phase_of = dict[int, int]()
+    phases = collections.defaultdict[int, list[int]](list)
     for value in values:
-        least = max((phase.get(arg, 0) for arg in nodes[value].args), default=0)
-        phase[value] = least + (least % 2 != (value in repeated))
+        phase = max((phase_of.get(arg, 0) for arg in nodes[value].args), default=0)
+        if (phase % 2 == 1) != (value in repeated):
+            phase += 1
+        phase_of[value] = phase
         if nodes[value].op not in IN_MEMORY:
-            phases[phase[value]].append(value)
+            phases[phase].append(value)
     loops = list[Loop]()
-    for number, own in sorted(phases.items()):
+    for phase, members in sorted(phases.items()):
+        if phase % 2 == 0:
+            loops.append([members])
+            continue
         alike = collections.defaultdict[Hashable, Loop](list)
-        for part in _parts(graph, own) if number % 2 else [own]:
-            alike[_form(graph, part) if number % 2 else 0].append(part)
+        for component in _components(graph, members):
+            alike[_signature(graph, component)].append(component)
         for loop in alike.values():
-            loops += [loop] if len(loop) >= _ALIKE else ([part] for part in loop)
+            if len(loop) >= _MIN_ITERATIONS:
+                loops.append(loop)
+            else:
+                loops += [[component] for component in loop]
     return loops

@@ -1,6 +1,6 @@
-"""Rewrites a graph in the operations that a machine has, and settles every rounding.
+"""Lowering: rewrites a graph in the operations that a machine has, and fixes every rounding.
 
-After this, a renderer has no choices left: it may neither fuse nor reorder anything.
+After this, a code generator has no choices left: it may neither fuse nor reorder anything.
 """
 
 from __future__ import annotations
@@ -13,41 +13,42 @@ import numpy as np
 from gpujax_web.compiler.elementary import FUNCTIONS
 from gpujax_web.compiler.graph import COMPARISONS, LIBM, Graph, Node, Target, Term, Unsupported
 
-# Operations that can make much of the last bit: they jump, or have an edge beyond which lies NaN.
+# Operations that can magnify the last bit: they jump, or their domain has an edge beyond which is NaN.
 _JUMPS = {*COMPARISONS, "floor", "ceil", "rem", "bitcast"}
 _EDGES = {"sqrt", "log", "log2", "log1p", "pow", "asin", "acos", "acosh", "atanh"}
 _EXACTLY = {"div": "quotient", "mul": "product"}  # neither shares a reciprocal, nor is fused
 _PLAINLY = {exact: plain for plain, exact in _EXACTLY.items()}
 
 
-def guard(graph: Graph, varying: set[int]) -> None:
-    """Round as IEEE 754 does in all that leads to a jump or an edge, so that 49 / 49 is 1.
+def protect_rounding(graph: Graph, varying: set[int]) -> None:
+    """Mark, in place, all that leads to a jump or a domain's edge for IEEE 754 rounding.
 
+    Such a quotient shares no reciprocal and such a product is not fused, so that 49 / 49 is 1.
     Powers and logarithms of parameters get the C library's rounding there too, so that 10**2 is 100.
-    What depends on the ``varying`` slots meets such a tie only by chance.
+    What depends on the ``varying`` slots meets such a tie only by coincidence.
     """
-    nodes, live, moving, exact = graph.nodes, graph.live(), set[int](), set[int]()
+    nodes, live = graph.nodes, graph.live()
+    varying_values = set[int]()
     for index in live:
         op, _, args, slot = nodes[index]
-        if slot in varying if op == "load" else moving.intersection(args):
-            moving.add(index)
+        if (op == "load" and slot in varying) or varying_values.intersection(args):
+            varying_values.add(index)
+    exact = set[int]()
     for index in reversed(live):
-        op, dtype, args, _ = node = nodes[index]
+        node = nodes[index]
+        op, dtype, args, _ = node
         if index in exact and dtype.kind == "f":
-            if f"libm_{op}" in LIBM and index not in moving:
+            if f"libm_{op}" in LIBM and index not in varying_values:
                 nodes[index] = node._replace(op=f"libm_{op}")
             elif op in _EXACTLY:
                 nodes[index] = node._replace(op=_EXACTLY[op])
-        if (
-            index in exact
-            or op in _JUMPS
-            or op in _EDGES
-            or (op == "convert" and dtype.kind != "f")
-        ):
+        truncates = op == "convert" and dtype.kind != "f"
+        if index in exact or op in _JUMPS or op in _EDGES or truncates:
             exact.update(args)
 
 
 def lower(graph: Graph, target: Target) -> Graph:
+    """Return the live part of the graph, in operations that the target has."""
     out, new = Graph(target), dict[int, int]()
     for index in graph.live():
         node = graph.nodes[index]
@@ -60,13 +61,13 @@ def lower(graph: Graph, target: Target) -> Graph:
 
 
 def _expanded(out: Graph, node: Node) -> int:
-    """The node, with an elementary function or a quotient written out."""
+    """Add the node to ``out``, expanding an elementary function or a quotient into arithmetic."""
     if node.op in ("load", "call", "result", "table", "peek"):
         return out.add(node)
     if node.op == "link":
         raise Unsupported("use of a matrix other than in a product")
     if node.op == "libm_log" and out.constants.get(node.args[0], 0) > 0:
-        # A card's library could round it otherwise.
+        # A GPU's library could round it otherwise.
         return out.constant(math.log(out.constants[node.args[0]]), node.dtype)
     if node.op in FUNCTIONS:
         return FUNCTIONS[node.op](*(Term(out, arg) for arg in node.args)).index
@@ -76,7 +77,7 @@ def _expanded(out: Graph, node: Node) -> int:
 
 
 def _finish(graph: Graph) -> Graph:
-    """Fuse products into sums, and write maxima and minima as choices."""
+    """Return the graph with multiply-adds fused, and with maxima and minima as selections."""
     live, out, new = graph.live(), Graph(graph.target), dict[int, int]()
     fusible = _fusible(graph, live) if graph.target.fma else set()
     for index in live:
@@ -96,7 +97,7 @@ def _finish(graph: Graph) -> Graph:
 
 
 def _fusible(graph: Graph, live: list[int]) -> set[int]:
-    """The real products that have only one use, so that fusing them saves an operation."""
+    """Return the real products that have only one use, so that fusing them saves an operation."""
     uses = collections.Counter(arg for index in live for arg in graph.nodes[index].args)
     uses.update(graph.stores.values())
     nodes = graph.nodes
@@ -104,15 +105,18 @@ def _fusible(graph: Graph, live: list[int]) -> set[int]:
 
 
 def _fused(out: Graph, op: str, args: list[int], product: int) -> int:
-    """The sum or difference of ``args``, of which number ``product`` is one."""
-    (a, b), c = out.nodes[args[product]].args, args[1 - product]
-    if op == "sub":
-        a, c = (out.apply("neg", a), c) if product else (a, out.apply("neg", c))
+    """Return the sum or difference of ``args`` as a fused multiply-add. ``args[product]`` is a product."""
+    a, b = out.nodes[args[product]].args
+    c = args[1 - product]
+    if op == "sub" and product == 1:  # c - a * b
+        a = out.apply("neg", a)
+    elif op == "sub":  # a * b - c
+        c = out.apply("neg", c)
     return out.apply("fma", a, b, c)
 
 
 def _extreme(out: Graph, op: str, *args: int) -> int:
-    """The maximum or minimum, which in JAX is NaN if either argument is."""
+    """Return the maximum or minimum, which in JAX is NaN if either argument is."""
     a, b = sorted(args, key=lambda value: value not in out.constants)
     result = out.apply("select", out.apply("gt" if op == "max" else "lt", a, b), a, b)
     if out.dtype(a).kind != "f" or not np.isnan(out.constants.get(a, np.nan)):

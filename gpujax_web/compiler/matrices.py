@@ -1,4 +1,4 @@
-"""Products, reductions, sorting and linear algebra, written out for small arrays."""
+"""Scalarisation rules for products, reductions, sorting and linear algebra, unrolled for small arrays."""
 
 from __future__ import annotations
 
@@ -26,31 +26,37 @@ from gpujax_web.compiler.graph import (
 
 Nested = Sequence["Term | Nested"]  # an array, as lists within lists
 
-# A matrix with this many entries, of which this share is not 0, multiplies in a loop. Written out,
+# A matrix with this many entries, of which this share is not 0, multiplies in a loop. Unrolled,
 # its code would grow as the square of the species.
-_LOOPED, _DENSE = 256, 0.3
+_MIN_ENTRIES, _MIN_DENSITY = 256, 0.3
 
 
 def reduce(graph: Graph, op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """Reduce an array over some axes with ``op``, from first entry to last."""
     moved = np.moveaxis(array, tuple(axes), tuple(range(len(axes))))
     parts = moved.reshape(math.prod(moved.shape[: len(axes)]), *moved.shape[len(axes) :])
     return functools.reduce(lambda a, b: each(functools.partial(graph.apply, op), a, b), parts)
 
 
 def accumulate(graph: Graph, op: str, array: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
+    """Return the running results of ``op`` along an axis, as ``cumsum`` does for addition."""
     order = slice(None, None, -1 if reverse else 1)
     combine = functools.partial(each, functools.partial(graph.apply, op))
     totals = itertools.accumulate(np.moveaxis(array, axis, 0)[order], combine)
     return np.moveaxis(np.array(list(totals), int)[order], 0, axis)
 
 
-def _looped(graph: Graph, matrix: np.ndarray) -> Product | None:
-    """A large, dense matrix of constants, or one that lies evenly spaced in memory."""
-    if matrix.size < _LOOPED or min(matrix.shape) < 2 or graph.dtype(matrix[0, 0]).kind != "f":
+def _dense_routine(graph: Graph, matrix: np.ndarray) -> Product | None:
+    """Return a routine that multiplies by the matrix in a loop, or ``None`` if it should be unrolled.
+
+    The matrix must be large, and either dense and constant or evenly strided in a subroutine's
+    arguments.
+    """
+    if matrix.size < _MIN_ENTRIES or min(matrix.shape) < 2 or graph.dtype(matrix[0, 0]).kind != "f":
         return None
     (rows, columns), dtype = matrix.shape, graph.dtype(matrix[0, 0])
     if (known := graph.known(matrix)) is not None:
-        dense = np.count_nonzero(known) > _DENSE * known.size
+        dense = np.count_nonzero(known) > _MIN_DENSITY * known.size
         table = Table(known.tobytes(), dtype)
         return Product(dtype, rows, columns, table, 0, columns, 1) if dense else None
     nodes = [graph.nodes[value] for value in matrix.ravel().tolist()]
@@ -64,14 +70,14 @@ def _looped(graph: Graph, matrix: np.ndarray) -> Product | None:
 
 
 def linked(graph: Graph, addresses: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """The entries of a matrix that is held as links. No machine can compute one by itself."""
+    """Return placeholders for the entries of a matrix that is held as links. Only products can use them."""
     dtype, pair = graph.dtype(like.flat[0]), tuple(addresses.tolist())
     entries = [graph.add(Node("link", dtype, pair, (at, like.shape))) for at in range(like.size)]
     return np.reshape(entries, like.shape)
 
 
-def _address(graph: Graph, matrix: np.ndarray) -> int | None:
-    """Of the list for a matrix that is a whole linked one, or its transpose."""
+def _list_address(graph: Graph, matrix: np.ndarray) -> int | None:
+    """Return the address of the matrix's list of links, if it is a whole linked one or its transpose."""
     op, _, addresses, detail = graph.nodes[matrix.flat[0]]
     if op != "link" or detail[0]:
         return None
@@ -81,21 +87,22 @@ def _address(graph: Graph, matrix: np.ndarray) -> int | None:
 
 
 def _times(graph: Graph, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """``left @ right.T``."""
+    """Return ``left @ right.T``: by calls to a sparse or a dense routine, or else unrolled."""
 
     def product(a: int, b: int) -> int:  # the zeros of a fixed, sparse matrix cost nothing
         zero = 0 in (graph.constants.get(a), graph.constants.get(b))
         return graph.like(0, a) if zero else graph.apply("mul", a, b)
 
-    if _address(graph, left) is None and (
-        len(left) < len(right) or _address(graph, right) is not None
-    ):
-        return _times(graph, right, left).T
+    address = _list_address(graph, left)
+    if address is None and (len(left) < len(right) or _list_address(graph, right) is not None):
+        return _times(graph, right, left).T  # so that the sparse or larger matrix is on the left
     loop: Product | Sparse | None
-    if (address := _address(graph, left)) is not None:
+    if address is not None:
         loop = Sparse(graph.dtype(left.flat[0]), *left.shape)
         right = np.column_stack([right, np.full(len(right), address)])
-    elif not (loop := _looped(graph, left)):
+    else:
+        loop = _dense_routine(graph, left)
+    if loop is None:
         return reduce(graph, "add", each(product, left[:, None], right[None]), [2])
     slots, columns = range(loop.columns, loop.columns + loop.rows), []
     for vector in right.tolist():  # a call's results are read before the next call
@@ -107,6 +114,8 @@ def _times(graph: Graph, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def dot(
     graph: Graph, args: Sequence[np.ndarray], dimensions: DotDimensionNumbers, out: ShapedArray
 ) -> np.ndarray:
+    """Return ``lax.dot_general`` of two arrays of values, as a batch of matrix products."""
+
     def arranged(array: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
         free = [d for d in range(array.ndim) if d not in (*summed, *batch)]
         sizes = [math.prod(array.shape[d] for d in group) for group in (batch, free, summed)]
@@ -124,7 +133,8 @@ def _on_terms(
     graph: Graph, function: Callable[..., Nested], rank: int, *arrays: np.ndarray
 ) -> list[np.ndarray]:
     """Apply a function of nested lists of ``Term`` to the last ``rank`` axes of some arrays."""
-    wrap, unwrap = np.vectorize(lambda v: Term(graph, v), [object]), np.vectorize(lambda t: t.index)
+    wrap = np.vectorize(lambda v: Term(graph, v), [object])
+    unwrap = np.vectorize(lambda t: t.index)
     batch = arrays[0].shape[: arrays[0].ndim - rank]
     found = [function(*(wrap(a[at]).tolist() for a in arrays)) for at in np.ndindex(batch)]
     parts = (unwrap(np.array(part, object)) for part in zip(*found, strict=True))
@@ -132,6 +142,7 @@ def _on_terms(
 
 
 def _exchange(which: Term, a: list[Term], b: list[Term]) -> None:
+    """Swap two rows in place, where ``which`` is set."""
     for k, (x, y) in enumerate(zip(a, b, strict=True)):
         a[k], b[k] = where(which, y, x), where(which, x, y)
 
@@ -141,7 +152,10 @@ def _precedes(a: Term, b: Term) -> Term:
 
 
 def sort(graph: Graph, arrays: Sequence[np.ndarray], axis: int, keys: int) -> list[np.ndarray]:
-    """By exchanges between neighbours, which keeps equal entries in order."""
+    """Sort arrays along an axis by the first ``keys`` of them, with an odd-even transposition sort.
+
+    It exchanges only neighbours, so equal entries stay in order.
+    """
 
     def ordered(*columns: list[Term]) -> Nested:
         rows = [list(row) for row in zip(*columns, strict=True)]
@@ -160,7 +174,7 @@ def sort(graph: Graph, arrays: Sequence[np.ndarray], axis: int, keys: int) -> li
 def position(
     graph: Graph, array: np.ndarray, axis: int, better: str, dtype: np.dtype
 ) -> np.ndarray:
-    """Of the first greatest (``"gt"``) or least (``"lt"``) entry, or of the first NaN."""
+    """Return the index of the first greatest (``"gt"``) or least (``"lt"``) entry, or of the first NaN."""
 
     def find(row: list[Term]) -> Nested:
         best, at = row[0], Term(graph, graph.constant(0, dtype))
@@ -173,11 +187,14 @@ def position(
 
 
 def lu(graph: Graph, array: np.ndarray) -> list[np.ndarray]:
-    """The factors, pivots and permutation, by LAPACK's partial pivoting."""
+    """Return the factors, pivots and permutation of ``P A = L U``.
+
+    The method is Gaussian elimination with partial pivoting, as in LAPACK's ``getrf``.
+    """
 
     def factor(rows: list[list[Term]]) -> Nested:
         width, pivots = len(rows[0]), []
-        for number, row in enumerate(rows):
+        for number, row in enumerate(rows):  # a last column records the permutation
             row.append(Term(graph, graph.constant(number, I32)))
         for k in range(min(len(rows), width)):
             best, pivot = abs(rows[k][k]), Term(graph, graph.constant(k, I32))
@@ -196,6 +213,7 @@ def lu(graph: Graph, array: np.ndarray) -> list[np.ndarray]:
 
 
 def triangular_solve(graph: Graph, a: np.ndarray, b: np.ndarray, **params: bool) -> np.ndarray:
+    """Solve ``a x = b`` or ``x a = b`` for a triangular ``a``, by forward or back substitution."""
     flipped = params["transpose_a"] == params["left_side"]
 
     def solve(matrix: list[list[Term]], x: list[list[Term]]) -> Nested:

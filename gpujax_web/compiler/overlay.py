@@ -1,4 +1,4 @@
-"""The parameters of many cells on the host, with what no axis varies held once."""
+"""Holds the parameters of many cells on the host, with one copy of those that no axis varies."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ Index: TypeAlias = np.ndarray | slice
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Overlay:
-    """A table whose rows are a few ``bases``, but for some ``columns``. It reads as an array does."""
+    """A table with a row for each cell, stored compactly. It can be read as an array.
+
+    Row ``i`` is ``bases[which[i]]``, with ``own[i]`` in place of its entries at ``columns``.
+    """
 
     bases: Float[np.ndarray, "base column"]
     which: Int[np.ndarray, " cell"]
@@ -22,6 +25,7 @@ class Overlay:
 
     @classmethod
     def of(cls, table: np.ndarray | Overlay) -> Overlay:
+        """Return the table as an overlay, without copying it."""
         if isinstance(table, Overlay):
             return table
         return cls(table, np.arange(len(table)), np.empty(0, int), table[:, :0])
@@ -40,7 +44,7 @@ class Overlay:
         return dataclasses.replace(self, which=self.which[cells], own=self.own[cells])
 
     def at(self, columns: np.ndarray) -> np.ndarray:
-        """Some columns of every row: the same ones, or a row of them for each."""
+        """Return some columns of every row. ``columns`` is one list for all rows, or a list for each."""
         table = self.bases[self.which[:, None], columns]
         for column, values in zip(self.columns, self.own.T, strict=True):
             if columns.ndim == 1:
@@ -50,12 +54,14 @@ class Overlay:
         return table
 
     def beside(self, numbers: list[float]) -> Overlay:
-        """With further columns, which are the same in every row."""
+        """Return the table with further columns, which hold ``numbers`` in every row."""
         more = np.broadcast_to(numbers, (len(self.bases), len(numbers)))
         return dataclasses.replace(self, bases=np.hstack([self.bases, more]))
 
     def distinct(self, part: slice) -> tuple[np.ndarray, Int[np.ndarray, " cell"]]:
-        """The rows of a range of columns, with few repeats; and which of them each cell has."""
+        """Return the rows of a range of columns, without consecutive repeats, and which one each cell
+        has.
+        """
         if ((part.start <= self.columns) & (self.columns < part.stop)).any():
             rows, which = self.at(np.arange(part.start, part.stop)), np.arange(len(self))
         else:

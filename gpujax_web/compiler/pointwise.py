@@ -1,4 +1,4 @@
-"""JAX's elementwise operations, as operations of the graph."""
+"""Scalarisation rules for JAX's elementwise primitives."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _REAL = {"div", "abs", "sqrt", "floor", "ceil", *LIBM, *FUNCTIONS}
 
 
 class Atom(Protocol):
+    """A variable or a literal of a jaxpr."""
+
     aval: ShapedArray
 
 
@@ -32,7 +34,7 @@ class Equation(Protocol):
 
 
 def converted(x: Term, dtype: np.dtype) -> Term:
-    """As in XLA, a real number saturates at the integers' limits, and NaN becomes 0."""
+    """Convert to ``dtype``. As in XLA, a real saturates at the integers' limits, and NaN becomes 0."""
     if (x.dtype.kind, dtype.kind) != ("f", "i"):
         return x.astype(dtype)
     limits = np.iinfo(dtype)
@@ -42,7 +44,7 @@ def converted(x: Term, dtype: np.dtype) -> Term:
 
 
 def choice(which: Term, *cases: Term) -> Term:
-    """The case that a flag or an index picks. An index beyond them picks the nearest."""
+    """Return the case that a flag or an index selects. An index out of range selects the nearest."""
     if which.dtype == BOOL:
         return where(which, cases[1], cases[0])
     chosen = cases[0]
@@ -52,6 +54,7 @@ def choice(which: Term, *cases: Term) -> Term:
 
 
 def _round(x: Term, to_even: bool) -> Term:
+    """Round to the nearest whole number, with ties to even or else away from 0."""
     size = abs(x)
     below = size.op("floor")
     up = (size - below).op("ge", 0.5)
@@ -62,17 +65,19 @@ def _round(x: Term, to_even: bool) -> Term:
 
 
 def _quotient(a: Term, b: Term) -> Term:
-    """Of integers, towards 0. By way of float64, so exact up to 2**53."""
+    """Divide integers, rounding towards 0. This goes by way of float64, so is exact up to 2**53."""
     return where(b.eq(0), -1, converted(a.astype(F64).op("quotient", b.astype(F64)), a.dtype))
 
 
 def _shifted(how: str, x: Term, by: Term) -> Term:
+    """Shift an integer by a constant number of bits. ``how`` is "shl", "ashr" or "logical"."""
     width = 8 * x.dtype.itemsize
-    if not 0 < (bits := int(x.graph.constants.get(by.index, -1))) < width:
+    bits = int(x.graph.constants.get(by.index, -1))
+    if not 0 < bits < width:
         raise Unsupported("shift by an amount that varies")
-    return (
-        x.op("ashr", by).op("and", 2 ** (width - bits) - 1) if how == "logical" else x.op(how, by)
-    )
+    if how == "logical":
+        return x.op("ashr", by).op("and", 2 ** (width - bits) - 1)
+    return x.op(how, by)
 
 
 _ANY: dict[str, Callable[..., Term]] = {
@@ -104,6 +109,7 @@ def _integer_power(x: Term, exponent: int) -> Term:
 
 
 def _rule(name: str, params: Mapping[str, int], dtype: np.dtype) -> Callable[..., Term] | None:
+    """Return a primitive as a function of terms, or ``None`` if it has no rule for this type."""
     real = dtype.kind == "f"
     if name in COMPARISONS:
         return lambda a, b: a.op(name, b)
@@ -119,7 +125,7 @@ def _rule(name: str, params: Mapping[str, int], dtype: np.dtype) -> Callable[...
 
 
 def rule(graph: Graph, eqn: Equation) -> Callable[..., int] | None:
-    """The equation as a function of the graph's values, if it is elementwise and known."""
+    """Return the equation as a function of graph values, or ``None`` unless it is elementwise and known."""
     name, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype
     if name == "bitcast_convert_type":
         same = dtype.itemsize == eqn.invars[0].aval.dtype.itemsize >= 4
@@ -127,4 +133,6 @@ def rule(graph: Graph, eqn: Equation) -> Callable[..., int] | None:
     if name in _DIRECT and all(atom.aval.dtype == dtype for atom in eqn.invars):
         return functools.partial(graph.apply, name)  # most of a program, so worth the short cut
     function = _rule(name, eqn.params, dtype)
-    return function and (lambda *values: function(*(Term(graph, v) for v in values)).index)
+    if function is None:
+        return None
+    return lambda *values: function(*(Term(graph, v) for v in values)).index

@@ -6,23 +6,20 @@ import numpy as np
 
 from gpujax_web.compiler.graph import BOOL, F64, I64, Product, Sparse
 from gpujax_web.compiler.instructions import Lines
-from gpujax_web.compiler.links import TOGETHER
+from gpujax_web.compiler.links import ROW_GROUP
 
 # Rows of a product summed at once: enough to keep the multipliers busy, and few enough for registers.
 _ROWS_AT_ONCE = 10
 
 
-class _Sums(Lines):
-    def _added(self, total: str, a: str, b: str, dtype: np.dtype, fma: bool) -> str:
-        if fma:
-            return self._real_intrinsic("fma", [a, b, total], dtype)
-        vector = self._vector(dtype)
-        return self._let(f"fadd {vector} {total}, {self._let(f'fmul {vector} {a}, {b}')}")
+class Dense(Lines):
+    """The function that multiplies a dense matrix and a vector."""
 
-
-class Dense(_Sums):
     def source(self, name: str, product: Product, fma: bool) -> str:
-        """Sums run along the rows in order, as they do where a product is written out."""
+        """Return the function's LLVM source: a loop over the columns for each block of rows.
+
+        Each row is summed from left to right, as in an unrolled product.
+        """
         self.lines += ["br label %after", "after:"]
         dtype, vector, came_from = product.dtype, self._vector(product.dtype), "after"
         for top in range(0, product.rows, _ROWS_AT_ONCE):
@@ -36,7 +33,7 @@ class Dense(_Sums):
             for row, total in zip(rows, sums, strict=True):
                 at = self._let(f"add i64 {offset}, {product.first + row * product.down}")
                 if product.table:
-                    entry = self._spread(self._entry(product.table, "i64", at), dtype)
+                    entry = self._broadcast(self._entry(product.table, "i64", at), dtype)
                 else:
                     entry = self._load("%memory", at, dtype)
                 total = self._added(total, entry, x, dtype, fma)
@@ -53,63 +50,87 @@ class Dense(_Sums):
         return "\n".join([head, *self.lines, "ret void", "}"])
 
 
-class OverLinks(_Sums):
-    def _word(self, base: str, offset: int) -> str:
-        return self._let(
-            f"load i64, i64* {self._let(f'getelementptr i64, i64* {base}, i64 {offset}')}"
-        )
+class OverLinks(Lines):
+    """The function that multiplies a sparse matrix, held as a list of links, and a vector."""
 
     def source(self, name: str, product: Sparse, fma: bool) -> str:
-        """One pass for each distinct list among the lanes. A lane that never had a cell has the address 0.
+        """Return the function's LLVM source: three nested loops.
 
-        Sums run in the order of a dense product, so they round as its do.
+        The outer one makes a pass for each distinct list among the lanes, the next runs over groups
+        of rows, and the inner one over a group's links. A lane that never had a cell has the address
+        0, and gets no pass. Sums run in the order of a dense product, so they round as its do.
         """
-        dtype, vector, whole = product.dtype, self._vector(product.dtype), self._vector(I64)
-        flags, bits, say = self._vector(BOOL), f"i{self.width}", self.lines.append
-        say("entry:")
-        addresses = self._convert(self._load("%frame", product.columns, F64), F64, I64)
-        used = self._let(f"icmp ne {whole} {addresses}, zeroinitializer")
-        say(f"%all = bitcast {flags} {used} to {bits}\nbr label %ask\nask:")
-        say(f"%left = phi {bits} [%all, %entry], [%others, %row.end]")
-        say(f"%any = icmp ne {bits} %left, 0\nbr i1 %any, label %pass, label %end\npass:")
+        dtype = product.dtype
+        sharing_lanes = self._choose_list(product.columns)
+        self.lines += [
+            "br label %row",
+            "row:",
+            "%i = phi i64 [0, %pass], [%i.next, %row.end]",
+            "%head = phi i64* [%list, %pass], [%stop, %row.end]",
+        ]
+        self._sum_links(dtype, fma)
+        for k in range(ROW_GROUP):
+            row = self._word("%head", 1 + k)
+            old = self._load("%out", row, dtype)
+            self._store("%out", row, self._select(sharing_lanes, f"%sum{k}", old, dtype), dtype)
+        self.lines += [
+            f"%i.next = add i64 %i, {ROW_GROUP}",
+            f"%rows = icmp slt i64 %i.next, {product.rows}",
+            "br i1 %rows, label %row, label %ask",
+            "end:",
+            "ret void",
+            "}",
+        ]
+        head = f"define void @{name}(double* noalias %frame, double* noalias %out) nounwind {{"
+        return "\n".join([head, *self.lines])
+
+    def _choose_list(self, address_slot: int) -> str:
+        """Begin the outer loop, which sets ``%list``. Return the mask of the lanes that use that list."""
+        integers, flags, bits = self._vector(I64), self._vector(BOOL), f"i{self.width}"
+        emit = self.lines.append
+        emit("entry:")
+        addresses = self._convert(self._load("%frame", address_slot, F64), F64, I64)
+        used = self._let(f"icmp ne {integers} {addresses}, zeroinitializer")
+        emit(f"%all = bitcast {flags} {used} to {bits}\nbr label %ask\nask:")
+        emit(f"%left = phi {bits} [%all, %entry], [%others, %row.end]")
+        emit(f"%any = icmp ne {bits} %left, 0\nbr i1 %any, label %pass, label %end\npass:")
         lane = self._intrinsic(f"cttz.{bits}", (bits, "%left"), ("i1", "true"))
-        address = self._let(f"extractelement {whole} {addresses}, {bits} {lane}")
-        same = self._compare("eq", addresses, self._spread(address, I64), I64)
-        say(f"%others = xor {bits} %left, {self._let(f'bitcast {flags} {same} to {bits}')}")
-        say(f"%list = inttoptr i64 {address} to i64*\nbr label %row\nrow:")
-        say("%i = phi i64 [0, %pass], [%i.next, %row.end]")
-        say("%head = phi i64* [%list, %pass], [%stop, %row.end]")
-        say(
-            f"%count = load i64, i64* %head\n%first = getelementptr i64, i64* %head, i64 {1 + TOGETHER}"
-        )
-        say(
-            f"%words = mul i64 %count, {2 * TOGETHER}\n%stop = getelementptr i64, i64* %first, i64 %words"
-        )
-        say("br label %link\nlink:\n%at = phi i64* [%first, %row], [%at.next, %link]")
+        address = self._let(f"extractelement {integers} {addresses}, {bits} {lane}")
+        same = self._compare("eq", addresses, self._broadcast(address, I64), I64)
+        same_bits = self._let(f"bitcast {flags} {same} to {bits}")
+        emit(f"%others = xor {bits} %left, {same_bits}")
+        emit(f"%list = inttoptr i64 {address} to i64*")
+        return same
+
+    def _sum_links(self, dtype: np.dtype, fma: bool) -> None:
+        """Write the inner loop, which sums row ``k`` of the group at ``%head`` into ``%sum{k}``."""
+        vector = self._vector(dtype)
+        self.lines += [
+            "%count = load i64, i64* %head",
+            f"%first = getelementptr i64, i64* %head, i64 {1 + ROW_GROUP}",
+            f"%words = mul i64 %count, {2 * ROW_GROUP}",
+            "%stop = getelementptr i64, i64* %first, i64 %words",
+            "br label %link",
+            "link:",
+            "%at = phi i64* [%first, %row], [%at.next, %link]",
+        ]
         sums = [
             self._let(f"phi {vector} [zeroinitializer, %row], [%sum{k}, %link]")
-            for k in range(TOGETHER)
+            for k in range(ROW_GROUP)
         ]
         for k, before in enumerate(sums):
             x = self._load("%frame", self._word("%at", 2 * k), dtype)
             weight = self._let(f"bitcast i64 {self._word('%at', 2 * k + 1)} to double")
-            weight = self._convert(self._spread(weight, F64), F64, dtype)
-            say(
-                f"%sum{k} = bitcast {vector} {self._added(before, weight, x, dtype, fma)} to {vector}"
-            )
-        say(f"%at.next = getelementptr i64, i64* %at, i64 {2 * TOGETHER}")
-        say(
-            "%more = icmp ne i64* %at.next, %stop\nbr i1 %more, label %link, label %row.end\nrow.end:"
-        )
-        for k in range(TOGETHER):
-            row = self._word("%head", 1 + k)
-            self._store(
-                "%out",
-                row,
-                self._select(same, f"%sum{k}", self._load("%out", row, dtype), dtype),
-                dtype,
-            )
-        say(f"%i.next = add i64 %i, {TOGETHER}\n%rows = icmp slt i64 %i.next, {product.rows}")
-        say("br i1 %rows, label %row, label %ask\nend:\nret void\n}")
-        head = f"define void @{name}(double* noalias %frame, double* noalias %out) nounwind {{"
-        return "\n".join([head, *self.lines])
+            weight = self._convert(self._broadcast(weight, F64), F64, dtype)
+            total = self._added(before, weight, x, dtype, fma)
+            self.lines.append(f"%sum{k} = bitcast {vector} {total} to {vector}")
+        self.lines += [
+            f"%at.next = getelementptr i64, i64* %at, i64 {2 * ROW_GROUP}",
+            "%more = icmp ne i64* %at.next, %stop",
+            "br i1 %more, label %link, label %row.end",
+            "row.end:",
+        ]
+
+    def _word(self, base: str, offset: int) -> str:
+        pointer = self._let(f"getelementptr i64, i64* {base}, i64 {offset}")
+        return self._let(f"load i64, i64* {pointer}")

@@ -1,8 +1,11 @@
-"""What an analysis hands to a compiler: one cell's life, as three pure functions.
+"""Defines ``Program``, which an analysis hands to a backend: three pure functions for one cell.
 
-A cell *begins* from its inputs, then repeats rounds of *steps* followed by a *review*. The review
-may report a row of numbers, and may end the cell, whose lane then takes the next one. Nothing here
-knows about other cells, so no cell's result depends on its neighbours or on the block's width.
+A cell *begins* from its inputs, then repeats *rounds*: a fixed number of *steps* followed by a
+*review*. The review may report a row of numbers, and may end the cell, whose lane then takes the
+next one. Nothing here knows about other cells, so no cell's result depends on its neighbours or on
+the block's width.
+
+This module also has the helpers that programs use: hints to the compiler, and functions on pytrees.
 """
 
 from __future__ import annotations
@@ -31,6 +34,7 @@ Code = TypeVar("Code", bound=int)
 P = ParamSpec("P")
 Row = TypeVar("Row", default=Any)  # a pytree of a program's own
 
+# The names by which the compiler knows its intrinsics. To XLA, each is an ordinary jitted function.
 SUBROUTINE = "gpujax_web_subroutine"
 QUICK_EXP = "gpujax_web_quick_exp"
 SELDOM = "gpujax_web_seldom"
@@ -40,13 +44,13 @@ _TRACING = threading.RLock()
 
 
 def precision(dtype: str = "float64") -> contextlib.AbstractContextManager[None]:
-    """A context that sets JAX's precision for this thread alone."""
+    """Return a context that sets JAX's precision for this thread alone."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in jax 0.8
     return home.enable_x64(dtype == "float64")
 
 
 def marked(name: str, function: Callable[..., T]) -> Callable[..., T]:
-    """``function`` under a name by which the compiler knows it."""
+    """Return ``function``, jitted under a name by which the compiler knows it as an intrinsic."""
 
     def named(*args: Array) -> T:
         return function(*args)
@@ -66,19 +70,22 @@ quick_exp.defjvps(lambda direction, value, _: direction * value)
 
 
 def choose(which: Array, new: T, old: T) -> T:
-    """``jnp.where`` over pytrees, keeping the types of ``old``."""
+    """Apply ``jnp.where`` to pytrees, keeping the types of ``old``."""
     return jax.tree.map(
         lambda a, b: b if a is b else jnp.where(which, a, b).astype(jnp.result_type(b)), new, old
     )
 
 
 def seldom(which: Array, new: T, old: T) -> T:
-    """``choose``, for a flag so rarely set that work for ``new`` alone is best skipped when it is not."""
+    """Do as ``choose``, with a hint that the flag is unlikely to be set.
+
+    The SIMD kernel then skips the work that only ``new`` needs, unless some lane has the flag set.
+    """
     return choose(marked(SELDOM, jnp.asarray)(which), new, old)
 
 
 def first(conditions: Mapping[Code, Flag | bool]) -> Scalar:
-    """The first key whose condition holds, or 0."""
+    """Return the first key whose condition holds, or 0."""
     code = jnp.zeros(())
     for key, holds in reversed([*conditions.items()]):
         code = jnp.where(holds, float(key), code)
@@ -86,21 +93,24 @@ def first(conditions: Mapping[Code, Flag | bool]) -> Scalar:
 
 
 def larger(a: Array, b: Array) -> Array:
-    """``jnp.maximum`` in one instruction instead of three. If either is NaN, it gives ``b``."""
+    """Return the maximum in one instruction, for ``jnp.maximum``'s three. If either is NaN, return ``b``."""
     return jnp.where(a > b, a, b)
 
 
 def smaller(a: Array, b: Array) -> Array:
+    """Return the minimum in one instruction. If either is NaN, return ``b``."""
     return jnp.where(a < b, a, b)
 
 
 def size(tree: object) -> int:
-    """The number of scalars in one cell's pytree."""
+    """Return the number of scalars in one cell's pytree."""
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
 def unpack(table: Array | np.ndarray, like: Any) -> Any:
-    """The pytree ``like`` from a table that has one cell in each row."""
+    """Split a table that has one cell in each row into a pytree with the structure and shapes of
+    ``like``.
+    """
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
     parts = (
@@ -111,28 +121,30 @@ def unpack(table: Array | np.ndarray, like: Any) -> Any:
 
 
 def pack(tree: object) -> np.ndarray:
-    """A table with one cell in each row, from arrays whose first axis runs over cells."""
+    """Return a table with one cell in each row, from arrays whose first axis runs over cells."""
     leaves = jax.tree.leaves(tree)
     return np.hstack([np.reshape(a, (len(a), math.prod(a.shape[1:]))) for a in leaves], dtype=float)
 
 
 def take(tree: T, cells: np.ndarray | slice) -> T:
-    """Some cells of a pytree of arrays."""
+    """Return some cells of a pytree of arrays."""
     return jax.tree.map(lambda leaf: leaf[cells], tree)
 
 
 def concatenated(parts: Sequence[T]) -> T:
-    """A copy of all the cells of some pytrees."""
+    """Join pytrees of arrays along their cells, into new arrays."""
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
 def put(tree: T, cells: np.ndarray, part: T) -> None:
-    """The reverse of ``take``, in place."""
+    """Write ``part`` into some cells of a pytree of arrays, in place. This is the reverse of ``take``."""
     for whole, leaf in zip(jax.tree.leaves(tree), jax.tree.leaves(part), strict=True):
         whole[cells] = leaf
 
 
 class Review(NamedTuple):
+    """What a program's ``review`` returns after each round."""
+
     state: Any
     row: Any
     report: Flag | bool  # whether to hand out the row; a cell's last row always is
@@ -208,7 +220,7 @@ def _check_fresh_constants() -> None:
 
 
 class Traced:
-    """A function of pytrees, traced once."""
+    """A function of pytrees, traced once to a jaxpr. ``out`` has the shapes of its results."""
 
     def __init__(self, function: Callable[..., Any], *shapes: Any) -> None:
         _check_fresh_constants()
@@ -222,11 +234,15 @@ class Traced:
 
 
 class Program:
-    """``begin``, ``step`` and ``review``, traced for inputs of one shape.
+    """The functions ``begin``, ``step`` and ``review``, traced for inputs of one shape.
 
-    Inputs and rows are float64 throughout. ``steps`` is the number of steps in a round.
-    ``light`` picks a flag of the state that steps leave alone, and under which they need less work.
-    A ``crowded`` program runs on so many cells at once that larger code, which is slower to compile, pays.
+    Inputs and rows are float64 throughout. ``steps`` is the number of steps in a round. ``refill``
+    is ``begin`` for a lane that has just been given a cell, and leaves any other lane's state as it
+    is.
+
+    Two hints change no result. ``light`` picks a flag of the state that steps leave alone, and
+    under which they need less work, so that a second step can be specialised for it. A ``crowded``
+    program runs on so many cells at once that larger code, which is slower to compile, pays.
     """
 
     def __init__(
@@ -249,12 +265,14 @@ class Program:
 
         self.inputs = inputs
         self.steps, self.crowded = steps, crowded
-        first = Traced(begin, inputs)
-        self.state = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), first.out)
-        numbers = unpack(np.arange(size(self.state))[None], self.state)
-        self.light = None if light is None else int(light(numbers)[0])  # its place in the state
+        traced_begin = Traced(begin, inputs)
+        self.state = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), traced_begin.out
+        )
+        positions = unpack(np.arange(size(self.state))[None], self.state)
+        self.light = None if light is None else int(light(positions)[0])  # its place in the state
         self.refill = Traced(
-            lambda fresh, cell, state: choose(fresh, first(cell), state),
+            lambda fresh, cell, state: choose(fresh, traced_begin(cell), state),
             jax.ShapeDtypeStruct((), bool),
             inputs,
             self.state,
@@ -265,15 +283,19 @@ class Program:
 
     @property
     def digest(self) -> str:
+        """A hash of all that decides the compiled code."""
         hints = self.steps, self.light, self.crowded
         return digest(*hints, self.refill.jaxpr, self.step.jaxpr, self.review.jaxpr)
 
     def rows(self, tables: Sequence[np.ndarray]) -> Rows:
-        """Gather reported tables, whose first column is the cell."""
+        """Merge reported tables, whose first column is the cell, into rows sorted by cell."""
         cells = np.concatenate([np.empty(0), *(table[:, 0] for table in tables)]).astype(int)
-        order, whole = np.argsort(cells, kind="stable"), np.empty((len(cells), size(self.row)))
-        places, first = np.empty_like(order), 0
+        order = np.argsort(cells, kind="stable")
+        places = np.empty_like(order)
         places[order] = np.arange(len(order))
+        merged = np.empty((len(cells), size(self.row)))
+        start = 0
         for table in tables:
-            whole[places[first : (first := first + len(table))]] = table[:, 1:]
-        return Rows(cells[order], unpack(whole, self.row))
+            merged[places[start : start + len(table)]] = table[:, 1:]
+            start += len(table)
+        return Rows(cells[order], unpack(merged, self.row))

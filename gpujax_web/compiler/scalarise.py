@@ -1,4 +1,4 @@
-"""Takes a jaxpr apart into scalars. An array becomes a NumPy array of graph values."""
+"""Scalarisation: interprets a jaxpr on NumPy arrays of graph values, and so builds its scalar graph."""
 
 from __future__ import annotations
 
@@ -73,8 +73,8 @@ def _reshape(
     return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
-# Operations that only move values about.
-_WIRING: dict[str, Callable[..., Results]] = {
+# Operations that only rearrange values, and so add no nodes.
+_REARRANGEMENTS: dict[str, Callable[..., Results]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "reshape": _reshape,
@@ -101,13 +101,14 @@ _ON_ARRAYS: dict[str, Callable[..., Results]] = {
 
 
 def _is_jaxs_own(eqn: Equation) -> bool:
-    """Whether the equation calls a function of JAX's, and not one that a user has jitted."""
+    """Return whether the equation calls a function of JAX's, and not one that a user has jitted."""
     inner = eqn.params.get("jaxpr")
     origin = getattr(inner, "jaxpr", inner).debug_info.func_src_info if inner else ""
     return eqn.primitive.name in ("jit", "pjit") and _LIBRARIES[0] in origin
 
 
 def _users_line(eqn: JaxprEqn) -> str:
+    """Return the file and line of the user's code that an equation came from, or an empty string."""
     frames = getattr(eqn.source_info.traceback, "frames", [])
     theirs = (frame for frame in frames if not frame.file_name.startswith(_LIBRARIES))
     return next((f"{frame.file_name}, line {frame.line_num}" for frame in theirs), "")
@@ -128,19 +129,21 @@ class Scalariser:
         self.graph = Graph(subroutine=subroutine)
         self.library = library
         self.blank: int | None = None  # the address of the tape that a cell begins with
-        self._repeats = False  # whether a loop may stay one
+        self._allows_while = False  # only within ``tapes.repeat`` is a while loop compiled
 
     def load(self, avals: Shapes, slot: int) -> list[np.ndarray]:
-        """Arrays read from consecutive slots of the function's memory."""
+        """Return arrays that are read from consecutive slots of the function's memory."""
         return self._arrays(avals, lambda dtype, i: Node("load", dtype, detail=slot + i))
 
     def store(self, arrays: Sequence[np.ndarray], slot: int) -> None:
+        """Store arrays in consecutive slots, leaving out any value that its slot already holds."""
         for index, value in enumerate(_flat(arrays), slot):
             node = self.graph.nodes[value]
             if (node.op, node.detail) != ("load", index):
                 self.graph.stores[index] = value
 
     def evaluate(self, closed: Jaxpr | ClosedJaxpr, args: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Add a jaxpr's operations on ``args`` to the graph, and return its outputs."""
         # Some constants are worked out by running JAX, even if this is called from within a trace.
         with precision(), jax.ensure_compile_time_eval():
             return self._evaluate(closed, args)
@@ -148,6 +151,7 @@ class Scalariser:
     def _evaluate(
         self, closed: Jaxpr | ClosedJaxpr, args: Sequence[np.ndarray]
     ) -> list[np.ndarray]:
+        """Interpret each equation in turn. An ``Unsupported`` is given the line of the user's code."""
         jaxpr: Any = getattr(closed, "jaxpr", closed)  # see Equation
         consts = [self._constants(const) for const in getattr(closed, "consts", ())]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
@@ -173,6 +177,7 @@ class Scalariser:
         return [read(atom) for atom in jaxpr.outvars]
 
     def _arrays(self, avals: Shapes, node: Callable[[np.dtype, int], Node]) -> list[np.ndarray]:
+        """Return arrays of these shapes, whose entry ``i``, counting through all, is ``node(dtype, i)``."""
         arrays, start = [], 0
         for aval in avals:
             size = math.prod(aval.shape)
@@ -184,20 +189,22 @@ class Scalariser:
     def _constants(self, array: jax.typing.ArrayLike) -> np.ndarray:
         if not isinstance(getattr(array, "dtype", BOOL), np.dtype):
             raise Unsupported("random")
-        distinct, places = np.unique(array := np.asarray(array), return_inverse=True)
+        array = np.asarray(array)
+        distinct, places = np.unique(array, return_inverse=True)
         values = np.array([self.graph.constant(value, array.dtype) for value in distinct], int)
         return values[places].reshape(array.shape)
 
     def _equation(self, eqn: Equation, args: list[np.ndarray]) -> Results:
+        """Return one equation's outputs, by the rule for its primitive or else by constant folding."""
         name, params = eqn.primitive.name, eqn.params
         if name in _CALLS:
-            return self._function(eqn, args)
-        if name in _WIRING:
-            return _WIRING[name](*args, **params)
+            return self._jaxpr_call(eqn, args)
+        if name in _REARRANGEMENTS:
+            return _REARRANGEMENTS[name](*args, **params)
         if name == "scan":
             return self._scan(eqn, args)
-        if name == "while" and self._repeats:
-            return self._repeated(eqn, args)
+        if name == "while" and self._allows_while:
+            return self._while_loop(eqn, args)
         if name == "cond":  # as under vmap: every branch, then a choice
             branches = [self._evaluate(branch, args[1:]) for branch in params["branches"]]
             return [each(self._choose, args[0], *cases) for cases in zip(*branches, strict=True)]
@@ -209,12 +216,15 @@ class Scalariser:
         if eqn.outvars and all(getattr(aval, "dtype", None) in types for aval in avals):
             if not eqn.primitive.multiple_results and not avals[-1].size:
                 return np.empty(avals[-1].shape, int)
-            if (out := self._arithmetic(eqn, args)) is not None:
+            out = self._arithmetic(eqn, args)
+            if out is not None:
                 return out
-        return self._in_jax(eqn, args)
+        return self._folded_by_jax(eqn, args)
 
     def _arithmetic(self, eqn: Equation, args: list[np.ndarray]) -> Results | None:
-        name, params, graph, out = eqn.primitive.name, eqn.params, self.graph, eqn.outvars[0].aval
+        """Return the output of an arithmetic or indexing primitive, or ``None`` if it has no rule."""
+        name, params = eqn.primitive.name, eqn.params
+        graph, out = self.graph, eqn.outvars[0].aval
         if rule := pointwise.rule(graph, eqn):
             return each(rule, *args)
         if name in _ON_ARRAYS:
@@ -239,8 +249,8 @@ class Scalariser:
             return indexing.scatter(graph, args, params, functools.partial(self._updated, params))
         return None
 
-    def _in_jax(self, eqn: Equation, args: list[np.ndarray]) -> Results:
-        """What has no rule here can still be worked out now, if it is constant."""
+    def _folded_by_jax(self, eqn: Equation, args: list[np.ndarray]) -> Results:
+        """Run an equation that has no rule here in JAX, which needs all its inputs to be constant."""
         known = [self.graph.known(array) for array in args]
         if eqn.effects or "callback" in eqn.primitive.name or any(a is None for a in known):
             raise Unsupported(eqn.primitive.name)
@@ -250,52 +260,60 @@ class Scalariser:
             return [self._constants(array) for array in result]
         return self._constants(result)
 
-    def _function(self, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
+    def _jaxpr_call(self, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
+        """Return the outputs of a call. An intrinsic has its own rule, and any other call is inlined."""
         name = eqn.params.get("name", "")
         inner = eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
         if name == SUBROUTINE:
-            return self._call(inner, eqn, args)
+            return self._subroutine_call(inner, eqn, args)
         if name == LINKED:
             return [matrices.linked(self.graph, *args)]
         if name in (BLANK, PEEK, POKE):
-            return [self._on_tape(name, eqn, args)]
+            return [self._tape_operation(name, eqn, args)]
         if name == REPEAT:
-            self._repeats, before = True, self._repeats
+            before = self._allows_while
+            self._allows_while = True
             results = self._evaluate(inner, args)
-            self._repeats = before
+            self._allows_while = before
             return results
-        if op := {QUICK_EXP: "quick_exp", SELDOM: "seldom"}.get(name):
+        if name in (QUICK_EXP, SELDOM):
+            op = "quick_exp" if name == QUICK_EXP else "seldom"
             return [each(functools.partial(self.graph.apply, op), *args)]
         if name == "searchsorted" and _is_jaxs_own(eqn) and args[0].ndim == 1:
-            return [self._search(inner, eqn, *args[:2])]  # any others are idle tangents
+            return [self._search(inner, eqn, *args[:2])]  # any others are unused tangents
         return self._evaluate(inner, args)
 
-    def _on_tape(self, name: str, eqn: Equation, args: list[np.ndarray]) -> np.ndarray:
+    def _tape_operation(self, name: str, eqn: Equation, args: list[np.ndarray]) -> np.ndarray:
+        """Return a new tape's address, or the result of a read or a write (see ``tapes``)."""
         if name == BLANK:
             return np.array(self.blank)
-        graph, (place, *others) = self.graph, _flat(args)
+        graph = self.graph
+        place, *others = _flat(args)
         address = graph.apply("convert", place, dtype=I64)
         if name == POKE:
             return np.array(graph.add(Node("poke", F64, (address, *others))))
         words = range(eqn.outvars[0].aval.size)
         return np.array([graph.add(Node("peek", F64, (address,), word)) for word in words])
 
-    def _repeated(self, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
-        """A loop whose condition is the first of the values that it carries."""
+    def _while_loop(self, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
+        """Compile a while loop's body as a subroutine. Its condition must be the first carried value."""
         body, fixed = eqn.params["body_jaxpr"], eqn.params["body_nconsts"]
-        args, name = args[eqn.params["cond_nconsts"] :], f"turn{len(self.library)}"
-        values = _flat(args[fixed:] + args[:fixed])
+        args = args[eqn.params["cond_nconsts"] :]
+        name = f"turn{len(self.library)}"
+        values = _flat(args[fixed:] + args[:fixed])  # the carried ones first
         callee = Scalariser(self.library, subroutine=True)
         loaded = callee.load([*body.in_avals[fixed:], *body.in_avals[:fixed]], 0)
         carried = len(loaded) - fixed
         callee.store(callee.evaluate(body, loaded[carried:] + loaded[:carried]), len(values))
-        self.library[name], self.library.varying[name] = callee.graph, set(range(len(values)))
+        self.library[name] = callee.graph
+        self.library.varying[name] = set(range(len(values)))
         loop = Repeated(name, len(callee.graph.stores), len(values))
         return self._results(eqn, Node("call", BOOL, tuple(values), loop))
 
     def _search(
         self, inner: ClosedJaxpr, eqn: Equation, table: np.ndarray, points: np.ndarray
     ) -> np.ndarray:
+        """Return ``jnp.searchsorted`` of the points, and record each search in ``graph.searches``."""
         graph, dtype = self.graph, jax.numpy.result_type(*(atom.aval for atom in eqn.invars[:2]))
         if dtype not in TYPES:
             raise Unsupported("searchsorted")
@@ -311,6 +329,7 @@ class Scalariser:
         return each(place, points)
 
     def _updated(self, params: Mapping[str, Any], old: int, new: int) -> int:
+        """Return what a scatter leaves in an entry that held ``old``, for the update ``new``."""
         if params["update_jaxpr"] is None:
             return new
         consts = [self._constants(const) for const in params["update_consts"]]
@@ -318,6 +337,7 @@ class Scalariser:
         return int(self._evaluate(params["update_jaxpr"], consts + pair)[0])
 
     def _scan(self, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
+        """Unroll a scan completely."""
         fixed, carried = scan_layout(eqn)
         carry, rows = args[fixed : fixed + carried], []
         order = slice(None, None, -1 if eqn.params["reverse"] else 1)
@@ -332,8 +352,13 @@ class Scalariser:
     def _choose(self, *values: int) -> int:
         return pointwise.choice(*(Term(self.graph, value) for value in values)).index
 
-    def _call(self, inner: ClosedJaxpr, eqn: Equation, args: list[np.ndarray]) -> list[np.ndarray]:
-        """Arguments and results pass through a frame of memory, in that order."""
+    def _subroutine_call(
+        self, inner: ClosedJaxpr, eqn: Equation, args: list[np.ndarray]
+    ) -> list[np.ndarray]:
+        """Call a subroutine, whose graph is built at its first use.
+
+        Arguments and results pass through a frame of memory, in that order.
+        """
         values = tuple(_flat(args))
         # Numbered in order of use, so that the same program has the same source in every process.
         name = self.library.names.setdefault(id(inner), f"subroutine{len(self.library.names)}")
@@ -357,7 +382,7 @@ def _flat(arrays: Sequence[np.ndarray]) -> list[int]:
 
 
 def scan_layout(eqn: Equation) -> tuple[int, int]:
-    """How many of a scan's operands are fixed, and how many carried. The others are scanned."""
+    """Return how many of a scan's operands are constant, and how many carried. The others are scanned."""
     body = eqn.params["jaxpr"]
     whole, carried = (
         sum(atom.aval.shape == aval.shape for atom, aval in zip(atoms, avals, strict=True))
@@ -368,6 +393,9 @@ def scan_layout(eqn: Equation) -> tuple[int, int]:
 
 @functools.lru_cache(maxsize=64)
 def _searches_right(search: ClosedJaxpr) -> bool:
-    """The side is no parameter of the jaxpr, so it is asked where 0 goes among zeros."""
+    """Return whether a ``searchsorted`` has ``side="right"``.
+
+    The side is no parameter of the jaxpr, so this runs it to see where 0 goes among zeros.
+    """
     zeros = (np.zeros(aval.shape, aval.dtype) for aval in search.in_avals)
     return bool(np.any(jax.jit(jaxpr_as_fun(search))(*zeros)[0]))

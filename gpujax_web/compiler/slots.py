@@ -1,7 +1,7 @@
-"""A program's three functions as graphs over one cell's memory, which is a row of numbered slots.
+"""Lowers a program's three functions to graphs over one cell's memory, a row of numbered slots.
 
-The slots hold three flags, the inputs, the reported row and the state, in that order. The CPU's
-and the card's kernels share this layout, so a cell can move between them in mid-flight.
+The slots hold three flags, the inputs, the reported row and the state, in that order. The CPU's and
+the GPU's kernels share this layout, so a running cell can move between them.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from gpujax_web.compiler.graph import BOOL, F32, F64, Graph, Node, Target, Term, where
-from gpujax_web.compiler.lower import guard, lower
+from gpujax_web.compiler.lower import lower, protect_rounding
 from gpujax_web.compiler.program import Program, Traced, size, unpack
 from gpujax_web.compiler.scalarise import Library, Scalariser
 from gpujax_web.compiler.tapes import WORD, Tape
@@ -23,13 +23,15 @@ Placed = list[tuple[Any, int]]  # pytrees of shapes, each with its first slot
 
 
 class Lowered(NamedTuple):
+    """A program as lowered graphs, with the layout of a cell's slots."""
+
     graphs: dict[str, Graph]  # "refill", "step" and "review", after the subroutines that they call
     steps: int  # in a round
-    row_at: int
-    state_at: int
+    row_at: int  # the first slot of the reported row
+    state_at: int  # the first slot of the state
     state: tuple[np.dtype, ...]  # the type of each slot of the state
     light: int | None  # the slot of the flag under which steps need less work
-    # The slot of its address, and its words. As many spare ones follow.
+    # The slot of the tape's address, and its size in words. As many spare words follow the tape.
     tape: tuple[int, int] | None
     crowded: bool  # as the program says
 
@@ -46,8 +48,9 @@ class Lowered(NamedTuple):
         return self.state_at + len(self.state)
 
     def values(self, words: np.ndarray, lane: int) -> np.ndarray:
-        """One lane's state, from a row of words for each slot. Floats fill a row's first half."""
-        narrow, values = np.array([dtype == F32 for dtype in self.state]), words[:, lane].copy()
+        """Return one lane's state, from a row of words for each slot. Float32s fill a row's first half."""
+        narrow = np.array([dtype == F32 for dtype in self.state])
+        values = words[:, lane].copy()
         values[narrow] = words.view(F32)[narrow, lane]
         return values
 
@@ -59,8 +62,9 @@ def state_types(program: Program) -> tuple[np.dtype, ...]:
 
 
 def layout(program: Program) -> Lowered:
-    """The slots alone, with no graphs yet."""
-    row_at, types = INPUTS_AT + size(program.inputs), state_types(program)
+    """Return the layout of a program's slots, with no graphs yet."""
+    types = state_types(program)
+    row_at = INPUTS_AT + size(program.inputs)
     state_at = row_at + size(program.row)
     light = None if program.light is None else state_at + program.light
     numbers = unpack(np.arange(state_at, state_at + len(types))[None], program.state)
@@ -76,17 +80,20 @@ def layout(program: Program) -> Lowered:
 
 
 def _blank(graph: Graph, slot: int, words: int) -> int:
-    """All lanes go through the motions of beginning, so those that are not fresh write to the spare words."""
-    fresh, own = (
-        Term(graph, graph.add(Node("load", t, detail=at))) for t, at in [(BOOL, FRESH), (F64, slot)]
-    )
+    """Return the address of the tape that ``begin`` writes to.
+
+    Every lane executes ``begin``, so a lane whose cell is already running is given its spare words.
+    """
+    fresh = Term(graph, graph.add(Node("load", BOOL, detail=FRESH)))
+    own = Term(graph, graph.add(Node("load", F64, detail=slot)))
     return where(fresh, own, own + WORD * words).index
 
 
 def lowered(program: Program, target: Target) -> Lowered:
+    """Scalarise and lower a program for a target. Raises ``Unsupported`` if only XLA can run it."""
     slots = layout(program)
     row_at, state_at = slots.row_at, slots.state_at
-    library, guarded = Library(), set[str]()
+    library, protected = Library(), set[str]()
 
     def graph(traced: Traced, reads: Placed, writes: Placed) -> Graph:
         builder = Scalariser(library)
@@ -95,18 +102,19 @@ def lowered(program: Program, target: Target) -> Lowered:
         results = iter(builder.evaluate(traced.jaxpr, args))
         for tree, slot in writes:
             builder.store([next(results) for _ in jax.tree.leaves(tree)], slot)
-        for name in library.keys() - guarded:
-            guard(library[name], library.varying[name])
-            guarded.add(name)
+        for name in library.keys() - protected:
+            protect_rounding(library[name], library.varying[name])
+            protected.add(name)
         return lower(builder.graph, target)
 
-    flag, state = jax.ShapeDtypeStruct((), bool), (program.state, state_at)
-    reviewed = [state, (program.row, row_at), ((flag, flag), REPORT)]
-    offered = [(flag, FRESH), (program.inputs, INPUTS_AT), state]
+    flag = jax.ShapeDtypeStruct((), bool)
+    state = (program.state, state_at)
+    review_writes = [state, (program.row, row_at), ((flag, flag), REPORT)]
+    refill_reads = [(flag, FRESH), (program.inputs, INPUTS_AT), state]
     graphs = {
-        "refill": graph(program.refill, offered, [state]),
+        "refill": graph(program.refill, refill_reads, [state]),
         "step": graph(program.step, [state], [state]),
-        "review": graph(program.review, [state], reviewed),
+        "review": graph(program.review, [state], review_writes),
     }
     subroutines = {name: lower(callee, target) for name, callee in library.items()}
     return slots._replace(graphs=subroutines | graphs)

@@ -1,4 +1,7 @@
-"""Fits a lowered step to its use. No operation is changed, so every result stays the same to the bit."""
+"""Optimises a lowered step: inlining, constant propagation and loop-invariant code motion.
+
+No arithmetic is changed, so every result stays the same to the bit.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,14 @@ from collections.abc import Mapping
 
 from gpujax_web.compiler.graph import BOOL, Graph, Node, Product
 
-# Nodes. Calls cost such a graph a tenth, and a larger one is slow to compile without them.
+# The most nodes after inlining. Calls cost such a graph a tenth of its time, and a larger one is slow to
+# compile without them.
 _SMALL = 4000
 _LOGIC = ("select", "and", "or", "xor")
 
 
 def _copied(out: Graph, graph: Graph, index: int, new: Mapping[int, int]) -> int:
+    """Copy one node into ``out``. ``new`` maps the values of ``graph`` to their copies."""
     node = graph.nodes[index]
     if node.op == "constant":
         return out.constant(graph.constants[index], node.dtype)
@@ -23,8 +28,8 @@ def _copied(out: Graph, graph: Graph, index: int, new: Mapping[int, int]) -> int
     return out.add(node._replace(args=args))
 
 
-def _applied(out: Graph, callee: Graph, part: list[int], args: list[int]) -> dict[int, int]:
-    """The values in ``out`` of part of a subroutine."""
+def _inlined_part(out: Graph, callee: Graph, part: list[int], args: list[int]) -> dict[int, int]:
+    """Copy some nodes of a subroutine into ``out``, for these arguments. Return the copy of each."""
     new = dict[int, int]()
     for index in part:
         op, _, _, slot = callee.nodes[index]
@@ -33,8 +38,9 @@ def _applied(out: Graph, callee: Graph, part: list[int], args: list[int]) -> dic
 
 
 def assuming(graph: Graph, slot: int) -> Graph:
-    """For cells in which the flag in ``slot`` is set."""
-    out, new, flag = Graph(graph.target), dict[int, int](), Node("load", BOOL, detail=slot)
+    """Return the graph specialised for cells in which the flag in ``slot`` is set."""
+    out, new = Graph(graph.target), dict[int, int]()
+    flag = Node("load", BOOL, detail=slot)
     for index in graph.live():
         known = graph.nodes[index] == flag
         new[index] = out.constant(True, BOOL) if known else _copied(out, graph, index, new)
@@ -46,7 +52,7 @@ def assuming(graph: Graph, slot: int) -> Graph:
 
 
 def is_small(graph: Graph, library: Mapping[str, Graph], limit: int = _SMALL) -> bool:
-    """Whether it stays under ``limit`` nodes with its subroutines written in place."""
+    """Return whether inlining would leave the graph with no calls, and under ``limit`` nodes."""
     callees = [graph.nodes[i].detail for i in graph.live() if graph.nodes[i].op == "call"]
     if not all(callee in library for callee in callees):
         return False
@@ -55,7 +61,7 @@ def is_small(graph: Graph, library: Mapping[str, Graph], limit: int = _SMALL) ->
 
 
 def inlined(graph: Graph, library: Mapping[str, Graph]) -> Graph:
-    """With its calls written in place, if it is small."""
+    """Return the graph with its calls inlined if it is small, or else unchanged."""
     if not is_small(graph, library):
         return graph
     out, new = Graph(graph.target), dict[int, int]()
@@ -64,7 +70,7 @@ def inlined(graph: Graph, library: Mapping[str, Graph]) -> Graph:
         op, _, args, detail = graph.nodes[index]
         if op == "call":
             callee = library[detail]
-            values = _applied(out, callee, callee.live(), [new[arg] for arg in args])
+            values = _inlined_part(out, callee, callee.live(), [new[arg] for arg in args])
             results[index] = {slot: values[value] for slot, value in callee.stores.items()}
         elif op == "result":
             new[index] = results[args[0]][detail]
@@ -74,41 +80,56 @@ def inlined(graph: Graph, library: Mapping[str, Graph]) -> Graph:
     return out
 
 
-def sharing(graph: Graph, library: Mapping[str, Graph]) -> tuple[Graph, dict[str, Graph]]:
-    """What the graph would compute again after its last call becomes further results of that call.
+def with_shared_results(
+    graph: Graph, library: Mapping[str, Graph]
+) -> tuple[Graph, dict[str, Graph]]:
+    """Eliminate the subexpressions that a graph has in common with its last call.
 
-    Also returns the library with those results.
+    What the graph would compute again after that call becomes further results of it. Returns the new
+    graph, and the library with those results.
     """
     calls = [index for index in graph.live() if graph.nodes[index].op == "call"]
-    if not calls or (name := graph.nodes[calls[-1]].detail) not in library:
+    if not calls or graph.nodes[calls[-1]].detail not in library:
         return graph, dict(library)
-    callee, given, fixed = copy.copy(library[name]), graph.nodes[calls[-1]].args, unchanging(graph)
-    known, twins = {graph.nodes[index]: index for index in graph.live()}, dict[int, int]()
-    for index in callee.live():
-        node = callee.nodes[index]
-        if node.op == "load":
-            twins[index] = given[node.detail]
-        elif node.op != "call" and all(arg in twins for arg in node.args):
-            node = node._replace(args=tuple(twins[arg] for arg in node.args))
-            if node in known:
-                twins[index] = known[node]
+    call = calls[-1]
+    name = graph.nodes[call].detail
+    callee = copy.copy(library[name])
+    callee.stores = dict(callee.stores)
+    invariant = loop_invariants(graph)
     shared = {
-        twin: index for index, twin in twins.items() if twin > calls[-1] and twin not in fixed
+        outer: inner
+        for inner, outer in _equivalents(callee, graph, call).items()
+        if outer > call and outer not in invariant
     }
-    out, new, callee.stores = Graph(graph.target), dict[int, int](), dict(callee.stores)
+    out, new = Graph(graph.target), dict[int, int]()
     for index in graph.live():
         if index in shared:
             slot = max(callee.stores) + 1
             callee.stores[slot] = shared[index]
-            new[index] = out.add(Node("result", graph.dtype(index), (new[calls[-1]],), slot))
+            new[index] = out.add(Node("result", graph.dtype(index), (new[call],), slot))
         else:
             new[index] = _copied(out, graph, index, new)
     out.stores = {slot: new[value] for slot, value in graph.stores.items()}
     return out, {**library, name: callee}
 
 
-def unchanging(graph: Graph, slots: set[int] | None = None) -> set[int]:
-    """The values that depend only on these slots; by default, on those that are never written."""
+def _equivalents(callee: Graph, caller: Graph, call: int) -> dict[int, int]:
+    """Map each value of a callee, in one call, to the caller's value that computes the same, if any."""
+    indices = {caller.nodes[index]: index for index in caller.live()}
+    equivalents = dict[int, int]()
+    for index in callee.live():
+        node = callee.nodes[index]
+        if node.op == "load":
+            equivalents[index] = caller.nodes[call].args[node.detail]
+        elif node.op != "call" and all(arg in equivalents for arg in node.args):
+            node = node._replace(args=tuple(equivalents[arg] for arg in node.args))
+            if node in indices:
+                equivalents[index] = indices[node]
+    return equivalents
+
+
+def loop_invariants(graph: Graph, slots: set[int] | None = None) -> set[int]:
+    """Return the values that depend only on these slots; by default, on those that are never written."""
     found = set[int]()
     for index in graph.live():
         op, _, args, slot = graph.nodes[index]
@@ -121,31 +142,49 @@ def unchanging(graph: Graph, slots: set[int] | None = None) -> set[int]:
     return found
 
 
-def with_own_callees(name: str, graph: Graph, library: Mapping[str, Graph]) -> dict[str, Graph]:
-    """``graph``, after a copy of each of its subroutines that does only what it must do every time.
+def invariant_arguments(
+    calls: list[tuple[int, ...]], invariant: set[int], first: int = 0
+) -> dict[int, int]:
+    """Return the arguments that are one invariant value in all calls, by slot from ``first`` on."""
+    columns = enumerate(zip(*calls, strict=True), first)
+    return {
+        slot: values[0]
+        for slot, values in columns
+        if values[0] in invariant and len(set(values)) == 1
+    }
 
-    A copy leaves out the results that are not used. What it would compute from parameters alone, it
-    is given as further arguments.
+
+def with_specialised_callees(
+    name: str, graph: Graph, library: Mapping[str, Graph]
+) -> dict[str, Graph]:
+    """Return a library that has ``graph`` as ``name``, after a specialised copy of each of its
+    subroutines.
+
+    A copy leaves out the results that are not used. What it would compute from parameters alone is
+    hoisted into the caller, and passed as further arguments.
     """
-    live, fixed = graph.live(), unchanging(graph)
+    live, fixed = graph.live(), loop_invariants(graph)
     calls = collections.defaultdict[str, list[tuple[int, ...]]](list)
     for node in (graph.nodes[index] for index in live):
         if node.op == "call" and isinstance(node.detail, str):
             calls[node.detail].append(node.args)
     used: dict[str, set[int]] = {callee: set() for callee in calls}
     while True:  # a result may be used only by an argument that only it needs
-        parts = {c: _Split(library[c], used[c], calls[c], fixed) for c in calls}
-        out = _calling(graph, name, parts)
+        parts = {c: _HoistedCallee(library[c], used[c], calls[c], fixed) for c in calls}
+        out = _with_hoisted_calls(graph, name, parts)
         found: dict[str, set[int]] = {callee: set() for callee in calls}
         for node in (out.nodes[index] for index in out.live()):
             if node.op == "result" and isinstance(callee := out.nodes[node.args[0]].detail, str):
                 found[callee.removeprefix(f"{name}_")].add(node.detail)
         if found == used:
-            return {f"{name}_{c}": part.rest for c, part in parts.items() if used[c]} | {name: out}
+            return {f"{name}_{c}": part.remainder for c, part in parts.items() if used[c]} | {
+                name: out
+            }
         used = found
 
 
-def _calling(graph: Graph, name: str, parts: Mapping[str, _Split]) -> Graph:
+def _with_hoisted_calls(graph: Graph, name: str, parts: Mapping[str, _HoistedCallee]) -> Graph:
+    """Return the graph with each call redirected to the remainder of its subroutine."""
     out, new = Graph(graph.target), dict[int, int]()
     for index in graph.live():
         node = graph.nodes[index]
@@ -158,38 +197,42 @@ def _calling(graph: Graph, name: str, parts: Mapping[str, _Split]) -> Graph:
     return out
 
 
-class _Split:
-    """A subroutine, as what follows from its ``steady`` arguments and the ``rest``."""
+class _HoistedCallee:
+    """A subroutine, split into a loop-invariant part that its caller computes and the ``remainder``.
+
+    ``results`` are the slots of the results that are used, ``calls`` the arguments of each call, and
+    ``invariant`` the caller's loop invariants.
+    """
 
     def __init__(
-        self, callee: Graph, results: set[int], calls: list[tuple[int, ...]], fixed: set[int]
+        self, callee: Graph, results: set[int], calls: list[tuple[int, ...]], invariant: set[int]
     ) -> None:
-        columns = enumerate(zip(*calls, strict=True))
-        steady = {slot for slot, values in columns if len({*values}) == 1 and values[0] in fixed}
         self.whole = whole = Graph(callee.target)
         whole.nodes, whole.constants = callee.nodes, callee.constants
         whole.stores = {slot: callee.stores[slot] for slot in sorted(results)}
-        live, fixed = whole.live(), unchanging(whole, steady)
-        self.early = [index for index in live if index in fixed]
+        live = whole.live()
+        fixed = loop_invariants(whole, set(invariant_arguments(calls, invariant)))
+        self.hoisted = [index for index in live if index in fixed]
         needed = {arg for index in live if index not in fixed for arg in whole.nodes[index].args}
         needed.update(whole.stores.values())
-        self.given = [i for i in self.early if i in needed and whole.nodes[i].args]
-        self.rest, new = Graph(callee.target), dict[int, int]()
-        for slot, index in enumerate(self.given, len(calls[0])):
-            new[index] = self.rest.add(Node("load", whole.dtype(index), detail=slot))
+        # The hoisted values that become further arguments.
+        self.passed = [i for i in self.hoisted if i in needed and whole.nodes[i].args]
+        self.remainder, new = Graph(callee.target), dict[int, int]()
+        for slot, index in enumerate(self.passed, len(calls[0])):
+            new[index] = self.remainder.add(Node("load", whole.dtype(index), detail=slot))
         for index in live:
             if index not in fixed or not whole.nodes[index].args:
-                new[index] = _copied(self.rest, whole, index, new)
-        self.rest.stores = {slot: new[value] for slot, value in whole.stores.items()}
-        self.read = set[int]()
-        for node in (self.rest.nodes[index] for index in self.rest.live()):
+                new[index] = _copied(self.remainder, whole, index, new)
+        self.remainder.stores = {slot: new[value] for slot, value in whole.stores.items()}
+        self.read = set[int]()  # the slots that the remainder reads
+        for node in (self.remainder.nodes[index] for index in self.remainder.live()):
             if node.op == "load":
                 self.read.add(node.detail)
             elif isinstance(node.detail, Product) and not node.detail.table:
                 self.read.update(node.detail.places)
 
     def arguments(self, caller: Graph, given: list[int]) -> tuple[int, ...]:
-        """For the rest, from those for the whole. One that it does not read is 0."""
-        new = _applied(caller, self.whole, self.early, given)
+        """Add the hoisted part to ``caller``, and return the remainder's arguments. Unread ones are 0."""
+        new = _inlined_part(caller, self.whole, self.hoisted, given)
         kept = (v if slot in self.read else caller.like(0, v) for slot, v in enumerate(given))
-        return *kept, *(new[index] for index in self.given)
+        return *kept, *(new[index] for index in self.passed)

@@ -1,7 +1,8 @@
-"""A table that a cell reads and writes at rows that it computes, and loops of a length that it computes.
+"""Gives programs a ring buffer with computed row numbers (a *tape*), and loops of computed length.
 
-To XLA a tape is an array in the cell's state. The SIMD kernel gives each lane memory of its own, and the
-state holds only the address, so that neither the code nor a step's cost grows with the table.
+To XLA a tape is an array in the cell's state. The SIMD kernel gives each lane memory of its own,
+and the state holds only the address, so that neither the code nor a step's cost grows with the
+table.
 """
 
 from __future__ import annotations
@@ -25,9 +26,12 @@ WORD = 8  # bytes
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Tape:
-    """Row numbers are finite whole numbers, and wrap round. A row holds junk until it is written.
+    """A ring buffer of ``rows`` rows, each of ``words`` numbers. ``data`` is the array, or its address.
 
-    Writing is done in place. So what an older version read from the same place must lead to that write.
+    Row numbers are finite whole numbers, and wrap round. A row is undefined until it is written.
+
+    Writing is done in place, and only data dependence orders it. So if an older version of the tape
+    was read at the same place, the write must depend on what was read.
     """
 
     data: Float[Array, "row word"] | Scalar
@@ -36,13 +40,10 @@ class Tape:
 
     @classmethod
     def blank(cls, rows: int, words: int, addressed: bool) -> Tape:
-        """A program may have one, which it makes when a cell begins."""
-        data = (
-            marked(BLANK, lambda: jnp.full((), jnp.nan))()
-            if addressed
-            else jnp.zeros((rows, words))
-        )
-        return cls(data, rows, words)
+        """Return a new tape. A program may have one, which it makes when a cell begins."""
+        if addressed:
+            return cls(marked(BLANK, lambda: jnp.full((), jnp.nan))(), rows, words)
+        return cls(jnp.zeros((rows, words)), rows, words)
 
     def _wrapped(self, row: Scalar) -> Scalar:
         return row - self.rows * jnp.floor(row * (1 / self.rows))
@@ -51,30 +52,32 @@ class Tape:
         return self.data + WORD * self.words * self._wrapped(row)
 
     def read(self, row: Scalar) -> Float[Array, " word"]:
+        """Return the numbers in a row."""
         if self.data.ndim:
             return self.data[self._wrapped(row).astype(int)]
         return marked(PEEK, lambda at: jnp.full(self.words, at * jnp.nan))(self._address(row))
 
     def written(self, row: Scalar, values: Float[Array, " word"]) -> Tape:
+        """Return the tape with ``values`` in a row."""
         if self.data.ndim:
             data = self.data.at[self._wrapped(row).astype(int)].set(values)
         else:
-            data = marked(POKE, lambda at, values, data: data + 0)(
-                self._address(row), values, self.data
-            )
+            poke = marked(POKE, lambda at, values, data: data + 0)
+            data = poke(self._address(row), values, self.data)
         return dataclasses.replace(self, data=data)
 
 
 def repeat(going: Flag, turn: Callable[[T], tuple[Flag, T]], carried: T) -> T:
-    """Applies ``turn`` for as long as it says so.
+    """Run a while loop: apply ``turn`` to ``carried`` for as long as the flag that it returns is set.
 
-    Beside a slower lane, a cell takes further turns from its last values. Only their writes remain, so
-    these must go to a spare row.
+    ``going`` is the flag's first value. While another lane is still looping, a finished cell runs
+    further iterations from its last values. Only their writes to a tape remain, so these must go to
+    a spare row.
     """
 
     def body(state: tuple[Flag, T]) -> tuple[Flag, T]:
         return choose(state[0], turn(state[1]), state)
 
-    return marked(REPEAT, lambda state: jax.lax.while_loop(lambda s: s[0], body, state))(
-        (going, carried)
-    )[1]
+    loop = marked(REPEAT, lambda state: jax.lax.while_loop(lambda s: s[0], body, state))
+    _, result = loop((going, carried))
+    return result
