@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 ROOT = Path("/")
-# How Slurm, PBS, Grid Engine and LSF tell a job its cores, a limit that nothing else may enforce.
+# How Slurm, PBS, Grid Engine and LSF tell a job its cores, which may be enforced by nothing else.
 _GRANTED = (
     "SLURM_CPUS_PER_TASK",
     "SLURM_CPUS_ON_NODE",
@@ -73,7 +73,8 @@ def cores() -> int:
     That is ``GPUJAX_WEB_THREADS`` if it is set. Otherwise it is the least of the process's CPU
     affinity, a job scheduler's grant and the control groups' quotas.
     """
-    if chosen := os.environ.get("GPUJAX_WEB_THREADS", "").strip():
+    chosen = os.environ.get("GPUJAX_WEB_THREADS", "").strip()
+    if chosen:
         if not chosen.isdecimal() or not int(chosen):
             raise ValueError(
                 f"GPUJAX_WEB_THREADS is {chosen!r}. Set it to a number of threads, such as 4, or unset it."
@@ -82,7 +83,8 @@ def cores() -> int:
     allowed = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    granted = [int(text) for name in _GRANTED if (text := os.environ.get(name, "")).isdecimal()]
+    settings = (os.environ.get(name, "") for name in _GRANTED)
+    granted = [int(text) for text in settings if text.isdecimal()]
     return max(1, math.ceil(min([allowed, *granted[:1], *_quotas()])))
 
 
@@ -92,7 +94,8 @@ def _left_in_groups(own: int) -> Iterator[float]:
     A group's page cache counts as free, since it is given up on demand.
     """
     for folder in _groups(ROOT, "memory"):
-        if limits := _numbers(folder, "memory.max", "memory.high", "memory.limit_in_bytes"):
+        limits = _numbers(folder, "memory.max", "memory.high", "memory.limit_in_bytes")
+        if limits:
             stat = {line[0]: line[-1] for line in _words(folder / "memory.stat")}
             kinds = "active_file", "inactive_file"
             cached = sum(int(stat.get(f"total_{kind}", stat.get(kind, 0))) for kind in kinds)

@@ -100,38 +100,44 @@ def launch(
     """
     width = len(block.cell)
     room = 2 * len(queue)
-    lanes = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
 
     def going(at: LaunchState[Block]) -> Flag:
         work = (at.taken < queued) | (last & (at.block.cell >= 0).any())
         return work & (at.rounds < rounds) & (at.written + width <= room)
 
-    def one_round(at: LaunchState[Block]) -> LaunchState[Block]:
-        state, cell = at.block
-        place = at.taken + jnp.cumsum(cell < 0) - 1
-        fresh = (cell < 0) & (place < queued)
-        new = queue[jnp.clip(place, 0, len(queue) - 1)]
-        cell = jnp.where(fresh, new[:, 0], cell)
-        inputs = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), unpack(new[:, 1:], program.inputs))
-        state = lanes(program.refill)(fresh, inputs, state)
-        state = jax.lax.fori_loop(0, program.steps, lambda _, s: lanes(program.step)(s), state)
-        state, row, report, done = lanes(program.review)(state)
-        report, done = report & (cell >= 0), done & (cell >= 0)
-        table = jnp.concatenate([a.reshape(-1, width) for a in jax.tree.leaves((cell, row))]).T
-        target = jnp.where(report, at.written + jnp.cumsum(report) - 1, room)
-        return LaunchState(
-            Block(state, jnp.where(done, -1.0, cell)),
-            at.rows.at[target].set(table, mode="drop"),
-            at.written + report.sum(),
-            at.taken + fresh.sum(),
-            at.finished + done.sum(),
-            at.rounds + 1,
-            at.work + (cell >= 0).sum(),
-        )
-
     zero = jnp.zeros((), int)
     rows = jnp.zeros((room, size(program.row) + 1))
-    return jax.lax.while_loop(going, one_round, LaunchState(block, rows, *[zero] * 5))
+    start = LaunchState(block, rows, zero, zero, zero, zero, zero)
+    return jax.lax.while_loop(going, lambda at: _one_round(program, queue, queued, at), start)
+
+
+def _one_round(
+    program: Program, queue: Array, queued: Array, at: LaunchState[Block]
+) -> LaunchState[Block]:
+    """Refill free lanes, take a round of steps, review, and append the rows that are reported."""
+    lanes = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
+    state, cell = at.block
+    width, room = len(cell), len(at.rows)
+    place = at.taken + jnp.cumsum(cell < 0) - 1
+    fresh = (cell < 0) & (place < queued)
+    new = queue[jnp.clip(place, 0, len(queue) - 1)]
+    cell = jnp.where(fresh, new[:, 0], cell)
+    inputs = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), unpack(new[:, 1:], program.inputs))
+    state = lanes(program.refill)(fresh, inputs, state)
+    state = jax.lax.fori_loop(0, program.steps, lambda _, s: lanes(program.step)(s), state)
+    state, row, report, done = lanes(program.review)(state)
+    report, done = report & (cell >= 0), done & (cell >= 0)
+    table = jnp.concatenate([a.reshape(-1, width) for a in jax.tree.leaves((cell, row))]).T
+    target = jnp.where(report, at.written + jnp.cumsum(report) - 1, room)  # past the end is dropped
+    return LaunchState(
+        Block(state, jnp.where(done, -1.0, cell)),
+        at.rows.at[target].set(table, mode="drop"),
+        at.written + report.sum(),
+        at.taken + fresh.sum(),
+        at.finished + done.sum(),
+        at.rounds + 1,
+        at.work + (cell >= 0).sum(),
+    )
 
 
 def _narrowed(block: Block, width: int) -> Block[np.ndarray]:

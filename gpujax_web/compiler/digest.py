@@ -19,6 +19,7 @@ _IGNORED_PARAMS = re.compile(
 
 
 def is_jaxpr(value: object) -> TypeGuard[Jaxpr | ClosedJaxpr]:
+    """Return whether the value is a jaxpr, open or closed."""
     return hasattr(getattr(value, "jaxpr", value), "eqns")
 
 
@@ -35,6 +36,7 @@ def digest(*things: object) -> str:
     known: dict[int, str] = {}
 
     def of_jaxpr(closed: Jaxpr | ClosedJaxpr) -> str:
+        """Hash a jaxpr, with its variables numbered in order of appearance."""
         jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Var, int]()
 
         def atom(it: Var | Literal) -> str:

@@ -66,7 +66,7 @@ def width(count: int, places: Linked) -> int:
 def parted(numbers: Array, places: Linked) -> tuple[Array, Links | None]:
     """Split a row from ``taken_out`` into its ordinary parameters and its sparse matrices, if any."""
     others, addresses = jnp.split(numbers, [len(numbers) - 2 * len(places)])
-    return others, Links(addresses.reshape(-1, 2), places) if places else None
+    return others, (Links(addresses.reshape(-1, 2), places) if places else None)
 
 
 def _link_list(matrix: np.ndarray) -> np.ndarray:

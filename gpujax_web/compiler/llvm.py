@@ -111,9 +111,9 @@ class Module(Globals):
 
 
 class _WhileLoop(Lines):
-    """The function that calls the subroutine ``turn`` while any lane's first argument is set."""
+    """The function that calls the subroutine ``body`` while any lane's first argument is set."""
 
-    def source(self, name: str, loop: Repeated, turn: str) -> str:
+    def source(self, name: str, loop: Repeated, body: str) -> str:
         self.module.declarations.add(_COPY.replace("VECTOR", self._vector(F64)))
         emit, bits = self.lines.append, f"i{self.width}"
         emit(f"define void @{name}(double* noalias %frame, double* noalias %out) nounwind {{")
@@ -123,7 +123,7 @@ class _WhileLoop(Lines):
         emit("br label %ask\nask:")
         going = self._let(f"bitcast {self._vector(BOOL)} {self._load('%own', 0, BOOL)} to {bits}")
         emit(f"%any = icmp ne {bits} {going}, 0\nbr i1 %any, label %turn, label %end\nturn:")
-        emit(f"call void @{turn}(double* %own, double* %out)")
+        emit(f"call void @{body}(double* %own, double* %out)")
         emit(f"call void @slots(double* %own, double* %out, i64 {loop.carried})")
         emit("br label %ask\nend:\nret void\n}")
         return "\n".join(self.lines)
@@ -315,9 +315,7 @@ class _Function(Lines):
         return self.read[value]
 
     def _call(self, place: int) -> None:
-        """Write the call at this position in the order. Its results keep their slots until their last
-        use.
-        """
+        """Write the call at this position in the order, and lend slots to its results."""
         index, stored = self.order[place], set(self.graph.stores.values())
         _, _, args, callee = self.graph.nodes[index]
         slots, first = self.module.results(callee), self.frame.arguments[callee]

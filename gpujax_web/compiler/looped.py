@@ -24,9 +24,7 @@ from gpujax_web.compiler.specialise import invariant_arguments, loop_invariants
 # slow a step by up to a third until it is far too large for the cache.
 _MIN_NODES = 1500
 _IN_A_STEP = 12_000
-_MIN_SAVING = (
-    0.5  # the share of its code that a function must lose, to pay for the loads and stores
-)
+_MIN_SAVING = 0.5  # the share of its code that loops must save, to pay for loads and stores
 
 
 class Plan(NamedTuple):
@@ -147,9 +145,8 @@ class Looped(abc.ABC):
         in_memory = {*self.passed, *graph.stores.values()}
         for loop in (*self.plan.once, *self.plan.each):
             if len(loop) > 1:
-                in_memory.update(
-                    *(column for column in self._columns(loop) if len(set(column)) > 1)
-                )
+                varying = [column for column in self._columns(loop) if len(set(column)) > 1]
+                in_memory.update(*varying)
         for value in sorted(graph.constants.keys() & in_memory):
             self._store(self.frame, self._slot(value), self._read(value), self.nodes[value].dtype)
 

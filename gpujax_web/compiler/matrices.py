@@ -55,7 +55,8 @@ def _dense_routine(graph: Graph, matrix: np.ndarray) -> Product | None:
     if matrix.size < _MIN_ENTRIES or min(matrix.shape) < 2 or graph.dtype(matrix[0, 0]).kind != "f":
         return None
     (rows, columns), dtype = matrix.shape, graph.dtype(matrix[0, 0])
-    if (known := graph.known(matrix)) is not None:
+    known = graph.known(matrix)
+    if known is not None:
         dense = np.count_nonzero(known) > _MIN_DENSITY * known.size
         table = Table(known.tobytes(), dtype)
         return Product(dtype, rows, columns, table, 0, columns, 1) if dense else None

@@ -21,33 +21,37 @@ class Dense(Lines):
         Each row is summed from left to right, as in an unrolled product.
         """
         self.lines += ["br label %after", "after:"]
-        dtype, vector, came_from = product.dtype, self._vector(product.dtype), "after"
+        label = "after"
         for top in range(0, product.rows, _ROWS_AT_ONCE):
-            rows = range(top, min(top + _ROWS_AT_ONCE, product.rows))
-            self.lines += [f"br label %loop{top}", f"loop{top}:"]
-            column = self._let(f"phi i64 [0, %{came_from}], [%next{top}, %loop{top}]")
-            start = f"phi {vector} [zeroinitializer, %{came_from}]"
-            sums = [self._let(f"{start}, [%sum{row}, %loop{top}]") for row in rows]
-            x = self._load("%frame", column, dtype)
-            offset = self._let(f"mul i64 {column}, {product.along}")
-            for row, total in zip(rows, sums, strict=True):
-                at = self._let(f"add i64 {offset}, {product.first + row * product.down}")
-                if product.table:
-                    entry = self._broadcast(self._entry(product.table, "i64", at), dtype)
-                else:
-                    entry = self._load("%memory", at, dtype)
-                total = self._added(total, entry, x, dtype, fma)
-                self.lines.append(f"%sum{row} = bitcast {vector} {total} to {vector}")
-            self.lines.append(f"%next{top} = add i64 {column}, 1")
-            more = self._let(f"icmp slt i64 %next{top}, {product.columns}")
-            came_from = f"after{top}"
-            self.lines += [f"br i1 {more}, label %loop{top}, label %{came_from}", f"{came_from}:"]
-            for row in rows:
-                place = self._pointer("%out", row, dtype)
-                self.lines.append(f"store {vector} %sum{row}, {place}")
+            label = self._sum_rows(product, top, label, fma)
         pointers = ", ".join(f"double* noalias %{to}" for to in ("frame", "out", "memory"))
         head = f"define void @{name}({pointers}) nounwind {{"
         return "\n".join([head, *self.lines, "ret void", "}"])
+
+    def _sum_rows(self, product: Product, top: int, came_from: str, fma: bool) -> str:
+        """Write the loop for the rows from ``top``, and return the label of the basic block after it."""
+        dtype, vector = product.dtype, self._vector(product.dtype)
+        rows = range(top, min(top + _ROWS_AT_ONCE, product.rows))
+        self.lines += [f"br label %loop{top}", f"loop{top}:"]
+        column = self._let(f"phi i64 [0, %{came_from}], [%next{top}, %loop{top}]")
+        start = f"phi {vector} [zeroinitializer, %{came_from}]"
+        sums = [self._let(f"{start}, [%sum{row}, %loop{top}]") for row in rows]
+        x = self._load("%frame", column, dtype)
+        offset = self._let(f"mul i64 {column}, {product.along}")
+        for row, total in zip(rows, sums, strict=True):
+            at = self._let(f"add i64 {offset}, {product.first + row * product.down}")
+            if product.table:
+                entry = self._broadcast(self._entry(product.table, "i64", at), dtype)
+            else:
+                entry = self._load("%memory", at, dtype)
+            total = self._added(total, entry, x, dtype, fma)
+            self.lines.append(f"%sum{row} = bitcast {vector} {total} to {vector}")
+        self.lines.append(f"%next{top} = add i64 {column}, 1")
+        more = self._let(f"icmp slt i64 %next{top}, {product.columns}")
+        self.lines += [f"br i1 {more}, label %loop{top}, label %after{top}", f"after{top}:"]
+        for row in rows:
+            self.lines.append(f"store {vector} %sum{row}, {self._pointer('%out', row, dtype)}")
+        return f"after{top}"
 
 
 class OverLinks(Lines):

@@ -37,14 +37,17 @@ class Lowered(NamedTuple):
 
     @property
     def inputs(self) -> int:
+        """The number of slots of inputs."""
         return self.row_at - INPUTS_AT
 
     @property
     def row(self) -> int:
+        """The number of slots of the reported row."""
         return self.state_at - self.row_at
 
     @property
     def slots(self) -> int:
+        """The number of slots in all."""
         return self.state_at + len(self.state)
 
     def values(self, words: np.ndarray, lane: int) -> np.ndarray:
@@ -96,6 +99,7 @@ def lowered(program: Program, target: Target) -> Lowered:
     library, protected = Library(), set[str]()
 
     def graph(traced: Traced, reads: Placed, writes: Placed) -> Graph:
+        """Lower one function, which reads its arguments and writes its results at these slots."""
         builder = Scalariser(library)
         args = [a for tree, slot in reads for a in builder.load(jax.tree.leaves(tree), slot)]
         builder.blank = slots.tape and _blank(builder.graph, *slots.tape)

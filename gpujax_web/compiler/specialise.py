@@ -174,7 +174,8 @@ def with_specialised_callees(
         out = _with_hoisted_calls(graph, name, parts)
         found: dict[str, set[int]] = {callee: set() for callee in calls}
         for node in (out.nodes[index] for index in out.live()):
-            if node.op == "result" and isinstance(callee := out.nodes[node.args[0]].detail, str):
+            callee = out.nodes[node.args[0]].detail if node.op == "result" else None
+            if isinstance(callee, str):
                 found[callee.removeprefix(f"{name}_")].add(node.detail)
         if found == used:
             return {f"{name}_{c}": part.remainder for c, part in parts.items() if used[c]} | {
