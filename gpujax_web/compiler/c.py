@@ -179,10 +179,8 @@ class _Module:
         address = f"(long long){word('memory', it.columns)}.float64 + shift"
         weight = f"({kind})as_float64(link[1])"
         x = loaded("memory", "(int)link[0]", it.dtype)
-        header, stride = (
-            1 + ROW_GROUP,
-            2 * ROW_GROUP,
-        )  # in words: before a group's links, and between a row's
+        header = 1 + ROW_GROUP  # words before a group's links
+        stride = 2 * ROW_GROUP  # words from one link of a row to its next
         return [
             f"const long long* head = (const long long*)({address});\nint group = 0;",
             _team_loop("i", it.rows),

@@ -59,9 +59,7 @@ class Overlay:
         return dataclasses.replace(self, bases=np.hstack([self.bases, more]))
 
     def distinct(self, part: slice) -> tuple[np.ndarray, Int[np.ndarray, " cell"]]:
-        """Return the rows of a range of columns, without consecutive repeats, and which one each cell
-        has.
-        """
+        """Return the rows of a range of columns, without consecutive repeats, and each cell's row number."""
         if ((part.start <= self.columns) & (self.columns < part.stop)).any():
             rows, which = self.at(np.arange(part.start, part.stop)), np.arange(len(self))
         else:

@@ -108,9 +108,7 @@ def size(tree: object) -> int:
 
 
 def unpack(table: Array | np.ndarray, like: Any) -> Any:
-    """Split a table that has one cell in each row into a pytree with the structure and shapes of
-    ``like``.
-    """
+    """Split a table that has one cell in each row into a pytree that is shaped as ``like``."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
     parts = (

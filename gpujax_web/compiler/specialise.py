@@ -157,8 +157,7 @@ def invariant_arguments(
 def with_specialised_callees(
     name: str, graph: Graph, library: Mapping[str, Graph]
 ) -> dict[str, Graph]:
-    """Return a library that has ``graph`` as ``name``, after a specialised copy of each of its
-    subroutines.
+    """Return a library of specialised copies of the graph's subroutines, and then itself as ``name``.
 
     A copy leaves out the results that are not used. What it would compute from parameters alone is
     hoisted into the caller, and passed as further arguments.
