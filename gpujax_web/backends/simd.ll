@@ -28,9 +28,9 @@ exit:
   ret void
 }
 
-; Adds to one entry of %tally.
-define void @count(i64* %tally, i64 %which, i64 %amount) nounwind {
-  %place = getelementptr i64, i64* %tally, i64 %which
+; Adds to one entry of %counts.
+define void @count(i64* %counts, i64 %which, i64 %amount) nounwind {
+  %place = getelementptr i64, i64* %counts, i64 %which
   %old = load i64, i64* %place
   %new = add i64 %old, %amount
   store i64 %new, i64* %place
@@ -136,7 +136,7 @@ exit:
 }
 
 ; Appends the rows that lanes report, each led by its cell, and frees finished lanes.
-define i64 @collect(double* %memory, i64* %cells, double* %rows, i64 %start, i64* %tally) nounwind {
+define i64 @collect(double* %memory, i64* %cells, double* %rows, i64 %start, i64* %counts) nounwind {
 entry:
   br label %loop
 loop:
@@ -166,7 +166,7 @@ write:
   br i1 %done, label %retire, label %end
 retire:
   store i64 -1, i64* %place
-  call void @count(i64* %tally, i64 1, i64 1)
+  call void @count(i64* %counts, i64 1, i64 1)
   br label %end
 end:
   %n.next = phi i64 [%n, %loop], [%written, %write], [%written, %retire]
@@ -186,7 +186,7 @@ define double* @group(double* %memory, i64 %lane) nounwind {
 }
 
 ; Returns a bit for each lane that is busy, and in the upper half one for each whose cell is light.
-define i64 @census(double* %memory, i64* %cells) nounwind {
+define i64 @lane_masks(double* %memory, i64* %cells) nounwind {
 entry:
   br label %loop
 loop:
@@ -306,7 +306,7 @@ entry:
   br label %loop
 loop:
   %lane = phi i64 [0, %entry], [%next, %take]
-  %bits = call i64 @census(double* %memory, i64* %cells)
+  %bits = call i64 @lane_masks(double* %memory, i64* %cells)
   %upper = lshr i64 %bits, 32
   %busy = trunc i64 %bits to i32
   %light = trunc i64 %upper to i32
@@ -352,7 +352,7 @@ run.whole:
   ret i64 $light
 run.both:
   call void @gather(double* %memory, i64* %cells, i32 %whole, i32 $whole_lanes)
-  %moved = call i64 @census(double* %memory, i64* %cells)
+  %moved = call i64 @lane_masks(double* %memory, i64* %cells)
   %anywhere = trunc i64 %moved to i32
   call void @gather(double* %memory, i64* %cells, i32 %anywhere, i32 $whole_lanes)
   ret i64 $light
@@ -361,10 +361,10 @@ exit:
 }
 
 ; Runs rounds until groups have taken %rounds of them, more than %room rows are written, or no cell is
-; left. Returns the number of rows written to %rows. %tally receives the rounds that groups took, the
+; left. Returns the number of rows written to %rows. %counts receives the rounds that groups took, the
 ; cells finished, the last lane chosen, and 1 if there may be more to do.
 define i64 @launch(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor,
-                   double* %rows, i64 %room, i64 %rounds, i64* %tally) nounwind {
+                   double* %rows, i64 %room, i64 %rounds, i64* %counts) nounwind {
 entry:
   $enter
   br label %round
@@ -380,7 +380,7 @@ ask:
   %working = icmp sge i64 %first, 0
   br i1 %working, label %steps, label %exit
 steps:
-  %chosen = getelementptr i64, i64* %tally, i64 2
+  %chosen = getelementptr i64, i64* %counts, i64 2
   store i64 %first, i64* %chosen
   %lanes = call double* @group(double* %memory, i64 %first)
   %light = icmp slt i64 %first, $light
@@ -409,7 +409,7 @@ review:
   %ids = getelementptr i64, i64* %cells, i64 %lane
   call void @review(double* %group)
   %written.next = call i64 @collect(double* %group, i64* %ids, double* %rows, i64 %before,
-                                    i64* %tally)
+                                    i64* %counts)
   %taken.next = add i64 %counted, 1
   %next = add i64 %lane, $width
   %more = icmp slt i64 %next, %end
@@ -417,8 +417,8 @@ review:
 exit:
   %stopped = phi i1 [true, %round], [false, %ask]
   %left = zext i1 %stopped to i64
-  call void @count(i64* %tally, i64 0, i64 %taken)
-  call void @count(i64* %tally, i64 3, i64 %left)
+  call void @count(i64* %counts, i64 0, i64 %taken)
+  call void @count(i64* %counts, i64 3, i64 %left)
   $leave
   ret i64 %written
 }

@@ -243,7 +243,7 @@ class SimdKernel:
 
 
 class _LaunchCounts(NamedTuple):
-    """The counts that a launch writes to ``%tally`` in ``simd.ll``."""
+    """The counts that a launch writes to ``%counts`` in ``simd.ll``."""
 
     rounds: int  # of one group of lanes each
     finished: int
