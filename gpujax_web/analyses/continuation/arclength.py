@@ -1,4 +1,4 @@
-"""Pseudo-arclength steps along one branch, in one direction, until it ends."""
+"""Pseudo-arclength continuation of one branch, in one direction, until it ends."""
 
 from __future__ import annotations
 
@@ -9,33 +9,37 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpujax_web.analyses.continuation import atlas, events
-from gpujax_web.analyses.continuation.atlas import Record
+from gpujax_web.analyses.continuation import events, registry
 from gpujax_web.analyses.continuation.conditions import Condition
 from gpujax_web.analyses.continuation.corrector import Point, corrected
 from gpujax_web.analyses.continuation.events import ContinuationStep, Event
+from gpujax_web.analyses.continuation.registry import Record
 
-FIRST = 3e-3  # the first step, and the distance from a junction at which a new branch is sought
-_SHORTEST = 1e-8
-_LATELY, _CRAWL = 30, 5e-3  # steps that cover less than this are held back by the solver's error
-_TURN, _SHARPEST = 0.12, 0.35  # radians in a step: as aimed at, and at most
-_CORNER = 2e-5  # a step this short may turn by any angle, as at a `maximum` in the field
-# A step goes this many times the way to where an exponent is heading for 0, or the second number. So
-# one that crosses and returns is seen, unless it does both within that.
-_OVERSHOOT, _FINEST = 1.5, 1e-3
-_APPROACH = 0.85  # of the way to where the branch is heading for its end
+FIRST_STEP = 3e-3  # also the distance from a special point at which a new branch is sought
+_MIN_STEP = 1e-8
+# If this many steps together cover less than this length, the solver's error is holding them back.
+_STALL_STEPS, _STALL_LENGTH = 30, 5e-3
+_TARGET_ANGLE, _MAX_ANGLE = 0.12, 0.35  # radians by which the tangent turns in a step
+_CORNER_STEP = 2e-5  # a step this short may turn by any angle, as at a `maximum` in the field
+# A step is limited to this multiple of the distance to an exponent's predicted zero, but not to below
+# the resolution. So an exponent that crosses and returns is seen, unless it does both within that.
+_OVERSHOOT, _RESOLUTION = 1.5, 1e-3
+_APPROACH = 0.85  # the share of the distance to the branch's predicted end that one step may cover
 _MERGED = 2e-3  # the distance from a Hopf point or a flip at which a cycle has reached it
-_FAR = 1e6  # times its typical size: a state that has no bound
-_RETRACED = 0.05  # a length along known branches that is no mere crossing
-_MOST_POINTS = 1500
+_UNBOUNDED = 1e6  # a state of this many times its typical size grows without bound
+_RETRACED = 0.05  # a length along known branches that is more than a crossing
+_MAX_POINTS = 1500
 _EDGE = 1e-5  # a branch that fails this near the end of a range has reached it
-# A period has no bound if it grows by the first factor while the place moves by less than the second
-# number; or by the third, once it cannot be followed or has grown by the fourth factor.
-_GROWN, _SETTLED, _NEARLY_SETTLED, _LONGEST = 1.2, 5e-6, 1e-3, 500
-_SAME_SHAPE = 0.02
+# A period has no bound if it grows by this factor while the position moves by less than _SETTLED.
+_PERIOD_GROWTH, _SETTLED = 1.2, 5e-6
+# _NEARLY_SETTLED is enough once the branch has stalled, or the period has grown by this factor in all.
+_MAX_PERIOD_GROWTH, _NEARLY_SETTLED = 500, 1e-3
+_SAME_SHAPE = 0.02  # the relative change of the states' ranges that is allowed meanwhile
 
 
 class End(enum.StrEnum):
+    """The reasons why a branch ends, in the words of the result's variable ``end``."""
+
     RANGE = "the range ends"
     CLOSED = "it closes on itself"
     KNOWN = "it runs into a branch that is known"
@@ -56,34 +60,44 @@ class End(enum.StrEnum):
         return self.startswith("not followed")
 
 
-def recorded(event: Event) -> Record:
+def _event_record(event: Event) -> Record:
+    """Return the record of a special point."""
     point, crossing = event.point, event.crossing
-    it = _described(point)._replace(special=event.special, stable=False)
+    it = _point_record(point)._replace(special=event.special, stable=False)
     if point.condition or not crossing:
         return it._replace(coefficient=0 * it.coefficient) if event.special == "bautin" else it
-    frequency = abs(event.exponent.imag) / np.nan_to_num(it.sight.period, nan=1) or np.nan
+    frequency = abs(event.exponent.imag) / np.nan_to_num(it.summary.period, nan=1) or np.nan
     return it._replace(
         invader=crossing.invader, frequency=frequency, coefficient=point.coefficient(event.exponent)
     )
 
 
-def _described(point: Point) -> Record:
-    it = atlas.record(point)
+def _point_record(point: Point) -> Record:
+    """Return a point's record, with the frequency and Lyapunov coefficient of any critical pair."""
+    it = registry.record(point)
     if exponent := events.critical(point):
-        frequency = exponent.imag / np.nan_to_num(it.sight.period, nan=1)
+        frequency = exponent.imag / np.nan_to_num(it.summary.period, nan=1)
         return it._replace(frequency=frequency, coefficient=events.coefficient(point))
     return it
 
 
 class BranchContinuation:
-    """``known`` tells whether a signature is on another branch."""
+    """Follows a branch from a point, along its tangent, by a predictor and a corrector.
+
+    The constructor does the work. It leaves the ``records``, the ``events`` with their indices among
+    those, the last ``point``, and the reason for the ``end``. ``known`` tells whether a signature is on
+    another branch.
+    """
 
     def __init__(self, point: Point, known: Callable[[np.ndarray], bool]) -> None:
-        self.point, self._known = point, known
-        self.records, self.events = [_described(point)], list[tuple[int, Event]]()
-        self._h, self._bend = FIRST, np.zeros_like(point.tangent)
-        self._lengths = collections.deque([np.inf], _LATELY)
-        self._margins = point.equations.margins(point.orbit, point.local)
+        self.point = point
+        self.records = [_point_record(point)]
+        self.events = list[tuple[int, Event]]()
+        self._known = known
+        self._h = FIRST_STEP
+        self._curvature = np.zeros_like(point.tangent)
+        self._lengths = collections.deque([np.inf], _STALL_STEPS)
+        self._margins = point.equations.margins(point.orbit, point.linearisation)
         self._retraced: int | None = None  # the first of the last records, if those are all known
         end = None
         while not end:
@@ -94,142 +108,147 @@ class BranchContinuation:
         self.records[-1] = self.records[-1]._replace(end=end)
 
     def _advance(self) -> End | None:
-        point, free = self.point, [*self.point.equations.space.free]
-        place = point.orbit.place[free]
-        if (((place <= 0) & (point.along < 0)) | ((place >= 1) & (point.along > 0))).any():
+        """Take one step, shortened until it is accepted. Return the reason if the branch ends."""
+        point, equations = self.point, self.point.equations
+        position, slope = point.orbit.position[[*equations.space.free]], point.parameter_tangent
+        if (((position <= 0) & (slope < 0)) | ((position >= 1) & (slope > 0))).any():
             return End.RANGE
-        swelling = point.equations.swelling(point.orbit, point.tangent).min()
-        if swelling * point.equations.nearest < -1:
-            return End.RANGE if self._by_the_edge(point.equations.nearest * 2) else End.VANISHES
-        self._h = min(self._h, _APPROACH / max(-swelling, 1e-9))
-        while not (stride := self._tried(self._h)) and self._h > _SHORTEST:
-            self._h, self._bend = self._h / 3, self._bend * (self._h > FIRST)
+        # The inverse of the distance at which the first density would reach 0.
+        decline = -equations.level_change(point.orbit, point.tangent).min()
+        if decline * equations.vanishing_distance > 1:
+            return End.RANGE if self._near_edge(equations.vanishing_distance * 2) else End.VANISHES
+        self._h = min(self._h, _APPROACH / max(decline, 1e-9))
+        while not (step := self._try_step(self._h)) and self._h > _MIN_STEP:
+            if self._h <= FIRST_STEP:  # fall back on the tangent predictor
+                self._curvature = 0 * self._curvature
+            self._h /= 3
         self._lengths.append(self._h)
-        if not stride or sum(self._lengths) < _CRAWL:
-            stalled = End.RANGE if self._by_the_edge(_EDGE) else End.STALLED
-            return self._without_bound(_NEARLY_SETTLED) or stalled
-        if events.rotation(stride.last) <= 0:
-            return self._at_a_double_root(stride)
-        if closing := self._closing(stride):
-            self._take(closing)
+        if not step or sum(self._lengths) < _STALL_LENGTH:
+            stalled = End.RANGE if self._near_edge(_EDGE) else End.STALLED
+            return self._unbounded_period(_NEARLY_SETTLED) or stalled
+        if events.rotation(step.last) <= 0:
+            return self._end_at_double_root(step)
+        if closing := self._closing(step):
+            self._accept(closing)
             self.records[-1] = self.records[0]
             return End.CLOSED
-        self._take(stride)
-        return self._ended() or self._aim(stride)
+        self._accept(step)
+        return self._ended() or self._prepare_next(step)
 
-    def _by_the_edge(self, within: float) -> bool:
-        place = self.point.orbit.place[[*self.point.equations.space.free]]
-        return bool((np.abs(place - 0.5) > 0.5 - within).any())
+    def _near_edge(self, within: float) -> bool:
+        position = self.point.orbit.position[[*self.point.equations.space.free]]
+        return bool((np.abs(position - 0.5) > 0.5 - within).any())
 
-    def _tried(self, h: float) -> ContinuationStep | None:
-        """A step of this length, or to the end of a range."""
+    def _try_step(self, h: float) -> ContinuationStep | None:
+        """Try a step of length ``h``, or to the end of a range if that is about as near.
+
+        The predictor is ``u + h * tangent + h**2 * curvature``, with the last step's curvature. The step
+        is rejected if the corrector fails, the branch turns too sharply, or crossings could be hidden.
+        """
         point, equations = self.point, self.point.equations
-        free, heading = [*equations.space.free], point.heading
-        ahead = np.where(point.along > 0, 1, 0)
-        room = np.abs((ahead - point.orbit.place[free]) / point.along)
+        free, slope = [*equations.space.free], point.parameter_tangent
+        ahead = np.where(slope > 0, 1, 0)
+        room = np.abs((ahead - point.orbit.position[free]) / slope)
         edge = int(np.nan_to_num(room, nan=np.inf).argmin())
-        lands = room[edge] < 1.1 * h
-        h = room[edge] if lands else h
-        guess = equations.moved(point.orbit, h * point.tangent + h * h * self._bend)
-        if lands:
-            guess.place[free[edge]], heading = ahead[edge], np.zeros_like(heading)
-            heading[edge - len(free)] = np.sign(point.along[edge])
-        if not (found := corrected(equations, point.condition, guess, heading)):
+        reaches_edge = room[edge] < 1.1 * h
+        h = room[edge] if reaches_edge else h
+        guess = equations.moved(point.orbit, h * point.tangent + h * h * self._curvature)
+        normal = point.scaled_tangent
+        if reaches_edge:  # the corrector then holds that parameter
+            guess.position[free[edge]] = ahead[edge]
+            normal = np.zeros_like(normal)
+            normal[edge - len(free)] = np.sign(slope[edge])
+        found = corrected(equations, point.condition, guess, normal)
+        if not found:
             return None
-        if lands:
-            found.orbit.place[free[edge]] = ahead[edge]
-        bend = self._bend + found.correction / h**2
-        astray = np.linalg.norm(bend * found.local.weights) * h > _SHARPEST
-        smooth = not astray and found.heading @ point.heading > np.cos(_SHARPEST)
-        if (np.abs(found.orbit.place - 0.5) > 0.5).any():
+        if reaches_edge:
+            found.orbit.position[free[edge]] = ahead[edge]
+        if (np.abs(found.orbit.position - 0.5) > 0.5).any():
             return None
-        if h < _CORNER and np.linalg.norm(found.correction * found.local.weights) < 100 * _CORNER:
-            return ContinuationStep(point, found, h, bend * smooth)
-        return (
-            ContinuationStep(point, found, h, bend)
-            if smooth and not events.is_tangled(point, found)
-            else None
-        )
+        curvature, weights = self._curvature + found.correction / h**2, found.linearisation.weights
+        astray = np.linalg.norm(curvature * weights) * h > _MAX_ANGLE
+        smooth = not astray and found.scaled_tangent @ point.scaled_tangent > np.cos(_MAX_ANGLE)
+        if h < _CORNER_STEP and np.linalg.norm(found.correction * weights) < 100 * _CORNER_STEP:
+            return ContinuationStep(point, found, h, curvature if smooth else 0 * curvature)
+        if not smooth or events.hides_crossings(point, found):
+            return None
+        return ContinuationStep(point, found, h, curvature)
 
-    def _closing(self, stride: ContinuationStep) -> ContinuationStep | None:
-        """The part of a step up to the branch's first point, if it passes through that."""
+    def _closing(self, step: ContinuationStep) -> ContinuationStep | None:
+        """Return the part of a step up to the branch's first point, if it passes through that."""
         first = self.records[0].signature
-        path = atlas.path_of([self.records[-1], atlas.record(stride.last)])
-        way = path[1] - path[0]
-        if len(self.records) < 4 or not atlas.lies_on(first, path, sagging=0.3):
+        path = registry.path_of([self.records[-1], registry.record(step.last)])
+        chord = path[1] - path[0]
+        if len(self.records) < 4 or not registry.lies_on(first, path, sagitta=0.3):
             return None
-        if (first - path[0]) @ way < 0 or (first - path[1]) @ way > 0:
+        if (first - path[0]) @ chord < 0 or (first - path[1]) @ chord > 0:
             return None
-        found = stride.located(lambda point: (atlas.record(point).signature - first) @ way)
-        if not found or not atlas.are_one(atlas.record(found[1]), self.records[0]):
+        found = step.locate(lambda point: (registry.record(point).signature - first) @ chord)
+        if not found or not registry.same_point(registry.record(found[1]), self.records[0]):
             return None
-        return dataclasses.replace(stride, last=found[1], length=found[0])
+        return dataclasses.replace(step, last=found[1], length=found[0])
 
-    def _take(self, stride: ContinuationStep) -> None:
-        found = events.within(stride)
+    def _accept(self, step: ContinuationStep) -> None:
+        """Record a step's special points and its end, and move there."""
+        found = events.within(step)
         for before, event in zip([None, *found], found, strict=False):
             # A stretch between two of them needs a point of its own, to show its stability.
-            if before and (between := stride.at((before.distance + event.distance) / 2)):
-                self.records.append(_described(between))
+            if before and (between := step.at((before.distance + event.distance) / 2)):
+                self.records.append(_point_record(between))
             self.events.append((len(self.records), event))
-            self.records.append(recorded(event))
-        self.point, self._bend = stride.last, stride.bend
-        self.records.append(_described(self.point))
+            self.records.append(_event_record(event))
+        self.point, self._curvature = step.last, step.curvature
+        self.records.append(_point_record(self.point))
 
-    def _at_a_double_root(self, stride: ContinuationStep) -> End:
-        """A pair of exponents has met on the real axis: at a fold, or at a flip."""
-        if events.rotation(stride.first) > 0 and (found := stride.located(events.rotation)):
+    def _end_at_double_root(self, step: ContinuationStep) -> End:
+        """End a curve where its critical pair meets on the real axis: at a fold, or at a flip."""
+        if events.rotation(step.first) > 0 and (found := step.locate(events.rotation)):
             s, point = found
             assert point.condition
             kind = "flip" if point.condition.root.real < -1 else point.equations.fold
-            special = "" if point.equations.multiplies else "bogdanov_takens"
+            special = "" if point.equations.has_multipliers else "bogdanov_takens"
             self.events.append((len(self.records), Event(s, point, special, Condition(kind))))
-            self.records.append(atlas.record(point)._replace(special=special, stable=False))
+            self.records.append(registry.record(point)._replace(special=special, stable=False))
         return End.REAL
 
     def _ended(self) -> End | None:
-        last, space = self.records[-1], self.point.equations.space
-        if (np.maximum(last.sight.high, -last.sight.low) > _FAR * space.typical).any():
+        """Return the reason, if any, to end the branch at the point just recorded."""
+        last, space = self.records[-1].summary, self.point.equations.space
+        if (np.maximum(last.high, -last.low) > _UNBOUNDED * space.typical).any():
             return End.UNBOUNDED
-        if (
-            last.sight.period > _LONGEST * min(it.sight.period for it in self.records)
-            and not space.system.forced
-        ):
-            return self._without_bound(_NEARLY_SETTLED) or End.LONG
-        return (
-            self._without_bound(_SETTLED)
-            or self._repeated()
-            or (End.CROWDED if len(self.records) > _MOST_POINTS else None)
-        )
+        shortest = min(it.summary.period for it in self.records)
+        if last.period > _MAX_PERIOD_GROWTH * shortest and not space.system.forced:
+            return self._unbounded_period(_NEARLY_SETTLED) or End.LONG
+        end = self._unbounded_period(_SETTLED) or self._cut_retraced()
+        return end or (End.CROWDED if len(self.records) > _MAX_POINTS else None)
 
-    def _without_bound(self, settled: float) -> End | None:
-        last, space = self.records[-1], self.point.equations.space
-        if np.isnan(last.sight.period) or space.system.forced:
+    def _unbounded_period(self, settled: float) -> End | None:
+        """End the branch if its period keeps growing while its position moves by less than ``settled``."""
+        period, space = self.records[-1].summary.period, self.point.equations.space
+        if np.isnan(period) or space.system.forced:
             return None
         shorter = [
-            k for k, it in enumerate(self.records) if _GROWN * it.sight.period < last.sight.period
+            k for k, it in enumerate(self.records) if _PERIOD_GROWTH * it.summary.period < period
         ]
         if not shorter:
             return None
-        lately = self.records[shorter[-1] :]
-        moved = np.ptp([it.place for it in lately], axis=0).max()
-        ranges = np.array([it.sight.high - it.sight.low for it in lately])
-        changed = (np.ptp(ranges, axis=0) / space.scale(ranges)).max()
-        if moved < settled * (10 if space.rough else 1) and self._by_the_edge(10 * moved):
+        recent = self.records[shorter[-1] :]
+        moved = np.ptp([it.position for it in recent], axis=0).max()
+        if not moved < settled * (10 if space.coarse else 1):
+            return None
+        if self._near_edge(10 * moved):
             return End.RANGE
-        if (
-            moved < settled * (10 if space.rough else 1)
-            and changed < _SAME_SHAPE
-            and self.point.equations.lingers(self.point.orbit)
-        ):
+        ranges = np.array([it.summary.high - it.summary.low for it in recent])
+        changed = (np.ptp(ranges, axis=0) / space.scale(ranges)).max()
+        if changed < _SAME_SHAPE and self.point.equations.lingers(self.point.orbit):
             return End.HOMOCLINIC
         return None
 
-    def _repeated(self) -> End | None:
-        """Cuts back a stretch that runs along another branch, or along this one."""
-        path = atlas.path_of(self.records)
+    def _cut_retraced(self) -> End | None:
+        """End the branch, and cut it back, once it has run along a known branch or along itself."""
+        path = registry.path_of(self.records)
         since = len(path) - 1 if self._retraced is None else self._retraced
-        own = atlas.lies_on(path[-1], path[: since - 1])
+        own = registry.lies_on(path[-1], path[: since - 1])
         if not (own or self._known(path[-1])):
             self._retraced = None
             return None
@@ -240,34 +259,43 @@ class BranchContinuation:
         self.events = [(k, event) for k, event in self.events if k <= since]
         return End.KNOWN
 
-    def _aim(self, stride: ContinuationStep) -> End | None:
-        """Chooses the next step, and the nodes for it."""
-        first, point, h, equations = stride.first, stride.last, stride.length, stride.last.equations
-        turn = np.arccos(np.clip(first.heading @ point.heading, -1, 1))
-        easy = point.iterations <= 4 + 2 * bool(point.condition)
-        limits = [
-            equations.space.stride,
-            h * np.clip(_TURN / (turn + 1e-9), 0.5, 2.5 if easy else 1),
-        ]
-
-        def way(before: np.ndarray | float, after: np.ndarray | float) -> float:
-            """To the nearest 0, in a straight line."""
-            ahead = h * np.divide(after, np.subtract(before, after))
-            return np.where(ahead > 0, ahead, np.inf).min(initial=np.inf)
-
-        before, after = events.growth(first), events.growth(point)
-        count = min(len(before), len(after))
-        felt = np.where(np.abs(after) > 10 * point.noise, after, np.nan)
-        limits.append(max(_OVERSHOOT * way(before[:count], felt[:count]), _FINEST))
-        limits.append(max(_APPROACH * way(events.rotation(first), events.rotation(point)), _CORNER))
-        margins = equations.margins(point.orbit, point.local)
+    def _prepare_next(self, step: ContinuationStep) -> End | None:
+        """Choose the next step's length and nodes, unless a cycle has merged with a simpler orbit."""
+        point, h, equations = step.last, step.length, step.last.equations
+        limits = _step_limits(step)
+        margins = equations.margins(point.orbit, point.linearisation)
         for name in margins.keys() & self._margins.keys():
-            distance = way(self._margins[name], margins[name])
+            distance = _distance_to_zero(self._margins[name], margins[name], h)
             if distance < _MERGED and margins[name] < 10 * _MERGED:
                 return End[name.upper()]
             limits.append(max(min(_APPROACH * distance, distance - _MERGED / 2), _MERGED / 4))
-        self._h, self._margins = max(min(limits), min(h, _CORNER)), margins
-        remeshed = equations.remeshed(point.orbit, point.local, point.heading)
+        self._h = max(min(limits), min(h, _CORNER_STEP))
+        self._margins = margins
+        remeshed = equations.remeshed(point.orbit, point.linearisation, point.scaled_tangent)
         if remeshed and (again := corrected(equations, point.condition, *remeshed)):
-            self.point, self._bend = again, np.zeros_like(again.tangent)
+            self.point, self._curvature = again, np.zeros_like(again.tangent)
         return None
+
+
+def _distance_to_zero(before: np.ndarray | float, after: np.ndarray | float, h: float) -> float:
+    """Extrapolate values linearly from a step of length ``h``, and return how far ahead the first is 0."""
+    ahead = h * np.divide(after, np.subtract(before, after))
+    return np.where(ahead > 0, ahead, np.inf).min(initial=np.inf)
+
+
+def _step_limits(step: ContinuationStep) -> list[float]:
+    """Return upper limits on the next step, from the tangent's turn and the test functions' trends."""
+    first, last, h = step.first, step.last, step.length
+    angle = np.arccos(np.clip(first.scaled_tangent @ last.scaled_tangent, -1, 1))
+    easy = last.iterations <= (6 if last.condition else 4)
+    before, after = events.growth(first), events.growth(last)
+    count = min(len(before), len(after))
+    significant = np.where(np.abs(after) > 10 * last.exponent_error, after, np.nan)
+    to_crossing = _distance_to_zero(before[:count], significant[:count], h)
+    to_double_root = _distance_to_zero(events.rotation(first), events.rotation(last), h)
+    return [
+        last.equations.space.max_step,
+        h * np.clip(_TARGET_ANGLE / (angle + 1e-9), 0.5, 2.5 if easy else 1),
+        max(_OVERSHOOT * to_crossing, _RESOLUTION),
+        max(_APPROACH * to_double_root, _CORNER_STEP),
+    ]

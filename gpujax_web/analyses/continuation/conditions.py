@@ -1,4 +1,7 @@
-"""The equation that a bifurcation adds, as a smooth function of an orbit's exponents."""
+"""Test functions: the equation that a bifurcation adds to a defining system.
+
+Each is a smooth function of the orbit's exponents, and is 0 at the bifurcation.
+"""
 
 from __future__ import annotations
 
@@ -6,92 +9,113 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.analyses.continuation.orbits import Equations, Local
+from gpujax_web.analyses.continuation.orbits import DefiningSystem, Linearisation
 
 PAIRED = ("hopf", "neimark_sacker")
-_LARGEST = 50  # a multiplier's logarithm is held to this, so that products stay finite
+_MAX_EXPONENT = 50  # a multiplier's logarithm is held to this, so that products stay finite
 
 
-def roots_of(equations: Equations, exponents: np.ndarray) -> np.ndarray:
-    """Eigenvalues, or multipliers less 1: so a fold is at 0 for either."""
-    if not equations.multiplies:
+def roots_of(equations: DefiningSystem, exponents: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues, or the multipliers minus 1. A fold is then at 0, and a flip at -2."""
+    if not equations.has_multipliers:
         return exponents
-    size, angle = np.exp(np.minimum(exponents.real, _LARGEST)), exponents.imag
+    size, angle = np.exp(np.minimum(exponents.real, _MAX_EXPONENT)), exponents.imag
     return size * (np.cos(angle) + 1j * np.where(np.abs(angle) == np.pi, 0, np.sin(angle))) - 1
 
 
 class Condition(NamedTuple):
+    """A bifurcation of codimension one, as the condition that holds along its curve."""
+
     kind: str
     invader: int = -1  # at a transcritical point, unless the species on both branches are the same
     root: complex = 0  # near the critical one, where that is one of a pair
 
     @property
     def branches(self) -> bool:
-        """Whether another branch of the same species crosses here."""
+        """Whether this is a branch point: another branch of the same species crosses here."""
         return self.kind in ("pitchfork", "transcritical") and self.invader < 0
 
+    def _nearest_real(self, roots: np.ndarray) -> int:
+        """Return the index of the root that is nearest to a flip's -2, or otherwise to 0."""
+        return int(np.abs(roots + (2 if self.kind == "flip" else 0)).argmin())
+
     def critical(self, roots: np.ndarray) -> list[int]:
+        """Return the indices of the critical roots: none for an invasion, or else one or a pair."""
         if self.invader >= 0:
             return []
         if self.kind not in PAIRED:
-            return [int(np.abs(roots + 2 * (self.kind == "flip")).argmin())]
+            return [self._nearest_real(roots)]
         first = np.abs(roots - self.root).argmin()
         # Where the pair has met and parted on the real axis, its sum and product are still smooth.
-        distances = np.abs(roots - roots[first].conjugate()) + 1e100 * (
-            (roots.imag == 0) != (roots[first].imag == 0)
-        )
+        # So the partner of a real root is real, and that of a complex root is complex.
+        unlike = (roots.imag == 0) != (roots[first].imag == 0)
+        distances = np.abs(roots - roots[first].conjugate()) + 1e100 * unlike
         distances[first] = np.inf
         return [int(first), int(distances.argmin())]
 
-    def tracked(self, equations: Equations, local: Local) -> Condition:
+    def tracked(self, equations: DefiningSystem, linearisation: Linearisation) -> Condition:
+        """Return the condition with ``root`` moved to where the critical pair now is."""
         if self.kind not in PAIRED:
             return self
-        roots = roots_of(equations, local.exponents)
+        roots = roots_of(equations, linearisation.exponents)
         pair = roots[self.critical(roots)]
         return self._replace(root=complex(pair.real.mean(), abs(pair[0].imag)))
 
-    def value(self, equations: Equations, local: Local) -> float:
+    def test_function(self, equations: DefiningSystem, linearisation: Linearisation) -> float:
+        """Return a value that changes sign at the bifurcation.
+
+        It is the invader's growth rate at an invasion, the sum of the critical eigenvalues at a Hopf
+        point, and the product of the critical multipliers minus 1 at a Neimark-Sacker point. For a real
+        root it is like a determinant, which stays smooth where a second root arrives, but of the
+        nearest three roots only.
+        """
         if self.invader >= 0:
-            return local.invasion[self.invader]
-        roots = roots_of(equations, local.exponents)
+            return linearisation.invasion[self.invader]
+        roots = roots_of(equations, linearisation.exponents)
         if self.kind in PAIRED:
             a, b = roots[self.critical(roots)]
-            return (a + b + a * b * equations.multiplies).real
-        # Like a determinant, which stays smooth where a second root arrives; but of the nearest few.
+            return (a + b + a * b if equations.has_multipliers else a + b).real
         roots = -2 - roots if self.kind == "flip" else roots
         sizes = np.sort(np.abs(roots))[:3]
-        beyond = np.count_nonzero((roots.imag == 0) & (roots.real > 0))
-        scale = (
-            1
-            if equations.multiplies
-            else np.abs(local.matrix[:, : -len(equations.space.free)]).max()
-        )
-        return (-1) ** beyond * sizes[0] * np.prod(sizes[1:] / np.hypot(scale, sizes[1:]))
+        crossed = np.count_nonzero((roots.imag == 0) & (roots.real > 0))
+        by_state = linearisation.matrix[:, : -len(equations.space.free)]
+        scale = 1 if equations.has_multipliers else np.abs(by_state).max()
+        return (-1) ** crossed * sizes[0] * np.prod(sizes[1:] / np.hypot(scale, sizes[1:]))
 
-    def rotation(self, equations: Equations, local: Local) -> float:
-        """The square of a pair's frequency, or of its angle's sine. It is negative once they are real."""
-        roots = roots_of(equations, local.exponents)
+    def rotation(self, equations: DefiningSystem, linearisation: Linearisation) -> float:
+        """Return the squared imaginary part of the critical pair, continued below 0 once the pair is
+        real.
+
+        That is the square of its frequency, or for multipliers of the sine of its angle.
+        """
+        roots = roots_of(equations, linearisation.exponents)
         a, b = roots[self.critical(roots)]
         return -((a - b) ** 2).real / 4
 
-    def others(self, equations: Equations, local: Local) -> np.ndarray:
-        """The exponents that are not held on the axis."""
-        roots = roots_of(equations, local.exponents)
+    def others(self, equations: DefiningSystem, linearisation: Linearisation) -> np.ndarray:
+        """Return the exponents that are not critical, by falling real part."""
+        roots = roots_of(equations, linearisation.exponents)
         critical = self.critical(roots)
-        others, roots = np.delete(local.exponents, critical), np.delete(roots, critical)
-        if len(critical) == 1 and len(others):  # rounding parts a double root by its square root
-            nearest = np.abs(roots + 2 * (self.kind == "flip")).argmin()
-            held = local.exponents[critical[0]]
+        others, roots = np.delete(linearisation.exponents, critical), np.delete(roots, critical)
+        if len(critical) == 1 and len(others):
+            # Rounding splits a double root by the square root of its error, but keeps the sum. So
+            # the critical exponent's departure from the axis belongs to its nearest neighbour.
+            nearest = self._nearest_real(roots)
+            held = linearisation.exponents[critical[0]]
             others[nearest] += held.real
             if held.imag and others[nearest].imag == -held.imag:
-                others[nearest] = complex(others[nearest].real, np.pi * (self.kind == "flip"))
+                others[nearest] = complex(others[nearest].real, np.pi if self.kind == "flip" else 0)
         return -np.sort(-others)
 
-    def regular(self, local: Local) -> np.ndarray:
-        """The matrix. Where branches cross it lacks a rank, and gets one that keeps the symmetry."""
+    def regular(self, linearisation: Linearisation) -> np.ndarray:
+        """Return the Jacobian, with full rank.
+
+        At a branch point it has lost one rank. A term in its left and right null vectors restores that,
+        and keeps the symmetry.
+        """
         if not self.branches:
-            return local.matrix
-        size, matrix = len(local.matrix), local.matrix.copy()
+            return linearisation.matrix
+        size, matrix = len(linearisation.matrix), linearisation.matrix.copy()
         left, values, right = np.linalg.svd(matrix[:, :size])
         matrix[:, :size] += max(values[0], 1) * np.outer(left[:, -1], right[-1])
         return matrix

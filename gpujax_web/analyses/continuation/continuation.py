@@ -11,7 +11,7 @@ import xarray as xr
 
 from gpujax_web.analyses.continuation import survey, switching
 from gpujax_web.analyses.continuation.arclength import End
-from gpujax_web.analyses.continuation.atlas import Branch
+from gpujax_web.analyses.continuation.registry import Branch
 from gpujax_web.analyses.continuation.space import Range, Space
 from gpujax_web.backends import dispatch, interrupts
 from gpujax_web.execution.grid import checked_name, checked_values, start_axes
@@ -45,6 +45,7 @@ _PERCENT = 100
 
 
 def _ranges(model: Model, given: object, fixed: Mapping[str, float] | None) -> tuple[Range, ...]:
+    """Check the user's ``ranges``, and return them."""
     if not isinstance(given, Mapping):
         raise TypeError(f"ranges must be a dict such as {{'K': (0.5, 1.5)}}, not {given!r}.")
     if len(given) not in _MAX_TURNS:
@@ -66,64 +67,65 @@ def _ranges(model: Model, given: object, fixed: Mapping[str, float] | None) -> t
 
 
 def _check(space: Space) -> None:
-    runner, system, names = space.runner, space.system, [it.name for it in space.ranges]
+    """Raise ``ValueError`` if the model has no branches over these ranges that can be followed."""
+    runner, system = space.runner, space.system
+    names = [it.name for it in space.ranges]
     if system.form.removes:
         raise ValueError(
             "Removal makes orbits jump, so they have no branches. Pass model.replace(remove_extinct=False), "
             "and compare `minimum` with the threshold."
         )
-    if not switching.rests(space) and not switching.cycles(space):
+    if not switching.has_equilibria(space) and not switching.can_follow_cycles(space):
         raise ValueError(
             "With delays only equilibria are followed, and a forced model has none. Use gw.sweep."
         )
     corners = np.array([[0.3] * len(names), [0.7] * len(names)])
-    p, x0 = space.numbers(corners)
-    if (periods := runner.periods(p))[0] != periods[1] and (
-        system.instants(periods + 0.3) != periods + 0.3
-    ).any():
+    p, x0 = space.parameters_and_x0(corners)
+    periods = runner.periods(p)
+    if periods[0] != periods[1] and (system.instants(periods + 0.3) != periods + 0.3).any():
         raise ValueError(
             "A map's forcing_period is a whole number, and cannot vary smoothly. Use gw.sweep."
         )
     runner.check_angles()
     runner.check_forcing(space.values(corners))
-    if not space.invariants(p, x0).size and (
-        start := [k for k in names if k in start_axes(runner.model)]
-    ):
+    start = [k for k in names if k in start_axes(runner.model)]
+    if not space.invariants(p, x0).size and start:
         raise ValueError(
             f"Without a conserved total, no branch depends on {start[0]!r}. For basins, use gw.attractors."
         )
 
 
 def _curve(branch: Branch) -> str:
-    sights, equations = [it.sight for it in branch.records], branch.equations
-    flat = all((it.high - it.low <= _FLAT * np.abs(it.high)).all() for it in sights)
+    """Name a branch for the variable ``curve``. A forced orbit that does not move is an equilibrium."""
+    summaries, equations = [it.summary for it in branch.records], branch.equations
+    flat = all((it.high - it.low <= _FLAT * np.abs(it.high)).all() for it in summaries)
     name = branch.condition.kind if branch.condition else equations.curve
     return {"cycle": "equilibrium", "cycle_fold": "fold"}.get(name, name) if flat else name
 
 
 def _dataset(space: Space, branches: list[Branch]) -> xr.Dataset:
+    """Lay the branches out as the result, one after the other."""
     species = space.runner.model.species
     for branch in branches:  # from the low end of the first range
-        if branch.records[0].end != End.JUNCTION and tuple(branch.records[0].place) > tuple(
-            branch.records[-1].place
-        ):
+        first, last = branch.records[0], branch.records[-1]
+        if first.end != End.JUNCTION and tuple(first.position) > tuple(last.position):
             branch.records.reverse()
     records = [it for branch in branches for it in branch.records]
     numbers = np.repeat(np.arange(len(branches)), [len(it.records) for it in branches])
     curve = np.array([*map(_curve, branches)], str)[numbers]
     coefficient = np.array([it.coefficient for it in records])
-    resting = np.isin(curve, ["equilibrium", "fold"])
+    is_equilibrium = np.isin(curve, ["equilibrium", "fold"])
     special = np.array([it.special for it in records], str)
     signs = [coefficient < 0, coefficient > 0, coefficient == 0]
     columns = {
         "branch": numbers,
         "curve": curve,
-        "special": np.where(resting & (special == "cycle_fold"), "fold", special),
+        "special": np.where(is_equilibrium & (special == "cycle_fold"), "fold", special),
         "stable": np.array([it.stable for it in records], bool),
-        "period": np.where(resting, np.nan, [it.sight.period for it in records]),
-        "minimum": np.reshape([it.sight.low for it in records], (-1, len(species))),
-        "maximum": np.reshape([it.sight.high for it in records], (-1, len(species))),
-        "mean": np.reshape([it.sight.mean for it in records], (-1, len(species))),
+        "period": np.where(is_equilibrium, np.nan, [it.summary.period for it in records]),
+        "minimum": np.reshape([it.summary.low for it in records], (-1, len(species))),
+        "maximum": np.reshape([it.summary.high for it in records], (-1, len(species))),
+        "mean": np.reshape([it.summary.mean for it in records], (-1, len(species))),
         "frequency": np.array([it.frequency for it in records], float),
         "first_lyapunov": coefficient,
         "criticality": np.select(signs, ["supercritical", "subcritical", "degenerate"], ""),
@@ -134,7 +136,7 @@ def _dataset(space: Space, branches: list[Branch]) -> xr.Dataset:
         name: (("point", "species")[: column.ndim], column, {"long_name": _DESCRIPTIONS[name]})
         for name, column in columns.items()
     }
-    values = space.values(np.reshape([it.place for it in records], (-1, len(space.ranges))))
+    values = space.values(np.reshape([it.position for it in records], (-1, len(space.ranges))))
     coords = {name: ("point", column) for name, column in values.columns.items()}
     return xr.Dataset(
         variables, {"point": np.arange(len(records)), **coords, "species": list(species)}
@@ -142,6 +144,7 @@ def _dataset(space: Space, branches: list[Branch]) -> xr.Dataset:
 
 
 def _warn(ds: xr.Dataset, names: list[str]) -> None:
+    """Warn of the places where a branch could not be followed, and list the first five."""
     failed = ds.isel(point=[bool(end) and End(end).is_a_failure for end in ds["end"].values])
     lines = [
         f"\n  branch {it.branch.item()} at "
@@ -224,16 +227,16 @@ def continuation(
     ):
         shown = 0
 
-        def advanced(share: float) -> None:
+        def on_progress(share: float) -> None:
             nonlocal shown
-            monitor.advance(more := max(int(_PERCENT * share) - shown, 0), {})
+            more = max(int(_PERCENT * share) - shown, 0)
+            monitor.advance(more, {})
             shown += more
 
         space = dataclasses.replace(space, runner=Runner(setup, backend, monitor.uncounted()))
-        branches = (survey.along_a_range if len(spans) == 1 else survey.over_a_plane)(
-            space, turns, advanced
-        )
-        advanced(1)
+        find_branches = survey.along_a_range if len(spans) == 1 else survey.over_a_plane
+        branches = find_branches(space, turns, on_progress)
+        on_progress(1)
     attrs = setup.describe("continuation", names, dispatch.describe([backend]), monitor.kernels)
     attrs["ranges"] = json.dumps({it.name: it[1:] for it in spans}, ensure_ascii=False)
     ds = provenance.named(_dataset(space, branches).assign_attrs(attrs, max_turns=turns), model)

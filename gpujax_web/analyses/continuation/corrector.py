@@ -1,4 +1,4 @@
-"""Newton's method across a branch, which gives a point on it and its direction there."""
+"""The corrector: Newton's method from a predicted orbit to a point of the branch, with its tangent."""
 
 from __future__ import annotations
 
@@ -10,37 +10,44 @@ import numpy as np
 from gpujax_web.analyses.continuation.conditions import Condition, roots_of
 from gpujax_web.analyses.continuation.criticality import first_lyapunov
 from gpujax_web.analyses.continuation.equilibrium import Equilibrium
-from gpujax_web.analyses.continuation.orbits import Equations, Local, Orbit, Step
+from gpujax_web.analyses.continuation.orbits import DefiningSystem, Increment, Linearisation, Orbit
 
-_ITERATIONS = 10
-_RARE = 0.01  # the least weight of an unknown in the size of Newton's step
-_WILD = 1  # a step of that size is cut back to it
-_STAGNANT = 100  # times the tolerance: steps that no longer shrink are the solver's error
-_ROUNDING = 1e-11  # a residual that is none
-_CLOSED = 0.01  # of the tolerance
-_LOOSE = 50  # times the tolerance: the error that an orbit's gaps may leave in its exponents
-# Where the parameter moves by less than this, as along a family of neutral cycles, so much more is noise.
-_UPRIGHT, _FAMILY = 1e-4, 1e4
-_SLOW = 0.2  # a step that is more than this share of the last asks for a new slope
+_MAX_ITERATIONS = 10
+_MIN_WEIGHT = 0.01  # of an unknown, such as a rare density, in the size of Newton's step
+_MAX_NEWTON_STEP = 1  # a larger one is cut back to this size
+_STAGNANT = 100  # times the tolerance: smaller steps that no longer shrink are the solver's error
+_ROUNDING = 1e-11  # a smaller residual counts as 0
+_NEGLIGIBLE = 0.01  # times the tolerance: a step too small to need a new linearisation
+_MAX_GAP_ERROR = (
+    50  # times the tolerance: the error that an orbit's gaps may leave in its exponents
+)
+# A branch is vertical where the parameter's part of the tangent is below this, as along a family of
+# neutral cycles. The error of its exponents is then taken to be larger by the factor.
+_VERTICAL, _VERTICAL_ERROR_FACTOR = 1e-4, 1e4
+_SLOW_CONTRACTION = 0.2  # a step of more than this share of the last one asks for a new gradient
+_STRICTER = 30  # the factor by which ``strict`` lowers the tolerance
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Point:
-    equations: Equations
+    """A converged point of a branch, with the tangent there."""
+
+    equations: DefiningSystem
     condition: Condition | None  # on a curve of bifurcations
     orbit: Orbit
-    local: Local
-    tangent: Step  # of length 1, by the weights
-    correction: Step  # from the guess
+    linearisation: Linearisation
+    tangent: Increment  # of length 1, by the weights
+    correction: Increment  # from the predictor
     iterations: int
 
     @property
-    def heading(self) -> Step:
-        return self.tangent * self.local.weights
+    def scaled_tangent(self) -> Increment:
+        """The tangent times the weights: a Euclidean unit vector."""
+        return self.tangent * self.linearisation.weights
 
     @property
-    def along(self) -> np.ndarray:
-        """The tangent's part in the free ranges."""
+    def parameter_tangent(self) -> np.ndarray:
+        """The tangent's part in the free parameters."""
         return self.tangent[-len(self.equations.space.free) :]
 
     def reversed(self) -> Point:
@@ -48,130 +55,172 @@ class Point:
 
     @functools.cached_property
     def exponents(self) -> np.ndarray:
-        """Those that are free to change sign."""
+        """The exponents that the condition leaves free to change sign."""
         return (
-            self.condition.others(self.equations, self.local)
+            self.condition.others(self.equations, self.linearisation)
             if self.condition
-            else self.local.exponents
+            else self.linearisation.exponents
         )
 
     @functools.cached_property
     def invasion(self) -> np.ndarray:
-        """Likewise. NaN for the others."""
-        rates = self.local.invasion
+        """The invasion rates that the condition leaves free to change sign, and NaN for the others."""
+        rates = self.linearisation.invasion
         if not self.condition or self.condition.invader < 0:
             return rates
         return np.where(rates == rates[self.condition.invader], np.nan, rates)
 
     @functools.cached_property
-    def noise(self) -> float:
-        """The size below which an exponent is 0."""
-        upright = not self.condition and np.abs(self.along).max() < _UPRIGHT
-        noise = self.equations.noise * (_FAMILY if upright else 1)
-        return noise * (1 if self.equations.multiplies else self.local.pace)
+    def exponent_error(self) -> float:
+        """The size below which an exponent cannot be told from 0."""
+        vertical = not self.condition and np.abs(self.parameter_tangent).max() < _VERTICAL
+        error = self.equations.exponent_error * (_VERTICAL_ERROR_FACTOR if vertical else 1)
+        return error * (1 if self.equations.has_multipliers else self.linearisation.rate_scale)
 
     @property
     def stable(self) -> bool:
-        return not (np.r_[self.exponents.real, self.invasion] >= -self.noise / 100).any()
+        return not (np.r_[self.exponents.real, self.invasion] >= -self.exponent_error / 100).any()
 
     def coefficient(self, exponent: complex) -> float:
-        """The first Lyapunov coefficient of an equilibrium whose exponent is on the imaginary axis."""
-        if not isinstance(self.equations, Equilibrium) or not 0 < abs(exponent.imag) != np.pi:
+        """Return the first Lyapunov coefficient for a critical exponent. It is NaN for a cycle or a
+        flip.
+        """
+        oscillates = abs(exponent.imag) > 0 and abs(exponent.imag) != np.pi
+        if not (isinstance(self.equations, Equilibrium) and oscillates):
             return np.nan
-        if (np.abs(roots_of(self.equations, self.local.exponents)) < 100 * self.noise).any():
+        if (
+            np.abs(roots_of(self.equations, self.linearisation.exponents))
+            < 100 * self.exponent_error
+        ).any():
             return 0  # a further exponent is 0, and the formula does not hold
         return first_lyapunov(self.equations, self.orbit, abs(exponent.imag))
 
 
-def _slope(equations: Equations, condition: Condition, orbit: Orbit, local: Local) -> Step | None:
-    """Of the condition, by the weights, within the surface of solutions.
+def _gradient(
+    equations: DefiningSystem, condition: Condition, orbit: Orbit, linearisation: Linearisation
+) -> Increment | None:
+    """Return the test function's gradient within the manifold of solutions, in weighted unknowns.
 
-    Off that surface it can change far faster, so each orbit is first put back on it.
+    It comes from one-sided differences along a basis of the Jacobian's null space. Off the manifold the
+    test function can change far faster, so each orbit is first projected back by a Gauss-Newton step.
     """
-    size, slope = len(local.matrix), np.zeros(len(local.weights))
-    basis, triangle = np.linalg.qr(condition.regular(local).T, "complete")
-    headings, mix = np.linalg.qr(local.weights[:, None] * basis[:, size:])
+    size = len(linearisation.matrix)
+    basis, triangle = np.linalg.qr(condition.regular(linearisation).T, "complete")
+    units, mix = np.linalg.qr(linearisation.weights[:, None] * basis[:, size:])
 
-    def closed(orbit: Orbit, local: Local | None) -> float | None:
-        if local and np.abs(local.residual).max(initial=0) > _ROUNDING:
-            back = basis[:, :size] @ np.linalg.solve(triangle[:size].T, local.residual)
-            local = equations.linearised(equations.moved(orbit, -back))
-        return condition.value(equations, local) if local else None
+    def on_manifold(orbit: Orbit, linearisation: Linearisation | None) -> float | None:
+        if linearisation and np.abs(linearisation.residual).max(initial=0) > _ROUNDING:
+            back = basis[:, :size] @ np.linalg.solve(triangle[:size].T, linearisation.residual)
+            linearisation = equations.linearised(equations.moved(orbit, -back))
+        return condition.test_function(equations, linearisation) if linearisation else None
 
-    if (here := closed(orbit, local)) is None:
+    here = on_manifold(orbit, linearisation)
+    if here is None:
         return None
-    for heading, direction in zip(
-        headings.T, np.linalg.solve(mix.T, basis[:, size:].T), strict=True
-    ):
-        step = 100 * equations.difference / max(1, _RARE * np.abs(direction).max())
+    gradient = np.zeros(len(linearisation.weights))
+    for unit, direction in zip(units.T, np.linalg.solve(mix.T, basis[:, size:].T), strict=True):
+        step = 100 * equations.difference_step / max(1, _MIN_WEIGHT * np.abs(direction).max())
         for h in (step, -step):  # the model may have no numbers beyond the end of a range
-            beside = equations.moved(orbit, h * direction)
-            if (there := closed(beside, equations.linearised(beside))) is not None:
-                slope += heading * (there - here) / h
+            shifted = equations.moved(orbit, h * direction)
+            there = on_manifold(shifted, equations.linearised(shifted))
+            if there is not None:
+                gradient += unit * (there - here) / h
                 break
         else:
             return None
-    return slope
+    return gradient
 
 
 def corrected(
-    equations: Equations,
+    equations: DefiningSystem,
     condition: Condition | None,
     orbit: Orbit,
-    heading: Step,
+    normal: Increment,
     strict: bool = False,
 ) -> Point | None:
-    """The solution across the ``heading`` from ``orbit``. Its tangent points the same way."""
+    """Return the solution in the hyperplane through ``orbit``, or ``None`` if Newton's method fails.
+
+    ``normal`` is the hyperplane's, in weighted unknowns. The solution's tangent points to the same side.
+    """
+    tolerance = equations.tolerance / (_STRICTER if strict else 1)
     try:
-        return _newton(
-            equations, condition, orbit, heading, equations.tolerance / (30 if strict else 1)
-        )
+        return _newton(equations, condition, orbit, normal, tolerance)
     except np.linalg.LinAlgError:
         return None
 
 
+def _solve_bordered(
+    rows: list[np.ndarray], linearisation: Linearisation, normal: Increment
+) -> np.ndarray:
+    """Solve the Jacobian's ``rows``, bordered by the normal, for three increments.
+
+    They are Newton's step, the increment that raises the test function by 1 (if there is one), and
+    the tangent.
+    """
+    size = len(linearisation.residual)
+    right = np.zeros((len(normal), 3))
+    right[:size, 0] = -linearisation.residual
+    right[size, 1] = right[-1, 2] = 1
+    return np.linalg.solve(np.vstack([*rows, normal * linearisation.weights]), right).T
+
+
 def _newton(
-    equations: Equations, condition: Condition | None, orbit: Orbit, heading: Step, tolerance: float
+    equations: DefiningSystem,
+    condition: Condition | None,
+    orbit: Orbit,
+    normal: Increment,
+    tolerance: float,
 ) -> Point | None:
-    total, slope, sizes = np.zeros(len(heading)), None, [np.inf, np.inf]
-    for number in range(_ITERATIONS):
-        if not (local := equations.linearised(orbit)):
+    """Run the corrector of pseudo-arclength continuation (Keller, 1977).
+
+    With the defining system ``F``, the test function ``g`` and the weights ``w``, each step solves::
+
+        F'(u) du = -F(u),    g'(u) du = -g(u),    normal . (w du) = 0
+
+    The middle equation holds only on a curve of bifurcations. Its gradient is dear, and is renewed only
+    when convergence is slow. The iteration fails if a step is larger than both of the last two.
+    """
+    total = np.zeros(len(normal))
+    gradient = None
+    sizes = [np.inf, np.inf]
+    for number in range(_MAX_ITERATIONS):
+        linearisation = equations.linearised(orbit)
+        if not linearisation:
             return None
-        rows = [local.matrix]
+        rows = [linearisation.matrix]
         if condition:
-            if len(local.exponents) < len(condition.critical(np.ones(2))):
+            if len(linearisation.exponents) < len(condition.critical(np.ones(2))):
+                return None  # there are too few exponents for this bifurcation
+            condition = condition.tracked(equations, linearisation)
+            if gradient is None or (number > 1 and sizes[-1] > _SLOW_CONTRACTION * sizes[-2]):
+                gradient = _gradient(equations, condition, orbit, linearisation)
+            if gradient is None:
                 return None
-            condition = condition.tracked(equations, local)
-            if slope is None or (number > 1 and sizes[-1] > _SLOW * sizes[-2]):
-                slope = _slope(equations, condition, orbit, local)
-            if slope is None:
+            rows = [condition.regular(linearisation), gradient * linearisation.weights]
+        step, across, tangent = _solve_bordered(rows, linearisation, normal)
+        weights = np.maximum(linearisation.weights, _MIN_WEIGHT)
+        if condition:
+            # The test function means something only where F = 0, so it is read after the step in F.
+            if not np.abs(step * weights).max() < _NEGLIGIBLE * tolerance:
+                linearisation = equations.linearised(equations.moved(orbit, step))
+            if not linearisation:
                 return None
-            rows = [condition.regular(local), slope * local.weights]
-        wanted, weights = np.zeros((len(heading), 3)), np.maximum(local.weights, _RARE)
-        wanted[: len(local.residual), 0] = -local.residual
-        wanted[len(local.residual), 1] = wanted[-1, 2] = 1
-        step, across, tangent = np.linalg.solve(
-            np.vstack([*rows, heading * local.weights]), wanted
-        ).T
-        there: Local | None = local
-        if condition:  # which means something only once the orbit closes
-            closed = np.abs(step * weights).max() < _CLOSED * tolerance
-            if not (
-                there := local if closed else equations.linearised(equations.moved(orbit, step))
-            ):
-                return None
-            step -= condition.value(equations, there) * across
+            step -= condition.test_function(equations, linearisation) * across
+
         size = np.abs(step * weights).max()
-        stagnant = _SLOW * sizes[-1] < size < _STAGNANT * equations.tolerance and number > 2
+        stagnant = (
+            number > 2 and _SLOW_CONTRACTION * sizes[-1] < size < _STAGNANT * equations.tolerance
+        )
         if not np.isfinite(size) or (size > max(tolerance, *sizes[-2:]) and not stagnant):
             return None
-        step /= max(1, size / _WILD)
-        orbit, total = equations.moved(orbit, step), total + step
+        step /= max(1, size / _MAX_NEWTON_STEP)
+        orbit = equations.moved(orbit, step)
+        total = total + step
         sizes.append(size)
-        if stagnant or (
-            size < tolerance and there and (there.looseness < _LOOSE * tolerance or number > 3)
-        ):
-            assert there
-            tangent /= np.linalg.norm(tangent * there.weights)
-            return Point(equations, condition, orbit, there, tangent, total, number + 1)
+        converged = size < tolerance and (
+            linearisation.gap_error < _MAX_GAP_ERROR * tolerance or number > 3
+        )
+        if converged or stagnant:
+            tangent /= np.linalg.norm(tangent * linearisation.weights)
+            return Point(equations, condition, orbit, linearisation, tangent, total, number + 1)
     return None

@@ -1,4 +1,4 @@
-"""Equilibria, and the fixed points of maps."""
+"""The defining system of equilibria, and of the fixed points of maps."""
 
 from __future__ import annotations
 
@@ -6,65 +6,103 @@ import dataclasses
 
 import numpy as np
 
-from gpujax_web.analyses.continuation.orbits import Equations, Invaders, Local, Orbit, Sight
+from gpujax_web.analyses.continuation.orbits import (
+    DefiningSystem,
+    Invaders,
+    Linearisation,
+    Orbit,
+    OrbitSummary,
+)
 from gpujax_web.integrate.system import Roots
 from gpujax_web.trajectories import conserved
 
-_FED = 1e-80  # a rate into an absent species that is more than the floor's own
-_FAINT = (
-    1e-3  # the least share that a link between rare stages is given, so that none passes for noise
+_MIN_INFLOW = 1e-80  # a smaller rate into an absent species comes only from the floor on densities
+_LINK_SHARE = (
+    1e-3  # given to every link between rare stages, so that none is taken for solver error
 )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Equilibrium(Equations):
+class Equilibrium(DefiningSystem):
+    """The equations ``f_i(x, p) / x_i = 0`` for the densities that are present, and ``f_i = 0`` for
+    other states.
+
+    Per-capita rates have no root at a density of 0. Linear invariants are held at their values in
+    ``x0``.
+    """
+
     curve, fold = "equilibrium", "fold"
-    tolerance, noise, difference, nearest = 1e-9, 1e-10, 1e-7, 1e-6
+    tolerance = 1e-9
+    exponent_error = 1e-10
+    difference_step = 1e-7
+    vanishing_distance = 1e-6
 
     @property
-    def multiplies(self) -> bool:
+    def has_multipliers(self) -> bool:
         return bool(np.isfinite(self.space.system.own_period))
 
-    def oscillation(self, exponent: complex) -> str:
+    def oscillatory_bifurcation(self, exponent: complex) -> str:
         return self.space.system.crossing(exponent)
 
-    def period_of(self, orbit: Orbit) -> Orbit:
+    def with_period(self, orbit: Orbit) -> Orbit:
         return orbit._replace(durations=np.array([self.space.system.own_period]))
 
-    def linearised(self, orbit: Orbit) -> Local | None:
+    def linearised(self, orbit: Orbit) -> Linearisation | None:
+        """Evaluate the system. Derivatives are exact in the states, and differences in the parameters."""
         space, present, system = self.space, self.present, self.space.system
-        places, steps = space.beside(orbit.place, self.difference)
-        (p, x0), state = space.numbers(places), system.to_states(orbit.y[0])
-        x, invariants = state[None].repeat(len(p), axis=0), space.invariants(p, x0)
+        positions, steps = space.difference_positions(orbit.position, self.difference_step)
+        state = system.to_states(orbit.y[0])
+        sizes = np.where(system.densities, state, space.units)
+        p, invariants, f, jacobian = self._field(state, positions)
+        rates = f[:, present] / sizes[present]
+        own = jacobian[present][:, present] * sizes[present] / sizes[present, None]
+        rare = jacobian[~present][:, ~present]
+        if not np.isfinite(rates.sum() + own.sum() + rare.sum()):
+            return None
+        if (np.abs(f[0, ~present]) > _MIN_INFLOW).any():  # an absent species would not stay so
+            return None
+        per_capita = own - np.diag(rates[0] * system.densities[present])
+        exponents = self._exponents(per_capita, state[None], p, sizes, invariants)
+        if exponents is None:
+            return None
+        invasion, invaders = self._invasion(rare)
+        x = system.wrapped(state)
+        return Linearisation(
+            residual=rates[0],
+            matrix=np.hstack([per_capita, (rates[1:] - rates[0]).T / steps]),
+            weights=self.weights(state[None], np.zeros(0)),
+            exponents=exponents,
+            invasion=invasion,
+            invaders=invaders,
+            summary=OrbitSummary(np.nan, x, x, x),
+            rate_scale=max(
+                np.abs(it).max(initial=0) for it in (own.diagonal(), exponents[:2], rare.diagonal())
+            ),
+        )
+
+    def _field(
+        self, state: np.ndarray, positions: np.ndarray
+    ) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
+        """Return the parameters, the number of invariants, the field and its Jacobian at a state.
+
+        The field has a row for each position, and the others are those of the first position.
+        """
+        space, present, system = self.space, self.present, self.space.system
+        p, x0 = space.parameters_and_x0(positions)
+        x = state[None].repeat(len(p), axis=0)
+        invariants = space.invariants(p, x0)
         f, jacobians = space.runner.linearise(0.0, x, p)
         f, jacobians = conserved.held(system, invariants, x0, x, present, f, jacobians)
-        sizes = np.where(system.densities, state, space.units)
-        rates = f[:, present] / sizes[present]
-        own = jacobians[0][present][:, present] * sizes[present] / sizes[present, None]
-        rare = jacobians[0][~present][:, ~present]
-        if (
-            not np.isfinite(rates.sum() + own.sum() + rare.sum())
-            or (np.abs(f[0, ~present]) > _FED).any()
-        ):
-            return None
-        # The rates of densities are for each head, which has no root at 0.
-        per_capita = own - np.diag(rates[0] * system.densities[present])
-        totals_here = conserved.number(invariants[:1, :, present])[0]
-        if (exponents := self._exponents(per_capita, x[:1], p[:1], sizes, totals_here)) is None:
-            return None
-        matrix = np.hstack([per_capita, (rates[1:] - rates[0]).T / steps])
-        invasion, invaders = self._invasion(rare)
-        state = system.wrapped(state)
-        pace = max(
-            np.abs(it).max(initial=0) for it in (own.diagonal(), exponents[:2], rare.diagonal())
-        )
-        sight, weights = Sight(np.nan, state, state, state), self.weights(x[:1], np.zeros(0))
-        return Local(rates[0], matrix, weights, exponents, invasion, invaders, sight, pace)
+        return p[:1], conserved.number(invariants[:1, :, present])[0], f, jacobians[0]
 
     def _exponents(
         self, own: np.ndarray, x: np.ndarray, p: np.ndarray, sizes: np.ndarray, invariants: int
     ) -> np.ndarray | None:
-        """Absent species and totals have been given the most negative ones, which are dropped."""
+        """Return the exponents among the species that are present, by falling real part.
+
+        Absent species and linear invariants are given the most negative exponents, which are then
+        dropped.
+        """
         system, present = self.space.system, self.present
         if not present.any():
             return np.zeros(0, complex)
@@ -76,10 +114,15 @@ class Equilibrium(Equations):
         return values[: len(values) - spare] if len(values) else None
 
     def _invasion(self, rare: np.ndarray) -> tuple[np.ndarray, Invaders]:
-        """The Jacobian among absent species, plus a multiple of 1, multiplies them as a generation would."""
-        rates, shift = np.full(len(self.present), np.nan), 2 * np.abs(rare).max(initial=0) or 1
+        """Return the invasion rates and the invaders' growth, from the Jacobian among absent species.
+
+        That Jacobian, shifted by a multiple of the identity, has the same eigenvectors and can stand
+        for the growth over one generation. Stages that feed each other share their leading eigenvalue.
+        """
+        rates = np.full(len(self.present), np.nan)
         rates[~self.present] = rare.diagonal()
-        linked = Invaders(np.zeros((1, len(rare))), (rare > _FED)[None] * _FAINT)
+        shift = 2 * np.abs(rare).max(initial=0) or 1
+        linked = Invaders(np.zeros((1, len(rare))), (rare > _MIN_INFLOW)[None] * _LINK_SHARE)
         invaders = linked._replace(shares=(np.eye(len(rare)) + rare / shift)[None])
         if np.count_nonzero(rare) > np.count_nonzero(rare.diagonal()):
             reach = linked.reach

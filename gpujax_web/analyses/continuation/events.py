@@ -1,4 +1,4 @@
-"""Finds, locates and names what happens within one step along a branch."""
+"""Detects, locates and names the special points within one step along a branch."""
 
 from __future__ import annotations
 
@@ -12,177 +12,219 @@ import numpy as np
 
 from gpujax_web.analyses.continuation.conditions import PAIRED, Condition, roots_of
 from gpujax_web.analyses.continuation.corrector import Point, corrected
-from gpujax_web.analyses.continuation.orbits import Step
+from gpujax_web.analyses.continuation.orbits import Increment
 
-_ROUGH = 1e-4  # of a step: how well a point is placed that is only a start
-_CROSSES = 1e-2  # of a reading's size at the step's ends. More is left at a jump or a pole
-_SAME = 1e-5  # of a step: two crossings that are one, as a pair's or a symmetry's are
-_TURNED = 1e-4  # the least slope of the parameter on either side of a point that is not a fold
+_COARSE_TOLERANCE = 1e-4  # relative to the step: for a point that only seeds a curve
+# At a zero, a test function is below this share of its size at the step's ends. At a jump or a pole,
+# more is left.
+_ZERO_SHARE = 1e-2
+_SAME_CROSSING = (
+    1e-5  # relative to the step: closer crossings are one, as a pair's or a symmetry's are
+)
+_MIN_SLOPE = 1e-4  # of the parameter, on either side of a point that is not a fold
 
 
 class Event(NamedTuple):
+    """A special point, at some ``distance`` from the start of a step."""
+
     distance: float
     point: Point
     special: str  # empty, if it has no name
     crossing: Condition | None  # the bifurcation that holds there, beside any of the whole curve
     exponent: complex = 0
     # The tangent on the way there. Where branches cross, the point's own could be either's.
-    before: Step = np.zeros(0)
+    incoming_tangent: Increment = np.zeros(0)
 
 
-class _Lost(Exception):
-    pass
+class _NoValue(Exception):
+    """The corrector has failed, or the test function is NaN, in the search for a zero."""
 
 
 @dataclasses.dataclass(frozen=True)
 class ContinuationStep:
-    """From one point to the next."""
+    """An accepted step from one point of a branch to the next."""
 
     first: Point
     last: Point
     length: float
-    bend: Step  # the departure from the tangent, over the square of the distance
+    curvature: Increment  # the departure from the tangent, over the square of the distance
 
     def at(self, s: float) -> Point | None:
+        """Return the point at pseudo-arclength ``s``, from the step's quadratic interpolant."""
         first, equations = self.first, self.first.equations
-        guess = equations.moved(first.orbit, s * first.tangent + s * s * self.bend)
-        return corrected(
-            equations, first.condition, guess, first.heading, not equations.space.rough
-        )
+        guess = equations.moved(first.orbit, s * first.tangent + s * s * self.curvature)
+        strict = not equations.space.coarse
+        return corrected(equations, first.condition, guess, first.scaled_tangent, strict)
 
-    def located(self, reading: Callable[[Point], float]) -> tuple[float, Point] | None:
-        """Where a reading that changes sign is 0, unless it jumps."""
+    def locate(self, test: Callable[[Point], float]) -> tuple[float, Point] | None:
+        """Find the zero of a test function that changes sign in this step, by Brent's method.
+
+        Return its distance and its point, or ``None`` if the sign changes by a jump or at a pole.
+        """
         from scipy.optimize import brentq  # slow to import
 
         first, equations = self.first, self.first.equations
-        seen = {0.0: (reading(first), first), self.length: (reading(self.last), self.last)}
-        ends, rough = [abs(value) for value, _ in seen.values()], equations.space.rough
+        points = {0.0: first, self.length: self.last}
+        values = {s: test(point) for s, point in points.items()}
+        ends = [abs(value) for value in values.values()]
 
-        def at(s: float) -> float:
-            if s not in seen:
+        def value_at(s: float) -> float:
+            if s not in values:
                 point = self.at(s)
-                if not point or np.isnan(value := reading(point)):
-                    raise _Lost
-                seen[s] = value, point
-            return seen[s][0]
+                if not point or np.isnan(value := test(point)):
+                    raise _NoValue
+                points[s], values[s] = point, value
+            return values[s]
 
-        with contextlib.suppress(_Lost):  # as exactly where two branches cross
-            tolerance = self.length * (_ROUGH if rough else equations.tolerance / 2)
-            brentq(at, 0, self.length, xtol=tolerance, maxiter=40, disp=False)
-        s = min(seen, key=lambda s: abs(seen[s][0]))
-        nearest = sorted(seen, key=lambda other: abs(other - s))
-        # At a jump, the nearest reading of the other sign stays large.
-        beyond = next((it for it in nearest if seen[it][0] * seen[s][0] <= 0), s)
-        if abs(beyond - s) < 100 * tolerance:
-            crosses = abs(seen[beyond][0]) < _CROSSES * max(ends)
+        relative = _COARSE_TOLERANCE if equations.space.coarse else equations.tolerance / 2
+        tolerance = self.length * relative
+        with contextlib.suppress(_NoValue):  # as exactly where two branches cross
+            brentq(value_at, 0, self.length, xtol=tolerance, maxiter=40, disp=False)
+        best = min(values, key=lambda s: abs(values[s]))
+        nearest = sorted(values, key=lambda s: abs(s - best))
+        # At a jump, the nearest value of the other sign stays large.
+        opposite = next((s for s in nearest if values[s] * values[best] <= 0), best)
+        if abs(opposite - best) < 100 * tolerance:
+            is_zero = abs(values[opposite]) < _ZERO_SHARE * max(ends)
         else:
-            crosses = abs(seen[s][0]) < _CROSSES * min(ends)
-        return (s, seen[s][1]) if crosses else None
+            is_zero = abs(values[best]) < _ZERO_SHARE * min(ends)
+        return (best, points[best]) if is_zero else None
 
 
 def growth(point: Point) -> np.ndarray:
-    """What changes sign where stability does: the invasion rates, and then the exponents."""
+    """Return the test functions for stability: the invasion rates, then the exponents' real parts.
+
+    For a multiplier ``m`` the value is ``(|m| - 1) / (|m| + 1)``, which is bounded.
+    """
     real = point.exponents.real
-    return np.r_[point.invasion, np.tanh(real / 2) if point.equations.multiplies else real]
+    return np.r_[point.invasion, np.tanh(real / 2) if point.equations.has_multipliers else real]
 
 
 def rotation(point: Point) -> float:
+    """Return the critical pair's squared frequency on a Hopf or Neimark-Sacker curve, or else NaN."""
     if point.condition and point.condition.kind in PAIRED:
-        return point.condition.rotation(point.equations, point.local)
+        return point.condition.rotation(point.equations, point.linearisation)
     return np.nan
 
 
 def critical(point: Point) -> complex:
-    """The exponent that a curve of Hopf or Neimark-Sacker points holds on the axis."""
-    if not rotation(point) > point.noise**2 / point.equations.noise or not point.condition:
+    """Return the exponent that a Hopf or Neimark-Sacker curve holds on the axis, or else 0."""
+    if (
+        not rotation(point) > point.exponent_error**2 / point.equations.exponent_error
+        or not point.condition
+    ):
         return 0
     root = point.condition.root
-    return np.log(1 + root) if point.equations.multiplies else root
+    return np.log(1 + root) if point.equations.has_multipliers else root
 
 
 @functools.lru_cache(maxsize=8)
 def coefficient(point: Point) -> float:
+    """Return the first Lyapunov coefficient on such a curve: the test function for a Bautin point."""
     return point.coefficient(critical(point))
 
 
-def is_tangled(first: Point, last: Point) -> bool:
-    """Whether one exponent has crossed each way, so that their count shows nothing."""
+def hides_crossings(first: Point, last: Point) -> bool:
+    """Return whether exponents have crossed in both directions, so that their count shows nothing.
+
+    The number of unstable exponents is then the same, but the parity of the real ones has changed.
+    """
 
     def counts(point: Point) -> tuple[int, int]:
-        unstable = point.exponents[point.exponents.real > point.noise]
+        unstable = point.exponents[point.exponents.real > point.exponent_error]
         return len(unstable), int((unstable.imag == 0).sum()) % 2
 
-    (before, odd), (after, still) = counts(first), counts(last)
-    return before == after and odd != still
+    (count_before, parity_before), (count_after, parity_after) = counts(first), counts(last)
+    return count_before == count_after and parity_before != parity_after
 
 
 def _growth_of(k: int, point: Point) -> float:
-    return rates[k] if k < len(rates := growth(point)) else np.nan
+    rates = growth(point)
+    return rates[k] if k < len(rates) else np.nan
 
 
-def _crossings(stride: ContinuationStep) -> Iterator[Event]:
-    first, last, equations = stride.first, stride.last, stride.first.equations
-    n, places = len(equations.present), list[float]()
-    for k, (before, after) in enumerate(zip(growth(first), growth(last), strict=False)):
-        on_the_edge = abs(after) < last.noise and np.isin(last.orbit.place, (0, 1)).any()
-        if (
-            not before * after < 0
-            or max(abs(before), abs(after)) < min(first.noise, last.noise)
-            or on_the_edge
+def _crossings(step: ContinuationStep) -> Iterator[Event]:
+    """Yield an event for each invasion rate or exponent that changes sign within a step."""
+    first, last = step.first, step.last
+    n = len(first.equations.present)
+    pairs = list(zip(growth(first), growth(last), strict=False))
+    distances = list[float]()
+    for k, (before, after) in enumerate(pairs):
+        if not before * after < 0 or max(abs(before), abs(after)) < min(
+            first.exponent_error, last.exponent_error
         ):
             continue
-        twin = k and [before, after] == [growth(first)[k - 1], growth(last)[k - 1]]
-        if (twin and k > n) or not (found := stride.located(functools.partial(_growth_of, k))):
+        if abs(after) < last.exponent_error and np.isin(last.orbit.position, (0, 1)).any():
+            continue  # it reaches 0 only at the end of a range
+        if k > n and pairs[k] == pairs[k - 1]:
+            continue  # the second of a complex pair
+        found = step.locate(functools.partial(_growth_of, k))
+        if not found:
             continue
         s, point = found
         if k < n:
             yield Event(s, point, "transcritical", Condition("transcritical", k))
-        elif all(abs(s - other) > _SAME * stride.length for other in places):
-            places.append(s)
+        elif all(abs(s - other) > _SAME_CROSSING * step.length for other in distances):
+            distances.append(s)
             exponent = point.exponents[k - n]
-            kind = equations.oscillation(exponent) if exponent.imag else equations.fold
-            slopes = first.along @ last.along, np.abs([first.along, last.along]).min()
-            if not (exponent.imag or first.condition) and slopes[0] > 0 and slopes[1] > _TURNED:
-                kind = "pitchfork"  # or transcritical, as the other branch will show
-            root = roots_of(equations, np.array([exponent]))[0]
-            yield Event(
-                s,
-                point,
-                kind,
-                Condition(kind, root=complex(root.real, abs(root.imag))),
-                exponent,
-                first.tangent,
-            )
+            condition = _condition_of(step, exponent)
+            yield Event(s, point, condition.kind, condition, exponent, first.tangent)
 
 
-def _of_two(curve: str, event: Event) -> str:
-    """The name of a point at which a second bifurcation holds."""
+def _condition_of(step: ContinuationStep, exponent: complex) -> Condition:
+    """Return the bifurcation at which this exponent crosses the imaginary axis within a step."""
+    equations = step.first.equations
+    before, after = step.first.parameter_tangent, step.last.parameter_tangent
+    if exponent.imag:
+        kind = equations.oscillatory_bifurcation(exponent)
+    elif (
+        not step.first.condition
+        and before @ after > 0
+        and np.abs([before, after]).min() > _MIN_SLOPE
+    ):
+        kind = "pitchfork"  # or transcritical, as the other branch will show
+    else:
+        kind = equations.fold
+    root = roots_of(equations, np.array([exponent]))[0]
+    return Condition(kind, root=complex(root.real, abs(root.imag)))
+
+
+def _codimension_two_name(curve: str, event: Event) -> str:
+    """Name the point of a curve at which a second bifurcation holds. Most such points get no name."""
     kinds = {curve, event.special}
     if "hopf" in kinds and kinds & {"fold", "transcritical", "pitchfork"}:
         return "zero_hopf"
-    return "bogdanov_takens" if kinds == {"fold"} and not event.point.equations.multiplies else ""
+    return (
+        "bogdanov_takens" if kinds == {"fold"} and not event.point.equations.has_multipliers else ""
+    )
 
 
-def within(stride: ContinuationStep) -> list[Event]:
-    first, last, curve = stride.first, stride.last, stride.first.condition
-    found = list(_crossings(stride))
-    if not curve:
-        return sorted(found, key=lambda event: event.distance)
-    found = [event._replace(special=_of_two(curve.kind, event)) for event in found]
-    if curve.kind == first.equations.fold and first.along @ last.along < 0:
-        at = stride.located(lambda point: point.along @ first.along)
-        # Where the place all but stands still, as in a canard, noise alone can turn its tangent.
-        ways = np.diff([it.orbit.place for it in (first, at[1] if at else first, last)], axis=0)
-        halts = (
-            at and np.abs(at[1].along).max() < _CROSSES * np.abs([first.along, last.along]).max()
-        )
-        if (
-            at
-            and halts
-            and ways[0] @ first.along > 0 < ways[1] @ last.along
-            and ways[0] @ ways[1] < 0
-        ):
-            found.append(Event(*at, "cusp", None))
-    if coefficient(first) * coefficient(last) < 0 and (at := stride.located(coefficient)):
-        found.append(Event(*at, "bautin" if curve.kind == "hopf" else "", None))
+def _cusp(step: ContinuationStep) -> Event | None:
+    """Locate the point at which a curve of folds stops and turns back in the parameter plane."""
+    before, after = step.first.parameter_tangent, step.last.parameter_tangent
+    found = (
+        step.locate(lambda point: point.parameter_tangent @ before) if before @ after < 0 else None
+    )
+    if not found:
+        return None
+    s, point = found
+    # Where the parameters barely move, as in a canard, integration error alone can turn the tangent.
+    into, out = np.diff([it.orbit.position for it in (step.first, point, step.last)], axis=0)
+    stops = np.abs(point.parameter_tangent).max() < _ZERO_SHARE * np.abs([before, after]).max()
+    turns_back = into @ before > 0 and out @ after > 0 and into @ out < 0
+    return Event(s, point, "cusp", None) if stops and turns_back else None
+
+
+def within(step: ContinuationStep) -> list[Event]:
+    """Return the special points within a step, in order."""
+    first, last, curve = step.first, step.last, step.first.condition
+    found = list(_crossings(step))
+    if curve:
+        found = [
+            event._replace(special=_codimension_two_name(curve.kind, event)) for event in found
+        ]
+        if curve.kind == first.equations.fold and (cusp := _cusp(step)):
+            found.append(cusp)
+        if coefficient(first) * coefficient(last) < 0 and (zero := step.locate(coefficient)):
+            found.append(Event(*zero, "bautin" if curve.kind == "hopf" else "", None))
     return sorted(found, key=lambda event: event.distance)

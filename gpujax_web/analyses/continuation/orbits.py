@@ -1,61 +1,73 @@
-"""What equilibria and cycles share: their unknowns, their linear parts, and who can invade them.
+"""The defining system of a branch: what equilibria and periodic orbits have in common.
 
-A branch belongs to one set of species. The others are exactly absent, and have only an invasion rate.
-So where a species invades, two regular branches meet, and no equation is singular.
+An *orbit* here is either of the two. A branch belongs to one set of species. The others are exactly
+absent, and have only an invasion rate. So where a species invades, two regular branches meet, and no
+equation is singular.
 """
 
 from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gpujax_web.analyses.continuation.space import Each, Place, Space
+from gpujax_web.analyses.continuation.space import PerState, Position, Space
 from gpujax_web.integrate.coordinates import ABSENT
 
-# A change in each node's present states, then in any durations that are free, then in the free ranges.
-Step: TypeAlias = Float[np.ndarray, " unknown"]
-Who: TypeAlias = Bool[np.ndarray, " state"]
+# A change in the unknowns: each node's present states, any free durations, then the free parameters.
+Increment: TypeAlias = Float[np.ndarray, " unknown"]
+StateMask: TypeAlias = Bool[np.ndarray, " state"]
 
 _LINKED = 1e-6  # a smaller share of a rare stage's inflow is the solver's error
 
 
 class Orbit(NamedTuple):
-    place: Place
-    y: Float[np.ndarray, "node state"]  # in the engine's coordinates. An equilibrium has one node
+    """An equilibrium, or the shooting nodes of a periodic orbit, at one value of the parameters."""
+
+    position: Position
+    y: Float[np.ndarray, "node state"]  # in the integrator's coordinates. An equilibrium has one
     durations: Float[np.ndarray, " node"]  # from each to the next. An equilibrium has none
 
 
-class Sight(NamedTuple):
-    """What a result says of an orbit."""
+class OrbitSummary(NamedTuple):
+    """The period of an orbit, and the range and mean of each state. An equilibrium's period is NaN."""
 
     period: float
-    low: Each
-    high: Each
-    mean: Each
+    low: PerState
+    high: PerState
+    mean: PerState
     turns: int = 0  # peaks, or forcing periods
 
 
 class Invaders(NamedTuple):
-    """How rare species multiply from each node to the next: by ``exp(gains)[:, None] * shares``."""
+    """The linearised growth of the absent species along an orbit.
+
+    From each node to the next, their densities are multiplied by the matrix ``exp(gains)[:, None] *
+    shares``.
+    """
 
     gains: Float[np.ndarray, "node absent"]
     shares: Float[np.ndarray, "node absent absent"]
 
     @property
     def reach(self) -> Bool[np.ndarray, "absent absent"]:
-        """Whether each is fed by each, by any path."""
+        """The transitive closure of the links: ``reach[i, j]`` says whether ``j`` feeds ``i`` by any
+        path.
+        """
         reach = (self.shares > _LINKED).any(axis=0) | np.eye(self.gains.shape[1], dtype=bool)
         for _ in range(len(reach).bit_length()):
             reach = reach @ reach
         return reach
 
     def leading(self, among: np.ndarray) -> tuple[float, np.ndarray]:
-        """The growth of some over a period, in e-folds, and their mix when it begins."""
+        """Return the logarithm of the leading multiplier of a group of stages, and its eigenvector.
+
+        The eigenvector is their mix at the first node. The product is rescaled at each node, so that it
+        cannot overflow.
+        """
         product, growth = np.eye(among.sum()), 0.0
         for gain, shares in zip(self.gains[:, among], self.shares, strict=True):
             product = np.exp(gain - gain.max())[:, None] * shares[among][:, among] @ product
@@ -66,132 +78,149 @@ class Invaders(NamedTuple):
         return growth + np.log(values.real.max() + 1e-300), mix / mix[np.abs(mix).argmax()]
 
     def rates(self) -> np.ndarray:
-        """Stages that feed each other have one between them."""
-        reach, rates = self.reach, self.gains.sum(axis=0)
-        together = reach & reach.T
-        for stages in (
-            np.unique(together[together.sum(axis=1) > 1], axis=0)
-            if reach.sum() > len(reach)
-            else ()
-        ):
-            rates[stages] = self.leading(stages)[0]
+        """Return each one's logarithmic growth over a period. Stages that feed each other share a rate."""
+        reach = self.reach
+        rates = self.gains.sum(axis=0)
+        if reach.sum() > len(reach):
+            together = reach & reach.T
+            for stages in np.unique(together[together.sum(axis=1) > 1], axis=0):
+                rates[stages] = self.leading(stages)[0]
         return rates
 
-    def profile(self, first: int) -> np.ndarray | None:
-        """The logarithms, by node, of an invader and all that it feeds. ``None`` if one of those leads it."""
-        among, y = self.reach[:, first], np.full(self.gains.shape, ABSENT)
+    def profile(self, invader: int) -> np.ndarray | None:
+        """Return the log densities at each node of a rare invader and of all that it feeds.
+
+        They hold up to a common factor. The result is ``None`` if one of the others outgrows the invader.
+        """
+        among = self.reach[:, invader]
         mix = self.leading(among)[1]
         if (mix <= 0).any():
             return None
+        y = np.full(self.gains.shape, ABSENT)
         here = np.log(mix)
         for node, (gain, shares) in enumerate(zip(self.gains, self.shares, strict=True)):
-            y[node, among], top = here, here.max()
-            here = (
-                top
-                + gain[among]
-                + np.log(shares[among][:, among].clip(0) @ np.exp(here - top) + 1e-300)
-            )
+            y[node, among] = here
+            top = here.max()
+            inflow = shares[among][:, among].clip(0) @ np.exp(here - top)
+            here = top + gain[among] + np.log(inflow + 1e-300)
         return y
 
 
-class Local(NamedTuple):
-    """The equations at an orbit that all but solves them."""
+class Linearisation(NamedTuple):
+    """The residual, Jacobian and stability of a defining system, at an orbit that nearly solves it."""
 
     residual: Float[np.ndarray, " equation"]
-    matrix: Float[np.ndarray, "equation unknown"]
-    weights: Step  # of the unknowns, in the length of a step
+    matrix: Float[np.ndarray, "equation unknown"]  # the Jacobian
+    weights: Increment  # of the unknowns, in the norm that measures arclength
     exponents: np.ndarray  # complex, by falling real part, among the species that are present
-    invasion: Each  # NaN for those
+    invasion: PerState  # the growth rate of each absent species, and NaN for the others
     invaders: Invaders
-    sight: Sight
-    pace: float = 1  # an equilibrium's fastest rate
-    looseness: float = 0  # about the error in a cycle's exponents, from the gaps between its pieces
-    strain: np.ndarray = np.zeros(0)  # of each piece of a cycle. Above 1, it is to be cut in two
+    summary: OrbitSummary
+    rate_scale: float = 1  # an equilibrium's fastest rate
+    gap_error: float = (
+        0  # roughly the error in a cycle's exponents from the gaps between its segments
+    )
+    mesh_indicator: np.ndarray = np.zeros(
+        0
+    )  # of each segment of a cycle. Above 1, it is to be cut in two
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Equations(abc.ABC):
-    """Of the equilibria or the cycles of one set of species."""
+class DefiningSystem(abc.ABC):
+    """The equations ``F(u) = 0`` for the equilibria, or the periodic orbits, of one set of species.
+
+    The unknowns ``u`` are laid out as an ``Increment``. They outnumber the equations by the number of
+    free parameters.
+    """
 
     space: Space
-    present: Who
+    present: StateMask
 
-    curve: ClassVar[str]
+    curve: ClassVar[str]  # what its branch is called in a result
     fold: ClassVar[str]  # what its fold is called
-    tolerance: ClassVar[float]  # Newton's last step
-    noise: ClassVar[float]  # in an exponent
-    difference: ClassVar[float]  # a step that gives a derivative
-    nearest: ClassVar[float]  # to the point where a species vanishes, that it is followed
+    tolerance: ClassVar[float]  # on the size of Newton's last step
+    exponent_error: ClassVar[float]  # the rounding or integration error of an exponent
+    difference_step: ClassVar[float]  # the step of a finite difference
+    vanishing_distance: ClassVar[float]  # a branch ends this far before a species reaches 0
 
     @abc.abstractmethod
-    def linearised(self, orbit: Orbit) -> Local | None:
-        """``None`` where the model gives no numbers."""
+    def linearised(self, orbit: Orbit) -> Linearisation | None:
+        """Evaluate the system at an orbit. Return ``None`` where the model gives no valid numbers."""
 
     @property
     @abc.abstractmethod
-    def multiplies(self) -> bool:
+    def has_multipliers(self) -> bool:
         """Whether its exponents are the logarithms of multipliers."""
 
     @abc.abstractmethod
-    def oscillation(self, exponent: complex) -> str:
-        """The bifurcation at which an exponent that is not real crosses the imaginary axis."""
+    def oscillatory_bifurcation(self, exponent: complex) -> str:
+        """Name the bifurcation at which this exponent, which is not real, crosses the imaginary axis."""
 
     @abc.abstractmethod
-    def period_of(self, orbit: Orbit) -> Orbit:
-        """With the durations of one period of its multipliers."""
+    def with_period(self, orbit: Orbit) -> Orbit:
+        """Return the orbit with durations that add up to the period of its multipliers."""
 
-    def margins(self, orbit: Orbit, local: Local) -> dict[str, float]:
-        """What vanishes where it merges with a simpler orbit, by the bifurcation's name."""
+    def margins(self, orbit: Orbit, linearisation: Linearisation) -> dict[str, float]:
+        """Return the amplitudes that vanish where the orbit merges with a simpler one, by bifurcation."""
         return {}
 
-    def remeshed(self, orbit: Orbit, local: Local, heading: Step) -> tuple[Orbit, Step] | None:
-        """With better nodes, if it needs them."""
+    def remeshed(
+        self, orbit: Orbit, linearisation: Linearisation, heading: Increment
+    ) -> tuple[Orbit, Increment] | None:
+        """Return the orbit and the corrector's normal on better nodes, or ``None`` if these will do."""
         return None
 
     def lingers(self, orbit: Orbit) -> bool:
-        """Whether it all but comes to rest somewhere."""
+        """Return whether the orbit nearly stops somewhere, as it does close to a homoclinic orbit."""
         return False
 
     def within(self, space: Space) -> Self:
         return dataclasses.replace(self, space=space)
 
-    def among(self, present: Who) -> Self:
+    def among(self, present: StateMask) -> Self:
         return dataclasses.replace(self, present=present)
 
-    def parts(self, orbit: Orbit, step: Step) -> Iterator[np.ndarray]:
-        """The changes by node and present state, in durations, and in the place."""
-        nodes, size, free = len(orbit.y), self.present.sum(), len(self.space.free)
-        yield step[: nodes * size].reshape(nodes, size)
-        yield step[nodes * size : len(step) - free]
-        yield step[len(step) - free :]
+    def parts(self, orbit: Orbit, step: Increment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Split an increment into its states (by node), its durations and its parameters."""
+        nodes, size = len(orbit.y), self.present.sum()
+        states, parameters = nodes * size, len(step) - len(self.space.free)
+        return step[:states].reshape(nodes, size), step[states:parameters], step[parameters:]
 
-    def swelling(self, orbit: Orbit, step: Step) -> Each:
-        """By what share a step changes each density as a whole."""
-        y, swelling = orbit.y[:, self.present], np.zeros(len(self.present))
+    def level_change(self, orbit: Orbit, step: Increment) -> PerState:
+        """Return the relative change that an increment makes in each density's sum over the nodes."""
+        y = orbit.y[:, self.present]
         shares = np.exp(y - y.max(axis=0))
-        swelling[self.present] = (shares * next(self.parts(orbit, step))).sum(axis=0) / shares.sum(
+        change = np.zeros(len(self.present))
+        change[self.present] = (shares * self.parts(orbit, step)[0]).sum(axis=0) / shares.sum(
             axis=0
         )
-        return swelling * self.space.system.densities
+        return change * self.space.system.densities
 
-    def moved(self, orbit: Orbit, step: Step) -> Orbit:
-        """A density's level moves in a straight line, as it does on its way to 0; its dips in logarithms."""
-        states, durations, along = self.parts(orbit, step)
-        swelling, y, place = self.swelling(orbit, step), orbit.y.copy(), orbit.place.copy()
-        level = np.log1p(np.maximum(swelling, -0.99)) - swelling
+    def moved(self, orbit: Orbit, step: Increment) -> Orbit:
+        """Add an increment to an orbit.
+
+        A density's overall level changes linearly, as it does on its way to 0. Its variation along the
+        orbit changes in logarithms. Changes of the durations are in units of the period.
+        """
+        states, durations, parameters = self.parts(orbit, step)
+        change = self.level_change(orbit, step)
+        level = np.log1p(np.maximum(change, -0.99)) - change
+        y, position = orbit.y.copy(), orbit.position.copy()
         y[:, self.present] += states * self.space.units[self.present] + level[self.present]
-        place[[*self.space.free]] += along
+        position[[*self.space.free]] += parameters
         longer = durations * orbit.durations.sum() if len(durations) else 0
-        return Orbit(place, y, orbit.durations + longer)
+        return Orbit(position, y, orbit.durations + longer)
 
-    def weights(self, x: np.ndarray, durations: np.ndarray) -> Step:
+    def weights(self, x: np.ndarray, durations: np.ndarray) -> Increment:
+        """Return the weights of all unknowns, from the states at the nodes and the durations' weights."""
         space = self.space
         states = np.where(space.system.densities, x, space.units) / space.scale(x) / len(x) ** 0.5
         return np.concatenate(
             [states[:, self.present].ravel(), durations, np.ones(len(space.free))]
         )
 
-    def by_species(self, invaders: Invaders) -> Each:
+    def by_species(self, invaders: Invaders) -> PerState:
+        """Return the invasion rate of each state, with NaN for those that are present."""
         rates = np.full(len(self.present), np.nan)
         if not self.present.all():
             rates[~self.present] = invaders.rates()

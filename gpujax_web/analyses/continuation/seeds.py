@@ -1,4 +1,4 @@
-"""First points, with no guess from the user: the equilibria and a sweep's cycles at some places."""
+"""Finds first points without a guess from the user: equilibria, and the attractors of a coarse sweep."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from gpujax_web.analyses.continuation import switching
 from gpujax_web.analyses.continuation.equilibrium import Equilibrium
-from gpujax_web.analyses.continuation.orbits import Orbit, Sight
+from gpujax_web.analyses.continuation.orbits import Orbit, OrbitSummary
 from gpujax_web.analyses.continuation.periodic_orbits import PeriodicOrbit
-from gpujax_web.analyses.continuation.space import Each, Places, Space
+from gpujax_web.analyses.continuation.space import PerState, Position, Positions, Space
 from gpujax_web.analyses.continuation.switching import Seed
 from gpujax_web.analyses.equilibria import subsets
 from gpujax_web.analyses.regimes import cycles, regions
@@ -23,53 +23,57 @@ from gpujax_web.integrate.state import Start
 from gpujax_web.solve import shooting
 from gpujax_web.trajectories import conserved, starts
 
-_GUESSES = 8
-_STARTS = 4  # at each place, with every species
-FEW = 6  # densities, up to which every subset of them is searched
-_STEPS = 200_000  # for one start
-# Of a signed state's size: a start that tends to 0 is called at rest this far from it.
+_GUESSES = 8  # for the equilibria of each set of species
+_STARTS = 4  # at each position, with every species
+FEW_DENSITIES = 6  # up to so many, every subset of them is searched
+_MAX_STEPS = 200_000  # for one start
+# Relative to a signed state's size: a start that tends to 0 is called an equilibrium this far from it.
 _NEARLY_ZERO = 1e-4
 
 
-class Sighting(NamedTuple):
-    number: int  # of its place
-    y: Each
-    sight: Sight | None  # ``None`` for a mere guess at a forced orbit
+class Candidate(NamedTuple):
+    """A state at the time ``t`` on an equilibrium or a cycle, from which a branch may be followed."""
+
+    number: int  # of its position
+    y: PerState
+    summary: OrbitSummary | None  # ``None`` for a mere guess at a forced orbit
     t: float = 0
 
-    def seed(self, space: Space, place: np.ndarray) -> Seed:
+    def seed(self, space: Space, position: Position) -> Seed:
+        """Return the defining system and the nodes of the orbit through this state."""
         present = ~space.system.absent(self.y)
-        if self.sight and np.isnan(self.sight.period):
-            return Seed(Equilibrium(space, present), None, Orbit(place, self.y[None], np.zeros(0)))
-        loop, season = (
-            PeriodicOrbit(space, present),
-            space.runner.periods(space.numbers(place[None])[0])[0],
-        )
-        return Seed(
-            loop,
-            None,
-            loop.through(place, self.y, self.t, self.sight.period if self.sight else season),
-        )
+        if self.summary and np.isnan(self.summary.period):
+            return Seed(
+                Equilibrium(space, present), None, Orbit(position, self.y[None], np.zeros(0))
+            )
+        equations = PeriodicOrbit(space, present)
+        forcing_period = space.runner.periods(space.parameters_and_x0(position[None])[0])[0]
+        period = self.summary.period if self.summary else forcing_period
+        return Seed(equations, None, equations.through(position, self.y, self.t, period))
 
 
 def _communities(space: Space) -> list[np.ndarray]:
     densities = space.system.densities
     return (
-        subsets.subsets_of(densities) if densities.sum() <= FEW else [np.ones(len(densities), bool)]
+        subsets.subsets_of(densities)
+        if densities.sum() <= FEW_DENSITIES
+        else [np.ones(len(densities), bool)]
     )
 
 
-def _at_rest(space: Space, number: int, x: Each) -> Sighting:
-    return Sighting(number, space.system.from_states(x), Sight(np.nan, x, x, x))
+def _equilibrium_candidate(space: Space, number: int, x: PerState) -> Candidate:
+    return Candidate(number, space.system.from_states(x), OrbitSummary(np.nan, x, x, x))
 
 
-def equilibria(space: Space, places: Places) -> list[Sighting]:
-    """The feasible ones, with the fewest species first."""
-    if not switching.rests(space):
+def equilibria(space: Space, positions: Positions) -> list[Candidate]:
+    """Return the feasible equilibria at some positions, with the fewest species first."""
+    if not switching.has_equilibria(space):
         return []
-    found = subsets.search_among(_communities(space), _GUESSES, space.runner, space.values(places))
+    found = subsets.search_among(
+        _communities(space), _GUESSES, space.runner, space.values(positions)
+    )
     return [
-        _at_rest(space, number, x)
+        _equilibrium_candidate(space, number, x)
         for roots in found
         for number, each in enumerate(roots)
         for x in each
@@ -77,39 +81,52 @@ def equilibria(space: Space, places: Places) -> list[Sighting]:
     ]
 
 
-def _starts(space: Space, places: Places) -> tuple[np.ndarray, Start[np.ndarray]]:
-    """Several with every species, and one for each subset that could cycle; and their places' numbers."""
-    system, runner, (p, x0) = space.system, space.runner, space.numbers(places)
-    least = 0 if not switching.rests(space) else 1 if system.forced else 2
-    parts = [it for it in _communities(space)[:-1] if it.sum() >= least and switching.cycles(space)]
-    tops = regions.reach(runner, space.values(places[:: 1 + len(places) // _GUESSES]))
-    spread = regions.spread(runner, tops, _STARTS)[1:].repeat(len(p), axis=0)
+def _starts(space: Space, positions: Positions) -> tuple[np.ndarray, Start[np.ndarray]]:
+    """Return the starts of the coarse sweep, after the number of each one's position.
+
+    Each position has several with every species, and one for each subset of species that could cycle.
+    """
+    system, runner = space.system, space.runner
+    p, x0 = space.parameters_and_x0(positions)
+    # The fewest species that can have an orbit which the search for equilibria would not find.
+    least = 0 if not switching.has_equilibria(space) else 1 if system.forced else 2
+    parts = [
+        it
+        for it in _communities(space)[:-1]
+        if it.sum() >= least and switching.can_follow_cycles(space)
+    ]
+    upper_bounds = regions.reach(runner, space.values(positions[:: 1 + len(positions) // _GUESSES]))
+    spread = regions.spread(runner, upper_bounds, _STARTS)[1:].repeat(len(p), axis=0)
     x = np.vstack([x0, spread, *(x0 * it for it in parts)])
     numbers, each = np.arange(len(x)) % len(p), np.ones(len(x))
     x = conserved.moved(space.invariants(p, x0)[numbers], x, x0[numbers], system.densities)
-    columns = space.values(places[numbers]).columns
+    columns = space.values(positions[numbers]).columns
     columns |= dict(zip(start_axes(runner.model), x.T, strict=True))
     start = starts.apart(runner, Values(len(x), columns))
     return numbers, start._replace(
-        rtol=RTOL * each, max_steps=_STEPS * each, log_threshold=-np.inf * each
+        rtol=RTOL * each, max_steps=_MAX_STEPS * each, log_threshold=-np.inf * each
     )
 
 
-def attractors(space: Space, places: Places) -> tuple[list[Sighting], int]:
-    """Where starts settle; and how many ended on cycles that come in families."""
-    system, runner, rests = space.system, space.runner, switching.rests(space)
-    numbers, start = _starts(space, places)
+def attractors(space: Space, positions: Positions) -> tuple[list[Candidate], int]:
+    """Return the orbits that starts settle on, and how many starts ended on a family of neutral cycles."""
+    system, runner = space.system, space.runner
+    numbers, start = _starts(space, positions)
     a = runner.integrate(
         follow, asked(system, start)._replace(among_present=np.ones(len(numbers)))
     ).values
     a = a._replace(verdict=np.where(a.status_code > 0, Verdict.GO_ON, a.verdict))
     y = np.where(a.losses.lost > 0, ABSENT, a.end.y)
     orbits = shooting.unsolved(y, a.found.period, a.end.past)
-    if switching.cycles(space):
+    if switching.can_follow_cycles(space):
         orbits = cycles.confirm(runner, start, a, np.zeros(len(y), bool)).orbits
-    resting = ((a.verdict == Verdict.EQUILIBRIUM) | (orbits.solved & orbits.flat)) & rests
-    closed = orbits.solved & ~resting & (~orbits.flat | system.forced)
-    found = [_at_rest(space, numbers[k], system.to_states(y[k])) for k in np.flatnonzero(resting)]
+    steady = (a.verdict == Verdict.EQUILIBRIUM) | (orbits.solved & orbits.flat)
+    steady = steady & switching.has_equilibria(space)
+    closed = orbits.solved & ~steady & (~orbits.flat | system.forced)
+    found = [
+        _equilibrium_candidate(space, numbers[k], system.to_states(y[k]))
+        for k in np.flatnonzero(steady)
+    ]
 
     turns = shooting.turns_of(
         shooting.spread_of(system, orbits.extent, system.sizes(a.end.top)), orbits.extent.peaks
@@ -118,30 +135,35 @@ def attractors(space: Space, places: Places) -> tuple[list[Sighting], int]:
     low, high = system.to_states(orbits.extent.low), system.to_states(orbits.extent.high)
     for k in sorted(np.flatnonzero(closed & ~orbits.neutral), key=turns.__getitem__):
         period = orbits.period[k]
-        sight = Sight(period, low[k], high[k], orbits.extent.area[k] / period, int(turns[k]))
-        found.append(Sighting(numbers[k], orbits.y[k], sight, a.end.t[k]))
+        summary = OrbitSummary(
+            period, low[k], high[k], orbits.extent.area[k] / period, int(turns[k])
+        )
+        found.append(Candidate(numbers[k], orbits.y[k], summary, a.end.t[k]))
 
-    if not rests:  # an orbit of one period may be unstable throughout
+    # A forced orbit of one period may be unstable throughout. An aperiodic orbit's mean is a guess at it.
+    if not switching.has_equilibria(space):
         mean = np.where(system.absent(y), 0, a.found.mean)
-        wandering = np.flatnonzero(
+        aperiodic = np.flatnonzero(
             ~orbits.solved & (a.status_code == 0) & np.isfinite(mean).all(axis=1)
         )
-        for k in wandering[:: 1 + len(wandering) // _GUESSES]:
-            found.append(Sighting(numbers[k], system.from_states(mean[k]), None))
+        for k in aperiodic[:: 1 + len(aperiodic) // _GUESSES]:
+            found.append(Candidate(numbers[k], system.from_states(mean[k]), None))
     return found, int((closed & orbits.neutral).sum())
 
 
-def typical(space: Space, found: list[Sighting]) -> Each:
-    """A density's usual size where it is present; a signed state's, wherever it is away from 0."""
+def typical(space: Space, found: list[Candidate]) -> PerState:
+    """Return each state's median size among the orbits on which it is away from 0, or else its size in
+    ``x0``.
+    """
     x0, system = np.abs(space.runner.model.x0), space.system
     sizes = np.array(
-        [np.maximum(it.sight.high, -it.sight.low) for it in found if it.sight]
+        [np.maximum(it.summary.high, -it.summary.low) for it in found if it.summary]
     ).reshape(-1, system.n)
     usual = np.where(x0 > 0, x0, x0.max() or 1)
     for k, column in enumerate(sizes.T):
         least = (
             1e-9 * usual[k] if system.densities[k] else _NEARLY_ZERO * column.max(initial=usual[k])
         )
-        if len(column := column[column > least]):
-            usual[k] = np.median(column)
+        if (column > least).any():
+            usual[k] = np.median(column[column > least])
     return np.where(system.angles, 1, usual)

@@ -1,4 +1,7 @@
-"""The parameters that a continuation varies, as a unit interval or square, and the scales of the states."""
+"""The parameters that a continuation varies, and the scales of the states.
+
+Each parameter's range is mapped to [0, 1]. A *position* is a point of that unit interval or square.
+"""
 
 from __future__ import annotations
 
@@ -15,25 +18,28 @@ from gpujax_web.integrate.system import System
 from gpujax_web.shapes import States
 from gpujax_web.trajectories import starts
 
-Place: TypeAlias = Float[np.ndarray, " name"]  # from 0 to 1 along each range
-Places: TypeAlias = Float[np.ndarray, "cell name"]
-Each: TypeAlias = Float[np.ndarray, " state"]
+Position: TypeAlias = Float[np.ndarray, " name"]  # from 0 to 1 along each range
+Positions: TypeAlias = Float[np.ndarray, "cell name"]
+PerState: TypeAlias = Float[np.ndarray, " state"]
 
-_DECADES = 100  # a range whose ends differ by this factor is stepped through in logarithms
-_LONGEST = 0.04  # a step, in the metric of ``Local.weights``: about 25 to cross a range
-_SAME_TOTALS = 1e-9
+_LOGARITHMIC_RATIO = 100  # a range whose ends differ by this factor is stepped in logarithms
+_MAX_STEP = 0.04  # in the norm of ``Linearisation.weights``: about 25 steps cross a range
+_SAME_INVARIANTS = 1e-9  # two sets of invariants are the same if their projectors agree to this
 
 
 class Range(NamedTuple):
+    """The interval over which one parameter varies."""
+
     name: str
     low: float
     high: float
 
     @property
     def logarithmic(self) -> bool:
-        return 0 < _DECADES * self.low <= self.high
+        return 0 < _LOGARITHMIC_RATIO * self.low <= self.high
 
     def at(self, share: np.ndarray) -> np.ndarray:
+        """Return the parameter's values at these shares of the range."""
         if self.logarithmic:
             return self.low ** (1 - share) * self.high**share
         return self.low * (1 - share) + self.high * share
@@ -41,60 +47,75 @@ class Range(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
+    """A model with the ranges of its parameters, and the scales that steps are measured in."""
+
     runner: Runner
     ranges: tuple[Range, ...]
     free: tuple[int, ...]  # the ranges that vary. On a line through a plane, the other is held
-    typical: Each  # each state's size, below which changes count absolutely and not relatively
-    stride: float = _LONGEST
-    rough: bool = False  # its special points are only starts, and need few digits
+    typical: PerState  # each state's size, below which changes count absolutely and not relatively
+    max_step: float = _MAX_STEP
+    coarse: bool = False  # its special points only seed curves, and need few digits
 
     @property
     def system(self) -> System:
         return self.runner.system
 
-    def line(self, along: int) -> Space:
-        return dataclasses.replace(self, free=(along,), stride=2 * self.stride, rough=True)
+    def line(self, axis: int) -> Space:
+        """Return the space of a coarse continuation in which only one of two parameters varies."""
+        return dataclasses.replace(self, free=(axis,), max_step=2 * self.max_step, coarse=True)
 
-    def values(self, places: Places) -> Values:
-        columns = {it.name: it.at(share) for it, share in zip(self.ranges, places.T, strict=True)}
-        return Values(len(places), columns)
+    def values(self, positions: Positions) -> Values:
+        columns = {
+            it.name: it.at(share) for it, share in zip(self.ranges, positions.T, strict=True)
+        }
+        return Values(len(positions), columns)
 
     @functools.cached_property
-    def _usual(self) -> tuple[np.ndarray, list[int]]:
-        usual = numbers_of(self.runner.model) | start_axes(self.runner.model)
-        return np.array([*usual.values()]), [list(usual).index(it.name) for it in self.ranges]
+    def _defaults(self) -> tuple[np.ndarray, list[int]]:
+        """The model's own parameters and ``x0`` as one row, and the column of each range in it."""
+        named = numbers_of(self.runner.model) | start_axes(self.runner.model)
+        return np.array([*named.values()]), [list(named).index(it.name) for it in self.ranges]
 
-    def numbers(self, places: Places) -> tuple[np.ndarray, States]:
-        """The parameters and ``x0`` at each place."""
-        usual, columns = self._usual
-        table, n = usual[None].repeat(len(places), axis=0), self.system.n
-        for column, it, share in zip(columns, self.ranges, places.T, strict=True):
+    def parameters_and_x0(self, positions: Positions) -> tuple[np.ndarray, States]:
+        """Return the model's parameters and ``x0``, with a row for each position."""
+        defaults, columns = self._defaults
+        table = defaults[None].repeat(len(positions), axis=0)
+        for column, it, share in zip(columns, self.ranges, positions.T, strict=True):
             table[:, column] = it.at(share)
+        n = self.system.n
         return table[:, :-n], table[:, -n:]
 
-    def beside(self, place: Place, step: float) -> tuple[Places, np.ndarray]:
-        """The place, and one beside it along each free range; and the steps, which point inwards."""
-        steps = np.where(place < 0.5, step, -step)
-        return np.vstack([place, place + np.diag(steps)[[*self.free]]]), steps[[*self.free]]
+    def difference_positions(self, position: Position, step: float) -> tuple[Positions, np.ndarray]:
+        """Return the positions and steps for one-sided differences in the free parameters.
+
+        The first position is the given one. Each step points into its range.
+        """
+        steps = np.where(position < 0.5, step, -step)
+        return np.vstack([position, position + np.diag(steps)[[*self.free]]]), steps[[*self.free]]
 
     @functools.cached_property
-    def _steady_totals(self) -> np.ndarray | None:
-        """The weights of the conserved totals, unless they depend on what varies, as on a yield."""
-        p, x0 = self.numbers(np.random.default_rng(0).uniform(0.1, 0.9, (3, len(self.ranges))))
+    def _fixed_invariants(self) -> np.ndarray | None:
+        """The weights of the linear invariants, or ``None`` if a varied parameter (a yield, say)
+        changes them.
+        """
+        p, x0 = self.parameters_and_x0(
+            np.random.default_rng(0).uniform(0.1, 0.9, (3, len(self.ranges)))
+        )
         weights = starts.invariants(self.runner, x0, p)
         spans = np.linalg.pinv(weights) @ weights
-        return weights[:1] if np.abs(spans - spans[0]).max() < _SAME_TOTALS else None
+        return weights[:1] if np.abs(spans - spans[0]).max() < _SAME_INVARIANTS else None
 
-    def invariants(self, p: np.ndarray, x0: States) -> Float[np.ndarray, "cell total state"]:
-        if self._steady_totals is None:
+    def invariants(self, p: np.ndarray, x0: States) -> Float[np.ndarray, "cell invariant state"]:
+        """Return the weights of the linear invariants for each row of parameters."""
+        if self._fixed_invariants is None:
             return starts.invariants(self.runner, x0, p)
-        return self._steady_totals.repeat(len(p), axis=0)
+        return self._fixed_invariants.repeat(len(p), axis=0)
 
     @functools.cached_property
-    def units(self) -> Each:
-        """Of the engine's coordinates."""
+    def units(self) -> PerState:
+        """The unit of each of the integrator's coordinates. A density's is 1, since it is a logarithm."""
         return np.where(self.system.densities, 1, self.typical)
 
-    def scale(self, x: States) -> Each:
-        """What a change in these states is measured against."""
+    def scale(self, x: States) -> PerState:
+        """Return the size of each state that changes near ``x`` are measured against."""
         return np.where(self.system.angles, 1, np.hypot(np.abs(x).max(axis=0), self.typical))

@@ -1,4 +1,4 @@
-"""Where to look for first points: along a range, or on lines across a plane."""
+"""Builds a diagram from first points that are sought along a range, or on lines across a plane."""
 
 from __future__ import annotations
 
@@ -8,62 +8,86 @@ from collections.abc import Callable
 import numpy as np
 
 from gpujax_web.analyses.continuation import seeds, switching
-from gpujax_web.analyses.continuation.atlas import Branch
 from gpujax_web.analyses.continuation.conditions import Condition
 from gpujax_web.analyses.continuation.corrector import Point
 from gpujax_web.analyses.continuation.diagram import NEUTRAL, Diagram
-from gpujax_web.analyses.continuation.seeds import Sighting
+from gpujax_web.analyses.continuation.registry import Branch
+from gpujax_web.analyses.continuation.seeds import Candidate
 from gpujax_web.analyses.continuation.space import Space
 from gpujax_web.analyses.continuation.switching import Seed
 
-_ALONG, _ON_A_LINE = 48, 12  # places at which to look for equilibria and attractors
+_ALONG, _ON_A_LINE = 48, 12  # positions at which to look for equilibria and attractors
 # Lines across a plane, each way. Cycles are followed on every third.
 _LINES = np.array([0.0213, 0.1719, 0.3343, 0.4931, 0.6577, 0.8209, 0.9787])
-_OFFSET = 0.4142  # so that no place has a round value, at which a model may be degenerate
+_OFFSET = 0.4142  # so that no position has a round value, at which a model may be degenerate
 
 
-def _sighted(space: Space, places: np.ndarray, swept: np.ndarray) -> tuple[Space, list[Sighting]]:
-    found = seeds.equilibria(space, places)
-    if len(numbers := np.flatnonzero(swept)):
-        settled, neutral = seeds.attractors(space, places[numbers])
+def _search(
+    space: Space, positions: np.ndarray, swept: np.ndarray
+) -> tuple[Space, list[Candidate]]:
+    """Find the equilibria at all positions, and the attractors at those that are ``swept``.
+
+    Return the space with the states' typical sizes among them, and the candidates.
+    """
+    found = seeds.equilibria(space, positions)
+    numbers = np.flatnonzero(swept)
+    if len(numbers):
+        settled, neutral = seeds.attractors(space, positions[numbers])
         found += [it._replace(number=numbers[it.number]) for it in settled]
         if neutral > 1:
             space.runner.monitor.notice(NEUTRAL)
     return dataclasses.replace(space, typical=seeds.typical(space, found)), found
 
 
-def along_a_range(space: Space, max_turns: int, advanced: Callable[[float], None]) -> list[Branch]:
-    places = ((np.arange(_ALONG) + _OFFSET) / _ALONG)[:, None]
-    space, found = _sighted(space, places, np.ones(_ALONG, bool))
-    diagram = Diagram(space, max_turns, advanced)
-    diagram.begun([(places[it.number], it) for it in found])
-    return diagram.atlas.branches
+def along_a_range(
+    space: Space, max_turns: int, on_progress: Callable[[float], None]
+) -> list[Branch]:
+    """Return the branches of equilibria and cycles over one parameter."""
+    positions = ((np.arange(_ALONG) + _OFFSET) / _ALONG)[:, None]
+    space, found = _search(space, positions, np.ones(_ALONG, bool))
+    diagram = Diagram(space, max_turns, on_progress)
+    diagram.explore_all([(positions[it.number], it) for it in found])
+    return diagram.registry.branches
 
 
-def over_a_plane(space: Space, max_turns: int, advanced: Callable[[float], None]) -> list[Branch]:
-    """The special points on some lines across it begin the curves."""
+def _on_lines(
+    space: Space, max_turns: int, on_progress: Callable[[float], None]
+) -> tuple[Space, list[tuple[Point, Condition]]]:
+    """Return the space with its typical sizes, and the bifurcations on some lines across the plane."""
     shares = (np.arange(_ON_A_LINE) + _OFFSET) / _ON_A_LINE
     lines = [
-        (along, k)
-        for along in (0, 1)
-        for k in range(len(_LINES))
-        if switching.rests(space) or not k % 3
+        (axis, level, k % 3 == 0)
+        for axis in (0, 1)
+        for k, level in enumerate(_LINES)
+        if switching.has_equilibria(space) or k % 3 == 0
     ]
-    places = np.array(
-        [np.roll([share, _LINES[k]], along) for along, k in lines for share in shares]
+    positions = np.array(
+        [np.roll([share, level], axis) for axis, level, _ in lines for share in shares]
     )
-    space, found = _sighted(space, places, np.repeat([not k % 3 for _, k in lines], len(shares)))
-    met: list[tuple[Point, Condition]] = []
-    for number, (along, k) in enumerate(lines):
-        line = Diagram(space.line(along), max_turns * (not k % 3), lambda _: None)
-        line.begun([(places[it.number], it) for it in found if it.number // len(shares) == number])
-        met += line.bifurcations
-        advanced((number + 1) / len(lines) / 2)
-    diagram = Diagram(space, max_turns, advanced)
-    met.sort(key=lambda it: it[0].local.sight.turns)
-    for number, (point, crossing) in enumerate(met):
-        equations = point.equations.within(space)
-        if not diagram.atlas.has(space, crossing, point.orbit.place, point.local.sight):
-            diagram.explore(Seed(equations, crossing, point.orbit))
-        advanced((1 + (number + 1) / len(met)) / 2)
-    return diagram.atlas.branches
+    swept = np.repeat([with_cycles for _, _, with_cycles in lines], len(shares))
+    space, found = _search(space, positions, swept)
+    bifurcations: list[tuple[Point, Condition]] = []
+    for number, (axis, _, with_cycles) in enumerate(lines):
+        line = Diagram(space.line(axis), max_turns if with_cycles else 0, lambda _: None)
+        line.explore_all(
+            [(positions[it.number], it) for it in found if it.number // len(shares) == number]
+        )
+        bifurcations += line.bifurcations
+        on_progress((number + 1) / len(lines) / 2)
+    return space, bifurcations
+
+
+def over_a_plane(
+    space: Space, max_turns: int, on_progress: Callable[[float], None]
+) -> list[Branch]:
+    """Return the curves of bifurcations over two parameters, begun at the special points on some lines."""
+    space, bifurcations = _on_lines(space, max_turns, on_progress)
+    bifurcations.sort(key=lambda it: it[0].linearisation.summary.turns)
+    diagram = Diagram(space, max_turns, on_progress)
+    for number, (point, crossing) in enumerate(bifurcations):
+        if not diagram.registry.has(
+            space, crossing, point.orbit.position, point.linearisation.summary
+        ):
+            diagram.explore(Seed(point.equations.within(space), crossing, point.orbit))
+        on_progress((1 + (number + 1) / len(bifurcations)) / 2)
+    return diagram.registry.branches

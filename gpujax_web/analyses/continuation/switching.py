@@ -1,4 +1,8 @@
-"""Starts for the branches that meet a branch: at its special points, and at its ends."""
+"""Branch switching: seeds for the branches that meet a branch at its special points and at its ends.
+
+A function that returns several seeds for one branch gives them at several distances, to be tried in
+turn.
+"""
 
 from __future__ import annotations
 
@@ -7,153 +11,166 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.analyses.continuation.arclength import FIRST, End
+from gpujax_web.analyses.continuation.arclength import FIRST_STEP, End
 from gpujax_web.analyses.continuation.conditions import Condition
 from gpujax_web.analyses.continuation.corrector import Point, corrected
 from gpujax_web.analyses.continuation.equilibrium import Equilibrium
 from gpujax_web.analyses.continuation.events import Event, critical
-from gpujax_web.analyses.continuation.orbits import Equations, Orbit, Step
+from gpujax_web.analyses.continuation.orbits import DefiningSystem, Increment, Orbit
 from gpujax_web.analyses.continuation.periodic_orbits import PeriodicOrbit
 from gpujax_web.analyses.continuation.space import Space
 from gpujax_web.integrate.coordinates import ABSENT
 from gpujax_web.integrate.system import Ability
 
-_TRIES = (1, 0.2, 0.02, 5)  # times the usual distance from a junction
-_FROM_A_CURVE = 30  # times as far, where a condition must tell a small cycle's multiplier from 1
-_STRAYED = 0.1  # in the place, from the junction: such a solution is on some other branch
-_NODES = 8
-_NULL = 1e-5  # a singular value that is 0, beside the largest
+_DISTANCES = (1, 0.2, 0.02, 5)  # times the usual distance from a special point
+_FROM_A_CURVE = (
+    30  # times as far, where a test function must tell a small cycle's multiplier from 1
+)
+_STRAYED = 0.1  # a solution whose position is further from its seed is on some other branch
+_NODES = 8  # of a small cycle
+_NULL = 1e-5  # a singular value that is smaller, relative to the largest, is 0
 _TOGETHER = (
-    0.3  # species vanish together if they do so at more than this share of the fastest's pace
+    0.3  # species vanish together if they decline at over this share of the fastest one's rate
 )
 
 
 class Seed(NamedTuple):
-    equations: Equations
+    """A predictor for the first point of a branch."""
+
+    equations: DefiningSystem
     condition: Condition | None
     orbit: Orbit
-    heading: Step | None = None  # away from a junction. Without it, the place is held at first
+    normal: Increment | None = None  # the corrector's, which points away from a special point
 
     def solved(self) -> Point | None:
-        equations, orbit, free = self.equations, self.orbit, len(self.equations.space.free)
-        if self.heading is not None:
-            point = corrected(equations, self.condition, orbit, self.heading)
-            return (
-                point
-                if point and np.abs(point.orbit.place - orbit.place).max() < _STRAYED
-                else None
-            )
-        found = [
-            corrected(equations, self.condition, orbit, row)
-            for row in np.eye(unknowns(equations, orbit))[-free:]
-        ]
-        near = [it for it in found if it and np.abs(it.orbit.place - orbit.place).max() < _STRAYED]
-        return min(near, key=lambda it: np.abs(it.orbit.place - orbit.place).max(), default=None)
+        """Correct the seed. Without a normal, hold each free parameter in turn and take the nearest point."""
+        equations, orbit = self.equations, self.orbit
+        if self.normal is None:
+            normals = list(np.eye(unknowns(equations, orbit))[-len(equations.space.free) :])
+        else:
+            normals = [self.normal]
+
+        def distance(point: Point) -> float:
+            return np.abs(point.orbit.position - orbit.position).max()
+
+        found = [corrected(equations, self.condition, orbit, normal) for normal in normals]
+        return min(
+            (it for it in found if it and distance(it) < _STRAYED), key=distance, default=None
+        )
 
 
-def unknowns(equations: Equations, orbit: Orbit) -> int:
-    timed = len(orbit.durations) * (not equations.space.system.forced)
+def unknowns(equations: DefiningSystem, orbit: Orbit) -> int:
+    """Count the unknowns of a defining system on these nodes."""
+    timed = 0 if equations.space.system.forced else len(orbit.durations)
     return len(orbit.y) * equations.present.sum() + timed + len(equations.space.free)
 
 
-def rests(space: Space) -> bool:
-    """Whether the model has equilibria that are roots of its rates."""
+def has_equilibria(space: Space) -> bool:
+    """Return whether the model has equilibria that are roots of its rates."""
     return space.system.can(Ability.EQUILIBRIA) and not space.system.reads_time
 
 
-def cycles(space: Space) -> bool:
-    """Whether a cycle is decided by its nodes alone."""
+def can_follow_cycles(space: Space) -> bool:
+    """Return whether a cycle is determined by its nodes alone, which it is not with delays."""
     return space.system.can(Ability.JACOBIAN)
 
 
-def _along(
-    equations: Equations, condition: Condition | None, orbit: Orbit, direction: Step, far: float = 1
+def _seeds_along(
+    equations: DefiningSystem,
+    condition: Condition | None,
+    orbit: Orbit,
+    direction: Increment,
+    far: float = 1,
 ) -> Iterator[Seed]:
-    """Tries at one branch, whose nodes leave ``orbit`` in this direction."""
-    timed = np.full(
-        len(direction) - orbit.y[:, equations.present].size - len(equations.space.free), 1e-3
-    )
-    weights = equations.weights(equations.space.system.to_states(orbit.y), timed)
+    """Yield seeds for the branch that leaves ``orbit`` in this direction."""
+    timed = len(direction) - orbit.y[:, equations.present].size - len(equations.space.free)
+    weights = equations.weights(equations.space.system.to_states(orbit.y), np.full(timed, 1e-3))
     direction = direction / np.linalg.norm(direction * weights)
-    for share in _TRIES:
-        distance = share * far * min(FIRST, 0.05 / np.abs(direction).max())
+    for share in _DISTANCES:
+        distance = share * far * min(FIRST_STEP, 0.05 / np.abs(direction).max())
         yield Seed(
             equations, condition, equations.moved(orbit, distance * direction), direction * weights
         )
 
 
 def invaded(point: Point, invader: int, condition: Condition | None) -> Iterator[Seed]:
+    """Yield seeds for the branch on which an invader, and all that it feeds, are present at low density."""
     old, space = point.equations, point.equations.space
-    profile = point.local.invaders.profile(int((~old.present[:invader]).sum()))
+    profile = point.linearisation.invaders.profile(int((~old.present[:invader]).sum()))
     if profile is None:
         return
     y = point.orbit.y.copy()
     y[:, ~old.present] = profile
     new = ~old.present & ~space.system.absent(y[0])
-    equations, excess = old.among(old.present | new), (y - np.log(space.typical))[:, new].max()
-    heading = np.zeros(unknowns(equations, point.orbit))
-    heading[: y[:, equations.present].size] = np.tile(new[equations.present], len(y))
-    for share in _TRIES:
-        yield Seed(
-            equations,
-            condition,
-            point.orbit._replace(y=y + new * (np.log(share * FIRST) - excess)),
-            heading,
-        )
+    equations = old.among(old.present | new)
+    excess = (y - np.log(space.typical))[:, new].max()
+    normal = np.zeros(unknowns(equations, point.orbit))
+    normal[: y[:, equations.present].size] = np.tile(new[equations.present], len(y))
+    for share in _DISTANCES:
+        orbit = point.orbit._replace(y=y + new * (np.log(share * FIRST_STEP) - excess))
+        yield Seed(equations, condition, orbit, normal)
 
 
 def small_cycle(point: Point, exponent: complex, condition: Condition | None) -> Iterator[Seed]:
-    equations, size = (
-        PeriodicOrbit(point.equations.space, point.equations.present),
-        len(point.local.matrix),
-    )
-    values, vectors = np.linalg.eig(point.local.matrix[:, :size])
+    """Return seeds for the cycle born at a Hopf point: ``y + a Re(q exp(iwt))``, with the eigenvector
+    ``q``.
+    """
+    equations = PeriodicOrbit(point.equations.space, point.equations.present)
+    size = len(point.linearisation.matrix)
+    values, vectors = np.linalg.eig(point.linearisation.matrix[:, :size])
     vector = vectors[:, np.abs(values - 1j * abs(exponent.imag)).argmin()]
     waves = np.outer(np.exp(2j * np.pi * np.arange(_NODES) / _NODES), vector).real
     durations = np.full(_NODES, 2 * np.pi / abs(exponent.imag) / _NODES)
-    orbit = Orbit(point.orbit.place, point.orbit.y.repeat(_NODES, axis=0), durations)
+    orbit = Orbit(point.orbit.position, point.orbit.y.repeat(_NODES, axis=0), durations)
     direction = np.r_[waves.ravel(), np.zeros(_NODES + len(equations.space.free))]
-    return _along(equations, condition, orbit, direction, _FROM_A_CURVE if condition else 1)
+    return _seeds_along(equations, condition, orbit, direction, _FROM_A_CURVE if condition else 1)
 
 
 def doubled(point: Point) -> Iterator[Seed]:
-    """Its nodes leave the orbit one way in the first round, and the other way in the second."""
+    """Return seeds for the orbit of twice the period that is born at a flip.
+
+    The eigenvector of the multiplier -1 solves the shooting equations with an antiperiodic boundary
+    condition. The nodes are moved along it in the first period, and against it in the second.
+    """
     old = point.equations
-    orbit = point.equations.period_of(point.orbit)
+    orbit = point.equations.with_period(point.orbit)
     size = point.equations.present.sum()
-    matrix = point.local.matrix[:, : len(point.local.matrix)].copy()
+    matrix = point.linearisation.matrix[:, : len(point.linearisation.matrix)].copy()
     matrix[(len(orbit.y) - 1) * size + np.arange(size), np.arange(size)] += 2
     null = np.append(np.linalg.svd(matrix)[2][-1], np.zeros(len(old.space.free)))
     states, durations, along = old.parts(orbit, null)
-    twice = Orbit(orbit.place, np.tile(orbit.y, (2, 1)), np.tile(orbit.durations, 2))
+    twice = Orbit(orbit.position, np.tile(orbit.y, (2, 1)), np.tile(orbit.durations, 2))
     direction = np.r_[states.ravel(), -states.ravel(), durations / 2, -durations / 2, along]
-    return _along(PeriodicOrbit(old.space, old.present), None, twice, direction)
+    return _seeds_along(PeriodicOrbit(old.space, old.present), None, twice, direction)
 
 
 def crossing(event: Event) -> list[list[Seed]]:
-    """The ways off a point where branches of the same species cross, in opposite pairs.
+    """Return seeds for each way off a branch point, in opposite pairs.
 
-    A symmetry can give several null vectors. The branches then follow those that favour one state.
+    The directions are null vectors of the Jacobian that are orthogonal to the incoming tangent. A
+    symmetry can give several. The branches then follow those that favour one state.
     """
     point = event.point
-    matrix = np.vstack([point.local.matrix, event.before * point.local.weights**2])
+    matrix = np.vstack(
+        [point.linearisation.matrix, event.incoming_tangent * point.linearisation.weights**2]
+    )
     _, values, right = np.linalg.svd(matrix)
     null = right[values <= max(_NULL * values[0], values[-1])]
-    directions: list[Step] = []
-    for direction in null if len(null) == 1 else (null.T @ null)[: point.equations.present.sum()]:
-        if (size := np.linalg.norm(direction)) > 0.1 and all(
-            abs(it @ direction) < 0.99 * size for it in directions
-        ):
+    directions: list[Increment] = []
+    candidates = null if len(null) == 1 else (null.T @ null)[: point.equations.present.sum()]
+    for direction in candidates:
+        size = np.linalg.norm(direction)
+        if size > 0.1 and all(abs(it @ direction) < 0.99 * size for it in directions):
             directions.append(direction / size)
     return [
-        [*_along(point.equations, None, point.orbit, sign * it)]
+        [*_seeds_along(point.equations, None, point.orbit, sign * it)]
         for it in directions
         for sign in (1, -1)
     ]
 
 
 def on_a_curve(event: Event) -> Iterator[list[Seed]]:
-    """The curves that leave a point of another."""
+    """Yield seeds for each curve that leaves a codimension-two point of another curve."""
     point, other, curve = event.point, event.crossing, event.point.condition
     assert curve
     if other and not (curve.branches and other.kind == point.equations.fold):
@@ -162,7 +179,7 @@ def on_a_curve(event: Event) -> Iterator[list[Seed]]:
         yield [*invaded(point, other.invader, curve)]
     if event.special == "bogdanov_takens":
         yield [Seed(point.equations, Condition("hopf"), point.orbit)]
-    if curve.kind == "hopf" and cycles(point.equations.space):
+    if curve.kind == "hopf" and can_follow_cycles(point.equations.space):
         if event.special == "bautin":
             yield [*small_cycle(point, critical(point), Condition("cycle_fold"))]
         elif other and other.invader >= 0:
@@ -170,11 +187,11 @@ def on_a_curve(event: Event) -> Iterator[list[Seed]]:
 
 
 def beyond(point: Point, end: End) -> Seed | None:
-    """The simpler orbit that a branch has run into."""
+    """Return a seed for the simpler orbit that a branch has run into at its end, if there is one."""
     equations, orbit, space = point.equations, point.orbit, point.equations.space
     if end == End.VANISHES:
-        swelling = equations.swelling(orbit, point.tangent)
-        gone = swelling < _TOGETHER * swelling.min()
+        change = equations.level_change(orbit, point.tangent)
+        gone = change < _TOGETHER * change.min()
         return Seed(
             equations.among(equations.present & ~gone),
             point.condition,
@@ -182,9 +199,13 @@ def beyond(point: Point, end: End) -> Seed | None:
         )
     if point.condition or end not in (End.HOPF, End.FLIP):
         return None
-    sight = point.local.sight
-    if end == End.HOPF or (rests(space) and space.system.forced and sight.turns == 2):
-        y = space.system.from_states(sight.mean[None])
-        return Seed(Equilibrium(space, equations.present), None, Orbit(orbit.place, y, np.zeros(0)))
+    summary = point.linearisation.summary
+    if end == End.HOPF or (has_equilibria(space) and space.system.forced and summary.turns == 2):
+        y = space.system.from_states(summary.mean[None])
+        return Seed(
+            Equilibrium(space, equations.present), None, Orbit(orbit.position, y, np.zeros(0))
+        )
     assert isinstance(equations, PeriodicOrbit)
-    return Seed(equations, None, equations.through(orbit.place, orbit.y[0], 0, sight.period / 2))
+    return Seed(
+        equations, None, equations.through(orbit.position, orbit.y[0], 0, summary.period / 2)
+    )

@@ -1,0 +1,131 @@
+"""The registry of branches found so far, which tells whether an orbit lies on one of them."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpujax_web.analyses.continuation.conditions import Condition
+from gpujax_web.analyses.continuation.corrector import Point
+from gpujax_web.analyses.continuation.orbits import DefiningSystem, OrbitSummary
+from gpujax_web.analyses.continuation.space import Position, Space
+
+# The weights in a signature. A state's range has corners, where another peak takes over.
+_PERIOD_WEIGHT = _RANGE_WEIGHT = 0.3
+_SAGITTA = (
+    0.04  # how far a branch may be from the middle of a chord, relative to the chord's length
+)
+_NEAR = 5e-5  # allowed in addition, anywhere along the chord
+# Two special points of one kind are the same if their signatures and their positions agree to these.
+_SAME_SIGNATURE, _SAME_POSITION = 1e-3, 1e-5
+
+
+class Record(NamedTuple):
+    """One point of a result."""
+
+    position: Position
+    summary: OrbitSummary
+    signature: np.ndarray
+    stable: bool
+    special: str = ""
+    frequency: float = np.nan
+    coefficient: float = np.nan
+    invader: int = -1
+    end: str = ""
+
+
+@dataclasses.dataclass
+class Branch:
+    """The points of one branch, or of one curve of bifurcations, in order."""
+
+    equations: DefiningSystem
+    condition: Condition | None
+    family: Hashable
+    records: list[Record]
+
+
+def signature(space: Space, position: Position, summary: OrbitSummary) -> np.ndarray:
+    """Return a vector that tells orbits apart, whatever their nodes and their phase."""
+    angles, mean = space.system.angles, summary.mean / space.typical
+    low, high = np.arcsinh([summary.low / space.typical, summary.high / space.typical])
+    levels = np.r_[np.arcsinh(mean[~angles]), np.sin(mean[angles]), np.cos(mean[angles])]
+    return np.nan_to_num(
+        np.r_[
+            position, levels, _RANGE_WEIGHT * (high - low), _PERIOD_WEIGHT * np.log(summary.period)
+        ]
+    )
+
+
+def record(point: Point) -> Record:
+    """Return the record of an ordinary point."""
+    position, summary = point.orbit.position, point.linearisation.summary
+    invader = point.condition.invader if point.condition else -1
+    return Record(
+        position,
+        summary,
+        signature(point.equations.space, position, summary),
+        point.stable,
+        invader=invader,
+    )
+
+
+def family(condition: Condition | None, summary: OrbitSummary, space: Space) -> Hashable:
+    """Return a key that all orbits of one branch share: their type, absent species and bifurcation."""
+    kind = condition and ("branching" if condition.branches else condition[:2])
+    return not summary.turns, (space.system.densities & (summary.high == 0)).tobytes(), kind
+
+
+def lies_on(here: np.ndarray, path: np.ndarray, sagitta: float = _SAGITTA) -> bool:
+    """Return whether a signature is on a polyline of signatures, allowing for the branch's curvature."""
+    if len(path) < 2:
+        return False
+    chords, offsets = np.diff(path, axis=0), here - path[:-1]
+    squares = (chords * chords).sum(axis=1) + 1e-300
+    shares = ((offsets * chords).sum(axis=1) / squares).clip(0, 1)
+    gaps = np.linalg.norm(offsets - shares[:, None] * chords, axis=1)
+    return bool((gaps < _NEAR + 4 * shares * (1 - shares) * sagitta * squares**0.5).any())
+
+
+def path_of(records: Sequence[Record]) -> np.ndarray:
+    return np.array([it.signature for it in records])
+
+
+def same_point(a: Record, b: Record) -> bool:
+    near = (
+        np.abs(a.signature - b.signature).max() < _SAME_SIGNATURE
+        and np.abs(a.position - b.position).max() < _SAME_POSITION
+    )
+    return bool(near and a.special == b.special)
+
+
+class BranchRegistry:
+    """The branches found so far, with their signatures by family."""
+
+    def __init__(self) -> None:
+        self.branches: list[Branch] = []
+        self._paths = collections.defaultdict[Hashable, list[np.ndarray]](list)
+
+    def covers(self, family: Hashable, here: np.ndarray) -> bool:
+        """Return whether a signature is on a known branch of this family."""
+        return any(lies_on(here, path) for path in self._paths[family])
+
+    def has(
+        self, space: Space, condition: Condition | None, position: Position, summary: OrbitSummary
+    ) -> bool:
+        """Return whether an orbit is on a known branch."""
+        return self.covers(family(condition, summary, space), signature(space, position, summary))
+
+    def add(self, branch: Branch) -> None:
+        """Register a branch. A special point keeps its name only on the first branch that meets it."""
+        named = [it for other in self.branches for it in other.records if it.special]
+        for k, it in enumerate(branch.records):
+            if it.special and any(same_point(it, other) for other in named):
+                branch.records[k] = it._replace(special="")
+            elif it.special:
+                named.append(it)
+        self.branches.append(branch)
+        self._paths[branch.family].append(path_of(branch.records))
