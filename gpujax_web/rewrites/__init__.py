@@ -1,1 +1,1 @@
-"""What is found in a user's equations before any step, and how they are rewritten to be stepped."""
+"""Structural analysis of a user's equations, and the rewrites that make them safe to integrate."""

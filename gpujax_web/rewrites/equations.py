@@ -1,4 +1,4 @@
-"""What a traced field shows as a whole: which equations it is, and what it depends on."""
+"""Properties of a traced field as a whole: a hash of its equations, and what it depends on."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from gpujax_web.shapes import Parameters, Scalar, Vector
 
 @functools.lru_cache(maxsize=1)  # a field's systems are made one after the other
 def fingerprint(field: Traced) -> str:
-    """A hash of the field and its derivative."""
+    """Return a hash of the field and its derivative."""
 
     def linearised(t: Scalar, x: Vector, p: Parameters, direction: Vector) -> tuple[Vector, Vector]:
         return jax.jvp(lambda x: field(t, x, p), (x,), (direction,))
@@ -31,11 +31,12 @@ def fingerprint(field: Traced) -> str:
 
 
 def calls_back(field: Traced) -> bool:
+    """Return whether the field calls back into Python."""
     return any("callback" in eqn.primitive.name for eqn in equations(field.jaxpr))
 
 
 def depends(jaxpr: Jaxpr, marked: list[bool]) -> bool:
-    """Whether any output depends on the marked inputs, looking inside jitted functions."""
+    """Return whether any output depends on the marked inputs, looking inside jitted functions."""
     reached = {id(var) for var, mark in zip(jaxpr.invars, marked, strict=True) if mark}
     for eqn in jaxpr.eqns:
         marks = [id(var) in reached for var in eqn.invars]

@@ -22,7 +22,7 @@ from gpujax_web.shapes import Field, Parameters, Scalar, Vector
 
 T = TypeVar("T")
 
-_ERRORS = 251  # patterns of noise, which operations take in turn
+_ERROR_PATTERNS = 251  # of imitated rounding error, which operations take in turn
 _OPERATORS = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor", *COMPARISONS)
 }
@@ -32,13 +32,13 @@ _OPERATORS |= {
     "ashr": operator.rshift,
     "shl": operator.lshift,
 }
-_SPELT = {"div": "divide", "quotient": "divide", "max": "maximum", "min": "minimum"}
-_SPELT |= {"select": "where", "rem": "fmod", "pow": "power"}
+_NUMPY_NAMES = {"div": "divide", "quotient": "divide", "max": "maximum", "min": "minimum"}
+_NUMPY_NAMES |= {"select": "where", "rem": "fmod", "pow": "power"}
 
 
 def compute(node: Node, args: Sequence[Any], xp: ModuleType) -> Any:
-    """One operation, by ``numpy`` or ``jax.numpy``. Any axes of its arguments are points."""
-    op, special = node.op, scipy.special if xp is np else jax.scipy.special
+    """Compute one operation with ``numpy`` or ``jax.numpy``. Any axes of its arguments run over points."""
+    op = node.op
     if op in _OPERATORS:
         return _OPERATORS[op](*args)
     if op in ("convert", "bitcast"):
@@ -53,12 +53,17 @@ def compute(node: Node, args: Sequence[Any], xp: ModuleType) -> Any:
     if op == "result":
         return args[0][node.detail]
     if op in ("erf", "erfc", "logistic"):
+        special = scipy.special if xp is np else jax.scipy.special
         return getattr(special, "expit" if op == "logistic" else op)(*args)
-    return getattr(xp, _SPELT.get(op, op))(*args)
+    return getattr(xp, _NUMPY_NAMES.get(op, op))(*args)
 
 
 class Formula:
-    """``rates`` as a function of the values ``t``, ``x`` and ``p``. May raise ``Unsupported``."""
+    """The ``rates`` as a graph of scalar operations on the inputs ``t``, ``x`` and ``p``.
+
+    A *value* is the index of a node, and each of those attributes holds values. A rewrite adds nodes,
+    and replaces ``rates``. The constructor raises ``Unsupported`` if the graph cannot hold the field.
+    """
 
     def __init__(self, field: Traced) -> None:
         builder = Scalariser(Library())
@@ -70,13 +75,13 @@ class Formula:
         return Term(self.graph, value)
 
     def parameter(self) -> Term:
-        """A further one, after all the others."""
+        """Add a parameter after all the others, and return it."""
         slot = 1 + len(self.x) + len(self.p)
         self.p.append(self.graph.add(Node("load", self.graph.dtype(self.t), detail=slot)))
         return self.term(self.p[-1])
 
     def needed(self, outputs: Iterable[int] | None = None) -> list[int]:
-        """All that some values, by default the rates, are computed from. In order."""
+        """Return some values (by default the rates) and all that they are computed from, in order."""
         found = set(self.rates if outputs is None else outputs)
         for index in reversed(range(max(found, default=-1) + 1)):
             if index in found:
@@ -84,7 +89,7 @@ class Formula:
         return sorted(found)
 
     def following(self, sources: Iterable[int]) -> set[int]:
-        """These values, and all that depend on them."""
+        """Return these values, and all that depend on them."""
         found = set(sources)
         for index, node in enumerate(self.graph.nodes):
             if not found.isdisjoint(node.args):
@@ -92,7 +97,7 @@ class Formula:
         return found
 
     def rebuilt(self, index: int, new: Mapping[int, int]) -> int:
-        """The same operation, on those of its arguments' replacements that ``new`` has."""
+        """Return a node's operation applied again, with those arguments replaced that ``new`` has."""
         node = self.graph.nodes[index]
         args = tuple(new.get(arg, arg) for arg in node.args)
         if node.detail is not None:
@@ -102,7 +107,7 @@ class Formula:
     def substituted(
         self, changes: Mapping[int, int], outputs: Sequence[int] | None = None
     ) -> list[int]:
-        """Some values, by default the rates, with other values in the place of some."""
+        """Return some values (by default the rates), recomputed with the replacements in ``changes``."""
         new = dict(changes)
         for index in self.needed(outputs):
             if index not in new and not new.keys().isdisjoint(self.graph.nodes[index].args):
@@ -112,7 +117,10 @@ class Formula:
     def evaluate(
         self, outputs: Sequence[int], inputs: Sequence[T], operation: Callable[..., T]
     ) -> dict[int, T | float]:
-        """The outputs, by ``operation(node, args)``, from time, states and parameters."""
+        """Interpret the graph by ``operation(node, args)``, and return the outputs by index.
+
+        ``inputs`` holds the time, the states and the parameters, in that order.
+        """
         values, needed = dict[int, Any](), self.needed(outputs)
         last = {arg: index for index in needed for arg in self.graph.nodes[index].args}
         last |= dict.fromkeys(outputs, -1)
@@ -130,14 +138,20 @@ class Formula:
         return values
 
     @np.errstate(all="ignore")
-    def at(self, outputs: Sequence[int], points: np.ndarray, noise: float = 0) -> np.ndarray:
-        """A row for each output, from a row for each input. ``noise`` imitates coarser rounding."""
-        errors = np.random.default_rng(0).uniform(-1, 1, (_ERRORS * bool(noise), *points.shape[1:]))
-        factors = itertools.cycle(1 + noise * errors)
+    def at(self, outputs: Sequence[int], points: np.ndarray, rounding: float = 0) -> np.ndarray:
+        """Evaluate in NumPy, from a row for each input to a row for each output.
+
+        With ``rounding``, each inexact operation gets a random relative error of up to that size.
+        """
+        patterns = _ERROR_PATTERNS if rounding else 0
+        errors = np.random.default_rng(0).uniform(-1, 1, (patterns, *points.shape[1:]))
+        factors = itertools.cycle(1 + rounding * errors)
 
         def operation(node: Node, args: list[np.ndarray | Number]) -> np.ndarray:
             value = compute(node, args, np)
-            rounds = noise and node.dtype.kind == "f" and node.op not in ("select", "floor", "ceil")
+            rounds = (
+                rounding and node.dtype.kind == "f" and node.op not in ("select", "floor", "ceil")
+            )
             return value * next(factors) if rounds else value
 
         values = self.evaluate(outputs, list(points), operation)
@@ -145,7 +159,7 @@ class Formula:
         return np.array(rows, float).reshape(len(rows), *points.shape[1:])
 
     def function(self, outputs: Sequence[int]) -> Field:
-        """Of ``(t, x, p)``, in JAX."""
+        """Return the outputs as a JAX function of ``(t, x, p)``."""
 
         def evaluated(t: Scalar, x: Vector, p: Parameters) -> jax.Array:
             values = self.evaluate(outputs, [t, *x, *p], functools.partial(compute, xp=jnp))
@@ -154,7 +168,10 @@ class Formula:
         return evaluated
 
     def draw(self, positive: np.ndarray, count: int, decades: float | np.ndarray) -> np.ndarray:
-        """Seeded points about 1. Only the states that are not ``positive`` take either sign."""
+        """Return seeded test points, log-uniform within so many ``decades`` of 1.
+
+        There is a row for each input. Only the states that are not ``positive`` take either sign.
+        """
         rng = np.random.default_rng(0)
         points = 10 ** (decades * rng.uniform(-1, 1, (1 + len(self.x) + len(self.p), count)))
         signs = rng.choice([-1, 1], (len(self.x), count))

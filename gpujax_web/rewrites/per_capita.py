@@ -1,6 +1,6 @@
 """Divides rates of a small rational field by their own states, by cancelling the factor.
 
-The engine steps ``f(x) / x``. Where every term of ``f_i`` holds a factor ``x_i``, dropping that
+The integrator steps ``f(x) / x``. Where every term of ``f_i`` holds a factor ``x_i``, dropping that
 factor saves the divisions, which XLA would repeat in many of its loops.
 """
 
@@ -18,6 +18,8 @@ _MOST_NODES = 400  # larger fields keep their arrays, which XLA needs
 
 
 def _cancel(graph: Graph, rate: int, state: int) -> int | None:
+    """Return ``rate / state`` with the factor taken out of every term, or ``None`` if one lacks it."""
+
     @functools.cache
     def without(value: int) -> int | None:
         if value == state:
@@ -25,10 +27,10 @@ def _cancel(graph: Graph, rate: int, state: int) -> int | None:
         op, _, args, _ = graph.nodes[value]
         if op == "mul":
             for factor, other in (args, args[::-1]):
-                if (rest := without(factor)) is not None:
-                    return graph.apply("mul", rest, other)
-        if op == "div" and (rest := without(args[0])) is not None:
-            return graph.apply("div", rest, args[1])
+                if (reduced := without(factor)) is not None:
+                    return graph.apply("mul", reduced, other)
+        if op == "div" and (reduced := without(args[0])) is not None:
+            return graph.apply("div", reduced, args[1])
         if op in ("add", "sub", "neg"):
             terms = [term for term in map(without, args) if term is not None]
             if len(terms) == len(args):
@@ -39,17 +41,24 @@ def _cancel(graph: Graph, rate: int, state: int) -> int | None:
 
 
 def cancelled(formula: Formula, divisors: Iterable[int | None]) -> list[int] | None:
-    """Each rate over a value, or as it is for ``None``; if that takes no division."""
-    graph, rates = formula.graph, []
+    """Return each rate over its divisor, or ``None`` if any divisor does not cancel.
+
+    A divisor of ``None`` leaves its rate as it is.
+    """
+    rates = []
     for rate, divisor in zip(formula.rates, divisors, strict=True):
-        if (rest := rate if divisor is None else _cancel(graph, rate, divisor)) is None:
+        quotient = rate if divisor is None else _cancel(formula.graph, rate, divisor)
+        if quotient is None:
             return None
-        rates.append(rest)
+        rates.append(quotient)
     return rates
 
 
 def per_capita(formula: Formula, divided: Iterable[bool]) -> Field | None:
-    """The field with some rates ``divided``, as a JAX function with no such division, if any."""
+    """Return the field with some rates ``divided`` by their states, as a JAX function.
+
+    The result is ``None`` unless the field is small and rational, and each of those states cancels.
+    """
     needed = formula.needed()
     if len(needed) > _MOST_NODES or any(formula.graph.nodes[i].op not in _RATIONAL for i in needed):
         return None

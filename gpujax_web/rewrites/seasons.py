@@ -1,7 +1,8 @@
-"""Finds the moments at which a formula's dependence on time jumps, or may peak sharply.
+"""Finds the breakpoints of a formula: the times at which its forcing jumps, or may peak sharply.
 
-However short a season is, the comparisons, remainders and turning points that mark it out each keep
-their new value for long. So bisection finds the first time at which any of them has changed.
+However short a season is, the comparisons, remainders and turning points that bound it each keep their
+new value for long. These are its *marks*, and bisection finds the first time at which any of them has
+changed.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ _STEEP_AT_ZERO = ("abs", "tanh", "logistic", "erf", "erfc", "atan", "pow", "exp"
 
 
 def _marks(formula: Formula, index: int, timed: set[int], parts: int) -> Iterator[Term]:
+    """Yield the marks of one operation. ``timed`` holds the values that vary with time alone."""
     op, dtype, args, _ = formula.graph.nodes[index]
     terms = [formula.term(arg) for arg in args]
     if op in ("lt", "le", "gt", "ge", "floor", "ceil") or (op == "convert" and dtype.kind == "i"):
@@ -37,18 +39,20 @@ def _marks(formula: Formula, index: int, timed: set[int], parts: int) -> Iterato
 
 
 def _gentle(formula: Formula, index: int, timed: set[int]) -> bool:
-    """Sums of waves have nothing that ordinary steps could miss."""
+    """Return whether an operation suits a sum of sinusoids, in which ordinary steps miss nothing."""
     op, _, args, _ = formula.graph.nodes[index]
     linear = (op == "mul" and not timed.issuperset(args)) or (op == "div" and args[1] not in timed)
     return linear or op in ("load", "add", "sub", "neg", "sin", "cos")
 
 
 def marks(formula: Formula, parts: int = 0) -> Field | None:
-    """Values that change at those moments alone, as a function of ``(t, x, p)``.
+    """Return a piecewise constant function of ``(t, x, p)`` that changes at the breakpoints.
 
-    With ``parts``, they also change so many times in each turn of any wave.
+    The result is ``None`` if there are none. With ``parts``, it also changes so many times in each
+    period of any sinusoid.
     """
-    graph, timed = formula.graph, formula.following([formula.t]) - formula.following(formula.x)
+    graph = formula.graph
+    timed = formula.following([formula.t]) - formula.following(formula.x)
     used = [index for index in formula.needed() if index in timed]
     if not parts and all(_gentle(formula, index, timed) for index in used):
         return None
@@ -60,7 +64,7 @@ def marks(formula: Formula, parts: int = 0) -> Field | None:
 
 
 def joined(first: Field | None, second: Field | None) -> Field | None:
-    """The marks of both."""
+    """Return the marks of both as one function."""
     if first and second:
         return lambda t, x, p: jnp.concatenate([first(t, x, p), second(t, x, p)])
     return first or second
@@ -69,8 +73,12 @@ def joined(first: Field | None, second: Field | None) -> Field | None:
 def next_change(
     marks: Callable[[Scalar], jax.Array], t: Scalar, until: Scalar
 ) -> tuple[Scalar, Scalar]:
-    """Times just before and just after the first change. Both are ``until`` if none comes by then."""
-    now, margin = marks(t), _MARGIN * (jnp.abs(until) + jnp.abs(t))
+    """Return times just before and just after the marks first change, by bisection.
+
+    Both are ``until`` if no change comes by then.
+    """
+    now = marks(t)
+    margin = _MARGIN * (jnp.abs(until) + jnp.abs(t))
 
     def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = (ends[0] + ends[1]) / 2

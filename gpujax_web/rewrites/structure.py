@@ -1,4 +1,4 @@
-"""What a field's equations show before any step: jumps, seasons, lost digits, and flow through 0."""
+"""Structural analysis of a field: its discontinuities, breakpoints, cancellation, and flow through 0."""
 
 from __future__ import annotations
 
@@ -14,16 +14,18 @@ from gpujax_web.rewrites.formula import Formula
 from gpujax_web.rewrites.per_capita import per_capita
 from gpujax_web.shapes import Field
 
-_STEPS = (*COMPARISONS, "floor", "ceil", "rem", "convert")
+_DISCONTINUOUS = (*COMPARISONS, "floor", "ceil", "rem", "convert")
 
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    field: Traced  # with its jumps blended and its differences mended
+    """What a field's equations show before any step, with the rewritten field."""
+
+    field: Traced  # with its jumps blended, and its cancellations and 0/0 removed
     fragile: np.ndarray  # densities whose rarity still costs a rate its digits
     overdrawn: np.ndarray  # densities that other states can push below 0, as they could a trait
-    formula: Formula | None = None
-    per_capita: Field | None = None
+    formula: Formula | None = None  # of ``field``, if the graph can hold it and it is in float64
+    per_capita: Field | None = None  # each density's rate over that density, if the factor cancels
     sides: Field | None = None  # of each switch: which side the state is on
     inside: Field | None = None  # and whether it is within the layer
     marks: Field | None = None  # change at the edges and peaks of seasons
@@ -34,7 +36,10 @@ class Structure:
 
 
 def examine(field: Traced, densities: np.ndarray, flows: bool) -> Structure:
-    """Only a field that ``flows``, unlike a map's, is crossed by steps and needs its jumps found."""
+    """Analyse a field, and rewrite it where it needs that.
+
+    ``flows`` is false for a map. Only a flow's steps cross jumps, so only there are they sought.
+    """
     none = np.zeros(len(densities), bool)
     try:
         formula = Formula(field)
@@ -43,56 +48,65 @@ def examine(field: Traced, densities: np.ndarray, flows: bool) -> Structure:
     t, x, _ = field.jaxpr.in_avals
     if x.dtype != "float64":  # only smooth fields are traced in float32
         return Structure(field, none, none, per_capita=per_capita(formula, densities))
-    original, marks = formula.rates, seasons.marks(formula) if flows else None
-    fragile = cancellation.fragile(formula, densities)
-    for vanishing in fragile:
-        cancellation.mend(formula, densities, vanishing)
-    left = cancellation.fragile(formula, densities) if fragile else []
+    original = formula.rates
+    marks = seasons.marks(formula) if flows else None
+    cancelling = cancellation.cancelling_sets(formula, densities)
+    for vanishing in cancelling:
+        cancellation.rewrite(formula, densities, vanishing)
+    left = cancellation.cancelling_sets(formula, densities) if cancelling else []
     layers = switches.blend(formula, densities) if flows else None
-    removable.mend(formula, densities)
+    removable.rewrite(formula, densities)
     if formula.rates != original:
         p = jax.ShapeDtypeStruct((len(formula.p),), x.dtype)
         with precision():
             field = Traced(formula.function(formula.rates), t, x, p)
-    moving = formula.following(formula.x).intersection(formula.needed())
+    of_state = formula.following(formula.x).intersection(formula.needed())
     return Structure(
         field=field,
         fragile=np.any([none, *left], axis=0),
-        overdrawn=_overdrawn(formula, densities) if flows else none,
+        overdrawn=_driven_negative(formula, densities) if flows else none,
         formula=formula,
         per_capita=per_capita(formula, densities),
         sides=layers and formula.function(layers.sides),
         inside=layers and formula.function(layers.inside),
         marks=marks,
-        feels_the_floor=bool(layers) or _feels_the_floor(formula, densities),
+        feels_the_floor=bool(layers) or _depends_on_floor(formula, densities),
         cornered=any(formula.graph.nodes[i].op in ("max", "min") for i in formula.needed()),
-        stepped=any(formula.graph.nodes[i].op in _STEPS for i in moving),
+        stepped=any(formula.graph.nodes[i].op in _DISCONTINUOUS for i in of_state),
         smooth=formula.rates == original and not marks and not left,
     )
 
 
-def _overdrawn(formula: Formula, densities: np.ndarray) -> np.ndarray:
-    """A constant harvest also empties a density, but at a rate that no other state changes."""
-    n, own = len(densities), np.arange(len(densities))
+def _driven_negative(formula: Formula, densities: np.ndarray) -> np.ndarray:
+    """Return the densities whose rate at 0 changes with the other states.
+
+    A constant harvest also empties a density, but at a rate that no other state changes.
+    """
+    n = len(densities)
+    own = np.arange(n)
     points = np.repeat(formula.draw(densities, 16, 1.0)[:, None], n, axis=1)
     points[1 + own, own] = 1e-200
-    here = formula.at(formula.rates, points)[own, own]
+    before = formula.at(formula.rates, points)[own, own]
     points[1 : 1 + n] *= 1.5
+    after = formula.at(formula.rates, points)[own, own]
     with np.errstate(invalid="ignore"):
-        moved = (
-            np.abs(formula.at(formula.rates, points)[own, own] - here) > 1e-9 * np.abs(here) + 1e-50
-        )
-    return moved.any(axis=1) & densities
+        changed = np.abs(after - before) > 1e-9 * np.abs(before) + 1e-50
+    return changed.any(axis=1) & densities
 
 
-def _feels_the_floor(formula: Formula, densities: np.ndarray) -> bool:
-    """Tried with each species very rare alone, and with ever more of them so."""
-    rng, n = np.random.default_rng(0), len(densities)
+def _depends_on_floor(formula: Formula, densities: np.ndarray) -> bool:
+    """Return whether any per-capita rate differs between two sets of densities near 1e-100.
+
+    That is tried with each species so rare alone, and with ever more of them together.
+    """
+    rng = np.random.default_rng(0)
+    n = len(densities)
     rare = np.hstack([np.eye(n, dtype=bool), rng.random((n, 96)) < np.linspace(0.1, 1.2, 96)])
-    points, growth = formula.draw(densities, rare.shape[1], 1.0), []
+    points = formula.draw(densities, rare.shape[1], 1.0)
+    growth = []
     for _ in range(2):
         x = points[1 : 1 + n] = np.where(
             rare & densities[:, None], 1e-100 * rng.uniform(1, 9, rare.shape), points[1 : 1 + n]
         )
         growth.append(formula.at(formula.rates, points) / np.where(densities[:, None], x, 1))
-    return not np.allclose(growth[0], growth[1], 1e-9, 1e-12)
+    return not np.allclose(growth[0], growth[1], rtol=1e-9, atol=1e-12)

@@ -7,6 +7,7 @@ the saltation matrix's, and an orbit held within it to Filippov's sliding motion
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,16 @@ import numpy as np
 from gpujax_web.compiler.graph import Term, where
 from gpujax_web.rewrites.formula import Formula
 
-_POINTS, _PAIRS = 512, 12  # drawn; and for each surface, pairs of them on either side
+_POINTS = 512  # test points
+_PAIRS = 12  # of test points on opposite sides of a surface
 _DECADES = np.linspace(0.3, 3.5, _POINTS) ** 2  # about 1: from a factor of 1.2 to one of 1e12
-# Of the way between a pair: a continuous field changes more over this than at a point.
+# A share of the way between a pair. A continuous field changes more over this than across the surface.
 _BESIDE = 1e-9
 
 
 class _Surface(NamedTuple):
+    """A switching surface, across which one node of the graph jumps."""
+
     node: int
     gap: Term  # 0 on it
     tie: int  # the sign of the gap on the side whose value the node has exactly on it
@@ -30,11 +34,14 @@ class _Surface(NamedTuple):
 
 
 class Layers(NamedTuple):
-    sides: list[int]
+    """Values of the graph that place the state relative to each blended surface."""
+
+    sides: list[int]  # which side of each surface the state is on
     inside: list[int]  # whether the state is within each layer
 
 
 def _surface(formula: Formula, index: int) -> _Surface | None:
+    """Return the switching surface of a comparison, a rounding or a remainder, and otherwise ``None``."""
     op, dtype, args, _ = formula.graph.nodes[index]
     value, terms = formula.term(index), tuple(map(formula.term, args))
     if not terms or terms[0].dtype.kind != "f":
@@ -44,7 +51,8 @@ def _surface(formula: Formula, index: int) -> _Surface | None:
         return _Surface(index, terms[0] - terms[1], tie, value, value.op("xor", True), terms)
     if op in ("floor", "ceil", "rem") or (op == "convert" and dtype.kind == "i"):
         u = terms[0] / terms[1] if op == "rem" else terms[0]
-        gap, tie = u - (u + 0.5).op("floor"), -1 if op == "ceil" else 1
+        gap = u - (u + 0.5).op("floor")  # from the nearest whole number
+        tie = -1 if op == "ceil" else 1
         mirrored = terms[0] - where(gap.eq(0), tie / 2, 2 * gap) * (terms[1] if op == "rem" else 1)
         if op == "rem":
             other = terms[0] - mirrored + mirrored.op("rem", terms[1])
@@ -55,15 +63,19 @@ def _surface(formula: Formula, index: int) -> _Surface | None:
 
 
 def _points(formula: Formula, positive: np.ndarray) -> np.ndarray:
-    """In the last quarter, the parameters too take either sign."""
-    points, last = formula.draw(positive, _POINTS, np.resize(_DECADES[::4], _POINTS)), _POINTS // 4
+    """Return test points. In the last quarter of them, the parameters too take either sign."""
+    points = formula.draw(positive, _POINTS, np.resize(_DECADES[::4], _POINTS))
+    last = _POINTS // 4
     signs = np.random.default_rng(1).choice([-1, 1], (len(formula.p), last))
     points[1 + len(positive) :, -last:] *= signs
     return points
 
 
 def _crossed(formula: Formula, surfaces: list[_Surface], positive: np.ndarray) -> list[_Surface]:
-    """Without guards such as ``x > 0``, which part nothing where states are positive."""
+    """Return the surfaces with test points on both sides.
+
+    That drops guards such as ``x > 0``, which part nothing where states are positive.
+    """
     points = _points(formula, positive)
     sides = formula.at([s.side.index for s in surfaces], points)
     points[1 : 1 + len(positive)] *= np.where(positive, 1e-200, 1)[:, None]
@@ -73,29 +85,39 @@ def _crossed(formula: Formula, surfaces: list[_Surface], positive: np.ndarray) -
     return [surface for surface, parts in zip(surfaces, parted, strict=True) if parts]
 
 
-@np.errstate(all="ignore")
-def _jumping(formula: Formula, surfaces: list[_Surface], positive: np.ndarray) -> list[_Surface]:
-    """Those across which a rate jumps, found by bisection. A kink needs no layer."""
-    points, own = _points(formula, positive), np.arange(len(surfaces))
-    wanted = [surface.side.index for surface in surfaces]
-    sides = formula.at(wanted, points)
-    order = np.argsort(sides == sides[:, :1], axis=1, kind="stable")
-    count = (sides != sides[:, :1]).sum(axis=1, keepdims=True).clip(max=_POINTS - 1)
+def _straddling_pairs(
+    formula: Formula, sides: list[int], positive: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two ends of pairs of test points across each surface, by input, surface and pair."""
+    points = _points(formula, positive)
+    values = formula.at(sides, points)
+    order = np.argsort(values == values[:, :1], axis=1, kind="stable")
+    count = (values != values[:, :1]).sum(axis=1, keepdims=True).clip(max=_POINTS - 1)
     spaced = np.linspace(0, 0.999, _PAIRS) ** 2
     picks = spaced * count, count + spaced * (_POINTS - count)
     a, b = (points[:, np.take_along_axis(order, pick.astype(int), 1)] for pick in picks)
-    first, low, high = formula.at(wanted, a)[own, own], np.zeros(a.shape[1:]), np.ones(a.shape[1:])
+    return a, b
+
+
+@np.errstate(all="ignore")
+def _jumping(formula: Formula, surfaces: list[_Surface], positive: np.ndarray) -> list[_Surface]:
+    """Return the surfaces across which a rate jumps, found by bisection. A kink needs no layer."""
+    sides = [surface.side.index for surface in surfaces]
+    own = np.arange(len(surfaces))
+    a, b = _straddling_pairs(formula, sides, positive)
+    first = formula.at(sides, a)[own, own]
 
     def between(share: np.ndarray) -> np.ndarray:
+        """Interpolate nearly in logarithms, but through 0 where the signs differ."""
         return np.sinh(np.arcsinh(1e15 * a) * (1 - share) + np.arcsinh(1e15 * b) * share) / 1e15
 
+    low, high = np.zeros(a.shape[1:]), np.ones(a.shape[1:])
     for _ in range(50):
         middle = (low + high) / 2
-        same = formula.at(wanted, between(middle))[own, own] == first
+        same = formula.at(sides, between(middle))[own, own] == first
         low, high = np.where(same, middle, low), np.where(same, high, middle)
-    f = formula.at(
-        formula.rates, np.stack([*map(between, (low - _BESIDE, low, high, high + _BESIDE))], 1)
-    )
+    shares = low - _BESIDE, low, high, high + _BESIDE
+    f = formula.at(formula.rates, np.stack([*map(between, shares)], 1))
     steps = np.abs(np.diff(f, axis=1))
     jumps = steps[:, 1] > steps[:, 0] + steps[:, 2] + 1e-11 * np.abs(f[:, 1])
     return [s for s, jump in zip(surfaces, jumps.any(axis=(0, 2)), strict=True) if jump]
@@ -105,7 +127,7 @@ def _jumping(formula: Formula, surfaces: list[_Surface], positive: np.ndarray) -
 def _grouped(
     formula: Formula, surfaces: list[_Surface], positive: np.ndarray
 ) -> list[list[_Surface]]:
-    """``x > c`` and ``c - x >= 0`` are one surface. Each group's gaps get the same sign."""
+    """Group surfaces that coincide, as ``x > c`` and ``c - x >= 0`` do, and give their gaps one sign."""
     gaps = formula.at([s.gap.index for s in surfaces], formula.draw(positive, 8, 1.0))
     groups: dict[bytes, list[_Surface]] = {}
     for surface, gap in zip(surfaces, gaps, strict=True):
@@ -115,9 +137,10 @@ def _grouped(
 
 
 def _either_side(formula: Formula, group: list[_Surface]) -> tuple[list[int], list[int]]:
-    """The rates on the state's side, and on the other. Exactly on the surface, the first node's counts.
+    """Return the rates on the state's side of a surface, and those on the other side.
 
-    A sliding state does come to rest exactly there, if the two sides push it equally hard.
+    Exactly on the surface, the side is that of the group's first node. A sliding state does settle
+    exactly there, if the two sides push it equally hard.
     """
     own, other = {}, {each.node: each.other.index for each in group}
     for each in (each for each in group if each.tie != group[0].tie):
@@ -127,22 +150,12 @@ def _either_side(formula: Formula, group: list[_Surface]) -> tuple[list[int], li
     return formula.substituted(own) if own else formula.rates, formula.substituted(other)
 
 
-def blend(formula: Formula, positive: np.ndarray) -> Layers | None:
-    """Rewrites the rates, if they jump. They then take two more parameters.
-
-    Those are the layers' relative width, and a typical size for states that pass through 0.
-    """
-    moving = formula.following(formula.x)
-    surfaces = [s for i in formula.needed() if i in moving and (s := _surface(formula, i))]
-    for select in (_crossed, _jumping):
-        if not surfaces or not (surfaces := select(formula, surfaces, positive)):
-            return None
-    width, unit = formula.parameter(), formula.parameter()
+def _magnitudes(formula: Formula, positive: np.ndarray, unit: Term) -> Callable[[int], Term]:
+    """Return a function that gives the size of a value's terms, which does not vanish where they cancel."""
     signed = set(np.array(formula.x)[~positive].tolist())
 
     @functools.cache
     def size(index: int) -> Term:
-        """Of a value's terms, which does not vanish where they cancel."""
         op, _, args, _ = formula.graph.nodes[index]
         if op in ("add", "sub", "mul"):
             return size(args[0]).op("mul" if op == "mul" else "add", size(args[1]))
@@ -151,19 +164,47 @@ def blend(formula: Formula, positive: np.ndarray) -> Layers | None:
         passes_zero = op in ("sin", "cos", "tanh", "log", "atan", "atan2")
         return abs(formula.term(index)) + (unit if index in signed else float(passes_zero))
 
-    rates, layers = [*map(formula.term, formula.rates)], Layers([], [])
+    return size
+
+
+def _add_layer(formula: Formula, group: list[_Surface], depth: Term, rates: list[Term]) -> Term:
+    """Add one layer's blend to ``rates`` in place, and return whether the state is inside the layer."""
+    inside = depth > 0
+    share = 0.5 * depth * depth
+    for k, values in enumerate(zip(formula.rates, *_either_side(formula, group), strict=True)):
+        rate, own, other = map(formula.term, values)
+        if other.index != rate.index:
+            change = share * (other - own) + (0 if own.index == rate.index else own - rate)
+            # The other side's rate may be NaN here, and is then left out.
+            rates[k] = rates[k] + where(inside & change.eq(change), change, 0)
+    return inside
+
+
+def blend(formula: Formula, positive: np.ndarray) -> Layers | None:
+    """Rewrite the rates in place so that they are continuous, or return ``None`` if none jumps.
+
+    With a ``depth`` that rises from 0 at a layer's edge to 1 on its surface, a rate becomes
+    ``own + (other - own) * depth**2 / 2``. The formula then takes two more parameters: the layers'
+    relative width, and a typical size for states that pass through 0.
+    """
+    of_state = formula.following(formula.x)
+    surfaces = [s for i in formula.needed() if i in of_state and (s := _surface(formula, i))]
+    if surfaces:
+        surfaces = _crossed(formula, surfaces, positive)
+    if surfaces:
+        surfaces = _jumping(formula, surfaces, positive)
+    if not surfaces:
+        return None
+    width, unit = formula.parameter(), formula.parameter()
+    size = _magnitudes(formula, positive, unit)
+    rates = [*map(formula.term, formula.rates)]
+    layers = Layers([], [])
     for group in _grouped(formula, surfaces, positive):
         surface = group[0]
         gap = surface.tie * surface.gap
         distance = where(gap < 0, -gap, gap)  # abs, with the tie's own slope at 0
         depth = 1 - distance / (width * sum(size(term.index) for term in surface.terms))
-        inside, share = depth > 0, 0.5 * depth * depth
-        for k, values in enumerate(zip(formula.rates, *_either_side(formula, group), strict=True)):
-            rate, own, other = map(formula.term, values)
-            if other.index != rate.index:
-                change = share * (other - own) + (0 if own.index == rate.index else own - rate)
-                rates[k] = rates[k] + where(inside & change.eq(change), change, 0)
         layers.sides.append(surface.side.index)
-        layers.inside.append(inside.index)
+        layers.inside.append(_add_layer(formula, group, depth, rates).index)
     formula.rates = [rate.index for rate in rates]
     return layers

@@ -1,4 +1,4 @@
-"""Evaluates a formula on numbers of any size, each held as ``digits * exp(scale)``."""
+"""Evaluates a formula in extended-range arithmetic, with each number held as ``digits * exp(scale)``."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ _LIKE_X = ("expm1", "log1p", "sin", "tan", "tanh", "sinh", "asin", "atan", "asin
 
 
 class Wide(NamedTuple):
+    """The number ``digits * exp(scale)``."""
+
     digits: Plain
     scale: Plain
 
@@ -31,13 +33,15 @@ def _wide(value: Wide | Plain) -> Wide:
 
 
 def plain(value: Wide | Plain) -> Plain:
+    """Return a number as an ordinary float, which may underflow or overflow."""
     return value.digits * jnp.exp(value.scale) if isinstance(value, Wide) else value
 
 
 def _aligned(a: Wide, b: Wide) -> tuple[Scalar, Scalar, Scalar]:
-    """The digits of two numbers on their larger scale, and that scale.
+    """Return the digits of two numbers on their larger scale, and that scale.
 
-    A 0 must not drown what is added to it. But it keeps its slope, as 1 - x has one at x = 1.
+    The scale of a 0 is not used, since what is added to it could underflow. But the 0 keeps its slope,
+    as 1 - x has one at x = 1.
     """
     first = jnp.where((a.digits == 0) == (b.digits == 0), a.scale > b.scale, b.digits == 0)
     gap = jnp.where(first, b.scale - a.scale, a.scale - b.scale)
@@ -51,6 +55,7 @@ def _chosen(which: Plain, a: Wide, b: Wide) -> Wide:
 
 
 def _operation(node: Node, args: Sequence[Wide | Plain]) -> Wide | Plain:
+    """Compute one operation. Only an exponential turns plain numbers into a ``Wide`` one."""
     op = node.op
     if op == "exp":
         return Wide(1.0, jnp.maximum(plain(args[0]), _NOTHING))
@@ -79,7 +84,7 @@ def _operation(node: Node, args: Sequence[Wide | Plain]) -> Wide | Plain:
 
 
 def rates(formula: Formula, t: Scalar, x: Sequence[Wide | Plain], p: Parameters) -> Wide:
-    """From states that are each ``Wide`` or a plain number."""
+    """Evaluate the formula's rates, from states that are each ``Wide`` or a plain number."""
     values = formula.evaluate(formula.rates, [t, *x, *p], _operation)
     found = (_wide(values[rate]) for rate in formula.rates)
     return Wide(*(jnp.array(part, float) for part in zip(*found, strict=True)))

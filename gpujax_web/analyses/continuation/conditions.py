@@ -83,8 +83,7 @@ class Condition(NamedTuple):
         return (-1) ** crossed * sizes[0] * np.prod(sizes[1:] / np.hypot(scale, sizes[1:]))
 
     def rotation(self, equations: DefiningSystem, linearisation: Linearisation) -> float:
-        """Return the squared imaginary part of the critical pair, continued below 0 once the pair is
-        real.
+        """Return the critical pair's squared imaginary part, continued below 0 once the pair is real.
 
         That is the square of its frequency, or for multipliers of the sine of its angle.
         """

@@ -79,12 +79,11 @@ class Point:
 
     @property
     def stable(self) -> bool:
+        """Whether every free exponent and invasion rate is negative."""
         return not (np.r_[self.exponents.real, self.invasion] >= -self.exponent_error / 100).any()
 
     def coefficient(self, exponent: complex) -> float:
-        """Return the first Lyapunov coefficient for a critical exponent. It is NaN for a cycle or a
-        flip.
-        """
+        """Return the first Lyapunov coefficient for a critical exponent, or NaN for a cycle or flip."""
         oscillates = abs(exponent.imag) > 0 and abs(exponent.imag) != np.pi
         if not (isinstance(self.equations, Equilibrium) and oscillates):
             return np.nan

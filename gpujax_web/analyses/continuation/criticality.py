@@ -39,8 +39,8 @@ class _Expansion:
         self._jacobian = self._jacobians(np.zeros((1, len(among))))[0]
         # The term that holds the linear invariants, and so moves their eigenvalues off the axis.
         f, plain = space.runner.linearise(0.0, x, p)
-        held = conserved.held(system, space.invariants(p, x0), x0, x, present, f, plain)[1]
-        restoring = (held - plain)[0][present][:, present]
+        restored = conserved.held(system, space.invariants(p, x0), x0, x, present, f, plain)[1]
+        restoring = (restored - plain)[0][present][:, present]
         self._restoring = restoring * sizes[: self.size] / sizes[: self.size, None]
 
     def _jacobians(self, shifts: np.ndarray) -> np.ndarray:

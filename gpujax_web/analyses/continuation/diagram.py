@@ -150,8 +150,9 @@ class Diagram:
         self.registry.add(branch)
 
     def _junction(self, special: Record, beside: Record, end: str) -> Record:
-        """Return a special point as an end of another branch, with the period of that branch's point
-        ``beside`` it.
+        """Return a special point as the end of another branch.
+
+        Its period is the limit of that branch's, whose nearest point is ``beside``.
         """
         period = special.summary.period
         if np.isfinite(beside.summary.period):
@@ -243,7 +244,7 @@ def _first_solved(tries: Sequence[Seed]) -> Point | None:
 
 
 def _branch_point_kind(point: Point, ways: list[list[Seed]]) -> str:
-    """Name a branch point: transcritical if the other branch lies on both sides of it, or else a pitchfork."""
+    """Name a branch point. It is transcritical if the other branch lies on both sides of it."""
     ends = [_first_solved(tries) for tries in ways[:2]]
     sides = [(it.orbit.position - point.orbit.position).sum() for it in ends if it]
     opposite = len(sides) == 2 and sides[0] * sides[1] < 0

@@ -22,10 +22,13 @@ _LINK_SHARE = (
 )
 
 
+def _largest(*arrays: np.ndarray) -> float:
+    return max(np.abs(it).max(initial=0) for it in arrays)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium(DefiningSystem):
-    """The equations ``f_i(x, p) / x_i = 0`` for the densities that are present, and ``f_i = 0`` for
-    other states.
+    """The equations ``f_i / x_i = 0`` for present densities, and ``f_i = 0`` for signed states.
 
     Per-capita rates have no root at a density of 0. Linear invariants are held at their values in
     ``x0``.
@@ -49,10 +52,10 @@ class Equilibrium(DefiningSystem):
 
     def linearised(self, orbit: Orbit) -> Linearisation | None:
         """Evaluate the system. Derivatives are exact in the states, and differences in the parameters."""
-        space, present, system = self.space, self.present, self.space.system
-        positions, steps = space.difference_positions(orbit.position, self.difference_step)
+        present, system = self.present, self.space.system
+        positions, steps = self.space.difference_positions(orbit.position, self.difference_step)
         state = system.to_states(orbit.y[0])
-        sizes = np.where(system.densities, state, space.units)
+        sizes = np.where(system.densities, state, self.space.units)
         p, invariants, f, jacobian = self._field(state, positions)
         rates = f[:, present] / sizes[present]
         own = jacobian[present][:, present] * sizes[present] / sizes[present, None]
@@ -75,9 +78,7 @@ class Equilibrium(DefiningSystem):
             invasion=invasion,
             invaders=invaders,
             summary=OrbitSummary(np.nan, x, x, x),
-            rate_scale=max(
-                np.abs(it).max(initial=0) for it in (own.diagonal(), exponents[:2], rare.diagonal())
-            ),
+            rate_scale=_largest(own.diagonal(), exponents[:2], rare.diagonal()),
         )
 
     def _field(

@@ -54,9 +54,7 @@ class Invaders(NamedTuple):
 
     @property
     def reach(self) -> Bool[np.ndarray, "absent absent"]:
-        """The transitive closure of the links: ``reach[i, j]`` says whether ``j`` feeds ``i`` by any
-        path.
-        """
+        """The transitive closure of the links: entry ``i, j`` says whether ``j`` feeds ``i``."""
         reach = (self.shares > _LINKED).any(axis=0) | np.eye(self.gains.shape[1], dtype=bool)
         for _ in range(len(reach).bit_length()):
             reach = reach @ reach
@@ -165,7 +163,7 @@ class DefiningSystem(abc.ABC):
         return {}
 
     def remeshed(
-        self, orbit: Orbit, linearisation: Linearisation, heading: Increment
+        self, orbit: Orbit, linearisation: Linearisation, normal: Increment
     ) -> tuple[Orbit, Increment] | None:
         """Return the orbit and the corrector's normal on better nodes, or ``None`` if these will do."""
         return None
@@ -175,9 +173,11 @@ class DefiningSystem(abc.ABC):
         return False
 
     def within(self, space: Space) -> Self:
+        """Return the same system in another parameter space."""
         return dataclasses.replace(self, space=space)
 
     def among(self, present: StateMask) -> Self:
+        """Return the same kind of system for another set of species."""
         return dataclasses.replace(self, present=present)
 
     def parts(self, orbit: Orbit, step: Increment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

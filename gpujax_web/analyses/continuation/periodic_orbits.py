@@ -58,9 +58,7 @@ class _Segments(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PeriodicOrbit(DefiningSystem):
-    """The equations ``flow(y_k, duration_k) - y_(k+1) = 0`` round the nodes, with their phase
-    conditions.
-    """
+    """The equations ``flow(y_k, duration_k) = y_(k+1)`` round the nodes, and phase conditions."""
 
     curve, fold = "cycle", "cycle_fold"
     tolerance = 2e-6
@@ -294,9 +292,7 @@ class PeriodicOrbit(DefiningSystem):
         return -np.sort(-(logarithms + 1j * np.angle(values)))[:count]
 
     def _invaders(self, shots: FlowMapResult[np.ndarray], rare: np.ndarray) -> Invaders:
-        """Return the growth of the absent species, from the shots that began at ``rare``, with their
-        traces.
-        """
+        """Return the growth of the absent species, from the shots that began at ``rare``."""
         absent = np.flatnonzero(~self.present)
         tangents = shots.tangent[absent] * np.exp(shots.growth[absent, :, None])
         tangents += shots.lead[absent, :, None] * shots.g[absent]
@@ -309,9 +305,7 @@ class PeriodicOrbit(DefiningSystem):
     def _summary(
         self, orbit: Orbit, base: FlowMapResult[np.ndarray], p: np.ndarray
     ) -> OrbitSummary:
-        """Return the orbit's period, ranges and means. An angle that winds has the range ±π, and no
-        mean.
-        """
+        """Return the period, ranges and means. An angle that winds has the range ±π, and no mean."""
         system, extent = self.space.system, base.extent
         period = orbit.durations.sum()
         gaps = np.vstack([0 * orbit.y[0], orbit.y[1:] - base.y[:-1]]) * system.angles
@@ -342,7 +336,7 @@ class PeriodicOrbit(DefiningSystem):
         invaders: Invaders,
         scale: np.ndarray,
     ) -> np.ndarray:
-        """Return the largest of each segment's growth, invader's gain and length, relative to their limits."""
+        """Return for each segment the largest of its growth, gain and length, each over its limit."""
         system = self.space.system
         spans = system.to_states(base.extent.high) - system.to_states(base.extent.low)
         lengths = np.linalg.norm(spans / scale, axis=1)
@@ -359,17 +353,14 @@ class PeriodicOrbit(DefiningSystem):
         self, orbit: Orbit, linearisation: Linearisation, normal: Increment
     ) -> tuple[Orbit, Increment] | None:
         """Halve the segments whose mesh indicator is above 1, and join those where it is small."""
-        system, indicator = self.space.system, linearisation.mesh_indicator
+        system = self.space.system
+        indicator = linearisation.mesh_indicator
         times = self._times(orbit)
         middles = system.instants(times + orbit.durations / 2)
         least = _MIN_DURATION[system.forced] * orbit.durations.sum()
         cut = (indicator > 1) & (middles > times + least)
         cut[np.argsort(-indicator)[max(_MAX_NODES - len(times), 0) :]] = False
-        kept = np.ones(len(times), bool)
-        if not system.forced:
-            for node in range(1, len(times)):
-                spare = indicator[node - 1] + indicator[node] < _JOIN_BELOW
-                kept[node] = not (spare and kept[node - 1] and kept.sum() > _MIN_NODES)
+        kept = np.ones(len(times), bool) if system.forced else _nodes_to_keep(indicator)
         if not cut.any() and (~kept).sum() < 2:
             return None
         new = self.at(orbit, middles[cut]).y if cut.any() else orbit.y[:0]
@@ -406,6 +397,15 @@ class PeriodicOrbit(DefiningSystem):
         x = system.to_states(there.y)
         speeds = np.abs(there.g * np.where(system.densities, x, 1) / self.space.scale(x))
         return bool(speeds[:, self.present].max(axis=1).min() * period < _LINGERING)
+
+
+def _nodes_to_keep(indicator: np.ndarray) -> np.ndarray:
+    """Return a mask that drops nodes between segments of small mesh indicator, but never two in a row."""
+    kept = np.ones(len(indicator), bool)
+    for node in range(1, len(indicator)):
+        spare = indicator[node - 1] + indicator[node] < _JOIN_BELOW
+        kept[node] = not (spare and kept[node - 1] and kept.sum() > _MIN_NODES)
+    return kept
 
 
 def _gap_error(residuals: np.ndarray, speeds: np.ndarray) -> float:

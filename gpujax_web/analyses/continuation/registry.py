@@ -91,10 +91,12 @@ def lies_on(here: np.ndarray, path: np.ndarray, sagitta: float = _SAGITTA) -> bo
 
 
 def path_of(records: Sequence[Record]) -> np.ndarray:
+    """Return the polyline of some records' signatures."""
     return np.array([it.signature for it in records])
 
 
 def same_point(a: Record, b: Record) -> bool:
+    """Return whether two records are of the same orbit, and have the same name."""
     near = (
         np.abs(a.signature - b.signature).max() < _SAME_SIGNATURE
         and np.abs(a.position - b.position).max() < _SAME_POSITION

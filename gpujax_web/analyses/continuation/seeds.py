@@ -152,9 +152,7 @@ def attractors(space: Space, positions: Positions) -> tuple[list[Candidate], int
 
 
 def typical(space: Space, found: list[Candidate]) -> PerState:
-    """Return each state's median size among the orbits on which it is away from 0, or else its size in
-    ``x0``.
-    """
+    """Return each state's median size on the orbits where it is not 0, or else its size in ``x0``."""
     x0, system = np.abs(space.runner.model.x0), space.system
     sizes = np.array(
         [np.maximum(it.summary.high, -it.summary.low) for it in found if it.summary]

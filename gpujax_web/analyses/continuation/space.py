@@ -65,6 +65,7 @@ class Space:
         return dataclasses.replace(self, free=(axis,), max_step=2 * self.max_step, coarse=True)
 
     def values(self, positions: Positions) -> Values:
+        """Return the varied parameters' values at some positions."""
         columns = {
             it.name: it.at(share) for it, share in zip(self.ranges, positions.T, strict=True)
         }
@@ -95,9 +96,7 @@ class Space:
 
     @functools.cached_property
     def _fixed_invariants(self) -> np.ndarray | None:
-        """The weights of the linear invariants, or ``None`` if a varied parameter (a yield, say)
-        changes them.
-        """
+        """The linear invariants' weights, or ``None`` if they vary with a range, such as a yield's."""
         p, x0 = self.parameters_and_x0(
             np.random.default_rng(0).uniform(0.1, 0.9, (3, len(self.ranges)))
         )

@@ -112,9 +112,7 @@ def invaded(point: Point, invader: int, condition: Condition | None) -> Iterator
 
 
 def small_cycle(point: Point, exponent: complex, condition: Condition | None) -> Iterator[Seed]:
-    """Return seeds for the cycle born at a Hopf point: ``y + a Re(q exp(iwt))``, with the eigenvector
-    ``q``.
-    """
+    """Return seeds ``y + a Re(q exp(iwt))`` for the cycle born at a Hopf point with eigenvector ``q``."""
     equations = PeriodicOrbit(point.equations.space, point.equations.present)
     size = len(point.linearisation.matrix)
     values, vectors = np.linalg.eig(point.linearisation.matrix[:, :size])
