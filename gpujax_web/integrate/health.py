@@ -64,7 +64,7 @@ class Health(NamedTuple):
     # Running averages, per step:
     pace: Scalar  # time gained
     limited: Scalar  # whether stability limited the step
-    snagged: Scalar
+    nonfinite: Scalar
 
     @property
     def crawling(self) -> Flag:
@@ -89,7 +89,7 @@ def review(
     """Update after a round, whose least states were ``low``. Also returns the ``StatusCode``."""
     system, implicit = stepper.system, stepper.method.implicit
     clock, slide = m.clock, m.tangent.slide
-    pushed = system.turning(m, jnp.broadcast_to(health.fastest, m.tangents.shape))[0]
+    pushed = system.tangent_rates(m, jnp.broadcast_to(health.fastest, m.tangents.shape))[0]
     fastest, rate = unit(pushed, generic(1, system.n, system.dtype)[0])
 
     def averaged(old: Scalar, total: Scalar) -> Scalar:
@@ -104,7 +104,7 @@ def review(
         fastest=fastest,
         pace=averaged(health.pace, clock.elapsed),
         limited=averaged(health.limited, clock.tried * limited),
-        snagged=averaged(health.snagged, clock.snagged),
+        nonfinite=averaged(health.nonfinite, clock.nonfinite),
     )
     spent = health.steps * (IMPLICIT_COST if implicit else 1)
     hopeless = (health.crawl > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
@@ -127,7 +127,7 @@ def review(
         & dear
         & (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)),
         StatusCode.NOT_FINITE: stuck
-        | (health.crawling & (health.snagged > _OFTEN_SNAGGED) & (needed > start.max_steps)),
+        | (health.crawling & (health.nonfinite > _OFTEN_SNAGGED) & (needed > start.max_steps)),
         StatusCode.OUT_OF_STEPS: (spent >= start.max_steps) | (hopeless & ~stiff),
         StatusCode.TOO_DEEP: _floor_matters(system, m, low),
     }

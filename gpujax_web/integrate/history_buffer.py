@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from gpujax_web.compiler.program import choose, larger, smaller
 from gpujax_web.compiler.tapes import Tape, repeat
-from gpujax_web.integrate.tangents import Turn
+from gpujax_web.integrate.tangents import TangentUpdate
 from gpujax_web.shapes import Either, Flag, Scalar
 
 # The lowest derivative that may jump at a piece's end.
@@ -139,7 +139,7 @@ class HistoryBuffer(NamedTuple):
             stored=self.head - cursor - np.arange(_AHEAD),
         )
 
-    def reach(self, view: View, felt: bool) -> Scalar:
+    def longest_step(self, view: View, felt: bool) -> Scalar:
         """The longest step for this view. If its lag is ``felt`` by the field, that ends at any corner."""
         reach = jnp.where(view.stored[-1] > 0, larger(view.ahead[-1], self.instant), jnp.inf)
         stops = (view.orders < SMOOTH) & (view.stored >= 0) & (view.ahead > self.instant) & felt
@@ -148,7 +148,7 @@ class HistoryBuffer(NamedTuple):
     def _passed(self, view: View, h: Scalar) -> Array:
         return (view.ahead <= h + self.instant) & (view.stored >= 0)
 
-    def met(self, views: list[View], h: Scalar) -> Scalar:
+    def lowest_order_met(self, views: list[View], h: Scalar) -> Scalar:
         """The lowest order among the ends that a step comes to."""
         orders = (jnp.where(self._passed(view, h), view.orders, SMOOTH) for view in views)
         return functools.reduce(smaller, jnp.concatenate([*orders]))
@@ -161,7 +161,9 @@ class HistoryBuffer(NamedTuple):
         cursors = smaller(self.cursors + passed, head)
         return self._replace(tape=tape, age=age, head=head, cursors=cursors, length=h)
 
-    def turned(self, turn: Turn, present: Float[Array, "tangent kept"]) -> HistoryBuffer:
+    def with_tangents_updated(
+        self, turn: TangentUpdate, present: Float[Array, "tangent kept"]
+    ) -> HistoryBuffer:
         """The tangents' pasts, changed as their present was. Where that cannot be, they are constant."""
         usable = turn.among & jnp.isfinite(turn.mix.sum() + turn.lead.sum())
         constant = jnp.zeros((5, *present.shape)).at[0].set(present)

@@ -24,7 +24,7 @@ class EvaluationPoint(NamedTuple, Generic[Leaf]):
     p: Float[Leaf, " parameter"]
 
 
-def _args(p: Parameters, linked: Linked, dtype: str) -> Args:
+def args_of(p: Parameters, linked: Linked, dtype: str) -> Args:
     numbers, matrices = links.parted(p, linked)
     return Args(numbers.astype(dtype), links=matrices)
 
@@ -36,7 +36,7 @@ def linearise(system: System, linked: Linked = ()) -> Program:
         point, column = state
         direction = (jnp.arange(float(system.n)) == column).astype(float)
         f, df = system.rates(
-            point.t, point.x, direction[None], _args(point.p, linked, system.dtype)
+            point.t, point.x, direction[None], args_of(point.p, linked, system.dtype)
         )
         return Review((point, column + 1), (f, df[0]), True, column + 1 >= system.n)
 
@@ -53,11 +53,11 @@ class Sample(NamedTuple, Generic[Leaf]):
 
 def sampled_rates(system: System, sample: Sample, linked: Linked = ()) -> tuple[Vector, Vector]:
     t, y, _, direction = jax.tree.map(lambda a: a.astype(system.dtype), sample)
-    g, turning = system.rates(t, y, direction[None], _args(sample.p, linked, system.dtype))
-    return g, turning[0]
+    g, tangent_rates = system.rates(t, y, direction[None], args_of(sample.p, linked, system.dtype))
+    return g, tangent_rates[0]
 
 
-def _once(system: System, linked: Linked, report: Callable[[Sample], object]) -> Program:
+def evaluated_once(system: System, linked: Linked, report: Callable[[Sample], object]) -> Program:
     p = shape(links.width(system.n_params, linked))
     return Program(
         Sample(shape(), shape(system.n), p, shape(system.n)),
@@ -70,15 +70,4 @@ def _once(system: System, linked: Linked, report: Callable[[Sample], object]) ->
 
 def rates(system: System, linked: Linked = ()) -> Program:
     """Reports the rates of a state and of a tangent, just as a step computes them."""
-    return _once(system, linked, lambda sample: sampled_rates(system, sample, linked))
-
-
-def diffusion_term(system: System, linked: Linked = ()) -> Program:
-    """Reports how the noise moves a state, in a mix of its sources that ``direction`` sets."""
-
-    def report(sample: Sample) -> Vector:
-        spread = system.spread(sample.t, sample.y, _args(sample.p, linked, system.dtype))
-        mix = jnp.cos(sample.direction[0] * (1.0 + jnp.arange(spread.shape[1])))
-        return (spread * mix).sum(axis=1)
-
-    return _once(system, linked, report)
+    return evaluated_once(system, linked, lambda sample: sampled_rates(system, sample, linked))

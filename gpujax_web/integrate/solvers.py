@@ -247,7 +247,7 @@ class Method:
             return Unrolled(tableau)
         return UnrolledImplicit(tableau) if isinstance(solver, _KVAERNO) else None
 
-    def unfollowed(self, curve: Array) -> Array | float:
+    def interpolation_error(self, curve: Array) -> Array | float:
         """The error of a step's quartic, where its own error does not bound that: its highest term's size.
 
         An implicit solver, or one of a high order, takes steps that no quartic could follow.

@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float
 from gpujax_web.compiler.links import Links
 from gpujax_web.compiler.program import larger, smaller
 from gpujax_web.integrate.history_buffer import HistoryBuffer
-from gpujax_web.integrate.random_numbers import RandomState
 from gpujax_web.integrate.sliding import Slide
 from gpujax_web.shapes import Flag, Leaf, Mask, Parameters, Scalar, Tangents, Vector
 
@@ -32,7 +31,7 @@ class Start(NamedTuple, Generic[Leaf]):
     invariants: Float[Leaf, "total state"]  # the weights of each conserved total
     # With delays: samples of what came before, less the present. NaN stands for the model's own history.
     past: Float[Leaf, " sample"]
-    random_state: Float[Leaf, " number"]  # with noise: see ``random_state.INPUTS``
+    random_state: Float[Leaf, " number"]  # with noise: two keys, the step, and a ``Mode``
 
 
 class Args(NamedTuple):
@@ -51,16 +50,16 @@ class Clock(NamedTuple):
     """Steps count time from the start of their round, which keeps float32 exact."""
 
     t: Scalar  # at the start of the round, in float64
-    shown: Scalar  # the same, as the field sees it
+    field_time: Scalar  # the same, as the field sees it
     elapsed: Scalar
     span: Scalar  # the round stops here, and its remaining steps do nothing
     resume: Scalar  # the time at which the next round then begins
     tried: Scalar  # steps in this round
-    snagged: Scalar  # those of them that met NaN or infinity
+    nonfinite: Scalar  # those of them that met NaN or infinity
 
     @property
     def now(self) -> Scalar:
-        return self.shown + self.elapsed
+        return self.field_time + self.elapsed
 
 
 class Sides(NamedTuple):
@@ -90,6 +89,25 @@ class Control(NamedTuple):
     log_error: Scalar  # of the last accepted step
     rtol: Scalar
     scale: Vector  # the recent size of a signed state, or 0 if it has never changed sign
+
+
+class RandomState(NamedTuple):
+    """What a path of a stochastic system carries. The integrator never reads it."""
+
+    keys: Float[Array, " 2"]  # the bits of numbers between 1 and 2
+    steps: Scalar  # the counter of the random numbers
+    mode: Scalar
+    threshold: Scalar  # of extinction
+    lost: Vector  # when each species first reached the threshold, or infinity
+    rough: Flag  # a step was so long that it took a density below 0, or could not tell the threshold from 0
+    # A flaw that no shorter step cures: a density reached 0 against an inflow that all but prevents
+    # that, or came back from the floor.
+    doubtful: Flag
+    held: Mask  # the densities that have been at the floor
+    # The weights of the linear invariants that the noise keeps too, and in a last column their values.
+    invariants: Float[Array, "invariant state+1"]
+    # Sums of squares of the rates, and of their second differences in a step: by state, and the tangent's.
+    pace: Float[Array, "2 state+1"]
 
 
 class IntegratorState(NamedTuple):

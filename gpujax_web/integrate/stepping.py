@@ -12,7 +12,6 @@ from jax import Array
 from jaxtyping import Float
 
 from gpujax_web.compiler import links
-from gpujax_web.integrate import random_numbers
 from gpujax_web.integrate.coordinates import INFLOW, NEGATIVE, TRACE
 from gpujax_web.integrate.sliding import Slide
 from gpujax_web.integrate.solvers import Method
@@ -45,8 +44,8 @@ class Stepper:
             "y": shape(n),
             "p": shape(links.width(self.system.n_params, self.linked)),
             "invariants": shape(self.invariants, n),
-            "past": shape(len(self.system.past_owners)),
-            "random_state": shape(random_numbers.INPUTS * bool(self.system.noise)),
+            "past": shape(len(self.system.history.owners)),
+            "random_state": shape(self.system.random_inputs),
         }
         return Start(**numbers | arrays)
 
@@ -83,17 +82,26 @@ class Stepper:
         x, scale = system.states(y), jnp.where(y == 0, 1e-10 * jnp.abs(y).max() + 1e-36, 0)
         slide = Slide(zero, jnp.zeros(k, bool), zero) if system.structure.sides else None
         m = IntegratorState(
-            Clock(t=t, shown=cast(t), elapsed=zero, span=zero, resume=t, tried=zero, snagged=zero),
+            Clock(
+                t=t,
+                field_time=cast(t),
+                elapsed=zero,
+                span=zero,
+                resume=t,
+                tried=zero,
+                nonfinite=zero,
+            ),
             State(y, x, g, system.sides(t, x, args)),
             Tangent(tangents, turning, jnp.zeros((), bool), slide),
             Control(h, h_max, log_error=zero, rtol=self.tolerance(start.rtol), scale=scale),
             args,
             start.log_threshold if system.form.removes else None,
         )
-        m = system.opened(
-            m, start.past, None if direction is None else direction[n:], self.addressed
-        )
-        m = system.primed(m, start)
+        tangent_past = None if direction is None else direction[n:]
+        m = system.history.begin(m, start.past, tangent_past, self.addressed)
+        if m.past:
+            m = system.refreshed(m)
+        m = system.initialised(m, start)
         weights = jnp.pad(start.invariants, [(0, 0), (0, system.n - n)])
         # The motion has the parameters, which can be thousands.
         return start._replace(
@@ -116,9 +124,9 @@ class Stepper:
         self, m: IntegratorState, until: Scalar, period: Scalar, also: Field | None = None
     ) -> IntegratorState:
         """Start a round that stops at the time ``until`` if it gets that far, or where ``also`` changes."""
-        system, shown, tangent, old = self.system, m.t, m.tangent, m.control.scale
+        system, field_time, tangent, old = self.system, m.t, m.tangent, m.control.scale
         if system.forced and system.dtype == "float32":
-            shown = m.t - period * jnp.floor(m.t / period)
+            field_time = m.t - period * jnp.floor(m.t / period)
         zero = jnp.zeros_like(m.clock.elapsed)
         scale = jnp.maximum(jnp.abs(m.y), 0.9 * old + 1e-10 * old.max())
         end = resume = system.next_stop(m.t, jnp.maximum(until, m.t), period)
@@ -136,7 +144,7 @@ class Stepper:
         span = jnp.maximum(end - m.t, 0).astype(zero.dtype)
         return m._replace(
             clock=Clock(
-                m.t, shown.astype(zero.dtype), zero, span, resume, tried=zero, snagged=zero
+                m.t, field_time.astype(zero.dtype), zero, span, resume, tried=zero, nonfinite=zero
             ),
             tangent=tangent,
             control=m.control._replace(scale=system.by_kind(old, jnp.where(old > 0, scale, 0))),
@@ -151,7 +159,7 @@ class Stepper:
         system, began = self.system, m.t
         clock = m.clock._replace(t=system.arrival(m.clock))
         if system.stops:  # the field is now the next season's
-            clock = clock._replace(shown=clock.t - clock.elapsed)
+            clock = clock._replace(field_time=clock.t - clock.elapsed)
         return system.after_stop(m._replace(clock=clock), began, start.period)
 
     def resume(self, start: Start, m: IntegratorState) -> IntegratorState:
@@ -173,5 +181,5 @@ class Stepper:
 
     def with_tangents(self, m: IntegratorState, tangents: Tangents) -> IntegratorState:
         """Replace the tangents, and their derivative that the solver has cached."""
-        turning = self.system.turning(m, tangents)
+        turning = self.system.tangent_rates(m, tangents)
         return m._replace(tangent=m.tangent._replace(vectors=tangents, rates=turning))

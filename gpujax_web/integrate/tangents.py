@@ -14,7 +14,7 @@ from jaxtyping import Float
 from gpujax_web.shapes import Flag, Mask, Scalar, Tangents, Vector
 
 
-class Turn(NamedTuple):
+class TangentUpdate(NamedTuple):
     """How new tangents came from old ones: ``mix @ old + lead * flow``, and 0 but ``among`` some states."""
 
     mix: Float[Array, "tangent tangent"]
@@ -62,18 +62,18 @@ def transverse(tangent: Vector, flow: Vector, among: Mask) -> tuple[Vector, Scal
     return direction, _log(length), jnp.where(speed > 0, part / speed, 0)
 
 
-def rescaled(growth: Scalar, lead: Scalar, among: Mask, wanted: Flag) -> Turn:
+def rescaled(growth: Scalar, lead: Scalar, among: Mask, wanted: Flag) -> TangentUpdate:
     """Of one tangent, from what ``transverse`` gives."""
     factor = jnp.where(growth > _log(jnp.zeros(())), jnp.exp(-growth), jnp.nan)
-    return Turn(factor[None, None], -(factor * lead)[None], among, wanted)
+    return TangentUpdate(factor[None, None], -(factor * lead)[None], among, wanted)
 
 
-def mixed(old: Tangents, new: Tangents, wanted: Flag) -> Turn:
+def mixed(old: Tangents, new: Tangents, wanted: Flag) -> TangentUpdate:
     """Of tangents that were orthonormalised."""
     mix = jax.scipy.linalg.solve_triangular(
         old @ new.T, jnp.eye(len(old), dtype=old.dtype), lower=True
     )
-    return Turn(mix, jnp.zeros(len(old)), jnp.ones(old.shape[1], bool), wanted)
+    return TangentUpdate(mix, jnp.zeros(len(old)), jnp.ones(old.shape[1], bool), wanted)
 
 
 def orthonormalise(tangents: Tangents) -> tuple[Tangents, Float[Array, " tangent"]]:

@@ -50,7 +50,9 @@ class Trajectory(NamedTuple):
         well, status_code = health.review(stepper, self.start, m, self.health, low=m.y)
         tangents, growth = orthonormalise(m.tangents)
         if m.past and stepper.exact_tangents:
-            m = stepper.system.turned(m, tangents, mixed(m.tangents, tangents, m.t > self.m.t))
+            m = stepper.system.history.replace_tangents(
+                m, tangents, mixed(m.tangents, tangents, m.t > self.m.t)
+            )
         return self._replace(m=stepper.with_tangents(m, tangents), health=well), status_code, growth
 
     @property

@@ -10,7 +10,7 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from gpujax_web.integrate.system import Roots
+from gpujax_web.integrate.interfaces.stability import Roots
 from gpujax_web.shapes import Matrices
 
 _SIZES = (12, 32, 64, 128, 256)  # points, tried in this order

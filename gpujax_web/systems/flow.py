@@ -7,7 +7,6 @@ from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from gpujax_web.compiler.program import choose, larger, smaller
@@ -17,7 +16,8 @@ from gpujax_web.integrate.state import Args, Clock, Extent, IntegratorState, Sta
 from gpujax_web.integrate.system import System
 from gpujax_web.integrate.tangents import along
 from gpujax_web.rewrites.structure import Structure, examine
-from gpujax_web.shapes import Column, Matrices, Scalar, Tangents, Vector
+from gpujax_web.shapes import Scalar, Tangents, Vector
+from gpujax_web.systems.stability import FlowStability
 
 _LEAP = 100  # the error charged to a step over a switch, which makes the next one a third as long
 _INSTANT = 16  # roundings of the time
@@ -39,7 +39,7 @@ def _rough_exp(x: Scalar) -> Scalar:
 class Flow(System):
     independent_steps, round_steps = 4, 32
     chaotic_from = 3  # by Poincaré and Bendixson
-    crossings = {"hopf": 2}
+    linear_stability = FlowStability()
 
     def _identify(self) -> tuple[str, Hashable]:
         return self._hashed(False, None)
@@ -98,9 +98,9 @@ class Flow(System):
 
         h = smaller(m.clock.span - m.clock.elapsed, m.control.h)
         step = method.step(field, h, (m.y, m.tangents), (m.g, m.tangent.rates))
-        return self._judged(m, h, step, method, exact_tangents)
+        return self._accept_or_reject(m, h, step, method, exact_tangents)
 
-    def _judged(
+    def _accept_or_reject(
         self, m: IntegratorState, h: Scalar, step: Step, method: Method, exact_tangents: bool
     ) -> tuple[IntegratorState, Scalar]:
         """Accepts or rejects a step, and chooses the next."""
@@ -116,7 +116,7 @@ class Flow(System):
         y, g = self.removed(m, y, g, h)
         x, slide = self.states(y), tangent.slide
         sides = self.sides(clock.now + h, x, args)
-        tick = 2 * jnp.finfo(h.dtype).eps * (jnp.abs(clock.shown) + clock.elapsed)
+        tick = 2 * jnp.finfo(h.dtype).eps * (jnp.abs(clock.field_time) + clock.elapsed)
         # A step over a whole layer would hide it from the tangent. Only a jump takes no time for that.
         if sides and state.sides and slide:
             leapt = ((sides.side != state.sides.side) & ~(sides.inside & state.sides.inside)).any()
@@ -140,7 +140,7 @@ class Flow(System):
             clock=clock._replace(
                 elapsed=choose(accepted, jnp.where(landing, clock.span, clock.elapsed + h), stayed),
                 tried=clock.tried + active,
-                snagged=clock.snagged + (active & ~finite),
+                nonfinite=clock.nonfinite + (active & ~finite),
             ),
             state=choose(accepted, State(y, x, g, sides), state),
             tangent=choose(accepted & ~tangent.idle, turned, tangent)._replace(
@@ -188,26 +188,6 @@ class Flow(System):
             return super().response(m, y, method)
         return self.rates_at(m, y, m.tangents)[0] - m.g
 
-    def fastest_return(self, jacobians: Matrices) -> Column:
-        pace = np.abs(np.nan_to_num(jacobians)).sum(axis=2).max(axis=1)
-        return 10 * np.where(pace > 0, pace, 1)
-
-    def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
-        return eigenvalues
-
-    def eigenvalue(self, exponent: complex) -> complex:
-        return exponent
-
-    def crossing(self, exponent: complex) -> str:
-        return "hopf"
-
-    def stability(self, exponents: np.ndarray) -> dict[str, tuple[np.ndarray, tuple[str, ...]]]:
-        return {
-            "eigenvalues": (exponents, ("mode",)),
-            "routh_hurwitz": (_coefficients(exponents), ("order",)),
-            "silnikov": (_silnikov(exponents), ()),
-        }
-
 
 def _tangent_error(before: Tangent, after: Tangents, error: Tangents, method: Method) -> Scalar:
     lengths = larger(jnp.abs(before.vectors), jnp.abs(after)).max(axis=1)
@@ -215,28 +195,3 @@ def _tangent_error(before: Tangent, after: Tangents, error: Tangents, method: Me
     if before.slide and method.implicit:  # whose steps, however long, carry a collapse on
         shares = jnp.where(before.slide.collapsing, 0, shares)
     return shares.max()
-
-
-def _coefficients(values: np.ndarray) -> np.ndarray:
-    """σ1 ... σn of the characteristic polynomial λⁿ + σ1 λⁿ⁻¹ + ... + σn."""
-    polynomial = np.zeros((*values.shape[:-1], values.shape[-1] + 1), complex)
-    polynomial[..., 0] = 1
-    for value in np.moveaxis(values, -1, 0):
-        polynomial[..., 1:] -= value[..., None] * polynomial[..., :-1]
-    return polynomial[..., 1:].real
-
-
-def _silnikov(values: np.ndarray) -> np.ndarray:
-    """A saddle-focus whose real direction is faster than its spiral."""
-    nearest = [np.where(sign * values.real > 0, np.abs(values.real), np.inf) for sign in (1, -1)]
-    out, back = (
-        np.take_along_axis(values, d.argmin(axis=-1)[..., None], -1)[..., 0] for d in nearest
-    )
-    spiral, straight = np.where(out.imag != 0, (out, back), (back, out))
-    saddle = (out.real > 0) & (back.real < 0)
-    return (
-        saddle
-        & (spiral.imag != 0)
-        & (straight.imag == 0)
-        & (np.abs(straight) > np.abs(spiral.real))
-    )

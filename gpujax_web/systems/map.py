@@ -18,7 +18,8 @@ from gpujax_web.integrate.state import Args, Clock, Extent, IntegratorState, Sta
 from gpujax_web.integrate.system import Ability, System
 from gpujax_web.integrate.tangents import along
 from gpujax_web.rewrites.structure import Structure, examine
-from gpujax_web.shapes import Column, Either, Mask, Matrices, Scalar, Tangents, Vector
+from gpujax_web.shapes import Either, Mask, Scalar, Tangents, Vector
+from gpujax_web.systems.stability import MapStability
 
 _NONE_LEFT = -1e20  # a logarithm that only a power of 0 can have
 _ROUNDING = 2e-14  # of a density, on its way into a logarithm and back
@@ -43,7 +44,8 @@ class Map(System):
     own_period = 1.0
     independent_steps = chaotic_from = 1
     round_steps = 80
-    crossings = {"flip": 1, "neimark_sacker": 2}
+    empties = True
+    linear_stability = MapStability()
 
     def _identify(self) -> tuple[str, Hashable]:
         return self._hashed(True, None)
@@ -144,27 +146,8 @@ class Map(System):
     def refreshed(self, m: IntegratorState) -> IntegratorState:
         return m._replace(state=m.state._replace(x=self.states(m.y)))
 
-    def turning(self, m: IntegratorState, tangents: Tangents) -> Tangents:
+    def tangent_rates(self, m: IntegratorState, tangents: Tangents) -> Tangents:
         return tangents
-
-    @property
-    def empties(self) -> bool:
-        return True
 
     def net(self, rates: Either) -> Either:
         return self.wrapped(rates)
-
-    def fastest_return(self, jacobians: Matrices) -> Column:
-        return np.ones(len(jacobians))
-
-    def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
-        return np.log(eigenvalues + 1 + 1e-300)
-
-    def eigenvalue(self, exponent: complex) -> complex:
-        return np.expm1(exponent)
-
-    def crossing(self, exponent: complex) -> str:
-        return "flip" if abs(exponent.imag) == np.pi else "neimark_sacker"
-
-    def stability(self, exponents: np.ndarray) -> dict[str, tuple[np.ndarray, tuple[str, ...]]]:
-        return dict.fromkeys(("eigenvalues", "multipliers"), (np.exp(exponents), ("mode",)))

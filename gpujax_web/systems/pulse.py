@@ -27,6 +27,7 @@ class Pulsed(Flow):
         "Use gw.sweep.",
     }
     jump: Map
+    empties = True
     chaotic_from = Map.chaotic_from  # a pulse can fold a line onto itself
 
     def __init__(self, field: Traced, jump: Map) -> None:
@@ -43,10 +44,6 @@ class Pulsed(Flow):
     def _prepare(self) -> None:
         self.jump = self.jump.formed(**self.form._asdict())
         super()._prepare()
-
-    @property
-    def empties(self) -> bool:
-        return True
 
     @property
     def stops(self) -> bool:

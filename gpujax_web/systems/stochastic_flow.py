@@ -22,20 +22,18 @@ from jax import Array
 from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.graph import Unsupported
 from gpujax_web.compiler.program import Traced, choose, larger, precision, seldom, smaller
-from gpujax_web.integrate import random_numbers
-from gpujax_web.integrate.random_numbers import FLOOR, Mode, RandomState
 from gpujax_web.integrate.solvers import Method, Pair
-from gpujax_web.integrate.state import Args, IntegratorState, Start
-from gpujax_web.integrate.system import Ability, Noise
+from gpujax_web.integrate.state import Args, IntegratorState, RandomState
+from gpujax_web.integrate.system import Ability
 from gpujax_web.integrate.tangents import along
 from gpujax_web.rewrites import equations, seasons
 from gpujax_web.rewrites.formula import Formula
 from gpujax_web.rewrites.per_capita import cancelled
 from gpujax_web.rewrites.structure import Structure
 from gpujax_web.shapes import Field, Flag, Scalar, Tangents, Vector
-from gpujax_web.systems import diffusion
+from gpujax_web.systems import diffusion, random_numbers
 from gpujax_web.systems.flow import Flow
-from gpujax_web.systems.stochastic import after_a_jump, begun, projected, with_losses
+from gpujax_web.systems.stochastic import FLOOR, Mode, Noise, Stochastic
 
 _SHARES = np.array([1, 4, 1]) / 6
 _WRITTEN_OUT = 400  # amplitudes, beyond which they keep their arrays, as XLA needs
@@ -112,7 +110,7 @@ def _examined(system: StochasticFlow) -> _DiffusionRules:
     )
 
 
-class StochasticFlow(Flow):
+class StochasticFlow(Stochastic, Flow):
     """``core`` is the drift, with any pulse.
 
     ``usual`` has states and parameters at which the noise makes sense.
@@ -157,7 +155,7 @@ class StochasticFlow(Flow):
         return self.core.next_stop(t, until, period)
 
     def after_stop(self, m: IntegratorState, began: Scalar, period: Scalar) -> IntegratorState:
-        assert m.random_state and self.noise
+        assert m.random_state
         # An even count keeps a path in step with its coarse twin.
         m = m._replace(
             random_state=m.random_state._replace(
@@ -165,13 +163,7 @@ class StochasticFlow(Flow):
             )
         )
         there = self.core.after_stop(m, began, period)
-        return after_a_jump(m, there.y, there.tangents, m.t, self.noise)
-
-    def primed(self, m: IntegratorState, start: Start) -> IntegratorState:
-        return begun(m, start, self.bounded, self._removes)
-
-    def restored(self, weights: Array, y0: Vector, y: Vector, tangents: Tangents) -> Pair:
-        return projected(self, weights, y, tangents)
+        return self._after_a_jump(m, there.y, there.tangents, m.t)
 
     @property
     def reads_time(self) -> bool:
@@ -182,10 +174,10 @@ class StochasticFlow(Flow):
     def refreshed(self, m: IntegratorState) -> IntegratorState:
         return m
 
-    def turning(self, m: IntegratorState, tangents: Tangents) -> Tangents:
+    def tangent_rates(self, m: IntegratorState, tangents: Tangents) -> Tangents:
         return tangents
 
-    def spread(self, t: Scalar, x: Vector, args: Args) -> Array:
+    def diffusion_matrix(self, t: Scalar, x: Vector, args: Args) -> Array:
         return self.amplitudes(t, x, args.p[: self.amplitudes.jaxpr.in_avals[2].size])
 
     def _field(self, t: Scalar, x: Vector, args: Args) -> Vector:
@@ -213,7 +205,10 @@ class StochasticFlow(Flow):
                     t, seen, m.args.p[: self.amplitudes.jaxpr.in_avals[2].size]
                 ).reshape(felt.shape)
             else:
-                relative = self.spread(t, seen, m.args) / jnp.where(self.bounded, seen, 1)[:, None]
+                relative = (
+                    self.diffusion_matrix(t, seen, m.args)
+                    / jnp.where(self.bounded, seen, 1)[:, None]
+                )
             change, variance = (
                 jnp.where(felt, relative * it, 0).sum(axis=1) for it in (increments, relative)
             )
@@ -317,7 +312,7 @@ class StochasticFlow(Flow):
         self, m: IntegratorState, method: Method, exact_tangents: bool
     ) -> tuple[IntegratorState, Scalar]:
         clock, state, t = m.clock, m.random_state, m.clock.now
-        assert state and self.noise
+        assert state
         left = clock.span - clock.elapsed
         active, landing = left > 0, left < _MERGED * m.control.h
         h = jnp.where(landing, left, m.control.h)
@@ -348,7 +343,7 @@ class StochasticFlow(Flow):
         clock = clock._replace(
             elapsed=jnp.where(landing, clock.span, clock.elapsed + h), tried=clock.tried + 1
         )
-        moved = with_losses(
-            m._replace(clock=clock, random_state=state), x, tangents, state.lost, self.noise
+        moved = self._with_losses(
+            m._replace(clock=clock, random_state=state), x, tangents, state.lost
         )
         return choose(active, moved, m), jnp.where(active, h, 0)

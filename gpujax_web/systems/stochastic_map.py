@@ -12,28 +12,25 @@ from jax import Array
 
 from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.program import Traced, choose, seldom
-from gpujax_web.integrate import random_numbers
-from gpujax_web.integrate.random_numbers import FLOOR
-from gpujax_web.integrate.solvers import Method, Pair
-from gpujax_web.integrate.state import Args, IntegratorState, Start
-from gpujax_web.integrate.system import Noise
+from gpujax_web.integrate.solvers import Method
+from gpujax_web.integrate.state import Args, IntegratorState
 from gpujax_web.integrate.tangents import along
 from gpujax_web.rewrites import wide
 from gpujax_web.rewrites.structure import Structure, examine
-from gpujax_web.shapes import Mask, Parameters, Scalar, Tangents, Vector
+from gpujax_web.shapes import Mask, Parameters, Scalar, Vector
+from gpujax_web.systems import random_numbers
 from gpujax_web.systems.map import Map
-from gpujax_web.systems.stochastic import after_a_jump, begun, projected
+from gpujax_web.systems.stochastic import FLOOR, Noise, Stochastic
 
 _RARE = 1e-10  # a density whose powers may underflow, and which is no whole number
 
 
 @functools.lru_cache(maxsize=64)
 def _mended(system: StochasticMap) -> Structure:
-    assert system.noise
     return examine(system.random, system.noise.densities, flows=False)
 
 
-class StochasticMap(Map):
+class StochasticMap(Stochastic, Map):
     """``skeleton`` is the field with every draw at 0. ``random`` takes the draws after the parameters."""
 
     round_steps = 16
@@ -51,31 +48,22 @@ class StochasticMap(Map):
         super().__init__(skeleton, densities=np.zeros_like(densities), angles=angles, forced=True)
 
     def _identify(self) -> tuple[str, Hashable]:
-        assert self.noise
         skeleton, variant = super()._identify()
         return digest(skeleton, self.random.jaxpr, self.noise.densities), (
             variant,
             self.noise.removes,
         )
 
-    def primed(self, m: IntegratorState, start: Start) -> IntegratorState:
-        assert self.noise
-        return begun(m, start, self.noise.densities, self.noise.removes)
-
-    def restored(self, weights: Array, y0: Vector, y: Vector, tangents: Tangents) -> Pair:
-        return projected(self, weights, y, tangents)
-
     def _drawn(self, t: Scalar, x: Vector, args: Args, z: Array) -> Vector:
         return self.random(t, x, jnp.concatenate([args.p, z]))
 
-    def spread(self, t: Scalar, x: Vector, args: Args) -> Array:
+    def diffusion_matrix(self, t: Scalar, x: Vector, args: Args) -> Array:
         draws = jnp.eye(self.random.jaxpr.in_avals[2].size - self.n_params)
         skeleton = self._drawn(t, x, args, 0 * draws[0])
         return jax.vmap(lambda z: self._drawn(t, x, args, z) - skeleton)(draws).T
 
     def _is_left(self, t: Scalar, x: Vector, p: Parameters, following: Vector) -> Mask:
         """Which of the ``following`` states are above 0, even if too small for a float."""
-        assert self.noise
         if not (formula := _mended(self).formula):
             return following > 0
         rare = self.noise.densities & (x > 0) & (x < _RARE)
@@ -86,7 +74,7 @@ class StochasticMap(Map):
         self, m: IntegratorState, method: Method, exact_tangents: bool
     ) -> tuple[IntegratorState, Scalar]:
         clock, state = m.clock, m.random_state
-        assert state and self.noise
+        assert state
         z = random_numbers.normals(
             state.keys, state.steps, self.random.jaxpr.in_avals[2].size - self.n_params
         )
@@ -98,5 +86,5 @@ class StochasticMap(Map):
         ticked = clock._replace(elapsed=clock.elapsed + 1, tried=clock.tried + 1)
         moved = m._replace(clock=ticked, random_state=state._replace(steps=state.steps + 1))
         active = clock.span > clock.elapsed
-        moved = after_a_jump(moved, y, tangents, ticked.now, self.noise)
+        moved = self._after_a_jump(moved, y, tangents, ticked.now)
         return choose(active, moved, m), active.astype(y.dtype)

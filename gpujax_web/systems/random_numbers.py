@@ -8,7 +8,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from gpujax_web.compiler.elementary import fitted
-from gpujax_web.shapes import Flag, Mask, Scalar, Vector
+from gpujax_web.shapes import Scalar
 
 # The golden ratio's bits, and the two multipliers, as signed numbers.
 _GAMMA, _FIRST, _SECOND = np.array(
@@ -30,34 +29,6 @@ _SINE = fitted(lambda s: np.pi * np.sinc(np.sqrt(s)), 4, 0, 0.25)
 _COSINE = fitted(lambda s: np.cos(np.pi * np.sqrt(s)), 4, 0, 0.25)
 _LOGARITHM = fitted(lambda a: -np.log1p(a) / a, 8, 0.5**0.5 - 1, 2**0.5 - 1)
 _ROOT_OF_A_HALF = np.sqrt(0.5).view("i8")
-INPUTS = 4  # numbers of a start: two keys, the step, and a ``Mode``
-FLOOR = 1e-140  # of a density that cannot reach 0, so that products of two still fit a float
-NOT_YET = -1.0  # for the time of a loss: the species has not been above the threshold so far
-
-
-class Mode:
-    USUAL = 0.0
-    COARSE = 1.0  # steps are twice as long, on the same Brownian path
-    PACED = 2.0  # they also measure how fast the drift changes
-
-
-class RandomState(NamedTuple):
-    """What a noisy path carries."""
-
-    keys: Float[Array, " 2"]  # the bits of numbers between 1 and 2
-    steps: Scalar
-    mode: Scalar
-    threshold: Scalar
-    lost: Vector  # when each species first reached the threshold, or infinity
-    rough: Flag  # a step was so long that it took a density below 0, or hid the threshold beside 0
-    # No step can mend it: a density reached 0 against an inflow that all but prevents that, or came back
-    # from the floor.
-    doubtful: Flag
-    held: Mask  # the densities that have been at the floor
-    # The weights of those that the noise keeps too, and their values.
-    invariants: Float[Array, "total state+1"]
-    # Sums of squares, of the rates and of their second differences in a step: by state, and the tangent's.
-    pace: Float[Array, "2 state+1"]
 
 
 def _shifted(word: Array, by: int) -> Array:
