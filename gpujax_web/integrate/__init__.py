@@ -1,1 +1,1 @@
-"""One cell in pure JAX: coordinates, steps, tangents and observers. It judges nothing."""
+"""Integrates one cell in pure JAX: coordinates, steps, tangents and observers. It classifies nothing."""

@@ -21,9 +21,9 @@ from gpujax_web.compiler.program import quick_exp
 from gpujax_web.shapes import Either, States, Vector
 
 FLOOR = {"float64": math.log(1e-100), "float32": math.log(1e-18)}
-TRACE = 1e-20  # where a density that is 0 and has inflow starts, beside the largest
+TRACE = 1e-20  # the start of a density that is 0 and has inflow, relative to the largest
 INFLOW = 1e50  # a growth rate that only inflow gives a species at the floor
-TURN = 2 * math.pi
+TURN = 2 * math.pi  # the period of an angle
 ABSENT = -1e30  # the logarithm of a density of exactly 0: no step can change it
 NEGATIVE = -math.inf  # stands for the logarithm of a density below 0
 
@@ -32,48 +32,58 @@ def is_absent(y: Either) -> Either:
     return y < ABSENT / 2
 
 
-def _arrays(*values: object) -> ModuleType:
+def _array_module(*values: object) -> ModuleType:
     return jnp if any(isinstance(value, Array) for value in values) else np
 
 
 class Coordinates:
-    """The last axis of each argument runs over states."""
+    """Converts between the user's states ``x`` and the integrator's ``y``.
+
+    The last axis of each argument runs over states.
+    """
 
     def __init__(self, densities: np.ndarray, angles: np.ndarray, dtype: str) -> None:
-        self.densities, self.angles = densities, angles
-        self.n, self.dtype, self.floor = len(densities), dtype, FLOOR[dtype]
+        self.densities = densities
+        self.angles = angles
+        self.n = len(densities)
+        self.dtype = dtype
+        self.floor = FLOOR[dtype]
 
     def by_kind(self, density: Either, signed: Either | float) -> Either:
-        """For each state, the value that suits it."""
-        if self.densities.all() or not self.densities.any():
-            return density if self.densities.all() else cast(Either, signed)
-        return _arrays(density, signed).where(self.densities, density, signed)
+        """Select ``density`` for the states that are densities, and ``signed`` for the others."""
+        if self.densities.all():
+            return density
+        if not self.densities.any():
+            return cast(Either, signed)
+        return _array_module(density, signed).where(self.densities, density, signed)
 
     def absent(self, y: Either) -> Either:
+        """Tell which states are densities of exactly 0."""
         return is_absent(y) & self.densities
 
     def sizes(self, top: Either) -> Either:
-        """What differences are measured against, from each state's greatest size so far."""
-        xp = _arrays(top)
+        """Return the scale of differences in each state, given its greatest magnitude ``top`` so far."""
+        xp = _array_module(top)
         largest = xp.where(self.densities | self.angles, 0, top).max(axis=-1, keepdims=True)
         sizes = self.by_kind(xp.ones(self.n), top + 1e-9 * largest + 1e-36)
         return xp.where(self.angles, 1, sizes) if self.angles.any() else sizes
 
     def wrapped(self, y: Either) -> Either:
-        """States, or differences of them, with each angle between -π and π."""
+        """Wrap the angles among states, or among differences of them, to between -π and π."""
         if not self.angles.any():
             return y
-        xp = _arrays(y)
+        xp = _array_module(y)
         return xp.where(self.angles, y - TURN * xp.floor(y / TURN + 0.5), y)
 
     def states(self, y: Vector) -> Vector:
-        """The states that the field sees."""
+        """Return the states that the field sees, with no density below the floor."""
         return self.by_kind(quick_exp(jnp.maximum(y, self.floor)), y)
 
     def to_states(self, y: States) -> States:
-        """The user's states from the engine's, on the host."""
+        """Convert the integrator's states to the user's, on the host."""
         with np.errstate(over="ignore"):
             return self.by_kind(np.exp(y), y)
 
     def from_states(self, x: States) -> States:
+        """Convert the user's states to the integrator's, on the host."""
         return self.by_kind(np.log(x, out=np.full_like(x, ABSENT), where=x > 0), x)

@@ -1,4 +1,4 @@
-"""Notices when a cell cannot go on: it diverges, meets NaN, turns stiff or takes too long."""
+"""Detects that a cell cannot go on: it diverges, meets NaN, turns stiff or takes too long."""
 
 from __future__ import annotations
 
@@ -21,18 +21,22 @@ from gpujax_web.shapes import Flag, Scalar, Vector
 IMPLICIT_COST = 6  # an implicit step counts as this many towards max_steps
 _DIVERGED = 1e30  # times the largest initial state, or 1
 _MEMORY = 500  # steps over which the running averages forget
-_CRAWL = 3e5  # a pace at which the transient and window would take more steps than this
-_CHEAP_TO_INVERT = 10  # states, beyond which an implicit step costs as their square times as much
-_AT_THE_LIMIT = 1.5  # a step times the fastest rate; explicit solvers turn unstable near 3
+_SLOW = 3e5  # progress is slow if the transient and window would take more steps than this
+_CHEAP_TO_INVERT = (
+    10  # states; the cost of an implicit step grows as the square of their number over this
+)
+_AT_THE_LIMIT = 1.5  # the step times the fastest rate; explicit solvers turn unstable near 3
 _HOPELESS = 1000  # times max_steps: a cell that would need so many is given up early
-_OFTEN_SNAGGED = 0.1  # a share of steps that meet NaN which shorter steps will not cure
+_OFTEN_NONFINITE = 0.1  # a share of steps that meet NaN which shorter steps will not cure
 _EMPTIED = -1e20  # a logarithm that only a density driven through 0 reaches
 _FRAGILE = math.log(1e-10)  # a density at which a rate that cancels has six digits left
 _FLOOR_FELT = 1e-3  # the relative change in a rate that shows it to depend on the floor
-_PATIENCE = 2e4  # steps at a crawl, within which a mildly stiff cell has often settled
+_PATIENCE = 2e4  # steps of slow progress, within which a mildly stiff cell has often settled
 
 
 class StatusCode(enum.IntEnum):
+    """Why the integration of a cell stopped early."""
+
     NONE = 0
     DIVERGED = 1
     NOT_FINITE = 2
@@ -41,109 +45,133 @@ class StatusCode(enum.IntEnum):
     TOO_DEEP = 5  # to be run again in float64, or else in the system's deep form
     NEGATIVE = 6
     IMPRECISE = 7
-    CROWDED = 8  # to be run again with room for more steps in its past
+    CROWDED = 8  # to be run again with a larger history buffer
 
 
 def status_of(status_code: np.ndarray) -> np.ndarray:
-    """The status that ``StatusCode`` codes amount to."""
-    names = ["DIVERGED", "OUT_OF_STEPS", "NEGATIVE", "IMPRECISE"]
-    meant = {StatusCode[name]: Status[name] for name in names}
-    meant |= {StatusCode.NONE: Status.OK, StatusCode.TOO_DEEP: Status.IMPRECISE}
-    meant[StatusCode.CROWDED] = Status.OUT_OF_STEPS
-    codes = np.select(
-        [status_code == code for code in meant], list(meant.values()), Status.NOT_FINITE
-    )
+    """Convert status codes to the ``Status`` values that results report."""
+    statuses = {
+        StatusCode.NONE: Status.OK,
+        StatusCode.DIVERGED: Status.DIVERGED,
+        StatusCode.OUT_OF_STEPS: Status.OUT_OF_STEPS,
+        StatusCode.CROWDED: Status.OUT_OF_STEPS,
+        StatusCode.NEGATIVE: Status.NEGATIVE,
+        StatusCode.IMPRECISE: Status.IMPRECISE,
+        StatusCode.TOO_DEEP: Status.IMPRECISE,
+    }
+    matches = [status_code == code for code in statuses]
+    codes = np.select(matches, list(statuses.values()), Status.NOT_FINITE)
     return codes.astype("int8")
 
 
 class Health(NamedTuple):
-    ceiling: Vector
-    fastest: Vector  # turns towards the Jacobian's dominant direction, a little each round
+    """Running diagnostics of one cell's integration."""
+
+    ceiling: Vector  # a state above this has diverged
+    dominant: Vector  # the Jacobian's dominant direction, by one power iteration in each round
     steps: Scalar
-    crawl: Scalar  # steps since the pace was last fair
-    # Running averages, per step:
-    pace: Scalar  # time gained
+    slow_steps: Scalar  # steps since progress became slow
+    # Exponentially weighted averages over steps:
+    mean_step: Scalar  # time gained
     limited: Scalar  # whether stability limited the step
-    nonfinite: Scalar
+    nonfinite: Scalar  # whether the step met NaN or infinity
 
     @property
     def crawling(self) -> Flag:
-        """For longer than the averages take to learn a new cell's pace."""
-        return self.crawl > 4 * _MEMORY
+        """Whether progress has been slow for longer than the averages take to adapt to a new cell."""
+        return self.slow_steps > 4 * _MEMORY
 
 
 def begin(stepper: Stepper, start: Start, m: IntegratorState) -> Health:
-    system, zero = stepper.system, jnp.zeros(())
+    """Return the diagnostics of a cell that has taken no steps."""
+    system = stepper.system
     logged, signed = system.by_kind(start.y, 0 * start.y), system.by_kind(0 * start.y, start.y)
     ceiling = system.by_kind(
         jnp.maximum(logged.max(), 0) + math.log(_DIVERGED),
         jnp.maximum(jnp.abs(signed).max(), 1) * _DIVERGED,
     )
-    fastest = jnp.asarray(generic(1, system.n, system.dtype)[0])
-    return Health(ceiling, fastest, *[zero] * 5)
+    dominant = jnp.asarray(generic(1, system.n, system.dtype)[0])
+    return Health(ceiling, dominant, *[jnp.zeros(())] * 5)
 
 
 def review(
     stepper: Stepper, start: Start, m: IntegratorState, health: Health, low: Vector
 ) -> tuple[Health, Scalar]:
-    """Update after a round, whose least states were ``low``. Also returns the ``StatusCode``."""
-    system, implicit = stepper.system, stepper.method.implicit
-    clock, slide = m.clock, m.tangent.slide
-    pushed = system.tangent_rates(m, jnp.broadcast_to(health.fastest, m.tangents.shape))[0]
-    fastest, rate = unit(pushed, generic(1, system.n, system.dtype)[0])
+    """Update the diagnostics after a round whose least states were ``low``, and return the status code.
+
+    Stiffness is detected as a step size near the stability limit, h |λ| > ``_AT_THE_LIMIT``, where the
+    Jacobian's largest eigenvalue λ is estimated by the power method.
+    """
+    system, clock, slide = stepper.system, m.clock, m.tangent.slide
+    image = system.tangent_rates(m, jnp.broadcast_to(health.dominant, m.tangents.shape))[0]
+    dominant, rate = unit(image, generic(1, system.n, system.dtype)[0])
 
     def averaged(old: Scalar, total: Scalar) -> Scalar:
         return old + (total - old * clock.tried) / _MEMORY
 
     limited = (m.control.h * rate > _AT_THE_LIMIT) | (slide.held if slide else False)
-    needed = (start.transient + start.window) / health.pace
+    needed = (start.transient + start.window) / health.mean_step
     health = Health(
         steps=health.steps + clock.tried,
-        crawl=jnp.where(needed > _CRAWL, health.crawl + clock.tried, 0),
+        slow_steps=jnp.where(needed > _SLOW, health.slow_steps + clock.tried, 0),
         ceiling=health.ceiling,
-        fastest=fastest,
-        pace=averaged(health.pace, clock.elapsed),
+        dominant=dominant,
+        mean_step=averaged(health.mean_step, clock.elapsed),
         limited=averaged(health.limited, clock.tried * limited),
         nonfinite=averaged(health.nonfinite, clock.nonfinite),
     )
-    spent = health.steps * (IMPLICIT_COST if implicit else 1)
-    hopeless = (health.crawl > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
-    stiff = (health.limited > 0.5) & (not implicit and system.can(Ability.SOLVER))
-    worth = jnp.minimum(_CRAWL * (system.n / _CHEAP_TO_INVERT) ** 2, start.max_steps)
-    if (
-        m.past
-    ):  # a fast state follows every ripple of its delayed input, which keeps any steps short
-        worth = start.max_steps
-    dear = (needed > worth) | (spent >= start.max_steps)
-    stuck = ~(m.control.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
+    stiff, not_finite, out_of_steps = _step_failures(stepper, start, m, health, needed)
     present = ~system.absent(start.y)
     emptied = present & (low < _EMPTIED) & (not system.form.sealed)
-    troubles = {
+    failures = {  # in order of precedence
         StatusCode.CROWDED: m.past.is_full if m.past else False,
         StatusCode.DIVERGED: (system.by_kind(m.y, jnp.abs(m.y)) > health.ceiling).any(),
         StatusCode.NEGATIVE: (emptied & system.structure.overdrawn).any() | (m.y == NEGATIVE).any(),
         StatusCode.IMPRECISE: (present & (low < _FRAGILE) & system.structure.fragile).any(),
-        StatusCode.STIFF: stiff
-        & dear
-        & (health.crawl > jnp.minimum(_PATIENCE, start.max_steps / 4)),
-        StatusCode.NOT_FINITE: stuck
-        | (health.crawling & (health.nonfinite > _OFTEN_SNAGGED) & (needed > start.max_steps)),
-        StatusCode.OUT_OF_STEPS: (spent >= start.max_steps) | (hopeless & ~stiff),
+        StatusCode.STIFF: stiff,
+        StatusCode.NOT_FINITE: not_finite,
+        StatusCode.OUT_OF_STEPS: out_of_steps,
         StatusCode.TOO_DEEP: _floor_matters(system, m, low),
     }
-    return health, first(troubles)
+    return health, first(failures)
+
+
+def _step_failures(
+    stepper: Stepper, start: Start, m: IntegratorState, health: Health, needed: Scalar
+) -> tuple[Flag, Flag, Flag]:
+    """Tell whether a cell should change to an implicit solver, is stuck at NaN, or is out of steps.
+
+    ``needed`` is the number of steps that the whole run would take at the present mean step.
+    """
+    system, implicit = stepper.system, stepper.method.implicit
+    spent = health.steps * (IMPLICIT_COST if implicit else 1) >= start.max_steps
+    hopeless = (health.slow_steps > start.max_steps / 50) & (needed > _HOPELESS * start.max_steps)
+    stiff = (health.limited > 0.5) & (not implicit and system.can(Ability.SOLVER))
+    if m.past:
+        # A fast state follows every ripple of its delayed input, which keeps even implicit steps short.
+        break_even = start.max_steps
+    else:
+        break_even = jnp.minimum(_SLOW * (system.n / _CHEAP_TO_INVERT) ** 2, start.max_steps)
+    implicit_pays = (needed > break_even) | spent
+    waited = health.slow_steps > jnp.minimum(_PATIENCE, start.max_steps / 4)
+    stuck = ~(m.control.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
+    held_up = health.crawling & (health.nonfinite > _OFTEN_NONFINITE) & (needed > start.max_steps)
+    return stiff & implicit_pays & waited, stuck | held_up, spent | (hopeless & ~stiff)
 
 
 def _floor_matters(system: System, m: IntegratorState, low: Vector) -> Flag | bool:
-    """Whether the rates depend on densities below the floor, as ratios of them can."""
+    """Test whether the rates depend on densities below the floor, as ratios of them can.
+
+    Such densities are raised from the floor, each by another factor, and the rates are compared.
+    """
     if system.form.deep or not system.structure.feels_the_floor or not system.densities.any():
         return False
     below = (low < system.floor) & (low > _EMPTIED) & system.densities
     lift = 1 + jnp.arange(system.n, dtype=system.dtype) / system.n
-    here, there = (
+    at_floor, above_floor = (
         system.rates_at(m, jnp.where(below, system.floor + up, m.y), m.tangents)[0]
         for up in (0, lift)
     )
-    counts = ~system.absent(m.y) & (here > _EMPTIED)
-    change, size = (jnp.where(counts, jnp.abs(a), 0) for a in (there - here, here))
+    counts = ~system.absent(m.y) & (at_floor > _EMPTIED)
+    change, size = (jnp.where(counts, jnp.abs(a), 0) for a in (above_floor - at_floor, at_floor))
     return (change > _FLOOR_FELT * (size + 0.1 / m.control.h)).any()

@@ -1,9 +1,11 @@
-"""What a cell with delays remembers: a ring of its last steps, each as a quartic, with its tangents.
+"""The history of a cell with delays: a ring buffer of its last steps, each a quartic, with its
+tangents.
 
-Time here is the *age*, which is 0 when the cell begins. Each lag has a cursor on the step that it reads.
-Where a derivative jumps, a higher one jumps a lag later; steps end on those times while they matter.
+Time here is the *age*, which is 0 when the cell begins. Each lag has a cursor on the step that it
+reads. Where a derivative jumps, the next higher one jumps a lag later. Steps end on these breakpoints
+until the jump is in the fourth derivative.
 
-Outside the kernels a past is a table of *samples*, oldest first: four for each of some equal pieces.
+Outside the kernels a history is a table of *samples*, oldest first: four for each of some equal pieces.
 """
 
 from __future__ import annotations
@@ -21,40 +23,44 @@ from gpujax_web.compiler.tapes import Tape, repeat
 from gpujax_web.integrate.tangents import TangentUpdate
 from gpujax_web.shapes import Either, Flag, Scalar
 
-# The lowest derivative that may jump at a piece's end.
+# The order of a piece's end, which is the lowest derivative that may jump there.
 JUMP, CORNER, JOINT, SMOOTH = 0.0, 1.0, 3.0, 4.0
-NODES = (np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1]) - 1) / 2  # Lobatto's, on a piece
-FIT = np.linalg.inv(np.vander(NODES, increasing=True))  # a quartic from its values there
+NODES = (np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1]) - 1) / 2  # Gauss-Lobatto, in u
+FIT = np.linalg.inv(np.vander(NODES, increasing=True))  # from values there to coefficients
 
-_AHEAD = 4  # pieces that one step may read. So it cannot leap over what took many steps before
-_INSTANT = 1e-13  # beside the age, a time that is rounding
-_SPARE = 70  # rows for the steps of two rounds, between which a full ring is noticed
+_AHEAD = 4  # pieces that one step may read, so that it cannot skip what took many steps before
+_INSTANT = 1e-13  # a time this short, relative to the age, is rounding error
+_SPARE = 70  # rows for the steps of two rounds, between which a full buffer is noticed
 
 
 def value(curve: Either, u: Either) -> Either:
-    """A curve's first axis has the powers of ``u``, which runs from -1 to 0."""
+    """Evaluate a polynomial by Horner's rule. Its first axis has the powers of ``u``, from -1 to 0."""
     return functools.reduce(lambda total, term: total * u + term, curve[-2::-1], curve[-1])
 
 
 class Piece(NamedTuple):
-    end: Scalar
-    pace: Scalar  # the inverse of its length
+    """One stored step: a quartic in u, which runs from -1 at its start to 0 at its end."""
+
+    end: Scalar  # the age at which it ends
+    inverse_length: Scalar
     order: Scalar
     curve: Float[Array, "5 1+tangent kept"]
 
     @property
     def slope(self) -> Float[Array, "4 1+tangent kept"]:
-        return self.curve[1:] * (self.pace * np.arange(1, 5)[:, None, None])
+        """The coefficients of the derivative with respect to time."""
+        return self.curve[1:] * (self.inverse_length * np.arange(1, 5)[:, None, None])
 
     @property
     def words(self) -> Float[Array, " word"]:
+        """The piece as one row of the tape."""
         return jnp.concatenate(
-            [jnp.stack([self.end, self.pace]), self.curve.ravel(), self.order[None]]
+            [jnp.stack([self.end, self.inverse_length]), self.curve.ravel(), self.order[None]]
         )
 
 
 class View(NamedTuple):
-    """The ends of the next pieces that a lag reads."""
+    """The ends of the next few pieces that one lag reads."""
 
     cursor: Scalar
     ahead: Float[Array, " piece"]  # the time until it reaches each
@@ -62,19 +68,21 @@ class View(NamedTuple):
     stored: Float[Array, " piece"]  # how many pieces follow each; negative for what is no piece
 
     def row(self, s: Scalar) -> Scalar:
-        """The one that it reads after the time ``s``."""
+        """Return the row that the lag reads after the time ``s``."""
         return self.cursor + ((self.ahead < s) & (self.stored > 0))[:-1].sum(dtype=float)
 
 
 class HistoryBuffer(NamedTuple):
+    """The stored steps of one cell, in the species that the field reads with a delay."""
+
     tape: Tape
-    age: Scalar
+    age: Scalar  # the time since the cell began
     head: Scalar  # the newest row
     lags: Float[Array, " lag"]
-    cursors: Float[Array, " lag"]
+    cursors: Float[Array, " lag"]  # the row that each lag reads now
     blank: Float[Array, "0 1+tangent kept"]  # only its shape counts
     given: Flag  # before age 0, the model's own history stands in for the pieces
-    open: Flag  # it has not been sampled
+    open: Flag  # whether it has not been sampled yet
     length: Scalar  # of the last step
     latest: Float[Array, "5 state"]  # that step's curve, for all the user's states
 
@@ -88,35 +96,51 @@ class HistoryBuffer(NamedTuple):
         rows: int,
         addressed: bool,
     ) -> HistoryBuffer:
-        """The last sample is the present. ``order`` is that of the join between them."""
+        """Build a buffer by fitting a quartic to each five consecutive samples.
+
+        The last sample is the present, and ``order`` is that of the last piece's end.
+        """
         count, span = len(samples) // 4, lags.max()
-        pace = jnp.where(span > 0, count / span, 0)
+        inverse_length = jnp.where(span > 0, count / span, 0)
 
         def store(it: tuple[Scalar, Array, Tape]) -> tuple[Flag, tuple[Scalar, Array, Tape]]:
             row, left, tape = it
             curve = jnp.tensordot(FIT, left[:5] - left[4], 1).at[0].set(left[4])
-            end, last = (row + 1 - count) * span / count, row + 1 >= count
-            tape = tape.written(row, Piece(end, pace, jnp.where(last, order, JOINT), curve).words)
+            end = (row + 1 - count) * span / count
+            last = row + 1 >= count
+            tape = tape.written(
+                row, Piece(end, inverse_length, jnp.where(last, order, JOINT), curve).words
+            )
             return ~last, (row + 1, jnp.roll(left, -4, axis=0), tape)
 
         zero, yes = jnp.zeros(()), jnp.ones((), bool)
         blank = Tape.blank(rows, 3 + 5 * samples[0].size, addressed)
         return cls(
-            tape=repeat(yes, store, (zero, samples, blank))[2], age=zero, head=zero + count - 1, lags=lags,
-            cursors=jnp.clip(jnp.floor(count - lags * pace), 0, count - 1), blank=samples[:0],
-            given=~yes, open=yes, length=span / count, latest=jnp.zeros((5, 0)),
-        )  # fmt: skip
+            tape=repeat(yes, store, (zero, samples, blank))[2],
+            age=zero,
+            head=zero + count - 1,
+            lags=lags,
+            cursors=jnp.clip(jnp.floor(count - lags * inverse_length), 0, count - 1),
+            blank=samples[:0],
+            given=~yes,
+            open=yes,
+            length=span / count,
+            latest=jnp.zeros((5, 0)),
+        )
 
     @property
     def span(self) -> Scalar:
+        """The longest lag."""
         return self.lags.max()
 
     @property
     def instant(self) -> Scalar:
+        """The longest time that cannot be told from rounding error."""
         return _INSTANT * (self.age + self.span)
 
     @property
     def is_full(self) -> Flag:
+        """Whether more steps might overwrite a row that a lag still needs."""
         return self.head - self.cursors.min() > self.tape.rows - _SPARE
 
     def piece(self, row: Scalar) -> Piece:
@@ -124,12 +148,13 @@ class HistoryBuffer(NamedTuple):
         return Piece(words[0], words[1], words[-1], words[2:-1].reshape(5, *self.blank.shape[1:]))
 
     def place(self, row: Scalar, later: Scalar) -> tuple[Piece, Scalar]:
-        """A piece, and where on it the time ``later`` than the age lies. The newest is extrapolated."""
+        """Return a row's piece, and its u at the time ``later`` from now. Only the newest extrapolates."""
         piece = self.piece(row)
-        u = larger((self.age - piece.end + later) * piece.pace, -jnp.ones(()))
+        u = larger((self.age - piece.end + later) * piece.inverse_length, -jnp.ones(()))
         return piece, jnp.where((u > 0) & (row < self.head), 0, u)
 
     def view(self, lag: int) -> View:
+        """Look ahead from the cursor of one lag."""
         cursor = self.cursors[lag]
         pieces = [self.piece(cursor + j) for j in range(_AHEAD)]
         return View(
@@ -139,59 +164,69 @@ class HistoryBuffer(NamedTuple):
             stored=self.head - cursor - np.arange(_AHEAD),
         )
 
-    def longest_step(self, view: View, felt: bool) -> Scalar:
-        """The longest step for this view. If its lag is ``felt`` by the field, that ends at any corner."""
-        reach = jnp.where(view.stored[-1] > 0, larger(view.ahead[-1], self.instant), jnp.inf)
-        stops = (view.orders < SMOOTH) & (view.stored >= 0) & (view.ahead > self.instant) & felt
-        return functools.reduce(smaller, jnp.where(stops, view.ahead, jnp.inf), reach)
+    def longest_step(self, view: View, active: bool) -> Scalar:
+        """Return the longest step that a view allows.
+
+        If the field reads this lag (``active``), the step must also end at the next breakpoint.
+        """
+        limit = jnp.where(view.stored[-1] > 0, larger(view.ahead[-1], self.instant), jnp.inf)
+        stops = (view.orders < SMOOTH) & (view.stored >= 0) & (view.ahead > self.instant) & active
+        return functools.reduce(smaller, jnp.where(stops, view.ahead, jnp.inf), limit)
 
     def _passed(self, view: View, h: Scalar) -> Array:
+        """Tell which of a view's ends a step of length ``h`` reaches."""
         return (view.ahead <= h + self.instant) & (view.stored >= 0)
 
     def lowest_order_met(self, views: list[View], h: Scalar) -> Scalar:
-        """The lowest order among the ends that a step comes to."""
+        """Return the lowest order among the ends that a step of length ``h`` reaches."""
         orders = (jnp.where(self._passed(view, h), view.orders, SMOOTH) for view in views)
         return functools.reduce(smaller, jnp.concatenate([*orders]))
 
     def after(self, h: Scalar, views: list[View], order: Scalar, curve: Array) -> HistoryBuffer:
-        """With one more step. If that is not kept, its row stays a spare one."""
-        age, head = self.age + h, self.head + (h > self.instant)
+        """Append a step. If it is too short to keep, its row stays a spare one."""
+        age = self.age + h
+        head = self.head + (h > self.instant)
         tape = self.tape.written(self.head + 1, Piece(age, 1 / h, order, curve).words)
         passed = jnp.stack([self._passed(view, h).sum(dtype=float) for view in views])
         cursors = smaller(self.cursors + passed, head)
         return self._replace(tape=tape, age=age, head=head, cursors=cursors, length=h)
 
     def with_tangents_updated(
-        self, turn: TangentUpdate, present: Float[Array, "tangent kept"]
+        self, update: TangentUpdate, present: Float[Array, "tangent kept"]
     ) -> HistoryBuffer:
-        """The tangents' pasts, changed as their present was. Where that cannot be, they are constant."""
-        usable = turn.among & jnp.isfinite(turn.mix.sum() + turn.lead.sum())
+        """Apply to the tangents' histories the linear map that changed their present.
+
+        Where that map is not finite or does not apply, a history becomes constant at ``present``.
+        """
+        usable = update.among & jnp.isfinite(update.mix.sum() + update.lead.sum())
         constant = jnp.zeros((5, *present.shape)).at[0].set(present)
 
         def change(it: tuple[Scalar, Tape]) -> tuple[Flag, tuple[Scalar, Tape]]:
             row, tape = it
             piece = self._replace(tape=tape).piece(row)
             flow = jnp.pad(piece.slope[:, :1], [(0, 1), (0, 0), (0, 0)])
-            new = (turn.mix[..., None] * piece.curve[:, None, 1:]).sum(axis=2) + turn.lead[
-                :, None
-            ] * flow
+            mixed = (update.mix[..., None] * piece.curve[:, None, 1:]).sum(axis=2)
+            new = mixed + update.lead[:, None] * flow
             curve = piece.curve.at[:, 1:].set(jnp.where(usable, new, constant))
             return row < self.head, (row + 1, tape.written(row, piece._replace(curve=curve).words))
 
-        going = turn.wanted & ~self.is_full
+        going = update.wanted & ~self.is_full
         first = jnp.where(going, self.cursors.min(), self.head + 1)
         return self._replace(tape=repeat(going, change, (first, self.tape))[1])
 
     def sampled(
         self, count: int, when: Flag, whole: bool
     ) -> tuple[HistoryBuffer, Float[Array, "sample 1|3 kept"]]:
-        """The states on ``count`` pieces; if ``whole``, also their rates and a tangent. It works once."""
+        """Sample the states on ``count`` equal pieces; if ``whole``, also their rates and a tangent.
+
+        This happens only once, the first time that ``when`` holds.
+        """
 
         def sample(later: Scalar) -> Array:
-            row = self.cursors.min()
-            for stride in 2.0 ** np.arange(self.tape.rows.bit_length() - 1)[::-1]:
-                before = self.piece(row + stride - 1).end < self.age + later
-                row += jnp.where(before & (row + stride <= self.head), stride, 0)
+            row = self.cursors.min()  # begins a binary search for the piece
+            for offset in 2.0 ** np.arange(self.tape.rows.bit_length() - 1)[::-1]:
+                before = self.piece(row + offset - 1).end < self.age + later
+                row += jnp.where(before & (row + offset <= self.head), offset, 0)
             piece, u = self.place(row, later)
             both = value(piece.curve, u)
             return jnp.stack([both[0], value(piece.slope, u)[0], both[1]]) if whole else both[:1]
@@ -207,4 +242,5 @@ class HistoryBuffer(NamedTuple):
 
 
 def kept_if(accepted: Flag, new: HistoryBuffer, old: HistoryBuffer) -> HistoryBuffer:
+    """Select the new buffer if the step was accepted. Either way the tape is the new one."""
     return choose(accepted, new, old._replace(tape=new.tape))

@@ -1,4 +1,4 @@
-"""Holds a cell on its conserved totals, such as the nutrient in a closed vessel."""
+"""Holds a cell on its linear invariants, such as the total nutrient in a closed vessel."""
 
 from __future__ import annotations
 
@@ -14,27 +14,31 @@ _DRIFT = 1e-3  # a greater departure in one round is not the solver's, and is le
 
 def restore(
     system: Coordinates,
-    weights: Float[Array, "total state"],
+    weights: Float[Array, "invariant state"],
     y0: Vector,
     y: Vector,
     tangents: Tangents,
 ) -> tuple[Vector, Tangents]:
-    """The nearest state with the totals of ``y0``, and the tangents that change none of them.
+    """Project a state onto the invariants of ``y0``, and its tangents onto the directions that keep
+    them.
 
-    ``weights`` has a row for each total. A row of zeros does nothing.
+    Each row w of ``weights`` is an invariant w · x, and a row of zeros does nothing. The state takes
+    one Newton step of least norm in the integrator's coordinates, y -= r n / |n|², for the residual r
+    and the normal n of each invariant in turn. The normals are made orthogonal by Gram-Schmidt on the
+    way.
     """
     x = system.states(y)
-    excess = list((weights * (x - system.states(y0))).sum(axis=1))
+    residuals = list((weights * (x - system.states(y0))).sum(axis=1))
     normals = list(weights * system.by_kind(x, jnp.ones_like(x)))
     while normals:
-        normal, over = normals.pop(), excess.pop()
+        normal, residual = normals.pop(), residuals.pop()
         squared = (normal * normal).sum()
         dual = jnp.where(squared > 0, normal / squared, 0)
-        shift = over * dual
+        shift = residual * dual
         small = jnp.abs(shift) < _DRIFT * system.by_kind(1 + 0 * y, jnp.abs(y).max() + 0 * y)
         y = y - jnp.where(small.all(), shift, 0)
         tangents = tangents - (tangents * normal).sum(axis=1, keepdims=True) * dual
         for k, other in enumerate(normals):
             overlap = (other * dual).sum()
-            normals[k], excess[k] = other - overlap * normal, excess[k] - overlap * over
+            normals[k], residuals[k] = other - overlap * normal, residuals[k] - overlap * residual
     return y, tangents

@@ -1,4 +1,4 @@
-"""What is noted at every step: returns to an earlier point, and turns at a jump."""
+"""Events that are detected at every step: returns to a Poincaré section, and extrema at a jump."""
 
 from __future__ import annotations
 
@@ -15,28 +15,35 @@ _JUMP = 1e-9  # a smaller relative change is rounding
 
 
 class Section(NamedTuple):
-    """A Poincaré section: a plane through an earlier point, across the flow. Under forcing, a
-    time of year."""
+    """A Poincaré section: a plane through an earlier point, normal to the flow there.
 
-    anchor: Vector
+    Under forcing it is a phase of the forcing instead.
+    """
+
+    anchor: Vector  # the earlier point
     weight: Vector  # scales differences to shares of the amplitude; 0 for species left out
     normal: Vector  # a unit vector, in scaled coordinates; 0 under forcing
     slowness: Scalar  # time per scaled distance along the flow
     season: Scalar  # under forcing: when in this round the time of year recurs
-    period: Scalar
+    period: Scalar  # of the forcing
     returned: Scalar  # when in this round the orbit first came back, or infinity
 
     @classmethod
     def through(cls, y: Vector) -> Section:
-        """One that has no direction yet, and is never crossed."""
+        """Return a section through ``y`` that has no normal yet, and so is never crossed."""
         zero = jnp.zeros((), y.dtype)
         return cls(
-            anchor=y, weight=0 * y, normal=0 * y, slowness=zero, season=zero, period=zero,
+            anchor=y,
+            weight=0 * y,
+            normal=0 * y,
+            slowness=zero,
+            season=zero,
+            period=zero,
             returned=zero + jnp.inf,
-        )  # fmt: skip
+        )
 
     def offset(self, system: System, y: Vector) -> tuple[Scalar, Scalar]:
-        """The squared distance from the anchor's orbit, and the time by which ``y`` is past it."""
+        """Return the squared distance of ``y`` from the anchor's orbit, and the time by which it leads."""
         delta = self.weight * system.wrapped(y - self.anchor)
         along = (delta * self.normal).sum()
         across = delta - along * self.normal
@@ -51,7 +58,11 @@ def watch(
     h: Scalar,
     near: float,
 ) -> Section:
-    """Note the first crossing of the section that comes ``near`` its anchor."""
+    """Record the first crossing of the section that comes ``near`` its anchor.
+
+    The crossing is located by linear interpolation within the step. Its time is then corrected by the
+    distance that remains along the flow.
+    """
     if system.forced:
         side0, side1 = before.clock.elapsed - section.season, after.clock.elapsed - section.season
     else:
@@ -59,10 +70,11 @@ def watch(
         side0, side1 = (
             (across * system.wrapped(m.y - section.anchor)).sum() for m in (before, after)
         )
-    crossed, share = (side0 < 0) & (side1 >= 0), side0 / (side0 - side1)
-    there = system.between(before.state, after.state, h, share)
-    squared, late = section.offset(system, there)
-    time = jnp.where(squared < near**2, before.clock.elapsed + share * h - late, jnp.inf)
+    crossed = (side0 < 0) & (side1 >= 0)
+    share = side0 / (side0 - side1)
+    crossing = system.between(before.state, after.state, h, share)
+    squared, time_past = section.offset(system, crossing)
+    time = jnp.where(squared < near**2, before.clock.elapsed + share * h - time_past, jnp.inf)
     returned = seldom(crossed, smaller(time, section.returned), section.returned)
     section = section._replace(returned=returned)
     if system.forced:
@@ -71,13 +83,13 @@ def watch(
 
 
 def across_a_jump(extent: Extent, before: IntegratorState, after: IntegratorState) -> Extent:
-    """The extent with both sides of an instant at which the state or its rate has changed."""
+    """Extend an extent over an instant at which the state or its rate jumps."""
     peak, _ = turns_at_a_jump(before, after)
     return joined(extent, Extent.at(after.y)._replace(peaks=peak.astype(after.y.dtype)))
 
 
 def turns_at_a_jump(before: IntegratorState, after: IntegratorState) -> tuple[Mask, Mask]:
-    """Which states have a peak there, and which a trough."""
+    """Tell which states have a peak at a jump, and which a trough."""
     rising, risen, rise = before.g > 0, after.g > 0, after.y - before.y
     up, down = rise > _JUMP * jnp.abs(before.y), rise < -_JUMP * jnp.abs(before.y)
     return (rising | up) & (down | ~risen), (~rising | down) & (up | risen)

@@ -1,4 +1,4 @@
-"""The field and its Jacobian at many points, compiled like any other program."""
+"""Programs that evaluate the field or its Jacobian at many points, compiled like any other."""
 
 from __future__ import annotations
 
@@ -19,18 +19,21 @@ from gpujax_web.shapes import Leaf, Parameters, Scalar, Vector
 
 
 class EvaluationPoint(NamedTuple, Generic[Leaf]):
+    """A time, a state and parameters at which to linearise."""
+
     t: Float[Leaf, ""]
     x: Float[Leaf, " state"]
     p: Float[Leaf, " parameter"]
 
 
 def args_of(p: Parameters, linked: Linked, dtype: str) -> Args:
+    """Split a cell's parameters into numbers and shared sparse matrices."""
     numbers, matrices = links.parted(p, linked)
     return Args(numbers.astype(dtype), links=matrices)
 
 
 def linearise(system: System, linked: Linked = ()) -> Program:
-    """Reports the field and one column of its Jacobian in each round."""
+    """Build a program that reports the field and one column of its Jacobian in each round."""
 
     def review(state: tuple[EvaluationPoint, Scalar]) -> Review:
         point, column = state
@@ -45,6 +48,8 @@ def linearise(system: System, linked: Linked = ()) -> Program:
 
 
 class Sample(NamedTuple, Generic[Leaf]):
+    """A point at which to evaluate the rates, with one tangent direction."""
+
     t: Float[Leaf, ""]
     y: Float[Leaf, " state"]
     p: Float[Leaf, " parameter"]
@@ -52,12 +57,14 @@ class Sample(NamedTuple, Generic[Leaf]):
 
 
 def sampled_rates(system: System, sample: Sample, linked: Linked = ()) -> tuple[Vector, Vector]:
+    """Return the rates of a sample's state and of its tangent."""
     t, y, _, direction = jax.tree.map(lambda a: a.astype(system.dtype), sample)
     g, tangent_rates = system.rates(t, y, direction[None], args_of(sample.p, linked, system.dtype))
     return g, tangent_rates[0]
 
 
 def evaluated_once(system: System, linked: Linked, report: Callable[[Sample], object]) -> Program:
+    """Build a program that takes no steps, and reports one function of its sample."""
     p = shape(links.width(system.n_params, linked))
     return Program(
         Sample(shape(), shape(system.n), p, shape(system.n)),
@@ -69,5 +76,5 @@ def evaluated_once(system: System, linked: Linked, report: Callable[[Sample], ob
 
 
 def rates(system: System, linked: Linked = ()) -> Program:
-    """Reports the rates of a state and of a tangent, just as a step computes them."""
+    """Build a program that reports the rates of a state and a tangent, just as a step computes them."""
     return evaluated_once(system, linked, lambda sample: sampled_rates(system, sample, linked))

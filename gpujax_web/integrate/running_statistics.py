@@ -15,12 +15,17 @@ from gpujax_web.integrate.state import IntegratorState
 from gpujax_web.integrate.system import System
 from gpujax_web.shapes import Leaf, Parameters, Scalar, Vector
 
+# Three-point Gauss-Legendre quadrature on a step, whose outer nodes lie this far from its middle.
 _REACH = 0.15**0.5
-_SHARES, _WEIGHTS = 0.5 + _REACH * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18  # Gauss's
+_NODES = 0.5 + _REACH * np.array([-1, 0, 1])
+_WEIGHTS = np.array([5, 8, 5]) / 18
 
 
 class RunningStatistics(NamedTuple, Generic[Leaf]):
-    """Integrals are about the first values, which keeps the digits of a small variance."""
+    """The bounds of some measures over time, and the integrals of their first and second powers.
+
+    The integrals are about the first values, ``origin``, which keeps the digits of a small variance.
+    """
 
     time: Float[Leaf, ""]
     origin: Float[Leaf, " measure"]
@@ -31,6 +36,7 @@ class RunningStatistics(NamedTuple, Generic[Leaf]):
 
     @staticmethod
     def at(values: Array) -> RunningStatistics:
+        """Begin the statistics at these values."""
         zero = jnp.zeros_like(values)
         return RunningStatistics(
             jnp.zeros(()), jnp.where(jnp.isfinite(values), values, 0), zero, zero, values, values
@@ -38,6 +44,7 @@ class RunningStatistics(NamedTuple, Generic[Leaf]):
 
 
 def with_instant(statistics: RunningStatistics, values: Array) -> RunningStatistics:
+    """Widen the bounds to include values that last for no time."""
     return statistics._replace(
         low=jnp.minimum(statistics.low, values), high=jnp.maximum(statistics.high, values)
     )
@@ -51,24 +58,31 @@ def with_step(
     after: IntegratorState,
     h: Scalar,
 ) -> RunningStatistics:
+    """Add a step, by three-point Gauss-Legendre quadrature of the measures on its dense output.
+
+    The bounds include the three nodes, the step's end, and the vertex of the parabola through the nodes
+    if that lies within the step.
+    """
+
     def at(share: float) -> Array:
         y = system.between(before.state, after.state, h, jnp.asarray(share))
         return measures(system.moment(before.clock.now, h, share), system.states(y), before.args.p)
 
-    a, b, c = values = jnp.stack([at(share) for share in _SHARES])
-    # A parabola gives a peak between them. One that leaps, as a threshold does, is not smooth enough.
-    curve, slope = a - 2 * b + c, (c - a) / 2
-    peak = b - slope * slope / (2 * curve)
-    smooth = (jnp.abs(slope) < jnp.abs(curve) * 0.5 / _REACH) & (a != b) & (b != c)
-    ends = jnp.stack([a, b, c, at(1), jnp.where(smooth, peak, b)])
-    offsets, weights = values - statistics.origin, h * _WEIGHTS[:, None]
+    a, b, c = values = jnp.stack([at(share) for share in _NODES])
+    # A parabola gives a peak between them. That needs a smooth measure, which a threshold is not.
+    curvature, slope = a - 2 * b + c, (c - a) / 2
+    peak = b - slope * slope / (2 * curvature)
+    smooth = (jnp.abs(slope) < jnp.abs(curvature) * 0.5 / _REACH) & (a != b) & (b != c)
+    candidates = jnp.stack([a, b, c, at(1), jnp.where(smooth, peak, b)])
+    offsets = values - statistics.origin
+    weights = h * _WEIGHTS[:, None]
     new = RunningStatistics(
         statistics.time + h,
         statistics.origin,
         statistics.first + (weights * offsets).sum(axis=0),
         statistics.second + (weights * offsets * offsets).sum(axis=0),
-        jnp.minimum(statistics.low, ends.min(axis=0)),
-        jnp.maximum(statistics.high, ends.max(axis=0)),
+        jnp.minimum(statistics.low, candidates.min(axis=0)),
+        jnp.maximum(statistics.high, candidates.max(axis=0)),
     )
     return choose(h > 0, new, statistics)
 
@@ -76,9 +90,13 @@ def with_step(
 def with_ends(
     statistics: RunningStatistics, system: System, first: Array, last: Array, h: Scalar
 ) -> RunningStatistics:
-    """From the values at a step's two ends alone, as noise leaves nothing smooth between them."""
+    """Add a step from the values at its two ends alone, since noise leaves nothing smooth between.
+
+    That is the trapezoidal rule in continuous time. In discrete time only the last value counts.
+    """
     late = h * system.moment(jnp.zeros(()), jnp.ones(()), 0.5)
-    (a, b), early = (it - statistics.origin for it in (first, last)), h - late
+    early = h - late
+    a, b = first - statistics.origin, last - statistics.origin
     return RunningStatistics(
         statistics.time + h,
         statistics.origin,
@@ -91,7 +109,7 @@ def with_ends(
 
 @np.errstate(all="ignore")
 def summarise(statistics: RunningStatistics[np.ndarray]) -> dict[str, np.ndarray]:
-    """By cell and measure."""
+    """Return the mean, standard deviation and bounds, by cell and measure."""
     shift = statistics.first / statistics.time[..., None]
     variance = (statistics.second / statistics.time[..., None] - shift * shift).clip(0)
     return {

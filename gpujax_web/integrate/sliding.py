@@ -1,7 +1,7 @@
-"""Notices that a state slides along a switch, and which tangents point off it.
+"""Detects Filippov sliding along a switch, and the tangents that point off the switch.
 
-Sliding shrinks those to nothing at once. To follow that accurately would take steps as short as
-the switch's layer is thin, even with an implicit solver.
+Sliding shrinks those to nothing at once. To follow that accurately would take steps as short as the
+switch's layer is thin, even with an implicit solver.
 """
 
 from __future__ import annotations
@@ -16,43 +16,59 @@ from jaxtyping import Bool
 from gpujax_web.integrate.tangents import generic
 from gpujax_web.shapes import Flag, Scalar, Tangents
 
-_HELD = 30  # e-folds of contraction in a layer. Crossing one gives the log of a ratio of speeds
+_SLIDING = (
+    30  # e-folds of contraction in a layer. Merely crossing it gives the log of a speed ratio
+)
 _IN_SEVERAL = 0.01  # the share that counts where layers meet, since one may only be crossed, slowly
-# A tangent's rate beside the layer's. One along the switch has only the solver's error.
+# A tangent points off the switch if its rate is this share of the layer's. One along the switch
+# has only the solver's error.
 _OFF_THE_SWITCH = 0.3
 
 
 class Slide(NamedTuple):
-    pull: Scalar  # the rate at which the layer drew states in when the round began; 0 outside
+    """How strongly the smoothing layer of a switch has been attracting the state."""
+
+    attraction: Scalar  # the rate at which the layer drew states in when the round began; 0 outside
     off: Bool[Array, " tangent"]  # the tangents that then pointed off the switch
-    folds: Scalar  # the layer's contraction since the state entered it
+    contraction: Scalar  # its e-folds since the state entered it
 
     @property
     def held(self) -> Flag:
-        return self.folds > _HELD
+        """Whether the state slides along a switch."""
+        return self.contraction > _SLIDING
 
     @property
     def collapsing(self) -> Bool[Array, " tangent"]:
+        """Which tangents the sliding shrinks to nothing."""
         return self.held & self.off
 
-    def aimed(
+    def at_round_start(
         self,
         inside: Array,
-        turn: Callable[[Tangents], Tangents],
+        jacobian_times: Callable[[Tangents], Tangents],
         tangents: Tangents,
         rates: Tangents,
     ) -> Slide:
-        """``turn`` applies the Jacobian, which in a layer has one direction that dwarfs the rest."""
-        towards = turn(jnp.asarray(generic(len(tangents), tangents.shape[1], tangents.dtype.name)))
-        pull = -(turn(towards) * towards).sum() / (towards * towards).sum()
+        """Measure the layer's rate of attraction, and find the tangents that point off the switch.
+
+        In a layer the Jacobian has one eigenvalue far larger than the others. So one power iteration
+        finds its direction, and the Rayleigh quotient its value.
+        """
+        dominant = jacobian_times(
+            jnp.asarray(generic(len(tangents), tangents.shape[1], tangents.dtype.name))
+        )
+        attraction = -(jacobian_times(dominant) * dominant).sum() / (dominant * dominant).sum()
         size, speed = jnp.abs(tangents).max(axis=1), jnp.abs(rates).max(axis=1)
-        drawn = inside.any() & (pull > 0)
+        attracted = inside.any() & (attraction > 0)
         return self._replace(
-            pull=jnp.where(drawn, pull, 0), off=drawn & (speed > _OFF_THE_SWITCH * pull * size)
+            attraction=jnp.where(attracted, attraction, 0),
+            off=attracted & (speed > _OFF_THE_SWITCH * attraction * size),
         )
 
     def after(self, h: Scalar, was_inside: Array, inside: Array) -> Slide:
-        """A step, from whether the state was in each layer at its two ends."""
+        """Add a step's contraction, or start afresh if the state entered or left a layer."""
         stayed = inside.any() & (inside == was_inside).all()
-        folds = self.folds + h * self.pull * jnp.where(inside.sum() > 1, _IN_SEVERAL, 1)
-        return self._replace(pull=stayed * self.pull, folds=stayed * folds)
+        contraction = self.contraction + h * self.attraction * jnp.where(
+            inside.sum() > 1, _IN_SEVERAL, 1
+        )
+        return self._replace(attraction=stayed * self.attraction, contraction=stayed * contraction)

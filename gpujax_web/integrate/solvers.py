@@ -1,4 +1,4 @@
-"""One step of a Diffrax solver, in the form that the engine needs.
+"""One step of a Diffrax solver, in the form that the integrator needs.
 
 Diffrax's Runge-Kutta solvers loop over their stages and index arrays of them, which costs several
 times more than the field of a small food web. The two classes here step by a solver's
@@ -24,30 +24,33 @@ from gpujax_web.shapes import Flag, Scalar, Tangents, Vector
 
 Solver: TypeAlias = "diffrax.AbstractSolver[Any]"
 Pair: TypeAlias = tuple[Vector, Tangents]  # a state and its tangents, or their rates or errors
-PairField: TypeAlias = Callable[[Scalar, Pair], Pair]  # its time starts at 0
+PairField: TypeAlias = Callable[[Scalar, Pair], Pair]  # its time counts from the step's start
 
 DEFAULT = diffrax.Tsit5()
 STIFF = diffrax.Kvaerno5()
 
 _KVAERNO = diffrax.Kvaerno3, diffrax.Kvaerno4, diffrax.Kvaerno5
 _CHORD_ITERATIONS = 5
-_IN_LOOPS = 16  # states, from which an implicit step written out takes many seconds to compile
+_IN_LOOPS = 16  # from this many states on, an unrolled implicit step takes many seconds to compile
 
 T = TypeVar("T")
 
 
 class Step(NamedTuple):
+    """The result of one attempted step."""
+
     end: Pair
-    rates: Pair  # there
+    rates: Pair  # at the end
     error: Pair
-    dense_correction: (
-        Pair  # 16 times what Hermite's cubic falls short by half way; 0 if the stages do not tell
-    )
+    # 16 times what the cubic Hermite interpolant falls short by half way; 0 if the stages do not tell.
+    dense_correction: Pair
 
 
 def _combine(
     h: Scalar | float, weights: np.ndarray | Sequence[float], stages: Sequence[Pair]
 ) -> Pair:
+    """Return h Σ w_i k_i over the stages k_i, without the terms whose weight is 0."""
+
     def weighted(*ks: Array) -> Array | float:
         return h * sum(float(w) * k for w, k in zip(weights, ks, strict=True) if w)
 
@@ -61,7 +64,10 @@ def _plus(a: Pair, b: Pair) -> Pair:
 def _advanced(
     y: Pair, h: Scalar, weights: np.ndarray | Sequence[float], stages: Sequence[Pair]
 ) -> Pair:
-    """Adding the stages to ``y`` one by one is quicker, but rounds too often for float32."""
+    """Return y + h Σ w_i k_i.
+
+    Adding the stages to ``y`` one by one is quicker, but rounds too often for float32.
+    """
     if h.dtype != "float64":
         return _plus(y, _combine(h, weights, stages))
     terms = (_combine(float(w) * h, [1], [k]) for w, k in zip(weights, stages, strict=True) if w)
@@ -69,7 +75,7 @@ def _advanced(
 
 
 def _inverse(matrix: Array) -> Array:
-    """Gauss-Jordan without pivoting. If that goes badly, so does the step, which is rejected."""
+    """Invert by Gauss-Jordan elimination without pivoting. If that goes badly, the step is rejected."""
     n = len(matrix)
     table = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
     for i in range(n):
@@ -78,21 +84,28 @@ def _inverse(matrix: Array) -> Array:
     return table
 
 
-def _in_turns(count: int, turn: Callable[[T], T], carried: T) -> T:
+def _repeated(count: int, body: Callable[[T], T], carried: T) -> T:
+    """Apply ``body`` ``count`` times, in a loop that the compiler does not unroll."""
+
     def counted(it: tuple[Scalar, T]) -> tuple[Flag, tuple[Scalar, T]]:
-        return it[0] + 1 < count, (it[0] + 1, turn(it[1]))
+        return it[0] + 1 < count, (it[0] + 1, body(it[1]))
 
     return repeat(jnp.ones((), bool), counted, (jnp.zeros(()), carried))[1]
 
 
 def _eliminated(a: Array) -> Array:
-    """Gauss-Jordan in place on the first row and column, which then go to the back."""
+    """Do one Gauss-Jordan elimination in place, on the first row and column, and roll those to the back."""
     row = a[0].at[0].set(1) / a[0, 0]
     return jnp.roll(jnp.vstack([row, a[1:].at[:, 0].set(0) - a[1:, :1] * row]), (-1, -1), (0, 1))
 
 
-def _solver(rates: Callable[[Vector], Vector], y: Vector, h: Scalar) -> Callable[[Array], Array]:
-    """Multiplies by the inverse of ``1 - h J``. Written out, that grows as the cube of the states."""
+def _linear_solver(
+    rates: Callable[[Vector], Vector], y: Vector, h: Scalar
+) -> Callable[[Array], Array]:
+    """Return a function that multiplies by the inverse of I - h J, for the Jacobian J at ``y``.
+
+    Unrolled, the inversion grows as the cube of the number of states, so large systems use loops.
+    """
     n, eye = len(y), jnp.eye(len(y), dtype=h.dtype)
     if n < _IN_LOOPS:
         inverse = _inverse(eye - h * jax.jacfwd(rates)(y))
@@ -104,48 +117,62 @@ def _solver(rates: Callable[[Vector], Vector], y: Vector, h: Scalar) -> Callable
             [found[1:], unit - h * jax.jvp(rates, (y,), (unit,))[1]]
         )
 
-    inverse = _in_turns(n, _eliminated, _in_turns(n, column, (eye[0], 0 * eye))[1].T)
+    matrix = _repeated(n, column, (eye[0], 0 * eye))[1].T
+    inverse = _repeated(n, _eliminated, matrix)
     return lambda v: jnp.stack([_times(inverse, row) for row in v.reshape(-1, n)]).reshape(v.shape)
 
 
 _times = subroutine(lambda matrix, vector: matrix @ vector)
 
 
+def _rooted_trees(a: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the elementary weights, orders and densities of the rooted trees of a Runge-Kutta matrix.
+
+    These are all the trees up to order 4, and six of the nine of order 5.
+    """
+    c = a.sum(axis=1)
+    ac, acc = a @ c, a @ c**2
+    trees = [(c**0, 1, 1), (c, 2, 2), (c**2, 3, 3), (ac, 3, 6), (c**3, 4, 4), (c * ac, 4, 8)]
+    trees += [(acc, 4, 12), (a @ ac, 4, 24), (c**4, 5, 5), (c**2 * ac, 5, 10), (c * acc, 5, 15)]
+    trees += [(a @ c**3, 5, 20), (a @ acc, 5, 60), (a @ a @ ac, 5, 120)]
+    return tuple(map(np.array, zip(*trees, strict=True)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Unrolled:
-    """For explicit Runge-Kutta solvers."""
+    """An explicit Runge-Kutta method, with its stages written out."""
 
     tableau: diffrax.ButcherTableau
 
     @functools.cached_property
     def dense_correction(self) -> np.ndarray | None:
-        """The stages' weights for a midpoint of the fourth order that is nearest to the fifth, if any."""
+        """The stages' weights for ``Step.dense_correction``, or None if the tableau has none.
+
+        They come from weights b for the step's midpoint, which meet the order conditions b · Φ(τ) =
+        (1/2)^|τ| / γ(τ) for each rooted tree τ up to order 4, and those of order 5 as nearly as they
+        can by least squares.
+        """
         tableau, count = self.tableau, len(self.tableau.b_sol)
         a = np.diag(np.zeros(count) if tableau.a_diagonal is None else tableau.a_diagonal)
         for number, row in enumerate(tableau.a_lower, 1):
             a[number, :number] = row
-        c = a.sum(axis=1)
-        ac, acc = a @ c, a @ c**2
-        # Each rooted tree's weights, its order and its density.
-        trees = [(c**0, 1, 1), (c, 2, 2), (c**2, 3, 3), (ac, 3, 6), (c**3, 4, 4), (c * ac, 4, 8)]
-        trees += [(acc, 4, 12), (a @ ac, 4, 24), (c**4, 5, 5), (c**2 * ac, 5, 10), (c * acc, 5, 15)]
-        trees += [(a @ c**3, 5, 20), (a @ acc, 5, 60), (a @ a @ ac, 5, 120)]
-        rows, orders, densities = map(np.array, zip(*trees, strict=True))
-        wanted, counts = 0.5**orders / densities, np.where(orders < 5, 1, 1e-7)
-        middle = np.linalg.lstsq(rows * counts[:, None], wanted * counts, rcond=1e-10)[0]
-        if (
-            np.abs(rows @ middle - wanted)[orders < 5].max() > 1e-10
-            or np.abs(a[-1] - tableau.b_sol).max() > 1e-14
-        ):
+        rows, orders, densities = _rooted_trees(a)
+        wanted = 0.5**orders / densities
+        importance = np.where(orders < 5, 1, 1e-7)
+        middle = np.linalg.lstsq(rows * importance[:, None], wanted * importance, rcond=1e-10)[0]
+        residual = np.abs(rows @ middle - wanted)[orders < 5].max()
+        last_stage_is_end = np.abs(a[-1] - tableau.b_sol).max() <= 1e-14
+        if residual > 1e-10 or not last_stage_is_end:
             return None
         return 16 * middle - 8 * tableau.b_sol - 2 * (np.eye(count)[0] - np.eye(count)[-1])
 
-    def _bulging(self, h: Scalar, stages: Sequence[Pair]) -> Pair:
+    def _correction(self, h: Scalar, stages: Sequence[Pair]) -> Pair:
         if self.dense_correction is None:
             return jax.tree.map(jnp.zeros_like, stages[0])
         return _combine(h, self.dense_correction, stages)
 
     def advance(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> Step:
+        """Take one step, k_i = f(c_i h, y0 + h Σ a_ij k_j), whose first stage is ``f0``."""
         tableau, stages = self.tableau, [f0]
         for weights, c in zip(tableau.a_lower, tableau.c, strict=True):
             y1 = _advanced(y0, h, weights, stages)
@@ -154,23 +181,27 @@ class Unrolled:
         if not tableau.fsal:
             y1 = _advanced(y0, h, tableau.b_sol, stages)
             f1 = field(h, y1)
-        return Step(y1, f1, _combine(h, tableau.b_error, stages), self._bulging(h, stages))
+        return Step(y1, f1, _combine(h, tableau.b_error, stages), self._correction(h, stages))
 
 
 class UnrolledImplicit(Unrolled):
-    """For stiffly accurate ESDIRK solvers (Kvaerno's), on a pair of a state and its tangents.
+    """A stiffly accurate ESDIRK method (Kværnø 2004), on a state and its tangents.
 
-    Each stage takes a fixed number of chord iterations, so that no lane waits for another, and
-    what they leave counts as error. The tangents share the state's matrix.
+    Each stage takes a fixed number of chord (simplified Newton) iterations, so that no lane waits for
+    another. The last iteration's change counts as error. The tangents share the state's iteration
+    matrix.
     """
 
     def advance(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> Step:
-        tableau, (state, tangents) = self.tableau, y0
+        """Take one step. Each stage's first guess is the last one's rise, scaled to its time."""
+        tableau = self.tableau
         assert tableau.a_diagonal is not None
         diagonal = float(tableau.a_diagonal[-1]) * h
-        solve = _solver(lambda y: field(0 * h, (y, tangents))[0], state, diagonal)
+        solve = _linear_solver(lambda y: field(0 * h, (y, y0[1]))[0], y0[0], diagonal)
 
         def stage(t: Scalar, known: Pair, guess: Pair) -> tuple[Pair, Pair]:
+            """Solve rise = known + diagonal · f(y0 + rise). Return the rise and its last change."""
+
             def correction(rise: Array, base: Array, f: Array) -> Array:
                 return solve(base + diagonal * f - rise)
 
@@ -178,25 +209,28 @@ class UnrolledImplicit(Unrolled):
                 change = jax.tree.map(correction, carry[0], known, field(t, _plus(y0, carry[0])))
                 return _plus(carry[0], change), change
 
-            if len(state) < _IN_LOOPS:
+            if len(y0[0]) < _IN_LOOPS:
                 return jax.lax.fori_loop(0, _CHORD_ITERATIONS, iterate, (guess, guess))
-            return _in_turns(_CHORD_ITERATIONS, functools.partial(iterate, 0), (guess, guess))
+            return _repeated(_CHORD_ITERATIONS, functools.partial(iterate, 0), (guess, guess))
 
-        rise = left = jax.tree.map(jnp.zeros_like, y0)
+        rise = unconverged = jax.tree.map(jnp.zeros_like, y0)
         stages, last_c = [f0], 1.0
         for weights, c in zip(tableau.a_lower, tableau.c, strict=True):
             known = _combine(h, weights, stages)
             rise, change = stage(float(c) * h, known, _combine(1, [c / last_c], [rise]))
-            left, last_c = _plus(left, jax.tree.map(jnp.abs, change)), c
+            unconverged = _plus(unconverged, jax.tree.map(jnp.abs, change))
+            last_c = c
             # In a stiff field, evaluating the derivative afresh would magnify the state's error.
             stages.append(_combine(1 / diagonal, [1, -1], [rise, known]))
         error = jax.tree.map(jnp.abs, _combine(h, tableau.b_error, stages))
-        return Step(_plus(y0, rise), stages[-1], _plus(error, left), self._bulging(h, stages))
+        return Step(
+            _plus(y0, rise), stages[-1], _plus(error, unconverged), self._correction(h, stages)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A Diffrax solver that has been checked to suit the engine."""
+    """A Diffrax solver that has been checked to suit the integrator."""
 
     solver: Solver
 
@@ -228,7 +262,7 @@ class Method:
 
     @property
     def _adaptive(self) -> Solver:
-        """A solver with no error estimate gets one by halving its steps."""
+        """The solver with an error estimate, which comes from step doubling if it has none of its own."""
         adaptive = isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
         return self.solver if adaptive else diffrax.HalfSolver(self.solver)
 
@@ -237,32 +271,35 @@ class Method:
         return float(self._adaptive.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 1)
 
     def _unrolled(self) -> Unrolled | None:
+        """Return the solver's written-out form, if it is one that can be written out."""
         solver = self.solver
         tableau = getattr(solver, "tableau", None)
-        if type(solver).step is not diffrax.AbstractRungeKutta.step or not isinstance(
-            tableau, diffrax.ButcherTableau
-        ):
+        standard_step = type(solver).step is diffrax.AbstractRungeKutta.step
+        if not standard_step or not isinstance(tableau, diffrax.ButcherTableau):
             return None
         if isinstance(solver, diffrax.AbstractERK):
             return Unrolled(tableau)
         return UnrolledImplicit(tableau) if isinstance(solver, _KVAERNO) else None
 
     def interpolation_error(self, curve: Array) -> Array | float:
-        """The error of a step's quartic, where its own error does not bound that: its highest term's size.
+        """Estimate the error of a step's dense output, where the step's own error does not bound it.
 
-        An implicit solver, or one of a high order, takes steps that no quartic could follow.
+        An implicit solver, or one of a high order, takes steps that no quartic could follow. The
+        estimate is the size of the polynomial's highest term.
         """
-        degree = (
-            3 if (unrolled := self._unrolled()) is None or unrolled.dense_correction is None else 4
-        )
-        return (
-            jnp.abs(curve[degree]) / 16 if self.implicit or self.error_order > degree + 1 else 0.0
-        )
+        unrolled = self._unrolled()
+        degree = 3 if unrolled is None or unrolled.dense_correction is None else 4
+        if self.implicit or self.error_order > degree + 1:
+            return jnp.abs(curve[degree]) / 16
+        return 0.0
 
     def step(self, field: PairField, h: Scalar, y0: Pair, f0: Pair) -> Step:
-        if unrolled := self._unrolled():
+        """Take a step of length ``h`` from ``y0``, whose rates are ``f0``: unrolled, or else by Diffrax."""
+        unrolled = self._unrolled()
+        if unrolled:
             return unrolled.advance(field, h, y0, f0)
-        term, t0 = diffrax.ODETerm(lambda t, y, args: field(jnp.asarray(t), y)), jnp.zeros_like(h)
+        term = diffrax.ODETerm(lambda t, y, args: field(jnp.asarray(t), y))
+        t0 = jnp.zeros_like(h)
         state = self._adaptive.init(term, t0, h, y0, None)
         y1, error, *_ = self._adaptive.step(term, t0, h, y0, None, state, False)
         return Step(y1, field(h, y1), cast(Pair, error), jax.tree.map(jnp.zeros_like, y0))

@@ -1,4 +1,7 @@
-"""What one cell begins from, and what it carries from step to step."""
+"""What one cell begins from, and what it carries from step to step.
+
+A *round* is a fixed number of steps, between two reviews of the cell.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ class Start(NamedTuple, Generic[Leaf]):
     rtol: Float[Leaf, ""]
     max_steps: Float[Leaf, ""]
     log_threshold: Float[Leaf, ""]  # of extinction
-    invariants: Float[Leaf, "total state"]  # the weights of each conserved total
+    invariants: Float[Leaf, "invariant state"]  # the weights of each linear invariant
     # With delays: samples of what came before, less the present. NaN stands for the model's own history.
     past: Float[Leaf, " sample"]
     random_state: Float[Leaf, " number"]  # with noise: two keys, the step, and a ``Mode``
@@ -43,15 +46,18 @@ class Args(NamedTuple):
 
     @property
     def p(self) -> Parameters:
+        """The parameters, as the field takes them."""
         return self.links.among(self.numbers) if self.links else self.numbers
 
 
 class Clock(NamedTuple):
-    """Steps count time from the start of their round, which keeps float32 exact."""
+    """The time of a cell. Steps count it from the start of their round, which keeps its digits in
+    float32.
+    """
 
     t: Scalar  # at the start of the round, in float64
     field_time: Scalar  # the same, as the field sees it
-    elapsed: Scalar
+    elapsed: Scalar  # since the start of the round
     span: Scalar  # the round stops here, and its remaining steps do nothing
     resume: Scalar  # the time at which the next round then begins
     tried: Scalar  # steps in this round
@@ -63,18 +69,24 @@ class Clock(NamedTuple):
 
 
 class Sides(NamedTuple):
+    """On which side of each switch the state is."""
+
     side: Float[Array, " switch"]
     inside: Bool[Array, " switch"]  # whether the state is in its layer
 
 
 class State(NamedTuple):
-    y: Vector
+    """The state at one instant, with what is derived from it."""
+
+    y: Vector  # in the integrator's coordinates
     x: Vector  # the same, as the field sees it
     g: Vector  # dy/dt
     sides: Sides | None  # if there are switches
 
 
 class Tangent(NamedTuple):
+    """The tangent vectors, which follow the variational equation, and their rates."""
+
     vectors: Tangents
     rates: Tangents
     idle: Flag  # whether the state takes this round's steps without them
@@ -82,9 +94,9 @@ class Tangent(NamedTuple):
 
 
 class Control(NamedTuple):
-    """What chooses the length of a step."""
+    """The state of the step-size controller."""
 
-    h: Scalar
+    h: Scalar  # the next step to try
     h_max: Scalar
     log_error: Scalar  # of the last accepted step
     rtol: Scalar
@@ -111,7 +123,7 @@ class RandomState(NamedTuple):
 
 
 class IntegratorState(NamedTuple):
-    """A cell in flight."""
+    """All that the integrator carries for one cell. Variables of this type are named ``m``."""
 
     clock: Clock
     state: State
@@ -139,13 +151,16 @@ class IntegratorState(NamedTuple):
         return self.tangent.vectors
 
     def moved(self, y: Vector, tangents: Tangents) -> IntegratorState:
-        """Elsewhere. What follows from these two is out of date until it is refreshed."""
+        """Replace the state and the tangents. What is derived from them is out of date until refreshed."""
         state, tangent = self.state._replace(y=y), self.tangent._replace(vectors=tangents)
         return self._replace(state=state, tangent=tangent)
 
 
 class Extent(NamedTuple, Generic[Leaf]):
-    """Each species over a stretch of time. The bounds are in the engine's coordinates."""
+    """The bounds, integral and number of peaks of each state over an interval of time.
+
+    The bounds are in the integrator's coordinates.
+    """
 
     low: Float[Leaf, " state"]
     high: Float[Leaf, " state"]
@@ -154,8 +169,10 @@ class Extent(NamedTuple, Generic[Leaf]):
 
     @staticmethod
     def at(y: Vector) -> Extent:
+        """Return the extent of one instant."""
         return Extent(y, y, jnp.zeros_like(y), jnp.zeros_like(y))
 
 
 def joined(a: Extent, b: Extent) -> Extent:
+    """Return the extent of two intervals together."""
     return Extent(smaller(b.low, a.low), larger(b.high, a.high), a.area + b.area, a.peaks + b.peaks)

@@ -1,4 +1,4 @@
-"""Pushes tangents forward, keeps them at unit length, and measures how much they grew."""
+"""Propagates tangent vectors, renormalises them, and measures how much they grew."""
 
 from __future__ import annotations
 
@@ -15,33 +15,36 @@ from gpujax_web.shapes import Flag, Mask, Scalar, Tangents, Vector
 
 
 class TangentUpdate(NamedTuple):
-    """How new tangents came from old ones: ``mix @ old + lead * flow``, and 0 but ``among`` some states."""
+    """The linear map from old tangents to new ones, which a delay's history must undergo too.
+
+    It is ``mix @ old + lead * flow`` in the states ``among``, and 0 in the others.
+    """
 
     mix: Float[Array, "tangent tangent"]
     lead: Float[Array, " tangent"]
     among: Mask
-    wanted: Flag  # or else nobody needs to know
+    wanted: Flag  # whether the history must be updated at all
 
 
 def generic(k: int, n: int, dtype: str) -> np.ndarray:
-    """Orthonormal directions that lie in no subspace that a model's symmetry could preserve."""
+    """Return ``k`` fixed orthonormal directions, in no subspace that a model's symmetry could preserve."""
     return np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0][:k].astype(dtype)
 
 
 def along(
     function: Callable[[Vector], Vector], x: Vector, directions: Tangents
 ) -> tuple[Vector, Tangents]:
-    """A function's value, and its derivative along each row of ``directions``."""
+    """Return a function's value, and its derivative along each row of ``directions``."""
     return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(directions)
 
 
-def unit(vector: Vector, spare: Vector | np.ndarray | float = 0.0) -> tuple[Vector, Scalar]:
-    """A vector's direction and length. One that has no direction is replaced by ``spare``."""
+def unit(vector: Vector, fallback: Vector | np.ndarray | float = 0.0) -> tuple[Vector, Scalar]:
+    """Return a vector's direction and length, without overflow. If it has no direction, use ``fallback``."""
     largest = jnp.abs(vector).max()
     scaled = vector / largest
     norm = jnp.sqrt((scaled * scaled).sum())
     usable = jnp.isfinite(norm)
-    return jnp.where(usable, scaled / norm, spare), jnp.where(largest == 0, 0, largest * norm)
+    return jnp.where(usable, scaled / norm, fallback), jnp.where(largest == 0, 0, largest * norm)
 
 
 def _log(length: Array) -> Array:
@@ -49,27 +52,28 @@ def _log(length: Array) -> Array:
 
 
 def transverse(tangent: Vector, flow: Vector, among: Mask) -> tuple[Vector, Scalar, Scalar]:
-    """The tangent's direction across the flow, among some species; the log of its length; and its lead.
+    """Split a tangent into its parts across and along the flow, in the states ``among``.
 
-    The exponent along the flow is 0 whatever the dynamics. Without it, what is left is negative
-    on a stable cycle, zero on a torus and positive in chaos.
+    Returns the direction and the log length of the first, and the second as a lead in time. The
+    exponent along the flow is 0 whatever the dynamics. Without it, what is left is negative on a stable
+    cycle, zero on a torus and positive in chaos.
     """
-    along, speed = unit(jnp.where(among, flow, 0))
+    heading, speed = unit(jnp.where(among, flow, 0))
     tangent = jnp.where(among, tangent, 0)
-    spare = jnp.where(among, generic(1, len(tangent), tangent.dtype.name)[0], 0)
-    part = (tangent * along).sum()
-    direction, length = unit(tangent - part * along, spare)
+    fallback = jnp.where(among, generic(1, len(tangent), tangent.dtype.name)[0], 0)
+    part = (tangent * heading).sum()
+    direction, length = unit(tangent - part * heading, fallback)
     return direction, _log(length), jnp.where(speed > 0, part / speed, 0)
 
 
 def rescaled(growth: Scalar, lead: Scalar, among: Mask, wanted: Flag) -> TangentUpdate:
-    """Of one tangent, from what ``transverse`` gives."""
+    """Return the update of one tangent that lost its lead and was normalised, as by ``transverse``."""
     factor = jnp.where(growth > _log(jnp.zeros(())), jnp.exp(-growth), jnp.nan)
     return TangentUpdate(factor[None, None], -(factor * lead)[None], among, wanted)
 
 
-def mixed(old: Tangents, new: Tangents, wanted: Flag) -> TangentUpdate:
-    """Of tangents that were orthonormalised."""
+def change_of_basis(old: Tangents, new: Tangents, wanted: Flag) -> TangentUpdate:
+    """Return the update that took the tangents ``old`` to their orthonormalised form ``new``."""
     mix = jax.scipy.linalg.solve_triangular(
         old @ new.T, jnp.eye(len(old), dtype=old.dtype), lower=True
     )
@@ -77,13 +81,16 @@ def mixed(old: Tangents, new: Tangents, wanted: Flag) -> TangentUpdate:
 
 
 def orthonormalise(tangents: Tangents) -> tuple[Tangents, Float[Array, " tangent"]]:
-    """Modified Gram-Schmidt on the rows, and the log of each one's length."""
-    spares = generic(len(tangents), tangents.shape[1], tangents.dtype.name)
+    """Orthonormalise the rows by modified Gram-Schmidt, and return the log of each one's length too.
+
+    The sums of these logs give the Lyapunov spectrum (Benettin and others 1980).
+    """
+    fallbacks = generic(len(tangents), tangents.shape[1], tangents.dtype.name)
     rows, lengths = [], []
-    for spare in spares:
-        direction, length = unit(tangents[0], spare)
-        rest = tangents[1:]
-        tangents = rest - (rest * direction).sum(axis=1, keepdims=True) * direction
+    for fallback in fallbacks:
+        direction, length = unit(tangents[0], fallback)
+        others = tangents[1:]
+        tangents = others - (others * direction).sum(axis=1, keepdims=True) * direction
         rows.append(direction)
         lengths.append(length)
     return jnp.stack(rows), _log(jnp.stack(lengths))

@@ -1,4 +1,4 @@
-"""Plain travel to a given time, for analyses that need no decision tree."""
+"""Plain integration to a given time, for analyses that need no decision tree."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from jaxtyping import Float
 from gpujax_web.integrate import health
 from gpujax_web.integrate.state import IntegratorState, Start
 from gpujax_web.integrate.stepping import Stepper
-from gpujax_web.integrate.tangents import mixed, orthonormalise
+from gpujax_web.integrate.tangents import change_of_basis, orthonormalise
 from gpujax_web.shapes import Flag, Mask, Scalar
 
 
 class Trajectory(NamedTuple):
+    """One cell on its way to the time ``until``, with orthonormal tangents."""
+
     start: Start
     m: IntegratorState
     health: health.Health
@@ -32,11 +34,12 @@ class Trajectory(NamedTuple):
         plain: Mask | None = None,
         direction: Array | None = None,
     ) -> Trajectory:
+        """Create the cell as ``Stepper.begin`` does, and start its first round."""
         start, m = stepper.begin(start, k, t, plain, direction)
         return cls(start, m, health.begin(stepper, start, m), until).towards(stepper, until)
 
     def towards(self, stepper: Stepper, until: Scalar) -> Trajectory:
-        """Start the next round."""
+        """Start the next round, which goes no further than ``until``."""
         return self._replace(
             m=stepper.aim(self.m, until, self.start.period), until=jnp.asarray(until)
         )
@@ -45,15 +48,19 @@ class Trajectory(NamedTuple):
         return self._replace(m=stepper.step(self.m)[0])
 
     def review(self, stepper: Stepper) -> tuple[Trajectory, Scalar, Float[Array, " tangent"]]:
-        """End a round. Also returns the ``StatusCode``, and the log of each tangent's growth."""
+        """End a round. Return the trajectory, its ``StatusCode``, and the log of each tangent's growth."""
         m = stepper.arrive(self.start, self.m)
-        well, status_code = health.review(stepper, self.start, m, self.health, low=m.y)
+        diagnostics, status_code = health.review(stepper, self.start, m, self.health, low=m.y)
         tangents, growth = orthonormalise(m.tangents)
         if m.past and stepper.exact_tangents:
             m = stepper.system.history.replace_tangents(
-                m, tangents, mixed(m.tangents, tangents, m.t > self.m.t)
+                m, tangents, change_of_basis(m.tangents, tangents, m.t > self.m.t)
             )
-        return self._replace(m=stepper.with_tangents(m, tangents), health=well), status_code, growth
+        return (
+            self._replace(m=stepper.with_tangents(m, tangents), health=diagnostics),
+            status_code,
+            growth,
+        )
 
     @property
     def arrived(self) -> Flag:

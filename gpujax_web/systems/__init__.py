@@ -1,1 +1,1 @@
-"""One file for each kind of model, behind the interface of `engine/system.py`."""
+"""The kinds of model: one subclass of ``integrate.system.System`` for each."""

@@ -1,6 +1,7 @@
-"""The roots of a linear delay equation, as eigenvalues of its past at Chebyshev points.
+"""The characteristic roots of a linear delay equation, by Chebyshev collocation of its history.
 
-The method is that of Breda, Maset and Vermiglio (2005).
+The roots λ of det(λ I - A - Σ B_k exp(-λ τ_k)) = 0 are the eigenvalues of the equation's infinitesimal
+generator. That is discretised by the pseudospectral method of Breda, Maset and Vermiglio (2005).
 """
 
 from __future__ import annotations
@@ -14,14 +15,16 @@ from gpujax_web.integrate.interfaces.stability import Roots
 from gpujax_web.shapes import Matrices
 
 _SIZES = (12, 32, 64, 128, 256)  # points, tried in this order
-_EXACT = 0.6  # radians over the delay, for each point, up to which a root is exact; it is fair to twice that
-_NO_DELAY = 1e-7  # beside the fastest rate. A shorter one moves a root less than its rounding would
-_ZERO = 1e-11  # beside that rate, a real part that is rounding
+# A root is accurate if |λ| τ is at most this many radians for each point, and fair up to twice that.
+_EXACT = 0.6
+# A delay that is this short, relative to the fastest rate, moves a root less than its rounding would.
+_NO_DELAY = 1e-7
+_ZERO = 1e-11  # a real part this small, relative to that rate, is rounding error
 
 
 @functools.cache
 def _differentiation(size: int) -> np.ndarray:
-    """On a past of length 1: the rate at each point, from the present and these points."""
+    """Return the Chebyshev differentiation matrix on a history of length 1, less the present's row."""
     points = np.cos(np.pi * np.arange(size + 1) / size)
     weights = (-1.0) ** np.arange(size + 1) * np.r_[2, np.ones(size - 1), 2]
     matrix = np.outer(weights, 1 / weights) / (points[:, None] - points + np.eye(size + 1))
@@ -29,59 +32,71 @@ def _differentiation(size: int) -> np.ndarray:
 
 
 def _generator(
-    present: Matrices, echoed: np.ndarray, owners: np.ndarray, lags: np.ndarray, size: int
+    present: Matrices, delayed: np.ndarray, owners: np.ndarray, lags: np.ndarray, size: int
 ) -> Matrices:
+    """Discretise the generator, whose states are the present and ``size`` points for each delayed input."""
     n = present.shape[1]
     matrix = np.pad(present, [(0, 0), *[(0, size * len(owners))] * 2])
     for number, owner in enumerate(owners):
         own = slice(n + number * size, n + (number + 1) * size)
-        moving = _differentiation(size) / lags[:, number, None, None]
-        matrix[:, own, owner], matrix[:, own, own] = moving[..., 0], moving[..., 1:]
-        matrix[:, :n, own.stop - 1] = echoed[..., number]
+        derivative = _differentiation(size) / lags[:, number, None, None]
+        matrix[:, own, owner], matrix[:, own, own] = derivative[..., 0], derivative[..., 1:]
+        matrix[:, :n, own.stop - 1] = delayed[..., number]
     return matrix
+
+
+def _leading(
+    generators: Matrices, longest: np.ndarray, size: int, count: int, wanted: Roots
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the leading ``count`` eigenvalues, and for each cell whether those ``wanted`` are accurate.
+
+    ``longest`` is each cell's longest delay, and ``size`` the number of points. An eigenvalue that
+    they do not resolve is NaN, as are all after it.
+    """
+    values = np.linalg.eigvals(generators).astype(complex)
+    # Below 1 for an accurate root, and below 2 for a fair one.
+    demand = np.abs(np.where(values.real > 0, values.imag, values)) * longest / (_EXACT * size)
+    order = np.argsort(np.where((demand < 2) | (values.real > 0), -values, np.inf))[:, :count]
+    values, demand = (np.take_along_axis(a, order, axis=1) for a in (values, demand))
+    exact = demand[:, 0] < 1
+    if wanted == Roots.UNSTABLE:  # and the next, which may be about to join them
+        exact &= ((demand[:, 1:] < 1) | (values.real[:, :-1] < 0)).all(axis=1)
+    values[np.logical_or.accumulate(demand >= 2, axis=1)] = np.nan
+    return values, exact
 
 
 def roots(
     whole: Matrices,
-    echoed: Float[np.ndarray, "cell state echo"],
+    delayed: Float[np.ndarray, "cell state input"],
     owners: np.ndarray,
-    lags: Float[np.ndarray, "cell echo"],
+    lags: Float[np.ndarray, "cell input"],
     count: int,
     wanted: Roots,
 ) -> Float[np.ndarray, "cell count"]:
-    """By falling real part; NaN where they cannot be resolved. Those that are ``wanted`` are exact.
+    """Return ``count`` characteristic roots by falling real part, with NaN where they cannot be
+    resolved.
 
-    ``echoed`` is the part of the ``whole`` Jacobian that acts through the states ``owners``, ``lags`` ago.
+    ``delayed`` is the part of the ``whole`` Jacobian that acts through the states ``owners``, ``lags``
+    ago. Each cell gets more points until the roots that are ``wanted`` are accurate.
     """
     found = np.full((len(whole), count), np.nan, complex)
-    rate = np.abs(np.concatenate([whole, echoed], axis=2)).max(axis=(1, 2))
-    felt = echoed.any(axis=1) & (lags * rate[:, None] > _NO_DELAY)
-    for pattern in np.unique(felt, axis=0):
-        cells = np.flatnonzero((felt == pattern).all(axis=1))
-        late, longest = echoed[..., pattern], lags[:, pattern].max(axis=1, initial=0)[:, None]
-        present = whole - late @ np.eye(whole.shape[1])[owners[pattern]]
-        for size in _SIZES[wanted != Roots.FIRST :]:
-            # A root may lie near any frequency at which the present alone would ring.
-            ringing = np.abs(np.linalg.eigvals(present[cells]).imag) * longest[cells]
-            some = cells[ringing.max(axis=1) <= _EXACT * size]
+    rate = np.abs(np.concatenate([whole, delayed], axis=2)).max(axis=(1, 2))
+    active = delayed.any(axis=1) & (lags * rate[:, None] > _NO_DELAY)
+    for pattern in np.unique(active, axis=0):
+        cells = np.flatnonzero((active == pattern).all(axis=1))
+        lagged = delayed[..., pattern]
+        longest = lags[:, pattern].max(axis=1, initial=0)[:, None]
+        present = whole - lagged @ np.eye(whole.shape[1])[owners[pattern]]
+        for size in _SIZES if wanted == Roots.FIRST else _SIZES[1:]:
+            # A root may lie near any frequency of the undelayed part alone.
+            frequencies = np.abs(np.linalg.eigvals(present[cells]).imag) * longest[cells]
+            some = cells[frequencies.max(axis=1) <= _EXACT * size]
             matrices = _generator(
-                present[some], late[some], owners[pattern], lags[some][:, pattern], size
+                present[some], lagged[some], owners[pattern], lags[some][:, pattern], size
             )
-            values = np.linalg.eigvals(matrices).astype(complex)
-            turns = (
-                np.abs(np.where(values.real > 0, values.imag, values))
-                * longest[some]
-                / (_EXACT * size)
-            )
-            order = np.argsort(np.where((turns < 2) | (values.real > 0), -values, np.inf))[
-                :, :count
-            ]
-            values, turns = (np.take_along_axis(a, order, axis=1) for a in (values, turns))
-            exact = turns[:, 0] < 1
-            if wanted == Roots.UNSTABLE:  # and the next, which may be about to join them
-                exact &= ((turns[:, 1:] < 1) | (values.real[:, :-1] < 0)).all(axis=1)
-            values[np.logical_or.accumulate(turns >= 2, axis=1)] = np.nan
+            values, exact = _leading(matrices, longest[some], size, count, wanted)
             found[some[exact], : values.shape[1]] = values[exact]
-            if not len(cells := np.setdiff1d(cells, some[exact])):
+            cells = np.setdiff1d(cells, some[exact])
+            if not len(cells):
                 break
     return np.where(np.abs(found.real) < _ZERO * rate[:, None], 1j * found.imag, found)

@@ -17,7 +17,7 @@ from gpujax_web.systems.stochastic_map import StochasticMap
 
 
 def system_of(model: Model, dtype: str = "float64") -> System:
-    """The model's equations as they are at this moment."""
+    """Trace the model's equations as they are at this moment, and build the system of their kind."""
     copies = 1 + len(model.delays)
     densities = np.tile(densities_of(model), copies)
     angles = np.tile(np.isin(model.species, model.angles), copies)
@@ -35,19 +35,26 @@ def system_of(model: Model, dtype: str = "float64") -> System:
         jump = trace(model.pulse, model.species, model.params, dtype)
         system = Pulsed(field, Map(jump, densities=densities, angles=angles, forced=True))
     else:
-        system = core = Flow(field, densities=densities, angles=angles, forced=forced)
+        system = Flow(field, densities=densities, angles=angles, forced=forced)
         if model.delays:
-            names = list(parameters.flat(model.params))
-            delays = [names.index(d) if isinstance(d, str) else d for d in model.delays]
-            history = (
-                trace(before_the_start(model), model.species, model.params, dtype)
-                if model.history
-                else None
-            )
-            system = Delayed(core, delays, history)
+            system = _delayed(model, system, dtype)
     if model.noise and isinstance(system, Flow):
         amplitudes = trace(model.noise, model.species, model.params, dtype, what="noise")
-        x0, p = np.abs(model.x0), np.array([*parameters.flat(model.params).values()])
-        usual = np.where(x0 > 0, x0, x0.max() / 100 or 1), np.where(p == 0, 0.1, p)
-        return StochasticFlow(system, amplitudes, usual, model.remove_extinct)
+        return StochasticFlow(system, amplitudes, _typical_point(model), model.remove_extinct)
     return system.formed(sealed=True, removes=True) if model.remove_extinct else system
+
+
+def _delayed(model: Model, core: Flow, dtype: str) -> Delayed:
+    names = list(parameters.flat(model.params))
+    delays = [names.index(d) if isinstance(d, str) else d for d in model.delays]
+    history = None
+    if model.history:
+        history = trace(before_the_start(model), model.species, model.params, dtype)
+    return Delayed(core, delays, history)
+
+
+def _typical_point(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Return states and parameters of the model's own sizes, none of which is 0."""
+    x0 = np.abs(model.x0)
+    p = np.array([*parameters.flat(model.params).values()])
+    return np.where(x0 > 0, x0, x0.max() / 100 or 1), np.where(p == 0, 0.1, p)

@@ -1,4 +1,8 @@
-"""What noise alone does to a state in a short time. Each rule keeps the mean, as Itô's noise does."""
+"""Substeps of the diffusion term alone, and first passage within a step.
+
+Each substep keeps the mean, as Itô noise does. It takes the ``change`` σ ΔW and its ``variance``, both
+relative to the density ``x``.
+"""
 
 from __future__ import annotations
 
@@ -11,38 +15,50 @@ from gpujax_web.compiler.elementary import fitted
 from gpujax_web.compiler.program import larger, quick_exp, seldom, smaller
 
 _ATOM = 1.5  # the variance over the squared mean, above which a density may become exactly 0
-# The logarithm of the chance to exceed a normal number, to 1e-7. Below this range a density is 0 in any case.
+# The log of a normal tail probability from -1 to 7, to 1e-7. Below that range a density is 0 in any case.
 _TAIL = fitted(lambda z: scipy.special.log_ndtr(-3 - 4 * z), 16, -1, 1)
-_UNLIKELY = 16  # e-folds, below 1, of a chance to have crossed that is not worth a draw
+_UNLIKELY = 16  # a probability of having crossed that is below exp(-this) is not worth a draw
 
 
 def proportional(x: Array, change: Array, variance: Array) -> Array:
-    """Exact for ``σ x dW``. ``change`` and ``variance`` are relative to ``x``."""
+    """Take the exact step of dx = σ x dW, which is x exp(σ ΔW - σ² h / 2)."""
     return x * quick_exp(change - variance / 2)
 
 
 def demographic(x: Array, change: Array, variance: Array) -> Array:
-    """Andersen's (2008) law, of the right variance: a squared normal, or else 0 or an exponential."""
-    room = 2 - smaller(variance, _ATOM + 0 * x)
-    spread = room + jnp.sqrt(2 * room)
-    usual = x * (jnp.sqrt(spread) + change) ** 2 / (spread + variance)
-    near = (variance > _ATOM) & (x > 0)
+    """Take a step of dx = σ √x dW by Andersen's (2008) quadratic-exponential scheme.
+
+    It matches the mean and the variance. The result is a scaled square of a normal number or, near 0, a
+    mixture of exactly 0 and an exponential number.
+    """
+    slack = 2 - smaller(variance, _ATOM + 0 * x)
+    shift_squared = slack + jnp.sqrt(2 * slack)
+    usual = x * (jnp.sqrt(shift_squared) + change) ** 2 / (shift_squared + variance)
+    near_zero = (variance > _ATOM) & (x > 0)
     z = jnp.clip((change / jnp.sqrt(variance) - 3) / 4, -1, 1)
     excess = -jnp.polyval(_TAIL[::-1], z, unroll=32) - jnp.log((variance + 1) / 2)
     return seldom(
-        near.any(), jnp.where(near, x * (variance + 1) / 2 * larger(excess, 0 * x), usual), usual
+        near_zero.any(),
+        jnp.where(near_zero, x * (variance + 1) / 2 * larger(excess, 0 * x), usual),
+        usual,
     )
 
 
 def may_cross(low: Array, threshold: Array, x: Array, variance: Array, rooted: np.ndarray) -> Array:
-    """A cheap bound. ``variance`` is a step's, relative to ``x``. ``rooted`` noise goes as ``√x``."""
+    """Bound cheaply whether a step whose least state was ``low`` may have reached the threshold.
+
+    ``variance`` is the step's, relative to ``x``. Noise that is ``rooted`` is proportional to √x.
+    """
     reach = _UNLIKELY / 2 * variance
     far = jnp.where(rooted, 2 * threshold + reach * x / 2, threshold * (2 + reach) * (1 + reach))
     return (low <= threshold) | ((low < far) & (threshold > 0))
 
 
 def distance(to: Array, threshold: Array, x: Array, rooted: np.ndarray) -> Array:
-    """From the threshold, on a scale where the noise is everywhere as its relative size is at ``x``."""
+    """Return the distance of ``to`` from the threshold, after the Lamperti transform.
+
+    On that scale the noise is everywhere as large as its relative size is at ``x``.
+    """
     if not rooted.any():
         return jnp.log(to / threshold)
     by_roots = 2 * (jnp.sqrt(to) - jnp.sqrt(threshold)) / jnp.sqrt(x)
@@ -50,9 +66,10 @@ def distance(to: Array, threshold: Array, x: Array, rooted: np.ndarray) -> Array
 
 
 def passage(before: Array, after: Array, variance: Array) -> Array:
-    """The mean share of a step that a Brownian bridge takes to first reach the threshold.
+    """Return the mean share of a step that a Brownian bridge takes to first reach the threshold.
 
-    That is ``before`` times Mills' ratio of the whole way, here by Boyd's bound, which is good to 1.2%.
+    That is ``before`` times Mills' ratio of the total distance, here by Boyd's bound, which is good to
+    1.2%.
     """
-    way = before + jnp.abs(after)
-    return np.pi * before / ((np.pi - 1) * way + jnp.sqrt(way * way + 2 * np.pi * variance))
+    total = before + jnp.abs(after)
+    return np.pi * before / ((np.pi - 1) * total + jnp.sqrt(total * total + 2 * np.pi * variance))

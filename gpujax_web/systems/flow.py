@@ -11,32 +11,55 @@ from jax import Array
 
 from gpujax_web.compiler.program import choose, larger, smaller
 from gpujax_web.integrate.coordinates import INFLOW
+from gpujax_web.integrate.sliding import Slide
 from gpujax_web.integrate.solvers import Method, Pair, Step
-from gpujax_web.integrate.state import Args, Clock, Extent, IntegratorState, State, Tangent
+from gpujax_web.integrate.state import (
+    Args,
+    Clock,
+    Control,
+    Extent,
+    IntegratorState,
+    Sides,
+    State,
+    Tangent,
+)
 from gpujax_web.integrate.system import System
 from gpujax_web.integrate.tangents import along
 from gpujax_web.rewrites.structure import Structure, examine
-from gpujax_web.shapes import Scalar, Tangents, Vector
+from gpujax_web.shapes import Flag, Scalar, Tangents, Vector
 from gpujax_web.systems.stability import FlowStability
 
-_LEAP = 100  # the error charged to a step over a switch, which makes the next one a third as long
-_INSTANT = 16  # roundings of the time
+_SKIPPED_LAYER = (
+    100  # the error charged to a step over a switch, which makes the next one a third as long
+)
+_INSTANT = 16  # a step of no more than this many roundings of the time may cross a whole layer
 _TANGENT_SLACK = 100  # tangents may be this much less accurate than the state
+_SAFETY = 0.9  # the controller's safety factor
+_GAIN, _MEMORY_GAIN = (
+    0.85,
+    0.2,
+)  # its exponents of this step's error, and of the last accepted one's
 
 
 def _rough_log(x: Scalar) -> Scalar:
-    """A logarithm good to 0.03, read off the bits of a float: ample for choosing a step size."""
+    """Return a logarithm good to 0.03, read off the bits of a float: ample for choosing a step size."""
     bits = jax.lax.bitcast_convert_type(x.astype(jnp.float32), jnp.int32)
     return (bits.astype(x.dtype) * 2.0**-23 - 126.957) * math.log(2)
 
 
 def _rough_exp(x: Scalar) -> Scalar:
-    """Exact near 0, and held between 1/4 and 5."""
+    """Approximate exp(x) near 0, with a result that is held between 1/4 and 5."""
     x = jnp.clip(x, -2, 1.7)
     return (1 + x * (0.5 + 0.125 * x)) ** 2
 
 
 class Flow(System):
+    """An ordinary differential equation x' = f(t, x), with its variational equation for the tangents.
+
+    For a density, y = log x has the rate g = f / x, and a tangent is δx / x unless ``Args.plain`` says
+    otherwise.
+    """
+
     independent_steps, round_steps = 4, 32
     chaotic_from = 3  # by Poincaré and Bendixson
     linear_stability = FlowStability()
@@ -50,23 +73,28 @@ class Flow(System):
     def _rates(
         self, t: Scalar, y: Vector, tangents: Tangents, args: Args
     ) -> tuple[Vector, Tangents]:
-        g, turning = (self._deep if self.form.deep else self._floored)(t, y, tangents, args)
+        g, tangent_rates = (self._deep if self.form.deep else self._floored)(t, y, tangents, args)
         if self.form.sealed or self.form.deep:
             held = self.absent(y) & ((g < INFLOW) | self.form.sealed)
-            return jnp.where(held, 0, g), jnp.where(held, 0, turning)
-        return g, turning
+            return jnp.where(held, 0, g), jnp.where(held, 0, tangent_rates)
+        return g, tangent_rates
 
     def _floored(
         self, t: Scalar, y: Vector, tangents: Tangents, args: Args
     ) -> tuple[Vector, Tangents]:
+        """Return the rates, from a field that sees no density below the floor."""
+
         def field(x: Vector) -> Vector:
             return self.field(t, x, args.p)
 
         if not self.densities.any():
             return along(field, y, tangents)
-        x, felt = self.states(y), self.structure.feels_the_floor
-        relative = jnp.where(y > self.floor, tangents, 0) if felt else tangents
-        directions, growth = self.by_kind(x * relative, tangents), self.structure.per_capita
+        x = self.states(y)
+        relative = (
+            jnp.where(y > self.floor, tangents, 0) if self.structure.feels_the_floor else tangents
+        )
+        directions = self.by_kind(x * relative, tangents)
+        growth = self.structure.per_capita
         if args.plain is None and growth and not self.form.verbatim:
             return along(lambda x: growth(t, x, args.p), x, directions)
         plain = ~self.densities if args.plain is None else args.plain | ~self.densities
@@ -76,19 +104,17 @@ class Flow(System):
     def _deep(
         self, t: Scalar, y: Vector, tangents: Tangents, args: Args
     ) -> tuple[Vector, Tangents]:
+        """Return the rates, from the field in arithmetic of unlimited range."""
+
         def growth(y: Vector) -> Vector:
             digits, scale = self.wide_field(t, y, args.p)
             # A density that is emptied in finite time falls no faster than it would at the floor.
             return digits * jnp.exp(jnp.minimum(scale - self.by_kind(y, 0), -self.floor))
 
-        g, turning = along(growth, y, tangents)
-        return g, self._as_absolute(turning, g, tangents, args)
-
-    def _as_absolute(
-        self, turning: Tangents, g: Vector, tangents: Tangents, args: Args
-    ) -> Tangents:
-        """δx grows faster than δx/x by the species' own rate."""
-        return turning if args.plain is None else turning + jnp.where(args.plain, g * tangents, 0)
+        g, tangent_rates = along(growth, y, tangents)
+        if args.plain is not None:  # δx grows faster than δx/x by the species' own rate
+            tangent_rates = tangent_rates + jnp.where(args.plain, g * tangents, 0)
+        return g, tangent_rates
 
     def step(
         self, m: IntegratorState, method: Method, exact_tangents: bool
@@ -103,59 +129,64 @@ class Flow(System):
     def _accept_or_reject(
         self, m: IntegratorState, h: Scalar, step: Step, method: Method, exact_tangents: bool
     ) -> tuple[IntegratorState, Scalar]:
-        """Accepts or rejects a step, and chooses the next."""
-        clock, state, tangent, control, args, *_ = m
-        (y, tangents), (g, turning), errors, _ = step
+        """Accept a step if it is finite and its error is within the tolerance, and choose the next step."""
+        clock, tangent = m.clock, m.tangent
         left = clock.span - clock.elapsed
-        active, landing = left > 0, h >= left
-        error = self._error(m, y, errors[0])
-        if exact_tangents:  # the state alone would let steps grow at an equilibrium
-            other = _tangent_error(tangent, tangents, errors[1], method)
-            error = jnp.where((other > error) & ~tangent.idle, other, error)  # NaN stops nothing
-        error /= control.rtol
-        y, g = self.removed(m, y, g, h)
-        x, slide = self.states(y), tangent.slide
-        sides = self.sides(clock.now + h, x, args)
+        active, last = left > 0, h >= left
+        error = self._scaled_error(m, step, method, exact_tangents)
+        y, g = self.removed(m, step.end[0], step.rates[0], h)
+        x = self.states(y)
+        state = State(y, x, g, self.sides(clock.now + h, x, m.args))
         tick = 2 * jnp.finfo(h.dtype).eps * (jnp.abs(clock.field_time) + clock.elapsed)
-        # A step over a whole layer would hide it from the tangent. Only a jump takes no time for that.
-        if sides and state.sides and slide:
-            leapt = ((sides.side != state.sides.side) & ~(sides.inside & state.sides.inside)).any()
-            error = jnp.where(leapt & (h > _INSTANT * tick), jnp.maximum(error, _LEAP), error)
-            slide = slide.after(h, state.sides.inside, sides.inside)
+        error, slide = _across_switches(m, state.sides, h, tick, error)
         finite = jnp.isfinite(error + g.sum())
         accepted = active & finite & (error <= 1)
-        # A proportional-integral rule, which keeps rejections rare at the stability limit.
-        log_error = _rough_log(jnp.where(finite, jnp.clip(error, 1e-8, 1e8), 1e8))
-        memory = jnp.where(accepted, 0.2 * control.log_error, 0)
-        change = math.log(0.9) + (memory - 0.85 * log_error) / method.error_order
-        proposal = smaller(control.h_max, h * _rough_exp(change))
-        scale = jnp.where(m.y * y < 0, larger(control.scale, jnp.abs(m.y - y)), control.scale)
-        learnt = control._replace(
-            scale=self.by_kind(control.scale, scale), log_error=jnp.maximum(log_error, -9)
-        )
+        proposal, log_error = _proposed_step(m.control, h, error, finite, accepted, method)
+        updated = self._updated_control(m, y, log_error)
         # A jump in the field that no step can resolve (a pulse into an empty vessel) is crossed.
-        stayed = clock.elapsed + jnp.where(active & (h < tick), tick, 0)
-        turned = tangent._replace(vectors=tangents, rates=turning)
+        if_rejected = clock.elapsed + jnp.where(active & (h < tick), tick, 0)
+        if_accepted = jnp.where(last, clock.span, clock.elapsed + h)
+        moved = tangent._replace(vectors=step.end[1], rates=step.rates[1])
         after = m._replace(
             clock=clock._replace(
-                elapsed=choose(accepted, jnp.where(landing, clock.span, clock.elapsed + h), stayed),
+                elapsed=choose(accepted, if_accepted, if_rejected),
                 tried=clock.tried + active,
                 nonfinite=clock.nonfinite + (active & ~finite),
             ),
-            state=choose(accepted, State(y, x, g, sides), state),
-            tangent=choose(accepted & ~tangent.idle, turned, tangent)._replace(
+            state=choose(accepted, state, m.state),
+            tangent=choose(accepted & ~tangent.idle, moved, tangent)._replace(
                 slide=choose(accepted, slide, tangent.slide)
             ),
-            control=choose(accepted, learnt, control)._replace(
-                h=jnp.where(~active | (accepted & landing), control.h, proposal)
+            control=choose(accepted, updated, m.control)._replace(
+                h=jnp.where(~active | (accepted & last), m.control.h, proposal)
             ),
         )
         return after, jnp.where(accepted, h, 0)
 
-    def _error(self, m: IntegratorState, y: Vector, error: Vector) -> Scalar:
-        """For a density it is relative, with more room far down in a dip.
+    def _updated_control(self, m: IntegratorState, y: Vector, log_error: Scalar) -> Control:
+        """Record an accepted step's error, and the size of each signed state that changed sign in it."""
+        control = m.control
+        scale = jnp.where(m.y * y < 0, larger(control.scale, jnp.abs(m.y - y)), control.scale)
+        return control._replace(
+            scale=self.by_kind(control.scale, scale), log_error=jnp.maximum(log_error, -9)
+        )
 
-        So it is for a signed state until that changes sign, since it may be a density all the same.
+    def _scaled_error(
+        self, m: IntegratorState, step: Step, method: Method, exact_tangents: bool
+    ) -> Scalar:
+        """Return a step's error in units of the tolerance."""
+        error = self._state_error(m, step.end[0], step.error[0])
+        if exact_tangents:  # the state alone would let steps grow at an equilibrium
+            other = _tangent_error(m.tangent, step.end[1], step.error[1], method)
+            # A tangent that is NaN rejects no step.
+            error = jnp.where((other > error) & ~m.tangent.idle, other, error)
+        return error / m.control.rtol
+
+    def _state_error(self, m: IntegratorState, y: Vector, error: Vector) -> Scalar:
+        """Return the largest relative error among the states. An angle's is absolute.
+
+        A density has more room far down in a dip. A signed state's error is purely relative until it
+        changes sign, since it may be a density all the same.
         """
         in_a_dip = jnp.maximum(smaller(jnp.abs(m.y), jnp.abs(y)) / 30, 1)
         signed = larger(jnp.abs(m.y), jnp.abs(y)) + 0.1 * m.control.scale
@@ -166,21 +197,28 @@ class Flow(System):
         return jnp.where(clock.elapsed >= clock.span, clock.resume, clock.t + clock.elapsed)
 
     def between(self, before: State, after: State, h: Scalar, share: Array) -> Vector:
-        """By a cubic Hermite polynomial."""
+        """Interpolate by a cubic Hermite polynomial."""
         rise, first, last = after.y - before.y, h * before.g, h * after.g
         cubic = first + last - 2 * rise
         return before.y + share * (first + share * (rise - first - cubic + share * cubic))
 
     def swept(self, before: State, after: State, h: Scalar) -> Extent:
+        """Return a step's extent, with any extremum placed where the rate's linear interpolant is 0.
+
+        The integral is the trapezoidal rule with its Euler-Maclaurin end correction. A density that
+        changes by over 1% takes the logarithmic mean of its ends in place of the arithmetic one.
+        """
         rising, risen = before.g > 0, after.g > 0
         extreme = self.between(before, after, h, before.g / (before.g - after.g))
-        turning, x, x1 = jnp.where(rising != risen, extreme, after.y), before.x, after.x
-        level, dense_correction = (x + x1) / 2, h * (before.g - after.g) / 12
+        extremum = jnp.where(rising != risen, extreme, after.y)
+        x, x1 = before.x, after.x
+        level = (x + x1) / 2
+        correction = h * (before.g - after.g) / 12
         rise = after.y - before.y  # exact for exponential change, which can span many e-folds
         level = self.by_kind(jnp.where(jnp.abs(rise) > 0.01, (x1 - x) / rise, level), level)
-        dense_correction = self.by_kind(level * jnp.maximum(dense_correction, -1), dense_correction)
-        area = h * (level + dense_correction)
-        low, high = smaller(turning, after.y), larger(turning, after.y)
+        correction = self.by_kind(level * jnp.maximum(correction, -1), correction)
+        area = h * (level + correction)
+        low, high = smaller(extremum, after.y), larger(extremum, after.y)
         return Extent(low, high, area, (rising & ~risen).astype(x.dtype))
 
     def response(self, m: IntegratorState, y: Vector, method: Method) -> Vector:
@@ -189,7 +227,37 @@ class Flow(System):
         return self.rates_at(m, y, m.tangents)[0] - m.g
 
 
+def _proposed_step(
+    control: Control, h: Scalar, error: Scalar, finite: Flag, accepted: Flag, method: Method
+) -> tuple[Scalar, Scalar]:
+    """Return the next step's length by a proportional-integral controller, and the log of the error.
+
+    The step is h · 0.9 · error^(-0.85/k) · last_error^(0.2/k), for an error of order k (Gustafsson 1991).
+    The last factor keeps rejections rare at the stability limit, and is left out after a rejection.
+    """
+    log_error = _rough_log(jnp.where(finite, jnp.clip(error, 1e-8, 1e8), 1e8))
+    memory = jnp.where(accepted, _MEMORY_GAIN * control.log_error, 0)
+    change = math.log(_SAFETY) + (memory - _GAIN * log_error) / method.error_order
+    return smaller(control.h_max, h * _rough_exp(change)), log_error
+
+
+def _across_switches(
+    m: IntegratorState, sides: Sides | None, h: Scalar, tick: Scalar, error: Scalar
+) -> tuple[Scalar, Slide | None]:
+    """Raise the error of a step that skips a switch's layer, and update the record of sliding.
+
+    Such a step would hide the layer from the tangent. Only a jump may cross it, in a few ``tick``s.
+    """
+    before, slide = m.state.sides, m.tangent.slide
+    if not (sides and before and slide):
+        return error, slide
+    skipped = ((sides.side != before.side) & ~(sides.inside & before.inside)).any()
+    error = jnp.where(skipped & (h > _INSTANT * tick), jnp.maximum(error, _SKIPPED_LAYER), error)
+    return error, slide.after(h, before.inside, sides.inside)
+
+
 def _tangent_error(before: Tangent, after: Tangents, error: Tangents, method: Method) -> Scalar:
+    """Return the largest error among the tangents, relative to its length and its allowed slack."""
     lengths = larger(jnp.abs(before.vectors), jnp.abs(after)).max(axis=1)
     shares = jnp.abs(error).max(axis=1) / (_TANGENT_SLACK * lengths)
     if before.slide and method.implicit:  # whose steps, however long, carry a collapse on

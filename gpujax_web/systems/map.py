@@ -21,12 +21,14 @@ from gpujax_web.rewrites.structure import Structure, examine
 from gpujax_web.shapes import Either, Mask, Scalar, Tangents, Vector
 from gpujax_web.systems.stability import MapStability
 
-_NONE_LEFT = -1e20  # a logarithm that only a power of 0 can have
+_LOG_OF_ZERO = -1e20  # a logarithm that only a power of 0 can have
 _ROUNDING = 2e-14  # of a density, on its way into a logarithm and back
 
 
 def _rounded(y: Vector) -> tuple[Vector, Mask]:
-    """Densities as the whole numbers, or those of six decimals, that they were; and which were."""
+    """Recover the whole numbers, or those of six decimals, whose logarithms these are; and tell which
+    are.
+    """
     x = jnp.exp(y)
     whole, decimal = jnp.floor(x + 0.5), jnp.floor(x * 1e6 + 0.5) / 1e6
     nearest = jnp.where(jnp.abs(whole - x) < _ROUNDING * x, whole, decimal)
@@ -34,7 +36,7 @@ def _rounded(y: Vector) -> tuple[Vector, Mask]:
 
 
 class Map(System):
-    """It knows no floor. Its deep form differs only in never being ``linear_form``."""
+    """A map x -> F(t, x). It has no floor, and its deep form differs only in having no ``linear_form``."""
 
     cannot = {
         Ability.SOLVER: "A map has no solver.",
@@ -55,15 +57,19 @@ class Map(System):
         return dataclasses.replace(structure, feels_the_floor=False)
 
     def _prepare(self) -> None:
-        self.advance, self.rates = subroutine(self._advance), self._rates
+        self.advance = subroutine(self._advance)
+        self.rates = self._rates
 
     @property
     def linear_form(self) -> System | None:
-        """Not for a field that rounds, whose whole numbers a logarithm must be told of."""
+        """The form in plain densities, unless the field rounds or the form is deep or sealed.
+
+        A field that rounds is stepped in logarithms, where ``_as_wide`` recovers its whole numbers.
+        """
         suited = self.structure.formula and self.densities.any() and not self.structure.stepped
-        return (
-            self.formed(plain=True) if suited and not (self.form.deep or self.form.sealed) else None
-        )
+        if suited and not (self.form.deep or self.form.sealed):
+            return self.formed(plain=True)
+        return None
 
     def states(self, y: Vector) -> Vector:
         return self.by_kind(jnp.exp(y), y)
@@ -71,13 +77,13 @@ class Map(System):
     def _rates(
         self, t: Scalar, y: Vector, tangents: Tangents, args: Args
     ) -> tuple[Vector, Tangents]:
-        following, turned = self.advance(t, y, tangents, args)
-        return following - y, turned - tangents
+        following, new_tangents = self.advance(t, y, tangents, args)
+        return following - y, new_tangents - tangents
 
     def _advance(
         self, t: Scalar, y: Vector, tangents: Tangents, args: Args
     ) -> tuple[Vector, Tangents]:
-        """The next state and its tangents."""
+        """Return the next state and its tangents."""
 
         def following(y: Vector) -> Vector:
             if not self.densities.any():
@@ -87,22 +93,28 @@ class Map(System):
             else:
                 digits, scale = self.field(t, self.states(y), args.p), jnp.zeros_like(y)
             logarithm = jnp.log(jnp.where(digits <= 0, 1, digits)) + scale
-            logarithm = jnp.where((digits == 0) | (logarithm < _NONE_LEFT), ABSENT, logarithm)
+            logarithm = jnp.where((digits == 0) | (logarithm < _LOG_OF_ZERO), ABSENT, logarithm)
             if self.form.sealed:
                 logarithm = jnp.where(self.absent(y), ABSENT, logarithm)
             return self.by_kind(jnp.where(digits < 0, NEGATIVE, logarithm), digits * jnp.exp(scale))
 
-        after, turned = along(following, y, tangents)
+        after, new_tangents = along(following, y, tangents)
         if args.plain is not None:  # δx of a stage that is all but empty can still grow
             at = self.by_kind(jnp.maximum(y, self.floor), y)
-            there, turned = along(following, at, tangents * jnp.where(args.plain, jnp.exp(-at), 1))
-            turned *= jnp.where(args.plain, jnp.exp(there), 1)
+            there, new_tangents = along(
+                following, at, tangents * jnp.where(args.plain, jnp.exp(-at), 1)
+            )
+            new_tangents *= jnp.where(args.plain, jnp.exp(there), 1)
         if self.angles.any() and not self.form.raw:  # the shorter way round
             after = jnp.where(self.angles, y + self.wrapped(after - y), after)
-        return after, turned
+        return after, new_tangents
 
     def _as_wide(self, y: Vector) -> tuple[Vector, Vector] | None:
-        """A field that rounds or compares must see 1000 as 1000, and not as 999.9999999999998."""
+        """Split densities into digits and scales that keep round numbers exact, if the field needs
+        that.
+
+        A field that rounds or compares must see 1000 as 1000, and not as 999.9999999999998.
+        """
         if not self.structure.stepped:
             return None
         fixed = jax.lax.stop_gradient(y)
@@ -112,7 +124,7 @@ class Map(System):
     def step(
         self, m: IntegratorState, method: Method, exact_tangents: bool
     ) -> tuple[IntegratorState, Scalar]:
-        """After it, ``g`` is the change over the last generation."""
+        """Advance one generation, after which ``g`` is the change over it."""
         clock = m.clock
         active = (clock.span > clock.elapsed) & ((m.y > NEGATIVE) | ~self.densities).all()
         y, tangents = self.advance(clock.now, m.y, m.tangents, m.args)

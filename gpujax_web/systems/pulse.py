@@ -21,6 +21,8 @@ _ON_TIME = 1e-13  # a time this near a pulse's, relatively, is the pulse's
 
 
 class Pulsed(Flow):
+    """An impulsive differential equation: ``jump`` is applied at the end of each forcing period."""
+
     cannot = {
         Ability.FLOAT32: "A pulse is always computed in float64.",
         Ability.EQUILIBRIA: "Pulses keep a model from resting, so it has no equilibria to list. "
@@ -38,7 +40,7 @@ class Pulsed(Flow):
         return self._hashed(False, self.jump.fingerprint)
 
     def _examine(self) -> Structure:
-        """A density that is 0 may have been harvested, and is no sign of a trait."""
+        """Mark no state as overdrawn: a density of 0 may have been harvested, and is no sign of a trait."""
         return dataclasses.replace(super()._examine(), overdrawn=np.zeros(self.n, bool))
 
     def _prepare(self) -> None:
@@ -49,8 +51,8 @@ class Pulsed(Flow):
     def stops(self) -> bool:
         return True
 
-    def _of_the_jump(self, args: Args) -> Args:
-        """Without the parameters of the flow's switches."""
+    def _jump_args(self, args: Args) -> Args:
+        """Return the arguments without the parameters of the flow's switches."""
         return Args(args.p[: self.jump.n_params], args.plain)
 
     def next_stop(self, t: Scalar, until: Scalar, period: Scalar) -> Scalar:
@@ -59,12 +61,12 @@ class Pulsed(Flow):
 
     def after_stop(self, m: IntegratorState, began: Scalar, period: Scalar) -> IntegratorState:
         before, now = (jnp.floor(t / period * (1 + _ON_TIME)) for t in (began, m.t))
-        y, tangents = self.jump.advance(m.t, m.y, m.tangents, self._of_the_jump(m.args))
+        y, tangents = self.jump.advance(m.t, m.y, m.tangents, self._jump_args(m.args))
         return choose(now > before, m.moved(self.removed(m, y, m.g, 0)[0], tangents), m)
 
     def response(self, m: IntegratorState, y: Vector, method: Method) -> Vector:
-        """A pulse may restock a species."""
-        args = self._of_the_jump(m.args)
+        """Add the pulse's response to the flow's, since a pulse may restock a species."""
+        args = self._jump_args(m.args)
         there, here = (self.jump.rates(m.t, at, m.tangents, args)[0] for at in (y, m.y))
         restocked = jnp.where(self.absent(m.y), 0, there - here) / m.control.h_max
         return super().response(m, y, method) + restocked

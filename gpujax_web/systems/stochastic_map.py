@@ -26,12 +26,16 @@ _RARE = 1e-10  # a density whose powers may underflow, and which is no whole num
 
 
 @functools.lru_cache(maxsize=64)
-def _mended(system: StochasticMap) -> Structure:
+def _random_structure(system: StochasticMap) -> Structure:
+    """Run the structural analysis on the field that takes the draws."""
     return examine(system.random, system.noise.densities, flows=False)
 
 
 class StochasticMap(Stochastic, Map):
-    """``skeleton`` is the field with every draw at 0. ``random`` takes the draws after the parameters."""
+    """A map x -> F(t, x, z) of standard normal draws z.
+
+    ``skeleton`` is the field with every draw at 0. ``random`` takes the draws after the parameters.
+    """
 
     round_steps = 16
 
@@ -44,27 +48,31 @@ class StochasticMap(Stochastic, Map):
         angles: np.ndarray,
         removes: bool,
     ) -> None:
-        self.random, self.noise = random, Noise(densities, removes, order=0, smooth=True)
+        self.random = random
+        self.noise = Noise(densities, removes, order=0, smooth=True)
         super().__init__(skeleton, densities=np.zeros_like(densities), angles=angles, forced=True)
 
     def _identify(self) -> tuple[str, Hashable]:
         skeleton, variant = super()._identify()
-        return digest(skeleton, self.random.jaxpr, self.noise.densities), (
-            variant,
-            self.noise.removes,
-        )
+        fingerprint = digest(skeleton, self.random.jaxpr, self.noise.densities)
+        return fingerprint, (variant, self.noise.removes)
+
+    @property
+    def _n_draws(self) -> int:
+        return self.random.jaxpr.in_avals[2].size - self.n_params
 
     def _drawn(self, t: Scalar, x: Vector, args: Args, z: Array) -> Vector:
         return self.random(t, x, jnp.concatenate([args.p, z]))
 
     def diffusion_matrix(self, t: Scalar, x: Vector, args: Args) -> Array:
-        draws = jnp.eye(self.random.jaxpr.in_avals[2].size - self.n_params)
+        draws = jnp.eye(self._n_draws)
         skeleton = self._drawn(t, x, args, 0 * draws[0])
         return jax.vmap(lambda z: self._drawn(t, x, args, z) - skeleton)(draws).T
 
-    def _is_left(self, t: Scalar, x: Vector, p: Parameters, following: Vector) -> Mask:
-        """Which of the ``following`` states are above 0, even if too small for a float."""
-        if not (formula := _mended(self).formula):
+    def _is_positive(self, t: Scalar, x: Vector, p: Parameters, following: Vector) -> Mask:
+        """Tell which of the ``following`` states are above 0, even if too small for a float."""
+        formula = _random_structure(self).formula
+        if not formula:
             return following > 0
         rare = self.noise.densities & (x > 0) & (x < _RARE)
         digits, scales = jnp.where(rare, 1, x), jnp.log(jnp.where(rare, x, 1))
@@ -73,18 +81,19 @@ class StochasticMap(Stochastic, Map):
     def step(
         self, m: IntegratorState, method: Method, exact_tangents: bool
     ) -> tuple[IntegratorState, Scalar]:
+        """Advance one generation. A density that would underflow is held at the floor."""
         clock, state = m.clock, m.random_state
         assert state
-        z = random_numbers.normals(
-            state.keys, state.steps, self.random.jaxpr.in_avals[2].size - self.n_params
-        )
-        mended, p = _mended(self), jnp.concatenate([m.args.p, z])
-        y, tangents = along(lambda x: mended.field(clock.now, x, p), m.y, m.tangents)
+        z = random_numbers.normals(state.keys, state.steps, self._n_draws)
+        structure = _random_structure(self)
+        p = jnp.concatenate([m.args.p, z])
+        y, tangents = along(lambda x: structure.field(clock.now, x, p), m.y, m.tangents)
         low = self.noise.densities & (y >= 0) & (y < FLOOR)
-        held = seldom(low.any(), low & self._is_left(clock.now, m.y, p, y), low & False)
-        y, state = jnp.where(held, FLOOR, y), state._replace(held=state.held | held)
-        ticked = clock._replace(elapsed=clock.elapsed + 1, tried=clock.tried + 1)
-        moved = m._replace(clock=ticked, random_state=state._replace(steps=state.steps + 1))
+        held = seldom(low.any(), low & self._is_positive(clock.now, m.y, p, y), low & False)
+        y = jnp.where(held, FLOOR, y)
+        state = state._replace(held=state.held | held)
+        advanced = clock._replace(elapsed=clock.elapsed + 1, tried=clock.tried + 1)
+        moved = m._replace(clock=advanced, random_state=state._replace(steps=state.steps + 1))
         active = clock.span > clock.elapsed
-        moved = self._after_a_jump(moved, y, tangents, ticked.now)
+        moved = self._after_a_jump(moved, y, tangents, advanced.now)
         return choose(active, moved, m), active.astype(y.dtype)
