@@ -21,7 +21,7 @@ from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.program import Traced, smaller, subroutine
 from gpujax_web.integrate import invariants
 from gpujax_web.integrate.coordinates import ABSENT, NEGATIVE, Coordinates
-from gpujax_web.integrate.interfaces.history import History
+from gpujax_web.integrate.interfaces.history import SystemHistory
 from gpujax_web.integrate.interfaces.return_map import ReturnMap
 from gpujax_web.integrate.interfaces.stability import LinearStability
 from gpujax_web.integrate.interfaces.stepping import Steppable
@@ -65,7 +65,7 @@ class System(Coordinates, Steppable, TimeAxis, ReturnMap):
     cannot: ClassVar[Mapping[Ability, str]] = {}  # each with the reason that a user is given
     chaotic_from: ClassVar[int]  # the least dimension in which chaos is possible
     linear_stability: LinearStability
-    history: History
+    history: SystemHistory
     jump: System | None = None  # the map that is applied once in each period, if any
 
     def __init__(
@@ -76,12 +76,12 @@ class System(Coordinates, Steppable, TimeAxis, ReturnMap):
         angles: np.ndarray,
         forced: bool,
         owners: np.ndarray | None = None,
-        history: History | None = None,
+        history: SystemHistory | None = None,
     ) -> None:
         super().__init__(densities, angles, field.jaxpr.in_avals[1].dtype.name)
         # For each state, the user's state that it is, or is a delayed value of. The user's come first.
         self.owners = np.arange(self.n) if owners is None else owners
-        self.history = history or History(self.n)
+        self.history = history or SystemHistory(self.n)
         self.original = field
         self.forced = forced
         self.form = Form()

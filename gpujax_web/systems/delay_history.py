@@ -16,7 +16,7 @@ from gpujax_web.compiler.program import Traced, precision, seldom, smaller
 from gpujax_web.integrate import history_buffer
 from gpujax_web.integrate.coordinates import ABSENT, TURN
 from gpujax_web.integrate.history_buffer import HistoryBuffer
-from gpujax_web.integrate.interfaces.history import History
+from gpujax_web.integrate.interfaces.history import SystemHistory
 from gpujax_web.integrate.state import IntegratorState
 from gpujax_web.integrate.system import System
 from gpujax_web.integrate.tangents import TangentUpdate
@@ -35,7 +35,7 @@ class Sizes(NamedTuple):
     rows: int = ROWS[0]
 
 
-class DelayHistory(History):
+class DelayHistory(SystemHistory):
     """The history of a ``Delayed`` system, which describes the arguments.
 
     An *input* is a pair of a delay and a species that the field really reads. The delayed states are

@@ -12,7 +12,7 @@ from gpujax_web.integrate.tangents import TangentUpdate
 from gpujax_web.shapes import Column, Flag, States, Tangents
 
 
-class History:
+class SystemHistory:
     """The history of a system of ``n`` states. This class is the empty one, of a model without delays.
 
     Outside the kernels a history is a vector of samples, as in ``Start.past``. Inside them it is the
