@@ -1,4 +1,4 @@
-"""The field and its Jacobian at many points, compiled like any other program."""
+"""Programs that evaluate the field or its Jacobian at many points, compiled like any other."""
 
 from __future__ import annotations
 
@@ -19,24 +19,27 @@ from gpujax_web.shapes import Leaf, Parameters, Scalar, Vector
 
 
 class EvaluationPoint(NamedTuple, Generic[Leaf]):
+    """A time, a state and parameters at which to linearise."""
+
     t: Float[Leaf, ""]
     x: Float[Leaf, " state"]
     p: Float[Leaf, " parameter"]
 
 
-def _args(p: Parameters, linked: Linked, dtype: str) -> Args:
+def args_of(p: Parameters, linked: Linked, dtype: str) -> Args:
+    """Split a cell's parameters into numbers and shared sparse matrices."""
     numbers, matrices = links.parted(p, linked)
     return Args(numbers.astype(dtype), links=matrices)
 
 
 def linearise(system: System, linked: Linked = ()) -> Program:
-    """Reports the field and one column of its Jacobian in each round."""
+    """Build a program that reports the field and one column of its Jacobian in each round."""
 
     def review(state: tuple[EvaluationPoint, Scalar]) -> Review:
         point, column = state
         direction = (jnp.arange(float(system.n)) == column).astype(float)
         f, df = system.rates(
-            point.t, point.x, direction[None], _args(point.p, linked, system.dtype)
+            point.t, point.x, direction[None], args_of(point.p, linked, system.dtype)
         )
         return Review((point, column + 1), (f, df[0]), True, column + 1 >= system.n)
 
@@ -45,6 +48,8 @@ def linearise(system: System, linked: Linked = ()) -> Program:
 
 
 class Sample(NamedTuple, Generic[Leaf]):
+    """A point at which to evaluate the rates, with one tangent direction."""
+
     t: Float[Leaf, ""]
     y: Float[Leaf, " state"]
     p: Float[Leaf, " parameter"]
@@ -52,12 +57,14 @@ class Sample(NamedTuple, Generic[Leaf]):
 
 
 def sampled_rates(system: System, sample: Sample, linked: Linked = ()) -> tuple[Vector, Vector]:
+    """Return the rates of a sample's state and of its tangent."""
     t, y, _, direction = jax.tree.map(lambda a: a.astype(system.dtype), sample)
-    g, turning = system.rates(t, y, direction[None], _args(sample.p, linked, system.dtype))
-    return g, turning[0]
+    g, tangent_rates = system.rates(t, y, direction[None], args_of(sample.p, linked, system.dtype))
+    return g, tangent_rates[0]
 
 
-def _once(system: System, linked: Linked, report: Callable[[Sample], object]) -> Program:
+def evaluated_once(system: System, linked: Linked, report: Callable[[Sample], object]) -> Program:
+    """Build a program that takes no steps, and reports one function of its sample."""
     p = shape(links.width(system.n_params, linked))
     return Program(
         Sample(shape(), shape(system.n), p, shape(system.n)),
@@ -69,16 +76,5 @@ def _once(system: System, linked: Linked, report: Callable[[Sample], object]) ->
 
 
 def rates(system: System, linked: Linked = ()) -> Program:
-    """Reports the rates of a state and of a tangent, just as a step computes them."""
-    return _once(system, linked, lambda sample: sampled_rates(system, sample, linked))
-
-
-def diffusion_term(system: System, linked: Linked = ()) -> Program:
-    """Reports how the noise moves a state, in a mix of its sources that ``direction`` sets."""
-
-    def report(sample: Sample) -> Vector:
-        spread = system.spread(sample.t, sample.y, _args(sample.p, linked, system.dtype))
-        mix = jnp.cos(sample.direction[0] * (1.0 + jnp.arange(spread.shape[1])))
-        return (spread * mix).sum(axis=1)
-
-    return _once(system, linked, report)
+    """Build a program that reports the rates of a state and a tangent, just as a step computes them."""
+    return evaluated_once(system, linked, lambda sample: sampled_rates(system, sample, linked))

@@ -1,4 +1,7 @@
-"""What one cell begins from, and what it carries from step to step."""
+"""What one cell begins from, and what it carries from step to step.
+
+A *round* is a fixed number of steps, between two reviews of the cell.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,6 @@ from jaxtyping import Bool, Float
 from gpujax_web.compiler.links import Links
 from gpujax_web.compiler.program import larger, smaller
 from gpujax_web.integrate.history_buffer import HistoryBuffer
-from gpujax_web.integrate.random_numbers import RandomState
 from gpujax_web.integrate.sliding import Slide
 from gpujax_web.shapes import Flag, Leaf, Mask, Parameters, Scalar, Tangents, Vector
 
@@ -29,10 +31,10 @@ class Start(NamedTuple, Generic[Leaf]):
     rtol: Float[Leaf, ""]
     max_steps: Float[Leaf, ""]
     log_threshold: Float[Leaf, ""]  # of extinction
-    invariants: Float[Leaf, "total state"]  # the weights of each conserved total
+    invariants: Float[Leaf, "invariant state"]  # the weights of each linear invariant
     # With delays: samples of what came before, less the present. NaN stands for the model's own history.
     past: Float[Leaf, " sample"]
-    random_state: Float[Leaf, " number"]  # with noise: see ``random_state.INPUTS``
+    random_state: Float[Leaf, " number"]  # with noise: two keys, the step, and a ``Mode``
 
 
 class Args(NamedTuple):
@@ -44,38 +46,47 @@ class Args(NamedTuple):
 
     @property
     def p(self) -> Parameters:
+        """The parameters, as the field takes them."""
         return self.links.among(self.numbers) if self.links else self.numbers
 
 
 class Clock(NamedTuple):
-    """Steps count time from the start of their round, which keeps float32 exact."""
+    """The time of a cell. Steps count it from the start of their round, which keeps its digits in
+    float32.
+    """
 
     t: Scalar  # at the start of the round, in float64
-    shown: Scalar  # the same, as the field sees it
-    elapsed: Scalar
+    field_time: Scalar  # the same, as the field sees it
+    elapsed: Scalar  # since the start of the round
     span: Scalar  # the round stops here, and its remaining steps do nothing
     resume: Scalar  # the time at which the next round then begins
     tried: Scalar  # steps in this round
-    snagged: Scalar  # those of them that met NaN or infinity
+    nonfinite: Scalar  # those of them that met NaN or infinity
 
     @property
     def now(self) -> Scalar:
-        return self.shown + self.elapsed
+        return self.field_time + self.elapsed
 
 
 class Sides(NamedTuple):
+    """On which side of each switch the state is."""
+
     side: Float[Array, " switch"]
     inside: Bool[Array, " switch"]  # whether the state is in its layer
 
 
 class State(NamedTuple):
-    y: Vector
+    """The state at one instant, with what is derived from it."""
+
+    y: Vector  # in the integrator's coordinates
     x: Vector  # the same, as the field sees it
     g: Vector  # dy/dt
     sides: Sides | None  # if there are switches
 
 
 class Tangent(NamedTuple):
+    """The tangent vectors, which follow the variational equation, and their rates."""
+
     vectors: Tangents
     rates: Tangents
     idle: Flag  # whether the state takes this round's steps without them
@@ -83,17 +94,36 @@ class Tangent(NamedTuple):
 
 
 class Control(NamedTuple):
-    """What chooses the length of a step."""
+    """The state of the step-size controller."""
 
-    h: Scalar
+    h: Scalar  # the next step to try
     h_max: Scalar
     log_error: Scalar  # of the last accepted step
     rtol: Scalar
     scale: Vector  # the recent size of a signed state, or 0 if it has never changed sign
 
 
+class RandomState(NamedTuple):
+    """What a path of a stochastic system carries. The integrator never reads it."""
+
+    keys: Float[Array, " 2"]  # the bits of numbers between 1 and 2
+    steps: Scalar  # the counter of the random numbers
+    mode: Scalar
+    threshold: Scalar  # of extinction
+    lost: Vector  # when each species first reached the threshold, or infinity
+    rough: Flag  # a step was so long that it took a density below 0, or could not tell the threshold from 0
+    # A flaw that no shorter step cures: a density reached 0 against an inflow that all but prevents
+    # that, or came back from the floor.
+    doubtful: Flag
+    held: Mask  # the densities that have been at the floor
+    # The weights of the linear invariants that the noise keeps too, and in a last column their values.
+    invariants: Float[Array, "invariant state+1"]
+    # Sums of squares of the rates, and of their second differences in a step: by state, and the tangent's.
+    pace: Float[Array, "2 state+1"]
+
+
 class IntegratorState(NamedTuple):
-    """A cell in flight."""
+    """All that the integrator carries for one cell. Variables of this type are named ``m``."""
 
     clock: Clock
     state: State
@@ -121,13 +151,16 @@ class IntegratorState(NamedTuple):
         return self.tangent.vectors
 
     def moved(self, y: Vector, tangents: Tangents) -> IntegratorState:
-        """Elsewhere. What follows from these two is out of date until it is refreshed."""
+        """Replace the state and the tangents. What is derived from them is out of date until refreshed."""
         state, tangent = self.state._replace(y=y), self.tangent._replace(vectors=tangents)
         return self._replace(state=state, tangent=tangent)
 
 
 class Extent(NamedTuple, Generic[Leaf]):
-    """Each species over a stretch of time. The bounds are in the engine's coordinates."""
+    """The bounds, integral and number of peaks of each state over an interval of time.
+
+    The bounds are in the integrator's coordinates.
+    """
 
     low: Float[Leaf, " state"]
     high: Float[Leaf, " state"]
@@ -136,8 +169,10 @@ class Extent(NamedTuple, Generic[Leaf]):
 
     @staticmethod
     def at(y: Vector) -> Extent:
+        """Return the extent of one instant."""
         return Extent(y, y, jnp.zeros_like(y), jnp.zeros_like(y))
 
 
 def joined(a: Extent, b: Extent) -> Extent:
+    """Return the extent of two intervals together."""
     return Extent(smaller(b.low, a.low), larger(b.high, a.high), a.area + b.area, a.peaks + b.peaks)
