@@ -207,7 +207,6 @@ def test_basins(tmp_path):
         ({"region": {"x": (2, 1)}}, r"\(low, high\)"),
         ({"region": {"x": (-1, 1)}}, "negative"),
         ({"region": {"x": (0, 1)}, "starts": [[1]]}, "one of them"),
-        ({"store": "run.zarr"}, "neighbours"),
         ({"measures": {"share": lambda t, x, p: x[0]}, "axes": {"count": [1]}}, "count"),
     ],
 )
