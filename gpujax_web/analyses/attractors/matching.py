@@ -10,83 +10,96 @@ from gpujax_web.analyses.regimes import attractor_state
 from gpujax_web.analyses.regimes.registry import NONE, AttractorRegistry
 from gpujax_web.compiler.program import take
 from gpujax_web.execution.grid import Grid
+from gpujax_web.shapes import Flags
 
-_BLOCK = 2**13
-# A model whose orbits all differ, as a conservative one's do, would pass new ones back and forth for ever.
-_MOST_GUESTS = 4
+_BLOCK = 2**13  # attractors that are tried at once
+# Attractors that a cell may gain beyond the most that any had. A model whose orbits all differ, as a
+# conservative one's do, would otherwise pass new ones back and forth for ever.
+_MOST_ADDED = 4
 
 
 def passed_on(registry: AttractorRegistry, cells: Grid) -> np.ndarray:
-    """Tries each attractor as a start next door, until none is new.
+    """Try each attractor as a start in the neighbouring cells, until that finds no new one.
 
-    Returns the pairs of it and what it led to.
+    Returns pairs of numbers: an attractor, and the one that it led to in a neighbouring cell.
     """
-    beside, tried, pairs = cells.neighbours(), 0, [np.zeros((0, 2), int)]
-    room = (registry.slots != NONE).sum(axis=1).max() + _MOST_GUESTS
-    while tried < registry.count and len(beside):
-        numbers = np.arange(tried, tried := min(registry.count, tried + _BLOCK))
+    neighbours = cells.neighbours()
+    tried, pairs = 0, [np.zeros((0, 2), int)]
+    room = (registry.slots != NONE).sum(axis=1).max() + _MOST_ADDED
+    while tried < registry.count and len(neighbours):
+        numbers = np.arange(tried, min(registry.count, tried + _BLOCK))
+        tried += len(numbers)
         table = take(registry.table, numbers)
         carried = attractor_state.carried(registry.runner, cells.values(table["cell"]), table)
-        targets = beside[:, table["cell"]]
-        # A neutral orbit attracts nothing, and would only beget more.
+        targets = neighbours[:, table["cell"]]
+        # A neutral orbit attracts nothing, and would only lead to a new one in each cell.
         attracts = (table["floquet"] != 0) & ((table["lyapunov"] != 0) | (table["period"] > 0))
-        attracts &= ~table["barred"].any(axis=1)
-        ways, rows = np.nonzero(
-            (targets != table["cell"])
-            & attracts
-            & ((registry.slots[targets] != NONE).sum(axis=2) < room)
-        )
+        attracts &= ~table["excluded"].any(axis=1)
+        has_room = (registry.slots[targets] != NONE).sum(axis=2) < room
+        directions, rows = np.nonzero((targets != table["cell"]) & attracts & has_room)
         if len(rows):
-            there = targets[ways, rows]
+            there = targets[directions, rows]
             values = dataclasses.replace(cells.values(there), carried=take(carried, rows))
             pairs.append(np.c_[numbers[rows], registry.reached(there, values)])
-    found = registry.resolved(np.vstack([*pairs, _by_their_losses(registry, beside)]))
+    found = registry.resolved(np.vstack([*pairs, _pairs_by_excluded_species(registry, neighbours)]))
     return found[found[:, 1] != NONE]
 
 
-def _by_their_losses(registry: AttractorRegistry, beside: np.ndarray) -> np.ndarray:
-    """Pairs of neighbours that lack the same species for good.
+def _pairs_by_excluded_species(registry: AttractorRegistry, neighbours: np.ndarray) -> np.ndarray:
+    """Return the pairs of attractors in neighbouring cells from which the same species are excluded.
 
-    Tried next door, any such state would be found again.
+    These are not tried as starts, since any such state would be found again in the next cell.
     """
     if not registry.count:
         return np.zeros((0, 2), int)
     table = registry.table
-    barred = np.flatnonzero(table["barred"].any(axis=1))
-    others = registry.slots[beside[:, table["cell"][barred]]]
-    same = (table["barred"][others] == table["barred"][barred, None]).all(axis=-1) & (
-        others != NONE
-    )
-    return np.c_[barred[np.nonzero(same)[1]], others[same]]
+    excluding = np.flatnonzero(table["excluded"].any(axis=1))
+    others = registry.slots[neighbours[:, table["cell"][excluding]]]
+    same = (table["excluded"][others] == table["excluded"][excluding, None]).all(axis=-1)
+    same &= others != NONE
+    return np.c_[excluding[np.nonzero(same)[1]], others[same]]
 
 
 def indices(
     registry: AttractorRegistry, cells: Grid, pairs: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """For each attractor. Two are one if each leads to the other, unless that would put it twice in a cell.
+    """Return an index for each attractor that is the same along its branch, or ``NONE`` for a merged one.
 
-    Round a cusp it would, so there the least alike stay apart. The weightiest comes first, and one that
-    is far from all of another may share its index.
+    This is a greedy colouring. Branches take the lowest free index in order of their total weight, and two
+    may share an index if they have no cells in common or next to each other.
+    """
+    found, neighbours = np.full(registry.count, NONE), cells.neighbours()
+    taken: list[Flags] = []  # for each index, the cells that have it or are next to one that does
+    branches = _branches(registry, pairs)
+    for branch in sorted(branches, key=lambda it: -weights[list(it.values())].sum()):
+        own = list(branch)
+        index = next((k for k, used in enumerate(taken) if not used[own].any()), len(taken))
+        if index == len(taken):
+            taken.append(np.zeros(cells.count, bool))
+        taken[index][own] = taken[index][neighbours[:, own]] = True
+        found[list(branch.values())] = index
+    return found
+
+
+def _branches(registry: AttractorRegistry, pairs: np.ndarray) -> list[dict[int, int]]:
+    """Group the attractors into branches, each a mapping from a cell to its attractor there.
+
+    Two are joined if each leads to the other, unless that would put a branch twice in one cell. Round a cusp
+    it would. So the pairs with the nearest means are joined first, and the least alike stay apart.
     """
     table, count = registry.table, registry.count
-    mutual = pairs[np.isin(pairs @ [count, 1], pairs @ [1, count]) & (pairs[:, 0] < pairs[:, 1])]
+    has_reverse = np.isin(pairs @ [count, 1], pairs @ [1, count])
+    mutual = pairs[has_reverse & (pairs[:, 0] < pairs[:, 1])]
     means = np.nan_to_num(table["mean"])
-    gaps = np.abs(np.diff(means[mutual], axis=1)[:, 0] / (np.abs(means).max(axis=0) + 1e-300)).max(
-        axis=1, initial=0
-    )
-    own = np.flatnonzero(registry.resolved(np.arange(count)) == np.arange(count))
-    group, members = list(range(count)), {k: {int(table["cell"][k]): k} for k in own.tolist()}
-    for a, b in mutual[np.argsort(gaps, kind="stable")].tolist():
-        a, b = sorted((group[a], group[b]), key=lambda k: len(members[k]))
-        if a != b and not any(cell in members[b] for cell in members[a]):
-            for k in members[a].values():
-                group[k] = b
-            members[b] |= members.pop(a)
-
-    found, near, beside = np.full(count, NONE), list[np.ndarray](), cells.neighbours()
-    for each in sorted(members.values(), key=lambda it: -weights[[*it.values()]].sum()):
-        index = next((k for k, taken in enumerate(near) if not taken[[*each]].any()), len(near))
-        near += [np.zeros(cells.count, bool)] * (index == len(near))
-        near[index][[*each]] = near[index][beside[:, [*each]]] = True
-        found[[*each.values()]] = index
-    return found
+    differences = np.diff(means[mutual], axis=1)[:, 0] / (np.abs(means).max(axis=0) + 1e-300)
+    distances = np.abs(differences).max(axis=1, initial=0)
+    unmerged = np.flatnonzero(registry.resolved(np.arange(count)) == np.arange(count))
+    branch_of = list(range(count))
+    branches = {k: {int(table["cell"][k]): k} for k in unmerged.tolist()}
+    for a, b in mutual[np.argsort(distances, kind="stable")].tolist():
+        smaller, larger = sorted((branch_of[a], branch_of[b]), key=lambda k: len(branches[k]))
+        if smaller != larger and not any(cell in branches[larger] for cell in branches[smaller]):
+            for k in branches[smaller].values():
+                branch_of[k] = larger
+            branches[larger] |= branches.pop(smaller)
+    return list(branches.values())

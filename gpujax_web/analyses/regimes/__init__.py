@@ -1,1 +1,1 @@
-"""The science of a label. `tree.py` has the questions, and `thresholds.py` every number in them."""
+"""Classifies regimes. ``tree.py`` has the conditions, and ``thresholds.py`` every number in them."""

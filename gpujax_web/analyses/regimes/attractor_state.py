@@ -1,6 +1,6 @@
-"""A state on each cell's attractor, from which it can be measured, compared or carried on.
+"""Keeps a state on each cell's attractor, from which it can be measured, compared or carried on.
 
-It is kept among the cell's variables, under names that no result has.
+The state is kept among the cell's variables, under names that no result has.
 """
 
 from __future__ import annotations
@@ -16,31 +16,38 @@ from gpujax_web.shapes import Column, Table
 from gpujax_web.trajectories import starts
 from gpujax_web.trajectories.sampling import sample_trajectory
 
-TIME, STATE, PAST = "footing time", "footing state", "footing past"
-PERIOD = "footing period"  # 0 at rest, and NaN if the orbit does not close
-LOST = "footing lost"  # the species that decline for good
+TIME, STATE, PAST = "attractor time", "attractor state", "attractor past"
+PERIOD = "attractor period"  # 0 at an equilibrium, and NaN if the orbit does not close
+LOST = "attractor lost"  # the species that decline for good
 NAMES = TIME, STATE, PAST, PERIOD, LOST
 
 
 def without(table: Table) -> Table:
+    """Return the table without the columns of the state on the attractor."""
     return {name: column for name, column in table.items() if name not in NAMES}
 
 
 def initial_state_on_attractor(
     runner: Runner, values: Values, table: Table, cells: np.ndarray
 ) -> tuple[Start[np.ndarray], Column]:
-    """Some cells on their attractors, without the species that they lose; and their times."""
+    """Return starts on some cells' attractors, without the lost species, and the times of those starts."""
     y = np.where(table[LOST], ABSENT, table[STATE])[cells]
     start = starts.exact(runner, values.take(cells))._replace(y=y, past=table[PAST][cells])
     return start, table[TIME][cells]
 
 
 def carried(runner: Runner, values: Values, table: Table, readmitted: bool = True) -> Carried:
-    """Each cell's state at the start of a forcing period. NaN, for ``x0``, where a cell has failed."""
+    """Return each cell's state at the start of a forcing period, as a start for another cell.
+
+    It is NaN, which stands for ``x0``, where a cell has failed. With ``readmitted``, lost species are
+    marked to be let in again.
+    """
     y, past = table[STATE].copy(), table[PAST].copy()
-    y[failed := table["regime"] == Regime.FAILED] = np.nan
-    phased = runner.system.reads_time or runner.system.stops
-    if phased and len(cells := np.flatnonzero(~failed)):
+    failed = table["regime"] == Regime.FAILED
+    y[failed] = np.nan
+    cells = np.flatnonzero(~failed)
+    phase_matters = runner.system.reads_time or runner.system.stops
+    if phase_matters and len(cells):
         start, t = initial_state_on_attractor(runner, values, table, cells)
         there = sample_trajectory(
             runner.uncounted(), start._replace(y=y[cells]), t=t, first=t, gap=0, count=1

@@ -1,4 +1,8 @@
-"""The program that follows one cell, and gathers evidence until the decision tree ends it."""
+"""Defines the program that integrates one cell and gathers evidence, until the decision tree ends it.
+
+A cell advances in rounds of steps. After each round, its extremes and its tangent's growth are added to
+the current segment (``section_returns.py``) and window (``windows.py``), and ``tree.py`` is consulted.
+"""
 
 from __future__ import annotations
 
@@ -29,34 +33,41 @@ _STEPS_BETWEEN_STOPS = 12  # where many rounds end early, and their other steps 
 
 
 class Question(NamedTuple, Generic[Leaf]):
+    """The input of the program ``follow``. Its flags are 0 and 1."""
+
     start: Start[Leaf]
     top: Float[Leaf, " state"]  # each state's greatest size before the start
     shortcuts: Float[Leaf, ""]
-    proposes: Float[Leaf, ""]  # whether rest or a closed orbit may end it
+    proposes: Float[Leaf, ""]  # whether a candidate equilibrium or periodic orbit may end the run
     among_present: Float[Leaf, ""]  # whether species absent at the start are left out of account
 
 
 class FinalState(NamedTuple, Generic[Leaf]):
-    """Where the cell ended."""
+    """The state in which a cell ended."""
 
     t: Float[Leaf, ""]
-    y: Float[Leaf, " state"]
-    g: Float[Leaf, " state"]
-    top: Float[Leaf, " state"]
-    stiff: Bool[Leaf, ""]
-    past: Float[Leaf, " sample"]  # as a start's
+    y: Float[Leaf, " state"]  # with densities as logarithms
+    g: Float[Leaf, " state"]  # the rate of change of ``y``
+    top: Float[Leaf, " state"]  # each state's greatest size so far
+    stiff: Bool[Leaf, ""]  # whether the solver was implicit
+    past: Float[Leaf, " sample"]  # a delay's history, as in ``Start``
 
 
 class Losses(NamedTuple, Generic[Leaf]):
+    """What was observed of species that decline."""
+
     lost: Bool[Leaf, " state"]  # the species that decline for good
-    waning: Bool[Leaf, " state"]
-    others_steady: Bool[Leaf, ""]
+    waning: Bool[Leaf, " state"]  # those that decline too slowly to become rare
+    others_steady: Bool[Leaf, ""]  # whether all that do not decline have steady ranges
     emptied: Bool[Leaf, " state"]  # stages that have been exactly empty, which is no dip
-    sinking: Float[Leaf, " state"]
+    sinking: Float[Leaf, " state"]  # the rate at which troughs deepen while peaks stay, or 0
 
 
-class Answer(NamedTuple, Generic[Leaf]):
-    """On the host, its flags are 0 and 1."""
+class Observation(NamedTuple, Generic[Leaf]):
+    """The output of the program ``follow``: the tree's verdict and the evidence for it.
+
+    On the host, its flags are 0 and 1.
+    """
 
     status_code: Float[Leaf, ""]
     steps: Float[Leaf, ""]
@@ -65,262 +76,323 @@ class Answer(NamedTuple, Generic[Leaf]):
     losses: Losses[Leaf]
     seen: Extent[Leaf]  # since the transient
     window: windows.Summary[Leaf]
-    found: section_returns.Finding[Leaf]
+    found: section_returns.ReturnSummary[Leaf]
 
 
 class _Cell(NamedTuple):
-    question: Question
-    m: IntegratorState
+    """The state of the program between steps."""
+
+    inputs: Question
+    integrator: IntegratorState
     health: health.Health
     extent: Extent  # of this round
     top: Vector  # each state's greatest size so far
     seen: Extent  # since the transient
-    laps: section_returns.ReturnHistory
+    history: section_returns.ReturnHistory
     window: windows.Window
     dips: windows.Dips
-    emptied: Mask
-    section: Section  # the lap's, as this round's steps see it
+    emptied: Mask  # as in ``Losses``
+    section: Section  # the current segment's, in the coordinates and time of this round's steps
 
 
 def asked(system: System, start: Start[np.ndarray], shortcuts: bool = True) -> Question[np.ndarray]:
-    """The usual question about some cells."""
-    each, top = np.ones(len(start.y)), system.by_kind(start.y, np.abs(start.y))
+    """Return the usual input of ``follow`` for some starts."""
+    each = np.ones(len(start.y))
+    top = system.by_kind(start.y, np.abs(start.y))
     return Question(start, top, shortcuts * each, proposes=each, among_present=0 * each)
 
 
-def counted(system: System, question: Question[Either]) -> Either:
-    """The species whose loss is an extinction."""
-    left_out = system.absent(question.start.y) & (question.among_present[..., None] > 0)
+def counted(system: System, inputs: Question[Either]) -> Either:
+    """Return which species' loss is an extinction."""
+    left_out = system.absent(inputs.start.y) & (inputs.among_present[..., None] > 0)
     return system.densities & ~left_out
 
 
 def follow(stepper: Stepper) -> Program:
+    """Return the program that takes a ``FollowInput`` to an ``Observation``."""
     inputs = Question(stepper.inputs, shape(stepper.system.visible), shape(), shape(), shape())
+    in_steps = dataclasses.replace(stepper, system=stepper.system.linear_form or stepper.system)
     return Program(
         inputs,
         begin=functools.partial(_begin, stepper),
-        step=functools.partial(
-            _step, dataclasses.replace(stepper, system=stepper.system.linear_form or stepper.system)
-        ),
+        step=functools.partial(_step, in_steps),
         review=functools.partial(_review, stepper),
         steps=_STEPS_BETWEEN_STOPS if stepper.system.stops else stepper.system.round_steps,
-        light=None if stepper.method.implicit else lambda cell: cell.m.tangent.idle,
+        light=None if stepper.method.implicit else lambda cell: cell.integrator.tangent.idle,
     )
 
 
-def _begin(stepper: Stepper, question: Question) -> _Cell:
-    (start, m), system = stepper.begin(question.start), stepper.system
-    question, y = question._replace(start=start, top=system.filled(question.top)), start.y
+def _begin(stepper: Stepper, inputs: Question) -> _Cell:
+    """Return a cell with empty records, ready for its first round."""
+    system = stepper.system
+    start, integrator = stepper.begin(inputs.start)
+    inputs = inputs._replace(start=start, top=system.filled(inputs.top))
     cell = _Cell(
-        question=question,
-        m=m,
-        health=health.begin(stepper, start, m),
-        extent=Extent.at(m.y),
-        top=question.top,
-        seen=Extent.at(y),
-        laps=section_returns.begin(system, start, m),
+        inputs=inputs,
+        integrator=integrator,
+        health=health.begin(stepper, start, integrator),
+        extent=Extent.at(integrator.y),
+        top=inputs.top,
+        seen=Extent.at(start.y),
+        history=section_returns.begin(system, start, integrator),
         window=windows.begin(start),
-        dips=windows.Dips.at(y),
+        dips=windows.Dips.at(start.y),
         emptied=jnp.zeros(system.n, bool),
-        section=Section.through(m.y),
+        section=Section.through(integrator.y),
     )
-    return _aimed(stepper, cell)
+    return _begin_round(stepper, cell)
 
 
-def _step(stepper: Stepper, c: _Cell) -> _Cell:
-    m, h = stepper.step(c.m)
-    section = watch(stepper.system, c.section, c.m, m, h, limit.RETURN)
-    extent = joined(c.extent, stepper.system.swept(c.m.state, m.state, h))
-    if stepper.system.forced:  # whose turns are counted in seasons
-        extent = extent._replace(peaks=c.extent.peaks)
-    return c._replace(m=m, extent=extent, section=section)
+def _step(stepper: Stepper, cell: _Cell) -> _Cell:
+    """Take one step, and note the extremes and any return to the Poincaré section within it."""
+    integrator, h = stepper.step(cell.integrator)
+    section = watch(stepper.system, cell.section, cell.integrator, integrator, h, limit.RETURN)
+    extent = joined(cell.extent, stepper.system.swept(cell.integrator.state, integrator.state, h))
+    if stepper.system.forced:  # whose turns are counted in forcing periods, not by peaks
+        extent = extent._replace(peaks=cell.extent.peaks)
+    return cell._replace(integrator=integrator, extent=extent, section=section)
 
 
-def _review(stepper: Stepper, c: _Cell) -> Review:
-    c, sound = _after_the_steps(stepper.system, c)
-    began, c = c.m.t, _arrived(stepper, c)
-    well, status_code = health.review(stepper, c.question.start, c.m, c.health, c.extent.low)
-    status_code = jnp.where(sound, status_code, health.StatusCode.TOO_DEEP)
-    c = _lapped(stepper, _observed(stepper, c._replace(health=well), began), began)
-    evidence = _evidence(stepper, c)
-    answer, asked = (
-        _answer(c, evidence, status_code, stepper.method.implicit),
-        evidence.is_worth_asking,
+def _review(stepper: Stepper, cell: _Cell) -> Review:
+    """Add a round of steps to the cell's records, consult the decision tree, and prepare the next round."""
+    system = stepper.system
+    cell, in_range = _to_own_coordinates(system, cell)
+    began = cell.integrator.t
+    cell = _end_round(stepper, cell)
+    new_health, status_code = health.review(
+        stepper, cell.inputs.start, cell.integrator, cell.health, cell.extent.low
     )
-    answer = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), answer)
-    answer = seldom(
-        asked | (status_code != health.StatusCode.NONE),
-        answer,
-        jax.tree.map(jnp.zeros_like, answer),
-    )
-    c = c._replace(window=windows.renew(c.window))
-    m = stepper.with_tangents(c.m, c.m.tangents)
-    m = m._replace(control=m.control._replace(rtol=_tolerance(stepper, c, evidence)))
-    done = (answer.verdict != Verdict.GO_ON) | (status_code != health.StatusCode.NONE)
-    m, (past,) = stepper.system.closed(m, done, whole=False)
-    answer = answer._replace(end=answer.end._replace(past=past - m.y[stepper.system.past_owners]))
-    return Review(_aimed(stepper, c._replace(m=m)), answer, False, done)
+    status_code = jnp.where(in_range, status_code, health.StatusCode.TOO_DEEP)
+    cell = _record_round(stepper, cell._replace(health=new_health), began)
+    cell = _review_segment(stepper, cell, began)
+
+    evidence = _evidence(stepper, cell)
+    observed = _observation(cell, evidence, status_code, stepper.method.implicit)
+    wanted = evidence.may_have_a_verdict
+    observed = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), observed)
+    wanted |= status_code != health.StatusCode.NONE
+    observed = seldom(wanted, observed, jax.tree.map(jnp.zeros_like, observed))
+
+    cell = cell._replace(window=windows.renew(cell.window))
+    integrator = stepper.with_tangents(cell.integrator, cell.integrator.tangents)
+    control = integrator.control._replace(rtol=_tolerance(stepper, cell, evidence))
+    done = (observed.verdict != Verdict.GO_ON) | (status_code != health.StatusCode.NONE)
+    integrator, (past,) = system.closed(integrator._replace(control=control), done, whole=False)
+    end = observed.end._replace(past=past - integrator.y[system.past_owners])
+    cell = _begin_round(stepper, cell._replace(integrator=integrator))
+    return Review(cell, observed._replace(end=end), False, done)
 
 
-def _after_the_steps(system: System, c: _Cell) -> tuple[_Cell, Flag | bool]:
-    """In the system's own coordinates; and whether those of the steps could hold the round."""
-    c = c._replace(
-        laps=c.laps._replace(section=c.laps.section._replace(returned=c.section.returned))
-    )
+def _to_own_coordinates(system: System, cell: _Cell) -> tuple[_Cell, Flag | bool]:
+    """Return the cell in the system's own coordinates, and whether it stayed in range of the steps' ones."""
+    section = cell.history.section._replace(returned=cell.section.returned)
+    cell = cell._replace(history=cell.history._replace(section=section))
     if not system.linear_form:
-        return c, True
-    m, extent, sound = linear_coordinates.left(system, c.m, c.extent)
-    return c._replace(m=m, extent=extent), sound
+        return cell, True
+    integrator, extent, in_range = linear_coordinates.left(system, cell.integrator, cell.extent)
+    return cell._replace(integrator=integrator, extent=extent), in_range
 
 
-def _arrived(stepper: Stepper, c: _Cell) -> _Cell:
-    """The cell at the end of a round. An angle that has gone round has been everywhere."""
-    system, start, extent = stepper.system, c.question.start, c.extent
-    halted = stepper.halt(start, c.m)
-    m = stepper.resume(start, halted)
+def _end_round(stepper: Stepper, cell: _Cell) -> _Cell:
+    """Apply what happens at a stop (a pulse, removal or a season's edge), and wrap the angles.
+
+    An angle that has gone round is given the whole range.
+    """
+    system, start, extent = stepper.system, cell.inputs.start, cell.extent
+    halted = stepper.halt(start, cell.integrator)
+    integrator = stepper.resume(start, halted)
     if system.empties and not system.form.removes:
         emptied = system.absent(jnp.minimum(extent.low, halted.y)) & ~system.absent(extent.high)
-        c = c._replace(emptied=c.emptied | (emptied & (c.m.t > 0)))
+        cell = cell._replace(emptied=cell.emptied | (emptied & (cell.integrator.t > 0)))
     if system.stops:
-        extent = across_a_jump(extent, c.m, m)
+        extent = across_a_jump(extent, cell.integrator, integrator)
     if system.stops and system.forced:  # a section through a stop is met only here
-        section, seasons = c.laps.section, (m.t - c.laps.lap.start) / c.question.start.period
+        section = cell.history.section
+        seasons = (integrator.t - cell.history.segment.start) / start.period
         on_time = jnp.abs(seasons - jnp.floor(seasons + 0.5)) < limit.SAME_SEASON
-        back = on_time & (section.offset(system, m.y)[0] < limit.RETURN**2)
-        returned = jnp.minimum(section.returned, jnp.where(back, m.t - c.m.t, jnp.inf))
-        c = c._replace(laps=c.laps._replace(section=section._replace(returned=returned)))
+        back = on_time & (section.offset(system, integrator.y)[0] < limit.RETURN**2)
+        returned = jnp.minimum(
+            section.returned, jnp.where(back, integrator.t - cell.integrator.t, jnp.inf)
+        )
+        cell = cell._replace(
+            history=cell.history._replace(section=section._replace(returned=returned))
+        )
     if system.angles.any():
-        # An angle's echoes are turned back with it.
+        # An angle's delayed states are wrapped with it.
         turned = system.filled(system.angles & ((extent.high > TURN) | (extent.low < -TURN)))
         extent = extent._replace(
             low=jnp.where(turned, -TURN, extent.low), high=jnp.where(turned, TURN, extent.high)
         )
-        y = m.y - jnp.where(turned, system.filled(m.y - system.wrapped(m.y)), 0)
-        m = m._replace(state=m.state._replace(y=y, x=system.states(y)))
-    return c._replace(m=m, extent=extent)
-
-
-def _tangent_begins(c: _Cell) -> Scalar:
-    return limit.BEFORE_THE_TANGENT * c.question.start.transient
-
-
-def _until(c: _Cell, alone: Flag) -> Scalar:
-    lap, due = c.laps.lap, jnp.where(alone & (c.window.batch < 0), _tangent_begins(c), c.window.due)
-    return jnp.where(lap.timed, jnp.minimum(lap.due, due), due)
-
-
-def _dipped(system: System, c: _Cell) -> Flag:
-    low = c.seen.low < c.question.start.log_threshold
-    return (low & counted(system, c.question) & ~c.emptied)[: system.visible].any()
-
-
-def _needs_no_tangent(stepper: Stepper, c: _Cell) -> Flag:
-    """A tangent measures timed laps, and the windows of cells in which every species persists.
-
-    Its error also keeps steps from chattering over a steep slope, which would hide stiffness.
-    """
-    if stepper.method.implicit:  # whose steps would leap past the laps that find rest early
-        return c.m.tangent.idle
-    system, early = stepper.system, c.m.t < _tangent_begins(c)
-    vanishing = ((c.m.y < c.top - limit.ALL_BUT_LOST) & counted(system, c.question)).any()
-    extinct = (_dipped(system, c) | vanishing) & (c.window.batch >= 0)
-    return (early | extinct) & ~c.laps.lap.timed & ~c.health.crawling & (c.question.shortcuts > 0)
-
-
-def _aimed(stepper: Stepper, c: _Cell) -> _Cell:
-    """The cell at the start of a round."""
-    period, alone = c.question.start.period, _needs_no_tangent(stepper, c)
-    m = stepper.aim(c.m, _until(c, alone), period)
-    m = m._replace(tangent=m.tangent._replace(idle=alone))
-    section = c.laps.section._replace(returned=jnp.full_like(m.control.h, jnp.inf))
-    if stepper.system.forced:
-        age = m.t - c.laps.lap.start
-        season = period * (jnp.floor(age / period) + 1) - age
-        section = section._replace(season=season.astype(m.y.dtype), period=period.astype(m.y.dtype))
-    if stepper.system.linear_form:
-        m, section = (
-            linear_coordinates.entered(stepper.system, m),
-            linear_coordinates.section_for(stepper.system, section),
+        y = integrator.y - jnp.where(
+            turned, system.filled(integrator.y - system.wrapped(integrator.y)), 0
         )
-    return c._replace(m=m, extent=Extent.at(m.y), section=section)
+        integrator = integrator._replace(state=integrator.state._replace(y=y, x=system.states(y)))
+    return cell._replace(integrator=integrator, extent=extent)
 
 
-def _observed(stepper: Stepper, c: _Cell, began: Scalar) -> _Cell:
-    """The cell with the round since ``began`` added to all its records."""
-    system, m, lap = stepper.system, c.m, c.laps.lap
-    top = jnp.maximum(c.top, c.extent.high)
-    top = system.by_kind(top, jnp.maximum(top, -c.extent.low))
-    flow = jnp.zeros_like(m.g) if system.forced else m.g
-    among = section_returns.followed(system, lap, m.y)
-    tangent, growth, lead = transverse(m.tangents[0], flow, among)
-    lap = lap._replace(
-        extent=joined(lap.extent, c.extent),
-        growth=lap.growth + growth,
-        influence=jnp.maximum(lap.influence, section_returns.influence(stepper, lap.fading, m)),
+def _tangent_start_time(cell: _Cell) -> Scalar:
+    return limit.BEFORE_THE_TANGENT * cell.inputs.start.transient
+
+
+def _round_end(cell: _Cell, no_tangent: Flag) -> Scalar:
+    """Return the time that the next round must not pass."""
+    segment, in_transient = cell.history.segment, cell.window.batch < 0
+    due = jnp.where(no_tangent & in_transient, _tangent_start_time(cell), cell.window.due)
+    return jnp.where(segment.timed, jnp.minimum(segment.due, due), due)
+
+
+def _dipped(system: System, cell: _Cell) -> Flag:
+    """Return whether a species has been below the extinction threshold since the transient."""
+    low = cell.seen.low < cell.inputs.start.log_threshold
+    return (low & counted(system, cell.inputs) & ~cell.emptied)[: system.visible].any()
+
+
+def _needs_no_tangent(stepper: Stepper, cell: _Cell) -> Flag:
+    """Return whether the next round can go without a tangent.
+
+    The tangent is needed in timed segments, and in the windows of cells in which every species
+    persists. Its error also keeps steps from chattering over a steep slope, which would hide stiffness.
+    """
+    if (
+        stepper.method.implicit
+    ):  # whose steps would skip the segments that find an equilibrium early
+        return cell.integrator.tangent.idle
+    system = stepper.system
+    early = cell.integrator.t < _tangent_start_time(cell)
+    vanishing = (
+        (cell.integrator.y < cell.top - limit.ALL_BUT_LOST) & counted(system, cell.inputs)
+    ).any()
+    extinct = (_dipped(system, cell) | vanishing) & (cell.window.batch >= 0)
+    return (
+        (early | extinct)
+        & ~cell.history.segment.timed
+        & ~cell.health.crawling
+        & (cell.inputs.shortcuts > 0)
     )
-    return c._replace(
-        m=system.turned(m, tangent[None], rescaled(growth, lead, among, ~m.tangent.idle)),
+
+
+def _begin_round(stepper: Stepper, cell: _Cell) -> _Cell:
+    """Set the next round's end and its section, and change to the coordinates that steps use."""
+    period = cell.inputs.start.period
+    no_tangent = _needs_no_tangent(stepper, cell)
+    integrator = stepper.aim(cell.integrator, _round_end(cell, no_tangent), period)
+    integrator = integrator._replace(tangent=integrator.tangent._replace(idle=no_tangent))
+    section = cell.history.section._replace(returned=jnp.full_like(integrator.control.h, jnp.inf))
+    if stepper.system.forced:
+        age = integrator.t - cell.history.segment.start
+        season = period * (jnp.floor(age / period) + 1) - age
+        section = section._replace(
+            season=season.astype(integrator.y.dtype), period=period.astype(integrator.y.dtype)
+        )
+    if stepper.system.linear_form:
+        integrator = linear_coordinates.entered(stepper.system, integrator)
+        section = linear_coordinates.section_for(stepper.system, section)
+    return cell._replace(integrator=integrator, extent=Extent.at(integrator.y), section=section)
+
+
+def _record_round(stepper: Stepper, cell: _Cell, began: Scalar) -> _Cell:
+    """Add the round since ``began`` to the cell's records, and renormalise its tangent."""
+    system, integrator, segment = stepper.system, cell.integrator, cell.history.segment
+    top = jnp.maximum(cell.top, cell.extent.high)
+    top = system.by_kind(top, jnp.maximum(top, -cell.extent.low))
+    flow = jnp.zeros_like(integrator.g) if system.forced else integrator.g
+    among = section_returns.followed(system, segment, integrator.y)
+    tangent, growth, lead = transverse(integrator.tangents[0], flow, among)
+    segment = segment._replace(
+        extent=joined(segment.extent, cell.extent),
+        growth=segment.growth + growth,
+        influence=jnp.maximum(
+            segment.influence, section_returns.influence(stepper, segment.fading, integrator)
+        ),
+    )
+    return cell._replace(
+        integrator=system.turned(
+            integrator, tangent[None], rescaled(growth, lead, among, ~integrator.tangent.idle)
+        ),
         top=top,
-        seen=choose(c.window.batch < 0, Extent.at(m.y), joined(c.seen, c.extent)),
-        laps=c.laps._replace(lap=lap),
-        window=windows.review(c.window, m.t, m.t - began, c.extent, growth, m.tangent.idle),
-        dips=c.dips.review(m.y, c.extent, top),
+        seen=choose(cell.window.batch < 0, Extent.at(integrator.y), joined(cell.seen, cell.extent)),
+        history=cell.history._replace(segment=segment),
+        window=windows.review(
+            cell.window,
+            integrator.t,
+            integrator.t - began,
+            cell.extent,
+            growth,
+            integrator.tangent.idle,
+        ),
+        dips=cell.dips.review(integrator.y, cell.extent, top),
     )
 
 
-def _lapped(stepper: Stepper, c: _Cell, began: Scalar) -> _Cell:
-    start = c.question.start
+def _review_segment(stepper: Stepper, cell: _Cell, began: Scalar) -> _Cell:
+    """End the current segment if it is over, and begin the next."""
+    start = cell.inputs.start
     strict = jnp.minimum(limit.STILL_IN_RTOL * start.rtol, limit.STILL)
-    m, following = section_returns.review(
-        stepper.system, start, c.m, c.laps,
-        returned=began - c.laps.lap.start + c.laps.section.returned,
-        top=c.top,
-        stillness=jnp.where(c.question.shortcuts > 0, limit.STILL, strict),
-    )  # fmt: skip
-    return c._replace(m=m, laps=following)
+    integrator, history = section_returns.review(
+        stepper.system,
+        start,
+        cell.integrator,
+        cell.history,
+        returned=began - cell.history.segment.start + cell.history.section.returned,
+        top=cell.top,
+        stillness=jnp.where(cell.inputs.shortcuts > 0, limit.STILL, strict),
+    )
+    return cell._replace(integrator=integrator, history=history)
 
 
-def _evidence(stepper: Stepper, c: _Cell) -> Evidence:
+def _evidence(stepper: Stepper, cell: _Cell) -> Evidence:
     return Evidence(
         system=stepper.system,
-        found=c.laps.found,
-        window=c.window,
-        dips=c.dips,
-        top=c.top,
-        dipped=_dipped(stepper.system, c),
-        counted=counted(stepper.system, c.question),
-        log_threshold=c.question.start.log_threshold,
-        shortcuts=c.question.shortcuts > 0,
-        proposes=(c.question.proposes > 0) & (c.m.t > c.m.past.span if c.m.past else True),
-        bias=c.health.steps * c.m.control.rtol,
+        found=cell.history.found,
+        window=cell.window,
+        dips=cell.dips,
+        top=cell.top,
+        dipped=_dipped(stepper.system, cell),
+        counted=counted(stepper.system, cell.inputs),
+        log_threshold=cell.inputs.start.log_threshold,
+        shortcuts=cell.inputs.shortcuts > 0,
+        proposes=(cell.inputs.proposes > 0)
+        & (cell.integrator.t > cell.integrator.past.span if cell.integrator.past else True),
+        bias=cell.health.steps * cell.integrator.control.rtol,
     )
 
 
-def _answer(c: _Cell, evidence: Evidence, status_code: Scalar, stiff: bool) -> Answer:
-    verdict, window = decide(evidence), c.window
+def _observation(cell: _Cell, evidence: Evidence, status_code: Scalar, stiff: bool) -> Observation:
+    """Return the tree's verdict with its evidence, for the user's states only."""
+    verdict, window = decide(evidence), cell.window
     settled = (verdict == Verdict.EQUILIBRIUM) | (verdict == Verdict.ORBIT)
     never_there = evidence.system.absent(window.high[3])
     declined = jnp.where(verdict == Verdict.DECLINE, evidence.declining, never_there)
-    lost = jnp.where(settled, c.laps.found.gone, declined)
-    answer = Answer(
+    lost = jnp.where(settled, cell.history.found.gone, declined)
+    observed = Observation(
         status_code=status_code,
-        steps=c.health.steps,
+        steps=cell.health.steps,
         verdict=verdict,
-        end=FinalState(c.m.t, c.m.y, c.m.g, c.top, jnp.asarray(stiff), jnp.zeros(0)),
-        losses=Losses(
-            lost, evidence.waning, evidence.others_are_steady, c.emptied, evidence.sinking
+        end=FinalState(
+            cell.integrator.t,
+            cell.integrator.y,
+            cell.integrator.g,
+            cell.top,
+            jnp.asarray(stiff),
+            jnp.zeros(0),
         ),
-        seen=c.seen,
+        losses=Losses(
+            lost, evidence.waning, evidence.others_are_steady, cell.emptied, evidence.sinking
+        ),
+        seen=cell.seen,
         window=windows.summary(window),
-        found=c.laps.found,
+        found=cell.history.found,
     )
-    return jax.tree.map(lambda leaf: leaf[: evidence.system.visible] if leaf.ndim else leaf, answer)
+    return jax.tree.map(
+        lambda leaf: leaf[: evidence.system.visible] if leaf.ndim else leaf, observed
+    )
 
 
-def _tolerance(stepper: Stepper, c: _Cell, evidence: Evidence) -> Scalar:
-    closing = c.laps.lap.timed | (c.laps.found.closures > 0)
-    careful = closing | (c.window.number > limit.CAREFUL_AFTER)
+def _tolerance(stepper: Stepper, cell: _Cell, evidence: Evidence) -> Scalar:
+    """Return the next round's ``rtol``: tighter while a closure or a slow drift is measured."""
+    closing = cell.history.segment.timed | (cell.history.found.closures > 0)
+    careful = closing | (cell.window.number > limit.TIGHT_RTOL_AFTER)
     # Once a cell has dipped it is extinct, and is followed only to see who recovers.
-    hurried = evidence.dipped & (c.window.batch >= 0) & evidence.shortcuts
-    factor = jnp.where(careful, limit.CAREFUL, jnp.where(hurried, limit.HURRIED, 1))
-    return stepper.tolerance(factor * c.question.start.rtol)
+    extinct_already = evidence.dipped & (cell.window.batch >= 0) & evidence.shortcuts
+    factor = jnp.where(careful, limit.TIGHT_RTOL, jnp.where(extinct_already, limit.LOOSE_RTOL, 1))
+    return stepper.tolerance(factor * cell.inputs.start.rtol)

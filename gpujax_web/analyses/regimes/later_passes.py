@@ -1,132 +1,158 @@
-"""Follows again the cells whose first pass left its evidence incomplete."""
+"""Runs the first classification pass, and further ones for the cells whose evidence it left incomplete."""
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gpujax_web.analyses.regimes import attractor_state
 from gpujax_web.analyses.regimes import thresholds as limit
-from gpujax_web.analyses.regimes.follow import Answer, FinalState, Question, follow
-from gpujax_web.analyses.regimes.labels import differ, label
+from gpujax_web.analyses.regimes.comparison import (
+    Candidates,
+    Pairs,
+    same_attractor,
+    seems_heteroclinic,
+)
+from gpujax_web.analyses.regimes.follow import FinalState, Observation, Question, follow
+from gpujax_web.analyses.regimes.labels import label
 from gpujax_web.analyses.regimes.tree import Verdict
 from gpujax_web.compiler.program import concatenated, put, take
+from gpujax_web.execution.grid import Values
 from gpujax_web.execution.runner import Runner
 from gpujax_web.integrate.coordinates import ABSENT
 from gpujax_web.integrate.state import Start
 from gpujax_web.integrate.stepping import Stepper
 from gpujax_web.integrate.system import Ability
 from gpujax_web.results.layout import ExtinctionKind, Regime, Status
-from gpujax_web.shapes import States, Table
+from gpujax_web.shapes import Flags, States, Table
 from gpujax_web.solve.newton import NEUTRAL_EIGENVALUE
 from gpujax_web.trajectories import starts
 from gpujax_web.trajectories.intervals import Interval, integrate_interval
 
+_MOST_REPEATS = 3  # of a classification, while an outcome that is not confirmed keeps changing
+
 
 class Outcome(NamedTuple):
-    answer: Answer[np.ndarray]
+    """What was observed of some cells, and the variables made from that. Its methods work in place."""
+
+    answer: Observation[np.ndarray]
     table: Table
 
     def update(self, cells: np.ndarray, again: Outcome) -> None:
+        """Replace some cells' outcomes by those of a later pass, and add up the steps of both."""
         again.table["steps"] = again.table["steps"] + self.table["steps"][cells]
         put(self, cells, again)
 
     def relabel(self, cells: np.ndarray, regime: Regime, status: Status = Status.OK) -> None:
+        """Give some cells another regime, and clear the numbers that described the old one."""
         self.table["regime"][cells], self.table["status"][cells] = regime, status
         for name in ("lyapunov", "lyapunov_error", "period", "floquet", attractor_state.PERIOD):
             self.table[name][cells] = np.nan
         for name in self.table.keys() & {"peaks", "forcing_periods"}:
             self.table[name][cells] = 0
 
-    def extinguish(self, cells: np.ndarray, lost: np.ndarray, kind: ExtinctionKind) -> None:
+    def mark_extinct(self, cells: np.ndarray, lost: np.ndarray, kind: ExtinctionKind) -> None:
+        """Label some cells extinct, with the species ``lost``."""
         self.relabel(cells, Regime.EXTINCTION)
         self.table["extinction_kind"][cells] = kind
         self.table["survives"][cells] &= ~lost
         self.table[attractor_state.LOST][cells] |= lost & (kind == ExtinctionKind.DETERMINISTIC)
 
 
-def labelled(runner: Runner, question: Question[np.ndarray], answer: Answer[np.ndarray]) -> Outcome:
+def labelled(
+    runner: Runner, inputs: Question[np.ndarray], observed: Observation[np.ndarray]
+) -> Outcome:
+    """Return the outcome of some observations, which are labelled in parts."""
     side = runner.uncounted() if runner.backend.gpu else runner.on_cpu()
     tables = runner.in_parts(
-        lambda cells: label(side, *take((question, answer), cells)), len(answer.steps)
+        lambda cells: label(side, *take((inputs, observed), cells)), len(observed.steps)
     )
-    return Outcome(answer, concatenated(tables))
+    return Outcome(observed, concatenated(tables))
 
 
-def first_pass(
-    runner: Runner, question: Question[np.ndarray], by: Stepper | None = None
-) -> Outcome:
-    outcome = labelled(runner, question, runner.integrate(follow, question, by=by).values)
+def first_pass(runner: Runner, inputs: Question[np.ndarray], by: Stepper | None = None) -> Outcome:
+    """Observe and label some cells. Those whose verdict is refuted run again without what misled them."""
+    outcome = labelled(runner, inputs, runner.integrate(follow, inputs, by=by).values)
     verdict, table = outcome.answer.verdict, outcome.table
     unconfirmed = (table["regime"] == Regime.UNDECIDED) & (table["status"] != Status.UNSTABLE)
     # A shortcut misled these: they only paused, at a saddle or in a slow drift, or need their tangent.
-    paused = np.isin(verdict, [Verdict.EQUILIBRIUM, Verdict.UNMEASURED]) & (question.shortcuts > 0)
+    paused = np.isin(verdict, [Verdict.EQUILIBRIUM, Verdict.UNMEASURED]) & (inputs.shortcuts > 0)
     # And these did not close as they seemed to.
-    refuted = np.isin(
-        verdict, [Verdict.ORBIT, Verdict.CYCLE, *[Verdict.EQUILIBRIUM] * runner.system.forced]
-    )
-    if (cells := unconfirmed & (paused | refuted)).any():
-        again = question._replace(
-            shortcuts=0 * question.shortcuts, proposes=question.proposes * paused
-        )
+    refuted = np.isin(verdict, [Verdict.ORBIT, Verdict.CYCLE])
+    if runner.system.forced:
+        refuted |= verdict == Verdict.EQUILIBRIUM
+    cells = unconfirmed & (paused | refuted)
+    if cells.any():
+        again = inputs._replace(shortcuts=0 * inputs.shortcuts, proposes=inputs.proposes * paused)
         outcome.update(cells, first_pass(runner.uncounted(), take(again, cells), by))
     return outcome
 
 
-def examine(runner: Runner, question: Question[np.ndarray]) -> Outcome:
-    """The first look, and every further one that it calls for."""
-    outcome = first_pass(runner, question)
-    for classification_pass in (
-        _off_the_symmetry,
+def examine(runner: Runner, inputs: Question[np.ndarray]) -> Outcome:
+    """Run the first pass, and every later one that it calls for."""
+    outcome = first_pass(runner, inputs)
+    for later_pass in (
+        _with_a_perturbation,
         _with_empty_stages,
-        _tighter,
-        _once_rare,
-        _from_saddle_to_saddle,
+        _with_tighter_tolerance,
+        _with_waning_made_rare,
+        _skipping_saddles,
     ):
-        classification_pass(runner.uncounted(), question, outcome)
+        later_pass(runner.uncounted(), inputs, outcome)
     return outcome
 
 
-def _tighter(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> None:
-    """Where nothing attracts, the solver's error adds up and chooses the orbit."""
-    a, table = outcome
+def _with_tighter_tolerance(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
+    """Run neutral cycles, and aperiodic orbits of volume-preserving flows, again with a smaller ``rtol``.
+
+    Where nothing attracts, the solver's error adds up and chooses the orbit. The tolerance is tightened
+    until a cycle's period stops changing, and the cell is imprecise if it never does.
+    """
+    observed, table = outcome
     if not runner.system.can(Ability.SOLVER):
         return
-    sound = (a.status_code == 0) & (table["regime"] != Regime.EXTINCTION)
-    cells = np.flatnonzero(
-        sound
-        & np.isin(a.verdict, [Verdict.TORUS, Verdict.CHAOS, Verdict.UNSURE])
-        & (table["regime"] != Regime.CYCLE)
-    )
-    given = take((question, a.end.y), cells)
+    sound = (observed.status_code == 0) & (table["regime"] != Regime.EXTINCTION)
+    aperiodic = np.isin(observed.verdict, [Verdict.TORUS, Verdict.CHAOS, Verdict.UNSURE])
+    cells = np.flatnonzero(sound & aperiodic & (table["regime"] != Regime.CYCLE))
+    given = take((inputs, observed.end.y), cells)
     keeps = runner.in_parts(lambda part: _keeps_volume(runner, *take(given, part)), len(cells))
     cells = cells[concatenated(keeps)]
     neutral = table["floquet"] == 0
-    rtol = question.start.rtol / limit.TIGHTER
+    rtol = inputs.start.rtol / limit.TIGHTER
     rtol[cells] = np.minimum(rtol[cells], limit.CONSERVATIVE_RTOL)
     cells = np.union1d(cells, np.flatnonzero(neutral))
     while len(cells):
-        again = take(question, cells)
+        again = take(inputs, cells)
         again = again._replace(start=again.start._replace(rtol=rtol[cells].clip(limit.TIGHTEST)))
         before = table["period"][cells]
         outcome.update(cells, first_pass(runner, again))
         agrees = np.abs(table["period"][cells] / before - 1) < limit.SAME_PERIOD
         returns = (
-            (a.found.period > 0) & (a.found.turns <= 1) & (table["regime"] == Regime.UNDECIDED)
+            (observed.found.period > 0)
+            & (observed.found.turns <= 1)
+            & (table["regime"] == Regime.UNDECIDED)
         )
         cells = cells[((table["regime"] == Regime.CYCLE) | returns)[cells] & ~agrees]
         exhausted = rtol[cells] <= limit.TIGHTEST
         outcome.relabel(cells[exhausted], Regime.UNDECIDED, Status.IMPRECISE)
-        cells, rtol = cells[~exhausted], rtol / limit.TIGHTER
+        cells = cells[~exhausted]
+        rtol = rtol / limit.TIGHTER
 
 
 @np.errstate(all="ignore")
-def _keeps_volume(runner: Runner, question: Question[np.ndarray], y: np.ndarray) -> np.ndarray:
-    """Whether the divergence is 0, in the user's states or in the engine's, at the start and end."""
-    system, keeps = runner.system, np.ones((2, len(y)), bool)
-    for x in map(system.to_states, (question.start.y, y) if len(y) else ()):
-        f, jacobian = runner.on_cpu().linearise(0.0, x, question.start.p)
+def _keeps_volume(runner: Runner, inputs: Question[np.ndarray], y: np.ndarray) -> np.ndarray:
+    """Return whether the field's divergence is 0, both at the start and at ``y``.
+
+    It may be so in the user's states, where it is the trace of the Jacobian J, or in log densities,
+    where it is the sum of J_ii - f_i / x_i.
+    """
+    system = runner.system
+    keeps = np.ones((2, len(y)), bool)  # in each of the two coordinates
+    for x in map(system.to_states, (inputs.start.y, y) if len(y) else ()):
+        f, jacobian = runner.on_cpu().linearise(0.0, x, inputs.start.p)
         diagonal = np.einsum("cii->ci", jacobian)
         traces = np.sum([diagonal, diagonal - system.by_kind(np.nan_to_num(f / x), 0)], axis=2)
         keeps &= np.abs(traces) <= NEUTRAL_EIGENVALUE * np.abs(jacobian).max(axis=(1, 2))
@@ -134,94 +160,116 @@ def _keeps_volume(runner: Runner, question: Question[np.ndarray], y: np.ndarray)
 
 
 def resumed(
-    runner: Runner, question: Question[np.ndarray], y: States, end: FinalState[np.ndarray]
+    runner: Runner, inputs: Question[np.ndarray], y: States, end: FinalState[np.ndarray]
 ) -> Question[np.ndarray]:
-    """The same cells from states near their ``end``, on the totals that they began with."""
-    y = starts.on_invariants(runner.system, question.start, y)
-    return question._replace(start=question.start._replace(y=y, past=end.past), top=end.top)
+    """Return the input to run cells again from states ``y`` near their ``end``, on their first invariants."""
+    y = starts.on_invariants(runner.system, inputs.start, y)
+    return inputs._replace(start=inputs.start._replace(y=y, past=end.past), top=end.top)
 
 
 @np.errstate(invalid="ignore")
-def _off_the_symmetry(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> None:
-    """Rounding can make twins of two states on the way, and a start can lie on what repels."""
-    (a, table), system = outcome, runner.system
+def _with_a_perturbation(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
+    """Perturb and run again the cells that may be held on an invariant set that repels.
+
+    Rounding can make two states equal on the way, and a start can lie on an unstable orbit. In the second
+    case the cell is perturbed both ways, and stays unstable unless both reach the same attractor: on the
+    boundary of two basins, neither is the answer.
+    """
     if not runner.setup.nudge:
         return
-    ranges = a.found.high - a.found.low
-    held = (ranges == 0) & (a.end.y == 0) & ~system.densities
-    motion = np.where(ranges > 0, ranges + np.abs(a.end.g), np.nan)  # twins agree in both
-    twinned = starts.twins(motion)
-    wandering = np.isin(a.verdict, [Verdict.CHAOS, Verdict.TORUS, Verdict.UNSURE, Verdict.DIP])
-    # If the twins' equality repelled, the tangent would have grown.
-    wandering &= (a.window.growth > limit.LEVEL) | (a.window.blind > 0)
-    unstable = table["status"] == Status.UNSTABLE
-    wandering &= table["regime"] != Regime.CYCLE
-    if len(cells := np.flatnonzero(twinned & wandering)):
-        twinned[cells] = starts.parted(
-            runner, take(question.start, cells), a.end.y[cells], motion[cells]
-        )
-    twinned = (twinned | held.any(axis=1)) & wandering
-    twinned |= unstable & starts.twins(
-        np.where(system.absent(a.end.y), np.nan, a.end.y), nudged=True
-    )
-    if not len(cells := np.flatnonzero(twinned | unstable)):
+    unstable = outcome.table["status"] == Status.UNSTABLE
+    symmetric = _held_by_symmetry(runner, inputs, outcome, unstable)
+    cells = np.flatnonzero(symmetric | unstable)
+    if not len(cells):
         return
-    # So near what repels it, a cell would seem at rest to a shortcut.
-    some, end = take((question._replace(shortcuts=question.shortcuts * ~unstable), a.end), cells)
-
-    # One that is not a twin goes both ways: between two basins, neither has a claim.
-    count, stands = len(cells), twinned[cells]
-    both = np.r_[np.arange(count), np.flatnonzero(~stands)]
-    some, end = take((some, end), both)
-    y = starts.nudged(runner, some.start, end.y, np.where(np.arange(len(both)) < count, 1, -1))
+    # So near what repels it, a cell would seem stationary to a shortcut.
+    inputs = inputs._replace(shortcuts=inputs.shortcuts * ~unstable)
+    count, accepted = len(cells), symmetric[cells]
+    both_ways = np.flatnonzero(~accepted)
+    some, end = take((inputs, outcome.answer.end), np.r_[cells, cells[both_ways]])
+    signs = np.repeat([1, -1], [count, len(both_ways)])
+    y = starts.nudged(runner, some.start, end.y, signs)
     again = first_pass(
         runner, some._replace(start=some.start._replace(y=y, past=end.past), top=end.top)
     )
-    one, other = take(again.table, both[count:]), take(again.table, np.arange(count, len(both)))
-    stands[~stands] = (other["regime"] == one["regime"]) & ~differ(other, one)
-    outcome.update(cells[stands], take(again, np.flatnonzero(stands)))
+    pairs = Pairs(candidate=both_ways, known=count + np.arange(len(both_ways)))
+    accepted[both_ways] = same_attractor(again.table, Candidates(again.table), pairs)
+    outcome.update(cells[accepted], take(again, np.flatnonzero(accepted)))
 
 
-def _with_empty_stages(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> None:
-    """Where a year class dies out, each stage sinks in its turn and is refilled from another."""
-    a, system = outcome.answer, runner.system
-    sinking = (a.losses.sinking < 0) & (system.empties and not system.form.removes)
-    gone = sinking & (a.end.y < a.end.top - limit.RETURNING)
-    if not len(cells := np.flatnonzero(gone.any(axis=1) & (a.status_code == 0))):
+def _held_by_symmetry(
+    runner: Runner, inputs: Question[np.ndarray], outcome: Outcome, unstable: Flags
+) -> Flags:
+    """Return whether each cell has two equal states, or a signed one at 0, where that may be unstable."""
+    observed, table = outcome
+    system, end = runner.system, observed.end
+    ranges = observed.found.high - observed.found.low
+    at_zero = (ranges == 0) & (end.y == 0) & ~system.densities
+    signature = np.where(ranges > 0, ranges + np.abs(end.g), np.nan)  # equal states agree in both
+    equal = starts.twins(signature)
+    aperiodic = np.isin(
+        observed.verdict, [Verdict.CHAOS, Verdict.TORUS, Verdict.UNSURE, Verdict.DIP]
+    )
+    # If the equality repelled, the tangent would have grown.
+    grown = (observed.window.growth > limit.NEUTRAL_GROWTH) | (observed.window.tangent_dropped > 0)
+    suspect = aperiodic & grown & (table["regime"] != Regime.CYCLE)
+    cells = np.flatnonzero(equal & suspect)
+    if len(cells):
+        start = take(inputs.start, cells)
+        equal[cells] = starts.parted(runner, start, end.y[cells], signature[cells])
+    nearly_equal = starts.twins(np.where(system.absent(end.y), np.nan, end.y), nudged=True)
+    return ((equal | at_zero.any(axis=1)) & suspect) | (unstable & nearly_equal)
+
+
+def _with_empty_stages(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
+    """Run again, with the deepest stages set to 0, the cells in which a year class is dying out.
+
+    There each stage sinks in its turn and is refilled from another, which is no extinction.
+    """
+    observed, system = outcome.answer, runner.system
+    sinking = (observed.losses.sinking < 0) & (system.empties and not system.form.removes)
+    gone = sinking & (observed.end.y < observed.end.top - limit.RETURNING)
+    cells = np.flatnonzero(gone.any(axis=1) & (observed.status_code == 0))
+    if not len(cells):
         return
-    y = np.where(gone, ABSENT, a.end.y)[cells]
-    again = first_pass(runner, resumed(runner, take(question, cells), y, take(a.end, cells)))
+    y = np.where(gone, ABSENT, observed.end.y)[cells]
+    again = first_pass(runner, resumed(runner, take(inputs, cells), y, take(observed.end, cells)))
     # The lost class's own rate is one of the exponents.
-    rate = np.where(sinking, a.losses.sinking, -np.inf).max(axis=1)[cells]
+    rate = np.where(sinking, observed.losses.sinking, -np.inf).max(axis=1)[cells]
     for name in ("lyapunov", "floquet"):
         again.table[name] = np.maximum(again.table[name], rate)
     refilled = (again.table["regime"] > Regime.EXTINCTION) & (again.table["status"] == Status.OK)
     outcome.update(cells[refilled], take(again, refilled))
 
 
-def _once_rare(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> None:
-    """A species that wanes too slowly to become rare is made so. It is lost if it still declines."""
-    a, table = outcome
-    open_question = np.isin(a.verdict, [Verdict.UNSURE, Verdict.DIP]) & (a.status_code == 0)
-    open_question &= table["extinction_kind"] != ExtinctionKind.DETERMINISTIC
+def _with_waning_made_rare(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
+    """Make rare the species that decline too slowly to become so. They are lost if they still decline."""
+    observed, table = outcome
+    unresolved = np.isin(observed.verdict, [Verdict.UNSURE, Verdict.DIP]) & (
+        observed.status_code == 0
+    )
+    unresolved &= table["extinction_kind"] != ExtinctionKind.DETERMINISTIC
     cells = np.flatnonzero(
-        open_question & a.losses.waning.any(axis=1) & (a.losses.others_steady > 0)
+        unresolved & observed.losses.waning.any(axis=1) & (observed.losses.others_steady > 0)
     )
     if len(cells):
-        waning = a.losses.waning[cells] > 0
-        y = a.end.y[cells] - limit.RARE * waning
-        again = first_pass(runner, resumed(runner, take(question, cells), y, take(a.end, cells)))
+        waning = observed.losses.waning[cells] > 0
+        y = observed.end.y[cells] - limit.RARE * waning
+        again = first_pass(
+            runner, resumed(runner, take(inputs, cells), y, take(observed.end, cells))
+        )
         table["steps"][cells] += again.table["steps"]
         lost = again.answer.losses.lost > 0
         holds = (lost | ~waning).all(axis=1) & (again.table["regime"] == Regime.EXTINCTION)
-        outcome.extinguish(cells[holds], lost[holds], ExtinctionKind.DETERMINISTIC)
+        outcome.mark_extinct(cells[holds], lost[holds], ExtinctionKind.DETERMINISTIC)
 
 
 def _over_a_period(
     runner: Runner, start: Start[np.ndarray], end: FinalState[np.ndarray]
 ) -> tuple[States, States]:
-    """The state when the next forcing period begins, and its change over that."""
-    there, first = start._replace(y=end.y, past=end.past), np.floor(end.t / start.period) + 1
+    """Return the state when the next forcing period begins, and its change over that period."""
+    there = start._replace(y=end.y, past=end.past)
+    first = np.floor(end.t / start.period) + 1
     intervals = (
         Interval(there, end.t, start.period * number, 0 * end.t) for number in (first, first + 1)
     )
@@ -230,50 +278,89 @@ def _over_a_period(
 
 
 @np.errstate(all="ignore")
-def _skipped(
-    runner: Runner, start: Start[np.ndarray], a: Answer[np.ndarray]
+def _stay_at_saddle(
+    runner: Runner, start: Start[np.ndarray], observed: Observation[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How long cells would wait at their saddles for a rare species to return, and the states then.
+    """Return how long cells would wait at their saddles for a rare species to return, and the states then.
 
-    While the others rest, or repeat with the seasons, the logarithms of the rare ones are straight lines.
+    While the others are stationary, or repeat with the seasons, the logarithms of the rare ones are
+    straight lines. The wait is 0 for a cell that is not at a saddle.
     """
-    system, y, g, change = runner.system, a.end.y, a.end.g, a.found.high - a.found.low
+    system, y, g = runner.system, observed.end.y, observed.end.g
+    change = observed.found.high - observed.found.low
     if system.forced:
-        y, change = _over_a_period(runner, start, a.end)
+        y, change = _over_a_period(runner, start, observed.end)
         g = change / start.period[:, None]
-    back = a.end.top - limit.RETURNING
+    back = observed.end.top - limit.RETURNING
     rare = (y < back) & system.densities & ~system.absent(y)
-    motion = np.where(rare | system.absent(y), 0, np.abs(change) / system.sizes(a.end.top))
+    relative_change = np.where(
+        rare | system.absent(y), 0, np.abs(change) / system.sizes(observed.end.top)
+    )
     wait = np.where(rare & (g > 0), (back - y) / g, np.inf).min(axis=1)
-    wait = np.where((motion.max(axis=1) < limit.STILL) & np.isfinite(wait), wait, 0)
+    wait = np.where((relative_change.max(axis=1) < limit.STILL) & np.isfinite(wait), wait, 0)
     return wait, np.where(rare, y + wait[:, None] * g, y)
 
 
-def _from_saddle_to_saddle(
-    runner: Runner, question: Question[np.ndarray], outcome: Outcome
-) -> None:
-    """Near a strongly attracting heteroclinic cycle, time runs out after a few of its saddles."""
-    a, system = outcome.answer, runner.system
-    deep = ((a.end.y < system.floor) & system.densities & ~system.absent(a.end.y)).any(axis=1)
+def _skipping_saddles(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
+    """Detect heteroclinic cycles by skipping the stay at each saddle, and seeing whether the stays grow.
+
+    Near a strongly attracting heteroclinic cycle, time would run out after a few of its saddles.
+    """
+    observed, system = outcome.answer, runner.system
+    deep = (
+        (observed.end.y < system.floor) & system.densities & ~system.absent(observed.end.y)
+    ).any(axis=1)
     stuck = (outcome.table["status"] == Status.STILL_DRIFTING) & deep
     cells = np.flatnonzero(stuck)
-    a, question = take((a, question), cells)
-    last, longer, sunk = np.zeros(len(cells)), np.zeros(len(cells)), a.end.y < system.floor
+    observed, inputs = take((observed, inputs), cells)
+    last_stay, longer_stays = np.zeros(len(cells)), np.zeros(len(cells))
+    below_floor = observed.end.y < system.floor
     for number in range(limit.SADDLES if len(cells) else 0):
-        wait, y = _skipped(runner, question.start, a)
-        longer = np.where(wait > last, longer + 1, longer * (wait == 0))
-        last = np.where(wait > 0, wait, last)
-        endless = (longer > min(system.n, limit.FIRST_SADDLES)) & (
-            last > limit.ENDLESS * a.end.t
-        ) | (a.verdict == Verdict.HETEROCLINIC)
-        outcome.extinguish(cells[endless], sunk[endless], ExtinctionKind.OSCILLATION)
-        going = ~endless & (a.verdict == Verdict.UNSURE) & (a.status_code == 0)
-        going &= (number < limit.FIRST_SADDLES) | (last > a.end.t)
+        wait, y = _stay_at_saddle(runner, inputs.start, observed)
+        longer_stays = np.where(wait > last_stay, longer_stays + 1, longer_stays * (wait == 0))
+        last_stay = np.where(wait > 0, wait, last_stay)
+        endless = longer_stays > min(system.n, limit.FIRST_SADDLES)
+        endless &= last_stay > limit.ENDLESS * observed.end.t
+        endless |= observed.verdict == Verdict.HETEROCLINIC
+        outcome.mark_extinct(cells[endless], below_floor[endless], ExtinctionKind.OSCILLATION)
+        going = ~endless & (observed.verdict == Verdict.UNSURE) & (observed.status_code == 0)
+        going &= (number < limit.FIRST_SADDLES) | (last_stay > observed.end.t)
         if not going.any():
             return
-        cells, question, y, end, last, longer, sunk = take(
-            (cells, question, y, a.end, last, longer, sunk), going
+        cells, inputs, y, end, last_stay, longer_stays, below_floor = take(
+            (cells, inputs, y, observed.end, last_stay, longer_stays, below_floor), going
         )
-        a = runner.integrate(follow, resumed(runner, question, y, end)).values
-        outcome.table["steps"][cells] += a.steps
-        sunk |= (a.seen.low < system.floor) & system.densities
+        observed = runner.integrate(follow, resumed(runner, inputs, y, end)).values
+        outcome.table["steps"][cells] += observed.steps
+        below_floor |= (observed.seen.low < system.floor) & system.densities
+
+
+def repeat_until_unchanged(
+    classification_pass: Callable[[Runner, Values], Table],
+    runner: Runner,
+    values: Values,
+    table: Table,
+    rows: np.ndarray,
+    usual_sizes: np.ndarray,
+) -> None:
+    """Classify some rows again from where they ended, until their regime and losses stay the same.
+
+    An outcome that Newton's method has not confirmed may be a long transient, or hide a further loss.
+    ``table`` is updated in place.
+    """
+    for _ in range(_MOST_REPEATS):
+        rows = rows[
+            ~seems_heteroclinic(take(table, rows), usual_sizes)
+        ]  # these would only dip deeper
+        if not len(rows):
+            return
+        some, before = values.take(rows), take(table, rows)
+        carried = attractor_state.carried(runner, some, before, readmitted=False)
+        again = classification_pass(runner, dataclasses.replace(some, carried=carried))
+        # An extinction that has happened stands, even if what follows it is too slow to judge.
+        accepted = (again["regime"] < Regime.UNDECIDED) | (before["regime"] != Regime.EXTINCTION)
+        rows, again, before = take((rows, again, before), accepted)
+        put({name: table[name] for name in again}, rows, again)
+        changed = (again[attractor_state.LOST] != before[attractor_state.LOST]).any(axis=1)
+        changed |= again["regime"] != before["regime"]
+        rows = rows[changed & np.isin(again["regime"], [Regime.EXTINCTION, Regime.CHAOS])]

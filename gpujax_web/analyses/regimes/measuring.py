@@ -1,4 +1,4 @@
-"""The user's measures, over time on each cell's attractor."""
+"""Averages the user's measures over time on each cell's attractor."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gpujax_web.analyses.regimes import attractor_state
+from gpujax_web.analyses.regimes import thresholds as limit
 from gpujax_web.compiler.program import Program, Review
 from gpujax_web.execution.grid import Values
 from gpujax_web.execution.runner import Runner
@@ -22,16 +23,20 @@ from gpujax_web.model.measures import STATISTICS, Measures
 from gpujax_web.results.layout import Regime
 from gpujax_web.shapes import Leaf, Scalar, Table
 
-# Steps for each peak of a cycle, at least; and where a measure has a threshold of its own.
-_PARTS = 128, 4096
-_TIGHTER = 100  # times, on a cycle, where one period costs little
+# Steps for each peak of a cycle, at least; and the same where a measure has a threshold of its own.
+_STEPS_PER_PEAK, _STEPS_PER_PEAK_WITH_JUMPS = 128, 4096
+_RTOL_DIVISOR = 100  # on a cycle, where one period costs little
+_AT_EQUILIBRIUM = 1e-9  # of a window: so short a run avoids a stiff model's many steps
+_ROUND_STEPS = 16
 
 
-class _Stay(NamedTuple, Generic[Leaf]):
+class _Span(NamedTuple, Generic[Leaf]):
+    """The stretch of a trajectory over which to measure."""
+
     start: Start[Leaf]
     t: Float[Leaf, ""]
     duration: Float[Leaf, ""]
-    longest: Float[Leaf, ""]  # step
+    max_step: Float[Leaf, ""]
 
 
 class _Row(NamedTuple):
@@ -40,68 +45,78 @@ class _Row(NamedTuple):
 
 
 def _measure(stepper: Stepper, measures: Measures) -> Program:
-    system, stepper = stepper.system, dataclasses.replace(stepper, exact_tangents=False)
+    """Return the program that integrates over a ``_Span``, and keeps running statistics of the measures."""
+    system = stepper.system
+    stepper = dataclasses.replace(stepper, exact_tangents=False)
 
-    def now(v: Trajectory) -> jnp.ndarray:
-        return measures(v.m.t, v.m.state.x, v.m.args.p)
+    def now(trajectory: Trajectory) -> jnp.ndarray:
+        return measures(trajectory.m.t, trajectory.m.state.x, trajectory.m.args.p)
 
-    def begin(stay: _Stay) -> tuple[Trajectory, RunningStatistics]:
-        v = Trajectory.begin(stepper, stay.start, stay.t + stay.duration, t=stay.t)
-        control = v.m.control._replace(h_max=jnp.minimum(v.m.control.h_max, stay.longest))
-        tangent = v.m.tangent._replace(idle=jnp.asarray(not stepper.method.implicit))
-        return v._replace(m=v.m._replace(control=control, tangent=tangent)), RunningStatistics.at(
-            now(v)
+    def begin(span: _Span) -> tuple[Trajectory, RunningStatistics]:
+        trajectory = Trajectory.begin(stepper, span.start, span.t + span.duration, t=span.t)
+        control = trajectory.m.control._replace(
+            h_max=jnp.minimum(trajectory.m.control.h_max, span.max_step)
         )
+        tangent = trajectory.m.tangent._replace(idle=jnp.asarray(not stepper.method.implicit))
+        integrator = trajectory.m._replace(control=control, tangent=tangent)
+        return trajectory._replace(m=integrator), RunningStatistics.at(now(trajectory))
 
     def step(state: tuple[Trajectory, RunningStatistics]) -> tuple[Trajectory, RunningStatistics]:
-        v, (m, h) = state[0], stepper.step(state[0].m)
-        return v._replace(m=m), running_statistics.with_step(state[1], measures, system, v.m, m, h)
+        trajectory, so_far = state
+        after, h = stepper.step(trajectory.m)
+        so_far = running_statistics.with_step(so_far, measures, system, trajectory.m, after, h)
+        return trajectory._replace(m=after), so_far
 
     def review(state: tuple[Trajectory, RunningStatistics]) -> Review:
-        v, status_code, _ = state[0].review(stepper)
-        so_far = running_statistics.with_instant(state[1], now(v)) if system.stops else state[1]
+        trajectory, so_far = state
+        trajectory, status_code, _ = trajectory.review(stepper)
+        if system.stops:
+            so_far = running_statistics.with_instant(so_far, now(trajectory))
         return Review(
-            (v.towards(stepper, v.until), so_far),
+            (trajectory.towards(stepper, trajectory.until), so_far),
             _Row(status_code, so_far),
             False,
-            v.arrived | (status_code > 0),
+            trajectory.arrived | (status_code > 0),
         )
 
     light = None if stepper.method.implicit else lambda state: state[0].m.tangent.idle
-    return Program(_Stay(stepper.inputs, shape(), shape(), shape()), begin, step, review, 16, light)
+    inputs = _Span(stepper.inputs, shape(), shape(), shape())
+    return Program(inputs, begin, step, review, _ROUND_STEPS, light)
 
 
 def measured(runner: Runner, values: Values, table: Table) -> Table:
-    """Over one period of a cycle or of the forcing, and otherwise over one more window."""
-    if not (measures := runner.setup.traced_measures):
+    """Return the statistics of each measure on each cell's attractor. A failed cell's are NaN."""
+    measures = runner.setup.traced_measures
+    if not measures:
         return {}
-    found = {key: np.full((values.count, len(measures.names)), np.nan) for key in STATISTICS}
-    if len(cells := np.flatnonzero(table["regime"] != Regime.FAILED)):
-        start, t = attractor_state.initial_state_on_attractor(runner, values, table, cells)
-        period, season = table[attractor_state.PERIOD][cells], np.nan_to_num(start.period, posinf=0)
-        whole = (
-            season * np.ceil(start.window / start.period) if runner.system.forced else start.window
-        )
-        # At rest, a short stay keeps clear of a stiff model's many steps.
-        duration = np.where(
-            period > 0,
-            period,
-            np.where(period == 0, season + 1e-9 * start.window * (season == 0), whole),
-        )
-        closed = (period > 0) | ((period == 0) & (season > 0))
-        longest = np.where(
-            closed, duration / _PARTS[measures.leaps] / table["peaks"][cells].clip(1), np.inf
-        )
-        start = start._replace(
-            rtol=np.where(closed, (start.rtol / _TIGHTER).clip(1e-13), start.rtol)
-        )
-        rows = (
-            runner.uncounted()
-            .integrate(_measure, _Stay(start, t, duration, longest), measures)
-            .values
-        )
+    results = {key: np.full((values.count, len(measures.names)), np.nan) for key in STATISTICS}
+    cells = np.flatnonzero(table["regime"] != Regime.FAILED)
+    if len(cells):
+        steps = _STEPS_PER_PEAK_WITH_JUMPS if measures.leaps else _STEPS_PER_PEAK
+        span = _span(runner, values, table, cells, steps)
+        rows = runner.uncounted().integrate(_measure, span, measures).values
         for key, array in running_statistics.summarise(rows.statistics).items():
-            found[key][cells] = np.where(rows.status_code[:, None] > 0, np.nan, array)
+            results[key][cells] = np.where(rows.status_code[:, None] > 0, np.nan, array)
     return {
-        f"{name}_{key}": found[key][:, k] for k, name in enumerate(measures.names) for key in found
+        f"{name}_{key}": results[key][:, k]
+        for k, name in enumerate(measures.names)
+        for key in results
     }
+
+
+def _span(
+    runner: Runner, values: Values, table: Table, cells: np.ndarray, steps_per_peak: int
+) -> _Span[np.ndarray]:
+    """Return what to average over: one period of a cycle or of the forcing, and otherwise one more window."""
+    start, t = attractor_state.initial_state_on_attractor(runner, values, table, cells)
+    period = table[attractor_state.PERIOD][cells]
+    forcing_period = np.nan_to_num(start.period, posinf=0)
+    window = start.window
+    if runner.system.forced:
+        window = forcing_period * np.ceil(start.window / start.period)
+    at_equilibrium = np.where(forcing_period == 0, _AT_EQUILIBRIUM * start.window, forcing_period)
+    duration = np.select([period > 0, period == 0], [period, at_equilibrium], window)
+    periodic = (period > 0) | ((period == 0) & (forcing_period > 0))
+    max_step = np.where(periodic, duration / steps_per_peak / table["peaks"][cells].clip(1), np.inf)
+    rtol = np.where(periodic, (start.rtol / _RTOL_DIVISOR).clip(limit.TIGHTEST), start.rtol)
+    return _Span(start._replace(rtol=rtol), t, duration, max_step)

@@ -1,7 +1,7 @@
-"""A large web of which few species are left, as a smaller model with the same field.
+"""Reduces a large web of which few species are left to a smaller model with the same field.
 
-That is possible where the field treats all species alike, and the web is in its array parameters. Each cell
-takes the rows and columns of its own species, and a few absent ones to make up the number.
+That is possible where the field treats all species alike, and the web is in its array parameters. Each
+cell takes the rows and columns of its own species, and a few absent ones to make up the number.
 """
 
 from __future__ import annotations
@@ -25,8 +25,11 @@ from gpujax_web.shapes import Flags
 
 _LARGE = 16  # species, below which a smaller model does not repay its compiling
 _SHARE = 0.4  # of the species that the smaller model has. Each further size would be compiled too
-_TRIALS, _SAME = 4, 1e-11  # states at which the two models' rates must agree, and how well
-_ALIKE = {  # operations that do not know one species from another
+_TRIALS, _RATE_TOLERANCE = (
+    4,
+    1e-11,
+)  # states at which the two models' rates must agree, and how well
+_SYMMETRIC_OPERATIONS = {  # operations that do not know one species from another
     *("add", "sub", "mul", "div", "neg", "abs", "sign"),
     *("max", "min", "pow", "integer_pow", "square"),
     *("exp", "expm1", "log", "log1p", "sqrt", "tanh", "logistic", "sin", "cos"),
@@ -35,24 +38,30 @@ _ALIKE = {  # operations that do not know one species from another
 }
 
 
-class Narrow(NamedTuple):
+class ReducedModel(NamedTuple):
+    """A smaller model, the cells that it can follow, and how their states map to the whole model's."""
+
     cells: np.ndarray
     runner: Runner
     kept: Int[np.ndarray, "cell state"]  # which of the whole model's states each is
     whole: Model
 
     def states(self, array: np.ndarray) -> np.ndarray:
-        """Along a last axis over the whole model's states."""
+        """Return the kept entries, along a last axis over the whole model's states."""
         return np.take_along_axis(
             array, self.kept.reshape(len(array), *[1] * (array.ndim - 2), -1), -1
         )
 
     def widened(self, array: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """The reverse."""
-        np.put_along_axis(others := others.copy(), self.kept, array, 1)
-        return others
+        """Undo ``states``, with the values of ``others`` for the states that were not kept."""
+        whole = others.copy()
+        np.put_along_axis(whole, self.kept, array, 1)
+        return whole
 
     def start(self, start: Start[np.ndarray]) -> Start[np.ndarray]:
+        """Return the whole model's starts as the smaller one's, with each cell's own part of the
+        parameters.
+        """
         ends = np.cumsum([np.size(value) for value in self.whole.params.values()])
         *parts, further = np.split(np.arange(start.p.shape[1])[None], ends, axis=1)
         count, n = start.y.shape
@@ -71,7 +80,7 @@ class Narrow(NamedTuple):
 
 
 def _picked(array: np.ndarray, kept: np.ndarray, n: int) -> np.ndarray:
-    """Each cell's entries, on every further axis that runs over the ``n`` species."""
+    """Return each cell's ``kept`` entries, on every further axis that runs over the ``n`` species."""
     for axis in (axis for axis in range(1, array.ndim) if array.shape[axis] == n):
         others = tuple(k for k in range(1, array.ndim) if k != axis)
         array = np.take_along_axis(array, np.expand_dims(kept, others), axis)
@@ -79,6 +88,7 @@ def _picked(array: np.ndarray, kept: np.ndarray, n: int) -> np.ndarray:
 
 
 def _treats_all_alike(model: Model) -> bool:
+    """Return whether the field has no constant array, and no operation that tells species apart."""
     with precision():
         traced = jax.make_jaxpr(model.field)(0.0, np.array(model.x0), dict(model.params))
     found = list(equations(traced))
@@ -86,16 +96,22 @@ def _treats_all_alike(model: Model) -> bool:
         *traced.consts,
         *(atom.val for eqn in found for atom in eqn.invars if hasattr(atom, "val")),
     ]
-    return all(eqn.primitive.name in _ALIKE for eqn in found) and not any(map(np.ndim, arrays))
+    return all(eqn.primitive.name in _SYMMETRIC_OPERATIONS for eqn in found) and not any(
+        map(np.ndim, arrays)
+    )
 
 
 @functools.lru_cache(maxsize=4)
 def _smaller(model: Model, fingerprint: str) -> Model | None:
-    """``fingerprint`` changes if what the field refers to is edited."""
+    """Return the model for the first few species, or None if it cannot be reduced or is too small to.
+
+    ``fingerprint`` is for the cache: it changes if what the field refers to is edited.
+    """
     n = len(model.species)
     if n < _LARGE or not model.positive or model.signed:
         return None
-    first = np.arange(m := round(_SHARE * n))[None]
+    m = round(_SHARE * n)
+    first = np.arange(m)[None]
     params = {k: _picked(np.asarray(value)[None], first, n)[0] for k, value in model.params.items()}
     try:
         if _treats_all_alike(model):
@@ -108,38 +124,45 @@ def _smaller(model: Model, fingerprint: str) -> Model | None:
 
 
 @np.errstate(invalid="ignore")
-def _agrees(runner: Runner, narrow: Narrow, start: Start[np.ndarray]) -> Flags:
-    """Absent species can count too, as they do in a mean."""
-    rng, small, agrees = np.random.default_rng(0), narrow.start(start), np.ones(len(start.y), bool)
+def _agrees(runner: Runner, reduced: ReducedModel, start: Start[np.ndarray]) -> Flags:
+    """Return whether both models give the same rates at random states of each cell.
+
+    They need not, since absent species can count too, as they do in a mean.
+    """
+    rng = np.random.default_rng(0)
+    small = reduced.start(start)
+    agrees = np.ones(len(start.y), bool)
     present = ~runner.system.absent(start.y)
     for t in runner.system.instants(rng.uniform(0, 10, _TRIALS)):
         x = present * np.mean(runner.model.x0) * 10 ** rng.uniform(-2, 1, present.shape[1])
-        whole = narrow.states(runner.on_cpu().field(t, x, start.p))
-        own = narrow.runner.on_cpu().field(t, narrow.states(x), small.p)
-        agrees &= (np.abs(own - whole) <= _SAME * np.abs(whole).max(axis=1, keepdims=True)).all(
-            axis=1
-        )
+        whole = reduced.states(runner.on_cpu().field(t, x, start.p))
+        own = reduced.runner.on_cpu().field(t, reduced.states(x), small.p)
+        allowed = _RATE_TOLERANCE * np.abs(whole).max(axis=1, keepdims=True)
+        agrees &= (np.abs(own - whole) <= allowed).all(axis=1)
     return agrees
 
 
-def narrowed(runner: Runner, start: Start[np.ndarray]) -> Narrow | None:
-    """The cells that a smaller model can follow, if there are any."""
+def reduced_model_for(runner: Runner, start: Start[np.ndarray]) -> ReducedModel | None:
+    """Return a smaller model with the cells that it can follow, or None if there are none."""
     absent, setup = runner.system.absent(start.y), runner.setup
     m = round(_SHARE * absent.shape[1])
     cells = np.flatnonzero((~absent).sum(axis=1) <= m)
     if runner.system.stops or start.past.size:  # a pulse or a history is no part of the field
         return None
-    if not len(cells) or not (model := _smaller(setup.model, setup.system.fingerprint)):
+    model = _smaller(setup.model, setup.system.fingerprint) if len(cells) else None
+    if not model:
         return None
     small = _setup(setup, model)
     other = Runner(
         small, runner.backend, runner.monitor, small.system.formed(**runner.system.form._asdict())
     )
     kept = np.sort(np.argsort(absent[cells], axis=1, kind="stable")[:, :m], axis=1)
-    agrees = _agrees(runner, Narrow(cells, other, kept, setup.model), take(start, cells))
-    return Narrow(cells[agrees], other, kept[agrees], setup.model) if agrees.any() else None
+    agrees = _agrees(runner, ReducedModel(cells, other, kept, setup.model), take(start, cells))
+    return ReducedModel(cells[agrees], other, kept[agrees], setup.model) if agrees.any() else None
 
 
 def _setup(setup: Setup, model: Model) -> Setup:
-    """Traced once for all of a sweep's blocks."""
-    return vars(setup).setdefault("narrow", dataclasses.replace(setup, model=model, starts=None))
+    """Return the smaller model's setup, which is kept so that it is traced once for all of a sweep's
+    blocks.
+    """
+    return vars(setup).setdefault("reduced", dataclasses.replace(setup, model=model, starts=None))

@@ -1,4 +1,4 @@
-"""Starts that are spread over the states, in search of other attractors."""
+"""Chooses starts that are spread over the state space, in search of other attractors."""
 
 from __future__ import annotations
 
@@ -16,27 +16,28 @@ from gpujax_web.model.model import Model
 from gpujax_web.shapes import States
 from gpujax_web.trajectories import conserved, starts
 
-_SCOUTED = 24  # cells
+_PILOT_CELLS = 24  # that are run to find the size of the region, beside the first and the last
 _FACTORS, _STEPS = (1, 30, 1e3, 1e5, 1e8), 50_000  # multiples of x0, and steps for each
-_BEYOND = 2  # times the highest state that was seen
-_BELOW = 100  # times smaller than that, or than x0, is the lowest start
+_BEYOND = 2  # the highest start is this many times the highest state that was seen
+_BELOW = 100  # the lowest start is this many times smaller than the highest, or than x0
 
 
-def _strata(count: int, n: int, rng: np.random.Generator) -> States:
-    """Scrambled Sobol points, which are evenly spread whatever their number."""
+def _sobol_points(count: int, n: int, rng: np.random.Generator) -> States:
+    """Return scrambled Sobol points in the unit cube, which are evenly spread whatever their number."""
     from scipy.stats import qmc  # slow to import
 
     return qmc.Sobol(n, seed=rng).random_base2(max(count - 1, 0).bit_length())[:count]
 
 
 def _on_invariants(runner: Runner, x: States, free: np.ndarray | bool = True) -> States:
-    x0, p = np.array([runner.model.x0]), Values(1, {}).table(numbers_of(runner.model))
+    """Return the states ``x`` moved onto the linear invariants of ``x0``, by changing the ``free`` species."""
+    x0 = np.array([runner.model.x0])
+    p = Values(1, {}).table(numbers_of(runner.model))
     weights = starts.invariants(runner, x0, p).repeat(len(x), axis=0)
     x = conserved.moved(weights, x, x0, runner.system.densities, free)
-    if (
-        free is not True
-        and (np.abs(weights @ (x - x0)[..., None]) > 1e-6 * np.abs(weights) @ np.abs(x0.T)).any()
-    ):
+    if free is True:
+        return x
+    if (np.abs(weights @ (x - x0)[..., None]) > 1e-6 * np.abs(weights) @ np.abs(x0.T)).any():
         raise ValueError(
             "This model conserves a total, and some starts in this region cannot have that of x0. Keep the "
             "region within the total, and leave out a species that is above 0 in x0, to take up the rest."
@@ -46,39 +47,50 @@ def _on_invariants(runner: Runner, x: States, free: np.ndarray | bool = True) ->
 
 @np.errstate(all="ignore")
 def reach(runner: Runner, values: Values) -> np.ndarray:
-    """How large each state gets on the attractors of some cells, from ``x0`` and from far above it."""
-    system, x0, names = runner.system, np.array(runner.model.x0), start_axes(runner.model)
+    """Return how large each state gets on the attractors of some cells, from ``x0`` and from far above it."""
+    system, names = runner.system, start_axes(runner.model)
+    x0 = np.array(runner.model.x0)
     x0 = np.where(system.densities | (x0 != 0), x0, np.abs(x0).max() or 1)
     x = _on_invariants(runner, np.outer(_FACTORS, x0)).repeat(values.count, axis=0)
     values = values.take(np.arange(len(x)) % values.count)
     columns = values.columns | dict(zip(names, x.T, strict=True))
     start = starts.apart(runner, dataclasses.replace(values, columns=columns))
     start = start._replace(max_steps=start.max_steps.clip(max=_STEPS))
-    a = runner.integrate(follow, asked(system, start)).values
-    seen = np.abs(system.to_states(np.stack([a.found.low, a.found.high])))[:, a.status_code == 0]
+    observed = runner.integrate(follow, asked(system, start)).values
+    seen = np.abs(system.to_states(np.stack([observed.found.low, observed.found.high])))[
+        :, observed.status_code == 0
+    ]
     # What is still near a start that was far too large shows only that it is slow, or that nothing attracts.
-    given = np.abs(x[a.status_code == 0])
+    given = np.abs(x[observed.status_code == 0])
     seen *= (given <= 2 * _FACTORS[1] * np.abs(x0)) | (seen < given / _BELOW)
     sizes = np.nan_to_num(seen, posinf=0).max(axis=(0, 1), initial=0)
     # A power of 2, so that rounding seldom changes the starts.
-    return np.maximum(
-        2 ** np.ceil(np.log2(sizes * 1.01)) * (sizes > 1e-9 * np.abs(x0)), np.abs(runner.model.x0)
-    )
+    rounded = 2 ** np.ceil(np.log2(sizes * 1.01)) * (sizes > 1e-9 * np.abs(x0))
+    return np.maximum(rounded, np.abs(runner.model.x0))
 
 
 def scouts(cells: Grid) -> Values:
-    picked = np.random.default_rng(0).choice(cells.count, min(cells.count, _SCOUTED), replace=False)
+    """Return the values of a few cells, always the same ones, on which to measure ``reach``."""
+    picked = np.random.default_rng(0).choice(
+        cells.count, min(cells.count, _PILOT_CELLS), replace=False
+    )
     return cells.values(np.unique([0, *picked, cells.count - 1]))
 
 
-def spread(runner: Runner, tops: np.ndarray, count: int, seed: int = 0) -> States:
-    """``x0``; then starts that are even in the densities, in turn with ones even in their logarithms."""
-    system, x0, rng = runner.system, np.array(runner.model.x0), np.random.default_rng(seed)
-    high = _BEYOND * np.where(system.densities | (tops > 0), tops, tops.max() or 1)
-    low, x = np.minimum(np.where(x0 > 0, x0, high), high) / _BELOW, np.empty((count - 1, system.n))
-    for kind, part in enumerate((x[::2], x[1::2])):
-        share = _strata(len(part), system.n, rng)
-        density = low ** (1 - share) * high**share if kind else share * high
+def spread(runner: Runner, greatest: np.ndarray, count: int, seed: int = 0) -> States:
+    """Return ``count`` starts over a box somewhat larger than the sizes ``greatest``.
+
+    The first is ``x0``. The others are in turn uniform in the densities and uniform in their
+    logarithms.
+    """
+    system, x0 = runner.system, np.array(runner.model.x0)
+    rng = np.random.default_rng(seed)
+    high = _BEYOND * np.where(system.densities | (greatest > 0), greatest, greatest.max() or 1)
+    low = np.minimum(np.where(x0 > 0, x0, high), high) / _BELOW
+    x = np.empty((count - 1, system.n))
+    for logarithmic, part in ((False, x[::2]), (True, x[1::2])):
+        share = _sobol_points(len(part), system.n, rng)
+        density = low ** (1 - share) * high**share if logarithmic else share * high
         part[:] = np.where(
             system.densities, density, (2 * share - 1) * np.where(system.angles, np.pi, high)
         )
@@ -86,26 +98,31 @@ def spread(runner: Runner, tops: np.ndarray, count: int, seed: int = 0) -> State
 
 
 def within(runner: Runner, region: object, count: int, seed: int) -> States:
-    """Evenly in a box. A state that it does not name stays at ``x0``, unless it must keep a total."""
+    """Return ``count`` starts that are uniform in the user's box.
+
+    A state that the box does not name stays at ``x0``, unless it must change to keep a linear
+    invariant.
+    """
     model = runner.model
     if not isinstance(region, Mapping) or not region:
         raise TypeError(
             f"region must be a dict such as {{{model.species[0]!r}: (0, 10)}}, not {region!r}."
         )
     x = np.tile(model.x0, (count, 1))
-    shares = _strata(count, len(region), np.random.default_rng(seed))
+    shares = _sobol_points(count, len(region), np.random.default_rng(seed))
     for (name, given), share in zip(region.items(), shares.T, strict=True):
         k = checks.index_of("species in region", name, model.species)
         ends = checks.vector(f"The region of {name!r}", given)
         if len(ends) != 2 or ends[0] > ends[1]:
             raise ValueError(f"The region of {name!r} must be (low, high), not {given!r}.")
-        checks.densities(f"The region of {name!r}", ends[: 2 * runner.system.densities[k]])
+        if runner.system.densities[k]:
+            checks.densities(f"The region of {name!r}", ends)
         x[:, k] = ends[0] + share * (ends[1] - ends[0])
     return _on_invariants(runner, x, ~np.isin(model.species, list(region)))
 
 
 def listed(model: Model, given: Starts) -> States | int:
-    """The states, if they are given; or else their number."""
+    """Check the user's ``starts``, and return the states if they are given, or else their number."""
     if not isinstance(given, Collection) or isinstance(given, str):
         return limits.within("starts", checks.count("starts", given))
     if not limits.within("starts", len(given)):
@@ -114,21 +131,20 @@ def listed(model: Model, given: Starts) -> States | int:
 
 
 def in_each_cell(runner: Runner, values: Values, given: States) -> Values:
-    """Each cell from each start in turn.
+    """Return a row for each cell and each of the starts ``given``, with the starts varying fastest.
 
-    Starts that share their totals at the model's own parameters do so in all.
+    Starts that share their linear invariants at the model's own parameters are moved to do so in every
+    cell.
     """
     params, names = numbers_of(runner.model), start_axes(runner.model)
-    x, rows = np.tile(given, (values.count, 1)), np.arange(values.count).repeat(len(given))
+    x = np.tile(given, (values.count, 1))
+    rows = np.arange(values.count).repeat(len(given))
     usual = given @ starts.invariants(runner, given[:1], Values(1, {}).table(params))[0].T
     if usual.size and np.allclose(usual, usual[0], 1e-9):
         varied = any(name in values.columns for name in names)
         x0 = values.table(names) if varied else np.tile(given[0], (values.count, 1))
-        x = np.where(
-            (np.arange(len(x)) % len(given) == 0)[:, None] & (given[0] == runner.model.x0).all(),
-            x0[rows],
-            x,
-        )
+        is_x0 = (np.arange(len(x)) % len(given) == 0) & (given[0] == runner.model.x0).all()
+        x = np.where(is_x0[:, None], x0[rows], x)
         weights = starts.invariants(runner, x0, values.table(params))[rows]
         x = conserved.moved(weights, x, x0[rows], runner.system.densities)
     values = values.take(rows)

@@ -1,4 +1,4 @@
-"""What the community that remains does, once the lost species are taken out of it."""
+"""Classifies the community that remains once the lost species are taken out of it."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gpujax_web.analyses.regimes.follow import Question
+from gpujax_web.analyses.regimes.follow import FinalState, Question
 from gpujax_web.analyses.regimes.later_passes import Outcome, examine, resumed
-from gpujax_web.analyses.regimes.reduced_model import Narrow, narrowed
+from gpujax_web.analyses.regimes.reduced_model import ReducedModel, reduced_model_for
 from gpujax_web.backends.monitor import in_threads
 from gpujax_web.compiler.program import take
 from gpujax_web.execution.runner import Runner
@@ -20,73 +20,98 @@ from gpujax_web.shapes import States, Table
 from gpujax_web.trajectories import starts
 
 
-def remaining(runner: Runner, question: Question[np.ndarray], outcome: Outcome) -> Table:
-    """One loss can bring on another, so this goes on until there is none."""
+def remaining(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> Table:
+    """Return the regime, largest exponent and richness of each cell's survivors.
+
+    One loss can bring on another, so the survivors are classified again until no more are lost.
+    """
     system, table = runner.system, outcome.table
     regime, exponent, alive = (table[name].copy() for name in ("regime", "lyapunov", "survives"))
     end = jax.tree.map(np.array, outcome.answer.end)
     while True:
         living = (alive & system.densities).any(axis=1)
-        if not len(cells := np.flatnonzero((regime == Regime.EXTINCTION) & living)):
+        cells = np.flatnonzero((regime == Regime.EXTINCTION) & living)
+        if not len(cells):
             break
-        again = take(question, cells)._replace(among_present=np.ones(len(cells)))
-        if system.form.removes:  # what was removed is gone from the totals too
-            again = again._replace(
-                start=again.start._replace(invariants=again.start.invariants[:, :0])
-            )
-        again = resumed(runner, again, np.where(alive, end.y, ABSENT)[cells], take(end, cells))
-        each, start = _sealed_if_need_be(runner, again), again.start
-        if each.system.form.sealed:
-            invariants = starts.invariants(
-                each, system.to_states(start.y), start.p, system.absent(start.y)
-            )
-            again = again._replace(start=start._replace(invariants=invariants))
-        for own, found, y, past in _examined(each, again):
-            own = cells[own]
+        y = np.where(alive, end.y, ABSENT)[cells]
+        each, again = _restarted(runner, take(inputs, cells), y, take(end, cells))
+        for group in _examine_in_groups(each, again):
+            own, found = cells[group.cells], group.table
             table["steps"][own] += found["steps"]
-            no_news = (found["survives"] == alive[own]).all(axis=1)
-            stuck = no_news & (found["regime"] == Regime.EXTINCTION)
+            same_survivors = (found["survives"] == alive[own]).all(axis=1)
+            stuck = same_survivors & (found["regime"] == Regime.EXTINCTION)
             regime[own] = np.where(stuck, Regime.UNDECIDED, found["regime"])
             exponent[own] = found["lyapunov"]
             alive[own] &= found["survives"] | (regime[own] == Regime.FAILED)[:, None]
-            end.y[own], end.past[own] = y, past
+            end.y[own], end.past[own] = group.y, group.past
     richness = (alive & system.densities).sum(axis=1)
     return {"survivors_regime": regime, "survivors_lyapunov": exponent, "richness": richness}
 
 
-class _Found(NamedTuple):
+def _restarted(
+    runner: Runner, inputs: Question[np.ndarray], y: States, end: FinalState[np.ndarray]
+) -> tuple[Runner, Question[np.ndarray]]:
+    """Return a runner and its input to go on from ``y``, in which the lost species are absent and stay so."""
+    system = runner.system
+    inputs = inputs._replace(among_present=np.ones(len(y)))
+    if system.form.removes:  # what was removed is gone from the linear invariants too
+        inputs = inputs._replace(
+            start=inputs.start._replace(invariants=inputs.start.invariants[:, :0])
+        )
+    inputs = resumed(runner, inputs, y, end)
+    runner, start = _keeping_absent_at_zero(runner, inputs), inputs.start
+    if runner.system.form.sealed:
+        invariants = starts.invariants(
+            runner, system.to_states(start.y), start.p, system.absent(start.y)
+        )
+        inputs = inputs._replace(start=start._replace(invariants=invariants))
+    return runner, inputs
+
+
+class _Group(NamedTuple):
+    """The variables and final states of some cells that were classified together."""
+
     cells: np.ndarray
     table: Table
     y: States
     past: np.ndarray
 
 
-def _examined(runner: Runner, question: Question[np.ndarray]) -> list[_Found]:
-    """Those with few species and the others at once, since each group ends with a few slow cells."""
-    narrow = narrowed(runner, question.start)
-    others = np.setdiff1d(np.arange(len(question.top)), narrow.cells if narrow else [])
-    works = [functools.partial(_as_they_are, runner, question, others)] if len(others) else []
-    works += [functools.partial(_narrowly, narrow, question)] if narrow else []
-    return in_threads(lambda number: works[number](), len(works), runner.monitor)
+def _examine_in_groups(runner: Runner, inputs: Question[np.ndarray]) -> list[_Group]:
+    """Classify cells by a reduced model where few species are left, and the others by the whole one.
+
+    The two groups run at once, since each ends with a few slow cells.
+    """
+    reduced = reduced_model_for(runner, inputs.start)
+    others = np.setdiff1d(np.arange(len(inputs.top)), reduced.cells if reduced else [])
+    tasks = [functools.partial(_in_whole_model, runner, inputs, others)] if len(others) else []
+    tasks += [functools.partial(_narrowly, reduced, inputs)] if reduced else []
+    return in_threads(lambda number: tasks[number](), len(tasks), runner.monitor)
 
 
-def _as_they_are(runner: Runner, question: Question[np.ndarray], cells: np.ndarray) -> _Found:
-    answer, table = examine(runner, take(question, cells))
-    return _Found(cells, table, answer.end.y, answer.end.past)
+def _in_whole_model(runner: Runner, inputs: Question[np.ndarray], cells: np.ndarray) -> _Group:
+    observed, table = examine(runner, take(inputs, cells))
+    return _Group(cells, table, observed.end.y, observed.end.past)
 
 
-def _narrowly(narrow: Narrow, question: Question[np.ndarray]) -> _Found:
-    some = take(question, narrow.cells)
-    answer, table = examine(
-        narrow.runner, some._replace(start=narrow.start(some.start), top=narrow.states(some.top))
+def _narrowly(reduced: ReducedModel, inputs: Question[np.ndarray]) -> _Group:
+    """Classify the reduced model's cells, and return their survivors and states in the whole model's terms."""
+    some = take(inputs, reduced.cells)
+    observed, table = examine(
+        reduced.runner, some._replace(start=reduced.start(some.start), top=reduced.states(some.top))
     )
-    table["survives"] = narrow.widened(table["survives"], np.zeros(some.top.shape, bool))
-    return _Found(narrow.cells, table, narrow.widened(answer.end.y, some.start.y), answer.end.past)
+    table["survives"] = reduced.widened(table["survives"], np.zeros(some.top.shape, bool))
+    return _Group(
+        reduced.cells, table, reduced.widened(observed.end.y, some.start.y), observed.end.past
+    )
 
 
-def _sealed_if_need_be(runner: Runner, question: Question[np.ndarray]) -> Runner:
-    """Most fields keep a density of 0 at 0 by themselves, and need no other kernel for it."""
-    system, start = runner.system, question.start
+def _keeping_absent_at_zero(runner: Runner, inputs: Question[np.ndarray]) -> Runner:
+    """Return a runner under which absent species stay absent.
+
+    Most fields keep a density of 0 at 0 by themselves, and need no other kernel for it.
+    """
+    system, start = runner.system, inputs.start
     rates = runner.on_cpu().field(0.0, system.to_states(start.y), start.p)
     leaks = (system.absent(start.y) & (rates != 0)).any() or system.reads_time or system.jump
     return (runner.using(system.formed(sealed=True)) if leaks else runner).uncounted()

@@ -1,4 +1,4 @@
-"""Every number that decides a label, with what it guards against.
+"""Holds every number that decides a label, with what it guards against.
 
 None has a unit of density or time. An e-fold is a factor of e: a difference of 1 in the logarithm.
 """
@@ -11,76 +11,76 @@ RARE = 11.5
 # Making the rare species far rarer may change a growth rate by this share of their decline. More
 # means that they still matter, or that immigration will hold them up.
 NEGLIGIBLE_INFLUENCE = 0.01
-# "Far rarer" is this share of the way to the engine's floor, in logarithms: no inflow is that small.
+# "Far rarer" is this share of the way to the floor, in logarithms: no inflow is that small.
 FAR_RARER = 0.75
 # E-folds about the floor within which stages that feed each other stall instead of declining.
 AT_THE_FLOOR = 15
 
-# ---- Rest
+# ---- Equilibria
 
-# Relative motion that counts as none. Newton's method then has the last word, so it can be loose.
+# Relative motion that counts as none. It can be loose, since Newton's method must confirm it.
 STILL = 1e-3
-# Without shortcuts, motion must fall to this many times rtol, which is the solver's own jitter.
+# Without shortcuts, motion must fall to this many times rtol, which is the solver's own noise.
 STILL_IN_RTOL = 30
-# A lap shorter than the whole time over this could be still only because it is short.
-SHORTEST_STILL_LAP = 1000
+# A segment shorter than the whole time over this could be still only because it is short.
+SHORTEST_STILL_SEGMENT = 1000
 # The equilibrium must be this near, relatively: a further one is not where the cell stopped.
 NEAR_EQUILIBRIUM = 10 * STILL
 # At a centre, an orbit at any real distance is a neutral cycle and not the point itself.
 AT_A_CENTRE = 1e-9
 # A root's rates may be this many times a neutral eigenvalue. More is a seasonal cycle.
 RESIDUAL = 1e4
-# Times of year at which the field is sampled, for a species that wanes or is stranded.
+# Phases of the forcing at which the field is sampled, for a species that is waning or inert.
 SEASONS = 64
-# A spiral must shrink by this many e-folds in a window for its pace to be measured.
+# A spiral must shrink by this many e-folds in a window for its rate to be measured.
 SPIRAL_SHRINKS = 0.01
-# Its pace, as a share of the eigenvalue's. A slower one may be closing in on a cycle; a faster one
+# Its rate, as a share of the eigenvalue's. A slower one may be closing in on a cycle; a faster one
 # that does not surround the equilibrium is on its way elsewhere.
-SPIRAL_PACE = 0.7, 1.4
-# A rare species that changes nothing by this many e-folds in the whole time is left where it fell.
-STRANDED = 0.1
+SPIRAL_RATE = 0.7, 1.4
+# A rare species that changes nothing by this many e-folds in the whole time is inert: it stays rare.
+NO_EFFECT = 0.1
 
 # ---- Closed orbits. Distances on the Poincaré section are shares of the orbit's amplitude.
 
 # An orbit that passes this near its anchor has come back. Nearer would need a smaller rtol.
 RETURN = 1e-3
 # The distance still to go to the cycle. A slow spiral also returns closely, but has far to go.
-# It can be loose, since shooting then has the last word.
+# It can be loose, since shooting must confirm the cycle.
 STILL_TO_GO = 2 * RETURN
-# After a lap that closes this well, the same species are left out of the next.
+# After a segment that closes this well, the same species are left out of the next.
 WELL_CLOSED = RETURN / 4
 # The Floquet multiplier must be this far below 1, or solver error could pass for attraction.
 CONTRACTION = 0.02
-# Attracting laps in a row. One alone can be a chaotic orbit passing a saddle cycle.
-ATTRACTING_LAPS = 2
-# A return before this share of a timed lap shows a shorter period, and is not the lap's own end.
+# Attracting segments in a row. One alone can be a chaotic orbit passing a saddle cycle.
+ATTRACTING_SEGMENTS = 2
+# A return before this share of a timed segment shows a shorter period, and is not its own end.
 SHORTER_PERIOD = 0.9
-# An open lap waits this share of the time so far for a return, so that long periods are found too.
-PATIENCE = 0.35
-# After a timed lap that failed, the share to wait before trying again. Timed laps cost more.
+# An open segment waits this share of the time so far for a return, so that long periods are found too.
+OPEN_SEGMENT = 0.35
+# After a timed segment that failed, the share to wait before trying again. Timed segments cost more.
 PAUSE = 0.1
-# Under forcing, a lap lasts at least this many periods, so that it holds a whole one.
+# Under forcing, a segment lasts at least this many periods, so that it holds a whole one.
 LEAST_SEASONS = 1.5
-# Times of year that differ by less than this share of it differ by rounding.
+# Phases of the forcing that differ by less than this share of a period differ by rounding.
 SAME_SEASON = 1e-9
-# The least amplitude, unforced and forced: a smaller one would magnify solver error into a miss.
+# The least amplitude, unforced and forced: a smaller one would make solver error look like a gap.
 LEAST_AMPLITUDE, LEAST_FORCED_AMPLITUDE = 1e-6, 1e-2
-# Each so many e-folds into a dip add one amplitude of room, as the solver's tolerance does.
+# Each so many e-folds into a dip add one amplitude to the distance allowed, as the solver's tolerance does.
 DIP_ROOM = 20
 # A near return after more turns than this has traced out its torus already.
 FEW_TURNS = 16
-# After this many it is not worth a proof, unless it is this exact. Any torus comes near by then.
+# After this many it is not worth shooting, unless it is this exact. Any torus comes near by then.
 MANY_TURNS, EXACT_RETURN = 256, 1e-6
 # Closures in a row while the tangent grows: that may be an unstable cycle, met exactly, and not chaos.
 UNSTABLE_CLOSURES = 3
 
-# ---- Proofs of closed orbits. Distances are from the cell's last state, in amplitudes.
+# ---- Confirming closed orbits. Distances are from the cell's last state, in amplitudes.
 
 # How far Newton's method may go. Unforced, it would otherwise shrink any cycle to the point inside it.
 REACH, FORCED_REACH = 0.3, 2
 # The cell is on a cycle that is this near. Nothing draws it to a neutral one, so that must be nearer.
 ON_A_CYCLE, ON_A_NEUTRAL_CYCLE = 5 * RETURN, 1e-5
-# This near a cycle with a real leading multiplier, a level tangent is a slow doubling, and no torus.
+# This near a cycle with a real leading multiplier, a neutral tangent is a slow period doubling, and no torus.
 DOUBLING = 0.05
 # The sine of a real multiplier's angle, at most.
 REAL_MULTIPLIER = 1e-6
@@ -94,7 +94,7 @@ SHIFTING = 0.2
 # A range that narrows or widens beyond this ratio is a transient.
 STEADY_WIDTH = 0.4
 # A species that moves by fewer e-folds than this cannot turn another's steep decline.
-CALM = 0.5
+SMALL_RANGE = 0.5
 # The most that ranges may change on a cycle, and on a torus, which takes long to fill its range.
 CYCLE_DRIFT, TORUS_DRIFT = 0.005, 0.02
 
@@ -103,11 +103,11 @@ CYCLE_DRIFT, TORUS_DRIFT = 0.005, 0.02
 # The last fall beside the first, before and in the last window. A decline that slows may turn.
 UNSLOWED, UNSLOWED_AT_LAST = 0.9, 0.7
 # A fall this even, and this many times any survivor's range, is a loss even if those still wander.
-EVEN_FALL, DWARFS = 0.95, 100
-# A species plunges if its falls are this even, and this many times the range of any common species.
-EVEN_PLUNGE, PLUNGE = 0.85, 30
-# Beside it, another rare species has a negative invasion rate if it has sunk by this many e-folds.
-SUNK = 2 * RARE
+EVEN_FALL, FALL_OVER_RANGES = 0.95, 100
+# A decline is steep if its falls are this even, and this many times the range of any common species.
+EVEN_STEEP_FALL, STEEP_FALL = 0.85, 30
+# Beside it, another rare species has a negative invasion rate if it has fallen by this many e-folds.
+CLEAR_FALL = 2 * RARE
 # While another species drifts one way, a decline must not slow by even this much: it may yet turn.
 UNSLOWED_IN_A_DRIFT = 0.98
 # A waning species falls this many e-folds in the last window, and is this far below its peak.
@@ -130,7 +130,7 @@ ROUGH_EXPONENT = 0.1
 # Less shrinking than this is no sign of attraction.
 LEAST_SHRINKING = 0.05
 # On a torus the tangent's length stays within this, or within more over the last, longest window.
-LEVEL, LEVEL_AT_LAST = 0.5, 2
+NEUTRAL_GROWTH, NEUTRAL_GROWTH_AT_LAST = 0.5, 2
 
 # ---- Heteroclinic cycles
 
@@ -157,11 +157,11 @@ TIGHTER, SAME_PERIOD, TIGHTEST = 100, 1e-3, 1e-13
 # The rtol for tori and chaos in a flow that keeps its volume.
 CONSERVATIVE_RTOL = 1e-10
 
-# ---- A delay's past, which a proof or a restart takes as samples
+# ---- A delay's history, which shooting or a restart takes as samples
 
 # Their mean error may be this many times rtol, within these limits: the field averages most of it away.
 ROUGH_IN_RTOL, ROUGH_PAST = 100, (1e-5, 1e-3)
-# Where even the most samples leave this much, nothing that rests on them is a label.
+# Where even the most samples leave this much, no label that depends on them is given.
 TOO_ROUGH = 1e-2
 
 # ---- Effort
@@ -169,30 +169,29 @@ TOO_ROUGH = 1e-2
 # Each is twice as long as the last, so no cell is observed for more than 15 times ``window``.
 WINDOWS = 4
 # Factors on rtol: where a closure or a slow drift is measured, and once a dip has settled the label.
-CAREFUL, HURRIED = 0.1, 10
+TIGHT_RTOL, LOOSE_RTOL = 0.1, 10
 # A drift that this many windows could not judge may be the solver's own.
-CAREFUL_AFTER = 2
-# The share of the transient that goes without a tangent. The rest lets it find its direction.
+TIGHT_RTOL_AFTER = 2
+# The share of the transient that goes without a tangent. The remainder lets it find its direction.
 BEFORE_THE_TANGENT = 0.75
 # E-folds below its peak (1e-100) from which a species seldom returns, so the tangent is dropped. A
 # cell that needs it after all is run again.
 ALL_BUT_LOST = 230
 
-# ---- Several starts
+# ---- Whether two attractors are the same
 
 # Two outcomes that are not compared as sets differ if a density or the period does by this share.
 DISTINCT = 0.02
-# A point this near an equilibrium or a proved cycle, in units of its size, is on it. Beside an extinction, a
-# cycle is only watched, with a looser tolerance.
-SAME_ORBIT, SAME_WATCHED_ORBIT = 2e-3, 2e-2
-# Where a cycle may stray further than this from its sketch, being near that shows too little.
-WELL_DRAWN = 0.02
-# Two tori or chaotic sets are one if this share of their points mingle. It is small, so that a set with a
-# rarely visited part is not counted twice. A start that has had no look of its own needs the second.
-OVERLAPS, FILLS = 0.05, 0.3
-# Two unsettled outcomes are one if their extremes differ by less than this share of the wider range. A
-# spiral's
-# differ from those of the point inside it by a half.
+# A point this near an equilibrium or a confirmed cycle, in units of its size, is on it. After an extinction,
+# a cycle is not confirmed, so its tolerance is looser.
+SAME_ORBIT, SAME_UNCONFIRMED_ORBIT = 2e-3, 2e-2
+# Where a cycle may stray further than this from its sample, being near that shows too little.
+WELL_RESOLVED = 0.02
+# Two tori or chaotic sets are one if this share of their points overlap. It is small, so that a set with a
+# rarely visited part is not counted twice. A start that has not been classified needs the second.
+LEAST_OVERLAP, SURE_OVERLAP = 0.05, 0.3
+# Two unsettled outcomes are one if their extremes differ by less than this share of the wider range.
+# A spiral's differ from those of the point inside it by a half.
 SAME_RANGE = 0.55
 # A species that is not lost, and has been this far below its usual size, is on its way between saddles.
-SUNKEN = 1e-20
+BETWEEN_SADDLES = 1e-20
