@@ -211,21 +211,17 @@ def _end_round(stepper: Stepper, cell: _Cell) -> _Cell:
         seasons = (integrator.t - cell.history.segment.start) / start.period
         on_time = jnp.abs(seasons - jnp.floor(seasons + 0.5)) < limit.SAME_SEASON
         back = on_time & (section.offset(system, integrator.y)[0] < limit.RETURN**2)
-        returned = jnp.minimum(
-            section.returned, jnp.where(back, integrator.t - cell.integrator.t, jnp.inf)
-        )
-        cell = cell._replace(
-            history=cell.history._replace(section=section._replace(returned=returned))
-        )
+        when = jnp.where(back, integrator.t - cell.integrator.t, jnp.inf)
+        section = section._replace(returned=jnp.minimum(section.returned, when))
+        cell = cell._replace(history=cell.history._replace(section=section))
     if system.angles.any():
         # An angle's delayed states are wrapped with it.
         turned = system.filled(system.angles & ((extent.high > TURN) | (extent.low < -TURN)))
         extent = extent._replace(
             low=jnp.where(turned, -TURN, extent.low), high=jnp.where(turned, TURN, extent.high)
         )
-        y = integrator.y - jnp.where(
-            turned, system.filled(integrator.y - system.wrapped(integrator.y)), 0
-        )
+        whole_turns = system.filled(integrator.y - system.wrapped(integrator.y))
+        y = integrator.y - jnp.where(turned, whole_turns, 0)
         integrator = integrator._replace(state=integrator.state._replace(y=y, x=system.states(y)))
     return cell._replace(integrator=integrator, extent=extent)
 
@@ -253,22 +249,15 @@ def _needs_no_tangent(stepper: Stepper, cell: _Cell) -> Flag:
     The tangent is needed in timed segments, and in the windows of cells in which every species
     persists. Its error also keeps steps from chattering over a steep slope, which would hide stiffness.
     """
-    if (
-        stepper.method.implicit
-    ):  # whose steps would skip the segments that find an equilibrium early
+    # An implicit solver's steps would skip the segments that find an equilibrium early.
+    if stepper.method.implicit:
         return cell.integrator.tangent.idle
-    system = stepper.system
+    system, y = stepper.system, cell.integrator.y
     early = cell.integrator.t < _tangent_start_time(cell)
-    vanishing = (
-        (cell.integrator.y < cell.top - limit.ALL_BUT_LOST) & counted(system, cell.inputs)
-    ).any()
+    vanishing = ((y < cell.top - limit.ALL_BUT_LOST) & counted(system, cell.inputs)).any()
     extinct = (_dipped(system, cell) | vanishing) & (cell.window.batch >= 0)
-    return (
-        (early | extinct)
-        & ~cell.history.segment.timed
-        & ~cell.health.crawling
-        & (cell.inputs.shortcuts > 0)
-    )
+    unneeded = (early | extinct) & ~cell.history.segment.timed & ~cell.health.crawling
+    return unneeded & (cell.inputs.shortcuts > 0)
 
 
 def _begin_round(stepper: Stepper, cell: _Cell) -> _Cell:
@@ -305,21 +294,13 @@ def _record_round(stepper: Stepper, cell: _Cell, began: Scalar) -> _Cell:
             segment.influence, section_returns.influence(stepper, segment.fading, integrator)
         ),
     )
+    t, idle = integrator.t, integrator.tangent.idle
     return cell._replace(
-        integrator=system.turned(
-            integrator, tangent[None], rescaled(growth, lead, among, ~integrator.tangent.idle)
-        ),
+        integrator=system.turned(integrator, tangent[None], rescaled(growth, lead, among, ~idle)),
         top=top,
         seen=choose(cell.window.batch < 0, Extent.at(integrator.y), joined(cell.seen, cell.extent)),
         history=cell.history._replace(segment=segment),
-        window=windows.review(
-            cell.window,
-            integrator.t,
-            integrator.t - began,
-            cell.extent,
-            growth,
-            integrator.tangent.idle,
-        ),
+        window=windows.review(cell.window, t, t - began, cell.extent, growth, idle),
         dips=cell.dips.review(integrator.y, cell.extent, top),
     )
 

@@ -156,9 +156,8 @@ def _with_waning_lost(
     runner: Runner, start: Start[np.ndarray], observed: Observation[np.ndarray]
 ) -> Observation[np.ndarray]:
     """Count waning species as lost where they cannot invade the equilibrium of the others."""
-    unsettled = np.isin(
-        observed.verdict, [Verdict.UNSURE, Verdict.DIP]
-    ) & observed.losses.waning.any(axis=1)
+    unsettled = np.isin(observed.verdict, [Verdict.UNSURE, Verdict.DIP])
+    unsettled &= observed.losses.waning.any(axis=1)
     unsettled &= runner.system.can(Ability.SOLVER, Ability.EQUILIBRIA, Ability.JACOBIAN)
     if unsettled.any():
         unsettled[unsettled] = points.waning_are_lost(runner, *take((start, observed), unsettled))
@@ -213,10 +212,8 @@ def _state_statistics(
         ahead = attractor(states(ahead))
         return pick(np.where(seen > 0, states(so_far), ahead), np.where(unseen > 0, ahead, np.nan))
 
-    low, high = (
-        bound(np.fmin, observed.seen.low, observed.found.low),
-        bound(np.fmax, observed.seen.high, observed.found.high),
-    )
+    low = bound(np.fmin, observed.seen.low, observed.found.low)
+    high = bound(np.fmax, observed.seen.high, observed.found.high)
     area = observed.seen.area + np.where(unseen > 0, unseen * attractor(observed.found.mean), 0)
     final = np.where(
         (unseen > 0) | at_point, attractor(states(observed.end.y)), states(observed.end.y)
@@ -310,10 +307,8 @@ def _exponent(
     A confirmed equilibrium or cycle gives an exact value. Otherwise it is the tangent's growth rate
     over the last window.
     """
-    exponent, error = (
-        observed.window.growth / observed.window.length,
-        observed.window.error / observed.window.length,
-    )
+    exponent = observed.window.growth / observed.window.length
+    error = observed.window.error / observed.window.length
     unmeasured = (
         (observed.status_code != StatusCode.NONE)
         | (observed.verdict == Verdict.EQUILIBRIUM)

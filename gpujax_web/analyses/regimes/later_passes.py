@@ -162,7 +162,7 @@ def _keeps_volume(runner: Runner, inputs: Question[np.ndarray], y: np.ndarray) -
 def resumed(
     runner: Runner, inputs: Question[np.ndarray], y: States, end: FinalState[np.ndarray]
 ) -> Question[np.ndarray]:
-    """Return the input to run cells again from states ``y`` near their ``end``, on their first invariants."""
+    """Return the input to run cells again from states ``y`` near their ``end``, with the same invariants."""
     y = starts.on_invariants(runner.system, inputs.start, y)
     return inputs._replace(start=inputs.start._replace(y=y, past=end.past), top=end.top)
 
@@ -245,9 +245,8 @@ def _with_empty_stages(runner: Runner, inputs: Question[np.ndarray], outcome: Ou
 def _with_waning_made_rare(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
     """Make rare the species that decline too slowly to become so. They are lost if they still decline."""
     observed, table = outcome
-    unresolved = np.isin(observed.verdict, [Verdict.UNSURE, Verdict.DIP]) & (
-        observed.status_code == 0
-    )
+    unresolved = np.isin(observed.verdict, [Verdict.UNSURE, Verdict.DIP])
+    unresolved &= observed.status_code == 0
     unresolved &= table["extinction_kind"] != ExtinctionKind.DETERMINISTIC
     cells = np.flatnonzero(
         unresolved & observed.losses.waning.any(axis=1) & (observed.losses.others_steady > 0)
@@ -307,9 +306,8 @@ def _skipping_saddles(runner: Runner, inputs: Question[np.ndarray], outcome: Out
     Near a strongly attracting heteroclinic cycle, time would run out after a few of its saddles.
     """
     observed, system = outcome.answer, runner.system
-    deep = (
-        (observed.end.y < system.floor) & system.densities & ~system.absent(observed.end.y)
-    ).any(axis=1)
+    y = observed.end.y
+    deep = ((y < system.floor) & system.densities & ~system.absent(y)).any(axis=1)
     stuck = (outcome.table["status"] == Status.STILL_DRIFTING) & deep
     cells = np.flatnonzero(stuck)
     observed, inputs = take((observed, inputs), cells)

@@ -59,9 +59,7 @@ class ReducedModel(NamedTuple):
         return whole
 
     def start(self, start: Start[np.ndarray]) -> Start[np.ndarray]:
-        """Return the whole model's starts as the smaller one's, with each cell's own part of the
-        parameters.
-        """
+        """Return the whole model's starts as the smaller one's, each with its own part of the parameters."""
         ends = np.cumsum([np.size(value) for value in self.whole.params.values()])
         *parts, further = np.split(np.arange(start.p.shape[1])[None], ends, axis=1)
         count, n = start.y.shape
@@ -162,7 +160,5 @@ def reduced_model_for(runner: Runner, start: Start[np.ndarray]) -> ReducedModel 
 
 
 def _setup(setup: Setup, model: Model) -> Setup:
-    """Return the smaller model's setup, which is kept so that it is traced once for all of a sweep's
-    blocks.
-    """
+    """Return the smaller model's setup, which is kept so that a sweep's blocks trace it only once."""
     return vars(setup).setdefault("reduced", dataclasses.replace(setup, model=model, starts=None))

@@ -30,7 +30,7 @@ def _sobol_points(count: int, n: int, rng: np.random.Generator) -> States:
 
 
 def _on_invariants(runner: Runner, x: States, free: np.ndarray | bool = True) -> States:
-    """Return the states ``x`` moved onto the linear invariants of ``x0``, by changing the ``free`` species."""
+    """Return the states ``x`` moved onto the linear invariants of ``x0``, by changing ``free`` species."""
     x0 = np.array([runner.model.x0])
     p = Values(1, {}).table(numbers_of(runner.model))
     weights = starts.invariants(runner, x0, p).repeat(len(x), axis=0)

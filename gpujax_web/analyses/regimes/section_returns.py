@@ -70,13 +70,29 @@ def begin(system: System, start: Start, integrator: IntegratorState) -> ReturnHi
     y = start.y
     zero, no = jnp.zeros(()), jnp.zeros((), bool)
     segment = Segment(
-        start=zero, due=zero, timed=no, paused=~no, extent=Extent.at(y), last_high=y, growth=zero,
-        fading=system.absent(y), influence=zero,
-    )  # fmt: skip
+        start=zero,
+        due=zero,
+        timed=no,
+        paused=~no,
+        extent=Extent.at(y),
+        last_high=y,
+        growth=zero,
+        fading=system.absent(y),
+        influence=zero,
+    )
     found = ReturnSummary(
-        gone=segment.fading, stationary=no, closures=zero, streak=zero,
-        streak_growth=zero, gap=zero, period=zero, turns=zero, low=y, high=y, mean=y,
-    )  # fmt: skip
+        gone=segment.fading,
+        stationary=no,
+        closures=zero,
+        streak=zero,
+        streak_growth=zero,
+        gap=zero,
+        period=zero,
+        turns=zero,
+        low=y,
+        high=y,
+        mean=y,
+    )
     return ReturnHistory(segment, Section.through(integrator.y), found)
 
 

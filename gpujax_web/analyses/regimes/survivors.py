@@ -95,7 +95,7 @@ def _in_whole_model(runner: Runner, inputs: Question[np.ndarray], cells: np.ndar
 
 
 def _narrowly(reduced: ReducedModel, inputs: Question[np.ndarray]) -> _Group:
-    """Classify the reduced model's cells, and return their survivors and states in the whole model's terms."""
+    """Classify the reduced model's cells, and return the results in the whole model's states."""
     some = take(inputs, reduced.cells)
     observed, table = examine(
         reduced.runner, some._replace(start=reduced.start(some.start), top=reduced.states(some.top))

@@ -43,9 +43,16 @@ class Window(NamedTuple):
         )
         bound = jnp.full((4, n), jnp.inf, float)
         return cls(
-            start=start, length=length, number=number, batch=batch, low=bound, high=-bound,
-            growth=jnp.zeros(()), levels=jnp.zeros(BATCHES), tangent_dropped=jnp.zeros((), bool),
-        )  # fmt: skip
+            start=start,
+            length=length,
+            number=number,
+            batch=batch,
+            low=bound,
+            high=-bound,
+            growth=jnp.zeros(()),
+            levels=jnp.zeros(BATCHES),
+            tangent_dropped=jnp.zeros((), bool),
+        )
 
     @property
     def due(self) -> Scalar:

@@ -39,9 +39,7 @@ class _Orbit(NamedTuple, Generic[Leaf]):
 
 
 class _Factors(NamedTuple, Generic[Leaf]):
-    """The monodromy matrix as ``rotation @ diag(exp(growth)) @ triangular``, of which no part can
-    underflow.
-    """
+    """The monodromy matrix as ``rotation @ diag(exp(growth)) @ triangular``, so that nothing underflows."""
 
     status_code: Float[Leaf, ""]
     least_growth: Float[Leaf, ""]  # of any tangent in one round
