@@ -98,6 +98,6 @@ def turned_into_an_error():
 @pytest.mark.parametrize("work", [in_a_finaliser, swallowed, turned_into_an_error])
 def test_ctrl_c_always_interrupts(work):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with pytest.raises(KeyboardInterrupt), interrupts.heard():
+    with pytest.raises(KeyboardInterrupt), interrupts.never_lost():
         work()
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler

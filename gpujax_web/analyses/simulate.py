@@ -179,7 +179,7 @@ def _words_in_a_step(model: Model) -> int:
     return len(numbers_of(model)) + 10 * len(model.species)
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def simulate(
     model: Model | Sequence[Model],
     times: ArrayLike,

@@ -175,7 +175,7 @@ def _of_another(analysis: CellAnalysis, picked: _Picked, progress: Progress) -> 
     return new.assign({f"{name}_before": it for name, it in before.items()})
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def verify(
     model: Model | Sequence[Model],
     ds: xr.Dataset,

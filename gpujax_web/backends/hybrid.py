@@ -201,6 +201,6 @@ class _GpuShare:
         """Leave runs of this size to the CPU if the GPU saved less time than it cost the host."""
         if not self.launcher.work:
             return
-        saved, cost = self.relay.worth(self.launcher.work), self.accelerator.cost
+        saved, cost = self.relay.thread_seconds(self.launcher.work), self.accelerator.cost
         paid = saved >= self.host_seconds
         self.accelerator.cost = min(cost, self.host_seconds) if paid else max(cost, saved)

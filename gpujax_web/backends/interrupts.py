@@ -18,7 +18,7 @@ _RESEND_DELAY = 0.02  # seconds, by which the callback has returned
 
 
 @contextlib.contextmanager
-def heard() -> Iterator[None]:
+def never_lost() -> Iterator[None]:
     """Return a context, or a decorator, within which no Ctrl-C is lost.
 
     It does nothing outside the main thread, or if the application has its own handler of the

@@ -68,7 +68,7 @@ class Relay:
         with self._changed:
             self._seconds, self._rounds = self._seconds + seconds, self._rounds + rounds
 
-    def worth(self, rounds: int) -> float:
+    def thread_seconds(self, rounds: int) -> float:
         """Return the seconds that one of the CPU's threads would need for so many rounds of single cells."""
         return rounds * self._seconds / max(self._rounds, 1)
 

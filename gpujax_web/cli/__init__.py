@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"warning: {message}", file=sys.stderr
         )
         try:
-            with interrupts.heard():
+            with interrupts.never_lost():
                 import matplotlib
 
                 matplotlib.use("agg")

@@ -6,6 +6,7 @@ import argparse
 import functools
 import inspect
 import io
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
@@ -46,6 +47,8 @@ def catalogue(_: argparse.Namespace) -> None:
 
 
 def check(args: argparse.Namespace) -> None:
+    # JAX would take three quarters of the GPU's memory, which a notebook may be using too.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if report.check(args.seconds):
         raise RuntimeError("The check failed. To report that, send all that is printed above.")
 

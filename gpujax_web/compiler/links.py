@@ -46,7 +46,7 @@ class Links:
     addresses: Float[Array, "matrix 2"]  # of the list for each matrix, and for its transpose
     places: Linked = dataclasses.field(metadata={"static": True})
 
-    def among(self, others: Array) -> Array:
+    def inserted_into(self, others: Array) -> Array:
         """Return the whole vector of parameters, by inserting the matrices among the ``others``.
 
         The matrices may only be multiplied. To XLA they are NaN.
@@ -63,8 +63,8 @@ def width(count: int, places: Linked) -> int:
     return count + sum(2 - math.prod(place.shape) for place in places)
 
 
-def parted(numbers: Array, places: Linked) -> tuple[Array, Links | None]:
-    """Split a row from ``taken_out`` into its ordinary parameters and its sparse matrices, if any."""
+def split_links(numbers: Array, places: Linked) -> tuple[Array, Links | None]:
+    """Split a row from ``extract_links`` into its ordinary parameters and its sparse matrices, if any."""
     others, addresses = jnp.split(numbers, [len(numbers) - 2 * len(places)])
     return others, (Links(addresses.reshape(-1, 2), places) if places else None)
 
@@ -86,7 +86,7 @@ def _link_list(matrix: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, dtype=np.int64)
 
 
-def taken_out(table: Overlay, places: Linked) -> tuple[np.ndarray, np.ndarray]:
+def extract_links(table: Overlay, places: Linked) -> tuple[np.ndarray, np.ndarray]:
     """Replace the matrices in a table of parameters by the addresses of their lists of links.
 
     Returns a row for each cell, which ends in the addresses; and the lists, which must outlive any run.

@@ -104,7 +104,7 @@ class CellAnalysis(Analysis):
         """Return the memory that a cell needs while its block is computed."""
         n = len(self.setup.model.species)
         lasting, passing = 20 * n, len(numbers_of(self.setup.model)) + n * n
-        if self.setup.system.past_owners.size:  # with delays, cells hold all of it throughout
+        if self.setup.system.history.owners.size:  # with delays, cells hold all of it throughout
             return Footprint(lasting + passing)
         return Footprint(lasting, passing)
 

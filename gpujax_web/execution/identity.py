@@ -44,7 +44,7 @@ def _field_values(setup: Setup, varied: Collection[str]) -> dict[str, list[float
     p = (fixed + 0.01) * rng.uniform(0.9, 1.1, (4, len(fixed)))
     samples = runner.field(rng.uniform(0, 10, 4), x, p)
     if model.history:
-        samples = np.hstack([samples, setup.system.stepped().with_history(0 * x, p)])
+        samples = np.hstack([samples, setup.system.stepped().history.with_delayed_states(0 * x, p)])
 
     count = _GROUPS * _EACH
     x = (x0 + 0.01) * 10 ** rng.uniform(-3, 2, (count, len(x0)))

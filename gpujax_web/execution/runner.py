@@ -20,13 +20,15 @@ from gpujax_web.execution.setup import Setup
 from gpujax_web.integrate import solvers
 from gpujax_web.integrate.coordinates import TURN
 from gpujax_web.integrate.health import StatusCode
-from gpujax_web.integrate.probe import EvaluationPoint, Sample, diffusion_term, linearise, rates
+from gpujax_web.integrate.interfaces.stability import Roots
+from gpujax_web.integrate.probe import EvaluationPoint, Sample, linearise, rates
 from gpujax_web.integrate.state import Start
 from gpujax_web.integrate.stepping import Stepper
-from gpujax_web.integrate.system import Roots, System
+from gpujax_web.integrate.system import System
 from gpujax_web.model.model import Model, densities_of
 from gpujax_web.model.parameters import axis_name
 from gpujax_web.shapes import Column, Matrices, States
+from gpujax_web.systems.stochastic import diffusion_term
 
 T = TypeVar("T")
 
@@ -77,10 +79,12 @@ def _fallbacks(stepper: Stepper, status_code: np.ndarray) -> dict[StatusCode, St
     if stepper.system.structure.formula and not stepper.system.form.deep:
         deep = stepper.system.formed(deep=True)
         others[StatusCode.TOO_DEEP] = dataclasses.replace(stepper, system=deep)
-    if (status_code == StatusCode.CROWDED).any():
-        roomier = stepper.system.roomier()
-        if roomier:
-            others[StatusCode.CROWDED] = dataclasses.replace(stepper, system=roomier)
+    if (status_code == StatusCode.HISTORY_FULL).any():
+        with_larger_buffer = stepper.system.with_larger_buffer()
+        if with_larger_buffer:
+            others[StatusCode.HISTORY_FULL] = dataclasses.replace(
+                stepper, system=with_larger_buffer
+            )
     return others
 
 
@@ -165,7 +169,7 @@ class Runner:
         if addressed == stepper or not backend.has_addresses(build, addressed, *key):
             return backend.run(build, (stepper, *key), inputs, self.monitor)
         parts, whole = jax.tree.flatten(inputs, lambda part: isinstance(part, Start))
-        p, lists = links.taken_out(Overlay.of(start.p), addressed.linked)
+        p, lists = links.extract_links(Overlay.of(start.p), addressed.linked)
         inputs = jax.tree.unflatten(whole, [start._replace(p=p), *parts[1:]])
         return backend.run(build, (addressed, *key), inputs, self.monitor, lists)
 
@@ -189,7 +193,7 @@ class Runner:
             linked = ()
         p, lists = points.p, links.NO_LISTS
         if linked:
-            p, lists = links.taken_out(Overlay.of(points.p), linked)
+            p, lists = links.extract_links(Overlay.of(points.p), linked)
         points = points._replace(p=p[cells])
         return backend.run(build, (system, linked), points, self.monitor.uncounted(), lists)
 
@@ -212,7 +216,7 @@ class Runner:
         if sizes is not None:
             with np.errstate(all="ignore"):
                 delayed = delayed * stepped.filled(sizes)[:, None, n:] / sizes[..., None]
-        return self.system.eigenvalues(
+        return self.system.linear_stability.eigenvalues(
             jacobians, np.where(np.isfinite(delayed), delayed, 0), p, wanted
         )
 
@@ -237,7 +241,7 @@ class Runner:
         ``cells`` picks each row's parameters from ``p``.
         """
         system = self.system.plain
-        p = self.layered(p, _THINNEST)
+        p = self.with_switch_parameters(p, _THINNEST)
         if jump and system.jump:
             p, system = Overlay.of(p).at(np.arange(system.jump.n_params)), system.jump
         points = Sample(np.broadcast_to(t, len(x)), x, p, np.zeros_like(x))
@@ -247,10 +251,10 @@ class Runner:
         self, t: Column, x: States, p: np.ndarray, cells: np.ndarray, mix: Column
     ) -> States:
         """Return how the noise moves each row of ``x``. Each ``mix`` weighs its sources in another way."""
-        points = Sample(t, x, self.layered(p, _THINNEST), mix[:, None] + 0 * x)
+        points = Sample(t, x, self.with_switch_parameters(p, _THINNEST), mix[:, None] + 0 * x)
         return self._evaluate(diffusion_term, self.system, points, cells).values
 
-    def layered(self, p: np.ndarray, width: float | None = None) -> np.ndarray:
+    def with_switch_parameters(self, p: np.ndarray, width: float | None = None) -> np.ndarray:
         """Return ``p`` with the two further parameters that a field with switches takes.
 
         They are the relative ``width`` of the layer over which a switch is blended, and the typical
@@ -273,7 +277,7 @@ class Runner:
         """
         system = self.system.plain
         n = x.shape[1]
-        p = self.layered(p, softness)
+        p = self.with_switch_parameters(p, softness)
 
         def at(points: EvaluationPoint[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
             f, columns = self._evaluate(linearise, system, points).values

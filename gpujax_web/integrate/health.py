@@ -45,7 +45,7 @@ class StatusCode(enum.IntEnum):
     TOO_DEEP = 5  # to be run again in float64, or else in the system's deep form
     NEGATIVE = 6
     IMPRECISE = 7
-    CROWDED = 8  # to be run again with a larger history buffer
+    HISTORY_FULL = 8  # to be run again with a larger history buffer
 
 
 def status_of(status_code: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ def status_of(status_code: np.ndarray) -> np.ndarray:
         StatusCode.NONE: Status.OK,
         StatusCode.DIVERGED: Status.DIVERGED,
         StatusCode.OUT_OF_STEPS: Status.OUT_OF_STEPS,
-        StatusCode.CROWDED: Status.OUT_OF_STEPS,
+        StatusCode.HISTORY_FULL: Status.OUT_OF_STEPS,
         StatusCode.NEGATIVE: Status.NEGATIVE,
         StatusCode.IMPRECISE: Status.IMPRECISE,
         StatusCode.TOO_DEEP: Status.IMPRECISE,
@@ -77,7 +77,7 @@ class Health(NamedTuple):
     nonfinite: Scalar  # whether the step met NaN or infinity
 
     @property
-    def crawling(self) -> Flag:
+    def is_stalling(self) -> Flag:
         """Whether progress has been slow for longer than the averages take to adapt to a new cell."""
         return self.slow_steps > 4 * _MEMORY
 
@@ -124,10 +124,11 @@ def review(
     present = ~system.absent(start.y)
     emptied = present & (low < _EMPTIED) & (not system.form.sealed)
     failures = {  # in order of precedence
-        StatusCode.CROWDED: m.past.is_full if m.past else False,
+        StatusCode.HISTORY_FULL: m.past.is_full if m.past else False,
         StatusCode.DIVERGED: (system.by_kind(m.y, jnp.abs(m.y)) > health.ceiling).any(),
-        StatusCode.NEGATIVE: (emptied & system.structure.overdrawn).any() | (m.y == NEGATIVE).any(),
-        StatusCode.IMPRECISE: (present & (low < _FRAGILE) & system.structure.fragile).any(),
+        StatusCode.NEGATIVE: (emptied & system.structure.driven_negative).any()
+        | (m.y == NEGATIVE).any(),
+        StatusCode.IMPRECISE: (present & (low < _FRAGILE) & system.structure.loses_digits).any(),
         StatusCode.STIFF: stiff,
         StatusCode.NOT_FINITE: not_finite,
         StatusCode.OUT_OF_STEPS: out_of_steps,
@@ -155,7 +156,9 @@ def _step_failures(
     implicit_pays = (needed > break_even) | spent
     waited = health.slow_steps > jnp.minimum(_PATIENCE, start.max_steps / 4)
     stuck = ~(m.control.h > 1e10 * jnp.finfo(system.dtype).tiny) | ~jnp.isfinite(m.g).all()
-    held_up = health.crawling & (health.nonfinite > _OFTEN_NONFINITE) & (needed > start.max_steps)
+    held_up = (
+        health.is_stalling & (health.nonfinite > _OFTEN_NONFINITE) & (needed > start.max_steps)
+    )
     return stiff & implicit_pays & waited, stuck | held_up, spent | (hopeless & ~stiff)
 
 
@@ -164,7 +167,7 @@ def _floor_matters(system: System, m: IntegratorState, low: Vector) -> Flag | bo
 
     Such densities are raised from the floor, each by another factor, and the rates are compared.
     """
-    if system.form.deep or not system.structure.feels_the_floor or not system.densities.any():
+    if system.form.deep or not system.structure.depends_on_floor or not system.densities.any():
         return False
     below = (low < system.floor) & (low > _EMPTIED) & system.densities
     lift = 1 + jnp.arange(system.n, dtype=system.dtype) / system.n

@@ -28,7 +28,7 @@ class EvaluationPoint(NamedTuple, Generic[Leaf]):
 
 def args_of(p: Parameters, linked: Linked, dtype: str) -> Args:
     """Split a cell's parameters into numbers and shared sparse matrices."""
-    numbers, matrices = links.parted(p, linked)
+    numbers, matrices = links.split_links(p, linked)
     return Args(numbers.astype(dtype), links=matrices)
 
 

@@ -47,7 +47,7 @@ class Args(NamedTuple):
     @property
     def p(self) -> Parameters:
         """The parameters, as the field takes them."""
-        return self.links.among(self.numbers) if self.links else self.numbers
+        return self.links.inserted_into(self.numbers) if self.links else self.numbers
 
 
 class Clock(NamedTuple):

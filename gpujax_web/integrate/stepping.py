@@ -1,6 +1,6 @@
 """The one integrator that every analysis uses, for every kind of model.
 
-A cell advances in *rounds*: ``aim``, a fixed number of calls of ``step``, and ``arrive``.
+A cell advances in *rounds*: ``begin_round``, a fixed number of calls of ``step``, and ``finish_round``.
 """
 
 from __future__ import annotations
@@ -69,7 +69,7 @@ class Stepper:
         """Create the integrator state at time ``t``, with ``k`` generic tangents or one ``direction``.
 
         Returns first the part of ``start`` that the cell must keep, extended to any delayed states.
-        Steps do nothing until ``aim`` has been called.
+        Steps do nothing until ``begin_round`` has been called.
         """
         system, n = self.system, self.system.visible
         tangents = (
@@ -103,7 +103,7 @@ class Stepper:
         def cast(value: Array | np.ndarray | float) -> Array:
             return jnp.asarray(value, system.dtype)
 
-        numbers, matrices = links.parted(start.p, self.linked)
+        numbers, matrices = links.split_links(start.p, self.linked)
         y, zero = cast(system.filled(start.y)), cast(0)
         args = Args(cast(numbers), None if plain is None else system.filled(plain), matrices)
         tangents = cast(tangents)
@@ -145,7 +145,7 @@ class Stepper:
         """Attempt one step. Return the new state and the step's length, which is 0 if it was rejected."""
         return self.system.step(m, self.method, self.exact_tangents)
 
-    def aim(
+    def begin_round(
         self, m: IntegratorState, until: Scalar, period: Scalar, also: Field | None = None
     ) -> IntegratorState:
         """Start a round that stops at the time ``until``, if it gets that far.
@@ -182,12 +182,12 @@ class Stepper:
             ),
         )
 
-    def arrive(self, start: Start, m: IntegratorState) -> IntegratorState:
+    def finish_round(self, start: Start, m: IntegratorState) -> IntegratorState:
         """End a round, and bring ``t`` up to date: exactly, if the round reached its stop."""
         return self.resume(start, self.halt(start, m))
 
     def halt(self, start: Start, m: IntegratorState) -> IntegratorState:
-        """Do the first half of ``arrive``: update the time, and apply any jump in the state."""
+        """Do the first half of ``finish_round``: update the time, and apply any jump in the state."""
         system, began = self.system, m.t
         clock = m.clock._replace(t=system.arrival(m.clock))
         if system.stops:  # the field is now the next season's
@@ -195,7 +195,7 @@ class Stepper:
         return system.after_stop(m._replace(clock=clock), began, start.period)
 
     def resume(self, start: Start, m: IntegratorState) -> IntegratorState:
-        """Do the second half of ``arrive``: restore the invariants, and recompute the rates."""
+        """Do the second half of ``finish_round``: restore the invariants, and recompute the rates."""
         system = self.system
         if system.stops and system.densities.any():
             m = self._seeded(m)

@@ -124,7 +124,7 @@ class System(Coordinates, Steppable, TimeAxis, ReturnMap):
         """Return a form that samples its history more finely, if there is one."""
         return None
 
-    def roomier(self) -> System | None:
+    def with_larger_buffer(self) -> System | None:
         """Return a form whose history buffer stores more steps, if there is one."""
         return None
 

@@ -41,7 +41,7 @@ class Trajectory(NamedTuple):
     def towards(self, stepper: Stepper, until: Scalar) -> Trajectory:
         """Start the next round, which goes no further than ``until``."""
         return self._replace(
-            m=stepper.aim(self.m, until, self.start.period), until=jnp.asarray(until)
+            m=stepper.begin_round(self.m, until, self.start.period), until=jnp.asarray(until)
         )
 
     def step(self, stepper: Stepper) -> Trajectory:
@@ -49,7 +49,7 @@ class Trajectory(NamedTuple):
 
     def review(self, stepper: Stepper) -> tuple[Trajectory, Scalar, Float[Array, " tangent"]]:
         """End a round. Return the trajectory, its ``StatusCode``, and the log of each tangent's growth."""
-        m = stepper.arrive(self.start, self.m)
+        m = stepper.finish_round(self.start, self.m)
         diagnostics, status_code = health.review(stepper, self.start, m, self.health, low=m.y)
         tangents, growth = orthonormalise(m.tangents)
         if m.past and stepper.exact_tangents:

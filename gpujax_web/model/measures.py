@@ -78,7 +78,7 @@ class Measures:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
                 raise kind(f"In the measure {name!r}: {error}") from error
         names = {eqn.primitive.name for it in self._traced for eqn in equations(it.jaxpr)}
-        self.leaps = not names.isdisjoint(["lt", "le", "gt", "ge", "floor", "ceil", "sign"])
+        self.discontinuous = not names.isdisjoint(["lt", "le", "gt", "ge", "floor", "ceil", "sign"])
         self._digest = digest(*(it.jaxpr for it in self._traced))
 
     def __call__(self, t: Scalar, x: Vector, p: Parameters) -> Array:

@@ -314,7 +314,7 @@ def _check_functions(model: Model) -> None:
     functions = {
         "field": model.field,
         "pulse": model.pulse,
-        "history": before_the_start(model) if model.history else None,
+        "history": history_function(model) if model.history else None,
         "noise": model.noise,
     }
     for what, function in functions.items():
@@ -332,7 +332,7 @@ def _check_functions(model: Model) -> None:
             _deterministic.append(function)
 
 
-def before_the_start(model: Model) -> Equations:
+def history_function(model: Model) -> Equations:
     """Return the state before time 0, as a function with the arguments of a field."""
     history = model.history
     return lambda t, x, p: history(t, p) if callable(history) else history or x
@@ -360,7 +360,7 @@ def _check_draws(model: Model, draws: int) -> None:
 def _check_history(model: Model) -> None:
     """Raise an error unless the history is finite, with no negative density, over the longest delay."""
     longest = max(float(model.params[d] if isinstance(d, str) else d) for d in model.delays)
-    history = trace(before_the_start(model), model.species, model.params, "float64")
+    history = trace(history_function(model), model.species, model.params, "float64")
     times = -longest * np.linspace(1e-9, 1, 17)
     p = np.array([*parameters.flat(model.params).values()])
     with precision():
@@ -396,9 +396,7 @@ def override(model: Model, **changes: Any) -> Model:
         hint = "Call it first, as in gw.models.tritrophic_chain(), or wrap a field in gw.Model."
         remedy = hint if callable(model) else "A FoodWeb gives one by its .model()."
         if isinstance(model, list | tuple):
-            raise TypeError(
-                "This call takes one model, and no list of models. Pass one of them."
-            )
+            raise TypeError("This call takes one model, and no list of models. Pass one of them.")
         raise TypeError(f"Expected a gw.Model, not {model!r}. {remedy}")
     changes = {key: value for key, value in changes.items() if value is not None}
     return model.replace(**changes) if changes else model

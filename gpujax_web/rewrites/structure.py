@@ -22,15 +22,17 @@ class Structure:
     """What a field's equations show before any step, with the rewritten field."""
 
     field: Traced  # with its jumps blended, and its cancellations and 0/0 removed
-    fragile: np.ndarray  # densities whose rarity still costs a rate its digits
-    overdrawn: np.ndarray  # densities that other states can push below 0, as they could a trait
+    loses_digits: np.ndarray  # densities whose rarity still costs a rate its digits
+    driven_negative: (
+        np.ndarray
+    )  # densities that other states can push below 0, as they could a trait
     formula: Formula | None = None  # of ``field``, if the graph can hold it and it is in float64
     per_capita: Field | None = None  # each density's rate over that density, if the factor cancels
     sides: Field | None = None  # of each switch: which side the state is on
     inside: Field | None = None  # and whether it is within the layer
     marks: Field | None = None  # change at the edges and peaks of seasons
-    feels_the_floor: bool = True  # some growth rate may depend on how rare a very rare species is
-    cornered: bool = False  # it takes a maximum or a minimum
+    depends_on_floor: bool = True  # some growth rate may depend on how rare a very rare species is
+    has_kinks: bool = False  # it takes a maximum or a minimum
     stepped: bool = False  # it rounds or compares something that depends on the state
     smooth: bool = True  # nothing was rewritten, and no step need stop anywhere
 
@@ -63,15 +65,15 @@ def examine(field: Traced, densities: np.ndarray, flows: bool) -> Structure:
     of_state = formula.following(formula.x).intersection(formula.needed())
     return Structure(
         field=field,
-        fragile=np.any([none, *left], axis=0),
-        overdrawn=_driven_negative(formula, densities) if flows else none,
+        loses_digits=np.any([none, *left], axis=0),
+        driven_negative=_driven_negative(formula, densities) if flows else none,
         formula=formula,
         per_capita=per_capita(formula, densities),
         sides=layers and formula.function(layers.sides),
         inside=layers and formula.function(layers.inside),
         marks=marks,
-        feels_the_floor=bool(layers) or _depends_on_floor(formula, densities),
-        cornered=any(formula.graph.nodes[i].op in ("max", "min") for i in formula.needed()),
+        depends_on_floor=bool(layers) or _depends_on_floor(formula, densities),
+        has_kinks=any(formula.graph.nodes[i].op in ("max", "min") for i in formula.needed()),
         stepped=any(formula.graph.nodes[i].op in _DISCONTINUOUS for i in of_state),
         smooth=formula.rates == original and not marks and not left,
     )

@@ -102,7 +102,9 @@ def _renormalised(
         length = jnp.where(slide.collapsing[0], 0, length)
     tangents = jnp.where(length > 0, tangent * sizes, 0)[None]
     gain = jnp.log(length)
-    m = system.turned(m, tangents, rescaled(gain, lead, ~system.absent(m.y), m.t > before.t))
+    m = system.history.replace_tangents(
+        m, tangents, rescaled(gain, lead, ~system.absent(m.y), m.t > before.t)
+    )
     return stepper.with_tangents(m, tangents), tangent, gain, lead
 
 
@@ -137,7 +139,7 @@ def shoot(stepper: Stepper) -> Program:
     system, implicit = stepper.system, stepper.method.implicit
     stepper = dataclasses.replace(stepper, exact_tangents=not implicit)
     n = system.visible
-    size = n + len(system.past_owners)
+    size = n + len(system.history.owners)
 
     def begin(shot: Shot) -> _ShotState:
         direction = shot.direction * shot.sizes
@@ -151,7 +153,7 @@ def shoot(stepper: Stepper) -> Program:
 
     def step(state: _ShotState) -> _ShotState:
         m, h = stepper.step(state.trajectory.m)
-        extent = joined(state.extent, system.swept(state.trajectory.m.state, m.state, h))
+        extent = joined(state.extent, system.step_extent(state.trajectory.m.state, m.state, h))
         return state._replace(trajectory=state.trajectory._replace(m=m), extent=extent)
 
     def report(
@@ -166,15 +168,15 @@ def shoot(stepper: Stepper) -> Program:
         # A peak may lie at the very end.
         extent = extent._replace(peaks=extent.peaks + ((m.g > 0) & ~state.rising))
         done = state.trajectory.arrived | (status_code > 0)
-        m, past = system.closed(m, done, whole=True)
-        past = past.at[2].divide(state.sizes[system.past_owners])  # the tangent's samples
+        m, past = system.history.sample(m, done, whole=True)
+        past = past.at[2].divide(state.sizes[system.history.owners])  # the tangent's samples
         y, g, tangent = jnp.hstack([jnp.stack([m.y, m.g, tangent])[:, :n], past])
         extent = take(extent, np.arange(n))
         return m, FlowMapResult(status_code, y, g, extent, tangent, log_length, growth.lead), done
 
     def review(state: _ShotState) -> Review:
         trajectory, before, growth = state.trajectory, state.trajectory.m, state.growth
-        m = stepper.arrive(trajectory.start, before)
+        m = stepper.finish_round(trajectory.start, before)
         checked, status_code = health.review(
             stepper, trajectory.start, m, trajectory.health, low=m.y
         )

@@ -48,7 +48,7 @@ def linearised(
     runner: Runner, problem: Problem, x: np.ndarray, free: np.ndarray, softness: float = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the field and its Jacobian at ``x``, with the term that restores the linear invariants."""
-    return conserved.held(
+    return conserved.with_restoring_term(
         runner.system,
         problem.invariants,
         problem.x0,
@@ -142,7 +142,7 @@ def refine(
     def iterate(x: np.ndarray, sizes: np.ndarray, iterations: int) -> tuple[np.ndarray, np.ndarray]:
         if problem.invariants.size or runner.system.n > _IN_A_KERNEL:
             return newton.newton(linearise, x, free, sizes, iterations)
-        p = runner.layered(problem.p, softness)
+        p = runner.with_switch_parameters(problem.p, softness)
         state = _NewtonState(x, p, x, sizes, free, free_densities, np.full(len(x), iterations))
         x, converged = runner.solve(_newton_program, state).values
         return x, converged > 0
@@ -236,7 +236,7 @@ def search(
     near = _guesses(runner, guesses, _NEAR)
     spread = np.vstack([near, _guesses(runner, guesses, _FAR)[1:]])
     found = [from_each(np.hstack([np.broadcast_to(spread, (count, *spread.shape)), hints]))]
-    if system.structure.cornered:  # each side of a corner has its own roots, and its own basin
+    if system.structure.has_kinks:  # each side of a corner has its own roots, and its own basin
         found.append(from_each(_corner_guesses(hints, _AT_CORNERS * guesses)))
     if system.structure.sides:
         x = np.hstack([hints, np.broadcast_to(near, (count, *near.shape))])

@@ -99,7 +99,7 @@ def _apply_flow_map(
     """Integrate shots whose ``y`` holds the state followed by the samples of its history."""
     method = solvers.Method(solvers.STIFF if stiff else solvers.DEFAULT)
     y, past = np.hsplit(shot.start.y, [runner.system.n])
-    owners = runner.system.past_owners
+    owners = runner.system.history.owners
     shot = shot._replace(start=shot.start._replace(y=y, past=past - y[:, owners]))
     flow_result = runner.integrate(
         shoot, shot, by=dataclasses.replace(runner.stepper(shot), method=method)
@@ -222,7 +222,7 @@ def _newton(
         put(orbits.extent, rows, flow_result.extent)
 
         step_norm = np.abs(step / weights).max(axis=1)
-        spread = spread_of(system, flow_result.extent, active.sizes).max(axis=1)
+        spread = relative_ranges(system, flow_result.extent, active.sizes).max(axis=1)
         offset = np.abs((orbits.y[rows] - active.start.y) / active.sizes / weights).max(axis=1)
         orbits.distance[rows] = offset / active.amplitude
         orbits.flat[rows] = spread < _FLAT + 30 * step_norm
@@ -256,7 +256,7 @@ def _newton(
     return orbits, unclear
 
 
-def spread_of(system: System, extent: Extent[np.ndarray], sizes: States) -> States:
+def relative_ranges(system: System, extent: Extent[np.ndarray], sizes: States) -> States:
     """Return each state's range in units of ``sizes``, or 0 where it is absent."""
     return np.where(system.absent(extent.high), 0, (extent.high - extent.low) / sizes)
 
@@ -316,7 +316,9 @@ def _reduce_to_least_period(
         else:  # an orbit that is gone round k times has k times the peaks, and the turns of an angle
             windings = np.round((high - low) * system.angles / TURN).max(axis=1)
             turns = np.maximum(
-                turns_of(spread_of(system, take(orbits.extent, rows), guess.sizes[rows]), peaks),
+                count_turns(
+                    relative_ranges(system, take(orbits.extent, rows), guess.sizes[rows]), peaks
+                ),
                 windings,
             )
         primes = np.array(_primes(int(turns.max())), int)
@@ -360,7 +362,7 @@ def _reduce_to_least_period(
         put(orbits, rows, take(shorter, np.flatnonzero(same)[first]))
 
 
-def turns_of(spread: Either, peaks: Either) -> Either:
+def count_turns(spread: Either, peaks: Either) -> Either:
     """Return an orbit's number of turns, which is the fewest peaks that an oscillating state has.
 
     It is 1 if no state has any, as when angles just go round. ``spread`` is each state's relative
@@ -389,5 +391,5 @@ def solve(runner: Runner, guess: Guess) -> Orbits:
         _reduce_to_least_period(system, apply_flow_map, some, parts[-1])
     orbits = concatenated(parts)
     orbits = take(orbits, np.argsort(order))
-    past = orbits.y[:, n:] - orbits.y[:, runner.system.past_owners]
+    past = orbits.y[:, n:] - orbits.y[:, runner.system.history.owners]
     return jax.tree.map(lambda a: a[:, :n] if a.ndim > 1 else a, orbits)._replace(past=past)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpujax_web.integrate.system import System
 from gpujax_web.model import parameters
-from gpujax_web.model.model import Model, before_the_start, densities_of, skeleton_field
+from gpujax_web.model.model import Model, densities_of, history_function, skeleton_field
 from gpujax_web.model.tracing import trace
 from gpujax_web.systems.delay import Delayed
 from gpujax_web.systems.flow import Flow
@@ -49,7 +49,7 @@ def _delayed(model: Model, core: Flow, dtype: str) -> Delayed:
     delays = [names.index(d) if isinstance(d, str) else d for d in model.delays]
     history = None
     if model.history:
-        history = trace(before_the_start(model), model.species, model.params, dtype)
+        history = trace(history_function(model), model.species, model.params, dtype)
     return Delayed(core, delays, history)
 
 

@@ -91,9 +91,13 @@ class Delayed(Flow):
     def _examine(self) -> Structure:
         structure = self.core.structure
         own = np.arange(self.n) < self.visible
-        fragile = self.filled(structure.fragile.reshape(-1, self.visible).any(axis=0)) & own
+        loses_digits = (
+            self.filled(structure.loses_digits.reshape(-1, self.visible).any(axis=0)) & own
+        )
         return dataclasses.replace(
-            structure, fragile=fragile, overdrawn=self.filled(structure.overdrawn) & own
+            structure,
+            loses_digits=loses_digits,
+            driven_negative=self.filled(structure.driven_negative) & own,
         )
 
     def _prepare(self) -> None:
@@ -116,7 +120,7 @@ class Delayed(Flow):
     def finer(self) -> System | None:
         return next((self._with(pieces=n) for n in PIECES if n > self.history.sizes.pieces), None)
 
-    def roomier(self) -> System | None:
+    def with_larger_buffer(self) -> System | None:
         return next((self._with(rows=n) for n in ROWS if n > self.history.sizes.rows), None)
 
     @property

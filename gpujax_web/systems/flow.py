@@ -91,7 +91,7 @@ class Flow(System):
             return along(field, y, tangents)
         x = self.states(y)
         relative = (
-            jnp.where(y > self.floor, tangents, 0) if self.structure.feels_the_floor else tangents
+            jnp.where(y > self.floor, tangents, 0) if self.structure.depends_on_floor else tangents
         )
         directions = self.by_kind(x * relative, tangents)
         growth = self.structure.per_capita
@@ -202,7 +202,7 @@ class Flow(System):
         cubic = first + last - 2 * rise
         return before.y + share * (first + share * (rise - first - cubic + share * cubic))
 
-    def swept(self, before: State, after: State, h: Scalar) -> Extent:
+    def step_extent(self, before: State, after: State, h: Scalar) -> Extent:
         """Return a step's extent, with any extremum placed where the rate's linear interpolant is 0.
 
         The integral is the trapezoidal rule with its Euler-Maclaurin end correction. A density that

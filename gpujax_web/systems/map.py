@@ -54,7 +54,7 @@ class Map(System):
 
     def _examine(self) -> Structure:
         structure = examine(self.original, self.densities, flows=False)
-        return dataclasses.replace(structure, feels_the_floor=False)
+        return dataclasses.replace(structure, depends_on_floor=False)
 
     def _prepare(self) -> None:
         self.advance = subroutine(self._advance)
@@ -142,7 +142,7 @@ class Map(System):
     def between(self, before: State, after: State, h: Scalar, share: Array) -> Vector:
         return after.y
 
-    def swept(self, before: State, after: State, h: Scalar) -> Extent:
+    def step_extent(self, before: State, after: State, h: Scalar) -> Extent:
         peaks = ((before.g > 0) & ~(after.g > 0)).astype(h.dtype)
         return Extent(after.y, after.y, h * after.x, peaks)
 

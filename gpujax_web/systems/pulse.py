@@ -41,7 +41,7 @@ class Pulsed(Flow):
 
     def _examine(self) -> Structure:
         """Mark no state as overdrawn: a density of 0 may have been harvested, and is no sign of a trait."""
-        return dataclasses.replace(super()._examine(), overdrawn=np.zeros(self.n, bool))
+        return dataclasses.replace(super()._examine(), driven_negative=np.zeros(self.n, bool))
 
     def _prepare(self) -> None:
         self.jump = self.jump.formed(**self.form._asdict())

@@ -85,7 +85,7 @@ def _least_change(weights: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def moved(
+def project(
     weights: np.ndarray,
     x: np.ndarray,
     x0: np.ndarray,
@@ -106,7 +106,7 @@ def moved(
     return x
 
 
-def held(
+def with_restoring_term(
     system: System,
     weights: np.ndarray,
     x0: np.ndarray,
@@ -128,6 +128,6 @@ def held(
     if not weights.size:
         return f, jacobian
     sizes = np.abs(x) + 1e-3 * np.abs(x).max(axis=1, keepdims=True) + 1e-100
-    rate = system.fastest_return(jacobian)[:, None, None]
+    rate = system.linear_stability.fastest_return(jacobian)[:, None, None]
     restoring = rate * _least_change(weights, free * sizes) @ weights
     return f - (restoring @ (x - x0)[..., None])[..., 0], jacobian - restoring

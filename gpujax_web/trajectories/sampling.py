@@ -95,8 +95,8 @@ def _sampling_program(stepper: Stepper) -> Program:
         until = jnp.where(
             trajectory.arrived, sample_time(until + gap, period, until + period), until
         )
-        m, (past,) = system.closed(trajectory.m, done, whole=False)
-        row = SampledTrajectory(status_code, m.y, growth, past - m.y[system.past_owners])
+        m, (past,) = system.history.sample(trajectory.m, done, whole=False)
+        row = SampledTrajectory(status_code, m.y, growth, past - m.y[system.history.owners])
         onward = next_round(_SamplingState(trajectory._replace(m=m), plan, taken, growth), until)
         return Review(onward, row, trajectory.arrived, done)
 

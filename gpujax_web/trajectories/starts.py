@@ -36,13 +36,13 @@ _NOISE_TIMES = 16
 _LEAK, _LEAK_RTOL = 1e-7, 1e-10
 
 
-def bare(runner: Runner, y: States, p: np.ndarray) -> Start[np.ndarray]:
+def default_start(runner: Runner, y: States, p: np.ndarray) -> Start[np.ndarray]:
     """Return starts at ``y`` with the model's own times and settings, and no linear invariants."""
     model, threshold = runner.model, runner.model.extinction_threshold
     each = np.ones(len(y))
     return Start(
         y=y,
-        p=runner.layered(p),
+        p=runner.with_switch_parameters(p),
         period=runner.periods(p),
         transient=model.transient * each,
         window=runner.system.whole(model.window, BATCHES) * each,
@@ -50,7 +50,7 @@ def bare(runner: Runner, y: States, p: np.ndarray) -> Start[np.ndarray]:
         max_steps=runner.setup.max_steps * each,
         log_threshold=(math.log(threshold) if threshold else -math.inf) * each,
         invariants=np.zeros((len(y), 0, y.shape[1])),
-        past=runner.system.first_past(p),
+        past=runner.system.history.initial_samples(p),
         random_state=np.zeros((len(y), 0)),
     )
 
@@ -62,7 +62,7 @@ def parameters(runner: Runner, values: Values) -> np.ndarray:
     delays reads its own on the host, and so always gets a real array.
     """
     p = values.overlay(numbers_of(runner.model))
-    held_once = p.shape[1] >= _MANY_PARAMETERS and not runner.system.past_owners.size
+    held_once = p.shape[1] >= _MANY_PARAMETERS and not runner.system.history.owners.size
     return cast(np.ndarray, p) if held_once else np.asarray(p)
 
 
@@ -71,7 +71,7 @@ def exact(runner: Runner, values: Values) -> Start[np.ndarray]:
     model, system = runner.model, runner.system
     p = parameters(runner, values)
     x = values.table(start_axes(model))
-    start = bare(runner, x, p)
+    start = default_start(runner, x, p)
     y = system.from_states(_with_inflow(runner, start) if system.can(Ability.SOLVER) else x)
     if model.remove_extinct:
         y = np.where(system.densities & (x < model.extinction_threshold), ABSENT, y)
@@ -79,7 +79,7 @@ def exact(runner: Runner, values: Values) -> Start[np.ndarray]:
     return start._replace(y=y, invariants=invariants(runner, x, p, stays_absent))
 
 
-def apart(runner: Runner, values: Values) -> Start[np.ndarray]:
+def start_off_symmetry(runner: Runner, values: Values) -> Start[np.ndarray]:
     """Return starts for finding an attractor: as ``exact``, but nudged off any exact symmetry.
 
     A symmetry would hold an orbit on an invariant set that repels all other orbits. If ``values``
@@ -114,7 +114,7 @@ def _from_carried(runner: Runner, start: Start[np.ndarray], carried: Carried) ->
     if not start.past.shape[1]:
         return start._replace(y=y)
     # A finer history takes the nearest samples. That of a species that was lost equals its present.
-    owners = runner.system.past_owners
+    owners = runner.system.history.owners
     delayed = len(np.unique(owners))
     copies = start.past.shape[1] // carried.past.shape[1]
     past = carried.past.reshape(len(y), -1, delayed).repeat(copies, axis=1).reshape(len(y), -1)
@@ -122,7 +122,7 @@ def _from_carried(runner: Runner, start: Start[np.ndarray], carried: Carried) ->
     return start._replace(y=y, past=np.where(fresh, start.past, past))
 
 
-def twins(values: States, nudged: bool = False) -> Flags:
+def has_equal_pair(values: States, nudged: bool = False) -> Flags:
     """Return whether two of a cell's values are equal but for their sign. NaN equals nothing.
 
     With ``nudged``, they may also differ by what a nudge leaves.
@@ -133,14 +133,14 @@ def twins(values: States, nudged: bool = False) -> Flags:
 
 
 @np.errstate(all="ignore")
-def parted(runner: Runner, start: Start[np.ndarray], y: States, values: States) -> Flags:
+def nudge_separates(runner: Runner, start: Start[np.ndarray], y: States, values: States) -> Flags:
     """Return whether a nudge gives different growth rates to two species that have equal ``values``.
 
     Species that fill one niche keep any ratio that they have, so their equality can hide nothing. Where
     the test does not apply, as with forcing or switches, the answer is yes.
     """
     system = runner.system
-    plain = system.densities.all() and system.structure.smooth and not system.structure.cornered
+    plain = system.densities.all() and system.structure.smooth and not system.structure.has_kinks
     if system.forced or not (plain and system.can(Ability.EQUILIBRIA, Ability.JACOBIAN)):
         return np.ones(len(y), bool)
     # Rare species are made common, since they would tell the pair apart when they return.
@@ -170,7 +170,7 @@ def _on_a_symmetry(runner: Runner, start: Start[np.ndarray]) -> Flags:
     at_zero = ~system.densities & (np.abs(f) <= _EQUAL * np.abs(f).max(axis=1, keepdims=True))
     at_zero &= np.abs(np.where(system.angles, np.sin(x), x)) <= _EQUAL * system.angles
     stationary = (f == 0) & (x != 0) & (system.reads_time | f.any(axis=1, keepdims=True))
-    alike = twins(np.where(np.isinf(relative), np.nan, relative)) | twins(
+    alike = has_equal_pair(np.where(np.isinf(relative), np.nan, relative)) | has_equal_pair(
         np.where(stationary, x, np.nan)
     )
     return alike | (at_zero.any(axis=1) & (f.any(axis=1) | system.reads_time))
@@ -195,7 +195,7 @@ def on_invariants(system: System, start: Start[np.ndarray], y: States) -> States
     """Return ``y`` projected onto the linear invariants of ``start``."""
     if not start.invariants.size:
         return y
-    x = conserved.moved(
+    x = conserved.project(
         start.invariants, system.to_states(y), system.to_states(start.y), system.densities
     )
     return np.where(x != 0, system.from_states(x), y)
@@ -219,10 +219,10 @@ def _with_inflow(runner: Runner, start: Start[np.ndarray]) -> States:
     while len(cells):
         p = start.p[cells]
         fed = np.zeros(x[cells].shape, bool)
-        whole = stepped.with_history(x[cells], start.p[cells])
+        whole = stepped.history.with_delayed_states(x[cells], start.p[cells])
         for k, factor in enumerate(factors):
             t = span[cells] * k / tries
-            f = cpu.linearise(t, stepped.undelayed(whole * factor, p), p)[0][:, : system.n]
+            f = cpu.linearise(t, stepped.history.undelayed(whole * factor, p), p)[0][:, : system.n]
             fed |= (x[cells] == 0) & densities & (f > _INFLOW)
         largest = (x[cells] * densities).max(axis=1, keepdims=True)
         x[cells] = np.where(fed, TRACE * np.where(largest > 0, largest, 1), x[cells])
@@ -300,7 +300,7 @@ def _leaks(runner: Runner, weights: np.ndarray, x0: States, p: np.ndarray) -> Fl
     system = runner.system
     raised = system.densities & (not system.form.sealed)
     x = np.where(raised, x0 + 0.1 * x0.max(axis=1, keepdims=True), x0)
-    start = bare(runner, system.from_states(x), p)
+    start = default_start(runner, system.from_states(x), p)
     start = start._replace(rtol=np.full(len(p), _LEAK_RTOL))
     zero = 0 * start.period
     one_period = Interval(start, t0=zero, t1=start.period, every=zero)

@@ -376,7 +376,7 @@ def test_the_second_pass_of_float32_is_on_the_gpu(machine, monkeypatch):
     monkeypatch.setattr(fused.Fused, "admit", noted)
     ds = sweep(CHAIN, lattice(200), dtype="float32")
     xr.testing.assert_equal(ds, on_the_cpu(200, dtype="float32"))
-    assert {("Question", True), ("Question", False)} <= used
+    assert {("FollowInput", True), ("FollowInput", False)} <= used
 
 
 @pytest.mark.slow

@@ -14,15 +14,15 @@ from numpy.testing import assert_allclose
 import gpujax_web as gw
 from gpujax_web.analyses.noise.path import Paths
 from gpujax_web.analyses.noise.replicate import Replicate
-from gpujax_web.analyses.noise.steps import NEGLIGIBLE, paced
+from gpujax_web.analyses.noise.steps import NEGLIGIBLE, steps_for_drift
 from gpujax_web.compiler.program import precision
 from gpujax_web.execution.executor import execute
 from gpujax_web.execution.grid import Grid, Values
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import Setup
-from gpujax_web.integrate import random_numbers
-from gpujax_web.integrate.random_numbers import Mode
 from gpujax_web.integrate.tangents import generic
+from gpujax_web.systems import random_numbers
+from gpujax_web.systems.stochastic import Mode
 from tests.examples import CHAIN, model, sweep
 
 
@@ -232,7 +232,9 @@ def test_the_exponent_does_not_depend_on_where_the_steps_fall():
 def test_the_step_is_nearly_the_longest_that_follows_the_drift():
     chain = CHAIN.replace(noise=lambda t, x, p: x / 20, transient=100, window=400)
     paths = Paths(Runner(Setup(chain)), Values(16, {"K": np.linspace(0.7, 1.5, 16)}))
-    pace = paths.results(np.arange(16), np.arange(4), paced(paths)[0], Mode.PACED).pace.max(axis=1)
+    pace = paths.results(
+        np.arange(16), np.arange(4), steps_for_drift(paths)[0], Mode.PACED
+    ).pace.max(axis=1)
     assert pace.max() <= 1 and np.median(pace) > 2**-0.25  # the steps on offer are that far apart
 
 
@@ -242,7 +244,7 @@ def test_a_tiny_step_between_two_stops_does_not_hide_the_drifts_speed():
         lambda t, x, p: -2 * x, [1], noise=lambda t, x, p: [1], positive=False, window=100
     )
     paths = Paths(Runner(Setup(decay.replace(transient=0), measures=twice)), Values(1, {}))
-    assert 2 * paced(paths)[0] < 1.3
+    assert 2 * steps_for_drift(paths)[0] < 1.3
 
 
 def test_as_the_noise_fades_the_sweep_returns():

@@ -47,8 +47,8 @@ def test_few_survivors(monkeypatch, crowding, others, narrow):
         params={"r": r, "A": A, "s": 1},
         x0=jnp.linspace(0.2, 0.6, N),
     )
-    used, narrowly = [], survivors._narrowly
-    monkeypatch.setattr(survivors, "_narrowly", lambda *a: used.append(1) or narrowly(*a))
+    used, narrowly = [], survivors._in_reduced_model
+    monkeypatch.setattr(survivors, "_in_reduced_model", lambda *a: used.append(1) or narrowly(*a))
     ds = sweep(web, {"s": [1, 3]}, survivors=True)
     B = A[np.ix_(living, living)] + others(living)
     slowest = np.linalg.eigvals(-np.linalg.solve(B, r[living])[:, None] * B).real.max()

@@ -138,7 +138,9 @@ class _Attractors(MultiPassAnalysis):
         stored = shared_starts.stored(store, given)
         if stored is not None:
             return stored
-        return regions.spread(runner, regions.reach(runner, regions.scouts(grid)), given, self.seed)
+        return regions.spread(
+            runner, regions.reach(runner, regions.pilot_cells(grid)), given, self.seed
+        )
 
     def coordinates(self) -> Coordinates:
         if self.mapped:
@@ -162,7 +164,7 @@ class _Attractors(MultiPassAnalysis):
     def run(self, grid: Grid, passes: Passes) -> xr.Dataset:
         cells, basin_axes = self._cells(grid), _part(grid, self.mapped)
         registry, reached, basins = self._searched(cells, passes)
-        pairs = matching.passed_on(registry, cells)
+        pairs = matching.continue_to_neighbours(registry, cells)
         reached = np.bincount(registry.resolved(np.arange(len(reached))), reached, registry.count)
         index = np.zeros(0, int)
         if registry.count:  # an attractor that no start reached still has some weight
@@ -234,7 +236,7 @@ def _dataset(
     return xr.Dataset(variables)
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def attractors(
     model: Model,
     axes: Axes | None = None,

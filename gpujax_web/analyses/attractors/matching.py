@@ -18,7 +18,7 @@ _BLOCK = 2**13  # attractors that are tried at once
 _MOST_ADDED = 4
 
 
-def passed_on(registry: AttractorRegistry, cells: Grid) -> np.ndarray:
+def continue_to_neighbours(registry: AttractorRegistry, cells: Grid) -> np.ndarray:
     """Try each attractor as a start in the neighbouring cells, until that finds no new one.
 
     Returns pairs of numbers: an attractor, and the one that it led to in a neighbouring cell.

@@ -39,7 +39,7 @@ from gpujax_web.shapes import (
     Scalar,
     Table,
 )
-from gpujax_web.trajectories.starts import apart
+from gpujax_web.trajectories.starts import start_off_symmetry
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -137,7 +137,7 @@ class _Bifurcation(CellAnalysis):
         level = 1.0 if self.level is None else self.level
         each = np.ones(values.count)
         wanted = crossings.Wanted(
-            start=apart(runner, values),
+            start=start_off_symmetry(runner, values),
             across=np.outer(each, across),
             level=_levels(runner.model, values, level, bool(across @ runner.system.densities)),
             direction=self.direction * each,
@@ -169,7 +169,7 @@ def _checked_section(setup: Setup, section: object) -> tuple[str | None, Level |
     return name, level
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def bifurcation(
     model: Model | Sequence[Model],
     axes: Axes,

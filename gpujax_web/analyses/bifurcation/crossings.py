@@ -29,7 +29,7 @@ from gpujax_web.shapes import (
     Vector,
 )
 from gpujax_web.trajectories.sampling import sample_trajectory
-from gpujax_web.trajectories.starts import apart
+from gpujax_web.trajectories.starts import start_off_symmetry
 
 _ITERATIONS = 6  # of the chord method, on a step's interpolant
 
@@ -169,7 +169,7 @@ def collect(runner: Runner, wanted: Wanted[np.ndarray], points: int) -> Table:
 
 def at_each_season(runner: Runner, values: Values, points: int) -> Table:
     """Return the stroboscopic section: the state as each forcing period after the transient begins."""
-    start, system = apart(runner, values), runner.system
+    start, system = start_off_symmetry(runner, values), runner.system
     counts = np.floor(start.window / start.period).clip(1, points)
     seen = sample_trajectory(
         runner,

@@ -159,7 +159,7 @@ def _warn(ds: xr.Dataset, names: list[str]) -> None:
         )
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def continuation(
     model: Model,
     ranges: Mapping[str, tuple[float, float]],

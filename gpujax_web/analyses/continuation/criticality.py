@@ -34,12 +34,14 @@ class _Expansion:
         self.size, self.sizes = present.sum(), sizes
         self._space, self._runner = space, space.runner.using(stepped)
         self._among, self._x, self._p = among, stepped.filled(x), p
-        self._delays = stepped.ages(p)[0, among]
+        self._delays = stepped.history.ages(p)[0, among]
         self._owners = stepped.owners[among, None] == among[: self.size]
         self._jacobian = self._jacobians(np.zeros((1, len(among))))[0]
         # The term that holds the linear invariants, and so moves their eigenvalues off the axis.
         f, plain = space.runner.linearise(0.0, x, p)
-        restored = conserved.held(system, space.invariants(p, x0), x0, x, present, f, plain)[1]
+        restored = conserved.with_restoring_term(
+            system, space.invariants(p, x0), x0, x, present, f, plain
+        )[1]
         restoring = (restored - plain)[0][present][:, present]
         self._restoring = restoring * sizes[: self.size] / sizes[: self.size, None]
 
@@ -59,7 +61,11 @@ class _Expansion:
         """Return the characteristic matrix, which is singular at the equilibrium's exponents."""
         system = self._space.system
         linear = self._jacobian @ self.to_arguments(exponent)
-        return system.eigenvalue(exponent) * np.eye(self.size) - linear - self._restoring
+        return (
+            system.linear_stability.eigenvalue(exponent) * np.eye(self.size)
+            - linear
+            - self._restoring
+        )
 
     def forms(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the matrices ``B(q, .)`` and ``C(q, conj q, .)``, by differences of Jacobians."""

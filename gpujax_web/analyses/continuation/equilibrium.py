@@ -13,7 +13,7 @@ from gpujax_web.analyses.continuation.orbits import (
     Orbit,
     OrbitSummary,
 )
-from gpujax_web.integrate.system import Roots
+from gpujax_web.integrate.interfaces.stability import Roots
 from gpujax_web.trajectories import conserved
 
 _MIN_INFLOW = 1e-80  # a smaller rate into an absent species comes only from the floor on densities
@@ -45,7 +45,7 @@ class Equilibrium(DefiningSystem):
         return bool(np.isfinite(self.space.system.own_period))
 
     def oscillatory_bifurcation(self, exponent: complex) -> str:
-        return self.space.system.crossing(exponent)
+        return self.space.system.linear_stability.crossing(exponent)
 
     def with_period(self, orbit: Orbit) -> Orbit:
         return orbit._replace(durations=np.array([self.space.system.own_period]))
@@ -93,7 +93,9 @@ class Equilibrium(DefiningSystem):
         x = state[None].repeat(len(p), axis=0)
         invariants = space.invariants(p, x0)
         f, jacobians = space.runner.linearise(0.0, x, p)
-        f, jacobians = conserved.held(system, invariants, x0, x, present, f, jacobians)
+        f, jacobians = conserved.with_restoring_term(
+            system, invariants, x0, x, present, f, jacobians
+        )
         return p[:1], conserved.number(invariants[:1, :, present])[0], f, jacobians[0]
 
     def _exponents(
@@ -107,10 +109,10 @@ class Equilibrium(DefiningSystem):
         system, present = self.space.system, self.present
         if not present.any():
             return np.zeros(0, complex)
-        whole = np.diag(-system.fastest_return(own[None]) * ~present)
+        whole = np.diag(-system.linear_stability.fastest_return(own[None]) * ~present)
         whole[np.ix_(present, present)] = own
         values = self.space.runner.eigenvalues(whole[None], x, p, sizes[None], Roots.UNSTABLE)[0]
-        values = -np.sort(-system.exponents(values[np.isfinite(values)]))
+        values = -np.sort(-system.linear_stability.exponents(values[np.isfinite(values)]))
         spare = (~present).sum() + invariants if system.modes == system.n else 0
         return values[: len(values) - spare] if len(values) else None
 

@@ -27,7 +27,7 @@ from gpujax_web.analyses.continuation.space import Position
 from gpujax_web.execution.grid import Values, numbers_of
 from gpujax_web.integrate.coordinates import TURN
 from gpujax_web.solve.flow_map import FlowMapResult, Shot, shoot
-from gpujax_web.solve.shooting import turns_of
+from gpujax_web.solve.shooting import count_turns
 from gpujax_web.trajectories import conserved, starts
 
 _TRACE = -150  # the logarithm of an invader's density: too rare to matter, and well above the floor
@@ -92,7 +92,7 @@ class PeriodicOrbit(DefiningSystem):
     ) -> FlowMapResult[np.ndarray]:
         """Integrate each row of ``y`` from its time ``t`` for its duration, with one tangent."""
         runner, each = self.space.runner, np.ones(len(y))
-        start = starts.bare(runner, y, p)
+        start = starts.default_start(runner, y, p)
         ratio = start.period / self.forcing_period if runner.system.forced else 1
         durations = ratio * durations
         start = start._replace(
@@ -318,7 +318,7 @@ class PeriodicOrbit(DefiningSystem):
         else:  # a shot counts a trough on its way as a peak at its end
             peaks = extent.peaks - ((base.g > 0) & ~(np.roll(base.g, 1, axis=0) > 0))
             spread = np.where(self.present, (high - low) / self.space.units, 0)
-            turns = int(turns_of(spread, peaks.sum(axis=0)))
+            turns = int(count_turns(spread, peaks.sum(axis=0)))
         # With no species present, the shots were those of an invader.
         there = ~system.absent(high) & self.present.any()
         mean = np.where(there, area / period - orbit.durations @ shift / orbit.durations.sum(), 0)

@@ -14,7 +14,7 @@ from gpujax_web.analyses.continuation.space import PerState, Position, Positions
 from gpujax_web.analyses.continuation.switching import Seed
 from gpujax_web.analyses.equilibria import subsets
 from gpujax_web.analyses.regimes import cycles, regions
-from gpujax_web.analyses.regimes.follow import asked, follow
+from gpujax_web.analyses.regimes.follow import default_input, follow
 from gpujax_web.analyses.regimes.tree import Verdict
 from gpujax_web.execution.grid import Values, start_axes
 from gpujax_web.execution.setup import RTOL
@@ -99,10 +99,10 @@ def _starts(space: Space, positions: Positions) -> tuple[np.ndarray, Start[np.nd
     spread = regions.spread(runner, upper_bounds, _STARTS)[1:].repeat(len(p), axis=0)
     x = np.vstack([x0, spread, *(x0 * it for it in parts)])
     numbers, each = np.arange(len(x)) % len(p), np.ones(len(x))
-    x = conserved.moved(space.invariants(p, x0)[numbers], x, x0[numbers], system.densities)
+    x = conserved.project(space.invariants(p, x0)[numbers], x, x0[numbers], system.densities)
     columns = space.values(positions[numbers]).columns
     columns |= dict(zip(start_axes(runner.model), x.T, strict=True))
-    start = starts.apart(runner, Values(len(x), columns))
+    start = starts.start_off_symmetry(runner, Values(len(x), columns))
     return numbers, start._replace(
         rtol=RTOL * each, max_steps=_MAX_STEPS * each, log_threshold=-np.inf * each
     )
@@ -113,7 +113,7 @@ def attractors(space: Space, positions: Positions) -> tuple[list[Candidate], int
     system, runner = space.system, space.runner
     numbers, start = _starts(space, positions)
     a = runner.integrate(
-        follow, asked(system, start)._replace(among_present=np.ones(len(numbers)))
+        follow, default_input(system, start)._replace(among_present=np.ones(len(numbers)))
     ).values
     a = a._replace(verdict=np.where(a.status_code > 0, Verdict.GO_ON, a.verdict))
     y = np.where(a.losses.lost > 0, ABSENT, a.end.y)
@@ -128,8 +128,9 @@ def attractors(space: Space, positions: Positions) -> tuple[list[Candidate], int
         for k in np.flatnonzero(steady)
     ]
 
-    turns = shooting.turns_of(
-        shooting.spread_of(system, orbits.extent, system.sizes(a.end.top)), orbits.extent.peaks
+    turns = shooting.count_turns(
+        shooting.relative_ranges(system, orbits.extent, system.sizes(a.end.top)),
+        orbits.extent.peaks,
     )
     turns = np.round(orbits.period / start.period) if system.forced else turns
     low, high = system.to_states(orbits.extent.low), system.to_states(orbits.extent.high)

@@ -138,12 +138,12 @@ def _variables(
         "feasible": grid.shaped(feasible, "equilibrium"),
         "stable": grid.shaped(stable, "equilibrium"),
     }
-    for name, (array, dims) in runner.system.stability(exponents).items():
+    for name, (array, dims) in runner.system.linear_stability.variables(exponents).items():
         variables[name] = grid.shaped(array, "equilibrium", *dims)
     return variables
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def equilibria(
     model: Model,
     axes: Axes | None = None,

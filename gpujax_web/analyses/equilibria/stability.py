@@ -8,7 +8,7 @@ import xarray as xr
 from gpujax_web.compiler.program import take
 from gpujax_web.execution.grid import Values
 from gpujax_web.execution.runner import Runner
-from gpujax_web.integrate.system import Roots
+from gpujax_web.integrate.interfaces.stability import Roots
 from gpujax_web.shapes import States
 from gpujax_web.solve import roots
 from gpujax_web.trajectories import conserved
@@ -32,7 +32,7 @@ def exponents(runner: Runner, problem: roots.Problem, x: States) -> np.ndarray:
     found = runner.eigenvalues(
         jacobians[smooth], x[rows[smooth]], some.p[smooth], wanted=Roots.SEVERAL
     )
-    values[rows[smooth]] = -np.sort(-runner.system.exponents(found))
+    values[rows[smooth]] = -np.sort(-runner.system.linear_stability.exponents(found))
     kept = values.shape[1] - conserved.number(problem.invariants)
     return np.where(np.arange(values.shape[1]) < kept[:, None], values, np.nan)
 
@@ -76,15 +76,17 @@ def bifurcations(
     ds = ds.isel({axis: order})
     unstable = (values[order].real > 0).sum(axis=2)
     feasible = ds["feasible"].values
-    changes = np.abs(np.diff(unstable, axis=0)) >= min(system.crossings.values())
-    found: dict[str, list[tuple[float, float, str]]] = {kind: [] for kind in system.crossings}
+    changes = np.abs(np.diff(unstable, axis=0)) >= min(system.linear_stability.crossings.values())
+    found: dict[str, list[tuple[float, float, str]]] = {
+        kind: [] for kind in system.linear_stability.crossings
+    }
     for k, branch in np.argwhere(changes & feasible[1:] & feasible[:-1]):
         ends = ds[axis].values[k : k + 2].astype(float)
         states = ds["state"].values[k : k + 2, branch].copy()
         at, root = _bisect(runner, axis, ends, states, present[branch], unstable[k, branch])
         if abs(root.real) < _CRITICAL * abs(root.imag):
             label = str(ds["equilibrium"].values[branch])
-            found[system.crossing(root)].append((at, abs(root.imag), label))
+            found[system.linear_stability.crossing(root)].append((at, abs(root.imag), label))
     return {
         kind + suffix: (f"{kind}_point", np.array([point[i] for point in points], dtype))
         for kind, points in found.items()

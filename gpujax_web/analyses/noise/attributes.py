@@ -11,10 +11,11 @@ from gpujax_web.execution.setup import Setup
 from gpujax_web.integrate.state import Args
 from gpujax_web.model.measures import checksums
 from gpujax_web.shapes import Attributes, Parameters, Scalar, Vector
+from gpujax_web.systems.stochastic import as_stochastic
 
 
 def _weighted_amplitudes(setup: Setup, t: Scalar, x: Vector, p: Parameters) -> Scalar:
-    amplitudes = setup.system.spread(t, x, Args(p))
+    amplitudes = as_stochastic(setup.system).diffusion_matrix(t, x, Args(p))
     return (amplitudes * np.random.default_rng(0).uniform(1, 2, amplitudes.shape)).sum()[None]
 
 

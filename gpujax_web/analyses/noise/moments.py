@@ -10,7 +10,7 @@ from jaxtyping import Float
 from gpujax_web.analyses.noise.path import PathResult
 from gpujax_web.integrate import running_statistics
 from gpujax_web.integrate.health import StatusCode
-from gpujax_web.integrate.system import Noise
+from gpujax_web.systems.stochastic import Noise
 
 
 class Features(NamedTuple):

@@ -16,9 +16,8 @@ from gpujax_web.compiler.graph import Unsupported
 from gpujax_web.compiler.program import Program, Review, Traced, choose, first, take
 from gpujax_web.execution.grid import Values, start_axes
 from gpujax_web.execution.runner import Runner
-from gpujax_web.integrate import random_numbers, running_statistics
+from gpujax_web.integrate import running_statistics
 from gpujax_web.integrate.health import StatusCode
-from gpujax_web.integrate.random_numbers import FLOOR, Mode
 from gpujax_web.integrate.running_statistics import RunningStatistics
 from gpujax_web.integrate.state import IntegratorState, Start
 from gpujax_web.integrate.stepping import Stepper
@@ -28,6 +27,8 @@ from gpujax_web.model.measures import Measures
 from gpujax_web.rewrites import seasons
 from gpujax_web.rewrites.formula import Formula
 from gpujax_web.shapes import Column, Field, Leaf, Parameters, Scalar, Vector
+from gpujax_web.systems import random_numbers
+from gpujax_web.systems.stochastic import FLOOR, Mode, as_stochastic
 from gpujax_web.trajectories import starts
 
 _IN_A_WAVE = 16  # stops in each period of a measure's oscillation, as a forcing period has steps
@@ -80,7 +81,7 @@ def _path_program(stepper: Stepper, measures: Measures | None) -> Program:
     Statistics and the tangent's growth are gathered over the window, after the transient. The tangent
     is renormalised after each round.
     """
-    system, noise = stepper.system, stepper.system.noise
+    system, noise = stepper.system, as_stochastic(stepper.system).noise
     assert noise
 
     def observed(t: Scalar, x: Vector, p: Parameters) -> Array:
@@ -91,7 +92,7 @@ def _path_program(stepper: Stepper, measures: Measures | None) -> Program:
     def next_round(path: _PathState) -> _PathState:
         start, m = path.start, path.m
         until = start.transient + jnp.where(m.t < start.transient, 0, start.window)
-        m = stepper.aim(m, until, start.period, marks)
+        m = stepper.begin_round(m, until, start.period, marks)
         assert m.random_state
         # However near the next stop is, a path takes two steps for each one of its coarse copy.
         share = jnp.where(m.random_state.mode == Mode.COARSE, 1, 0.5)
@@ -115,7 +116,7 @@ def _path_program(stepper: Stepper, measures: Measures | None) -> Program:
         start = path.start
         # Judged by the round's beginning, since one that ends at a season's edge goes just past that.
         in_transient = path.m.t < start.transient
-        m = stepper.arrive(start, path.m)
+        m = stepper.finish_round(start, path.m)
         assert m.random_state
         present = ~noise.densities | (m.y > 0)
         tangent, length = unit(m.tangents[0], present * 1.0)
@@ -169,7 +170,7 @@ class Paths:
     def __init__(self, runner: Runner, values: Values) -> None:
         self.runner = runner
         p = starts.parameters(runner, values)
-        start = starts.bare(runner, values.table(start_axes(runner.model)), p)
+        start = starts.default_start(runner, values.table(start_axes(runner.model)), p)
         self.start = start._replace(
             transient=runner.system.instants(start.transient),
             window=np.full(len(p), runner.system.whole(runner.model.window, 1)),

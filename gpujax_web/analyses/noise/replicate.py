@@ -63,7 +63,7 @@ class Replicate(CellAnalysis):
         reporting.warn_of_paths(counts, int(ds["biased"].sum()), further)
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def replicate(
     model: Model | Sequence[Model],
     axes: Axes | None,

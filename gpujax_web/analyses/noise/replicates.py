@@ -17,9 +17,9 @@ from gpujax_web.compiler.program import concatenated, put, take
 from gpujax_web.execution.grid import Values
 from gpujax_web.execution.runner import Runner
 from gpujax_web.integrate.health import StatusCode, status_of
-from gpujax_web.integrate.random_numbers import Mode
 from gpujax_web.model.measures import STATISTICS
 from gpujax_web.shapes import Column, Flags, Table
+from gpujax_web.systems.stochastic import Mode, as_stochastic
 
 _GROUP = 2**12  # paths of a cell that are summed together
 _AT_ONCE, _ON_A_GPU = 2**21, 2**25  # numbers in the inputs and rows of one run
@@ -44,7 +44,7 @@ class _Sums:
 
     def add(self, numbers: range, paired: bool) -> None:
         """Run the numbered paths and add them. If ``paired``, run them at twice the step too."""
-        noise = self._paths.runner.system.noise
+        noise = as_stochastic(self._paths.runner.system).noise
         assert noise
         for first in numbers[::_GROUP]:
             group = np.arange(first, min(first + _GROUP, numbers.stop))
@@ -96,7 +96,7 @@ def _split(flat: np.ndarray, n: int) -> Features:
 
 def _excess_factor(sums: _Sums, runner: Runner, share: float) -> Column:
     """Return the factor by which each step is too long, judged by this ``share`` of the paths."""
-    noise, n = runner.system.noise, runner.system.n
+    noise, n = as_stochastic(runner.system).noise, runner.system.n
     assert noise and sums.moments and sums.differences
     sizes = _split(np.abs(sums.moments.mean), n)
     levels = np.hypot(sizes.mean, np.sqrt(sizes.square))
@@ -136,7 +136,7 @@ def _estimates(runner: Runner, sums: _Sums) -> dict[str, _Estimate]:
     follows from that of its square, by the delta method.
     """
     system, n, count = runner.system, runner.system.n, runner.setup.paths
-    assert sums.centre is not None and system.noise
+    assert sums.centre is not None
     value, error = _feature_estimates(sums, n)
     sd = np.sqrt((value.square - (value.mean - sums.centre) ** 2).clip(0))
     over_time = {
@@ -145,13 +145,16 @@ def _estimates(runner: Runner, sums: _Sums) -> dict[str, _Estimate]:
     }
     risk = value.risk.clip(1 / (count + 1), count / (count + 1))  # a risk of 0 is not exact
     found = {
-        "risk": (value.risk, np.sqrt(risk * (1 - risk) / count) * system.noise.densities),
+        "risk": (
+            value.risk,
+            np.sqrt(risk * (1 - risk) / count) * as_stochastic(system).noise.densities,
+        ),
         "extinction_time": (value.time, error.time),
     }
     for key, pair in over_time.items():
         found[key] = _masked(pair, np.s_[:, :n], system.angles)
     found["lyapunov"] = _masked(
-        (value.exponent, error.exponent), np.s_[:, 0], not system.noise.smooth
+        (value.exponent, error.exponent), np.s_[:, 0], not as_stochastic(system).noise.smooth
     )
 
     of_measures = {key: (a[:, n:], b[:, n:]) for key, (a, b) in over_time.items()}
@@ -187,7 +190,7 @@ def _first_sample(
     paths: Paths, cells: np.ndarray, steps: Column, status_code: np.ndarray
 ) -> tuple[_Sums, Column, range]:
     """Run the paired paths. Return their sums, each step's excess factor, and the paths that remain."""
-    noise, count = paths.runner.system.noise, paths.runner.setup.paths
+    noise, count = as_stochastic(paths.runner.system).noise, paths.runner.setup.paths
     assert noise
     # At a switch the two paths of a pair soon separate, so it takes all of them to show a bias.
     size = min(max(count // _PAIRED, _LEAST_PAIRED), count) if noise.smooth else count
@@ -208,7 +211,6 @@ def _replicate_cells(
     The paired paths come first. Only a cell whose step passes, or cannot be shortened, runs the others.
     """
     runner = paths.runner
-    assert runner.system.noise
     least = steps / 2**_HALVINGS if may_shorten else steps
     parts, order = [], []
     while len(cells):
@@ -216,7 +218,7 @@ def _replicate_cells(
         shorter = stepping.rounded_down(paths, cells, steps / (_SAFETY * excess.clip(1, 6)))
         shorter = np.maximum(shorter, least)
         can_shorten = (shorter < steps) & stepping.affordable(paths, cells, shorter)
-        can_shorten &= (status_code == 0) & bool(runner.system.noise.order)
+        can_shorten &= (status_code == 0) & bool(as_stochastic(runner.system).noise.order)
         again = can_shorten & ((excess > 1) | sums.rough)
         rows = np.flatnonzero(~again)
         if len(rows):
@@ -239,7 +241,7 @@ def replicated(runner: Runner, values: Values, given: Column | None = None) -> T
     """Return the variables of ``replicate`` for a block. Each cell takes its ``given`` step, if any."""
     setup = runner.setup
     paths = Paths(runner, values)
-    steps, status_code = stepping.paced(paths) if given is None else (given, 0 * given)
+    steps, status_code = stepping.steps_for_drift(paths) if given is None else (given, 0 * given)
     # About so many numbers are in one path's inputs and result.
     per_path = 30 + 8 * setup.system.n + 8 * len(setup.measures or ())
     per_path += min(setup.system.n_params, 200)

@@ -13,9 +13,9 @@ from gpujax_web.compiler.program import concatenated, take
 from gpujax_web.execution.grid import Values
 from gpujax_web.execution.runner import Runner
 from gpujax_web.integrate.health import StatusCode, status_of
-from gpujax_web.integrate.random_numbers import Mode
 from gpujax_web.integrate.state import Start
 from gpujax_web.shapes import Column
+from gpujax_web.systems.stochastic import Mode, as_stochastic
 from gpujax_web.trajectories.intervals import Interval, integrate_interval
 
 _FINER = 4  # times as many steps as the drift needs, since no coarse copy checks their bias
@@ -24,9 +24,8 @@ _NUMBERS = 2**22  # the most that the stored steps of one run may hold
 
 def _steps(paths: Paths, times: np.ndarray) -> tuple[Column, np.ndarray]:
     """Return each cell's step and status code. Evenly spaced times get a whole number of steps each."""
-    assert paths.runner.system.noise
-    steps, status_code = stepping.paced(paths)
-    if not paths.runner.system.noise.order:
+    steps, status_code = stepping.steps_for_drift(paths)
+    if not as_stochastic(paths.runner.system).noise.order:
         return steps, status_code
     gap = np.median(np.diff(np.unique([0, *times]))) if times.any() else 1
     least = times.max() / paths.start.max_steps * 2

@@ -7,8 +7,8 @@ import numpy as np
 from gpujax_web.analyses.noise.moments import Moments
 from gpujax_web.analyses.noise.path import Paths
 from gpujax_web.integrate.health import StatusCode
-from gpujax_web.integrate.random_numbers import Mode
 from gpujax_web.shapes import Column, Flags
+from gpujax_web.systems.stochastic import Mode, as_stochastic
 
 _TRIAL_PATHS = 4  # that measure how fast the drift changes
 _STEP_TIMES_RATE = 1.0  # the most for the drift's fastest rate. Each half step is then good to 3e-4
@@ -44,10 +44,9 @@ def _try_steps(paths: Paths, cells: np.ndarray, steps: Column) -> tuple[Column, 
     They are its ratio to the longest step that resolves the drift; whether a path broke down; and
     whether one did so with a NaN.
     """
-    assert paths.runner.system.noise
     result = paths.results(cells, np.arange(_TRIAL_PATHS), steps, Mode.PACED)
     # At a switch, the drift's change does not shrink with the step. It must at least be stable.
-    allowed = _STEP_TIMES_RATE * (1 if paths.runner.system.noise.smooth else 3)
+    allowed = _STEP_TIMES_RATE * (1 if as_stochastic(paths.runner.system).noise.smooth else 3)
     ratio = np.fmax.reduce(result.pace, axis=1) / allowed
     not_finite = (result.status_code == StatusCode.NOT_FINITE).any(axis=1)
     overshot = result.rough.any(axis=1) & ~(ratio < 1 / _SHRINK)
@@ -67,7 +66,7 @@ def _lengthened(paths: Paths, steps: Column, ratios: Column, longest: Column) ->
 
 
 @np.errstate(all="ignore")
-def paced(paths: Paths) -> tuple[Column, np.ndarray]:
+def steps_for_drift(paths: Paths) -> tuple[Column, np.ndarray]:
     """Return each cell's longest step that resolves its drift, and a status code.
 
     The step is shortened until trial paths have h λ ≤ 1, where λ is the fastest rate at which the drift
@@ -75,10 +74,9 @@ def paced(paths: Paths) -> tuple[Column, np.ndarray]:
     code that says so. A map's step is 1.
     """
     start, system = paths.start, paths.runner.system
-    assert system.noise
     count = len(start.y)
     cells = np.arange(count)
-    if not system.noise.order:
+    if not as_stochastic(system).noise.order:
         steps = np.ones(count)
         return steps, np.where(affordable(paths, cells, steps), 0, StatusCode.OUT_OF_STEPS)
     longest = np.minimum(start.window / _IN_A_WINDOW, start.period / _IN_A_SEASON)

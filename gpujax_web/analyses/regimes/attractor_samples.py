@@ -138,7 +138,7 @@ def short_run(
     They are taken after ``settling``, the time that those orbits' own starts took, or later in a ``retry``.
     ``period`` is their longest, and ``curve`` says whether any is a curve. If none is, one point is enough.
     """
-    start, factor = starts.apart(runner, values), np.where(retry, _RETRY_FACTOR, 1)
+    start, factor = starts.start_off_symmetry(runner, values), np.where(retry, _RETRY_FACTOR, 1)
     wait = (settling * factor).clip(max=start.transient + start.window * factor)
     gap = np.maximum(period / SHORT_RUN, wait / 100)
     count = np.where(curve, SHORT_RUN, 1)
@@ -151,7 +151,7 @@ def long_run(runner: Runner, values: Values, span: Column) -> tuple[Points, Colu
 
     The points cover the time ``span``, kept between an eighth of a window and a whole one.
     """
-    start = starts.apart(runner, values)
+    start = starts.start_off_symmetry(runner, values)
     gap = span.clip(start.window / 8, start.window) / LONG_RUN
     run = sample_trajectory(
         runner, start, first=start.transient, gap=gap, count=LONG_RUN, uneven=True, tangent=True

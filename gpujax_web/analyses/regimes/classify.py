@@ -8,8 +8,8 @@ import numpy as np
 
 from gpujax_web.analyses.regimes import attractor_state, regions
 from gpujax_web.analyses.regimes import thresholds as limit
-from gpujax_web.analyses.regimes.follow import Question, asked, follow
-from gpujax_web.analyses.regimes.later_passes import Outcome, examine, labelled
+from gpujax_web.analyses.regimes.follow import FollowInput, default_input, follow
+from gpujax_web.analyses.regimes.later_passes import Outcome, all_passes, labelled
 from gpujax_web.analyses.regimes.measuring import measured
 from gpujax_web.analyses.regimes.registry import NONE, AttractorRegistry
 from gpujax_web.analyses.regimes.survivors import remaining
@@ -89,35 +89,37 @@ def classification_pass(runner: Runner, values: Values) -> Table:
 
 def _from_one_start(runner: Runner, values: Values) -> tuple[Table, Column]:
     """Return the labels, and the interpolation error of each final history that a label relies on."""
-    setup, system, start = runner.setup, runner.system, starts.apart(runner, values)
-    question = asked(system, start, bool(setup.shortcuts))
+    setup, system, start = runner.setup, runner.system, starts.start_off_symmetry(runner, values)
+    question = default_input(system, start, bool(setup.shortcuts))
     if values.carried:  # a species that arrives rare is still so beside x0
         x0 = system.from_states(np.abs(values.table(start_axes(setup.model))))
         question = question._replace(top=np.maximum(question.top, x0))
-    outcome = (_in_single if setup.runs_in_single else examine)(runner, question)
-    table, end, sound = outcome.table, outcome.answer.end, outcome.answer.status_code == 0
+    outcome = (_in_single if setup.runs_in_single else all_passes)(runner, question)
+    table, end, sound = outcome.table, outcome.observed.end, outcome.observed.status_code == 0
     emptied = (system.absent(end.y) & ~system.absent(start.y))[sound].any(axis=0)
     if emptied.any() and not (system.empties or system.form.removes):
         runner.monitor.notice(_EMPTIED.format(np.array(setup.model.species)[emptied].tolist()))
     without_history = [Regime.EQUILIBRIUM, Regime.CHAOS, Regime.FAILED]
     if not setup.survivors:
         without_history.append(Regime.EXTINCTION)
-    roughness = system.roughness(end.past, system.sizes(end.top) * np.ones_like(end.top))
+    roughness = system.history.sampling_error(
+        end.past, system.sizes(end.top) * np.ones_like(end.top)
+    )
     roughness[np.isin(table["regime"], without_history) | ~sound] = 0
     too_rough = (roughness > limit.TOO_ROUGH) & (table["regime"] != Regime.EXTINCTION)
     outcome.relabel(np.flatnonzero(too_rough), Regime.UNDECIDED, Status.IMPRECISE)
     return (remaining(runner, question, outcome) | table if setup.survivors else table), roughness
 
 
-def _in_single(runner: Runner, question: Question[np.ndarray]) -> Outcome:
+def _in_single(runner: Runner, question: FollowInput[np.ndarray]) -> Outcome:
     """Label cells with steps in float32, and then again in float64 those that rounding could sway."""
-    answer = runner.run(follow, question, runner.stepper(question, runner.setup.single)).values
-    outcome = labelled(runner, question, answer)
+    observed = runner.run(follow, question, runner.stepper(question, runner.setup.single)).values
+    outcome = labelled(runner, question, observed)
     doubtful = outcome.table["regime"] >= Regime.UNDECIDED
     # What took more than one window depends on small drifts, which rounding could have caused.
-    doubtful |= answer.window.length > runner.model.window
-    doubtful |= np.isin(answer.verdict, [Verdict.CYCLE, Verdict.TORUS])
+    doubtful |= observed.window.length > runner.model.window
+    doubtful |= np.isin(observed.verdict, [Verdict.CYCLE, Verdict.TORUS])
     doubtful |= outcome.table["floquet"] == 0
     if doubtful.any():
-        outcome.update(doubtful, examine(runner.uncounted(), take(question, doubtful)))
+        outcome.update(doubtful, all_passes(runner.uncounted(), take(question, doubtful)))
     return outcome

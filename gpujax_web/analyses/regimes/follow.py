@@ -32,7 +32,7 @@ from gpujax_web.shapes import Either, Flag, Leaf, Mask, Scalar, Vector
 _STEPS_BETWEEN_STOPS = 12  # where many rounds end early, and their other steps idle
 
 
-class Question(NamedTuple, Generic[Leaf]):
+class FollowInput(NamedTuple, Generic[Leaf]):
     """The input of the program ``follow``. Its flags are 0 and 1."""
 
     start: Start[Leaf]
@@ -82,7 +82,7 @@ class Observation(NamedTuple, Generic[Leaf]):
 class _Cell(NamedTuple):
     """The state of the program between steps."""
 
-    inputs: Question
+    inputs: FollowInput
     integrator: IntegratorState
     health: health.Health
     extent: Extent  # of this round
@@ -95,14 +95,16 @@ class _Cell(NamedTuple):
     section: Section  # the current segment's, in the coordinates and time of this round's steps
 
 
-def asked(system: System, start: Start[np.ndarray], shortcuts: bool = True) -> Question[np.ndarray]:
+def default_input(
+    system: System, start: Start[np.ndarray], shortcuts: bool = True
+) -> FollowInput[np.ndarray]:
     """Return the usual input of ``follow`` for some starts."""
     each = np.ones(len(start.y))
     top = system.by_kind(start.y, np.abs(start.y))
-    return Question(start, top, shortcuts * each, proposes=each, among_present=0 * each)
+    return FollowInput(start, top, shortcuts * each, proposes=each, among_present=0 * each)
 
 
-def counted(system: System, inputs: Question[Either]) -> Either:
+def counted(system: System, inputs: FollowInput[Either]) -> Either:
     """Return which species' loss is an extinction."""
     left_out = system.absent(inputs.start.y) & (inputs.among_present[..., None] > 0)
     return system.densities & ~left_out
@@ -110,7 +112,7 @@ def counted(system: System, inputs: Question[Either]) -> Either:
 
 def follow(stepper: Stepper) -> Program:
     """Return the program that takes a ``FollowInput`` to an ``Observation``."""
-    inputs = Question(stepper.inputs, shape(stepper.system.visible), shape(), shape(), shape())
+    inputs = FollowInput(stepper.inputs, shape(stepper.system.visible), shape(), shape(), shape())
     in_steps = dataclasses.replace(stepper, system=stepper.system.linear_form or stepper.system)
     return Program(
         inputs,
@@ -122,7 +124,7 @@ def follow(stepper: Stepper) -> Program:
     )
 
 
-def _begin(stepper: Stepper, inputs: Question) -> _Cell:
+def _begin(stepper: Stepper, inputs: FollowInput) -> _Cell:
     """Return a cell with empty records, ready for its first round."""
     system = stepper.system
     start, integrator = stepper.begin(inputs.start)
@@ -147,7 +149,9 @@ def _step(stepper: Stepper, cell: _Cell) -> _Cell:
     """Take one step, and note the extremes and any return to the Poincaré section within it."""
     integrator, h = stepper.step(cell.integrator)
     section = watch(stepper.system, cell.section, cell.integrator, integrator, h, limit.RETURN)
-    extent = joined(cell.extent, stepper.system.swept(cell.integrator.state, integrator.state, h))
+    extent = joined(
+        cell.extent, stepper.system.step_extent(cell.integrator.state, integrator.state, h)
+    )
     if stepper.system.forced:  # whose turns are counted in forcing periods, not by peaks
         extent = extent._replace(peaks=cell.extent.peaks)
     return cell._replace(integrator=integrator, extent=extent, section=section)
@@ -177,8 +181,10 @@ def _review(stepper: Stepper, cell: _Cell) -> Review:
     integrator = stepper.with_tangents(cell.integrator, cell.integrator.tangents)
     control = integrator.control._replace(rtol=_tolerance(stepper, cell, evidence))
     done = (observed.verdict != Verdict.GO_ON) | (status_code != health.StatusCode.NONE)
-    integrator, (past,) = system.closed(integrator._replace(control=control), done, whole=False)
-    end = observed.end._replace(past=past - integrator.y[system.past_owners])
+    integrator, (past,) = system.history.sample(
+        integrator._replace(control=control), done, whole=False
+    )
+    end = observed.end._replace(past=past - integrator.y[system.history.owners])
     cell = _begin_round(stepper, cell._replace(integrator=integrator))
     return Review(cell, observed._replace(end=end), False, done)
 
@@ -256,7 +262,7 @@ def _needs_no_tangent(stepper: Stepper, cell: _Cell) -> Flag:
     early = cell.integrator.t < _tangent_start_time(cell)
     vanishing = ((y < cell.top - limit.ALL_BUT_LOST) & counted(system, cell.inputs)).any()
     extinct = (_dipped(system, cell) | vanishing) & (cell.window.batch >= 0)
-    unneeded = (early | extinct) & ~cell.history.segment.timed & ~cell.health.crawling
+    unneeded = (early | extinct) & ~cell.history.segment.timed & ~cell.health.is_stalling
     return unneeded & (cell.inputs.shortcuts > 0)
 
 
@@ -264,7 +270,7 @@ def _begin_round(stepper: Stepper, cell: _Cell) -> _Cell:
     """Set the next round's end and its section, and change to the coordinates that steps use."""
     period = cell.inputs.start.period
     no_tangent = _needs_no_tangent(stepper, cell)
-    integrator = stepper.aim(cell.integrator, _round_end(cell, no_tangent), period)
+    integrator = stepper.begin_round(cell.integrator, _round_end(cell, no_tangent), period)
     integrator = integrator._replace(tangent=integrator.tangent._replace(idle=no_tangent))
     section = cell.history.section._replace(returned=jnp.full_like(integrator.control.h, jnp.inf))
     if stepper.system.forced:
@@ -296,7 +302,9 @@ def _record_round(stepper: Stepper, cell: _Cell, began: Scalar) -> _Cell:
     )
     t, idle = integrator.t, integrator.tangent.idle
     return cell._replace(
-        integrator=system.turned(integrator, tangent[None], rescaled(growth, lead, among, ~idle)),
+        integrator=system.history.replace_tangents(
+            integrator, tangent[None], rescaled(growth, lead, among, ~idle)
+        ),
         top=top,
         seen=choose(cell.window.batch < 0, Extent.at(integrator.y), joined(cell.seen, cell.extent)),
         history=cell.history._replace(segment=segment),

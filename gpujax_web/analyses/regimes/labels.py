@@ -8,7 +8,7 @@ import numpy as np
 
 from gpujax_web.analyses.regimes import attractor_state, cycles, points
 from gpujax_web.analyses.regimes.cycles import Confirmations
-from gpujax_web.analyses.regimes.follow import Observation, Question, counted
+from gpujax_web.analyses.regimes.follow import FollowInput, Observation, counted
 from gpujax_web.analyses.regimes.points import Equilibria
 from gpujax_web.analyses.regimes.tree import Verdict
 from gpujax_web.compiler.program import put, take
@@ -19,7 +19,7 @@ from gpujax_web.integrate.state import Start
 from gpujax_web.integrate.system import Ability, System
 from gpujax_web.results.layout import ExtinctionKind, Regime, Status
 from gpujax_web.shapes import Flags, Masks, Table
-from gpujax_web.solve.shooting import Orbits, spread_of, turns_of
+from gpujax_web.solve.shooting import Orbits, count_turns, relative_ranges
 
 
 class _Losses(NamedTuple):
@@ -37,7 +37,7 @@ class _Losses(NamedTuple):
 @np.errstate(all="ignore")
 def confirmed(
     runner: Runner,
-    inputs: Question[np.ndarray],
+    inputs: FollowInput[np.ndarray],
     observed: Observation[np.ndarray],
     extinct_too: bool = False,
 ) -> tuple[Observation[np.ndarray], Confirmations, Equilibria]:
@@ -61,7 +61,9 @@ def confirmed(
 
 
 @np.errstate(all="ignore")
-def label(runner: Runner, inputs: Question[np.ndarray], observed: Observation[np.ndarray]) -> Table:
+def label(
+    runner: Runner, inputs: FollowInput[np.ndarray], observed: Observation[np.ndarray]
+) -> Table:
     """Return the variables of each cell, with its state on the attractor."""
     system, start = runner.system, inputs.start
     observed, confirmations, point = confirmed(runner, inputs, observed)
@@ -122,7 +124,7 @@ def _attractor_state(
 
 
 def _seems_extinct(
-    system: System, inputs: Question[np.ndarray], observed: Observation[np.ndarray]
+    system: System, inputs: FollowInput[np.ndarray], observed: Observation[np.ndarray]
 ) -> Flags:
     """Return whether each cell has lost a species, or had one below the threshold."""
     start = inputs.start
@@ -230,7 +232,7 @@ def _state_statistics(
 
 def _losses(
     system: System,
-    inputs: Question[np.ndarray],
+    inputs: FollowInput[np.ndarray],
     observed: Observation[np.ndarray],
     point: Equilibria,
     minimum: np.ndarray,
@@ -333,8 +335,8 @@ def _period(
 ) -> Table:
     """Return a cycle's period, its number of peaks and, under forcing, its number of forcing periods."""
     cycle = regime == Regime.CYCLE
-    turns = turns_of(
-        spread_of(system, orbits.extent, system.sizes(observed.end.top)), orbits.extent.peaks
+    turns = count_turns(
+        relative_ranges(system, orbits.extent, system.sizes(observed.end.top)), orbits.extent.peaks
     )
     table = {"period": np.where(cycle, orbits.period, np.nan), "peaks": np.where(cycle, turns, 0)}
     if system.forced:

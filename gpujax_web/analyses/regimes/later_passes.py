@@ -16,7 +16,7 @@ from gpujax_web.analyses.regimes.comparison import (
     same_attractor,
     seems_heteroclinic,
 )
-from gpujax_web.analyses.regimes.follow import FinalState, Observation, Question, follow
+from gpujax_web.analyses.regimes.follow import FinalState, FollowInput, Observation, follow
 from gpujax_web.analyses.regimes.labels import label
 from gpujax_web.analyses.regimes.tree import Verdict
 from gpujax_web.compiler.program import concatenated, put, take
@@ -38,7 +38,7 @@ _MOST_REPEATS = 3  # of a classification, while an outcome that is not confirmed
 class Outcome(NamedTuple):
     """What was observed of some cells, and the variables made from that. Its methods work in place."""
 
-    answer: Observation[np.ndarray]
+    observed: Observation[np.ndarray]
     table: Table
 
     def update(self, cells: np.ndarray, again: Outcome) -> None:
@@ -63,7 +63,7 @@ class Outcome(NamedTuple):
 
 
 def labelled(
-    runner: Runner, inputs: Question[np.ndarray], observed: Observation[np.ndarray]
+    runner: Runner, inputs: FollowInput[np.ndarray], observed: Observation[np.ndarray]
 ) -> Outcome:
     """Return the outcome of some observations, which are labelled in parts."""
     side = runner.uncounted() if runner.backend.gpu else runner.on_cpu()
@@ -73,10 +73,12 @@ def labelled(
     return Outcome(observed, concatenated(tables))
 
 
-def first_pass(runner: Runner, inputs: Question[np.ndarray], by: Stepper | None = None) -> Outcome:
+def first_pass(
+    runner: Runner, inputs: FollowInput[np.ndarray], by: Stepper | None = None
+) -> Outcome:
     """Observe and label some cells. Those whose verdict is refuted run again without what misled them."""
     outcome = labelled(runner, inputs, runner.integrate(follow, inputs, by=by).values)
-    verdict, table = outcome.answer.verdict, outcome.table
+    verdict, table = outcome.observed.verdict, outcome.table
     unconfirmed = (table["regime"] == Regime.UNDECIDED) & (table["status"] != Status.UNSTABLE)
     # A shortcut misled these: they only paused, at a saddle or in a slow drift, or need their tangent.
     paused = np.isin(verdict, [Verdict.EQUILIBRIUM, Verdict.UNMEASURED]) & (inputs.shortcuts > 0)
@@ -91,7 +93,7 @@ def first_pass(runner: Runner, inputs: Question[np.ndarray], by: Stepper | None 
     return outcome
 
 
-def examine(runner: Runner, inputs: Question[np.ndarray]) -> Outcome:
+def all_passes(runner: Runner, inputs: FollowInput[np.ndarray]) -> Outcome:
     """Run the first pass, and every later one that it calls for."""
     outcome = first_pass(runner, inputs)
     for later_pass in (
@@ -105,7 +107,9 @@ def examine(runner: Runner, inputs: Question[np.ndarray]) -> Outcome:
     return outcome
 
 
-def _with_tighter_tolerance(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
+def _with_tighter_tolerance(
+    runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome
+) -> None:
     """Run neutral cycles, and aperiodic orbits of volume-preserving flows, again with a smaller ``rtol``.
 
     Where nothing attracts, the solver's error adds up and chooses the orbit. The tolerance is tightened
@@ -143,7 +147,7 @@ def _with_tighter_tolerance(runner: Runner, inputs: Question[np.ndarray], outcom
 
 
 @np.errstate(all="ignore")
-def _keeps_volume(runner: Runner, inputs: Question[np.ndarray], y: np.ndarray) -> np.ndarray:
+def _keeps_volume(runner: Runner, inputs: FollowInput[np.ndarray], y: np.ndarray) -> np.ndarray:
     """Return whether the field's divergence is 0, both at the start and at ``y``.
 
     It may be so in the user's states, where it is the trace of the Jacobian J, or in log densities,
@@ -160,15 +164,15 @@ def _keeps_volume(runner: Runner, inputs: Question[np.ndarray], y: np.ndarray) -
 
 
 def resumed(
-    runner: Runner, inputs: Question[np.ndarray], y: States, end: FinalState[np.ndarray]
-) -> Question[np.ndarray]:
+    runner: Runner, inputs: FollowInput[np.ndarray], y: States, end: FinalState[np.ndarray]
+) -> FollowInput[np.ndarray]:
     """Return the input to run cells again from states ``y`` near their ``end``, with the same invariants."""
     y = starts.on_invariants(runner.system, inputs.start, y)
     return inputs._replace(start=inputs.start._replace(y=y, past=end.past), top=end.top)
 
 
 @np.errstate(invalid="ignore")
-def _with_a_perturbation(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
+def _with_a_perturbation(runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome) -> None:
     """Perturb and run again the cells that may be held on an invariant set that repels.
 
     Rounding can make two states equal on the way, and a start can lie on an unstable orbit. In the second
@@ -186,7 +190,7 @@ def _with_a_perturbation(runner: Runner, inputs: Question[np.ndarray], outcome: 
     inputs = inputs._replace(shortcuts=inputs.shortcuts * ~unstable)
     count, accepted = len(cells), symmetric[cells]
     both_ways = np.flatnonzero(~accepted)
-    some, end = take((inputs, outcome.answer.end), np.r_[cells, cells[both_ways]])
+    some, end = take((inputs, outcome.observed.end), np.r_[cells, cells[both_ways]])
     signs = np.repeat([1, -1], [count, len(both_ways)])
     y = starts.nudged(runner, some.start, end.y, signs)
     again = first_pass(
@@ -198,7 +202,7 @@ def _with_a_perturbation(runner: Runner, inputs: Question[np.ndarray], outcome: 
 
 
 def _held_by_symmetry(
-    runner: Runner, inputs: Question[np.ndarray], outcome: Outcome, unstable: Flags
+    runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome, unstable: Flags
 ) -> Flags:
     """Return whether each cell has two equal states, or a signed one at 0, where that may be unstable."""
     observed, table = outcome
@@ -206,7 +210,7 @@ def _held_by_symmetry(
     ranges = observed.found.high - observed.found.low
     at_zero = (ranges == 0) & (end.y == 0) & ~system.densities
     signature = np.where(ranges > 0, ranges + np.abs(end.g), np.nan)  # equal states agree in both
-    equal = starts.twins(signature)
+    equal = starts.has_equal_pair(signature)
     aperiodic = np.isin(
         observed.verdict, [Verdict.CHAOS, Verdict.TORUS, Verdict.UNSURE, Verdict.DIP]
     )
@@ -216,17 +220,17 @@ def _held_by_symmetry(
     cells = np.flatnonzero(equal & suspect)
     if len(cells):
         start = take(inputs.start, cells)
-        equal[cells] = starts.parted(runner, start, end.y[cells], signature[cells])
-    nearly_equal = starts.twins(np.where(system.absent(end.y), np.nan, end.y), nudged=True)
+        equal[cells] = starts.nudge_separates(runner, start, end.y[cells], signature[cells])
+    nearly_equal = starts.has_equal_pair(np.where(system.absent(end.y), np.nan, end.y), nudged=True)
     return ((equal | at_zero.any(axis=1)) & suspect) | (unstable & nearly_equal)
 
 
-def _with_empty_stages(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
+def _with_empty_stages(runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome) -> None:
     """Run again, with the deepest stages set to 0, the cells in which a year class is dying out.
 
     There each stage sinks in its turn and is refilled from another, which is no extinction.
     """
-    observed, system = outcome.answer, runner.system
+    observed, system = outcome.observed, runner.system
     sinking = (observed.losses.sinking < 0) & (system.empties and not system.form.removes)
     gone = sinking & (observed.end.y < observed.end.top - limit.RETURNING)
     cells = np.flatnonzero(gone.any(axis=1) & (observed.status_code == 0))
@@ -242,7 +246,9 @@ def _with_empty_stages(runner: Runner, inputs: Question[np.ndarray], outcome: Ou
     outcome.update(cells[refilled], take(again, refilled))
 
 
-def _with_waning_made_rare(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
+def _with_waning_made_rare(
+    runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome
+) -> None:
     """Make rare the species that decline too slowly to become so. They are lost if they still decline."""
     observed, table = outcome
     unresolved = np.isin(observed.verdict, [Verdict.UNSURE, Verdict.DIP])
@@ -258,7 +264,7 @@ def _with_waning_made_rare(runner: Runner, inputs: Question[np.ndarray], outcome
             runner, resumed(runner, take(inputs, cells), y, take(observed.end, cells))
         )
         table["steps"][cells] += again.table["steps"]
-        lost = again.answer.losses.lost > 0
+        lost = again.observed.losses.lost > 0
         holds = (lost | ~waning).all(axis=1) & (again.table["regime"] == Regime.EXTINCTION)
         outcome.mark_extinct(cells[holds], lost[holds], ExtinctionKind.DETERMINISTIC)
 
@@ -300,12 +306,12 @@ def _stay_at_saddle(
     return wait, np.where(rare, y + wait[:, None] * g, y)
 
 
-def _skipping_saddles(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> None:
+def _skipping_saddles(runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome) -> None:
     """Detect heteroclinic cycles by skipping the stay at each saddle, and seeing whether the stays grow.
 
     Near a strongly attracting heteroclinic cycle, time would run out after a few of its saddles.
     """
-    observed, system = outcome.answer, runner.system
+    observed, system = outcome.observed, runner.system
     y = observed.end.y
     deep = ((y < system.floor) & system.densities & ~system.absent(y)).any(axis=1)
     stuck = (outcome.table["status"] == Status.STILL_DRIFTING) & deep

@@ -92,7 +92,7 @@ def measured(runner: Runner, values: Values, table: Table) -> Table:
     results = {key: np.full((values.count, len(measures.names)), np.nan) for key in STATISTICS}
     cells = np.flatnonzero(table["regime"] != Regime.FAILED)
     if len(cells):
-        steps = _STEPS_PER_PEAK_WITH_JUMPS if measures.leaps else _STEPS_PER_PEAK
+        steps = _STEPS_PER_PEAK_WITH_JUMPS if measures.discontinuous else _STEPS_PER_PEAK
         span = _span(runner, values, table, cells, steps)
         rows = runner.uncounted().integrate(_measure, span, measures).values
         for key, array in running_statistics.summarise(rows.statistics).items():

@@ -48,7 +48,7 @@ class _SeasonalField:
         system, times = self._runner.system, np.outer(self.phases, self.period[rows])
         pairs = [self._runner.linearise(t, x, self._start.p[rows]) for t in system.instants(times)]
         on_invariants = self._start.invariants[rows], self._x0[rows], x, self._free[rows]
-        pairs = [conserved.held(system, *on_invariants, *pair) for pair in pairs]
+        pairs = [conserved.with_restoring_term(system, *on_invariants, *pair) for pair in pairs]
         return [np.array(part) for part in zip(*pairs, strict=True)]
 
     def averaged(self, rows: np.ndarray | slice, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from gpujax_web.analyses.regimes.follow import asked, follow
+from gpujax_web.analyses.regimes.follow import default_input, follow
 from gpujax_web.execution.grid import Grid, Values, numbers_of, start_axes
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import Starts
@@ -34,7 +34,7 @@ def _on_invariants(runner: Runner, x: States, free: np.ndarray | bool = True) ->
     x0 = np.array([runner.model.x0])
     p = Values(1, {}).table(numbers_of(runner.model))
     weights = starts.invariants(runner, x0, p).repeat(len(x), axis=0)
-    x = conserved.moved(weights, x, x0, runner.system.densities, free)
+    x = conserved.project(weights, x, x0, runner.system.densities, free)
     if free is True:
         return x
     if (np.abs(weights @ (x - x0)[..., None]) > 1e-6 * np.abs(weights) @ np.abs(x0.T)).any():
@@ -54,9 +54,9 @@ def reach(runner: Runner, values: Values) -> np.ndarray:
     x = _on_invariants(runner, np.outer(_FACTORS, x0)).repeat(values.count, axis=0)
     values = values.take(np.arange(len(x)) % values.count)
     columns = values.columns | dict(zip(names, x.T, strict=True))
-    start = starts.apart(runner, dataclasses.replace(values, columns=columns))
+    start = starts.start_off_symmetry(runner, dataclasses.replace(values, columns=columns))
     start = start._replace(max_steps=start.max_steps.clip(max=_STEPS))
-    observed = runner.integrate(follow, asked(system, start)).values
+    observed = runner.integrate(follow, default_input(system, start)).values
     seen = np.abs(system.to_states(np.stack([observed.found.low, observed.found.high])))[
         :, observed.status_code == 0
     ]
@@ -69,7 +69,7 @@ def reach(runner: Runner, values: Values) -> np.ndarray:
     return np.maximum(rounded, np.abs(runner.model.x0))
 
 
-def scouts(cells: Grid) -> Values:
+def pilot_cells(cells: Grid) -> Values:
     """Return the values of a few cells, always the same ones, on which to measure ``reach``."""
     picked = np.random.default_rng(0).choice(
         cells.count, min(cells.count, _PILOT_CELLS), replace=False
@@ -146,6 +146,6 @@ def in_each_cell(runner: Runner, values: Values, given: States) -> Values:
         is_x0 = (np.arange(len(x)) % len(given) == 0) & (given[0] == runner.model.x0).all()
         x = np.where(is_x0[:, None], x0[rows], x)
         weights = starts.invariants(runner, x0, values.table(params))[rows]
-        x = conserved.moved(weights, x, x0[rows], runner.system.densities)
+        x = conserved.project(weights, x, x0[rows], runner.system.densities)
     values = values.take(rows)
     return dataclasses.replace(values, columns=values.columns | dict(zip(names, x.T, strict=True)))

@@ -22,7 +22,7 @@ from gpujax_web.integrate.stepping import Stepper
 from gpujax_web.integrate.system import System
 from gpujax_web.integrate.tangents import generic, unit
 from gpujax_web.shapes import Either, Flag, Leaf, Mask, Scalar, Vector
-from gpujax_web.solve.shooting import turns_of
+from gpujax_web.solve.shooting import count_turns
 
 
 class Segment(NamedTuple):
@@ -285,7 +285,7 @@ def _summary(
     turns = (
         progress.age / start.period
         if system.forced
-        else turns_of(progress.spread, segment.extent.peaks)
+        else count_turns(progress.spread, segment.extent.peaks)
     )
     measured = found._replace(gap=closure.gap, period=progress.age - closure.late, turns=turns)
     shortest = (start.transient + start.window) / limit.SHORTEST_STILL_SEGMENT

@@ -61,7 +61,7 @@ def drawn(setup: Setup, grid: Grid, store: Place | None) -> Setup:
         )
     states = stored(store, given)
     if states is None:
-        parts = ensemble.parts(setup, regions.scouts(grid))
+        parts = ensemble.parts(setup, regions.pilot_cells(grid))
         tops = np.max([regions.reach(Runner(alone), values) for alone, values, _ in parts], axis=0)
         states = regions.spread(Runner(setup), tops, given)
     return dataclasses.replace(setup, starts=states)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gpujax_web.analyses.regimes.follow import FinalState, Question
-from gpujax_web.analyses.regimes.later_passes import Outcome, examine, resumed
+from gpujax_web.analyses.regimes.follow import FinalState, FollowInput
+from gpujax_web.analyses.regimes.later_passes import Outcome, all_passes, resumed
 from gpujax_web.analyses.regimes.reduced_model import ReducedModel, reduced_model_for
 from gpujax_web.backends.monitor import in_threads
 from gpujax_web.compiler.program import take
@@ -20,14 +20,14 @@ from gpujax_web.shapes import States, Table
 from gpujax_web.trajectories import starts
 
 
-def remaining(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) -> Table:
+def remaining(runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome) -> Table:
     """Return the regime, largest exponent and richness of each cell's survivors.
 
     One loss can bring on another, so the survivors are classified again until no more are lost.
     """
     system, table = runner.system, outcome.table
     regime, exponent, alive = (table[name].copy() for name in ("regime", "lyapunov", "survives"))
-    end = jax.tree.map(np.array, outcome.answer.end)
+    end = jax.tree.map(np.array, outcome.observed.end)
     while True:
         living = (alive & system.densities).any(axis=1)
         cells = np.flatnonzero((regime == Regime.EXTINCTION) & living)
@@ -49,8 +49,8 @@ def remaining(runner: Runner, inputs: Question[np.ndarray], outcome: Outcome) ->
 
 
 def _restarted(
-    runner: Runner, inputs: Question[np.ndarray], y: States, end: FinalState[np.ndarray]
-) -> tuple[Runner, Question[np.ndarray]]:
+    runner: Runner, inputs: FollowInput[np.ndarray], y: States, end: FinalState[np.ndarray]
+) -> tuple[Runner, FollowInput[np.ndarray]]:
     """Return a runner and its input to go on from ``y``, in which the lost species are absent and stay so."""
     system = runner.system
     inputs = inputs._replace(among_present=np.ones(len(y)))
@@ -77,7 +77,7 @@ class _Group(NamedTuple):
     past: np.ndarray
 
 
-def _examine_in_groups(runner: Runner, inputs: Question[np.ndarray]) -> list[_Group]:
+def _examine_in_groups(runner: Runner, inputs: FollowInput[np.ndarray]) -> list[_Group]:
     """Classify cells by a reduced model where few species are left, and the others by the whole one.
 
     The two groups run at once, since each ends with a few slow cells.
@@ -85,19 +85,19 @@ def _examine_in_groups(runner: Runner, inputs: Question[np.ndarray]) -> list[_Gr
     reduced = reduced_model_for(runner, inputs.start)
     others = np.setdiff1d(np.arange(len(inputs.top)), reduced.cells if reduced else [])
     tasks = [functools.partial(_in_whole_model, runner, inputs, others)] if len(others) else []
-    tasks += [functools.partial(_narrowly, reduced, inputs)] if reduced else []
+    tasks += [functools.partial(_in_reduced_model, reduced, inputs)] if reduced else []
     return in_threads(lambda number: tasks[number](), len(tasks), runner.monitor)
 
 
-def _in_whole_model(runner: Runner, inputs: Question[np.ndarray], cells: np.ndarray) -> _Group:
-    observed, table = examine(runner, take(inputs, cells))
+def _in_whole_model(runner: Runner, inputs: FollowInput[np.ndarray], cells: np.ndarray) -> _Group:
+    observed, table = all_passes(runner, take(inputs, cells))
     return _Group(cells, table, observed.end.y, observed.end.past)
 
 
-def _narrowly(reduced: ReducedModel, inputs: Question[np.ndarray]) -> _Group:
+def _in_reduced_model(reduced: ReducedModel, inputs: FollowInput[np.ndarray]) -> _Group:
     """Classify the reduced model's cells, and return the results in the whole model's states."""
     some = take(inputs, reduced.cells)
-    observed, table = examine(
+    observed, table = all_passes(
         reduced.runner, some._replace(start=reduced.start(some.start), top=reduced.states(some.top))
     )
     table["survives"] = reduced.widened(table["survives"], np.zeros(some.top.shape, bool))
@@ -106,7 +106,7 @@ def _narrowly(reduced: ReducedModel, inputs: Question[np.ndarray]) -> _Group:
     )
 
 
-def _keeping_absent_at_zero(runner: Runner, inputs: Question[np.ndarray]) -> Runner:
+def _keeping_absent_at_zero(runner: Runner, inputs: FollowInput[np.ndarray]) -> Runner:
     """Return a runner under which absent species stay absent.
 
     Most fields keep a density of 0 at 0 by themselves, and need no other kernel for it.

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def sweep(
     model: Model | Sequence[Model],
     axes: Axes,
@@ -125,7 +125,7 @@ def sweep(
     return execute(analysis, grid, progress=progress, store=store, client=client)
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def sample(
     model: Model | Sequence[Model],
     ranges: Mapping[str, tuple[float, float]],

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from gpujax_web.analyses.equilibria import stability
 from gpujax_web.analyses.regimes import thresholds as limit
-from gpujax_web.analyses.regimes.follow import Question, asked, follow
+from gpujax_web.analyses.regimes.follow import FollowInput, default_input, follow
 from gpujax_web.analyses.regimes.labels import confirmed
 from gpujax_web.compiler.program import Program, Review, choose, take
 from gpujax_web.execution.runner import Runner
@@ -130,7 +130,7 @@ def _log_multipliers(factors: _Factors[np.ndarray]) -> np.ndarray:
     return -np.sort(-np.where(np.isnan(found).any(axis=1, keepdims=True), np.nan, found))
 
 
-def _trial_input(runner: Runner, start: Start[np.ndarray]) -> Question[np.ndarray]:
+def _trial_input(runner: Runner, start: Start[np.ndarray]) -> FollowInput[np.ndarray]:
     """Return the input for a classification whose windows add up to the model's one, with no threshold."""
     window = runner.system.whole(runner.model.window / (2**limit.WINDOWS - 1), BATCHES)
     start = start._replace(
@@ -138,7 +138,7 @@ def _trial_input(runner: Runner, start: Start[np.ndarray]) -> Question[np.ndarra
         window=window + 0 * start.rtol,
         log_threshold=np.full(len(start.y), -np.inf),
     )
-    return asked(runner.system, start)
+    return default_input(runner.system, start)
 
 
 @np.errstate(all="ignore")
@@ -157,7 +157,9 @@ def exact(runner: Runner, start: Start[np.ndarray], k: int) -> np.ndarray:
     observed, confirmations, point = confirmed(runner.on_cpu(), inputs, observed, extinct_too=True)
     lost, orbits = observed.losses.lost > 0, confirmations.orbits
     # Where rates depend on the ratios of lost species, there is no Jacobian at 0.
-    sound = ~((observed.losses.emptied > 0) | (lost & system.structure.feels_the_floor)).any(axis=1)
+    sound = ~((observed.losses.emptied > 0) | (lost & system.structure.depends_on_floor)).any(
+        axis=1
+    )
     cells = sound & point.stable
     if not system.forced and cells.any():
         problem = roots.Problem(start.p, system.to_states(start.y), start.invariants)

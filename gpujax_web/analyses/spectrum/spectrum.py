@@ -98,7 +98,7 @@ class _Spectrum(CellAnalysis):
 
     def compute(self, runner: Runner, values: Values) -> Table:
         """Take the exponents of an equilibrium or a cycle from its linearisation, and measure the rest."""
-        start = starts.apart(runner, values)
+        start = starts.start_off_symmetry(runner, values)
         exponents = exact.exact(runner, start, self.k)
         errors, status = np.zeros_like(exponents), np.full(values.count, Status.OK, "int8")
         cells = np.isnan(exponents).any(axis=1)
@@ -134,7 +134,7 @@ class _Spectrum(CellAnalysis):
             return abs(now - then) > allowed + _LONGER / self.setup.model.window
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def lyapunov_spectrum(
     model: Model | Sequence[Model],
     axes: Axes | None = None,

@@ -23,7 +23,7 @@ class TimeAxis(abc.ABC):
         """Interpolate the state at the fraction ``share`` of a step."""
 
     @abc.abstractmethod
-    def swept(self, before: State, after: State, h: Scalar) -> Extent:
+    def step_extent(self, before: State, after: State, h: Scalar) -> Extent:
         """Return the bounds, the integral and the number of peaks of each state over a step."""
 
     def moment(self, t: Scalar, h: Scalar, share: float) -> Scalar:
