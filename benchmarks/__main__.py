@@ -21,6 +21,7 @@ from benchmarks.fields import SPELLINGS
 from benchmarks.noise import CASES as NOISE_CASES
 from benchmarks.outside import CASES
 from benchmarks.released import TURNS
+from benchmarks.scenario import CASES as SCENARIO_CASES
 from gpujax_web.backends import simd
 from gpujax_web.check import timings
 
@@ -337,6 +338,15 @@ def noise() -> None:
             row("", peer, f"{it[peer][0]:.2f}", f"{it[peer][1]:.1f}", ranged(it[peer][2], 1))
 
 
+def scenario() -> None:
+    times = "Seconds", "`simulate`, s", "Times `simulate`'s"
+    header("Scenarios, 200 x 200", "Model", *times, "Largest relative difference in `final`")
+    for name in SCENARIO_CASES:
+        it = measure("scenario.compared", name)
+        seconds = (f"{it[key]:.2f}" for key in ("seconds", "simulate"))
+        row(name, *seconds, ranged(it["ratio"], 2), f"{it['difference']:.0e}")
+
+
 SECTIONS = {
     "chain": lambda: lattice("chain", {"lyapax untuned": PEERS["lyapax"]} | PEERS),
     "web": lambda: lattice("three_basal_web", PEERS),
@@ -353,6 +363,7 @@ SECTIONS = {
     "auto": auto,
     "attractors": attractors,
     "noise": noise,
+    "scenario": scenario,
     "dask": dask,
     "gpu": gpu,
     "fused": fused,

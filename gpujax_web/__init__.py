@@ -10,6 +10,7 @@ from gpujax_web.analyses.continuation.continuation import continuation
 from gpujax_web.analyses.equilibria.equilibria import equilibria
 from gpujax_web.analyses.noise.replicate import replicate
 from gpujax_web.analyses.regimes.sweep import sample, sweep
+from gpujax_web.analyses.scenario import scenario
 from gpujax_web.analyses.simulate import simulate
 from gpujax_web.analyses.spectrum.spectrum import lyapunov_spectrum
 from gpujax_web.analyses.verify import verify
@@ -39,6 +40,7 @@ __all__ = [
     "models",
     "replicate",
     "sample",
+    "scenario",
     "simulate",
     "sweep",
     "verify",

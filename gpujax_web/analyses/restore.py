@@ -111,6 +111,11 @@ def restore(
     """Return the settings that made a result of ``sweep``, ``sample`` or ``replicate``, as below."""
     if not isinstance(model, list | tuple):
         override(model)
+    if isinstance(ds, xr.Dataset) and ds.attrs.get("analysis") == "scenario":
+        raise ValueError(
+            "This needs the result of gw.sweep or gw.sample: one of gw.scenario has no regimes. "
+            "Use ds.gw.plot(), and gw.simulate for one cell."
+        )
     if not isinstance(ds, xr.Dataset) or not ("regime" in ds or "risk" in ds):
         raise TypeError(
             f"Expected the dataset from gw.sweep or gw.sample, not {type(ds).__name__}."

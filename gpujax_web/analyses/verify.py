@@ -170,6 +170,7 @@ def _of_another(analysis: CellAnalysis, picked: _Picked, progress: Progress) -> 
     new["changed"] = _any_in_a_cell(analysis.changed(new, before)) | (
         new["status"] != before["status"]
     )
+    new["changed"].attrs = {}  # or it would have the flags of ``status``
     if progress is True:
         print(f"{int(new['changed'].sum())} of {picked.grid.count} cells changed.")
     return new.assign({f"{name}_before": it for name, it in before.items()})

@@ -161,6 +161,18 @@ def replicate(args: argparse.Namespace) -> None:
     _save_plot(_drawable(ds, [*map(str, ds["status"].dims)], True), png, args.force)
 
 
+def scenario(args: argparse.Namespace) -> None:
+    axes, fixed, png, model = _axes(args), _fixed(args), _checked_outputs(args), _one_model(args)
+    if args.species:
+        index_of("species", args.species, model.species)
+    settings = {name: getattr(args, name) for name in ("extinction_threshold", "rtol", "store")}
+    ds = gw.scenario(model, axes, until=args.until, **fixed, progress=not args.quiet, **settings)
+    _write(ds, args)
+    print(ds.gw.summary().to_string())
+    drawable = _drawable(ds, [*map(str, ds["status"].dims)], True)
+    _save_plot(drawable, png, args.force, species=args.species)
+
+
 def continuation(args: argparse.Namespace) -> None:
     ranges, fixed = pairs_of("--range", args.range, ends, "K=0.5:1.5"), _fixed(args)
     png, model = _checked_outputs(args), _one_model(args)

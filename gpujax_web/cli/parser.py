@@ -60,12 +60,16 @@ def _of_a_model(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _of_a_lattice(command: argparse.ArgumentParser) -> None:
+def _of_a_lattice(
+    command: argparse.ArgumentParser,
+    numbers: tuple[str, ...] = commands.NUMBERS,
+    required: bool = True,
+) -> None:
     command.add_argument(
-        "--axis", action="append", required=True, metavar="NAME=VALUES",
+        "--axis", action="append", default=[], required=required, metavar="NAME=VALUES",
         help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or A,B,C; repeat for more axes",
     )  # fmt: skip
-    for name in commands.NUMBERS:
+    for name in numbers:
         command.add_argument(
             f"--{name.replace('_', '-')}", type=float, metavar="X", help="as in gw.sweep"
         )
@@ -142,6 +146,16 @@ def parser_of_all() -> argparse.ArgumentParser:
         "--store", metavar="DIR.zarr", help="keep finished blocks here, and resume from them"
     )
 
+    scenario = each.add_parser("scenario", help="sum up what happens from time 0 to a given time")
+    scenario.set_defaults(run=commands.scenario)
+    _of_a_model(scenario)
+    _of_a_lattice(scenario, ("extinction_threshold", "rtol"), required=False)
+    scenario.add_argument("--until", type=float, required=True, metavar="T", help="the end")
+    scenario.add_argument("--species", metavar="NAME", help="the one to draw")
+    scenario.add_argument(
+        "--store", metavar="DIR.zarr", help="keep finished blocks here, and resume from them"
+    )
+
     follow = each.add_parser(
         "continuation", help="follow equilibria, cycles and their bifurcations"
     )
@@ -167,7 +181,7 @@ def parser_of_all() -> argparse.ArgumentParser:
     demo.add_argument(
         "--size", type=int, default=200, metavar="N", help="cells along each axis (default: 200)"
     )
-    for command in (sweep, registry, paths, follow, demo):
+    for command in (sweep, registry, paths, scenario, follow, demo):
         command.add_argument("--force", action="store_true", help="overwrite existing files")
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

@@ -26,6 +26,8 @@ def _analysis(result: xr.Dataset | xr.DataArray) -> str:
     series = [*result.data_vars.values()] if isinstance(result, xr.Dataset) else []
     attrs = (series[0].attrs if len(series) == 1 else {}) | result.attrs
     provenance.check_format(attrs)
+    if attrs.get("verified") == "scenario":
+        return "scenario"
     return "replicate" if "paths" in attrs else attrs["analysis"]
 
 
@@ -55,11 +57,13 @@ class DatasetAccessor:
         intervals, which are on the safe side for Sobol points. For the result of ``verify``, the
         table lists the cells that changed. An ensemble's shares are over all its models. For a
         continuation, it lists the special points. For ``attractors``, it lists those of one cell, or
-        counts cells.
+        counts cells. For a ``scenario``, it has a row for each species.
         """
         analysis = _analysis(ds := self._ds)
         if analysis == "replicate":
             return summary.risks(ds)
+        if analysis == "scenario":
+            return summary.outcomes(ds)
         if analysis == "attractors":
             return summary.attractors(ds)
         if analysis == "continuation":
@@ -95,7 +99,8 @@ class DatasetAccessor:
             also ``"survivors_regime"``,
             ``"survivors_lyapunov"`` and ``"richness"``. An ensemble shows shares of its models: for
             ``"regime"`` or ``"survivors_regime"``, for one regime such as ``"chaos"`` (the survivors',
-            if it has them), or the mean ``"persistence"`` or ``"richness"``.
+            if it has them), or the mean ``"persistence"`` or ``"richness"``. For a ``scenario``:
+            ``"final"`` (the default), or any other variable.
         cmap
             For a sweep or sample: the colours of the layer's scale.
         x, y
@@ -132,6 +137,7 @@ class DatasetAccessor:
             "continuation": branches.plot,
             "attractors": attractors.plot,
             "replicate": risks.plot,
+            "scenario": risks.scenario,
         }
         analysis = _analysis(ds := self._ds)
         if analysis == "simulate":
@@ -139,7 +145,7 @@ class DatasetAccessor:
             return series.plot(cast("Axes | None", ax), figsize=figsize, **options)
         ds = selection.tidy(ds) if analysis in _LABELLED else ds.compute()
         ensemble = "models" in ds.attrs and ds.sizes.get("model", 1) > 1
-        draw = shares.plot if ensemble else plots[analysis]
+        draw = shares.plot if ensemble and analysis != "scenario" else plots[analysis]
         for name in options.keys() - (known := list(inspect.signature(draw).parameters)[2:]):
             raise TypeError(unknown("option for this plot", name, ["figsize", *known]))
         with canvas.sized(figsize):

@@ -1,4 +1,4 @@
-"""Draws the results of noisy models: risks and other statistics over the axes, and fans of paths."""
+"""Draws risks and other statistics of noisy models and of scenarios over the axes, and fans of paths."""
 
 from __future__ import annotations
 
@@ -119,6 +119,24 @@ def plot(
     if mesh and legend:
         keys.colour_bar(ax, mesh, label)
     return ax
+
+
+def scenario(
+    ds: xr.Dataset,
+    ax: Axes | None,
+    *,
+    layer: str = "final",
+    species: str | None = None,
+    boundaries: xr.Dataset | None = None,
+    cmap: Cmap = None,
+    legend: bool | str = True,
+) -> Axes:
+    """Draw the variable ``layer`` of a result of ``scenario``, as a map or as curves."""
+    if "changed" in ds:
+        raise ValueError("A verified scenario has no plot. Use .gw.summary() for what changed.")
+    return plot(
+        ds, ax, layer=layer, species=species, boundaries=boundaries, cmap=cmap, legend=legend
+    )
 
 
 def fan(series: xr.DataArray, ax: Axes | None, *, log: bool) -> Axes:

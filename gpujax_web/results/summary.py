@@ -137,3 +137,36 @@ def risks(ds: xr.Dataset) -> pd.DataFrame:
         ["min", "median", "mean", "max"]
     )
     return table.T.add_prefix("risk_")
+
+
+def outcomes(ds: xr.Dataset) -> pd.DataFrame:
+    """Return a summary of the result of ``scenario``, with a row for each species.
+
+    For one cell it has the variables. For several, it has the range of ``final``, the extremes and the
+    share that went extinct, among the cells that have a result. After ``verify``, it lists the cells
+    that changed.
+    """
+    if "changed" in ds:
+        table = frame.of(ds)
+        return table[table["changed"]]
+    if "species" not in ds.dims:
+        ds = ds.expand_dims("species").assign(status=ds["status"])
+    species = ds["species"].to_index()
+    by_species = {
+        str(name): pd.DataFrame(
+            it.transpose(..., "species").values.reshape(-1, len(species)), columns=species
+        )
+        for name, it in ds.items()
+        if "species" in it.dims and name != "status"
+    }
+    if ds["status"].size == 1:
+        return pd.DataFrame({name: it.iloc[0] for name, it in by_species.items()})
+    final, times = by_species["final"], by_species["extinction_time"]
+    table = final.agg(["min", "median", "max"]).T.add_prefix("final_")
+    return table.assign(
+        minimum=by_species["minimum"].min(),
+        maximum=by_species["maximum"].max(),
+        share_extinct=times.count() / final.count(),
+        first_extinction=times.min(),
+        cells=final.count(),
+    )

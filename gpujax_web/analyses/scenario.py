@@ -1,0 +1,491 @@
+"""``scenario``: what happens from time 0 to a given time, summed up without keeping the trajectory.
+
+The solver's error control knows nothing of these sums. A steady decline is a straight line in log
+density, which it crosses in one step. So a step that the solver accepts is taken back if it is too
+long for the quadrature of a mean, or for locating an extinction.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+from jaxtyping import Float
+
+from gpujax_web.backends import interrupts
+from gpujax_web.compiler.graph import Unsupported
+from gpujax_web.compiler.program import Program, Review, Traced, choose, larger, smaller
+from gpujax_web.execution import ensemble
+from gpujax_web.execution.analysis import CellAnalysis
+from gpujax_web.execution.executor import execute
+from gpujax_web.execution.grid import Values, lattice, start_axes
+from gpujax_web.execution.progress import Progress
+from gpujax_web.execution.runner import Runner
+from gpujax_web.execution.setup import MAX_STEPS, Setup
+from gpujax_web.integrate import history_buffer, running_statistics
+from gpujax_web.integrate.health import status_of
+from gpujax_web.integrate.running_statistics import RunningStatistics
+from gpujax_web.integrate.solvers import Solver
+from gpujax_web.integrate.state import IntegratorState, Start
+from gpujax_web.integrate.stepping import Stepper, shape
+from gpujax_web.integrate.system import Ability, System
+from gpujax_web.integrate.trajectory import Trajectory
+from gpujax_web.model import checks
+from gpujax_web.model.measures import STATISTICS, Measure, Measures
+from gpujax_web.model.model import Model, densities_of
+from gpujax_web.results.layout import STATUS, Status, Variable, with_measures
+from gpujax_web.results.saved import Place
+from gpujax_web.rewrites import seasons
+from gpujax_web.rewrites.formula import Formula
+from gpujax_web.shapes import (
+    Attributes,
+    Axes,
+    Field,
+    Flag,
+    Initial,
+    Leaf,
+    Mask,
+    Scalar,
+    Table,
+    Vector,
+)
+from gpujax_web.trajectories import starts
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_RTOL = 1e-9  # that of ``simulate``: in a transient, no attractor makes up for an early error
+# Where time matters or a measure can jump, for events that the equations' form does not reveal.
+_LEAST_STEPS = 1024
+# Steps in a round. One that ends at each knot of a daily series would leave most of 16 idle.
+_ROUND, _SHORT_ROUND = 16, 4
+# Three-point Gauss-Legendre quadrature, as shares of a step.
+_NODES, _WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
+# On an exponential, Simpson's error is this times the 2/3 power of Gauss's, which is held to rtol.
+_SIMPSON = 5.5
+_NEGLIGIBLE = 1e-90  # a density so near the field's floor that a step's ends misstate it
+_RESOLUTION = 1e-9  # of the time, to which an extinction or a measure's jump is located
+_EARLIEST = 1e-6  # of ``until``: earlier extinctions are located no more finely than one then
+_TOUCHING = 1e-11  # in log density: nearer to the threshold, rounding could hide a step's progress
+_APPROACH = 0.95  # of Newton's step to the threshold, so that it seldom overshoots
+# Steps taken back, after which jumps are located ever more coarsely. A measure that is only rounding
+# error seems to jump in every step, and would otherwise never finish.
+_PATIENCE = 1000
+# ``verify`` reports a change of this share, which is finer than a figure or a table would show.
+_CHANGED = 1e-4
+_ROUNDING = 1e-8  # of a variable's range, below which a difference of its values is noise
+
+
+class _Inputs(NamedTuple, Generic[Leaf]):
+    start: Start[Leaf]
+    until: Float[Leaf, ""]
+
+
+class _Totals(NamedTuple):
+    """By species, from time 0 to now. The extremes are in the integrator's coordinates."""
+
+    low: Vector
+    high: Vector
+    area: Vector  # the integral of the user's state
+    extinction_time: Vector  # infinite until there is one
+    removed: Vector
+    measures: RunningStatistics | None
+
+
+class _Cell(NamedTuple):
+    trajectory: Trajectory
+    totals: _Totals
+    taken_back: Scalar  # steps that the solver had accepted
+
+
+class _Row(NamedTuple):
+    status_code: Scalar
+    y: Vector
+    totals: _Totals
+
+
+def _extremes(
+    system: System, before: IntegratorState, after: IntegratorState, h: Scalar
+) -> tuple[Vector, Vector]:
+    """Return each state's least and greatest value in a step, but for the step's beginning.
+
+    The interpolant is a cubic, so its derivative is the quadratic with the slopes at both ends and
+    the rise as its mean. Both roots are tried, since one step may hold a peak and a trough.
+    """
+    between = functools.partial(system.between, before.state, after.state, h)
+    (y0, first), (y1, last) = (jax.jvp(between, (jnp.full((), u),), (1.0,)) for u in (0.0, 1.0))
+    a = 3 * (first + last - 2 * (y1 - y0))
+    b = (last - first - a) / 2  # the derivative is a u² + 2 b u + first
+    root = jnp.sqrt(b * b - a * first)
+    q = -b - jnp.where(b < 0, -root, root)  # the form that does not cancel
+    present = ~system.absent(before.y) & ~system.absent(after.y)
+    low = high = after.y
+    for u in (q / a, first / q):
+        y = jnp.where((u > 0) & (u < 1) & present, between(u), after.y)
+        low, high = smaller(y, low), larger(y, high)
+    return low, high
+
+
+def _gauss(samples: Sequence[Array]) -> Array:
+    """Return the mean over a step, from the values at ``_NODES``."""
+    return sum((float(w) * it for w, it in zip(_WEIGHTS, samples, strict=True)), jnp.zeros(()))
+
+
+def _roughness(samples: Sequence[Array], size: Array) -> Scalar:
+    """Return the largest difference between Gauss's and Simpson's means, as a share of ``size``.
+
+    The samples are at a step's beginning, its ``_NODES`` and its end. NaN counts as no difference.
+    """
+    first, *inner, last = samples
+    share = jnp.abs(_gauss(inner) - (first + 4 * inner[1] + last) / 6) / size
+    return jnp.where(share > 0, share, 0).max()
+
+
+def _seasons_of(measures: Measures | None, system: System) -> Field | None:
+    """Return values that change where a measure's own dependence on time jumps or turns."""
+    if measures is None:
+        return None
+    n = system.visible
+    try:
+        formula = Formula(Traced(measures, shape(), shape(n), shape(system.n_params)))
+    except Unsupported:
+        return None
+    marks = seasons.marks(formula)
+    return (lambda t, x, p: marks(t, x[:n], p)) if marks else None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Integrator:
+    """The ``begin``, ``step`` and ``review`` of one cell."""
+
+    stepper: Stepper
+    measures: Measures | None
+    measure_seasons: Field | None
+
+    @property
+    def system(self) -> System:
+        return self.stepper.system
+
+    def begin(self, inputs: _Inputs) -> _Cell:
+        system, measures = self.system, self.measures
+        v = Trajectory.begin(self.stepper, inputs.start, inputs.until)
+        m = v.m._replace(
+            tangent=v.m.tangent._replace(idle=jnp.asarray(not self.stepper.method.implicit))
+        )
+        if system.reads_time or self.measure_seasons or (measures and measures.leaps):
+            h_max = smaller(inputs.until / _LEAST_STEPS, m.control.h_max)
+            m = m._replace(control=m.control._replace(h_max=h_max))
+        y = m.y[: system.visible]
+        statistics = RunningStatistics.at(measures(m.t, m.state.x, m.args.p)) if measures else None
+        totals = _Totals(y, y, 0 * y, jnp.full_like(y, jnp.inf), 0 * y, statistics)
+        v = v._replace(m=m)
+        return _Cell(self._aimed(v), self._with_instant(totals, v, m.y), jnp.zeros(()))
+
+    def step(self, cell: _Cell) -> _Cell:
+        """Try one step, and add it to the totals unless the solver or the totals reject it."""
+        v, totals, taken_back = cell
+        adaptive = self.system.can(Ability.SOLVER)
+        before = self._approaching(v, totals) if adaptive else v.m
+        after, h = self.stepper.step(before)
+        new, roughness = self._with_step(totals, v, after, h)
+        if not adaptive:
+            return _Cell(v._replace(m=after), choose(h > 0, new, totals), taken_back)
+
+        shortest = _RESOLUTION * v.until * (1 + (taken_back / _PATIENCE) ** 3)
+        rough = (roughness > 1) & (h > shortest)
+        # An extinction is dated to its step's beginning, which must be as good as exact.
+        touching = self._own(before.y - v.start.log_threshold < _TOUCHING) & self._own(
+            before.g <= 0
+        )
+        lost = new.extinction_time < totals.extinction_time
+        overshot = (lost & ~touching).any() & (h > self._instant(v))
+        back = (h > 0) & (rough | overshot)
+
+        # Simpson's error grows as the fourth power of the step. One far within bounds sets no limit.
+        smooth = larger(h * larger(0.85 / jnp.sqrt(jnp.sqrt(roughness)), 0.25 + 0 * h), shortest)
+        longest = jnp.where((h > 0) & (roughness > 0.01), 0.99 * smooth, jnp.inf)
+        longest = jnp.where(back & overshot, smaller(h / 2, longest), longest)
+        m = self._taken_back(back, before, after)
+        m = m._replace(control=m.control._replace(h=smaller(longest, m.control.h)))
+        return _Cell(v._replace(m=m), choose((h > 0) & ~back, new, totals), taken_back + back)
+
+    def review(self, cell: _Cell) -> Review:
+        """End a round, with any pulse that is due."""
+        before, totals, taken_back = cell
+        v, status_code, _ = before.review(self.stepper)
+        y = v.m.y
+        if self.system.jump:
+            # What a pulse leaves below the threshold may be removed, but is no part of the catch.
+            left = self.stepper.halt(before.start, before.m._replace(removal=None)).y
+            taken = jnp.where(left == before.m.y, 0, self._states(before.m.y) - self._states(left))
+            totals = totals._replace(removed=totals.removed + self._own(taken))
+            y = smaller(left, y)  # an emptied density that has inflow resumes from a trace
+        totals = self._with_instant(totals, v, y)
+        row = _Row(status_code, self._own(v.m.y), totals)
+        done = v.arrived | (status_code > 0)
+        return Review(_Cell(self._aimed(v), totals, taken_back), row, False, done)
+
+    def _own(self, values: Array) -> Array:
+        """Return the entries of the user's states, without a delay's echoes."""
+        return values[: self.system.visible]
+
+    def _states(self, y: Vector) -> Vector:
+        """Return the user's states. Unlike those that the field sees, they have no floor."""
+        return self.system.by_kind(jnp.exp(y), y)
+
+    def _aimed(self, v: Trajectory) -> Trajectory:
+        """Start a round, which also ends at the edge of a measure's season."""
+        return v._replace(m=self.stepper.aim(v.m, v.until, v.start.period, self.measure_seasons))
+
+    def _extant(self, totals: _Totals) -> Mask:
+        return (totals.extinction_time == jnp.inf) & self.system.densities[: self.system.visible]
+
+    def _instant(self, v: Trajectory) -> Scalar:
+        """Return the longest step in which a species may go extinct."""
+        return _RESOLUTION * (v.m.clock.now + _EARLIEST * v.until)
+
+    def _approaching(self, v: Trajectory, totals: _Totals) -> IntegratorState:
+        """Shorten the next step to a damped Newton's step towards the first extinction."""
+        y, g, control = self._own(v.m.y), self._own(v.m.g), v.m.control
+        newton = (y - v.start.log_threshold + _TOUCHING / 2) / -g
+        soonest = jnp.where(self._extant(totals) & (g < 0), newton, jnp.inf).min()
+        longest = _APPROACH * larger(soonest, self._instant(v))
+        return v.m._replace(control=control._replace(h=smaller(longest, control.h)))
+
+    def _taken_back(
+        self, back: Flag, before: IntegratorState, after: IntegratorState
+    ) -> IntegratorState:
+        """Return ``after``; or if ``back``, the cell as it was, with the step counted as tried."""
+        old = before._replace(clock=before.clock._replace(tried=after.clock.tried), past=None)
+        m = choose(back, old, after._replace(past=None))
+        if before.past and after.past:
+            return m._replace(past=history_buffer.kept_if(~back, after.past, before.past))
+        return m
+
+    def _with_instant(self, totals: _Totals, v: Trajectory, y: Vector) -> _Totals:
+        """Add the state ``y`` at the beginning of a round, and the measures then."""
+        y, m, statistics = self._own(y), v.m, totals.measures
+        if self.measures and statistics:
+            values = self.measures(m.t, m.state.x, m.args.p)
+            statistics = running_statistics.with_instant(statistics, values)
+        lost = self._extant(totals) & (y < v.start.log_threshold)
+        return totals._replace(
+            low=smaller(y, totals.low),
+            high=larger(y, totals.high),
+            extinction_time=jnp.where(lost, smaller(m.t, v.until), totals.extinction_time),
+            measures=statistics,
+        )
+
+    def _with_step(
+        self, totals: _Totals, v: Trajectory, after: IntegratorState, h: Scalar
+    ) -> tuple[_Totals, Scalar]:
+        """Add a step from ``v``. Also returns its quadrature's error, as a share of what is allowed."""
+        system, before = self.system, v.m
+        inner = [system.between(before.state, after.state, h, jnp.asarray(u)) for u in _NODES]
+        x = [self._own(it) for it in (before.state.x, *map(self._states, inner), after.state.x)]
+        mean = _gauss(x[1:-1])
+        allowed = _SIMPSON * before.control.rtol ** (2 / 3)
+        # A signed state's cubic is integrated exactly.
+        size = mean + totals.area / v.until + _NEGLIGIBLE / allowed
+        roughness = _roughness(x, jnp.where(system.densities[: system.visible], size, jnp.inf))
+
+        statistics = totals.measures
+        if self.measures and statistics:
+            states = before.state.x, *map(system.states, inner), after.state.x
+            values = [
+                self.measures(system.moment(before.clock.now, h, u), it, before.args.p)
+                for u, it in zip((0, *_NODES, 1), states, strict=True)
+            ]
+            low, high = (
+                functools.reduce(pick, values[1:], so_far)
+                for pick, so_far in ((jnp.minimum, statistics.low), (jnp.maximum, statistics.high))
+            )
+            uneven = _roughness(values, larger(jnp.abs(low), jnp.abs(high)))
+            statistics = running_statistics.with_step(
+                statistics, self.measures, system, before, after, h
+            )
+            # Across a jump, a parabola through the samples would overshoot.
+            statistics = choose(
+                uneven > allowed, statistics._replace(low=low, high=high), statistics
+            )
+            roughness = larger(uneven, roughness)
+
+        low, high = map(self._own, _extremes(system, before, after, h))
+        lost = self._extant(totals) & (low < v.start.log_threshold)
+        when = system.moment(before.clock.now, h, 0)
+        new = totals._replace(
+            low=smaller(low, totals.low),
+            high=larger(high, totals.high),
+            area=totals.area + h * mean,
+            extinction_time=jnp.where(lost, when, totals.extinction_time),
+            measures=statistics,
+        )
+        return new, roughness / allowed
+
+
+def _program(stepper: Stepper, measures: Measures | None) -> Program:
+    """Return the program that follows a cell to ``until``, and reports its totals."""
+    stepper = dataclasses.replace(stepper, exact_tangents=False)
+    it = _Integrator(stepper, measures, _seasons_of(measures, stepper.system))
+    steps = _SHORT_ROUND if stepper.system.stops or it.measure_seasons else _ROUND
+    light = None if stepper.method.implicit else lambda cell: cell.trajectory.m.tangent.idle
+    return Program(_Inputs(stepper.inputs, shape()), it.begin, it.step, it.review, steps, light)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scenario(CellAnalysis):
+    """Each cell's totals from time 0 to ``until``."""
+
+    name = "scenario"
+    verifiable = True
+
+    until: float
+
+    def variables(self) -> dict[str, Variable]:
+        what = "density" if densities_of(self.setup.model).all() else "state"
+        described = {
+            "final": f"final {what}",
+            "minimum": f"lowest {what}",
+            "maximum": f"highest {what}",
+            "mean": f"mean {what}",
+            "extinction_time": "time of extinction",
+        }
+        if any(model.pulse for model in (self.setup.model, *self.setup.models)):
+            described["removed"] = "amount removed by pulses"
+        usual = {name: Variable(words, dims=("species",)) for name, words in described.items()}
+        return with_measures(usual | {"status": STATUS}, self.setup.measures or ())
+
+    def attributes(self, varied: Collection[str]) -> Attributes:
+        return super().attributes(varied) | {"until": self.until}
+
+    def compute(self, runner: Runner, values: Values) -> Table:
+        if runner.system.angles.any():  # they are left unwrapped, as in ``simulate``
+            runner = runner.using(runner.system.formed(raw=True))
+        system, measures = runner.system, runner.setup.traced_measures
+        inputs = _Inputs(starts.exact(runner, values), np.full(values.count, self.until))
+        status_code, y, totals = runner.integrate(_program, inputs, measures).values
+        # The integrator's start differs from this where a 0 has inflow, or is removed at once.
+        x0 = values.table(start_axes(runner.model))
+        below = system.densities & (x0 < runner.model.extinction_threshold)
+        when = np.where(below, 0, totals.extinction_time)
+        table = {
+            "final": system.to_states(y),
+            "minimum": np.minimum(system.to_states(totals.low), x0),
+            "maximum": np.maximum(system.to_states(totals.high), x0),
+            "mean": totals.area / self.until,
+            "extinction_time": np.where(np.isinf(when), np.nan, when),
+            "removed": totals.removed,
+        }
+        if measures:
+            for key, array in running_statistics.summarise(totals.measures).items():
+                table |= {f"{name}_{key}": array[:, k] for k, name in enumerate(measures.names)}
+        status = status_of(status_code)
+        ok = status == Status.OK
+        names = self.variables().keys() - {"status"}
+        return {name: np.where(ok, table[name].T, np.nan).T for name in names} | {"status": status}
+
+    @classmethod
+    def for_verifying(cls, setup: Setup, ds: xr.Dataset) -> Self:
+        return cls(setup, float(ds.attrs["until"]))
+
+    @np.errstate(invalid="ignore")
+    def changed(self, new: xr.Dataset, before: xr.Dataset) -> xr.DataArray:
+        """A density is compared with itself, and what can pass through 0 also with its range."""
+
+        def reach(prefix: str) -> xr.DataArray:
+            return abs(new[f"{prefix}maximum"]).clip(min=abs(new[f"{prefix}minimum"]))
+
+        signed = xr.DataArray(~densities_of(self.setup.model), dims="species")
+        slack: dict[str, xr.DataArray | float] = {
+            "extinction_time": _ROUNDING * self.until,
+            "removed": _ROUNDING * reach(""),
+        }
+        slack |= dict.fromkeys(
+            ("final", "minimum", "maximum", "mean"), _CHANGED * signed * reach("")
+        )
+        for name in self.setup.measures or ():
+            slack |= {f"{name}_{key}": _CHANGED * reach(f"{name}_") for key in STATISTICS}
+        moved = (
+            (abs(new[name] - before[name]) > _CHANGED * abs(new[name]) + slack[name])
+            | (new[name].isnull() != before[name].isnull())
+            for name in self.variables().keys() - {"status"}
+        )
+        return functools.reduce(lambda a, b: a | b, moved)
+
+
+@interrupts.heard()
+def scenario(
+    model: Model | Sequence[Model],
+    axes: Axes | None = None,
+    *,
+    until: float,
+    measures: Mapping[str, Measure] | None = None,
+    progress: Progress = True,
+    params: Mapping[str, float] | None = None,
+    x0: Initial | None = None,
+    extinction_threshold: float | None = None,
+    rtol: float | None = _RTOL,
+    solver: Solver | None = None,
+    max_steps: int = MAX_STEPS,
+    store: Place | None = None,
+    client: Client | None = None,
+) -> xr.Dataset:
+    """Sum up what happens from ``x0`` at time 0 to the time ``until``, in each cell.
+
+    No trajectory is kept, so memory does not grow with ``until``. Extremes between the solver's steps
+    are those of a cubic Hermite interpolant, and means are its integrals by Gauss's quadrature.
+
+    Parameters
+    ----------
+    model
+        The system, or a list of them. The field may depend on time in any way. For noise, use
+        ``replicate``.
+    axes
+        As for ``sweep``. Without any, there is one cell.
+    until
+        The end. A pulse at exactly that time is applied. For a map it is a whole number.
+    measures, progress, params, x0, extinction_threshold, rtol, solver, max_steps, store, client
+        As for ``sweep``.
+
+    Returns
+    -------
+    xarray.Dataset
+        By ``species``: ``final``, ``minimum``, ``maximum`` and ``mean``, which for a map is over
+        generations 1 to ``until``; ``extinction_time``, when a density is first below the threshold,
+        or NaN if it never is or there is none; and with pulses ``removed``, what they took less what
+        they added. Each measure's statistics and ``status`` are as in ``sweep``. A failed cell has NaN.
+
+    Examples
+    --------
+    >>> decay = gw.Model(lambda t, x, p: -p["m"] * x, species=["N"], params={"m": 1}, x0=[1])
+    >>> ds = gw.scenario(decay, {"m": [0.1, 1]}, until=10, extinction_threshold=0.01, progress=False)
+    >>> ds.extinction_time.sel(species="N").round(4).values.tolist()
+    [nan, 4.6052]
+    """
+    until = checks.number("until", until, above=0)
+    setup = Setup.of(
+        model,
+        params=params,
+        x0=x0,
+        transient=0,
+        window=until,
+        extinction_threshold=extinction_threshold,
+        rtol=_RTOL if rtol is None else rtol,
+        solver=solver,
+        max_steps=max_steps,
+        measures=measures,
+        several=True,
+    )
+    if any(alone.system.instants(np.array(until)) != until for alone in ensemble.members(setup)):
+        raise ValueError(f"A map's until is a whole number of generations, not {until:g}.")
+    analysis = Scenario(setup, until)
+    reserved = *analysis.variables(), "species", *ensemble.reserved(setup)
+    grid = lattice(setup.model, {} if axes is None else axes, params, reserved)
+    return execute(analysis, grid, progress=progress, store=store, client=client)
