@@ -31,7 +31,7 @@ from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import MAX_STEPS, Setup
 from gpujax_web.integrate import history_buffer, running_statistics
 from gpujax_web.integrate.health import status_of
-from gpujax_web.integrate.running_statistics import RunningStatistics
+from gpujax_web.integrate.running_statistics import GAUSS_NODES, GAUSS_WEIGHTS, RunningStatistics
 from gpujax_web.integrate.solvers import Solver
 from gpujax_web.integrate.state import IntegratorState, Start
 from gpujax_web.integrate.stepping import Stepper, shape
@@ -66,8 +66,6 @@ _RTOL = 1e-9  # that of ``simulate``: in a transient, no attractor makes up for 
 _LEAST_STEPS = 1024
 # Steps in a round. One that ends at each knot of a daily series would leave most of 16 idle.
 _ROUND, _SHORT_ROUND = 16, 4
-# Three-point Gauss-Legendre quadrature, as shares of a step.
-_NODES, _WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
 # On an exponential, Simpson's error is this times the 2/3 power of Gauss's, which is held to rtol.
 _SIMPSON = 5.5
 _NEGLIGIBLE = 1e-90  # a density so near the field's floor that a step's ends misstate it
@@ -88,7 +86,7 @@ class _Inputs(NamedTuple, Generic[Leaf]):
     until: Float[Leaf, ""]
 
 
-class _Totals(NamedTuple):
+class _Sums(NamedTuple):
     """By species, from time 0 to now. The extremes are in the integrator's coordinates."""
 
     low: Vector
@@ -101,14 +99,14 @@ class _Totals(NamedTuple):
 
 class _Cell(NamedTuple):
     trajectory: Trajectory
-    totals: _Totals
+    sums: _Sums
     taken_back: Scalar  # steps that the solver had accepted
 
 
 class _Row(NamedTuple):
     status_code: Scalar
     y: Vector
-    totals: _Totals
+    sums: _Sums
 
 
 def _extremes(
@@ -134,14 +132,14 @@ def _extremes(
 
 
 def _gauss(samples: Sequence[Array]) -> Array:
-    """Return the mean over a step, from the values at ``_NODES``."""
-    return sum((float(w) * it for w, it in zip(_WEIGHTS, samples, strict=True)), jnp.zeros(()))
+    """Return the mean over a step, from the values at ``GAUSS_NODES``."""
+    return sum((float(w) * it for w, it in zip(GAUSS_WEIGHTS, samples, strict=True)), jnp.zeros(()))
 
 
 def _roughness(samples: Sequence[Array], size: Array) -> Scalar:
     """Return the largest difference between Gauss's and Simpson's means, as a share of ``size``.
 
-    The samples are at a step's beginning, its ``_NODES`` and its end. NaN counts as no difference.
+    The samples are at a step's beginning, its ``GAUSS_NODES`` and its end. NaN counts as no difference.
     """
     first, *inner, last = samples
     share = jnp.abs(_gauss(inner) - (first + 4 * inner[1] + last) / 6) / size
@@ -175,28 +173,24 @@ class _Integrator:
 
     def begin(self, inputs: _Inputs) -> _Cell:
         system, measures = self.system, self.measures
-        v = Trajectory.begin(self.stepper, inputs.start, inputs.until)
-        m = v.m._replace(
-            tangent=v.m.tangent._replace(idle=jnp.asarray(not self.stepper.method.implicit))
-        )
-        if system.reads_time or self.measure_seasons or (measures and measures.leaps):
-            h_max = smaller(inputs.until / _LEAST_STEPS, m.control.h_max)
-            m = m._replace(control=m.control._replace(h_max=h_max))
+        v = Trajectory.begin(self.stepper, inputs.start, inputs.until).without_tangent(self.stepper)
+        if system.reads_time or self.measure_seasons or (measures and measures.discontinuous):
+            v = v.with_steps_up_to(inputs.until / _LEAST_STEPS)
+        m = v.m
         y = m.y[: system.visible]
         statistics = RunningStatistics.at(measures(m.t, m.state.x, m.args.p)) if measures else None
-        totals = _Totals(y, y, 0 * y, jnp.full_like(y, jnp.inf), 0 * y, statistics)
-        v = v._replace(m=m)
-        return _Cell(self._aimed(v), self._with_instant(totals, v, m.y), jnp.zeros(()))
+        sums = _Sums(y, y, 0 * y, jnp.full_like(y, jnp.inf), 0 * y, statistics)
+        return _Cell(self._next_round(v), self._with_instant(sums, v, m.y), jnp.zeros(()))
 
     def step(self, cell: _Cell) -> _Cell:
-        """Try one step, and add it to the totals unless the solver or the totals reject it."""
-        v, totals, taken_back = cell
+        """Try one step, and add it to the sums unless the solver or the sums reject it."""
+        v, sums, taken_back = cell
         adaptive = self.system.can(Ability.SOLVER)
-        before = self._approaching(v, totals) if adaptive else v.m
+        before = self._approaching(v, sums) if adaptive else v.m
         after, h = self.stepper.step(before)
-        new, roughness = self._with_step(totals, v, after, h)
+        new, roughness = self._with_step(sums, v, after, h)
         if not adaptive:
-            return _Cell(v._replace(m=after), choose(h > 0, new, totals), taken_back)
+            return _Cell(v._replace(m=after), choose(h > 0, new, sums), taken_back)
 
         shortest = _RESOLUTION * v.until * (1 + (taken_back / _PATIENCE) ** 3)
         rough = (roughness > 1) & (h > shortest)
@@ -204,7 +198,7 @@ class _Integrator:
         touching = self._own(before.y - v.start.log_threshold < _TOUCHING) & self._own(
             before.g <= 0
         )
-        lost = new.extinction_time < totals.extinction_time
+        lost = new.extinction_time < sums.extinction_time
         overshot = (lost & ~touching).any() & (h > self._instant(v))
         back = (h > 0) & (rough | overshot)
 
@@ -214,48 +208,48 @@ class _Integrator:
         longest = jnp.where(back & overshot, smaller(h / 2, longest), longest)
         m = self._taken_back(back, before, after)
         m = m._replace(control=m.control._replace(h=smaller(longest, m.control.h)))
-        return _Cell(v._replace(m=m), choose((h > 0) & ~back, new, totals), taken_back + back)
+        return _Cell(v._replace(m=m), choose((h > 0) & ~back, new, sums), taken_back + back)
 
     def review(self, cell: _Cell) -> Review:
         """End a round, with any pulse that is due."""
-        before, totals, taken_back = cell
+        before, sums, taken_back = cell
         v, status_code, _ = before.review(self.stepper)
         y = v.m.y
         if self.system.jump:
             # What a pulse leaves below the threshold may be removed, but is no part of the catch.
             left = self.stepper.halt(before.start, before.m._replace(removal=None)).y
             taken = jnp.where(left == before.m.y, 0, self._states(before.m.y) - self._states(left))
-            totals = totals._replace(removed=totals.removed + self._own(taken))
+            sums = sums._replace(removed=sums.removed + self._own(taken))
             y = smaller(left, y)  # an emptied density that has inflow resumes from a trace
-        totals = self._with_instant(totals, v, y)
-        row = _Row(status_code, self._own(v.m.y), totals)
+        sums = self._with_instant(sums, v, y)
+        row = _Row(status_code, self._own(v.m.y), sums)
         done = v.arrived | (status_code > 0)
-        return Review(_Cell(self._aimed(v), totals, taken_back), row, False, done)
+        return Review(_Cell(self._next_round(v), sums, taken_back), row, False, done)
 
     def _own(self, values: Array) -> Array:
-        """Return the entries of the user's states, without a delay's echoes."""
+        """Return the entries of the user's states, without a delay's delayed states."""
         return values[: self.system.visible]
 
     def _states(self, y: Vector) -> Vector:
         """Return the user's states. Unlike those that the field sees, they have no floor."""
         return self.system.by_kind(jnp.exp(y), y)
 
-    def _aimed(self, v: Trajectory) -> Trajectory:
+    def _next_round(self, v: Trajectory) -> Trajectory:
         """Start a round, which also ends at the edge of a measure's season."""
-        return v._replace(m=self.stepper.aim(v.m, v.until, v.start.period, self.measure_seasons))
+        return v.towards(self.stepper, v.until, self.measure_seasons)
 
-    def _extant(self, totals: _Totals) -> Mask:
-        return (totals.extinction_time == jnp.inf) & self.system.densities[: self.system.visible]
+    def _extant(self, sums: _Sums) -> Mask:
+        return (sums.extinction_time == jnp.inf) & self.system.densities[: self.system.visible]
 
     def _instant(self, v: Trajectory) -> Scalar:
         """Return the longest step in which a species may go extinct."""
         return _RESOLUTION * (v.m.clock.now + _EARLIEST * v.until)
 
-    def _approaching(self, v: Trajectory, totals: _Totals) -> IntegratorState:
+    def _approaching(self, v: Trajectory, sums: _Sums) -> IntegratorState:
         """Shorten the next step to a damped Newton's step towards the first extinction."""
         y, g, control = self._own(v.m.y), self._own(v.m.g), v.m.control
         newton = (y - v.start.log_threshold + _TOUCHING / 2) / -g
-        soonest = jnp.where(self._extant(totals) & (g < 0), newton, jnp.inf).min()
+        soonest = jnp.where(self._extant(sums) & (g < 0), newton, jnp.inf).min()
         longest = _APPROACH * larger(soonest, self._instant(v))
         return v.m._replace(control=control._replace(h=smaller(longest, control.h)))
 
@@ -269,39 +263,39 @@ class _Integrator:
             return m._replace(past=history_buffer.kept_if(~back, after.past, before.past))
         return m
 
-    def _with_instant(self, totals: _Totals, v: Trajectory, y: Vector) -> _Totals:
+    def _with_instant(self, sums: _Sums, v: Trajectory, y: Vector) -> _Sums:
         """Add the state ``y`` at the beginning of a round, and the measures then."""
-        y, m, statistics = self._own(y), v.m, totals.measures
+        y, m, statistics = self._own(y), v.m, sums.measures
         if self.measures and statistics:
             values = self.measures(m.t, m.state.x, m.args.p)
             statistics = running_statistics.with_instant(statistics, values)
-        lost = self._extant(totals) & (y < v.start.log_threshold)
-        return totals._replace(
-            low=smaller(y, totals.low),
-            high=larger(y, totals.high),
-            extinction_time=jnp.where(lost, smaller(m.t, v.until), totals.extinction_time),
+        lost = self._extant(sums) & (y < v.start.log_threshold)
+        return sums._replace(
+            low=smaller(y, sums.low),
+            high=larger(y, sums.high),
+            extinction_time=jnp.where(lost, smaller(m.t, v.until), sums.extinction_time),
             measures=statistics,
         )
 
     def _with_step(
-        self, totals: _Totals, v: Trajectory, after: IntegratorState, h: Scalar
-    ) -> tuple[_Totals, Scalar]:
+        self, sums: _Sums, v: Trajectory, after: IntegratorState, h: Scalar
+    ) -> tuple[_Sums, Scalar]:
         """Add a step from ``v``. Also returns its quadrature's error, as a share of what is allowed."""
         system, before = self.system, v.m
-        inner = [system.between(before.state, after.state, h, jnp.asarray(u)) for u in _NODES]
+        inner = [system.between(before.state, after.state, h, jnp.asarray(u)) for u in GAUSS_NODES]
         x = [self._own(it) for it in (before.state.x, *map(self._states, inner), after.state.x)]
         mean = _gauss(x[1:-1])
         allowed = _SIMPSON * before.control.rtol ** (2 / 3)
         # A signed state's cubic is integrated exactly.
-        size = mean + totals.area / v.until + _NEGLIGIBLE / allowed
+        size = mean + sums.area / v.until + _NEGLIGIBLE / allowed
         roughness = _roughness(x, jnp.where(system.densities[: system.visible], size, jnp.inf))
 
-        statistics = totals.measures
+        statistics = sums.measures
         if self.measures and statistics:
             states = before.state.x, *map(system.states, inner), after.state.x
             values = [
                 self.measures(system.moment(before.clock.now, h, u), it, before.args.p)
-                for u, it in zip((0, *_NODES, 1), states, strict=True)
+                for u, it in zip((0, *GAUSS_NODES, 1), states, strict=True)
             ]
             low, high = (
                 functools.reduce(pick, values[1:], so_far)
@@ -318,20 +312,20 @@ class _Integrator:
             roughness = larger(uneven, roughness)
 
         low, high = map(self._own, _extremes(system, before, after, h))
-        lost = self._extant(totals) & (low < v.start.log_threshold)
+        lost = self._extant(sums) & (low < v.start.log_threshold)
         when = system.moment(before.clock.now, h, 0)
-        new = totals._replace(
-            low=smaller(low, totals.low),
-            high=larger(high, totals.high),
-            area=totals.area + h * mean,
-            extinction_time=jnp.where(lost, when, totals.extinction_time),
+        new = sums._replace(
+            low=smaller(low, sums.low),
+            high=larger(high, sums.high),
+            area=sums.area + h * mean,
+            extinction_time=jnp.where(lost, when, sums.extinction_time),
             measures=statistics,
         )
         return new, roughness / allowed
 
 
 def _program(stepper: Stepper, measures: Measures | None) -> Program:
-    """Return the program that follows a cell to ``until``, and reports its totals."""
+    """Return the program that follows a cell to ``until``, and reports its sums."""
     stepper = dataclasses.replace(stepper, exact_tangents=False)
     it = _Integrator(stepper, measures, _seasons_of(measures, stepper.system))
     steps = _SHORT_ROUND if stepper.system.stops or it.measure_seasons else _ROUND
@@ -341,7 +335,7 @@ def _program(stepper: Stepper, measures: Measures | None) -> Program:
 
 @dataclasses.dataclass(frozen=True)
 class Scenario(CellAnalysis):
-    """Each cell's totals from time 0 to ``until``."""
+    """Each cell's sums from time 0 to ``until``."""
 
     name = "scenario"
     verifiable = True
@@ -370,21 +364,21 @@ class Scenario(CellAnalysis):
             runner = runner.using(runner.system.formed(raw=True))
         system, measures = runner.system, runner.setup.traced_measures
         inputs = _Inputs(starts.exact(runner, values), np.full(values.count, self.until))
-        status_code, y, totals = runner.integrate(_program, inputs, measures).values
+        status_code, y, sums = runner.integrate(_program, inputs, measures).values
         # The integrator's start differs from this where a 0 has inflow, or is removed at once.
         x0 = values.table(start_axes(runner.model))
         below = system.densities & (x0 < runner.model.extinction_threshold)
-        when = np.where(below, 0, totals.extinction_time)
+        when = np.where(below, 0, sums.extinction_time)
         table = {
             "final": system.to_states(y),
-            "minimum": np.minimum(system.to_states(totals.low), x0),
-            "maximum": np.maximum(system.to_states(totals.high), x0),
-            "mean": totals.area / self.until,
+            "minimum": np.minimum(system.to_states(sums.low), x0),
+            "maximum": np.maximum(system.to_states(sums.high), x0),
+            "mean": sums.area / self.until,
             "extinction_time": np.where(np.isinf(when), np.nan, when),
-            "removed": totals.removed,
+            "removed": sums.removed,
         }
         if measures:
-            for key, array in running_statistics.summarise(totals.measures).items():
+            for key, array in running_statistics.summarise(sums.measures).items():
                 table |= {f"{name}_{key}": array[:, k] for k, name in enumerate(measures.names)}
         status = status_of(status_code)
         ok = status == Status.OK
@@ -420,7 +414,7 @@ class Scenario(CellAnalysis):
         return functools.reduce(lambda a, b: a | b, moved)
 
 
-@interrupts.heard()
+@interrupts.never_lost()
 def scenario(
     model: Model | Sequence[Model],
     axes: Axes | None = None,

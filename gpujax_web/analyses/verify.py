@@ -29,6 +29,7 @@ from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
 from gpujax_web.results import reporting, saved, selection
 from gpujax_web.results.layout import MISSING, Regime, Status
+from gpujax_web.systems.stochastic import as_stochastic
 
 if TYPE_CHECKING:
     pass
@@ -136,7 +137,7 @@ def _compare_numbers(old: Setup, picked: _Picked, new: xr.Dataset) -> None:
 
 def _of_paths(old: Setup, picked: _Picked, progress: Progress) -> xr.Dataset:
     """Repeat noisy cells with half their step, and other random numbers, so that the two errors add."""
-    steps = picked["step"] / (1 if old.model.discrete else 2)
+    steps = picked["step"] / (2 if as_stochastic(old.system).noise.order else 1)
     setup = dataclasses.replace(old, seed=(old.seed + 1) % 2**53, max_steps=2 * old.max_steps)
     new = picked.recomputed(Replicate(setup, steps), progress)
     for name in [str(name) for name in new if f"{name}_error" in new and name in picked.ds]:

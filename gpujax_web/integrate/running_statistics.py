@@ -17,8 +17,8 @@ from gpujax_web.shapes import Leaf, Parameters, Scalar, Vector
 
 # Three-point Gauss-Legendre quadrature on a step, whose outer nodes lie this far from its middle.
 _REACH = 0.15**0.5
-_NODES = 0.5 + _REACH * np.array([-1, 0, 1])
-_WEIGHTS = np.array([5, 8, 5]) / 18
+GAUSS_NODES = 0.5 + _REACH * np.array([-1, 0, 1])
+GAUSS_WEIGHTS = np.array([5, 8, 5]) / 18
 
 
 class RunningStatistics(NamedTuple, Generic[Leaf]):
@@ -68,14 +68,14 @@ def with_step(
         y = system.between(before.state, after.state, h, jnp.asarray(share))
         return measures(system.moment(before.clock.now, h, share), system.states(y), before.args.p)
 
-    a, b, c = values = jnp.stack([at(share) for share in _NODES])
+    a, b, c = values = jnp.stack([at(share) for share in GAUSS_NODES])
     # A parabola gives a peak between them. That needs a smooth measure, which a threshold is not.
     curvature, slope = a - 2 * b + c, (c - a) / 2
     peak = b - slope * slope / (2 * curvature)
     smooth = (jnp.abs(slope) < jnp.abs(curvature) * 0.5 / _REACH) & (a != b) & (b != c)
     candidates = jnp.stack([a, b, c, at(1), jnp.where(smooth, peak, b)])
     offsets = values - statistics.origin
-    weights = h * _WEIGHTS[:, None]
+    weights = h * GAUSS_WEIGHTS[:, None]
     new = RunningStatistics(
         statistics.time + h,
         statistics.origin,

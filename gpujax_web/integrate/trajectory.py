@@ -12,7 +12,7 @@ from gpujax_web.integrate import health
 from gpujax_web.integrate.state import IntegratorState, Start
 from gpujax_web.integrate.stepping import Stepper
 from gpujax_web.integrate.tangents import change_of_basis, orthonormalise
-from gpujax_web.shapes import Flag, Mask, Scalar
+from gpujax_web.shapes import Field, Flag, Mask, Scalar
 
 
 class Trajectory(NamedTuple):
@@ -38,11 +38,19 @@ class Trajectory(NamedTuple):
         start, m = stepper.begin(start, k, t, plain, direction)
         return cls(start, m, health.begin(stepper, start, m), until).towards(stepper, until)
 
-    def towards(self, stepper: Stepper, until: Scalar) -> Trajectory:
-        """Start the next round, which goes no further than ``until``."""
-        return self._replace(
-            m=stepper.begin_round(self.m, until, self.start.period), until=jnp.asarray(until)
-        )
+    def towards(self, stepper: Stepper, until: Scalar, also: Field | None = None) -> Trajectory:
+        """Start the next round, which goes no further than ``until``, or than a change of ``also``."""
+        m = stepper.begin_round(self.m, until, self.start.period, also)
+        return self._replace(m=m, until=jnp.asarray(until))
+
+    def without_tangent(self, stepper: Stepper) -> Trajectory:
+        """Set the flag under which an explicit solver's steps leave the tangent out."""
+        tangent = self.m.tangent._replace(idle=jnp.asarray(not stepper.method.implicit))
+        return self._replace(m=self.m._replace(tangent=tangent))
+
+    def with_steps_up_to(self, longest: Scalar) -> Trajectory:
+        control = self.m.control._replace(h_max=jnp.minimum(self.m.control.h_max, longest))
+        return self._replace(m=self.m._replace(control=control))
 
     def step(self, stepper: Stepper) -> Trajectory:
         return self._replace(m=stepper.step(self.m)[0])

@@ -26,8 +26,8 @@ def _analysis(result: xr.Dataset | xr.DataArray) -> str:
     series = [*result.data_vars.values()] if isinstance(result, xr.Dataset) else []
     attrs = (series[0].attrs if len(series) == 1 else {}) | result.attrs
     provenance.check_format(attrs)
-    if attrs.get("verified") == "scenario":
-        return "scenario"
+    if "verified" in attrs:  # by `verify`, of an analysis that has no regimes
+        return "verified"
     return "replicate" if "paths" in attrs else attrs["analysis"]
 
 
@@ -62,6 +62,9 @@ class DatasetAccessor:
         analysis = _analysis(ds := self._ds)
         if analysis == "replicate":
             return summary.risks(ds)
+        if analysis == "verified":
+            table = frame.of(ds)
+            return table[table["changed"]]
         if analysis == "scenario":
             return summary.outcomes(ds)
         if analysis == "attractors":
@@ -145,7 +148,13 @@ class DatasetAccessor:
             return series.plot(cast("Axes | None", ax), figsize=figsize, **options)
         ds = selection.tidy(ds) if analysis in _LABELLED else ds.compute()
         ensemble = "models" in ds.attrs and ds.sizes.get("model", 1) > 1
-        draw = shares.plot if ensemble and analysis != "scenario" else plots[analysis]
+        if analysis == "verified":
+            raise ValueError(
+                "This verified result has no plot. Use .gw.summary() for what changed."
+            )
+        if ensemble and analysis not in _LABELLED:
+            raise ValueError("This result is of several models. Select one, as in ds.sel(model=0).")
+        draw = shares.plot if ensemble else plots[analysis]
         for name in options.keys() - (known := list(inspect.signature(draw).parameters)[2:]):
             raise TypeError(unknown("option for this plot", name, ["figsize", *known]))
         with canvas.sized(figsize):

@@ -132,8 +132,6 @@ def scenario(
     legend: bool | str = True,
 ) -> Axes:
     """Draw the variable ``layer`` of a result of ``scenario``, as a map or as curves."""
-    if "changed" in ds:
-        raise ValueError("A verified scenario has no plot. Use .gw.summary() for what changed.")
     return plot(
         ds, ax, layer=layer, species=species, boundaries=boundaries, cmap=cmap, legend=legend
     )

@@ -143,12 +143,8 @@ def outcomes(ds: xr.Dataset) -> pd.DataFrame:
     """Return a summary of the result of ``scenario``, with a row for each species.
 
     For one cell it has the variables. For several, it has the range of ``final``, the extremes and the
-    share that went extinct, among the cells that have a result. After ``verify``, it lists the cells
-    that changed.
+    share that went extinct, among the cells that have a result.
     """
-    if "changed" in ds:
-        table = frame.of(ds)
-        return table[table["changed"]]
     if "species" not in ds.dims:
         ds = ds.expand_dims("species").assign(status=ds["status"])
     species = ds["species"].to_index()

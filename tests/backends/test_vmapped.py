@@ -84,7 +84,7 @@ def test_a_states_words_convert_back(numbers):
 
 
 def hold_back_the_cpu(monkeypatch, gpu_seconds):
-    """The CPU reports a pace of 1,000 rounds a second, and begins once the GPU has been judged."""
+    """The CPU reports a pace of 1,000 rounds a second, and begins once the GPU has worked or withdrawn."""
     judged, admit = [], vmapped.Vmapped.admit
 
     def noted(*args):
@@ -94,7 +94,7 @@ def hold_back_the_cpu(monkeypatch, gpu_seconds):
     def held_back(work):
         def waiting(kernel, relay, monitor):
             deadline = time.monotonic() + 120
-            while relay._open and not judged and time.monotonic() < deadline:
+            while relay._open and not monitor.lane_steps and time.monotonic() < deadline:
                 time.sleep(0.01)
             return work(kernel, relay, monitor)
 

@@ -125,7 +125,7 @@ def test_an_ensemble_of_unlike_models(tmp_path):
 @pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "full"), KeyboardInterrupt()])
 def test_a_failed_save_leaves_the_good_file(tmp_path, monkeypatch, file, error):
     def half(ds, path, **_):
-        Path(getattr(path, "root", path)).write_text("half")
+        (path if isinstance(path, Path) else path.root).write_text("half")
         raise error
 
     made("days").gw.save(tmp_path / file)

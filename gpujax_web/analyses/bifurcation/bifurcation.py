@@ -143,7 +143,7 @@ class _Bifurcation(CellAnalysis):
             direction=self.direction * each,
             points=kept * each,
         )
-        found = crossings.collect(runner, wanted, kept)
+        found = crossings.collect(runner, wanted, kept, every_step=self._iterated)
         return crossings.of_a_map(found, self.points) if self._iterated else found
 
 

@@ -17,7 +17,7 @@ from gpujax_web.integrate.health import status_of
 from gpujax_web.integrate.observers import turns_at_a_jump
 from gpujax_web.integrate.state import IntegratorState, Start
 from gpujax_web.integrate.stepping import Stepper, shape
-from gpujax_web.integrate.system import Ability, System
+from gpujax_web.integrate.system import System
 from gpujax_web.integrate.trajectory import Trajectory
 from gpujax_web.results.layout import Status
 from gpujax_web.shapes import (
@@ -86,7 +86,7 @@ def _crossing(
     )
 
 
-def events_program(stepper: Stepper) -> Program:
+def events_program(stepper: Stepper, every_step: bool = False) -> Program:
     """Build the program that takes one step in each round, and reports the events after the transient.
 
     A species has an extremum where its rate changes sign, which is located by linear interpolation.
@@ -120,7 +120,7 @@ def events_program(stepper: Stepper) -> Program:
         peak, trough = room & ~on_section & turns[:, :n]
         crossed, point = _crossing(stepper.system, wanted, before, stepped, h)
         crossed &= room[0, 0] & on_section
-        if not stepper.system.can(Ability.SECTION):  # every generation is reported
+        if every_step:  # as of a map, whose every generation is reported
             crossed, point = room[0, 0], stepped.y
         high = jnp.where(on_section, point, high)
         counts += jnp.stack([peak, trough]) | crossed
@@ -143,9 +143,9 @@ def _padded(cell: np.ndarray, values: np.ndarray, count: int, points: int) -> np
     return table
 
 
-def collect(runner: Runner, wanted: Wanted[np.ndarray], points: int) -> Table:
+def collect(runner: Runner, wanted: Wanted[np.ndarray], points: int, every_step: bool) -> Table:
     """Return ``status``, and the first ``crossings`` or ``maxima`` and ``minima`` by cell and species."""
-    rows = runner.integrate(events_program, wanted)
+    rows = runner.integrate(events_program, wanted, every_step)
     (cell, events), last = rows, rows.last
     status = status_of(events.status_code[last])
     system = runner.system

@@ -54,12 +54,8 @@ def _measure(stepper: Stepper, measures: Measures) -> Program:
 
     def begin(span: _Span) -> tuple[Trajectory, RunningStatistics]:
         trajectory = Trajectory.begin(stepper, span.start, span.t + span.duration, t=span.t)
-        control = trajectory.m.control._replace(
-            h_max=jnp.minimum(trajectory.m.control.h_max, span.max_step)
-        )
-        tangent = trajectory.m.tangent._replace(idle=jnp.asarray(not stepper.method.implicit))
-        integrator = trajectory.m._replace(control=control, tangent=tangent)
-        return trajectory._replace(m=integrator), RunningStatistics.at(now(trajectory))
+        trajectory = trajectory.with_steps_up_to(span.max_step).without_tangent(stepper)
+        return trajectory, RunningStatistics.at(now(trajectory))
 
     def step(state: tuple[Trajectory, RunningStatistics]) -> tuple[Trajectory, RunningStatistics]:
         trajectory, so_far = state

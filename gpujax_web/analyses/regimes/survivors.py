@@ -113,5 +113,5 @@ def _keeping_absent_at_zero(runner: Runner, inputs: FollowInput[np.ndarray]) -> 
     """
     system, start = runner.system, inputs.start
     rates = runner.on_cpu().field(0.0, system.to_states(start.y), start.p)
-    leaks = (system.absent(start.y) & (rates != 0)).any() or system.reads_time or system.jump
+    leaks = (system.absent(start.y) & (rates != 0)).any() or system.reads_time or system.stops
     return (runner.using(system.formed(sealed=True)) if leaks else runner).uncounted()
