@@ -152,9 +152,9 @@ class DatasetAccessor:
             raise ValueError(
                 "This verified result has no plot. Use .gw.summary() for what changed."
             )
-        if ensemble and analysis not in _LABELLED:
+        if ensemble and analysis in ("bifurcation", "spectrum"):
             raise ValueError("This result is of several models. Select one, as in ds.sel(model=0).")
-        draw = shares.plot if ensemble else plots[analysis]
+        draw = shares.plot if ensemble and analysis in _LABELLED else plots[analysis]
         for name in options.keys() - (known := list(inspect.signature(draw).parameters)[2:]):
             raise TypeError(unknown("option for this plot", name, ["figsize", *known]))
         with canvas.sized(figsize):
