@@ -41,7 +41,7 @@ from gpujax_web.model import checks
 from gpujax_web.model.measures import STATISTICS, Measure, Measures
 from gpujax_web.model.model import Model, densities_of
 from gpujax_web.results.layout import STATUS, Status, Variable, with_measures
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.rewrites import seasons
 from gpujax_web.rewrites.formula import Formula
 from gpujax_web.shapes import (
@@ -136,7 +136,7 @@ def _gauss(samples: Sequence[Array]) -> Array:
     return sum((float(w) * it for w, it in zip(GAUSS_WEIGHTS, samples, strict=True)), jnp.zeros(()))
 
 
-def _roughness(samples: Sequence[Array], size: Array) -> Scalar:
+def _simpson_error(samples: Sequence[Array], size: Array) -> Scalar:
     """Return the largest difference between Gauss's and Simpson's means, as a share of ``size``.
 
     The samples are at a step's beginning, its ``GAUSS_NODES`` and its end. NaN counts as no difference.
@@ -188,23 +188,23 @@ class _Integrator:
         adaptive = self.system.can(Ability.SOLVER)
         before = self._approaching(v, sums) if adaptive else v.m
         after, h = self.stepper.step(before)
-        new, roughness = self._with_step(sums, v, after, h)
+        new, error_ratio = self._with_step(sums, v, after, h)
         if not adaptive:
             return _Cell(v._replace(m=after), choose(h > 0, new, sums), taken_back)
 
         shortest = _RESOLUTION * v.until * (1 + (taken_back / _PATIENCE) ** 3)
-        rough = (roughness > 1) & (h > shortest)
+        inaccurate = (error_ratio > 1) & (h > shortest)
         # An extinction is dated to its step's beginning, which must be as good as exact.
         touching = self._own(before.y - v.start.log_threshold < _TOUCHING) & self._own(
             before.g <= 0
         )
         lost = new.extinction_time < sums.extinction_time
         overshot = (lost & ~touching).any() & (h > self._instant(v))
-        back = (h > 0) & (rough | overshot)
+        back = (h > 0) & (inaccurate | overshot)
 
         # Simpson's error grows as the fourth power of the step. One far within bounds sets no limit.
-        smooth = larger(h * larger(0.85 / jnp.sqrt(jnp.sqrt(roughness)), 0.25 + 0 * h), shortest)
-        longest = jnp.where((h > 0) & (roughness > 0.01), 0.99 * smooth, jnp.inf)
+        smooth = larger(h * larger(0.85 / jnp.sqrt(jnp.sqrt(error_ratio)), 0.25 + 0 * h), shortest)
+        longest = jnp.where((h > 0) & (error_ratio > 0.01), 0.99 * smooth, jnp.inf)
         longest = jnp.where(back & overshot, smaller(h / 2, longest), longest)
         m = self._taken_back(back, before, after)
         m = m._replace(control=m.control._replace(h=smaller(longest, m.control.h)))
@@ -218,7 +218,9 @@ class _Integrator:
         if self.system.jump:
             # What a pulse leaves below the threshold may be removed, but is no part of the catch.
             left = self.stepper.halt(before.start, before.m._replace(removal=None)).y
-            taken = jnp.where(left == before.m.y, 0, self._states(before.m.y) - self._states(left))
+            taken = jnp.where(
+                left == before.m.y, 0, self._unfloored(before.m.y) - self._unfloored(left)
+            )
             sums = sums._replace(removed=sums.removed + self._own(taken))
             y = smaller(left, y)  # an emptied density that has inflow resumes from a trace
         sums = self._with_instant(sums, v, y)
@@ -230,8 +232,8 @@ class _Integrator:
         """Return the entries of the user's states, without a delay's delayed states."""
         return values[: self.system.visible]
 
-    def _states(self, y: Vector) -> Vector:
-        """Return the user's states. Unlike those that the field sees, they have no floor."""
+    def _unfloored(self, y: Vector) -> Vector:
+        """Return the user's states. Unlike those that the field sees, they may be below 1e-100."""
         return self.system.by_kind(jnp.exp(y), y)
 
     def _next_round(self, v: Trajectory) -> Trajectory:
@@ -280,40 +282,30 @@ class _Integrator:
     def _with_step(
         self, sums: _Sums, v: Trajectory, after: IntegratorState, h: Scalar
     ) -> tuple[_Sums, Scalar]:
-        """Add a step from ``v``. Also returns its quadrature's error, as a share of what is allowed."""
+        """Add a step from ``v`` to the integrals, extremes, extinction times and measures.
+
+        Also return the quadrature's error ratio, which is at most 1 in an acceptable step. Integrals
+        are by Gauss's rule. Their error is judged by that of Simpson's rule, against ``_SIMPSON``.
+        """
         system, before = self.system, v.m
         inner = [system.between(before.state, after.state, h, jnp.asarray(u)) for u in GAUSS_NODES]
-        x = [self._own(it) for it in (before.state.x, *map(self._states, inner), after.state.x)]
+        x = [self._own(it) for it in (before.state.x, *map(self._unfloored, inner), after.state.x)]
         mean = _gauss(x[1:-1])
-        allowed = _SIMPSON * before.control.rtol ** (2 / 3)
-        # A signed state's cubic is integrated exactly.
-        size = mean + sums.area / v.until + _NEGLIGIBLE / allowed
-        roughness = _roughness(x, jnp.where(system.densities[: system.visible], size, jnp.inf))
-
+        tolerance = _SIMPSON * before.control.rtol ** (2 / 3)
+        # A step's error counts beside its own mean, or beside what the run's mean has gained so far.
+        size = mean + sums.area / v.until + _NEGLIGIBLE / tolerance
+        # A state that is no density is a cubic in the step, which both rules integrate exactly.
+        error = _simpson_error(x, jnp.where(system.densities[: system.visible], size, jnp.inf))
         statistics = sums.measures
-        if self.measures and statistics:
-            states = before.state.x, *map(system.states, inner), after.state.x
-            values = [
-                self.measures(system.moment(before.clock.now, h, u), it, before.args.p)
-                for u, it in zip((0, *GAUSS_NODES, 1), states, strict=True)
-            ]
-            low, high = (
-                functools.reduce(pick, values[1:], so_far)
-                for pick, so_far in ((jnp.minimum, statistics.low), (jnp.maximum, statistics.high))
+        if statistics:
+            statistics, of_measures = self._with_measures(
+                statistics, before, inner, after, h, tolerance
             )
-            uneven = _roughness(values, larger(jnp.abs(low), jnp.abs(high)))
-            statistics = running_statistics.with_step(
-                statistics, self.measures, system, before, after, h
-            )
-            # Across a jump, a parabola through the samples would overshoot.
-            statistics = choose(
-                uneven > allowed, statistics._replace(low=low, high=high), statistics
-            )
-            roughness = larger(uneven, roughness)
+            error = larger(of_measures, error)
 
         low, high = map(self._own, _extremes(system, before, after, h))
         lost = self._extant(sums) & (low < v.start.log_threshold)
-        when = system.moment(before.clock.now, h, 0)
+        when = system.time_at(before.clock.now, h, 0)
         new = sums._replace(
             low=smaller(low, sums.low),
             high=larger(high, sums.high),
@@ -321,7 +313,31 @@ class _Integrator:
             extinction_time=jnp.where(lost, when, sums.extinction_time),
             measures=statistics,
         )
-        return new, roughness / allowed
+        return new, error / tolerance
+
+    def _with_measures(
+        self,
+        statistics: RunningStatistics,
+        before: IntegratorState,
+        inner: list[Vector],
+        after: IntegratorState,
+        h: Scalar,
+        tolerance: Scalar,
+    ) -> tuple[RunningStatistics, Scalar]:
+        """Add a step to the measures, given its states at the Gauss nodes. Also return Simpson's error."""
+        system, measures = self.system, self.measures
+        assert measures
+        states = before.state.x, *map(system.states, inner), after.state.x
+        values = [
+            measures(system.time_at(before.clock.now, h, u), x, before.args.p)
+            for u, x in zip((0, *GAUSS_NODES, 1), states, strict=True)
+        ]
+        low = functools.reduce(jnp.minimum, values[1:], statistics.low)
+        high = functools.reduce(jnp.maximum, values[1:], statistics.high)
+        error = _simpson_error(values, larger(jnp.abs(low), jnp.abs(high)))
+        new = running_statistics.with_step(statistics, measures, system, before, after, h)
+        # Across a jump, a parabola through the samples would overshoot.
+        return choose(error > tolerance, new._replace(low=low, high=high), new), error
 
 
 def _program(stepper: Stepper, measures: Measures | None) -> Program:
@@ -428,7 +444,7 @@ def scenario(
     rtol: float | None = _RTOL,
     solver: Solver | None = None,
     max_steps: int = MAX_STEPS,
-    store: Place | None = None,
+    store: FilePath | None = None,
     client: Client | None = None,
 ) -> xr.Dataset:
     """Sum up what happens from ``x0`` at time 0 to the time ``until``, in each cell.

@@ -34,7 +34,7 @@ from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
 from gpujax_web.results import reporting
 from gpujax_web.results.layout import STATUS, Variable
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import Attributes, Axes, Column, Initial, States, Table
 from gpujax_web.trajectories import starts
 from gpujax_web.trajectories.intervals import Interval, integrate_interval
@@ -192,7 +192,7 @@ def simulate(
     max_steps: int = MAX_STEPS,
     seed: int | Sequence[int] = 0,
     progress: Progress = False,
-    store: Place | None = None,
+    store: FilePath | None = None,
     client: Client | None = None,
 ) -> xr.DataArray:
     """Integrate a model, and return its states at the given times, from ``x0`` at time 0.

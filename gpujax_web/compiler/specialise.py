@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import collections
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from gpujax_web.compiler.graph import BOOL, Graph, Node, Product
 
@@ -157,30 +157,39 @@ def invariant_arguments(
 def with_specialised_callees(
     name: str, graph: Graph, library: Mapping[str, Graph]
 ) -> dict[str, Graph]:
-    """Return a library of specialised copies of the graph's subroutines, and then itself as ``name``.
+    """Rewrite a step's graph to call specialised copies of its subroutines.
 
-    A copy leaves out the results that are not used. What it would compute from parameters alone is
-    hoisted into the caller, and passed as further arguments.
+    Return the rewritten graph under ``name``, and each copy that it calls under ``name_callee``. A copy
+    leaves out the results that are not used. What it would compute from arguments that are the same in
+    every call, and that no step changes, is hoisted into the caller and passed as further arguments.
     """
-    live, fixed = graph.live(), loop_invariants(graph)
+    invariant = loop_invariants(graph)
     calls = collections.defaultdict[str, list[tuple[int, ...]]](list)
-    for node in (graph.nodes[index] for index in live):
+    for node in (graph.nodes[index] for index in graph.live()):
         if node.op == "call" and isinstance(node.detail, str):
             calls[node.detail].append(node.args)
+    # Keeping a result makes the arguments that it needs live, and those may be other calls' results.
+    # So the used results are a least fixed point: the sets begin empty, and only grow.
     used: dict[str, set[int]] = {callee: set() for callee in calls}
-    while True:  # a result may be used only by an argument that only it needs
-        parts = {c: _HoistedCallee(library[c], used[c], calls[c], fixed) for c in calls}
-        out = _with_hoisted_calls(graph, name, parts)
-        found: dict[str, set[int]] = {callee: set() for callee in calls}
-        for node in (out.nodes[index] for index in out.live()):
-            callee = out.nodes[node.args[0]].detail if node.op == "result" else None
-            if isinstance(callee, str):
-                found[callee.removeprefix(f"{name}_")].add(node.detail)
-        if found == used:
-            return {f"{name}_{c}": part.remainder for c, part in parts.items() if used[c]} | {
-                name: out
-            }
-        used = found
+    while True:
+        copies = {c: _HoistedCallee(library[c], used[c], calls[c], invariant) for c in calls}
+        rewritten = _with_hoisted_calls(graph, name, copies)
+        now_used = _used_results(rewritten, name, calls)
+        if now_used == used:
+            called = {f"{name}_{c}": copy.remainder for c, copy in copies.items() if used[c]}
+            return called | {name: rewritten}
+        used = now_used
+
+
+def _used_results(graph: Graph, name: str, callees: Iterable[str]) -> dict[str, set[int]]:
+    """Return for each callee the slots of its results that the rewritten graph reads."""
+    slots: dict[str, set[int]] = {callee: set() for callee in callees}
+    for node in (graph.nodes[index] for index in graph.live()):
+        if node.op == "result":
+            call, slot = graph.nodes[node.args[0]], node.detail
+            if isinstance(call.detail, str):
+                slots[call.detail.removeprefix(f"{name}_")].add(slot)
+    return slots
 
 
 def _with_hoisted_calls(graph: Graph, name: str, parts: Mapping[str, _HoistedCallee]) -> Graph:

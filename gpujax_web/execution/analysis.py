@@ -16,7 +16,7 @@ from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import Setup
 from gpujax_web.results import reporting
 from gpujax_web.results.layout import Variable
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import Attributes, Table
 
 Compute: TypeAlias = Callable[[Runner, Values], Table]
@@ -49,7 +49,7 @@ class Analysis(abc.ABC):
                     checked_values(alone.model, checked_name(alone.model, name, (), ()), values)
             Runner(alone).check_angles()
 
-    def prepared(self, grid: Grid, store: Place | None) -> Self:
+    def prepared(self, grid: Grid, store: FilePath | None) -> Self:
         """Return the analysis with what all cells share worked out, such as their starts."""
         return self
 

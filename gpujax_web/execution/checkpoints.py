@@ -20,7 +20,7 @@ import xarray as xr
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.execution import identity
 from gpujax_web.results import files, folders, saved
-from gpujax_web.results.saved import UNFINISHED, Place
+from gpujax_web.results.saved import UNFINISHED, FilePath
 from gpujax_web.shapes import Table
 
 _PASSES = "passes"
@@ -85,7 +85,7 @@ def _create(template: xr.Dataset, path: Path) -> None:
 
 
 @contextlib.contextmanager
-def open_checkpoints(store: Place | None, template: xr.Dataset) -> Iterator[Checkpoints]:
+def open_checkpoints(store: FilePath | None, template: xr.Dataset) -> Iterator[Checkpoints]:
     """Lock the store, if there is one, and create it or check that it is this call's."""
     if store is None:
         yield Checkpoints()

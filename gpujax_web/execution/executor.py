@@ -25,7 +25,7 @@ from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.scheduler import LocalScheduler, ResultSink, Scheduler, Work
 from gpujax_web.model import limits
 from gpujax_web.results import provenance
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import Table
 
 if TYPE_CHECKING:
@@ -37,22 +37,27 @@ def execute(
     grid: Grid,
     *,
     progress: Progress,
-    store: Place | None = None,
+    store: FilePath | None = None,
     client: Client | None = None,
 ) -> xr.Dataset:
     """Compute an analysis in every cell of a grid, and return its dataset.
 
-    A list of models adds a first dimension. With ``store``, finished blocks go to disk, and the same
-    call resumes from them. With ``client``, Dask's workers compute the blocks.
+    A ``CellAnalysis`` is run block by block, and a ``MultiPassAnalysis`` runs its own passes. If
+    ``analysis.setup`` has a list of models, they become the grid's first dimension. ``progress`` is as
+    for ``sweep``. With ``store``, finished blocks go to disk, and the same call resumes from them. With
+    ``client``, Dask's workers compute the blocks. Bad input raises its error before any work.
     """
     grid = ensemble.with_models(analysis.setup, grid)
-    if isinstance(analysis, CellAnalysis) and store is None:  # before anything is compiled
+    # Only here is the result's size known beforehand. Passes estimate theirs in `check`.
+    if isinstance(analysis, CellAnalysis) and store is None:
         size = bytes_per_cell(analysis.sizes(), analysis.variables())
         remedy = "Pass store='run.zarr' to write it to disk, or use fewer cells."
         check_memory(grid.count, size, remedy)
-    limits.within("cells", grid.count)
+    limits.within("cells", grid.count)  # raises beyond the limit
     analysis.check(grid)
-    analysis = analysis.prepared(grid, store)
+    analysis = analysis.prepared(
+        grid, store
+    )  # such as drawing starts, which a store may already have
     scheduler = (
         LocalScheduler(analysis.uses_gpu)
         if client is None
@@ -83,7 +88,7 @@ def _cell_by_cell(
     grid: Grid,
     template: xr.Dataset,
     scheduler: Scheduler,
-    store: Place | None,
+    store: FilePath | None,
     progress: Progress,
 ) -> xr.Dataset:
     footprint, carry = analysis.footprint(), analysis.setup.carry
@@ -118,7 +123,7 @@ def _in_passes(
     grid: Grid,
     template: xr.Dataset,
     scheduler: Scheduler,
-    store: Place | None,
+    store: FilePath | None,
     progress: Progress,
 ) -> xr.Dataset:
     total, unit = analysis.progress_units(grid)

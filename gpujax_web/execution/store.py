@@ -25,7 +25,7 @@ from gpujax_web.execution import identity
 from gpujax_web.execution.memory import ResultLayout, bytes_per_cell
 from gpujax_web.results import files, folders, provenance, reporting
 from gpujax_web.results.layout import MISSING, Status
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 
 try:
     import zarr
@@ -56,7 +56,7 @@ def chunk_shape(shape: tuple[int, ...], whole: int | None, largest: int) -> tupl
 
 @contextlib.contextmanager
 def open_store(
-    store: Place,
+    store: FilePath,
     layout: ResultLayout,
     largest_chunk: int | None,
     reproduces: Callable[[xr.Dataset], bool],

@@ -60,20 +60,22 @@ def with_step(
 ) -> RunningStatistics:
     """Add a step, by three-point Gauss-Legendre quadrature of the measures on its dense output.
 
-    The bounds include the three nodes, the step's end, and the vertex of the parabola through the nodes
-    if that lies within the step.
+    The bounds are widened by the values at the three nodes and at the step's end; its beginning was
+    the last step's end. They also take the vertex of the parabola through the nodes, if that lies within
+    the step and the values differ. A rejected step has ``h = 0``, and changes nothing.
     """
 
-    def at(share: float) -> Array:
-        y = system.between(before.state, after.state, h, jnp.asarray(share))
-        return measures(system.moment(before.clock.now, h, share), system.states(y), before.args.p)
+    def at(theta: float) -> Array:
+        y = system.between(before.state, after.state, h, jnp.asarray(theta))
+        return measures(system.time_at(before.clock.now, h, theta), system.states(y), before.args.p)
 
-    a, b, c = values = jnp.stack([at(share) for share in GAUSS_NODES])
-    # A parabola gives a peak between them. That needs a smooth measure, which a threshold is not.
+    a, b, c = values = jnp.stack([at(theta) for theta in GAUSS_NODES])
+    # In units of the nodes' spacing, the vertex is at -slope / curvature and the ends at ±0.5 / _REACH.
     curvature, slope = a - 2 * b + c, (c - a) / 2
-    peak = b - slope * slope / (2 * curvature)
-    smooth = (jnp.abs(slope) < jnp.abs(curvature) * 0.5 / _REACH) & (a != b) & (b != c)
-    candidates = jnp.stack([a, b, c, at(1), jnp.where(smooth, peak, b)])
+    vertex = b - slope * slope / (2 * curvature)  # not used where the curvature is 0
+    inside = jnp.abs(slope) < jnp.abs(curvature) * 0.5 / _REACH
+    # Equal values are the sign of a step function, such as `x > 1`, which no parabola fits.
+    candidates = jnp.stack([a, b, c, at(1), jnp.where(inside & (a != b) & (b != c), vertex, b)])
     offsets = values - statistics.origin
     weights = h * GAUSS_WEIGHTS[:, None]
     new = RunningStatistics(
@@ -88,22 +90,22 @@ def with_step(
 
 
 def with_ends(
-    statistics: RunningStatistics, system: System, first: Array, last: Array, h: Scalar
+    statistics: RunningStatistics, system: System, begin: Array, end: Array, h: Scalar
 ) -> RunningStatistics:
     """Add a step from the values at its two ends alone, since noise leaves nothing smooth between.
 
     That is the trapezoidal rule in continuous time. In discrete time only the last value counts.
     """
-    late = h * system.moment(jnp.zeros(()), jnp.ones(()), 0.5)
+    late = h * system.time_at(jnp.zeros(()), jnp.ones(()), 0.5)
     early = h - late
-    a, b = first - statistics.origin, last - statistics.origin
+    a, b = begin - statistics.origin, end - statistics.origin
     return RunningStatistics(
         statistics.time + h,
         statistics.origin,
         statistics.first + early * a + late * b,
         statistics.second + early * a * a + late * b * b,
-        smaller(last, statistics.low),
-        larger(last, statistics.high),
+        smaller(end, statistics.low),
+        larger(end, statistics.high),
     )
 
 

@@ -42,7 +42,7 @@ class DatasetAccessor:
     def _ds(self) -> xr.Dataset:
         return provenance.of_its_model(saved.restored(self._given))
 
-    def save(self, path: saved.Place) -> None:
+    def save(self, path: saved.FilePath) -> None:
         """Write the result as netCDF (``.nc``) or Zarr (``.zarr``), for ``gw.open``, R and other readers.
 
         A complex variable becomes two, such as ``eigenvalues_real`` and ``eigenvalues_imag``. An earlier
@@ -168,7 +168,7 @@ class DataArrayAccessor:
     def __init__(self, series: xr.DataArray) -> None:
         self._series = series
 
-    def save(self, path: saved.Place) -> None:
+    def save(self, path: saved.FilePath) -> None:
         """Write the series, as ``ds.gw.save`` does."""
         saved.save(self._series, path)
 

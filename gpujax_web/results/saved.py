@@ -17,7 +17,7 @@ import xarray as xr
 from gpujax_web.machine import free_memory
 from gpujax_web.results import files, folders, provenance
 
-Place: TypeAlias = str | os.PathLike[str]
+FilePath: TypeAlias = str | os.PathLike[str]
 Variable: TypeAlias = "xr.Variable[Any, Any]"
 Result = TypeVar("Result", xr.Dataset, xr.DataArray)
 
@@ -164,7 +164,7 @@ def to_zarr(result: Result, path: Path) -> None:
         _encoded(result, netcdf=False).to_zarr(folders.zarr_store(path), zarr_format=3)
 
 
-def save(result: Result, place: Place) -> None:
+def save(result: Result, place: FilePath) -> None:
     path = Path(place).expanduser()
     if (suffix := path.suffix.lower()) not in (*_NETCDF, ".zarr"):
         raise ValueError(
@@ -186,13 +186,13 @@ def _holds_a_result(folder: Path) -> bool:
     return any(b"gpujax_web" in path.read_bytes() for path in descriptions)
 
 
-def coordinate(store: Place, name: str) -> np.ndarray:
+def coordinate(store: FilePath, name: str) -> np.ndarray:
     """Without reading the rest."""
     with xr.open_dataset(Path(store).expanduser(), engine="zarr", consolidated=False) as ds:
         return ds[name].values
 
 
-def open(path: Place) -> xr.Dataset | xr.DataArray:
+def open(path: FilePath) -> xr.Dataset | xr.DataArray:
     """A result as it was, from a file of ``.gw.save``, of xarray or of the command line, or from a ``store``.
 
     It is read into memory, unless it would fill a quarter of that.

@@ -146,7 +146,7 @@ class Map(System):
         peaks = ((before.g > 0) & ~(after.g > 0)).astype(h.dtype)
         return Extent(after.y, after.y, h * after.x, peaks)
 
-    def moment(self, t: Scalar, h: Scalar, share: float) -> Scalar:
+    def time_at(self, t: Scalar, h: Scalar, share: float) -> Scalar:
         return t + h
 
     def instants(self, times: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
 from gpujax_web.results import reporting
 from gpujax_web.results.layout import Variable
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import Attributes, Axes, Initial, States, Table
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ class _Attractors(MultiPassAnalysis):
     def _cells(self, grid: Grid) -> Grid:
         return _part(grid, [name for name in grid.sizes if name not in self.mapped])
 
-    def prepared(self, grid: Grid, store: Place | None) -> Self:
+    def prepared(self, grid: Grid, store: FilePath | None) -> Self:
         runner, axes = Runner(self.setup), self._start_axes(grid)
         if axes and (self.region is not None or not np.isscalar(self.starts)):
             raise ValueError(
@@ -125,7 +125,7 @@ class _Attractors(MultiPassAnalysis):
             return dataclasses.replace(self, mapped=tuple(axes), states=states)
         return dataclasses.replace(self, states=self._drawn(runner, grid, store))
 
-    def _drawn(self, runner: Runner, grid: Grid, store: Place | None) -> States:
+    def _drawn(self, runner: Runner, grid: Grid, store: FilePath | None) -> States:
         given = regions.listed(runner.model, self.starts)
         if not isinstance(given, int):
             if self.region is not None:
@@ -254,7 +254,7 @@ def attractors(
     rtol: float | None = None,
     solver: Solver | None = None,
     max_steps: int = MAX_STEPS,
-    store: Place | None = None,
+    store: FilePath | None = None,
     client: Client | None = None,
 ) -> xr.Dataset:
     """Find the distinct attractors of each cell, and the share of the starts that reaches each.

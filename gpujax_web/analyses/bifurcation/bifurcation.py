@@ -30,7 +30,7 @@ from gpujax_web.integrate.system import Ability
 from gpujax_web.model import checks, limits, parameters
 from gpujax_web.model.model import Model
 from gpujax_web.results.layout import STATUS, Variable
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import (
     Attributes,
     Axes,
@@ -114,7 +114,7 @@ class _Bifurcation(CellAnalysis):
         n, starts = len(self.setup.model.species), max(shared_starts.count(self.setup), 1)
         return Footprint(n * n * self.points * starts, cpu_block=max(_BLOCK // starts, 1))
 
-    def prepared(self, grid: Grid, store: Place | None) -> Self:
+    def prepared(self, grid: Grid, store: FilePath | None) -> Self:
         return dataclasses.replace(self, setup=shared_starts.drawn(self.setup, grid, store))
 
     def compute(self, runner: Runner, values: Values) -> Table:
@@ -187,7 +187,7 @@ def bifurcation(
     starts: Starts | None = None,
     carry: str | None = None,
     progress: Progress = False,
-    store: Place | None = None,
+    store: FilePath | None = None,
     client: Client | None = None,
 ) -> xr.Dataset:
     """Find the local extrema after the transient, or the crossings of a Poincaré section.

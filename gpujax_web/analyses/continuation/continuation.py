@@ -11,7 +11,7 @@ import xarray as xr
 
 from gpujax_web.analyses.continuation import survey, switching
 from gpujax_web.analyses.continuation.arclength import End
-from gpujax_web.analyses.continuation.registry import Branch
+from gpujax_web.analyses.continuation.registry import Branch, Record
 from gpujax_web.analyses.continuation.space import Range, Space
 from gpujax_web.backends import dispatch, interrupts
 from gpujax_web.execution.grid import checked_name, checked_values, start_axes
@@ -103,17 +103,23 @@ def _curve(branch: Branch) -> str:
     return {"cycle": "equilibrium", "cycle_fold": "fold"}.get(name, name) if flat else name
 
 
+def _oriented(branch: Branch) -> list[Record]:
+    """Return a branch's points from the low end of the first range, or from where it leaves its parent."""
+    first, last = branch.records[0], branch.records[-1]
+    leaves_its_parent = first.end == End.JUNCTION
+    backwards = tuple(first.position) > tuple(last.position) and not leaves_its_parent
+    return branch.records[::-1] if backwards else branch.records
+
+
 def _dataset(space: Space, branches: list[Branch]) -> xr.Dataset:
-    """Lay the branches out as the result, one after the other."""
+    """Lay the branches out as the result, one after the other along ``point``."""
     species = space.runner.model.species
-    for branch in branches:  # from the low end of the first range
-        first, last = branch.records[0], branch.records[-1]
-        if first.end != End.JUNCTION and tuple(first.position) > tuple(last.position):
-            branch.records.reverse()
-    records = [it for branch in branches for it in branch.records]
+    records = [it for branch in branches for it in _oriented(branch)]
     numbers = np.repeat(np.arange(len(branches)), [len(it.records) for it in branches])
     curve = np.array([*map(_curve, branches)], str)[numbers]
+    # The first Lyapunov coefficient. Where it is NaN, `criticality` is empty.
     coefficient = np.array([it.coefficient for it in records])
+    # A forced model's equilibria are followed as cycles, so they have a period and `cycle_fold`s.
     is_equilibrium = np.isin(curve, ["equilibrium", "fold"])
     special = np.array([it.special for it in records], str)
     signs = [coefficient < 0, coefficient > 0, coefficient == 0]
@@ -129,13 +135,16 @@ def _dataset(space: Space, branches: list[Branch]) -> xr.Dataset:
         "frequency": np.array([it.frequency for it in records], float),
         "first_lyapunov": coefficient,
         "criticality": np.select(signs, ["supercritical", "subcritical", "degenerate"], ""),
-        "invader": np.array([[*species, ""][it.invader] for it in records], str),
+        "invader": np.array(
+            [species[it.invader] if it.invader >= 0 else "" for it in records], str
+        ),
         "end": np.array([str(it.end) for it in records], str),
     }
     variables = {
         name: (("point", "species")[: column.ndim], column, {"long_name": _DESCRIPTIONS[name]})
         for name, column in columns.items()
     }
+    # Positions are in the unit interval or square.
     values = space.values(np.reshape([it.position for it in records], (-1, len(space.ranges))))
     coords = {name: ("point", column) for name, column in values.columns.items()}
     return xr.Dataset(

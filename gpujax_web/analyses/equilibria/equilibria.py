@@ -26,7 +26,7 @@ from gpujax_web.execution.setup import Setup
 from gpujax_web.integrate.system import Ability
 from gpujax_web.model import checks, limits
 from gpujax_web.model.model import Model
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import Axes, States, Table
 from gpujax_web.solve import roots
 from gpujax_web.trajectories import conserved
@@ -152,7 +152,7 @@ def equilibria(
     boundary: bool = True,
     guesses: int = 12,
     progress: Progress = False,
-    store: Place | None = None,
+    store: FilePath | None = None,
     client: Client | None = None,
 ) -> xr.Dataset:
     """Find equilibria and their stability, in one cell or over a lattice.

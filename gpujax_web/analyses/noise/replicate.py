@@ -27,7 +27,7 @@ from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
 from gpujax_web.results import layout, reporting
 from gpujax_web.results.layout import Variable
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import Attributes, Axes, Initial, Table
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def replicate(
     x0: Initial | None = None,
     extinction_threshold: float | None = None,
     max_steps: int = MAX_STEPS,
-    store: Place | None = None,
+    store: FilePath | None = None,
     client: Client | None = None,
 ) -> xr.Dataset:
     """Estimate the risk of extinction, and means, spreads and the exponent under noise.

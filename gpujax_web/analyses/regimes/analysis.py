@@ -21,7 +21,7 @@ from gpujax_web.execution.scheduler import Work
 from gpujax_web.execution.setup import Setup
 from gpujax_web.results import layout, reporting
 from gpujax_web.results.layout import Regime, Status, Variable
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import Attributes, Table
 
 _RECOMPUTED = 32  # cells of a store that another version began
@@ -75,7 +75,7 @@ class Sweep(CellAnalysis):
         super().check(grid)
         check_forcing(self.setup, grid)
 
-    def prepared(self, grid: Grid, store: Place | None) -> Self:
+    def prepared(self, grid: Grid, store: FilePath | None) -> Self:
         return dataclasses.replace(self, setup=shared_starts.drawn(self.setup, grid, store))
 
     def compute(self, runner: Runner, values: Values) -> Table:

@@ -17,7 +17,7 @@ from gpujax_web.execution.setup import Setup
 from gpujax_web.model import checks
 from gpujax_web.model.parameters import axis_name
 from gpujax_web.results import saved
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import States
 from gpujax_web.trajectories import starts
 
@@ -36,7 +36,7 @@ def coordinates(setup: Setup) -> Coordinates:
     return {"start": np.arange(len(states)), "start_state": (("start", "species"), states)}
 
 
-def stored(store: Place | None, count: int) -> States | None:
+def stored(store: FilePath | None, count: int) -> States | None:
     """Return a store's ``count`` starts, which another release or another CPU might not draw again."""
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError, ImportError):
         if store and os.path.isdir(os.path.expanduser(store)):
@@ -45,7 +45,7 @@ def stored(store: Place | None, count: int) -> States | None:
     return None
 
 
-def drawn(setup: Setup, grid: Grid, store: Place | None) -> Setup:
+def drawn(setup: Setup, grid: Grid, store: FilePath | None) -> Setup:
     """Return the setup with states in place of a number of ``starts``."""
     if setup.starts is None:
         return setup

@@ -19,7 +19,7 @@ from gpujax_web.integrate.solvers import Solver
 from gpujax_web.model import checks, limits
 from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import Axes, Initial
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def sweep(
     dtype: str = "float64",
     solver: Solver | None = None,
     progress: Progress = True,
-    store: Place | None = None,
+    store: FilePath | None = None,
     client: Client | None = None,
     starts: Starts | None = None,
     shortcuts: bool = True,
@@ -138,7 +138,7 @@ def sample(
     window: float | None = None,
     extinction_threshold: float | None = None,
     progress: Progress = True,
-    store: Place | None = None,
+    store: FilePath | None = None,
     client: Client | None = None,
     **settings: Any,
 ) -> xr.Dataset:

@@ -28,7 +28,7 @@ from gpujax_web.integrate.state import BATCHES
 from gpujax_web.model import checks
 from gpujax_web.model.model import Model
 from gpujax_web.results.layout import STATUS, Status, Variable
-from gpujax_web.results.saved import Place
+from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import Axes, Initial, Table
 from gpujax_web.solve import roots
 from gpujax_web.trajectories import conserved, starts
@@ -93,7 +93,7 @@ class _Spectrum(CellAnalysis):
     def footprint(self) -> Footprint:
         return Footprint(BATCHES * (self.k + 2 * len(self.setup.model.species)), cpu_block=_BLOCK)
 
-    def prepared(self, grid: Grid, store: Place | None) -> Self:
+    def prepared(self, grid: Grid, store: FilePath | None) -> Self:
         return dataclasses.replace(self, free=self.free or _free_dimensions(self.setup, grid))
 
     def compute(self, runner: Runner, values: Values) -> Table:
@@ -148,7 +148,7 @@ def lyapunov_spectrum(
     solver: Solver | None = None,
     max_steps: int = MAX_STEPS,
     progress: Progress = False,
-    store: Place | None = None,
+    store: FilePath | None = None,
     client: Client | None = None,
 ) -> xr.Dataset:
     """Compute the Lyapunov exponents of one cell, or of each cell of a lattice.

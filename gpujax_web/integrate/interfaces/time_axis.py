@@ -26,7 +26,7 @@ class TimeAxis(abc.ABC):
     def step_extent(self, before: State, after: State, h: Scalar) -> Extent:
         """Return the bounds, the integral and the number of peaks of each state over a step."""
 
-    def moment(self, t: Scalar, h: Scalar, share: float) -> Scalar:
+    def time_at(self, t: Scalar, h: Scalar, share: float) -> Scalar:
         """Return the time of the state that ``between`` gives, in a step from ``t``."""
         return t + share * h
 
