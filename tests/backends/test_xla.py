@@ -42,7 +42,7 @@ PROGRAMS = {
 
 @pytest.fixture
 def small_gpu(monkeypatch):
-    """XLA with a GPU's plan, for a card with so little memory that a CPU can keep up."""
+    """XLA with a GPU's plan, for one with so little memory that a CPU can keep up."""
     monkeypatch.setenv("GPUJAX_WEB_COMPILER", "xla")
     plan_for = xla.plan_for
     monkeypatch.setattr(

@@ -1,4 +1,4 @@
-// Runs a launch's threads one after another, in a shuffled order, since a card promises none.
+// Runs a launch's threads one after another, in a shuffled order, since a GPU promises none.
 #include <stdlib.h>
 #include <ucontext.h>
 
