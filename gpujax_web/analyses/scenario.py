@@ -2,7 +2,7 @@
 
 The solver's error control knows nothing of these sums. A steady decline is a straight line in log
 density, which it crosses in one step. So a step that the solver accepts is taken back if it is too
-long for the quadrature of a mean, or for locating an extinction.
+long for its interpolant, for the quadrature of a mean, or for locating an extinction.
 """
 
 from __future__ import annotations
@@ -240,8 +240,31 @@ class _Integrator:
         """Start a round, which also ends at the edge of a measure's season."""
         return v.towards(self.stepper, v.until, self.measure_seasons)
 
-    def _extant(self, sums: _Sums) -> Mask:
-        return (sums.extinction_time == jnp.inf) & self.system.densities[: self.system.visible]
+    def _extant(self, sums: _Sums, v: Trajectory) -> Mask:
+        """Return the densities that have been at or above the threshold, and not yet fallen below it."""
+        risen = sums.high >= v.start.log_threshold - _TOUCHING
+        return (
+            risen & (sums.extinction_time == jnp.inf) & self.system.densities[: self.system.visible]
+        )
+
+    def _interpolation_error(
+        self, before: IntegratorState, after: IntegratorState, h: Scalar, sizes: Vector
+    ) -> Scalar:
+        """Estimate the largest error of a step's cubic interpolant ``u``, relative to ``sizes``.
+
+        The solver's error control does not see it: where the solution is a polynomial of low degree,
+        its steps grow without bound. To leading order the error is ``16 E θ²(1 - θ)²``, so its greatest
+        value ``E`` follows from the defect ``du/dθ - h f(u)`` at one Gauss node.
+        """
+        system, theta = self.system, float(GAUSS_NODES[0])
+        between = functools.partial(system.between, before.state, after.state, h)
+        y, slope = jax.jvp(between, (jnp.full((), theta),), (1.0,))
+        time = system.time_at(before.clock.now, h, theta)
+        rate, _ = system.rates(time, y, before.tangents, before.args)
+        error = jnp.abs(slope - h * rate) / (32 * theta * (1 - theta) * (1 - 2 * theta))
+        present = ~system.absent(before.y) & ~system.absent(after.y)
+        relative = self._own(jnp.where(present, error, 0)) / sizes
+        return jnp.where(relative > 0, relative, 0).max()  # NaN counts as none
 
     def _instant(self, v: Trajectory) -> Scalar:
         """Return the longest step in which a species may go extinct."""
@@ -251,7 +274,7 @@ class _Integrator:
         """Shorten the next step to a damped Newton's step towards the first extinction."""
         y, g, control = self._own(v.m.y), self._own(v.m.g), v.m.control
         newton = (y - v.start.log_threshold + _TOUCHING / 2) / -g
-        soonest = jnp.where(self._extant(sums) & (g < 0), newton, jnp.inf).min()
+        soonest = jnp.where(self._extant(sums, v) & (g < 0), newton, jnp.inf).min()
         longest = _APPROACH * larger(soonest, self._instant(v))
         return v.m._replace(control=control._replace(h=smaller(longest, control.h)))
 
@@ -271,7 +294,7 @@ class _Integrator:
         if self.measures and statistics:
             values = self.measures(m.t, m.state.x, m.args.p)
             statistics = running_statistics.with_instant(statistics, values)
-        lost = self._extant(sums) & (y < v.start.log_threshold)
+        lost = self._extant(sums, v) & (y < v.start.log_threshold)
         return sums._replace(
             low=smaller(y, sums.low),
             high=larger(y, sums.high),
@@ -304,7 +327,14 @@ class _Integrator:
             error = larger(of_measures, error)
 
         low, high = map(self._own, _extremes(system, before, after, h))
-        lost = self._extant(sums) & (low < v.start.log_threshold)
+        # In a stiff step the defect is the error times the fastest rate, and says nothing.
+        if system.can(Ability.SOLVER) and not self.stepper.method.implicit:
+            reach = larger(jnp.abs(smaller(low, sums.low)), jnp.abs(larger(high, sums.high)))
+            relative = self._own(system.densities | system.angles)
+            floor = _ROUNDING * jnp.where(relative, 0, reach).max()
+            sizes = jnp.where(relative, 1, reach + floor)
+            error = larger(self._interpolation_error(before, after, h, sizes), error)
+        lost = self._extant(sums, v) & (low < v.start.log_threshold)
         when = system.time_at(before.clock.now, h, 0)
         new = sums._replace(
             low=smaller(low, sums.low),
@@ -383,12 +413,13 @@ class Scenario(CellAnalysis):
         status_code, y, sums = runner.integrate(_program, inputs, measures).values
         # The integrator's start differs from this where a 0 has inflow, or is removed at once.
         x0 = values.table(start_axes(runner.model))
-        below = system.densities & (x0 < runner.model.extinction_threshold)
-        when = np.where(below, 0, sums.extinction_time)
+        maximum = np.maximum(system.to_states(sums.high), x0)
+        never_above = system.densities & (maximum < runner.model.extinction_threshold)
+        when = np.where(never_above, 0, sums.extinction_time)
         table = {
             "final": system.to_states(y),
             "minimum": np.minimum(system.to_states(sums.low), x0),
-            "maximum": np.maximum(system.to_states(sums.high), x0),
+            "maximum": maximum,
             "mean": sums.area / self.until,
             "extinction_time": np.where(np.isinf(when), np.nan, when),
             "removed": sums.removed,
@@ -468,9 +499,10 @@ def scenario(
     -------
     xarray.Dataset
         By ``species``: ``final``, ``minimum``, ``maximum`` and ``mean``, which for a map is over
-        generations 1 to ``until``; ``extinction_time``, when a density is first below the threshold,
-        or NaN if it never is or there is none; and with pulses ``removed``, what they took less what
-        they added. Each measure's statistics and ``status`` are as in ``sweep``. A failed cell has NaN.
+        generations 1 to ``until``; ``extinction_time``, when a density first falls below the
+        threshold, which is NaN if it never does or there is none, and 0 if it is never above; and with
+        pulses ``removed``, what they took less what they added. Each measure's statistics and
+        ``status`` are as in ``sweep``. A failed cell has NaN.
 
     Examples
     --------

@@ -215,7 +215,7 @@ def verify(
         The new result over ``sample``, with the cells' parameters as coordinates, and with
         ``regime_before``, ``extinction_kind_before``, ``period_before``, ``lyapunov_before``,
         ``floquet_before`` and ``changed``. ``.gw.summary()`` lists the cells that changed, and
-        ``.gw.plot()`` marks them.
+        for regimes ``.gw.plot()`` marks them.
     """
     kind = cell_analysis(str(getattr(ds, "attrs", {}).get("analysis")))
     labelled = kind in (None, Sweep, Replicate)

@@ -78,7 +78,9 @@ def _axes(args: argparse.Namespace) -> dict[str, np.ndarray]:
 
 def _one_model(args: argparse.Namespace) -> gw.Model:
     if isinstance(model := loading.load(args), list):
-        raise ValueError("Only a sweep takes a list of models. Name one, as in FILE.py:NAME.")
+        raise ValueError(
+            "Only sweep and scenario take a list of models. Name one, as in FILE.py:NAME."
+        )
     return model
 
 
@@ -135,7 +137,7 @@ def attractors(args: argparse.Namespace) -> None:
     fixed = _fixed(args)
     region = pairs_of("--region", args.region, ends, "R=0:10")
     png = _checked_outputs(args)
-    settings = {name: getattr(args, name) for name in (*NUMBERS, "starts", "seed")}
+    settings = {name: getattr(args, name) for name in (*NUMBERS, "starts", "seed", "store")}
     ds = gw.attractors(
         _one_model(args), axes, **fixed, region=region or None, progress=not args.quiet, **settings
     )
@@ -165,9 +167,9 @@ def replicate(args: argparse.Namespace) -> None:
 
 
 def scenario(args: argparse.Namespace) -> None:
-    axes, fixed, png, model = _axes(args), _fixed(args), _checked_outputs(args), _one_model(args)
+    axes, fixed, png, model = _axes(args), _fixed(args), _checked_outputs(args), loading.load(args)
     if args.species:
-        index_of("species", args.species, model.species)
+        index_of("species", args.species, (model[0] if isinstance(model, list) else model).species)
     settings = {name: getattr(args, name) for name in ("extinction_threshold", "rtol", "store")}
     ds = gw.scenario(model, axes, until=args.until, **fixed, progress=not args.quiet, **settings)
     _write(ds, args)

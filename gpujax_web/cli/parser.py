@@ -115,17 +115,20 @@ def parser_of_all() -> argparse.ArgumentParser:
         "--no-shortcuts", action="store_true", help="follow every cell for the whole time"
     )
 
-    registry = each.add_parser(
+    attractors = each.add_parser(
         "attractors", help="count each cell's attractors, or map their basins"
     )
-    registry.set_defaults(run=commands.attractors, store=None)
-    _of_a_model(registry)
-    _of_a_lattice(registry)
-    registry.add_argument(
+    attractors.set_defaults(run=commands.attractors)
+    _of_a_model(attractors)
+    _of_a_lattice(attractors)
+    attractors.add_argument(
         "--starts", type=int, default=32, metavar="N", help="in each cell (default: 32)"
     )
-    registry.add_argument("--seed", type=int, default=0, metavar="N", help="of the starts")
-    registry.add_argument(
+    attractors.add_argument(
+        "--store", metavar="DIR.zarr", help="keep finished blocks here, and resume from them"
+    )
+    attractors.add_argument("--seed", type=int, default=0, metavar="N", help="of the starts")
+    attractors.add_argument(
         "--region",
         action="append",
         default=[],
@@ -181,7 +184,7 @@ def parser_of_all() -> argparse.ArgumentParser:
     demo.add_argument(
         "--size", type=int, default=200, metavar="N", help="cells along each axis (default: 200)"
     )
-    for command in (sweep, registry, paths, scenario, follow, demo):
+    for command in (sweep, attractors, paths, scenario, follow, demo):
         command.add_argument("--force", action="store_true", help="overwrite existing files")
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

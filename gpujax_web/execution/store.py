@@ -23,7 +23,7 @@ import xarray as xr
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.execution import identity
 from gpujax_web.execution.memory import ResultLayout, bytes_per_cell
-from gpujax_web.results import files, folders, provenance, reporting
+from gpujax_web.results import files, folders, provenance, reporting, saved
 from gpujax_web.results.layout import MISSING, Status
 from gpujax_web.results.saved import FilePath
 
@@ -81,7 +81,7 @@ def _create(path: Path, layout: ResultLayout, chunk: tuple[int, ...]) -> None:
     """Build an empty store aside and then move it, so that it never exists without its description."""
     aside = path.with_name(f".{path.name}.gpujax-web-new")
     shutil.rmtree(aside, ignore_errors=True)
-    template, store = layout.template, folders.zarr_store(aside)
+    template, store = saved.with_order(layout.template, layout.variables), folders.zarr_store(aside)
     texts = {
         k: v.variable.astype(object) for k, v in template.coords.items() if v.dtype.kind == "U"
     }

@@ -57,7 +57,8 @@ class DatasetAccessor:
         intervals, which are on the safe side for Sobol points. For the result of ``verify``, the
         table lists the cells that changed. An ensemble's shares are over all its models. For a
         continuation, it lists the special points. For ``attractors``, it lists those of one cell, or
-        counts cells. For a ``scenario``, it has a row for each species.
+        counts cells. For a ``scenario``, it has a row for each species. Spectra, orbit diagrams and
+        equilibria have none: use ``to_frame``.
         """
         analysis = _analysis(ds := self._ds)
         if analysis == "replicate":

@@ -6,7 +6,7 @@ import importlib.util
 import json
 import os
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -75,6 +75,11 @@ def _encoded(result: Result, netcdf: bool) -> xr.Dataset:
         types[key] = variable.dtype.str
     attrs = _portable(ds.attrs) | {_WAS: json.dumps({"types": types, "order": list(ds.variables)})}
     return xr.Dataset(variables, attrs=attrs).set_coords([k for k in ds.coords if k in variables])
+
+
+def with_order(ds: xr.Dataset, variables: Iterable[str]) -> xr.Dataset:
+    """Record the order of the coordinates and of variables yet to be added, which Zarr does not keep."""
+    return ds.assign_attrs({_WAS: json.dumps({"order": [*ds.coords, *variables]})})
 
 
 def _as_made(variable: Variable, dtype: str | None) -> Variable | None:

@@ -48,6 +48,24 @@ def test_starts_at_and_below_the_threshold():
     assert run(DECAY, {"x0_N": x0}, until=1, extinction_threshold=0).extinction_time.isnull().all()
 
 
+def test_a_species_that_starts_below_the_threshold_counts_once_it_has_risen():
+    """x = t (a - t) for one unit of time, so it is above 0.01 between the roots of that."""
+    model = one(lambda t, x, p: p["a"] - 2 * t + 0 * x, 0.0, extinction_threshold=0.01)
+    ds = run(model, {"a": [1.005, 3]}, until=1)
+    assert_allclose(ds.extinction_time, [(1.005 + (1.005**2 - 0.04) ** 0.5) / 2, np.nan], 1e-6)
+
+
+def test_polynomial_solutions_on_which_the_solver_takes_long_steps():
+    quartic = one(lambda t, x, p: (1 - x) ** 0.75 * 4, 0.0, positive=False)  # 1 - (1 - t)⁴
+    assert_allclose(run(quartic, until=0.9)["mean"], 1 - (1 - 0.1**5) / 4.5, 1e-5)
+    # By the method of steps, z = Σ (-1)^k (t - k τ)^k / k! over the k with k τ < t.
+    delayed = one(lambda t, x, p, past: -past[0], delays=[0.5], history=[0.0], positive=False)
+    t, k = np.linspace(0, 4, 40_001)[:, None], np.arange(9)
+    z = ((t >= k / 2) * (k / 2 - t) ** k / np.cumprod(np.maximum(k, 1))).sum(axis=1)
+    for until in 4, 400:
+        assert_allclose(run(delayed, until=until).minimum, z.min(), atol=3e-6)
+
+
 def test_random_series_of_growth_rates():
     """The log density is piecewise quadratic, so the solver alone would take each day in one step."""
     rng = np.random.default_rng(0)
@@ -155,7 +173,8 @@ def test_a_stiff_model():
 def test_an_introduction_and_a_quota():
     model = one(lambda t, x, p: jnp.where((t > 500.1) & (t < 500.2), 10, 0) + 0 * x, x0=0.0)
     check(run(model, until=1000), minimum=0, maximum=1, mean=0.49985)
-    check(run(model, until=1000, extinction_threshold=1e-30), extinction_time=0)
+    check(run(model, until=1000, extinction_threshold=1e-30), extinction_time=np.nan)
+    check(run(model, until=400, extinction_threshold=1e-30), extinction_time=0)
     quota = one(lambda t, x, p: -1 + 0 * x, extinction_threshold=0.01)
     check(run(quota, until=2), extinction_time=0.99, maximum=1, mean=0.25, final=0)
 

@@ -46,6 +46,7 @@ def plain(name):
 def assert_plain(found, name):
     xr.testing.assert_equal(found, plain(name))
     differing = {key for key, value in plain(name).attrs.items() if found.attrs[key] != value}
+    assert list(getattr(found, "data_vars", ())) == list(getattr(plain(name), "data_vars", ()))
     assert type(found) is type(plain(name)) and differing <= {"device"}
 
 
