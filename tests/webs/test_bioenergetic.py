@@ -159,4 +159,4 @@ def test_an_ensemble_of_different_equations_and_names():
     with pytest.raises(ValueError, match="each size"):
         sweep([one, CHAIN])
     with pytest.raises(TypeError, match="list of models"):
-        gw.simulate([one, other], [1])
+        gw.equilibria([one, other])
