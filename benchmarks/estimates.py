@@ -19,6 +19,7 @@ from benchmarks.replay import HARDWARE, Replay, Round, Run
 from benchmarks.timing import sweep, timed
 from gpujax_web.backends import gpus, hybrid, simd
 from gpujax_web.backends.fused import Fused
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.check.timings import JOBS
 from gpujax_web.compiler.links import NO_LISTS
@@ -44,18 +45,18 @@ def _observed(run: functools.partial[object]) -> tuple[list[_Seen], float]:
 
     def metered(lanes: simd._Lanes, relay: simd.Relay, rounds: int) -> object:
         began, found = time.thread_time(), launch(lanes, relay, rounds)
-        key = relay.inputs.ctypes.data
+        key = id(relay.inputs)
         spent[key] = spent.get(key, 0) + time.thread_time() - began
         return found
 
     def on_the_cpu(
         it: hybrid.HybridKernel,
-        inputs: np.ndarray,
+        inputs: Inputs,
         threads: int,
         _: Monitor,
         lists: np.ndarray = NO_LISTS,
     ) -> Rows:
-        spent.pop((inputs := np.ascontiguousarray(inputs)).ctypes.data, None)
+        spent.pop(id(inputs), None)
         fused = it.accelerators[0]
         rows = fused.simd.run(inputs, threads, own := Monitor())
         usual = np.full(len(inputs), own.lane_steps.total() / len(inputs))
@@ -63,7 +64,7 @@ def _observed(run: functools.partial[object]) -> tuple[list[_Seen], float]:
             usual *= len(inputs) / max(len(inputs), fused.simd.width)
         rounds = np.ceil(getattr(rows.values, "steps", usual) / it.program.steps).clip(1)
         sample = inputs[np.linspace(0, len(inputs) - 1, _SAMPLE).astype(int)]
-        seen.append(_Seen(fused, rounds, sample, lists, spent.pop(inputs.ctypes.data)))
+        seen.append(_Seen(fused, rounds, sample, lists, spent.pop(id(inputs))))
         return rows
 
     began = time.process_time()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.launcher import Lanes
 from gpujax_web.backends.simd import SimdKernel
 from gpujax_web.compiler.graph import F32
@@ -13,7 +14,7 @@ LANES, _CELLS, _ROUNDS = 70, 7, 3
 _MAGNIFIED, _MOSTLY = 100, 0.9  # where rounding differs: the slack, and the share that must agree
 
 
-def agrees(lanes: Lanes, simd: SimdKernel, inputs: np.ndarray, exact: bool) -> bool:
+def agrees(lanes: Lanes, simd: SimdKernel, inputs: Inputs, exact: bool) -> bool:
     """Return whether some cells of ``inputs`` come out the same in every lane, and as on the CPU.
 
     ``exact`` says that the kernel calls no C library, and so should round as the CPU does.

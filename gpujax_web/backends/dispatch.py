@@ -17,6 +17,8 @@ from typing import Any, Protocol, TypeVar, cast
 import jax
 import numpy as np
 
+from gpujax_web.backends.inputs import Inputs
+
 from gpujax_web.backends import gpus, notices
 from gpujax_web.backends.device import Device
 from gpujax_web.backends.fused import Fused
@@ -28,7 +30,7 @@ from gpujax_web.backends.vmapped import Vmapped
 from gpujax_web.backends.xla import XlaKernel
 from gpujax_web.compiler.graph import Unsupported
 from gpujax_web.compiler.links import NO_LISTS
-from gpujax_web.compiler.program import Program, Rows, concatenated, pack, precision, size, take
+from gpujax_web.compiler.program import Program, Rows, concatenated, precision, size, take
 from gpujax_web.machine import cores
 
 T = TypeVar("T")
@@ -48,7 +50,7 @@ class Kernel(Protocol):
     def program(self) -> Program: ...
 
     def run(
-        self, inputs: np.ndarray, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
+        self, inputs: Inputs, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
     ) -> Rows:
         """Follow each row of ``inputs`` to its end, with this many of the CPU's threads.
 
@@ -119,8 +121,9 @@ class Backend:
         if isinstance(alone, XlaKernel):
             monitor.notice(alone.notice)
         most = max(1, _PACKED // size(kernel.program.inputs))
-        for first in range(0, max(len(jax.tree.leaves(inputs)[0]), 1), most):
-            table = pack(take(inputs, slice(first, first + most)))
+        count = len(jax.tree.leaves(inputs)[0])
+        for first in range(0, max(count, 1), most):
+            table = Inputs(inputs if count <= most else take(inputs, slice(first, first + most)))
             # This keeps the lists for any thread that outlives Ctrl-C.
             weakref.finalize(table, len, lists)
             rows = kernel.run(table, self.threads, monitor, lists)

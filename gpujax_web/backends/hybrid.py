@@ -17,6 +17,8 @@ from typing import Protocol
 
 import numpy as np
 
+from gpujax_web.backends.inputs import Inputs
+
 from gpujax_web.backends import background, notices
 from gpujax_web.backends.device import GpuError, OutOfGpuMemory
 from gpujax_web.backends.launcher import Lanes, Launcher
@@ -36,13 +38,16 @@ class CpuKernel(Protocol):
     program: Program
     lanes: int  # of one thread
 
-    def relay(self, inputs: np.ndarray, threads: int) -> Relay:
+    def run(self, inputs: Inputs, threads: int, monitor: Monitor) -> Rows:
+        """Run all cells on the CPU alone, and return their rows in order."""
+
+    def relay(self, inputs: Inputs, threads: int) -> Relay:
         """Make the queue of a run."""
 
     def work(self, relay: Relay, monitor: Monitor) -> list[np.ndarray]:
         """Take cells from the queue on this thread until none are left, and return their rows."""
 
-    def tables(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> list[np.ndarray]:
+    def tables(self, inputs: Inputs, threads: int, monitor: Monitor) -> list[np.ndarray]:
         """Run all cells on the CPU alone, and return their rows."""
 
 
@@ -112,14 +117,14 @@ class HybridKernel:
         return self.cpu.program
 
     def run(
-        self, inputs: np.ndarray, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
+        self, inputs: Inputs, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
     ) -> Rows:
         usable = [accelerator for accelerator in self.accelerators if accelerator.usable(lists)]
         for accelerator in self.accelerators:
             monitor.notice(accelerator.notice)
         forced = len(inputs) >= self.forced_from
         if not usable or not (forced or len(inputs) > 2 * threads * self.cpu.lanes):
-            return self.program.rows(self.cpu.tables(inputs, threads, monitor))
+            return self.cpu.run(inputs, threads, monitor)
         relay = self.cpu.relay(inputs, threads)
         gpu = _GpuShare(usable[0], Launcher(relay, self.program.steps, monitor), lists, forced)
 
@@ -130,7 +135,7 @@ class HybridKernel:
         tables = [table for part in in_threads(work, threads + 1, monitor) for table in part]
         abandoned = gpu.launcher.waiting
         if len(abandoned):
-            for table in self.cpu.tables(inputs[abandoned], threads, monitor):
+            for table in self.cpu.tables(Inputs(inputs[abandoned]), threads, monitor):
                 table[:, 0] = abandoned[table[:, 0].astype(int)]
                 tables.append(table)
         else:

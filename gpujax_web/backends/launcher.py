@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Gpu, Monitor
 from gpujax_web.backends.relay import Relay
 
@@ -53,7 +54,7 @@ class Lanes(Protocol):
         """Return a row of words with the state of each of these lanes."""
 
 
-def seconds_per_round(lanes: Lanes, inputs: np.ndarray) -> float:
+def seconds_per_round(lanes: Lanes, inputs: Inputs) -> float:
     """Time full lanes on cells of ``inputs``, and return the seconds for one round of one cell.
 
     The first launch is not timed, since it loads the code. Later ones grow until one is long enough

@@ -11,6 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpujax_web.backends.inputs import Inputs
+
 # The entries of the cursor, which simd.ll reads too: the next cell to begin; then, for the table of cells
 # that were handed over, the next row to resume, the number of rows and the table's address.
 _BEGUN, _RESUMED, _HANDED, _TABLE = range(4)
@@ -25,12 +27,12 @@ class Relay:
 
     def __init__(
         self,
-        inputs: np.ndarray,
+        inputs: Inputs,
         threads: int,
         width: int,
         advance: Callable[[int, int], int] | None = None,
     ) -> None:
-        self.inputs = np.ascontiguousarray(inputs, float)
+        self.inputs = inputs
         self.threads, self.lanes = threads, threads * width  # of the CPU
         self.cursor = np.zeros(4, np.int64)
         self.table = np.empty((0, 2), np.int64)  # each row has a cell, and its state's words

@@ -28,6 +28,31 @@ exit:
   ret void
 }
 
+; Copies a cell's inputs to its lane. %inputs has an address and a stride for each (see inputs.py).
+define void @fetch(double* %to, i64* %inputs, i64 %cell) nounwind {
+entry:
+  br label %loop
+loop:
+  %i = phi i64 [0, %entry], [%next, %loop]
+  %pair = shl i64 %i, 1
+  %first.at = getelementptr i64, i64* %inputs, i64 %pair
+  %stride.at = getelementptr i64, i64* %first.at, i64 1
+  %first = load i64, i64* %first.at
+  %stride = load i64, i64* %stride.at
+  %offset = mul i64 %cell, %stride
+  %address = add i64 %first, %offset
+  %source = inttoptr i64 %address to double*
+  %value = load double, double* %source, align 1
+  %slot = mul i64 %i, $width
+  %target = getelementptr double, double* %to, i64 %slot
+  store double %value, double* %target
+  %next = add i64 %i, 1
+  %more = icmp slt i64 %next, $inputs
+  br i1 %more, label %loop, label %exit
+exit:
+  ret void
+}
+
 ; Adds to one entry of %counts.
 define void @count(i64* %counts, i64 %which, i64 %amount) nounwind {
   %place = getelementptr i64, i64* %counts, i64 %which
@@ -94,7 +119,7 @@ exit:
 }
 
 ; Gives each free lane of a group the next cell in the queue, or else one that was handed over.
-define void @take(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor) nounwind {
+define void @take(double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor) nounwind {
 entry:
   br label %loop
 loop:
@@ -116,10 +141,8 @@ handed:
 fill:
   store i64 %cell, i64* %place
   store double 1.0, double* %fresh
-  %offset = mul i64 %cell, $inputs
-  %from = getelementptr double, double* %inputs, i64 %offset
   %to = getelementptr double, double* %fresh, i64 $inputs_at
-  call void @copy(double* %to, i64 $width, double* %from, i64 1, i64 $inputs)
+  call void @fetch(double* %to, i64* %inputs, i64 %cell)
   br label %end
 end:
   %any.next = phi i1 [%any, %loop], [%any, %handed], [true, %fill]
@@ -135,8 +158,10 @@ exit:
   ret void
 }
 
-; Appends the rows that lanes report, each led by its cell, and frees finished lanes.
-define i64 @collect(double* %memory, i64* %cells, double* %rows, i64 %start, i64* %counts) nounwind {
+; Appends the rows that lanes report, each led by its cell, and frees finished lanes. With %by_cell,
+; a row goes to the place of its cell instead.
+define i64 @collect(double* %memory, i64* %cells, double* %rows, i64 %start, i1 %by_cell,
+                    i64* %counts) nounwind {
 entry:
   br label %loop
 loop:
@@ -152,7 +177,8 @@ loop:
   %both = and i1 %busy, %report
   br i1 %both, label %write, label %end
 write:
-  %offset = mul i64 %n, $stride
+  %line = select i1 %by_cell, i64 %cell, i64 %n
+  %offset = mul i64 %line, $stride
   %row = getelementptr double, double* %rows, i64 %offset
   %number = sitofp i64 %cell to double
   store double %number, double* %row
@@ -301,7 +327,7 @@ exit:
 
 ; Takes cells until those of one kind fill their lanes, and gathers them there. Once the queue is
 ; empty, light cells fill what the others leave. Returns the first lane to run, or -1.
-define i64 @choose(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor) nounwind {
+define i64 @choose(double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor) nounwind {
 entry:
   br label %loop
 loop:
@@ -326,7 +352,7 @@ neither:
 take:
   %group = call double* @group(double* %memory, i64 %lane)
   %ids = getelementptr i64, i64* %cells, i64 %lane
-  call void @take(double* %group, i64* %ids, double* %inputs, i64 %n, i64* %cursor)
+  call void @take(double* %group, i64* %ids, i64* %inputs, i64 %n, i64* %cursor)
   %next = add i64 %lane, $width
   br label %loop
 last:
@@ -362,21 +388,23 @@ exit:
 
 ; Runs rounds until groups have taken %rounds of them, more than %room rows are written, or no cell is
 ; left. Returns the number of rows written to %rows. %counts receives the rounds that groups took, the
-; cells finished, the last lane chosen, and 1 if there may be more to do.
-define i64 @launch(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor,
+; cells finished, the last lane chosen, and 1 if there may be more to do. If %room is -1, then %rows
+; has a place for each cell.
+define i64 @launch(double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor,
                    double* %rows, i64 %room, i64 %rounds, i64* %counts) nounwind {
 entry:
   $enter
+  %by_cell = icmp slt i64 %room, 0
   br label %round
 round:
   %taken = phi i64 [0, %entry], [%taken.next, %review]
   %written = phi i64 [0, %entry], [%written.next, %review]
   %time = icmp slt i64 %taken, %rounds
-  %space = icmp sle i64 %written, %room
+  %space = icmp ule i64 %written, %room
   %allowed = and i1 %time, %space
   br i1 %allowed, label %ask, label %exit
 ask:
-  %first = call i64 @choose(double* %memory, i64* %cells, double* %inputs, i64 %n, i64* %cursor)
+  %first = call i64 @choose(double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor)
   %working = icmp sge i64 %first, 0
   br i1 %working, label %steps, label %exit
 steps:
@@ -409,7 +437,7 @@ review:
   %ids = getelementptr i64, i64* %cells, i64 %lane
   call void @review(double* %group)
   %written.next = call i64 @collect(double* %group, i64* %ids, double* %rows, i64 %before,
-                                    i64* %counts)
+                                    i1 %by_cell, i64* %counts)
   %taken.next = add i64 %counted, 1
   %next = add i64 %lane, $width
   %more = icmp slt i64 %next, %end

@@ -21,12 +21,13 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from gpujax_web.backends import cache
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor, in_threads
 from gpujax_web.backends.relay import Relay
 from gpujax_web.compiler.graph import F32, Graph, Target, Unsupported
 from gpujax_web.compiler.links import NO_LISTS
 from gpujax_web.compiler.llvm import Entry, Module
-from gpujax_web.compiler.program import Program, Rows
+from gpujax_web.compiler.program import Program, Rows, unpack
 from gpujax_web.compiler.slots import INPUTS_AT, Lowered, layout, lowered
 from gpujax_web.compiler.specialise import (
     assuming,
@@ -37,7 +38,8 @@ from gpujax_web.compiler.specialise import (
 )
 from gpujax_web.compiler.tapes import WORD
 
-_STEPS_PER_LAUNCH = 2**15  # some tens of milliseconds, so that Ctrl-C is prompt
+_FIRST_STEPS = 2**15  # of a thread's first launch, from whose time the next one's length follows
+_LAUNCH_SECONDS = 0.1  # so that Ctrl-C is prompt, and yet Python's share of the time is slight
 # A small step is bound by latency, so two groups of lanes take it interleaved. With its tangent,
 # that pays only up to this many operations.
 _MOST_PAIRED_NODES = 1600
@@ -202,43 +204,57 @@ class SimdKernel:
         self._claim = ctypes.CFUNCTYPE(count, pointer, count)(claim)
 
     def run(
-        self, inputs: np.ndarray, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
+        self, inputs: Inputs, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
     ) -> Rows:
         """Run a cell for each row of ``inputs``, and return what they report.
 
         ``lists`` is not used, since the inputs hold the host's addresses of the lists of links.
         """
-        return self.program.rows(self.tables(inputs, threads, monitor))
+        if not self.program.reports_once:
+            return self.program.rows(self.tables(inputs, threads, monitor))
+        table = np.empty((len(inputs), 1 + self.layout.row))
+        self.tables(inputs, threads, monitor, by_cell=table)
+        return Rows(np.arange(len(table)), unpack(table[:, 1:], self.program.row))
 
-    def relay(self, inputs: np.ndarray, threads: int) -> Relay:
+    def relay(self, inputs: Inputs, threads: int) -> Relay:
         """Return a queue of these cells that threads, and a GPU, can share."""
         return Relay(inputs, threads, self.width, self._claim)
 
-    def tables(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> list[np.ndarray]:
-        """Run all cells, and return tables of their rows, whose first column is the cell."""
+    def tables(
+        self, inputs: Inputs, threads: int, monitor: Monitor, by_cell: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """Run all cells, and return tables of their rows, whose first column is the cell.
+
+        If there is a table ``by_cell``, each cell writes to its own row of that instead.
+        """
         threads = min(threads, -(-len(inputs) // self.width))
         relay = self.relay(inputs, threads)
         relay.close()
-        parts = in_threads(lambda _: self.work(relay, monitor), threads, monitor)
+        parts = in_threads(lambda _: self.work(relay, monitor, by_cell), threads, monitor)
         return [table for part in parts for table in part]
 
-    def work(self, relay: Relay, monitor: Monitor) -> list[np.ndarray]:
+    def work(
+        self, relay: Relay, monitor: Monitor, by_cell: np.ndarray | None = None
+    ) -> list[np.ndarray]:
         """Run cells from the queue on this thread until none are left, and return their rows."""
-        lanes, steps, reported = _Lanes(self), self.program.steps, []
+        lanes, steps, reported = _Lanes(self, by_cell), self.program.steps, []
+        rounds = _FIRST_STEPS // steps
         while True:
             began = time.thread_time()
-            rows, counts = lanes.launch(relay, max(1, _STEPS_PER_LAUNCH // steps))
+            rows, counts = lanes.launch(relay, max(1, rounds))
+            seconds = time.thread_time() - began
             if counts.rounds:
                 reported.append(rows)
-                relay.spent(time.thread_time() - began, counts.rounds * self.width)
+                relay.spent(seconds, counts.rounds * self.width)
                 monitor.launched("simd", counts.finished, counts.rounds * steps * self.width)
+                rounds = int(counts.rounds * _LAUNCH_SECONDS / max(seconds, _LAUNCH_SECONDS / 8))
             if not counts.unfinished and not relay.wait():
                 return reported
 
     def first_rounds(self, inputs: np.ndarray, rounds: int) -> np.ndarray:
         """Return the rows that one cell reports in some rounds, and then its state if it has not ended."""
         lanes = _Lanes(self)
-        rows, counts = lanes.launch(self.relay(inputs[None], 1), rounds)
+        rows, counts = lanes.launch(self.relay(Inputs(inputs[None]), 1), rounds)
         return np.append(rows[:, 1:], [] if counts.finished else lanes.state(counts.lane))
 
 
@@ -254,14 +270,15 @@ class _LaunchCounts(NamedTuple):
 class _Lanes:
     """One thread's cells and memory."""
 
-    def __init__(self, kernel: SimdKernel) -> None:
+    def __init__(self, kernel: SimdKernel, by_cell: np.ndarray | None = None) -> None:
         self.kernel, program = kernel, kernel.layout
         shape = kernel.lanes // kernel.width, program.slots, kernel.width
         words = np.zeros(math.prod(shape) + 8)
         aligned = words[-words.ctypes.data % 64 // 8 :]  # to a cache line
         self.memory = aligned[: math.prod(shape)].reshape(shape)
         self.cells = np.full(kernel.lanes, -1, np.int64)
-        self.rows = np.empty((_ROOM + kernel.lanes, program.row + 1))
+        self.room = _ROOM if by_cell is None else -1
+        self.rows = np.empty((_ROOM + kernel.lanes, program.row + 1)) if by_cell is None else by_cell
         if program.tape:
             slot, tape_words = program.tape
             size = 2 * WORD * tape_words  # in bytes, with the spare words
@@ -276,15 +293,15 @@ class _Lanes:
         written = self.kernel.launch(
             self.memory.ctypes.data,
             self.cells.ctypes.data,
-            relay.inputs.ctypes.data,
+            relay.inputs.columns.ctypes.data,
             len(relay.inputs),
             relay.cursor.ctypes.data,
             self.rows.ctypes.data,
-            _ROOM,
+            self.room,
             rounds,
             counts.ctypes.data,
         )
-        return self.rows[:written].copy(), _LaunchCounts(*counts.tolist())
+        return self.rows[: written if self.room > 0 else 0].copy(), _LaunchCounts(*counts.tolist())
 
     def state(self, lane: int) -> np.ndarray:
         program = self.kernel.layout

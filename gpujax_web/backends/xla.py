@@ -13,6 +13,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from gpujax_web.backends.inputs import Inputs
 from jax import Array, Device
 from jax.stages import Compiled
 
@@ -179,17 +181,17 @@ class XlaKernel:
         self._lock = threading.Lock()
 
     def run(
-        self, inputs: np.ndarray, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
+        self, inputs: Inputs, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
     ) -> Rows:
         """Run a cell for each row of ``inputs``, and return what they report. ``lists`` is not used."""
         return self.program.rows(self.tables(inputs, threads, monitor))
 
-    def tables(self, inputs: np.ndarray, threads: int, monitor: Monitor) -> list[np.ndarray]:
+    def tables(self, inputs: Inputs, threads: int, monitor: Monitor) -> list[np.ndarray]:
         """Run all cells, and return tables of their rows, whose first column is the cell.
 
         After an out-of-memory error, unfinished cells start again in a block half as wide.
         """
-        waiting = np.column_stack([np.arange(len(inputs)), inputs])
+        waiting = np.column_stack([np.arange(len(inputs)), inputs[:]])
         threads = threads if self.device.platform == "cpu" else 1
         tables: list[np.ndarray] = []
         while len(waiting):
@@ -230,7 +232,7 @@ class XlaKernel:
         left = np.concatenate([share[np.isin(share[:, 0], lanes.held)], lanes.waiting])
         return table[~np.isin(table[:, 0], lanes.held)], left
 
-    def relay(self, inputs: np.ndarray, threads: int) -> Relay:
+    def relay(self, inputs: Inputs, threads: int) -> Relay:
         """Return a queue of these cells that a GPU can share."""
         return Relay(inputs, threads, self.lanes)
 

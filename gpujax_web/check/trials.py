@@ -16,13 +16,14 @@ from gpujax_web.analyses.regimes.sweep import sweep
 from gpujax_web.backends import dispatch, gpus
 from gpujax_web.backends.dispatch import Backend
 from gpujax_web.backends.hybrid import HybridKernel
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.launcher import seconds_per_round
 from gpujax_web.backends.monitor import Monitor, in_threads
 from gpujax_web.backends.simd import SimdKernel
 from gpujax_web.check.accuracy import Score, at_rows, score
 from gpujax_web.check.timings import mortalities
 from gpujax_web.compiler.links import NO_LISTS
-from gpujax_web.compiler.program import Program, Rows, pack
+from gpujax_web.compiler.program import Program, Rows
 from gpujax_web.models import tritrophic_chain
 
 REFERENCE = Path(__file__).with_name("chain.csv")
@@ -36,7 +37,7 @@ class Integration(NamedTuple):
     """A sweep's main run: the key of its program ``follow``, and its cells' inputs."""
 
     key: tuple[Hashable, ...]
-    inputs: np.ndarray
+    inputs: Inputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +55,7 @@ class _Recording(Backend):
         lists: np.ndarray = NO_LISTS,
     ) -> Rows:
         if build is follow:
-            self.runs.append(Integration(key, pack(inputs)))
+            self.runs.append(Integration(key, Inputs(inputs)))
         return super().run(build, key, inputs, monitor, lists)
 
 

@@ -258,10 +258,12 @@ class Program:
 
         def reviewed(state: T) -> Review:
             state, row, report, done = review(state)
+            self.reports_once = report is False or done is True
             row = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), row)
             return Review(typed(state), row, jnp.logical_or(report, done), jnp.asarray(done))
 
         self.inputs = inputs
+        self.reports_once = False  # whether each cell has just one row; tracing the review tells
         self.steps, self.crowded = steps, crowded
         traced_begin = Traced(begin, inputs)
         self.state = jax.tree.map(

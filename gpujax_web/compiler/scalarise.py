@@ -299,12 +299,12 @@ class Scalariser:
         """Compile a while loop's body as a subroutine. Its condition must be the first carried value."""
         body, fixed = eqn.params["body_jaxpr"], eqn.params["body_nconsts"]
         args = args[eqn.params["cond_nconsts"] :]
-        name = f"turn{len(self.library)}"
         values = _flat(args[fixed:] + args[:fixed])  # the carried ones first
         callee = Scalariser(self.library, subroutine=True)
         loaded = callee.load([*body.in_avals[fixed:], *body.in_avals[:fixed]], 0)
         carried = len(loaded) - fixed
         callee.store(callee.evaluate(body, loaded[carried:] + loaded[:carried]), len(values))
+        name = f"turn{len(self.library)}"  # only now, since the body may have added loops of its own
         self.library[name] = callee.graph
         self.library.varying[name] = set(range(len(values)))
         loop = Repeated(name, len(callee.graph.stores), len(values))

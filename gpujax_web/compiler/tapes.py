@@ -81,3 +81,11 @@ def repeat(going: Flag, turn: Callable[[T], tuple[Flag, T]], carried: T) -> T:
     loop = marked(REPEAT, lambda state: jax.lax.while_loop(lambda s: s[0], body, state))
     _, result = loop((going, carried))
     return result
+
+
+def only_if(wanted: Flag, change: Callable[[T], T], value: T) -> T:
+    """Return ``change(value)`` if it is ``wanted``, and else ``value``.
+
+    Unlike ``seldom``, this also skips calls and loops, when no lane wants them.
+    """
+    return repeat(wanted, lambda it: (jnp.zeros((), bool), change(it)), value)

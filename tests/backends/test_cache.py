@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gpujax_web.backends import cache, simd
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler.program import precision
 from tests.compiler.test_operations import compiled
@@ -17,7 +18,7 @@ def folder(tmp_path, monkeypatch):
 
 def scaled(factor):
     with precision():
-        return compiled(lambda x: factor * x).run(np.ones((1, 4)), 1, Monitor()).values[0, 0]
+        return compiled(lambda x: factor * x).run(Inputs(np.ones((1, 4))), 1, Monitor()).values[0, 0]
 
 
 def test_code_is_reused_only_for_the_same_equations_and_cpu(folder, monkeypatch):

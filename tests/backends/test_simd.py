@@ -9,6 +9,7 @@ import pytest
 
 from benchmarks.cubins import sweep_program
 from gpujax_web.backends import simd
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler import llvm
 from gpujax_web.compiler.graph import Target
@@ -64,7 +65,7 @@ def test_cells_keep_their_states_among_the_lanes(dtype, paired, monkeypatch):
         assert kernel.lanes == (2 + len(paired)) * kernel.width
         for count in [*range(1, 36), 700]:
             starts = np.random.default_rng(count).integers(2, 700, count)
-            rows = kernel.run(np.column_stack([starts, np.full(count, 2.0)]), 2, Monitor())
+            rows = kernel.run(Inputs(np.column_stack([starts, np.full(count, 2.0)])), 2, Monitor())
             assert [*zip(*rows.values, strict=True)] == [by_hand(n) for n in starts.tolist()]
 
 
@@ -98,7 +99,7 @@ def test_skipped_work_is_never_missed(seed, monkeypatch):
     x[:100] = np.repeat(x[:10], 10, axis=0)  # so that whole vectors skip
     with precision():
         program = Program(shape(4), lambda x: x, step, lambda x: Review(x, step(x), True, True), 2)
-        found = simd.SimdKernel(program).run(x, 1, Monitor()).values
+        found = simd.SimdKernel(program).run(Inputs(x), 1, Monitor()).values
         np.testing.assert_array_equal(found, jax.vmap(lambda x: step(step(step(x))))(x))
 
 

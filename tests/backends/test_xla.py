@@ -17,6 +17,7 @@ from gpujax_web.analyses.bifurcation import crossings
 from gpujax_web.analyses.regimes.follow import follow
 from gpujax_web.analyses.spectrum import benettin
 from gpujax_web.backends import dispatch, xla
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.check.accuracy import score
 from gpujax_web.compiler.program import Program, Review, precision, size
@@ -137,7 +138,7 @@ def test_a_few_slow_cells_do_not_keep_a_full_block():
     kernel, monitor = xla.XlaKernel(program, jax.devices()[0]), Monitor()
     kernel.plan = xla.BlockPlan(width=2048, steps=4096, patience=2**13)
     steps = np.append(np.full(5000, 64), [2**19, 2**19 + 32])
-    rows = kernel.run(steps[:, None].astype(float), 1, monitor)
+    rows = kernel.run(Inputs(steps[:, None].astype(float)), 1, monitor)
     assert rows.cell.tolist() == list(range(5002)) and not rows.values.any()
     assert monitor.lane_steps["xla"] < 0.1 * 2048 * 2**19
 

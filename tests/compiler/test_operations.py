@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from gpujax_web.backends import simd
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler.program import Program, Review, precision
 from gpujax_web.integrate.stepping import shape
@@ -65,7 +66,7 @@ def test_values_and_tangents_match_jax(name, cpu):
 
     x = np.random.default_rng(1).normal(0.5, 1, (101, 4))
     with precision():
-        expected, rows = jax.vmap(function)(x), compiled(function).run(x, 2, Monitor())
+        expected, rows = jax.vmap(function)(x), compiled(function).run(Inputs(x), 2, Monitor())
     np.testing.assert_array_equal(rows.cell, np.arange(101))
     np.testing.assert_allclose(
         rows.values, expected, rtol=1e-11, atol=1e-300 if "exp" in name else 1e-12
@@ -87,7 +88,7 @@ EDGES = [0, 1, -1, 2, -3, 0.5, 1 + 1e-15, np.inf, -np.inf, np.nan, 1e300, -1e300
 def test_elementary_functions_match_numpy(name, x, atol, cpu):
     x = np.reshape(x, (-1, 4))
     with precision(), np.errstate(all="ignore"):
-        found = compiled(getattr(jnp, name)).run(x, 1, Monitor()).values
+        found = compiled(getattr(jnp, name)).run(Inputs(x), 1, Monitor()).values
         expected = getattr(np, name)(x)
     np.testing.assert_allclose(*np.minimum([found, expected], 1e307), rtol=1e-12, atol=atol)
 
@@ -96,7 +97,7 @@ def test_powers_match_numpy(cpu):
     bases, exponents = [0, 1, -1, -2.5, 1e-100, 0.3, 7, np.nan], [0, 1, 2, 3, -2, 0.4, -1.7, 2.2]
     x = np.array([[a, b, 0, 0] for a in bases for b in exponents])
     with precision(), np.errstate(all="ignore"):
-        found = compiled(lambda x: x[0] ** x[1]).run(x, 1, Monitor()).values
+        found = compiled(lambda x: x[0] ** x[1]).run(Inputs(x), 1, Monitor()).values
         expected = x[:, 0] ** x[:, 1]
     np.testing.assert_allclose(*np.minimum([found, expected], 1e307), rtol=1e-12)
 
@@ -125,7 +126,7 @@ def test_a_search_finds_numpys_place(name, dtype):
         return [xp.searchsorted(table, x.astype(dtype), side=side) for side in ("left", "right")]
 
     with precision():
-        found = compiled(lambda x: places(jnp, x)).run(x.astype(float), 1, Monitor()).values
+        found = compiled(lambda x: places(jnp, x)).run(Inputs(x.astype(float)), 1, Monitor()).values
     np.testing.assert_array_equal(found, places(np, x))
 
 
@@ -135,7 +136,7 @@ def test_slots_can_swap_their_values():
 
     with precision():
         program = Program(shape(4), lambda x: x, step, lambda x: Review(x, x, True, True), 3)
-        rows = simd.SimdKernel(program).run(np.array([[2.0, 3, 5, 7]]), 1, Monitor())
+        rows = simd.SimdKernel(program).run(Inputs(np.array([[2.0, 3, 5, 7]])), 1, Monitor())
     assert rows.values.tolist() == [[3, 2, 25, 22]]
 
 
