@@ -17,13 +17,12 @@ from typing import Any, Protocol, TypeVar, cast
 import jax
 import numpy as np
 
-from gpujax_web.backends.inputs import Inputs
-
 from gpujax_web.backends import gpus, notices
 from gpujax_web.backends.device import Device
 from gpujax_web.backends.fused import Fused
 from gpujax_web.backends.host import HostDevice
 from gpujax_web.backends.hybrid import Accelerator, HybridKernel
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.backends.simd import SimdKernel
 from gpujax_web.backends.vmapped import Vmapped

@@ -17,10 +17,9 @@ from typing import Protocol
 
 import numpy as np
 
-from gpujax_web.backends.inputs import Inputs
-
 from gpujax_web.backends import background, notices
 from gpujax_web.backends.device import GpuError, OutOfGpuMemory
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.launcher import Lanes, Launcher
 from gpujax_web.backends.monitor import Monitor, in_threads
 from gpujax_web.backends.relay import Relay

@@ -278,7 +278,9 @@ class _Lanes:
         self.memory = aligned[: math.prod(shape)].reshape(shape)
         self.cells = np.full(kernel.lanes, -1, np.int64)
         self.room = _ROOM if by_cell is None else -1
-        self.rows = np.empty((_ROOM + kernel.lanes, program.row + 1)) if by_cell is None else by_cell
+        self.rows = (
+            np.empty((_ROOM + kernel.lanes, program.row + 1)) if by_cell is None else by_cell
+        )
         if program.tape:
             slot, tape_words = program.tape
             size = 2 * WORD * tape_words  # in bytes, with the spare words

@@ -13,11 +13,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from gpujax_web.backends.inputs import Inputs
 from jax import Array, Device
 from jax.stages import Compiled
 
+from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Gpu, Monitor, in_threads
 from gpujax_web.backends.relay import Relay
 from gpujax_web.compiler.graph import F32

@@ -304,7 +304,9 @@ class Scalariser:
         loaded = callee.load([*body.in_avals[fixed:], *body.in_avals[:fixed]], 0)
         carried = len(loaded) - fixed
         callee.store(callee.evaluate(body, loaded[carried:] + loaded[:carried]), len(values))
-        name = f"turn{len(self.library)}"  # only now, since the body may have added loops of its own
+        name = (
+            f"turn{len(self.library)}"  # only now, since the body may have added loops of its own
+        )
         self.library[name] = callee.graph
         self.library.varying[name] = set(range(len(values)))
         loop = Repeated(name, len(callee.graph.stores), len(values))

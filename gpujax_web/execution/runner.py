@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import Protocol, Self, TypeVar
 
 import jax
 import numpy as np
@@ -13,17 +13,17 @@ from gpujax_web.backends.dispatch import Backend, for_one_cell
 from gpujax_web.backends.monitor import Monitor, in_threads
 from gpujax_web.compiler import links
 from gpujax_web.compiler.overlay import Overlay
-from gpujax_web.compiler.program import Program, Rows, concatenated, take
+from gpujax_web.compiler.program import Program, Review, Rows, concatenated, take
 from gpujax_web.execution import trust
 from gpujax_web.execution.grid import Values, numbers_of, start_axes
 from gpujax_web.execution.setup import Setup
 from gpujax_web.integrate import solvers
-from gpujax_web.integrate.coordinates import TURN
+from gpujax_web.integrate.coordinates import TURN, PhaseSpace
 from gpujax_web.integrate.health import StatusCode
 from gpujax_web.integrate.interfaces.stability import Roots
-from gpujax_web.integrate.probe import EvaluationPoint, Sample, linearise, rates
+from gpujax_web.integrate.probe import NEARLY_ZERO, EvaluationPoint, Sample, linearise, rates
 from gpujax_web.integrate.state import Start
-from gpujax_web.integrate.stepping import Stepper
+from gpujax_web.integrate.stepping import Stepper, shape
 from gpujax_web.integrate.system import System
 from gpujax_web.model.model import Model, densities_of
 from gpujax_web.model.parameters import axis_name
@@ -32,7 +32,6 @@ from gpujax_web.systems.stochastic import diffusion_term
 
 T = TypeVar("T")
 
-NEARLY_ZERO = 1e-100  # stands for a state of 0 where the field would give 0/0
 # The most numbers, and the fewest cells, in one part of the work on the host.
 _PART, _LEAST_PART = 2**22, 64
 _EACH = slice(None)
@@ -42,6 +41,29 @@ _HUGE = 2000  # entries, from which that holds even if each lane follows a list 
 # A switch's layer is this many times rtol wide, so that steps resolve it; within limits that keep
 # it clear of rounding, and its bias small.
 _LAYER, _THINNEST, _THICKEST = 10, 1e-7, 1e-3
+
+
+class _Parameterised(Protocol):
+    """A named tuple of inputs, with a row of parameters for each cell."""
+
+    @property
+    def p(self) -> np.ndarray: ...
+
+    def _replace(self, *, p: np.ndarray) -> Self: ...
+
+
+def _applied(
+    function: Callable[..., object],
+    space: PhaseSpace,
+    structure: jax.tree_util.PyTreeDef,
+    shapes: tuple[tuple[int, ...], ...],
+) -> Program:
+    """Return the program that takes no steps, and reports a function of its inputs."""
+
+    def review(leaves: list[jax.Array]) -> Review:
+        return Review(leaves, function(space, *jax.tree.unflatten(structure, leaves)), False, True)
+
+    return Program([shape(*it) for it in shapes], lambda it: it, lambda it: it, review, 1)
 
 
 def _start_in(inputs: tuple[object, ...]) -> Start[np.ndarray]:
@@ -109,12 +131,17 @@ class Runner:
         """Return a runner for side calculations, which are neither worth a GPU nor counted as work."""
         return Runner(self.setup, self.backend.on_cpu(), self.monitor.aside(), self.form)
 
-    def in_parts(self, work: Callable[[slice], T], count: int) -> list[T]:
+    def aside(self) -> Runner:
+        """Return a runner for what comes before or after a run. A GPU's fused kernel may share in that."""
+        return self.uncounted() if self.backend.gpu else self.on_cpu()
+
+    def in_parts(self, work: Callable[[slice], T], count: int, matrices: int = 1) -> list[T]:
         """Call ``work`` on slices of ``count`` cells, in threads, and return the results in order.
 
-        This is for work that holds a matrix for each cell. A GPU's block has too many cells for that.
+        This is for work that holds so many ``matrices`` for each cell. A GPU's block has too many cells
+        for that.
         """
-        size = max(_LEAST_PART, _PART // (self.system.n * (self.system.n + 20)))
+        size = max(_LEAST_PART, _PART // (self.system.n * (self.system.n + 20))) // matrices
         firsts = iter(range(0, max(count, 1), size))  # shared among the threads
         found: dict[int, T] = {}
 
@@ -173,29 +200,48 @@ class Runner:
         inputs = jax.tree.unflatten(whole, [start._replace(p=p), *parts[1:]])
         return backend.run(build, (addressed, *key), inputs, self.monitor, lists)
 
-    def solve(self, build: Callable[..., Program], inputs: tuple[object, ...]) -> Rows:
-        """Run the program ``build(system)``, which takes no steps, on the user's own equations."""
-        backend, system = self._backend_for(self.system.plain)
-        return backend.run(build, (system,), inputs, self.monitor.uncounted())
+    def apply(self, function: Callable[..., T], *inputs: object) -> T:
+        """Return ``function(phase_space, *inputs)`` for each cell. It must not need the field.
+
+        The inputs and the result are pytrees, in which flags are 0 and 1.
+        """
+        leaves, structure = jax.tree.flatten(inputs)
+        key = function, self.system.phase_space, structure, tuple(a.shape[1:] for a in leaves)
+        return self.backend.run(_applied, key, leaves, self.monitor.uncounted()).values
+
+    def solve(self, build: Callable[..., Program], inputs: _Parameterised, *key: Hashable) -> Rows:
+        """Run ``build(system, linked, *key)``, which takes no steps, on the user's own equations."""
+        return self._evaluate(build, self.system.plain, inputs, key=key)
+
+    def _probe(
+        self,
+        build: Callable[..., Program],
+        system: System,
+        points: _Parameterised,
+        cells: np.ndarray | slice = _EACH,
+    ) -> Rows:
+        """Evaluate on the CPU, since one evaluation never repays the transfer to a GPU."""
+        on_cpu = dataclasses.replace(self, backend=self.backend.without_gpu())
+        return on_cpu._evaluate(build, system, points, cells)
 
     def _evaluate(
         self,
         build: Callable[..., Program],
         system: System,
-        points: EvaluationPoint[np.ndarray] | Sample[np.ndarray],
+        points: _Parameterised,
         cells: np.ndarray | slice = _EACH,
+        key: tuple[Hashable, ...] = (),
     ) -> Rows:
-        """Run a program of ``probe`` at ``points``. ``cells`` picks each point's row of parameters."""
+        """Run ``build(system, linked, *key)`` at ``points``. ``cells`` picks each one's row of parameters."""
         backend, system = self._backend_for(system)
-        backend = backend.without_gpu()  # one evaluation never repays the transfer
         linked = _sparse(self.model, Overlay.of(points.p))
-        if linked and not backend.has_addresses(build, system, linked):
+        if linked and not backend.has_addresses(build, system, linked, *key):
             linked = ()
         p, lists = points.p, links.NO_LISTS
         if linked:
             p, lists = links.extract_links(Overlay.of(points.p), linked)
         points = points._replace(p=p[cells])
-        return backend.run(build, (system, linked), points, self.monitor.uncounted(), lists)
+        return backend.run(build, (system, linked, *key), points, self.monitor.uncounted(), lists)
 
     def eigenvalues(
         self,
@@ -245,14 +291,14 @@ class Runner:
         if jump and system.jump:
             p, system = Overlay.of(p).at(np.arange(system.jump.n_params)), system.jump
         points = Sample(np.broadcast_to(t, len(x)), x, p, np.zeros_like(x))
-        return self._evaluate(rates, system, points, cells).values[0]
+        return self._probe(rates, system, points, cells).values[0]
 
     def diffusion_terms(
         self, t: Column, x: States, p: np.ndarray, cells: np.ndarray, mix: Column
     ) -> States:
         """Return how the noise moves each row of ``x``. Each ``mix`` weighs its sources in another way."""
         points = Sample(t, x, self.with_switch_parameters(p, _THINNEST), mix[:, None] + 0 * x)
-        return self._evaluate(diffusion_term, self.system, points, cells).values
+        return self._probe(diffusion_term, self.system, points, cells).values
 
     def with_switch_parameters(self, p: np.ndarray, width: float | None = None) -> np.ndarray:
         """Return ``p`` with the two further parameters that a field with switches takes.
@@ -280,7 +326,7 @@ class Runner:
         p = self.with_switch_parameters(p, softness)
 
         def at(points: EvaluationPoint[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-            f, columns = self._evaluate(linearise, system, points).values
+            f, columns = self._probe(linearise, system, points).values
             return f[::n], columns.reshape(-1, n, n).swapaxes(1, 2)
 
         points = EvaluationPoint(np.broadcast_to(t, len(x)), x, p)

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from gpujax_web.compiler.program import quick_exp
-from gpujax_web.shapes import Either, States, Vector
+from gpujax_web.shapes import Either, Vector
 
 FLOOR = {"float64": math.log(1e-100), "float32": math.log(1e-18)}
 TRACE = 1e-20  # the start of a density that is 0 and has inflow, relative to the largest
@@ -32,7 +32,8 @@ def is_absent(y: Either) -> Either:
     return y < ABSENT / 2
 
 
-def _array_module(*values: object) -> ModuleType:
+def array_module(*values: object) -> ModuleType:
+    """Return ``jax.numpy`` if any of the values is JAX's, and else ``numpy``."""
     return jnp if any(isinstance(value, Array) for value in values) else np
 
 
@@ -55,7 +56,7 @@ class Coordinates:
             return density
         if not self.densities.any():
             return cast(Either, signed)
-        return _array_module(density, signed).where(self.densities, density, signed)
+        return array_module(density, signed).where(self.densities, density, signed)
 
     def absent(self, y: Either) -> Either:
         """Tell which states are densities of exactly 0."""
@@ -63,7 +64,7 @@ class Coordinates:
 
     def sizes(self, top: Either) -> Either:
         """Return the scale of differences in each state, given its greatest magnitude ``top`` so far."""
-        xp = _array_module(top)
+        xp = array_module(top)
         largest = xp.where(self.densities | self.angles, 0, top).max(axis=-1, keepdims=True)
         sizes = self.by_kind(xp.ones(self.n), top + 1e-9 * largest + 1e-36)
         return xp.where(self.angles, 1, sizes) if self.angles.any() else sizes
@@ -72,18 +73,40 @@ class Coordinates:
         """Wrap the angles among states, or among differences of them, to between -π and π."""
         if not self.angles.any():
             return y
-        xp = _array_module(y)
+        xp = array_module(y)
         return xp.where(self.angles, y - TURN * xp.floor(y / TURN + 0.5), y)
 
     def states(self, y: Vector) -> Vector:
         """Return the states that the field sees, with no density below the floor."""
         return self.by_kind(quick_exp(jnp.maximum(y, self.floor)), y)
 
-    def to_states(self, y: States) -> States:
-        """Convert the integrator's states to the user's, on the host."""
+    def to_states(self, y: Either) -> Either:
+        """Convert the integrator's states to the user's, with no floor."""
         with np.errstate(over="ignore"):
-            return self.by_kind(np.exp(y), y)
+            return self.by_kind(array_module(y).exp(y), y)
 
-    def from_states(self, x: States) -> States:
-        """Convert the user's states to the integrator's, on the host."""
-        return self.by_kind(np.log(x, out=np.full_like(x, ABSENT), where=x > 0), x)
+    def from_states(self, x: Either) -> Either:
+        """Convert the user's states to the integrator's."""
+        xp = array_module(x)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.by_kind(xp.where(x > 0, xp.log(x), ABSENT), x)
+
+
+class PhaseSpace(Coordinates):
+    """All that a routine needs to know of a system, if it never evaluates the field.
+
+    It compares by value, so such a routine is traced and compiled once for many models.
+    """
+
+    def __init__(self, of: Coordinates, *, forced: bool, exact: bool, is_a_line: bool) -> None:
+        super().__init__(of.densities, of.angles, of.dtype)
+        self.forced = forced
+        self.exact = exact  # whether steps have no error but rounding
+        self.is_a_line = is_a_line  # whether it has just one dimension
+        self._key = of.densities.tobytes(), of.angles.tobytes(), of.dtype, forced, exact, is_a_line
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PhaseSpace) and self._key == other._key

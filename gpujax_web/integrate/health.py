@@ -48,20 +48,22 @@ class StatusCode(enum.IntEnum):
     HISTORY_FULL = 8  # to be run again with a larger history buffer
 
 
+# What results report for each code.
+STATUSES = dict.fromkeys(StatusCode, Status.NOT_FINITE) | {
+    StatusCode.NONE: Status.OK,
+    StatusCode.DIVERGED: Status.DIVERGED,
+    StatusCode.OUT_OF_STEPS: Status.OUT_OF_STEPS,
+    StatusCode.HISTORY_FULL: Status.OUT_OF_STEPS,
+    StatusCode.NEGATIVE: Status.NEGATIVE,
+    StatusCode.IMPRECISE: Status.IMPRECISE,
+    StatusCode.TOO_DEEP: Status.IMPRECISE,
+}
+
+
 def status_of(status_code: np.ndarray) -> np.ndarray:
     """Convert status codes to the ``Status`` values that results report."""
-    statuses = {
-        StatusCode.NONE: Status.OK,
-        StatusCode.DIVERGED: Status.DIVERGED,
-        StatusCode.OUT_OF_STEPS: Status.OUT_OF_STEPS,
-        StatusCode.HISTORY_FULL: Status.OUT_OF_STEPS,
-        StatusCode.NEGATIVE: Status.NEGATIVE,
-        StatusCode.IMPRECISE: Status.IMPRECISE,
-        StatusCode.TOO_DEEP: Status.IMPRECISE,
-    }
-    matches = [status_code == code for code in statuses]
-    codes = np.select(matches, list(statuses.values()), Status.NOT_FINITE)
-    return codes.astype("int8")
+    matches = [status_code == code for code in STATUSES]
+    return np.select(matches, list(STATUSES.values()), Status.NOT_FINITE).astype("int8")
 
 
 class Health(NamedTuple):

@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from gpujax_web.compiler import links
 from gpujax_web.compiler.links import Linked
 from gpujax_web.compiler.program import Program, Review
+from gpujax_web.compiler.tapes import repeat
 from gpujax_web.integrate.state import Args
 from gpujax_web.integrate.stepping import shape
 from gpujax_web.integrate.system import System
-from gpujax_web.shapes import Leaf, Parameters, Scalar, Vector
+from gpujax_web.shapes import Flag, Leaf, Scalar, Vector
+
+T = TypeVar("T")
+
+NEARLY_ZERO = 1e-100  # stands for a state of 0 where the field would give 0/0
 
 
 class EvaluationPoint(NamedTuple, Generic[Leaf]):
@@ -26,10 +33,33 @@ class EvaluationPoint(NamedTuple, Generic[Leaf]):
     p: Float[Leaf, " parameter"]
 
 
-def args_of(p: Parameters, linked: Linked, dtype: str) -> Args:
-    """Split a cell's parameters into numbers and shared sparse matrices."""
-    numbers, matrices = links.split_links(p, linked)
-    return Args(numbers.astype(dtype), links=matrices)
+def beside_zeros(evaluate: Callable[[Vector], T], x: Vector, like: T) -> T:
+    """Return ``evaluate(x)``; or, if zeros in ``x`` give 0/0, its value just beside them.
+
+    ``like`` has the shapes of the result.
+    """
+
+    def attempt(state: tuple[Vector, T]) -> tuple[Flag, tuple[Vector, T]]:
+        at, found = state[0], evaluate(state[0])
+        finite = jnp.isfinite(sum(part.sum() for part in jax.tree.leaves(found)))
+        return ~finite & (at == 0).any(), (jnp.where(at == 0, NEARLY_ZERO, at), found)
+
+    return repeat(jnp.ones((), bool), attempt, (x, like))[1]
+
+
+def field_at(system: System, t: Scalar, x: Vector, args: Args) -> Vector:
+    """Return the rates, without a tangent's."""
+    return system.rates(t, x, jnp.zeros((1, system.n)), args)[0]
+
+
+def field_and_jacobian(system: System, t: Scalar, x: Vector, args: Args) -> tuple[Vector, Array]:
+    """Return the rates of a system in its ``plain`` form, and their Jacobian, ``beside_zeros``."""
+
+    def evaluate(x: Vector) -> tuple[Vector, Array]:
+        each = [system.rates(t, x, jnp.asarray(unit[None]), args) for unit in np.eye(system.n)]
+        return system.net(each[0][0]), jnp.vstack([column for _, column in each]).T
+
+    return beside_zeros(evaluate, x, (jnp.zeros(system.n), jnp.zeros((system.n, system.n))))
 
 
 def linearise(system: System, linked: Linked = ()) -> Program:
@@ -39,7 +69,7 @@ def linearise(system: System, linked: Linked = ()) -> Program:
         point, column = state
         direction = (jnp.arange(float(system.n)) == column).astype(float)
         f, df = system.rates(
-            point.t, point.x, direction[None], args_of(point.p, linked, system.dtype)
+            point.t, point.x, direction[None], Args.of(point.p, linked, system.dtype)
         )
         return Review((point, column + 1), (f, df[0]), True, column + 1 >= system.n)
 
@@ -59,7 +89,7 @@ class Sample(NamedTuple, Generic[Leaf]):
 def sampled_rates(system: System, sample: Sample, linked: Linked = ()) -> tuple[Vector, Vector]:
     """Return the rates of a sample's state and of its tangent."""
     t, y, _, direction = jax.tree.map(lambda a: a.astype(system.dtype), sample)
-    g, tangent_rates = system.rates(t, y, direction[None], args_of(sample.p, linked, system.dtype))
+    g, tangent_rates = system.rates(t, y, direction[None], Args.of(sample.p, linked, system.dtype))
     return g, tangent_rates[0]
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from gpujax_web.compiler.links import Links
+from gpujax_web.compiler.links import Linked, Links, split_links
 from gpujax_web.compiler.program import larger, smaller
 from gpujax_web.integrate.history_buffer import HistoryBuffer
 from gpujax_web.integrate.sliding import Slide
@@ -43,6 +43,17 @@ class Args(NamedTuple):
     numbers: Parameters
     plain: Mask | None = None  # species whose tangent is δx rather than δx/x
     links: Links | None = None  # matrices that are not among the numbers
+
+    @classmethod
+    def of(cls, row: Parameters, linked: Linked, dtype: str = "float64") -> Args:
+        """Split a cell's row of parameters into numbers and shared sparse matrices."""
+        numbers, matrices = split_links(row, linked)
+        return cls(numbers.astype(dtype), links=matrices)
+
+    @property
+    def row(self) -> Parameters:
+        """The row that ``of`` splits."""
+        return jnp.append(self.numbers, self.links.addresses) if self.links else self.numbers
 
     @property
     def p(self) -> Parameters:

@@ -20,13 +20,14 @@ from jax import Array
 from gpujax_web.compiler.digest import digest
 from gpujax_web.compiler.program import Traced, smaller, subroutine
 from gpujax_web.integrate import invariants
-from gpujax_web.integrate.coordinates import ABSENT, NEGATIVE, Coordinates
+from gpujax_web.integrate.coordinates import ABSENT, NEGATIVE, Coordinates, PhaseSpace
 from gpujax_web.integrate.interfaces.history import SystemHistory
 from gpujax_web.integrate.interfaces.return_map import ReturnMap
 from gpujax_web.integrate.interfaces.stability import LinearStability
 from gpujax_web.integrate.interfaces.stepping import Steppable
 from gpujax_web.integrate.interfaces.time_axis import TimeAxis
 from gpujax_web.integrate.state import Args, IntegratorState, Sides, State
+from gpujax_web.linalg import SMALL
 from gpujax_web.rewrites import equations, wide
 from gpujax_web.rewrites.structure import Structure
 from gpujax_web.shapes import (
@@ -103,6 +104,16 @@ class System(Coordinates, Steppable, TimeAxis, ReturnMap):
     def modes(self) -> int:
         """The number of exponents, or how many of infinitely many can be resolved."""
         return self.n
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a cell's Jacobian and monodromy matrix are small enough for the kernels."""
+        return self.n <= SMALL and not self.history.owners.size
+
+    @property
+    def phase_space(self) -> PhaseSpace:
+        exact = not self.can(Ability.SOLVER)
+        return PhaseSpace(self, forced=self.forced, exact=exact, is_a_line=self.dimension < 2)
 
     def arguments(self, x: Array) -> Array:
         """Arrange the states as the traced field takes them."""

@@ -186,7 +186,10 @@ def _schur_form(matrix: Square) -> tuple[Square, Flag]:
         own = (index == it.column) & restoring
         column = jnp.where(own & (index[:, None] > index), h, 0).sum(axis=1)
         x = jnp.where(restoring, column, _shifted_column(h, first, last, exceptional))
-        pivot, last = jnp.where(restoring, it.column + 1, first), jnp.where(restoring, it.last, last)
+        pivot, last = (
+            jnp.where(restoring, it.column + 1, first),
+            jnp.where(restoring, it.last, last),
+        )
         h = jnp.where(own & (index[:, None] > index + 1), 0, _reflected(h, x, pivot))
         going = (last > 0) & (it.sweeps < _SWEEPS * n)
         return going, _Iteration(h, pivot, last, it.sweeps + ~restoring)

@@ -1,4 +1,4 @@
-"""Solves linear systems that may be singular or underdetermined, by a truncated singular value decomposition."""
+"""Solves linear systems that may be singular or underdetermined, by a truncated SVD."""
 
 from __future__ import annotations
 

@@ -10,6 +10,7 @@ With delays, a direction and a result also have the samples of their history, af
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
@@ -65,7 +66,9 @@ class FlowMapResult(NamedTuple, Generic[Leaf]):
     lead: Float[Leaf, ""]  # its part along the flow, as a time
 
 
-class _ShotState(NamedTuple):
+class ShotState(NamedTuple):
+    """A shot on its way."""
+
     trajectory: Trajectory
     sizes: Vector
     duration: Scalar
@@ -127,10 +130,26 @@ def _with_rate_integral(
     )
 
 
-def shoot(stepper: Stepper) -> Program:
-    """Return the program that takes a ``Shot`` to its ``FlowMapResult``.
+class ShotFunctions(NamedTuple):
+    """The parts of a ``Program`` for one shot, from which a program of many can be built too."""
 
-    It integrates y' = g(t, y) with the variational equation v' = (∂g/∂y) v, or their like for a map or
+    begin: Callable[[Shot], ShotState]
+    step: Callable[[ShotState], ShotState]
+    review: Callable[[ShotState], Review]
+    steps: int
+
+
+def shoot(stepper: Stepper) -> Program:
+    """Return the program that takes a ``Shot`` to its ``FlowMapResult``."""
+    each = shape(stepper.system.visible + len(stepper.system.history.owners))
+    inputs = Shot(stepper.inputs, shape(), shape(), shape(), each, each)
+    return Program(inputs, *shot_functions(stepper))
+
+
+def shot_functions(stepper: Stepper) -> ShotFunctions:
+    """Return the functions of a shot.
+
+    A shot integrates y' = g(t, y) with the variational equation v' = (∂g/∂y) v, or their like for a map or
     a delay, and renormalises v after each round. The derivative of the flow map along the shot's
     direction is then
 
@@ -141,7 +160,7 @@ def shoot(stepper: Stepper) -> Program:
     n = system.visible
     size = n + len(system.history.owners)
 
-    def begin(shot: Shot) -> _ShotState:
+    def begin(shot: Shot) -> ShotState:
         direction = shot.direction * shot.sizes
         until = shot.t + shot.duration
         trajectory = Trajectory.begin(stepper, shot.start, until, t=shot.t, direction=direction)
@@ -149,15 +168,15 @@ def shoot(stepper: Stepper) -> Program:
         trajectory = trajectory._replace(m=m).towards(stepper, trajectory.until)
         growth = _Growth(*jnp.zeros(5))
         sizes = system.filled(shot.sizes)
-        return _ShotState(trajectory, sizes, shot.duration, m.g > 0, Extent.at(m.y), growth)
+        return ShotState(trajectory, sizes, shot.duration, m.g > 0, Extent.at(m.y), growth)
 
-    def step(state: _ShotState) -> _ShotState:
+    def step(state: ShotState) -> ShotState:
         m, h = stepper.step(state.trajectory.m)
         extent = joined(state.extent, system.step_extent(state.trajectory.m.state, m.state, h))
         return state._replace(trajectory=state.trajectory._replace(m=m), extent=extent)
 
     def report(
-        state: _ShotState, status_code: Scalar, tangent: Vector
+        state: ShotState, status_code: Scalar, tangent: Vector
     ) -> tuple[IntegratorState, FlowMapResult, Flag]:
         """Return the integrator's state, the result so far, and whether the shot has ended."""
         m, extent, growth = state.trajectory.m, state.extent, state.growth
@@ -174,7 +193,7 @@ def shoot(stepper: Stepper) -> Program:
         extent = take(extent, np.arange(n))
         return m, FlowMapResult(status_code, y, g, extent, tangent, log_length, growth.lead), done
 
-    def review(state: _ShotState) -> Review:
+    def review(state: ShotState) -> Review:
         trajectory, before, growth = state.trajectory, state.trajectory.m, state.growth
         m = stepper.finish_round(trajectory.start, before)
         checked, status_code = health.review(
@@ -192,7 +211,6 @@ def shoot(stepper: Stepper) -> Program:
         trajectory = trajectory._replace(m=m).towards(stepper, trajectory.until)
         return Review(state._replace(trajectory=trajectory), row, False, done)
 
-    inputs = Shot(stepper.inputs, shape(), shape(), shape(), shape(size), shape(size))
     # A history keeps the tangent from collapsing onto the flow, and is costly to review.
     steps = (6 if size > n else 2) * system.independent_steps
-    return Program(inputs, begin, step, review, 1 if implicit else steps)
+    return ShotFunctions(begin, step, review, 1 if implicit else steps)

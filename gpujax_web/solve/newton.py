@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import Bool, Float
 
-from gpujax_web.shapes import Either
+from gpujax_web.linalg.eigenvalues import Eigenvalues
+from gpujax_web.shapes import Either, Leaf
 
 # The iteration has converged once its relative step is below this.
 CONVERGED = 1e-6
@@ -82,37 +84,36 @@ def newton(
     return x, converged
 
 
-class Stability(NamedTuple):
-    """The linear stability of an equilibrium in each cell."""
+class Stability(NamedTuple, Generic[Leaf]):
+    """The linear stability of an equilibrium."""
 
-    exponent: np.ndarray  # the real part of the leading one
-    neutral: np.ndarray  # the size below which an exponent counts as 0
-    centre: np.ndarray  # an eigenvalue is imaginary: orbits nearby neither approach nor leave
+    exponent: Float[Leaf, ""]  # the largest real part of an eigenvalue
+    neutral: Float[Leaf, ""]  # the size below which an exponent counts as 0
+    centre: Bool[Leaf, ""]  # an eigenvalue is imaginary: orbits nearby neither approach nor leave
 
 
-def stability(
-    jacobians: np.ndarray,
-    sizes: np.ndarray,
-    free: np.ndarray,
-    period: np.ndarray,
-    eigenvalues: Callable[[np.ndarray], np.ndarray] = np.linalg.eigvals,
-) -> Stability:
-    """Return the stability of equilibria, from their Jacobians at K evenly spaced phases (axis 0).
+def stability(values: Eigenvalues[Either], norm: Either) -> Stability[Either]:
+    """Return the stability from the eigenvalues of a Jacobian whose largest entry is ``norm``."""
+    xp, neutral = norm.__array_namespace__(), NEUTRAL_EIGENVALUE * norm
+    on_the_axis = xp.abs(values.real) < neutral[..., None]
+    rotating = xp.abs(values.imaginary) > ROTATING * neutral[..., None]
+    return Stability(values.real.max(axis=-1), neutral, (on_the_axis & rotating).any(axis=-1))
 
-    Without forcing K is 1, and the exponent is the largest real part of an eigenvalue. Otherwise it is
-    the leading Floquet exponent, log ρ(M) / T, where ρ is the spectral radius, T is the ``period``, and
-    the monodromy matrix is approximated by M = exp(J_K T/K) ⋯ exp(J_1 T/K).
+
+def seasonal_exponent(
+    jacobians: np.ndarray, sizes: np.ndarray, free: np.ndarray, period: np.ndarray
+) -> np.ndarray:
+    """Return the leading exponent of equilibria, from their Jacobians at K evenly spaced phases (axis 0).
+
+    It is log ρ(M) / T, where ρ is the spectral radius, T is the ``period``, and the monodromy matrix is
+    approximated by M = exp(J_K T/K) ⋯ exp(J_1 T/K). For one phase that is the largest real part of an
+    eigenvalue.
     """
-    matrices, norms = scaled(jacobians, np.where(free, sizes, 1), free)
-    neutral = NEUTRAL_EIGENVALUE * norms.max(axis=0)
-    if len(matrices) == 1:
-        values = eigenvalues(matrices[0])
-        centre = (
-            (neutral > np.abs(values.real).T) & (ROTATING * neutral < np.abs(values.imag).T)
-        ).any(axis=0)
-        return Stability(np.fmax.reduce(values.real, axis=1), neutral, centre)
-    # Each factor is taken without its leading rate, which is added back, so that none underflows.
+    matrices, _ = scaled(jacobians, np.where(free, sizes, 1), free)
     rates, identity = np.linalg.eigvals(matrices).real.max(axis=2), np.eye(free.shape[1])
+    if len(matrices) == 1:
+        return rates[0]
+    # Each factor is taken without its leading rate, which is added back, so that none underflows.
     product = np.broadcast_to(identity, matrices.shape[1:])
     for matrix, rate in zip(matrices, rates, strict=True):
         generator = (matrix - rate[:, None, None] * identity) * (period / len(matrices))[
@@ -120,6 +121,4 @@ def stability(
         ]
         product = np.nan_to_num(scipy.linalg.expm(generator) @ product)
     radius = np.abs(np.linalg.eigvals(product)).max(axis=1)
-    return Stability(
-        rates.mean(axis=0) + np.log(radius) / period, neutral, np.zeros(len(free), bool)
-    )
+    return rates.mean(axis=0) + np.log(radius) / period

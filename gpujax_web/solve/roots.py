@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from gpujax_web.compiler.program import Program, Review, choose, take
+from gpujax_web.compiler import links
+from gpujax_web.compiler.program import Program, Review, take
 from gpujax_web.execution.grid import Values, numbers_of, start_axes
-from gpujax_web.execution.runner import NEARLY_ZERO, Runner
+from gpujax_web.execution.runner import Runner
+from gpujax_web.integrate.probe import NEARLY_ZERO, field_and_jacobian
 from gpujax_web.integrate.state import Args
 from gpujax_web.integrate.stepping import shape
 from gpujax_web.integrate.system import System
@@ -80,27 +82,20 @@ class _NewtonState(NamedTuple, Generic[Leaf]):
     iterations_left: Float[Leaf, ""]
 
 
-def _newton_program(system: System) -> Program:
+def _newton_program(system: System, linked: links.Linked) -> Program:
     """Return Newton's method as a program, with an iteration in each round."""
 
     def review(state: _NewtonState) -> Review:
-        # Where zeros give 0/0, the field is evaluated just beside them.
-        shifted = jnp.where(state.x == 0, NEARLY_ZERO, state.x)
-        (f, columns), fallback = (
-            system.rates(jnp.zeros(()), x, jnp.eye(system.n), Args(state.p))
-            for x in (state.x, shifted)
-        )
-        f, columns = choose(jnp.isfinite(f.sum() + columns.sum()), (f, columns), tuple(fallback))
-        f = system.net(f)
-        jacobian = _per_capita(f, columns.T, state.x, state.divided > 0)
+        f, jacobian = field_and_jacobian(system, jnp.zeros(()), state.x, Args.of(state.p, linked))
+        jacobian = _per_capita(f, jacobian, state.x, state.divided > 0)
         x, converged, active = newton.stepped(
             f, jacobian, state.x, state.free > 0, state.sizes, state.first
         )
         onward = state._replace(x=x, iterations_left=state.iterations_left - 1)
         return Review(onward, (x, converged), False, ~active | (state.iterations_left < 2))
 
-    each = shape(system.n)
-    inputs = _NewtonState(each, shape(system.n_params), each, each, each, each, shape())
+    each, p = shape(system.n), shape(links.width(system.n_params, linked))
+    inputs = _NewtonState(each, p, each, each, each, each, shape())
     return Program(inputs, lambda state: state, lambda state: state, review, 1)
 
 

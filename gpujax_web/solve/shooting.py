@@ -1,395 +1,286 @@
-"""Finds periodic orbits of any kind of model by single shooting: Newton's method on the return map."""
+"""Finds periodic orbits of any kind of model, by taking the shots that ``orbit_search.py`` asks for.
+
+A small state's whole search is one program. A large state's, or a history's, is steered from the host,
+where Arnoldi's method stands in for the whole monodromy matrix.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import math
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
-from gpujax_web.compiler.program import concatenated, put, take
+from gpujax_web.compiler.program import Program, Review, choose, concatenated, put, seldom, take
+from gpujax_web.compiler.tapes import only_if
 from gpujax_web.execution.runner import Runner
 from gpujax_web.integrate import solvers
-from gpujax_web.integrate.coordinates import TURN
-from gpujax_web.integrate.state import Extent, Start
-from gpujax_web.integrate.system import Ability, System
-from gpujax_web.shapes import Column, Either, Flags, States
-from gpujax_web.solve import monodromy
-from gpujax_web.solve.flow_map import FlowMapResult, Shot, shoot
-from gpujax_web.trajectories import conserved
+from gpujax_web.integrate.coordinates import PhaseSpace
+from gpujax_web.integrate.health import StatusCode
+from gpujax_web.integrate.state import Args, Start
+from gpujax_web.integrate.stepping import Stepper, shape
+from gpujax_web.shapes import Either, Flag, Flags, Leaf, Mask, Scalar
+from gpujax_web.solve import arnoldi, monodromy, orbit_search
+from gpujax_web.solve.flow_map import FlowMapResult, Shot, ShotState, shoot, shot_functions
+from gpujax_web.solve.monodromy import Image, Monodromy
+from gpujax_web.solve.orbit_search import Guess, Orbit, Return, Search
 
 
-class _Tolerance(NamedTuple):
-    """One tolerance of the integrator, and how near to 1 a multiplier it can resolve."""
+class Problem(NamedTuple, Generic[Leaf]):
+    """A cell whose periodic orbit is wanted."""
 
-    rtol: float
-    margin: float  # a multiplier's logarithm within which this tolerance cannot tell it from 0
-    # The same, for a multiplier that no other lies near: the solver's error splits a double one.
-    simple_margin: float
-
-
-# Most orbits attract strongly, and need only the first. Each passes its unclear cells to the next.
-_TOLERANCES = _Tolerance(1e-7, 0.02, 0.02), _Tolerance(1e-10, 3e-3, 1e-4), _Tolerance(1e-13, 0, 0)
-# A logarithm below this counts as 0: the solver's error splits a double multiplier by its square root.
-_NEUTRAL = 3e-5
-_ITERATIONS = 20  # enough for a multiple root, as exactly at a bifurcation
-_CONVERGED = 1e-5  # Newton's step, relative to the amplitude and the period
-# The monodromy matrix is reused after a step that is this small, relative to the amplitude times the
-# leading multiplier's logarithm.
-_REUSE, _REUSE_IN_A_MAP = 1e-4, 1e-9
-_SOLVER_ERROR = 100  # times rtol: the solver's own error over a period
-# The residual must shrink to this share in so many steps. Otherwise the guess is a near return on a
-# torus, which never closes.
-_REDUCTION, _PATIENCE = 0.5, 3
-# Times rtol: the solver's error after a pass by a saddle, which no step need shrink.
-_AMPLIFIED = 1e4
-_SMALL = 1e-3  # a relative range that the first tolerance cannot tell from an equilibrium
-_FLAT = 1e-9  # a range below this, plus 30 times Newton's last step, is an equilibrium
-_SAME = 1e-3  # of the amplitude: a return that is worth solving for, as a shorter period
-_OSCILLATING = 0.01  # of the largest range. The peaks of a state that moves less can be noise
-# A multiplier under the first may be 0 but for rounding. Then a shift by the second changes it.
-_TINY, _SHIFT = 1e-6, 1e-12
+    start: Start[Leaf]  # whose ``past`` is that of the guess, and whose ``y`` is not used
+    t: Float[Leaf, ""]  # the time of the guess
+    guess: Guess[Leaf]
 
 
-class Guess(NamedTuple):
-    """Where to look for a periodic orbit, with a row for each cell."""
+class Solution(NamedTuple):
+    """The periodic orbits of some cells. Their flags are 0 and 1."""
 
-    start: Start[np.ndarray]  # whose ``y`` is near the orbit; absent states stay so
-    t: Column
-    period: Column
-    sizes: States  # what each state is measured against
-    amplitude: Column  # in those units
-    reach: Column  # how many amplitudes away the orbit may be
-    stiff: Flags  # whether it needs the implicit solver
-
-
-class Orbits(NamedTuple):
-    """The periodic orbits that were found, with a row for each cell."""
-
-    solved: Flags
-    y: States  # at the guess's time
-    period: Column
-    leading: Column  # the logarithm of the largest multiplier that is not trivial; complex
-    neutral: Flags  # that logarithm cannot be told from 0
-    flat: Flags  # the orbit is a point
-    distance: Column  # from the guess, in amplitudes
-    extent: Extent[np.ndarray]
+    orbit: Orbit[np.ndarray]
     past: np.ndarray  # as in ``Start.past``
 
-    @property
-    def exponent(self) -> Column:
-        """The leading Floquet exponent, which is 0 for a neutral orbit."""
-        return np.where(self.neutral, 0, self.leading.real / self.period)
 
+def solve(runner: Runner, problem: Problem[np.ndarray], stiff: Flags, wanted: Flags) -> Solution:
+    """Return the periodic orbit near each ``wanted`` guess, with its least period and its stability.
 
-def unsolved(y: States, period: Column, past: np.ndarray) -> Orbits:
-    """Return a writable ``Orbits`` in which no cell is solved yet."""
-    no = np.zeros(len(y), bool)
-    return jax.tree.map(
-        np.array, Orbits(no, y, period, no + 0j, no, no, no + np.inf, Extent(y, y, y, y), past)
+    Cells that are ``stiff`` get the implicit solver.
+    """
+    system = runner.system
+    unsolved = orbit_search.begin(system.phase_space, take(problem.guess, slice(0))).best
+    found = jax.tree.map(
+        lambda leaf: np.zeros((len(wanted), *leaf.shape[1:])),
+        Solution(unsolved, problem.start.past),
     )
+    for solver, cells in (solvers.DEFAULT, wanted & ~stiff), (solvers.STIFF, wanted & stiff):
+        cells = np.flatnonzero(cells)
+        if not len(cells):
+            continue
+        some = take(problem, cells)
+        stepper = dataclasses.replace(runner.stepper(some), method=solvers.Method(solver))
+        if system.is_small:
+            put(found.orbit, cells, runner.integrate(_search, some, by=stepper).values.orbit)
+        else:
+            work = functools.partial(_from_the_host, runner, stepper, some)
+            put(found, cells, concatenated(runner.in_parts(work, len(cells))))
+    return found
+
+
+def _shot(problem: Problem[Either], search: Search[Either], direction: Either) -> Shot[Either]:
+    """Return the search's next shot, with a tangent along ``direction``."""
+    start, rtol = problem.start._replace(y=search.newton.y), orbit_search.rtol(search)
+    return Shot(start, problem.t, search.newton.period, rtol, problem.guess.sizes, direction)
+
+
+def _flow(space: PhaseSpace, guess: Guess[Either], g: Either) -> Either:
+    """Return the rates in the guess's units. Under forcing they are 0, since the phase is not free."""
+    xp = g.__array_namespace__()
+    return xp.where(space.absent(guess.y) | space.forced, 0, g / guess.sizes)
+
+
+def _return(
+    space: PhaseSpace,
+    guess: Guess[Either],
+    y: Either,
+    result: FlowMapResult[Either],
+    section: Either,
+) -> Return[Either]:
+    """Return where a shot from ``y`` ended."""
+    xp = y.__array_namespace__()
+    residual = xp.where(space.absent(y) & space.absent(result.y), 0, space.wrapped(result.y - y))
+    residual = xp.where(result.status_code[..., None] > 0, np.nan, residual / guess.sizes)
+    return Return(residual, _flow(space, guess, result.g), section, result.extent)
+
+
+# ---- In one cell's program
+
+
+class _Matrix(NamedTuple):
+    """The monodromy matrix of one iteration, which gets a column from each shot."""
+
+    section: Mask
+    column: Scalar  # the number of the direction that is being shot
+    images: Image
+
+
+class _Cell(NamedTuple):
+    """The state of the program ``_search``."""
+
+    t: Scalar
+    guess: Guess
+    search: Search
+    matrix: _Matrix
+    shot: ShotState
+    status_code: Scalar  # of any shot that another stepper could complete
+
+
+class _Row(NamedTuple, Generic[Leaf]):
+    status_code: Float[Leaf, ""]
+    orbit: Orbit[Leaf]
+
+
+def _basis(space: PhaseSpace, guess: Guess, section: Mask) -> Float[Array, "direction state"]:
+    """Return the unit vectors that lie within the section, with 0 in place of an absent state's."""
+    basis = jnp.eye(space.n)
+    if space.n > 1 and not space.forced:
+        passed = jnp.cumsum(section * 1.0)[:-1, None] > 0
+        basis = jnp.where(passed, basis[1:], basis[:-1])
+    return jnp.where(space.absent(guess.y) | section, 0, basis)
+
+
+def _next_column(basis: Array, after: Scalar | float) -> Scalar:
+    """Return the number of the next direction that is not 0, or infinity."""
+    numbers = np.arange(float(len(basis)))
+    return jnp.where((basis != 0).any(axis=1) & (numbers > after), numbers, np.inf).min()
+
+
+def _empty_matrix(space: PhaseSpace, guess: Guess, g: Array) -> _Matrix:
+    """Return a matrix with no columns yet, whose section lies across the rates ``g``."""
+    section = monodromy.section_across(_flow(space, guess, g))
+    basis = _basis(space, guess, section)
+    images = Image(jnp.zeros_like(basis), jnp.full(len(basis), -np.inf), jnp.zeros(len(basis)))
+    return _Matrix(section, _next_column(basis, -1.0), images)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _after_a_shot(
+    space: PhaseSpace,
+    guess: Guess,
+    search: Search,
+    matrix: _Matrix,
+    result: FlowMapResult,
+    ended: Flag,
+) -> tuple[Search, _Matrix, Flag]:
+    """Add the column of a shot that has ``ended``, and after the last one advance the search.
+
+    Also return whether the next shot begins a new matrix. One that is reused has only its last column
+    shot again, for the sake of the residual.
+    """
+    basis = _basis(space, guess, matrix.section)
+    end = _return(space, guess, search.newton.y, result, matrix.section)
+    within = ~space.absent(guess.y) & ~matrix.section
+    new = monodromy.image_of(result, end.flow, matrix.section, within)
+    own = np.arange(float(len(basis))) == matrix.column
+    images = Image(
+        jnp.where(own[:, None], new.vector, matrix.images.vector),
+        jnp.where(own, new.growth, matrix.images.growth),
+        jnp.where(own, new.lead, matrix.images.lead),
+    )
+    column = _next_column(basis, matrix.column)
+    more = ended & (column < np.inf) & orbit_search.is_in_reach(space, guess, search, end)
+
+    def advance(search: Search) -> Search:
+        return orbit_search.advanced(space, guess, search, end, monodromy.assembled(basis, images))
+
+    search = only_if(ended & ~more, advance, search)
+    matrix = matrix._replace(column=jnp.where(more, column, matrix.column), images=images)
+    return search, matrix, ended & ~more & ~search.newton.reuses
+
+
+def _search(stepper: Stepper) -> Program:
+    """Return the program that takes a small state's ``Problem`` to its ``Orbit``.
+
+    Each iteration shoots the unit vectors in turn, which also keeps a matrix's exact zeros.
+    """
+    system, space, shots = stepper.system, stepper.system.phase_space, shot_functions(stepper)
+
+    @jax.jit
+    def aimed(
+        problem: Problem, search: Search, matrix: _Matrix | None, anew: Flag
+    ) -> tuple[_Matrix, ShotState]:
+        """Begin the next shot, and if ``anew`` the next matrix."""
+        g = jnp.zeros(space.n)
+        if not space.forced:
+            args = Args.of(problem.start.p, stepper.linked)
+            g = system.rates(problem.t, search.newton.y, g[None], args)[0]
+        matrix = choose(anew, _empty_matrix(space, problem.guess, g), matrix)
+        basis = _basis(space, problem.guess, matrix.section)
+        own = np.arange(float(len(basis)))[:, None] == matrix.column
+        return matrix, shots.begin(_shot(problem, search, jnp.where(own, basis, 0).sum(axis=0)))
+
+    def begin(problem: Problem) -> _Cell:
+        search = orbit_search.begin(space, problem.guess)
+        blank = _empty_matrix(space, problem.guess, jnp.zeros(space.n))
+        matrix, shot = aimed(problem, search, blank, jnp.ones((), bool))
+        return _Cell(problem.t, problem.guess, search, matrix, shot, jnp.zeros(()))
+
+    def review(cell: _Cell) -> Review:
+        shot, result, _, ended = shots.review(cell.shot)
+        search, matrix, anew = _after_a_shot(
+            space, cell.guess, cell.search, cell.matrix, result, jnp.asarray(ended)
+        )
+        start, args = shot.trajectory.start, shot.trajectory.m.args
+        problem = Problem(start._replace(p=args.row), cell.t, cell.guess)
+        matrix, following = aimed(problem, search, matrix, anew)
+        m = following.trajectory.m._replace(args=args)
+        following = following._replace(trajectory=following.trajectory._replace(m=m))
+        code = result.status_code
+        remediable = (code == StatusCode.STIFF) | (code == StatusCode.TOO_DEEP)
+        cell = cell._replace(
+            search=search,
+            matrix=matrix,
+            shot=seldom(jnp.asarray(ended), following, shot),
+            status_code=jnp.where(remediable, code, cell.status_code),
+        )
+        return Review(cell, _Row(cell.status_code, search.best), False, search.done)
+
+    def step(cell: _Cell) -> _Cell:
+        return cell._replace(shot=shots.step(cell.shot))
+
+    guess = Guess(shape(space.n), shape(), shape(space.n), *[shape()] * 4)
+    return Program(Problem(stepper.inputs, shape(), guess), begin, step, review, shots.steps)
+
+
+# ---- On the host
 
 
 def _apply_flow_map(
-    runner: Runner, stiff: bool, shot: Shot[np.ndarray]
+    runner: Runner, stepper: Stepper, shot: Shot[np.ndarray]
 ) -> FlowMapResult[np.ndarray]:
     """Integrate shots whose ``y`` holds the state followed by the samples of its history."""
-    method = solvers.Method(solvers.STIFF if stiff else solvers.DEFAULT)
     y, past = np.hsplit(shot.start.y, [runner.system.n])
     owners = runner.system.history.owners
     shot = shot._replace(start=shot.start._replace(y=y, past=past - y[:, owners]))
-    flow_result = runner.integrate(
-        shoot, shot, by=dataclasses.replace(runner.stepper(shot), method=method)
-    ).values
-    return flow_result._replace(
-        extent=jax.tree.map(runner.system.with_past.filled, flow_result.extent)
-    )
-
-
-def _residual(
-    system: System, shot: Shot[np.ndarray], flow_result: FlowMapResult[np.ndarray]
-) -> tuple[States, States]:
-    """Return the residual φ(y) - y, and the flow at φ(y), both in the shot's units.
-
-    The residual is NaN where the integration failed, and the flow is 0 under forcing.
-    """
-    absent = system.absent(shot.start.y)
-    residual = np.where(
-        absent & system.absent(flow_result.y), 0, system.wrapped(flow_result.y - shot.start.y)
-    )
-    residual[flow_result.status_code > 0] = np.nan
-    return residual / shot.sizes, np.where(absent | system.forced, 0, flow_result.g / shot.sizes)
-
-
-def _newton_step(
-    derivative: monodromy.Monodromy, exponents: np.ndarray, residual: States, margin: Column
-) -> tuple[States, Column]:
-    """Return Newton's step for a fixed point of the return map, and the lead in time that it adds.
-
-    With M the monodromy matrix, r the residual, and the basis as the rows of B, it solves
-
-        (I - B M Bᵀ) z = B r.
-
-    The step is Bᵀ z within the basis. Outside it the map contracts, so the step there is that of a
-    fixed-point iteration, r + M Bᵀ z, as in Newton-Picard methods. If a multiplier's logarithm is
-    within ``margin`` of 0, a truncated SVD solves the system, so that no step is taken along a family
-    of orbits.
-    """
-    factor = np.exp(np.nan_to_num(derivative.scale).clip(max=30))
-    matrix = np.eye(derivative.leads.shape[1]) - factor[:, None, None] * derivative.matrix
-    projected = np.einsum("cks,cs->ck", derivative.basis, residual)
-    distance = np.abs(exponents).min(axis=1)
-    regular = (distance >= margin) & (np.linalg.det(matrix) != 0)
-    z = np.linalg.solve(
-        np.where(regular[:, None, None], matrix, np.eye(matrix.shape[1])), projected[..., None]
-    )[..., 0]
-    left, values, right = np.linalg.svd(matrix[~regular])
-    weights = np.where(
-        values < margin[~regular, None],
-        0,
-        np.einsum("ckj,ck->cj", left, projected[~regular]) / values,
-    )
-    z[~regular] = np.einsum("cj,cjk->ck", weights, right)
-    mapped = residual + factor[:, None] * np.einsum("ck,cks->cs", z, derivative.images)
-    inside = z - np.einsum("cks,cs->ck", derivative.basis, mapped)
-    step = mapped + np.einsum("ck,cks->cs", inside, derivative.basis)
-    return step, (z * derivative.leads).sum(axis=1)
-
-
-def _newton(
-    system: System, apply_flow_map: monodromy.FlowMap, guess: Guess, tolerance: _Tolerance
-) -> tuple[Orbits, Flags]:
-    """Solve for periodic orbits at one tolerance. Also return the cells that a tighter one could settle.
-
-    With φ_T the flow map over a time T, Newton's method solves
-
-        φ_T(y) - y = 0.
-
-    Under forcing T is fixed. Otherwise it is an unknown too, and the phase condition is that no step
-    changes the fastest state: each iteration projects the residual along the flow onto that section,
-    and corrects T by the time that this takes.
-
-    A cell is given up if it leaves its ``reach``, if its period changes by half, or if its residual
-    stops shrinking. The loosest tolerance accepts no orbit that is very small or has a multiplier near
-    the unit circle.
-    """
-    count = len(guess.t)
-    loosest = tolerance == _TOLERANCES[0]
-    orbits = unsolved(guess.start.y, guess.period, guess.start.past)
-    rows = np.arange(count)
-    unclear = np.zeros(count, bool)
-    converged_before = np.full(count, loosest)
-    residuals = np.full((_ITERATIONS + _PATIENCE, count), np.inf)
-    derivative = None
-    reused = np.zeros(count, bool)  # the cells that keep their last derivative
-    inexact = system.can(Ability.SOLVER)
-    for iteration in range(_ITERATIONS):
-        active, y, period = take(guess, rows), orbits.y[rows], orbits.period[rows]
-        rtol = tolerance.rtol + 0 * period
-        shot = Shot(active.start._replace(y=y), active.t, period, rtol, active.sizes, 0 * y)
-        flow_result = apply_flow_map(shot)
-        full_residual, flow = _residual(system, shot, flow_result)
-        residual, overshoot = monodromy.onto_section(flow, full_residual)
-        # Errors are weighted as in the solver's tolerance.
-        weights = system.by_kind(np.maximum(np.abs(y) / 30, 1), 1.0)
-        residual_norm = residuals[iteration, rows] = np.abs(residual / weights).max(axis=1)
-        # Out of reach, the monodromy matrix is not worth its shots.
-        in_reach = residual_norm < active.reach * active.amplitude
-        free = ~system.absent(y) & in_reach[:, None]
-        recomputed = monodromy.linearised(
-            apply_flow_map, shot, flow, free & ~reused[:, None], np.nan_to_num(residual)
-        )
-        derivative = (
-            recomputed.with_rows(reused, derivative) if derivative and reused.any() else recomputed
-        )
-        exponents = derivative.exponents()
-        # Where the residual is the solver's own, a step in a weak direction would only magnify that.
-        within_error = residual_norm < _SOLVER_ERROR * tolerance.rtol
-        margin = np.maximum(tolerance.margin * within_error * (not loosest), _NEUTRAL)
-        step, lead = _newton_step(derivative, exponents, residual, margin)
-        orbits.y[rows] = y + step * active.sizes
-        orbits.period[rows] = period - overshoot - lead
-        # Where the linear invariants and the flow leave no direction, every orbit nearby closes too.
-        invariants = conserved.number(active.start.invariants)
-        none_left = (invariants > 0) & (free.sum(axis=1) <= invariants + 1) & (not system.forced)
-        leading = orbits.leading[rows] = np.where(none_left, 0, exponents[:, 0])
-        double = (np.abs(exponents - leading[:, None]) < 2 * tolerance.margin).sum(axis=1) != 1
-        weak = np.abs(leading.real) < np.where(double, tolerance.margin, tolerance.simple_margin)
-        orbits.neutral[rows] = np.abs(leading.real) < _NEUTRAL
-        put(orbits.extent, rows, flow_result.extent)
-
-        step_norm = np.abs(step / weights).max(axis=1)
-        spread = relative_ranges(system, flow_result.extent, active.sizes).max(axis=1)
-        offset = np.abs((orbits.y[rows] - active.start.y) / active.sizes / weights).max(axis=1)
-        orbits.distance[rows] = offset / active.amplitude
-        orbits.flat[rows] = spread < _FLAT + 30 * step_norm
-        improving = residual_norm < np.maximum(
-            _REDUCTION * residuals[iteration - _PATIENCE, rows], _AMPLIFIED * tolerance.rtol
-        )
-        near = in_reach & improving & (offset <= active.reach * active.amplitude)
-        near &= np.abs(orbits.period[rows] / active.period - 1) < 0.5
-        converged = (
-            np.maximum(step_norm / active.amplitude, np.abs(overshoot + lead) / period) < _CONVERGED
-        )
-        converged &= near & within_error
-        unresolved = loosest & (weak | (spread < _SMALL))
-        # At the tighter tolerances, which are for digits, the test must pass twice in a row.
-        orbits.solved[rows] = done = converged & converged_before[rows] & ~unresolved
-        if not iteration:
-            # So near a return that the solver's error could have misled the first step.
-            promising = loosest & (residual_norm < _SAME * active.amplitude)
-        promising[rows] |= weak & within_error
-        converged_before[rows] = converged | loosest
-        unclear[rows] = np.where(done, weak & ~orbits.neutral[rows], near | promising[rows])
-        # No step along a family of orbits can remove what is left of the residual.
-        stuck = np.abs(step).max(axis=1) < tolerance.rtol
-        small = _REUSE if inexact else _REUSE_IN_A_MAP * (leading.real > math.log(_TINY))
-        reused = (step_norm < small * active.amplitude * np.abs(leading.real).clip(max=1)) & ~reused
-        rows, reused, derivative = take(
-            (rows, reused, derivative), near & ~done & ~unresolved & (converged | ~stuck)
-        )
-        if not len(rows):
-            break
-    return orbits, unclear
-
-
-def relative_ranges(system: System, extent: Extent[np.ndarray], sizes: States) -> States:
-    """Return each state's range in units of ``sizes``, or 0 where it is absent."""
-    return np.where(system.absent(extent.high), 0, (extent.high - extent.low) / sizes)
-
-
-def _solve_with_tightening(
-    system: System, apply_flow_map: monodromy.FlowMap, guess: Guess
-) -> Orbits:
-    """Run ``_newton`` at each tolerance in turn, on the cells that the one before left unclear.
-
-    A map has no solver's error, and needs only the last. Its orbit is superstable, with a logarithm of
-    -inf, if a tiny shift of the state changes a tiny multiplier by more than a factor of e.
-    """
-    orbits, rows = unsolved(guess.start.y, guess.period, guess.start.past), np.arange(len(guess.t))
-    exact = not system.can(Ability.SOLVER)
-    for tolerance in _TOLERANCES[-1:] if exact else _TOLERANCES:
-        part, unclear = _newton(system, apply_flow_map, take(guess, rows), tolerance)
-        put(orbits, rows[part.solved], take(part, part.solved))
-        rows = rows[unclear]
-        if not len(rows):
-            break
-    rows = np.flatnonzero(orbits.solved & (orbits.leading.real < math.log(_TINY)))
-    if exact and len(rows):
-        some, y = take(guess, rows), orbits.y[rows]
-        shot = Shot(
-            some.start._replace(y=y + _SHIFT * some.sizes),
-            some.t,
-            some.period,
-            some.t,
-            some.sizes,
-            y,
-        )
-        shifted = monodromy.linearised(
-            apply_flow_map, shot, 0 * y, ~system.absent(y), 0 * y
-        ).exponents()[:, 0]
-        orbits.leading[rows[np.abs(shifted.real - orbits.leading[rows].real) > 1]] = -np.inf
-    return orbits
-
-
-def _primes(limit: int) -> list[int]:
-    return [k for k in range(2, limit + 1) if all(k % j for j in range(2, math.isqrt(k) + 1))]
-
-
-def _reduce_to_least_period(
-    system: System, apply_flow_map: monodromy.FlowMap, guess: Guess, orbits: Orbits
-) -> None:
-    """Reduce each orbit to its least period, in place.
-
-    The period is divided by each prime that the orbit's number of turns allows. Where the state nearly
-    returns after that time, the shorter orbit is solved for. It replaces the longer if it is the same
-    orbit or attracts, and is then tried in the same way.
-    """
-    rows = np.flatnonzero(orbits.solved)
-    while len(rows):
-        low, high, _, peaks = take(orbits.extent, rows)
-        if system.forced:
-            turns = np.round(orbits.period[rows] / guess.start.period[rows])
-        else:  # an orbit that is gone round k times has k times the peaks, and the turns of an angle
-            windings = np.round((high - low) * system.angles / TURN).max(axis=1)
-            turns = np.maximum(
-                count_turns(
-                    relative_ranges(system, take(orbits.extent, rows), guess.sizes[rows]), peaks
-                ),
-                windings,
-            )
-        primes = np.array(_primes(int(turns.max())), int)
-        possible = (
-            turns.astype(int)[:, None] % primes == 0 if system.forced else turns[:, None] >= primes
-        )
-        cells, which = np.nonzero(possible)
-        cells = rows[cells]
-        if not len(cells):
-            return
-        part = take(guess, cells)
-        part = part._replace(
-            start=part.start._replace(y=orbits.y[cells]),
-            period=orbits.period[cells] / primes[which],
-        )
-        shot = Shot(
-            part.start,
-            part.t,
-            part.period,
-            _TOLERANCES[0].rtol + 0 * part.t,
-            part.sizes,
-            0 * part.sizes,
-        )
-        returns = (
-            np.abs(_residual(system, shot, apply_flow_map(shot))[0]).max(axis=1)
-            < _SAME * part.amplitude
-        )
-        if not returns.any():
-            return
-        shorter = _solve_with_tightening(system, apply_flow_map, take(part, returns))
-        cells = cells[returns]
-        # Just after a doubling, the shorter orbit is close by as well, but it repels.
-        repels = (shorter.exponent > 0) & (orbits.exponent[cells] < 0)
-        same = (
-            shorter.solved
-            & ~repels
-            & ((shorter.distance < 10 * _CONVERGED) | (shorter.exponent < 0))
-        )
-        shorter.distance[:] += orbits.distance[cells]
-        rows, first = np.unique(cells[same], return_index=True)
-        put(orbits, rows, take(shorter, np.flatnonzero(same)[first]))
-
-
-def count_turns(spread: Either, peaks: Either) -> Either:
-    """Return an orbit's number of turns, which is the fewest peaks that an oscillating state has.
-
-    It is 1 if no state has any, as when angles just go round. ``spread`` is each state's relative
-    range.
-    """
-    xp = peaks.__array_namespace__()
-    oscillating = (spread > _OSCILLATING * spread.max(axis=-1, keepdims=True)) & (peaks > 0)
-    return xp.where(oscillating.any(axis=-1), xp.where(oscillating, peaks, np.inf).min(axis=-1), 1)
+    result = runner.integrate(shoot, shot, by=stepper).values
+    return result._replace(extent=jax.tree.map(runner.system.with_past.filled, result.extent))
 
 
 @np.errstate(all="ignore")
-def solve(runner: Runner, guess: Guess) -> Orbits:
-    """Return the periodic orbit near each guess, stable or not, with its least period and its stability.
+def _from_the_host(
+    runner: Runner, stepper: Stepper, problem: Problem[np.ndarray], cells: slice
+) -> Solution:
+    """Search for the orbits of some cells together, with a run of the kernel for each Krylov vector.
 
     With delays, the samples of the history are unknowns too, and follow the state in one vector.
     """
-    parts, order, system = [], np.argsort(guess.stiff, kind="stable"), runner.system.with_past
-    n, y = system.visible, system.filled(guess.start.y)
-    y[:, n:] += guess.start.past
-    start = guess.start._replace(y=y, past=guess.start.past[:, :0])
-    guess = guess._replace(start=start, sizes=system.filled(guess.sizes))
-    for stiff in np.unique(guess.stiff).tolist():
-        apply_flow_map = functools.partial(_apply_flow_map, runner, stiff)
-        some = take(guess, guess.stiff == stiff)
-        parts.append(_solve_with_tightening(system, apply_flow_map, some))
-        _reduce_to_least_period(system, apply_flow_map, some, parts[-1])
-    orbits = concatenated(parts)
-    orbits = take(orbits, np.argsort(order))
+    whole, n, problem = runner.system.with_past, runner.system.n, take(problem, cells)
+    y = whole.filled(problem.guess.y)
+    y[:, n:] += problem.start.past
+    problem = problem._replace(
+        start=problem.start._replace(past=y[:, :0]),
+        guess=problem.guess._replace(y=y, sizes=whole.filled(problem.guess.sizes)),
+    )
+    space, apply_flow_map = whole.phase_space, functools.partial(_apply_flow_map, runner, stepper)
+    search, rows = orbit_search.begin(space, problem.guess), np.arange(len(y))
+    orbits = jax.tree.map(np.array, search.best)
+    derivative: Monodromy[np.ndarray] | None = None
+    while len(rows):
+        guess, newton = problem.guess, search.newton
+        shot = _shot(problem, search, 0 * newton.y)
+        result = apply_flow_map(shot)
+        section = monodromy.section_across(_flow(space, guess, result.g))
+        end = _return(space, guess, newton.y, result, section)
+        needed = orbit_search.is_in_reach(space, guess, search, end) & ~newton.reuses
+        new = arnoldi.projected(apply_flow_map, shot, end, ~space.absent(guess.y) & needed[:, None])
+        reused = derivative and newton.reuses.any()
+        derivative = arnoldi.with_rows(new, newton.reuses, derivative) if reused else new
+        search = orbit_search.advanced(space, guess, search, end, derivative)
+        put(orbits, rows[search.done], take(search.best, search.done))
+        rows, problem, search, derivative = take((rows, problem, search, derivative), ~search.done)
     past = orbits.y[:, n:] - orbits.y[:, runner.system.history.owners]
-    return jax.tree.map(lambda a: a[:, :n] if a.ndim > 1 else a, orbits)._replace(past=past)
+    return Solution(jax.tree.map(lambda a: a[:, :n] if a.ndim > 1 else a, orbits), past)

@@ -105,9 +105,6 @@ class DelayHistory(SystemHistory):
             )
         return np.hstack([x, np.where(x == 0, greatest, x)[:, self.state_owners[self.visible :]]])
 
-    def undelayed(self, x: States, p: np.ndarray) -> States:
-        return np.where(self.ages(p) == 0, x[:, self.state_owners], x)
-
     @np.errstate(invalid="ignore")
     def sampling_error(self, past: np.ndarray, sizes: States) -> Column:
         """Take a piece's error as a thousandth of the change in the quartic coefficient to the next piece.

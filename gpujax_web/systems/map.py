@@ -8,11 +8,10 @@ from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from gpujax_web.compiler.program import choose, subroutine
-from gpujax_web.integrate.coordinates import ABSENT, NEGATIVE
+from gpujax_web.integrate.coordinates import ABSENT, NEGATIVE, array_module
 from gpujax_web.integrate.solvers import Method
 from gpujax_web.integrate.state import Args, Clock, Extent, IntegratorState, State
 from gpujax_web.integrate.system import Ability, System
@@ -149,8 +148,8 @@ class Map(System):
     def time_at(self, t: Scalar, h: Scalar, share: float) -> Scalar:
         return t + h
 
-    def instants(self, times: np.ndarray) -> np.ndarray:
-        return np.floor(times)
+    def instants(self, times: Either) -> Either:
+        return array_module(times).floor(times)
 
     def whole(self, duration: float, parts: int) -> float:
         return parts * math.ceil(duration / parts)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpujax_web.integrate.interfaces.stability import LinearStability, Roots, Variables
-from gpujax_web.shapes import Column, Matrices
+from gpujax_web.shapes import Either, Matrices
 from gpujax_web.systems import characteristic
 from gpujax_web.systems.delay_history import DelayHistory
 
@@ -17,9 +17,10 @@ class FlowStability(LinearStability):
 
     crossings = {"hopf": 2}
 
-    def fastest_return(self, jacobians: Matrices) -> Column:
-        norm = np.abs(np.nan_to_num(jacobians)).sum(axis=2).max(axis=1)
-        return 10 * np.where(norm > 0, norm, 1)
+    def fastest_return(self, jacobians: Either) -> Either:
+        xp = jacobians.__array_namespace__()
+        norm = xp.where(xp.isnan(jacobians), 0, xp.abs(jacobians)).sum(axis=-1).max(axis=-1)
+        return 10 * xp.where(norm > 0, norm, 1)
 
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         return eigenvalues
@@ -43,8 +44,8 @@ class MapStability(LinearStability):
 
     crossings = {"flip": 1, "neimark_sacker": 2}
 
-    def fastest_return(self, jacobians: Matrices) -> Column:
-        return np.ones(len(jacobians))
+    def fastest_return(self, jacobians: Either) -> Either:
+        return jacobians.__array_namespace__().ones(jacobians.shape[:-2])
 
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         return np.log(eigenvalues + 1 + 1e-300)

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from gpujax_web.integrate.system import System
-from gpujax_web.shapes import Masks
+from gpujax_web.linalg.least_squares import least_norm
+from gpujax_web.shapes import Either, Masks
 
 # The field, from a share of the period, states, and the numbers of their cells. Each row of its result
 # is scaled to at most about 1.
@@ -15,29 +16,36 @@ Field = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _ROUNDING = 1e-10  # the change of an invariant, relative to its terms, that is only rounding
 _SPARE = 64  # points that confirm one, from a ten-thousandth of the start to ten thousand times it
-_SCREENED = 8  # states up to which a determinant is small only if there is an invariant
+# A few points show that there is none, if their determinant or least singular value is above this.
+SCREEN = 100 * _ROUNDING
+_RANK = 1e-12  # of the largest weight: a singular value that only rounding has kept from 0
 _PROJECTIONS = 60  # iterations, each of which changes a density by at most a factor of e
+
+
+def sample_points(
+    x0: Either, signed: np.ndarray, count: int
+) -> tuple[np.ndarray, Either, np.ndarray]:
+    """Return ``count`` random shares of the period, states about ``x0``, and rates for ignored states.
+
+    The first 2n states lie within a decade of ``x0``, and the others within four. With random rates, an
+    ignored state can be in no invariant.
+    """
+    xp, rng, n = x0.__array_namespace__(), np.random.default_rng(0), len(signed)
+    decades = np.where(np.arange(count) < 2 * n, 1, 4)[:, None]
+    factors = 10 ** (decades * rng.uniform(-1, 1, (count, n)))
+    factors *= np.where(signed, rng.choice([-1, 1], (count, n)), 1)
+    largest = xp.abs(x0).max(axis=-1, keepdims=True)
+    typical = xp.where(xp.abs(x0) > 1e-9 * largest, xp.abs(x0), xp.where(largest == 0, 1, largest))
+    return rng.random(count), typical[..., None, :] * factors, rng.normal(size=(count, n))
 
 
 def _sample_field(
     field: Field, x0: np.ndarray, signed: np.ndarray, ignored: Masks, cells: np.ndarray, count: int
 ) -> np.ndarray:
-    """Return the field at ``count`` random points about each cell's start, by cell, point and state.
-
-    The first 2n points lie within a decade of it, and the others within four. An ``ignored`` state gets
-    random rates, so that no invariant can include it.
-    """
-    rng = np.random.default_rng(0)
-    n = x0.shape[1]
-    decades = np.where(np.arange(count) < 2 * n, 1, 4)[:, None]
-    factors = 10 ** (decades * rng.uniform(-1, 1, (count, n)))
-    factors *= np.where(signed, rng.choice([-1, 1], (count, n)), 1)
-    sizes = np.abs(x0[cells])
-    largest = sizes.max(axis=1, keepdims=True)
-    typical = np.where(sizes > 1e-9 * largest, sizes, np.where(largest == 0, 1, largest))
-    x = (typical[:, None] * factors).reshape(-1, n)
-    f = field(np.tile(rng.random(count), len(cells)), x, np.repeat(cells, count))
-    return np.where(ignored[cells, None], rng.normal(size=(count, n)), f.reshape(-1, count, n))
+    """Return the field at each cell's ``sample_points``, by cell, point and state."""
+    shares, x, random_rates = sample_points(x0[cells], signed, count)
+    f = field(np.tile(shares, len(cells)), x.reshape(-1, len(signed)), np.repeat(cells, count))
+    return np.where(ignored[cells, None], random_rates, f.reshape(x.shape))
 
 
 @np.errstate(all="ignore")
@@ -49,11 +57,9 @@ def find(field: Field, x0: np.ndarray, signed: np.ndarray, ignored: Masks) -> np
     state, with a largest weight of 1. A cell with fewer invariants than another has rows of zeros.
     """
     count, n = x0.shape
-    small = n <= _SCREENED
-    f = _sample_field(field, x0, signed, ignored, np.arange(count), n if small else n + 2)
+    f = _sample_field(field, x0, signed, ignored, np.arange(count), n + 2)
     f /= np.abs(f).max(axis=1, keepdims=True) + 1e-300
-    least = np.abs(np.linalg.det(f)) if small else np.linalg.svd(f, compute_uv=False)[:, -1]
-    cells = np.flatnonzero(least < 100 * _ROUNDING)
+    cells = np.flatnonzero(np.linalg.svd(f, compute_uv=False)[:, -1] < SCREEN)
     if not len(cells):
         return np.zeros((count, 0, n))
     f = _sample_field(field, x0, signed, ignored, cells, 2 * n + _SPARE)
@@ -75,13 +81,15 @@ def number(weights: np.ndarray) -> np.ndarray:
     return weights.any(axis=2).sum(axis=1)
 
 
-def _least_change(weights: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return the least change, in units of ``sizes``, that adds 1 to each invariant.
+def _least_change(weights: Either, sizes: Either, changes: Either) -> Either:
+    """Return the least change of state, in units of ``sizes``, for each column of ``changes``.
 
-    That is S (W S)⁺, for the weights W and S = diag(sizes). It is by cell, state and invariant.
+    That is S (W S)⁺ C, for the weights W, the changes C in the invariants, and S = diag(sizes).
     """
-    scaled = np.nan_to_num(weights * sizes[:, None], posinf=0, neginf=0)
-    return sizes[..., None] * np.linalg.pinv(scaled, 1e-12)
+    xp, scaled = weights.__array_namespace__(), weights * sizes[..., None, :]
+    scaled = xp.where(xp.isfinite(scaled), scaled, 0)
+    cutoff = _RANK * xp.abs(scaled).max(axis=(-2, -1))
+    return sizes[..., None] * least_norm(scaled, changes, cutoff)
 
 
 @np.errstate(all="ignore")
@@ -101,20 +109,20 @@ def project(
         return x
     for _ in range(_PROJECTIONS):
         sizes = np.where(densities, np.sqrt(np.abs(x)), 1) * free
-        step = (_least_change(weights, sizes) @ (weights @ (x0 - x)[..., None]))[..., 0]
+        step = _least_change(weights, sizes, weights @ (x0 - x)[..., None])[..., 0]
         x = np.where(densities & (x > 0), x * np.exp(np.clip(step / x, -1, 1)), x + step)
     return x
 
 
 def with_restoring_term(
     system: System,
-    weights: np.ndarray,
-    x0: np.ndarray,
-    x: np.ndarray,
-    free: np.ndarray,
-    f: np.ndarray,
-    jacobian: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+    weights: Either,
+    x0: Either,
+    x: Either,
+    free: Either,
+    f: Either,
+    jacobian: Either,
+) -> tuple[Either, Either]:
     """Return the field and its Jacobian with a term that restores the linear invariants of ``x0``.
 
     With W the weights, P their right inverse in the ``free`` states, and κ a fast rate of return, they
@@ -127,7 +135,7 @@ def with_restoring_term(
     """
     if not weights.size:
         return f, jacobian
-    sizes = np.abs(x) + 1e-3 * np.abs(x).max(axis=1, keepdims=True) + 1e-100
-    rate = system.linear_stability.fastest_return(jacobian)[:, None, None]
-    restoring = rate * _least_change(weights, free * sizes) @ weights
+    sizes = abs(x) + 1e-3 * abs(x).max(axis=-1, keepdims=True) + 1e-100
+    rate = system.linear_stability.fastest_return(jacobian)[..., None, None]
+    restoring = rate * _least_change(weights, free * sizes, weights)
     return f - (restoring @ (x - x0)[..., None])[..., 0], jacobian - restoring

@@ -14,22 +14,17 @@ from jaxtyping import Float
 from gpujax_web.compiler.program import take
 from gpujax_web.execution.grid import Carried, Values, numbers_of, start_axes
 from gpujax_web.execution.runner import Runner
-from gpujax_web.integrate.coordinates import ABSENT, TRACE
 from gpujax_web.integrate.state import BATCHES, Start
 from gpujax_web.integrate.system import Ability, System
 from gpujax_web.shapes import Column, Flags, Masks, States
-from gpujax_web.trajectories import conserved
+from gpujax_web.trajectories import conserved, start_checks
 from gpujax_web.trajectories.intervals import Interval, integrate_interval
+from gpujax_web.trajectories.start_checks import EQUAL, NUDGE, Examined, scaled_changes
 
-_INFLOW = 1e-80  # a rate into an empty density that is more than the floor's own
-_NUDGE = 1e-6  # the relative perturbation off a symmetry. float32 keeps it, and no result shows it
 # A lost species comes back at this share of its x0, and at least so many times the extinction threshold.
 _READMITTED, _ABOVE_THRESHOLD = 1e-4, 10
 _MANY_PARAMETERS = 200  # from which a copy of all for each cell would be most of the memory
 _COMMON = 3  # e-folds below the commonest species, within which another counts as common
-_EQUAL = 1e-12  # rates that agree so well do so by symmetry
-# A change that is found by subtracting the old state is measured against this share of it.
-_CANCELS = 1e-4
 # Times at which the noise is evaluated at each state: over 1,000 in all, for the sake of short seasons.
 _NOISE_TIMES = 16
 # The relative change in one period that refutes an invariant, and the tolerance that can show it.
@@ -68,15 +63,28 @@ def parameters(runner: Runner, values: Values) -> np.ndarray:
 
 def exact(runner: Runner, values: Values) -> Start[np.ndarray]:
     """Return the integrator's inputs for some cells, from just the states that were given."""
+    return _checked(runner, values)[0]
+
+
+def _checked(runner: Runner, values: Values) -> tuple[Start[np.ndarray], Flags]:
+    """Return the ``exact`` starts, and whether each lies on a symmetry."""
     model, system = runner.model, runner.system
-    p = parameters(runner, values)
-    x = values.table(start_axes(model))
-    start = default_start(runner, x, p)
-    y = system.from_states(_with_inflow(runner, start) if system.can(Ability.SOLVER) else x)
+    p, x0 = parameters(runner, values), values.table(start_axes(model))
+    start = default_start(runner, x0, p)
+    x = _with_inflow(runner, start) if system.can(Ability.SOLVER) else x0
     if model.remove_extinct:
-        y = np.where(system.densities & (x < model.extinction_threshold), ABSENT, y)
-    stays_absent = system.absent(y) & system.form.sealed
-    return start._replace(y=y, invariants=invariants(runner, x, p, stays_absent))
+        x = np.where(system.densities & (x0 < model.extinction_threshold), 0, x)
+    absent = (x == 0) & system.densities if system.form.sealed else np.zeros(x.shape, bool)
+    found = _examined(runner, x0, x, start.p, absent)
+    weights = _weights(runner, x0, p, absent, np.flatnonzero(found.may_conserve))
+    return start._replace(y=found.y, invariants=weights), found.symmetric > 0
+
+
+def _examined(
+    runner: Runner, x0: States, x: States, p: np.ndarray, absent: Masks
+) -> Examined[np.ndarray]:
+    given = start_checks.Given(x0, x, runner.with_switch_parameters(p), runner.periods(p), absent)
+    return runner.aside().solve(start_checks.examined, given, runner.system.phase_space).values
 
 
 def start_off_symmetry(runner: Runner, values: Values) -> Start[np.ndarray]:
@@ -85,10 +93,10 @@ def start_off_symmetry(runner: Runner, values: Values) -> Start[np.ndarray]:
     A symmetry would hold an orbit on an invariant set that repels all other orbits. If ``values``
     carries states from other cells, those are the starts.
     """
-    start = exact(runner, values)
+    start, symmetric = _checked(runner, values)
     if values.carried:
         return _from_carried(runner, start, values.carried)
-    cells = np.flatnonzero(_on_a_symmetry(runner, start))
+    cells = np.flatnonzero(symmetric)
     if len(cells):
         start.y[cells] = nudged(runner, take(start, cells), start.y[cells])
     return start
@@ -122,16 +130,6 @@ def _from_carried(runner: Runner, start: Start[np.ndarray], carried: Carried) ->
     return start._replace(y=y, past=np.where(fresh, start.past, past))
 
 
-def has_equal_pair(values: States, nudged: bool = False) -> Flags:
-    """Return whether two of a cell's values are equal but for their sign. NaN equals nothing.
-
-    With ``nudged``, they may also differ by what a nudge leaves.
-    """
-    ordered = np.sort(np.abs(values), axis=1)
-    tolerance = 100 * _NUDGE if nudged else _EQUAL
-    return (np.diff(ordered, axis=1) <= tolerance * ordered[:, 1:]).any(axis=1)
-
-
 @np.errstate(all="ignore")
 def nudge_separates(runner: Runner, start: Start[np.ndarray], y: States, values: States) -> Flags:
     """Return whether a nudge gives different growth rates to two species that have equal ``values``.
@@ -150,30 +148,9 @@ def nudge_separates(runner: Runner, start: Start[np.ndarray], y: States, values:
     order = np.argsort(values, axis=1)
     ordered, change = (np.take_along_axis(a, order, 1) for a in (values, change))
     largest = np.nanmax(np.abs(change), axis=1, keepdims=True)
-    same_response = np.abs(np.diff(change, axis=1)) <= _NUDGE * largest
-    equal = np.diff(ordered, axis=1) <= _EQUAL * ordered[:, 1:]
+    same_response = np.abs(np.diff(change, axis=1)) <= NUDGE * largest
+    equal = np.diff(ordered, axis=1) <= EQUAL * ordered[:, 1:]
     return (equal & ~same_response).any(axis=1)
-
-
-@np.errstate(all="ignore")
-def _on_a_symmetry(runner: Runner, start: Start[np.ndarray]) -> Flags:
-    """Return whether each start seems to lie on an exact symmetry.
-
-    It does if two states change in proportion, or a signed one stays at 0, while the whole does move.
-    """
-    system = runner.system
-    if system.n == 1:
-        return np.zeros(len(start.y), bool)
-    x = system.to_states(start.y)
-    f = system.net(runner.on_cpu().field(0.0, x, start.p))
-    relative = np.where(f == 0, np.nan, f / np.where(system.angles, 1, x))
-    at_zero = ~system.densities & (np.abs(f) <= _EQUAL * np.abs(f).max(axis=1, keepdims=True))
-    at_zero &= np.abs(np.where(system.angles, np.sin(x), x)) <= _EQUAL * system.angles
-    stationary = (f == 0) & (x != 0) & (system.reads_time | f.any(axis=1, keepdims=True))
-    alike = has_equal_pair(np.where(np.isinf(relative), np.nan, relative)) | has_equal_pair(
-        np.where(stationary, x, np.nan)
-    )
-    return alike | (at_zero.any(axis=1) & (f.any(axis=1) | system.reads_time))
 
 
 def nudged(runner: Runner, start: Start[np.ndarray], y: States, signs: Column | int = 1) -> States:
@@ -187,7 +164,7 @@ def nudged(runner: Runner, start: Start[np.ndarray], y: States, signs: Column | 
     sizes = np.where(signed > 0, signed, signed.max(axis=1, keepdims=True))
     sizes = np.where(system.densities | system.angles | (sizes == 0), 1, sizes)
     direction = np.random.default_rng(seed).uniform(-1, 1, system.n)
-    size = _NUDGE if seed else 0.0
+    size = NUDGE if seed else 0.0
     return on_invariants(system, start, y + np.reshape(signs, (-1, 1)) * size * direction * sizes)
 
 
@@ -202,31 +179,18 @@ def on_invariants(system: System, start: Start[np.ndarray], y: States) -> States
 
 
 def _with_inflow(runner: Runner, start: Start[np.ndarray]) -> States:
-    """Return the initial states, with a trace in place of each 0 that something can flow into.
-
-    Other zeros stay exactly 0. The field is tried at several times and at random multiples of the
-    start. That repeats while zeros are being filled, since one trace can feed another.
-    """
-    system, densities = runner.system, runner.system.densities
-    x = start.y.copy()
-    span = np.minimum(start.period, start.transient + start.window)
-    tries = 64 if system.reads_time else 8
-    stepped = system.stepped()
-    cpu = runner.using(stepped).on_cpu()
-    factors = 10 ** np.random.default_rng(0).uniform(-1, 1, (tries, stepped.n))
-    factors[0] = 1
-    cells = np.flatnonzero(((x == 0) & densities).any(axis=1))
-    while len(cells):
-        p = start.p[cells]
-        fed = np.zeros(x[cells].shape, bool)
-        whole = stepped.history.with_delayed_states(x[cells], start.p[cells])
-        for k, factor in enumerate(factors):
-            t = span[cells] * k / tries
-            f = cpu.linearise(t, stepped.history.undelayed(whole * factor, p), p)[0][:, : system.n]
-            fed |= (x[cells] == 0) & densities & (f > _INFLOW)
-        largest = (x[cells] * densities).max(axis=1, keepdims=True)
-        x[cells] = np.where(fed, TRACE * np.where(largest > 0, largest, 1), x[cells])
-        cells = cells[fed.any(axis=1) & (x[cells] == 0).any(axis=1)]
+    """Return the initial states, with a trace in place of each 0 that something can flow into."""
+    x, stepped = start.y, runner.system.stepped()
+    if x.all():
+        return x
+    cells = np.flatnonzero(((x == 0) & runner.system.densities).any(axis=1))
+    if len(cells):
+        x, p, history = x.copy(), start.p[cells], stepped.history
+        span = np.minimum(start.period, start.transient + start.window)[cells]
+        whole = history.with_delayed_states(x[cells], p)
+        empty = start_checks.Empty(whole, p, span, history.ages(p) == 0)
+        side, space = runner.using(stepped).aside(), runner.system.phase_space
+        x[cells] = side.solve(start_checks.with_inflow, empty, space).values
     return x
 
 
@@ -242,10 +206,33 @@ def invariants(
 
     ``noisy`` is the same model with noise, which must keep them too.
     """
-    given = x0, p, np.zeros(x0.shape, bool) if absent is None else absent
-    parts = runner.in_parts(lambda cells: _invariants(runner, *take(given, cells), noisy), len(x0))
-    most = max(part.shape[1] for part in parts)
-    return np.vstack([np.pad(part, [(0, 0), (0, most - part.shape[1]), (0, 0)]) for part in parts])
+    absent = np.zeros(x0.shape, bool) if absent is None else absent
+    suspects = np.flatnonzero(_examined(runner, x0, x0, p, absent).may_conserve)
+    return _weights(runner, x0, p, absent, suspects, noisy)
+
+
+def _weights(
+    runner: Runner,
+    x0: States,
+    p: np.ndarray,
+    absent: Masks,
+    suspects: np.ndarray,
+    noisy: Runner | None = None,
+) -> Float[np.ndarray, "cell invariant state"]:
+    """Return ``invariants``, given that only the cells ``suspects`` can have any."""
+    count, n = x0.shape
+    if not len(suspects):
+        return np.zeros((count, 0, n))
+
+    def part(cells: slice) -> np.ndarray:
+        return _invariants(runner, *take((x0, p, absent), suspects[cells]), noisy)
+
+    parts = runner.in_parts(part, len(suspects))
+    weights = np.zeros((count, max(it.shape[1] for it in parts), n))
+    weights[suspects] = np.vstack(
+        [np.pad(it, [(0, 0), (0, weights.shape[1] - it.shape[1]), (0, 0)]) for it in parts]
+    )
+    return weights
 
 
 @np.errstate(all="ignore")
@@ -254,7 +241,7 @@ def _invariants(
 ) -> np.ndarray:
     """Return ``invariants`` for a part of the cells, from samples of the field, the pulse and the noise."""
     system, n = runner.system.stepped(), runner.system.n
-    if n == 1 or (system.reads_time and not system.forced):  # no period bounds a leak
+    if system.reads_time and not system.forced:  # no period bounds a leak
         return np.zeros((len(p), 0, n))
     periods = np.nan_to_num(runner.periods(p), posinf=0)
     cpu = runner.using(system).on_cpu()
@@ -267,9 +254,7 @@ def _invariants(
         x = np.where(absent[cells], 0, x)
 
         def scaled(f: States, subtracted: bool) -> States:
-            f = np.where(ignored[cells], 0, f)
-            sizes = np.abs(f) + subtracted * _CANCELS * np.abs(x)
-            return np.nan_to_num(f / sizes.max(axis=1, keepdims=True), posinf=0, neginf=0)
+            return scaled_changes(f, x, ignored[cells], subtracted)
 
         discrete = not system.can(Ability.SOLVER)
         f = scaled(cpu.field(t, x, p, False, cells), discrete)

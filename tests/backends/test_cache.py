@@ -18,7 +18,9 @@ def folder(tmp_path, monkeypatch):
 
 def scaled(factor):
     with precision():
-        return compiled(lambda x: factor * x).run(Inputs(np.ones((1, 4))), 1, Monitor()).values[0, 0]
+        return (
+            compiled(lambda x: factor * x).run(Inputs(np.ones((1, 4))), 1, Monitor()).values[0, 0]
+        )
 
 
 def test_code_is_reused_only_for_the_same_equations_and_cpu(folder, monkeypatch):

@@ -27,7 +27,7 @@ from gpujax_web.analyses.continuation.space import Position
 from gpujax_web.execution.grid import Values, numbers_of
 from gpujax_web.integrate.coordinates import TURN
 from gpujax_web.solve.flow_map import FlowMapResult, Shot, shoot
-from gpujax_web.solve.shooting import count_turns
+from gpujax_web.solve.orbit_search import count_turns
 from gpujax_web.trajectories import conserved, starts
 
 _TRACE = -150  # the logarithm of an invader's density: too rare to matter, and well above the floor

@@ -13,14 +13,14 @@ from gpujax_web.analyses.continuation.periodic_orbits import PeriodicOrbit
 from gpujax_web.analyses.continuation.space import PerState, Position, Positions, Space
 from gpujax_web.analyses.continuation.switching import Seed
 from gpujax_web.analyses.equilibria import subsets
-from gpujax_web.analyses.regimes import cycles, regions
+from gpujax_web.analyses.regimes import confirmation, regions
 from gpujax_web.analyses.regimes.follow import default_input, follow
 from gpujax_web.analyses.regimes.tree import Verdict
 from gpujax_web.execution.grid import Values, start_axes
 from gpujax_web.execution.setup import RTOL
 from gpujax_web.integrate.coordinates import ABSENT
 from gpujax_web.integrate.state import Start
-from gpujax_web.solve import shooting
+from gpujax_web.solve.orbit_search import count_turns, relative_ranges
 from gpujax_web.trajectories import conserved, starts
 
 _GUESSES = 8  # for the equilibria of each set of species
@@ -112,15 +112,16 @@ def attractors(space: Space, positions: Positions) -> tuple[list[Candidate], int
     """Return the orbits that starts settle on, and how many starts ended on a family of neutral cycles."""
     system, runner = space.system, space.runner
     numbers, start = _starts(space, positions)
-    a = runner.integrate(
-        follow, default_input(system, start)._replace(among_present=np.ones(len(numbers)))
-    ).values
-    a = a._replace(verdict=np.where(a.status_code > 0, Verdict.GO_ON, a.verdict))
+    inputs = default_input(system, start)._replace(among_present=np.ones(len(numbers)))
+    a = runner.integrate(follow, inputs).values
+    proposal = confirmation.proposals(runner, inputs, a)
     y = np.where(a.losses.lost > 0, ABSENT, a.end.y)
-    orbits = shooting.unsolved(y, a.found.period, a.end.past)
-    if switching.can_follow_cycles(space):
-        orbits = cycles.confirm(runner, start, a, np.zeros(len(y), bool)).orbits
-    steady = (a.verdict == Verdict.EQUILIBRIUM) | (orbits.solved & orbits.flat)
+    wanted = (proposal.may_close > 0) & switching.can_follow_cycles(space)
+    orbits = confirmation.periodic_orbits(runner, inputs, a, proposal, wanted).orbit
+    orbits = orbits._replace(
+        solved=orbits.solved > 0, flat=orbits.flat > 0, neutral=orbits.neutral > 0
+    )
+    steady = (proposal.verdict == Verdict.EQUILIBRIUM) | (orbits.solved & orbits.flat)
     steady = steady & switching.has_equilibria(space)
     closed = orbits.solved & ~steady & (~orbits.flat | system.forced)
     found = [
@@ -128,8 +129,8 @@ def attractors(space: Space, positions: Positions) -> tuple[list[Candidate], int
         for k in np.flatnonzero(steady)
     ]
 
-    turns = shooting.count_turns(
-        shooting.relative_ranges(system, orbits.extent, system.sizes(a.end.top)),
+    turns = count_turns(
+        relative_ranges(system, orbits.extent, proposal.guess.sizes),
         orbits.extent.peaks,
     )
     turns = np.round(orbits.period / start.period) if system.forced else turns

@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from gpujax_web.analyses.regimes import attractor_state, regions
+from gpujax_web.analyses.regimes import attractor_state, doubts, regions
 from gpujax_web.analyses.regimes import thresholds as limit
 from gpujax_web.analyses.regimes.follow import FollowInput, default_input, follow
 from gpujax_web.analyses.regimes.later_passes import Outcome, all_passes, labelled
@@ -95,20 +95,31 @@ def _from_one_start(runner: Runner, values: Values) -> tuple[Table, Column]:
         x0 = system.from_states(np.abs(values.table(start_axes(setup.model))))
         question = question._replace(top=np.maximum(question.top, x0))
     outcome = (_in_single if setup.runs_in_single else all_passes)(runner, question)
-    table, end, sound = outcome.table, outcome.observed.end, outcome.observed.status_code == 0
-    emptied = (system.absent(end.y) & ~system.absent(start.y))[sound].any(axis=0)
-    if emptied.any() and not (system.empties or system.form.removes):
+    cells = np.flatnonzero(outcome.doubts.emptied)
+    if len(cells) and not (system.empties or system.form.removes):
+        emptied = doubts.emptied_species(system, question, outcome.observed.end.y)[cells].any(
+            axis=0
+        )
         runner.monitor.notice(_EMPTIED.format(np.array(setup.model.species)[emptied].tolist()))
+    table, roughness = outcome.table, _roughness(runner, outcome)
+    too_rough = (roughness > limit.TOO_ROUGH) & (table["regime"] != Regime.EXTINCTION)
+    outcome.relabel(np.flatnonzero(too_rough), Regime.UNDECIDED, Status.IMPRECISE)
+    return (remaining(runner, question, outcome) | table if setup.survivors else table), roughness
+
+
+def _roughness(runner: Runner, outcome: Outcome) -> Column:
+    """Return the interpolation error of each final history that a label relies on, and 0 for others."""
+    system, end = runner.system, outcome.observed.end
+    if not end.past.size:
+        return np.zeros(len(end.t))
     without_history = [Regime.EQUILIBRIUM, Regime.CHAOS, Regime.FAILED]
-    if not setup.survivors:
+    if not runner.setup.survivors:
         without_history.append(Regime.EXTINCTION)
     roughness = system.history.sampling_error(
         end.past, system.sizes(end.top) * np.ones_like(end.top)
     )
-    roughness[np.isin(table["regime"], without_history) | ~sound] = 0
-    too_rough = (roughness > limit.TOO_ROUGH) & (table["regime"] != Regime.EXTINCTION)
-    outcome.relabel(np.flatnonzero(too_rough), Regime.UNDECIDED, Status.IMPRECISE)
-    return (remaining(runner, question, outcome) | table if setup.survivors else table), roughness
+    unused = np.isin(outcome.table["regime"], without_history) | (outcome.observed.status_code > 0)
+    return np.where(unused, 0, roughness)
 
 
 def _in_single(runner: Runner, question: FollowInput[np.ndarray]) -> Outcome:

@@ -21,7 +21,7 @@ from gpujax_web.analyses.regimes.evidence import Evidence
 from gpujax_web.analyses.regimes.tree import Verdict, decide
 from gpujax_web.compiler.program import Program, Review, choose, seldom
 from gpujax_web.integrate import health, linear_coordinates
-from gpujax_web.integrate.coordinates import TURN
+from gpujax_web.integrate.coordinates import TURN, Coordinates
 from gpujax_web.integrate.observers import Section, across_a_jump, watch
 from gpujax_web.integrate.state import Extent, IntegratorState, Start, joined
 from gpujax_web.integrate.stepping import Stepper, shape
@@ -104,7 +104,7 @@ def default_input(
     return FollowInput(start, top, shortcuts * each, proposes=each, among_present=0 * each)
 
 
-def counted(system: System, inputs: FollowInput[Either]) -> Either:
+def counted(system: Coordinates, inputs: FollowInput[Either]) -> Either:
     """Return which species' loss is an extinction."""
     left_out = system.absent(inputs.start.y) & (inputs.among_present[..., None] > 0)
     return system.densities & ~left_out

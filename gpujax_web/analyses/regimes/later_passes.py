@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.analyses.regimes import attractor_state
+from gpujax_web.analyses.regimes import attractor_state, doubts
 from gpujax_web.analyses.regimes import thresholds as limit
 from gpujax_web.analyses.regimes.comparison import (
     Candidates,
@@ -16,10 +16,10 @@ from gpujax_web.analyses.regimes.comparison import (
     same_attractor,
     seems_heteroclinic,
 )
+from gpujax_web.analyses.regimes.confirmation import confirmed
 from gpujax_web.analyses.regimes.follow import FinalState, FollowInput, Observation, follow
-from gpujax_web.analyses.regimes.labels import label
 from gpujax_web.analyses.regimes.tree import Verdict
-from gpujax_web.compiler.program import concatenated, put, take
+from gpujax_web.compiler.program import put, take
 from gpujax_web.execution.grid import Values
 from gpujax_web.execution.runner import Runner
 from gpujax_web.integrate.coordinates import ABSENT
@@ -28,8 +28,7 @@ from gpujax_web.integrate.stepping import Stepper
 from gpujax_web.integrate.system import Ability
 from gpujax_web.results.layout import ExtinctionKind, Regime, Status
 from gpujax_web.shapes import Flags, States, Table
-from gpujax_web.solve.newton import NEUTRAL_EIGENVALUE
-from gpujax_web.trajectories import starts
+from gpujax_web.trajectories import start_checks, starts
 from gpujax_web.trajectories.intervals import Interval, integrate_interval
 
 _MOST_REPEATS = 3  # of a classification, while an outcome that is not confirmed keeps changing
@@ -40,6 +39,7 @@ class Outcome(NamedTuple):
 
     observed: Observation[np.ndarray]
     table: Table
+    doubts: doubts.Doubts[np.ndarray]
 
     def update(self, cells: np.ndarray, again: Outcome) -> None:
         """Replace some cells' outcomes by those of a later pass, and add up the steps of both."""
@@ -65,12 +65,9 @@ class Outcome(NamedTuple):
 def labelled(
     runner: Runner, inputs: FollowInput[np.ndarray], observed: Observation[np.ndarray]
 ) -> Outcome:
-    """Return the outcome of some observations, which are labelled in parts."""
-    side = runner.uncounted() if runner.backend.gpu else runner.on_cpu()
-    tables = runner.in_parts(
-        lambda cells: label(side, *take((inputs, observed), cells)), len(observed.steps)
-    )
-    return Outcome(observed, concatenated(tables))
+    """Return the outcome of some observations."""
+    found = confirmed(runner.aside(), inputs, observed).label
+    return Outcome(observed, found.variables, found.doubts)
 
 
 def first_pass(
@@ -78,18 +75,12 @@ def first_pass(
 ) -> Outcome:
     """Observe and label some cells. Those whose verdict is refuted run again without what misled them."""
     outcome = labelled(runner, inputs, runner.integrate(follow, inputs, by=by).values)
-    verdict, table = outcome.observed.verdict, outcome.table
-    unconfirmed = (table["regime"] == Regime.UNDECIDED) & (table["status"] != Status.UNSTABLE)
-    # A shortcut misled these: they only paused, at a saddle or in a slow drift, or need their tangent.
-    paused = np.isin(verdict, [Verdict.EQUILIBRIUM, Verdict.UNMEASURED]) & (inputs.shortcuts > 0)
-    # And these did not close as they seemed to.
-    refuted = np.isin(verdict, [Verdict.ORBIT, Verdict.CYCLE])
-    if runner.system.forced:
-        refuted |= verdict == Verdict.EQUILIBRIUM
-    cells = unconfirmed & (paused | refuted)
-    if cells.any():
-        again = inputs._replace(shortcuts=0 * inputs.shortcuts, proposes=inputs.proposes * paused)
-        outcome.update(cells, first_pass(runner.uncounted(), take(again, cells), by))
+    cells = np.flatnonzero(outcome.doubts.paused + outcome.doubts.refuted)
+    if len(cells):
+        again = take(inputs, cells)
+        proposes = again.proposes * outcome.doubts.paused[cells]
+        again = again._replace(shortcuts=0 * proposes, proposes=proposes)
+        outcome.update(cells, first_pass(runner.uncounted(), again, by))
     return outcome
 
 
@@ -115,19 +106,17 @@ def _with_tighter_tolerance(
     Where nothing attracts, the solver's error adds up and chooses the orbit. The tolerance is tightened
     until a cycle's period stops changing, and the cell is imprecise if it never does.
     """
-    observed, table = outcome
-    if not runner.system.can(Ability.SOLVER):
+    system, (observed, table, reasons) = runner.system, outcome
+    if not system.can(Ability.SOLVER):
         return
-    sound = (observed.status_code == 0) & (table["regime"] != Regime.EXTINCTION)
-    aperiodic = np.isin(observed.verdict, [Verdict.TORUS, Verdict.CHAOS, Verdict.UNSURE])
-    cells = np.flatnonzero(sound & aperiodic & (table["regime"] != Regime.CYCLE))
-    given = take((inputs, observed.end.y), cells)
-    keeps = runner.in_parts(lambda part: _keeps_volume(runner, *take(given, part)), len(cells))
-    cells = cells[concatenated(keeps)]
-    neutral = table["floquet"] == 0
+    cells = np.flatnonzero(reasons.aperiodic * system.can(Ability.EQUILIBRIA, Ability.JACOBIAN))
+    if len(cells):
+        ends = take(start_checks.Ends(inputs.start.y, observed.end.y, inputs.start.p), cells)
+        keeps = runner.on_cpu().solve(start_checks.keeps_volume, ends, system.phase_space).values
+        cells = cells[keeps > 0]
     rtol = inputs.start.rtol / limit.TIGHTER
     rtol[cells] = np.minimum(rtol[cells], limit.CONSERVATIVE_RTOL)
-    cells = np.union1d(cells, np.flatnonzero(neutral))
+    cells = np.union1d(cells, np.flatnonzero(table["floquet"] == 0))
     while len(cells):
         again = take(inputs, cells)
         again = again._replace(start=again.start._replace(rtol=rtol[cells].clip(limit.TIGHTEST)))
@@ -144,23 +133,6 @@ def _with_tighter_tolerance(
         outcome.relabel(cells[exhausted], Regime.UNDECIDED, Status.IMPRECISE)
         cells = cells[~exhausted]
         rtol = rtol / limit.TIGHTER
-
-
-@np.errstate(all="ignore")
-def _keeps_volume(runner: Runner, inputs: FollowInput[np.ndarray], y: np.ndarray) -> np.ndarray:
-    """Return whether the field's divergence is 0, both at the start and at ``y``.
-
-    It may be so in the user's states, where it is the trace of the Jacobian J, or in log densities,
-    where it is the sum of J_ii - f_i / x_i.
-    """
-    system = runner.system
-    keeps = np.ones((2, len(y)), bool)  # in each of the two coordinates
-    for x in map(system.to_states, (inputs.start.y, y) if len(y) else ()):
-        f, jacobian = runner.on_cpu().linearise(0.0, x, inputs.start.p)
-        diagonal = np.einsum("cii->ci", jacobian)
-        traces = np.sum([diagonal, diagonal - system.by_kind(np.nan_to_num(f / x), 0)], axis=2)
-        keeps &= np.abs(traces) <= NEUTRAL_EIGENVALUE * np.abs(jacobian).max(axis=(1, 2))
-    return keeps.any(axis=0) & system.can(Ability.EQUILIBRIA, Ability.JACOBIAN)
 
 
 def resumed(
@@ -182,7 +154,7 @@ def _with_a_perturbation(runner: Runner, inputs: FollowInput[np.ndarray], outcom
     if not runner.setup.nudge:
         return
     unstable = outcome.table["status"] == Status.UNSTABLE
-    symmetric = _held_by_symmetry(runner, inputs, outcome, unstable)
+    symmetric = _held_by_symmetry(runner, inputs, outcome)
     cells = np.flatnonzero(symmetric | unstable)
     if not len(cells):
         return
@@ -201,28 +173,14 @@ def _with_a_perturbation(runner: Runner, inputs: FollowInput[np.ndarray], outcom
     outcome.update(cells[accepted], take(again, np.flatnonzero(accepted)))
 
 
-def _held_by_symmetry(
-    runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome, unstable: Flags
-) -> Flags:
+def _held_by_symmetry(runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome) -> Flags:
     """Return whether each cell has two equal states, or a signed one at 0, where that may be unstable."""
-    observed, table = outcome
-    system, end = runner.system, observed.end
-    ranges = observed.found.high - observed.found.low
-    at_zero = (ranges == 0) & (end.y == 0) & ~system.densities
-    signature = np.where(ranges > 0, ranges + np.abs(end.g), np.nan)  # equal states agree in both
-    equal = starts.has_equal_pair(signature)
-    aperiodic = np.isin(
-        observed.verdict, [Verdict.CHAOS, Verdict.TORUS, Verdict.UNSURE, Verdict.DIP]
-    )
-    # If the equality repelled, the tangent would have grown.
-    grown = (observed.window.growth > limit.NEUTRAL_GROWTH) | (observed.window.tangent_dropped > 0)
-    suspect = aperiodic & grown & (table["regime"] != Regime.CYCLE)
-    cells = np.flatnonzero(equal & suspect)
+    held, cells = outcome.doubts.symmetric > 0, np.flatnonzero(outcome.doubts.equal_pair)
     if len(cells):
-        start = take(inputs.start, cells)
-        equal[cells] = starts.nudge_separates(runner, start, end.y[cells], signature[cells])
-    nearly_equal = starts.has_equal_pair(np.where(system.absent(end.y), np.nan, end.y), nudged=True)
-    return ((equal | at_zero.any(axis=1)) & suspect) | (unstable & nearly_equal)
+        start, observed = take((inputs.start, outcome.observed), cells)
+        values = doubts.signature(observed)
+        held[cells] |= starts.nudge_separates(runner, start, observed.end.y, values)
+    return held
 
 
 def _with_empty_stages(runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome) -> None:
@@ -230,16 +188,15 @@ def _with_empty_stages(runner: Runner, inputs: FollowInput[np.ndarray], outcome:
 
     There each stage sinks in its turn and is refilled from another, which is no extinction.
     """
-    observed, system = outcome.observed, runner.system
-    sinking = (observed.losses.sinking < 0) & (system.empties and not system.form.removes)
-    gone = sinking & (observed.end.y < observed.end.top - limit.RETURNING)
-    cells = np.flatnonzero(gone.any(axis=1) & (observed.status_code == 0))
-    if not len(cells):
+    system, cells = runner.system, np.flatnonzero(outcome.doubts.empty_stage)
+    if not len(cells) or not system.empties or system.form.removes:
         return
-    y = np.where(gone, ABSENT, observed.end.y)[cells]
-    again = first_pass(runner, resumed(runner, take(inputs, cells), y, take(observed.end, cells)))
+    inputs, observed = take((inputs, outcome.observed), cells)
+    y = np.where(doubts.sunk_stages(observed), ABSENT, observed.end.y)
+    again = first_pass(runner, resumed(runner, inputs, y, observed.end))
     # The lost class's own rate is one of the exponents.
-    rate = np.where(sinking, observed.losses.sinking, -np.inf).max(axis=1)[cells]
+    sinking = observed.losses.sinking
+    rate = np.where(sinking < 0, sinking, -np.inf).max(axis=1)
     for name in ("lyapunov", "floquet"):
         again.table[name] = np.maximum(again.table[name], rate)
     refilled = (again.table["regime"] > Regime.EXTINCTION) & (again.table["status"] == Status.OK)
@@ -250,13 +207,8 @@ def _with_waning_made_rare(
     runner: Runner, inputs: FollowInput[np.ndarray], outcome: Outcome
 ) -> None:
     """Make rare the species that decline too slowly to become so. They are lost if they still decline."""
-    observed, table = outcome
-    unresolved = np.isin(observed.verdict, [Verdict.UNSURE, Verdict.DIP])
-    unresolved &= observed.status_code == 0
-    unresolved &= table["extinction_kind"] != ExtinctionKind.DETERMINISTIC
-    cells = np.flatnonzero(
-        unresolved & observed.losses.waning.any(axis=1) & (observed.losses.others_steady > 0)
-    )
+    observed, table, reasons = outcome
+    cells = np.flatnonzero(reasons.waning)
     if len(cells):
         waning = observed.losses.waning[cells] > 0
         y = observed.end.y[cells] - limit.RARE * waning
@@ -312,14 +264,14 @@ def _skipping_saddles(runner: Runner, inputs: FollowInput[np.ndarray], outcome: 
     Near a strongly attracting heteroclinic cycle, time would run out after a few of its saddles.
     """
     observed, system = outcome.observed, runner.system
-    y = observed.end.y
-    deep = ((y < system.floor) & system.densities & ~system.absent(y)).any(axis=1)
-    stuck = (outcome.table["status"] == Status.STILL_DRIFTING) & deep
-    cells = np.flatnonzero(stuck)
+    cells = np.flatnonzero(outcome.doubts.at_a_saddle)
+    cells = cells[outcome.table["status"][cells] == Status.STILL_DRIFTING]
+    if not len(cells):
+        return
     observed, inputs = take((observed, inputs), cells)
     last_stay, longer_stays = np.zeros(len(cells)), np.zeros(len(cells))
     below_floor = observed.end.y < system.floor
-    for number in range(limit.SADDLES if len(cells) else 0):
+    for number in range(limit.SADDLES):
         wait, y = _stay_at_saddle(runner, inputs.start, observed)
         longer_stays = np.where(wait > last_stay, longer_stays + 1, longer_stays * (wait == 0))
         last_stay = np.where(wait > 0, wait, last_stay)

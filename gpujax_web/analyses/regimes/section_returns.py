@@ -22,7 +22,7 @@ from gpujax_web.integrate.stepping import Stepper
 from gpujax_web.integrate.system import System
 from gpujax_web.integrate.tangents import generic, unit
 from gpujax_web.shapes import Either, Flag, Leaf, Mask, Scalar, Vector
-from gpujax_web.solve.shooting import count_turns
+from gpujax_web.solve.orbit_search import count_turns
 
 
 class Segment(NamedTuple):

@@ -90,14 +90,14 @@ def _examine_in_groups(runner: Runner, inputs: FollowInput[np.ndarray]) -> list[
 
 
 def _in_whole_model(runner: Runner, inputs: FollowInput[np.ndarray], cells: np.ndarray) -> _Group:
-    observed, table = all_passes(runner, take(inputs, cells))
+    observed, table, _ = all_passes(runner, take(inputs, cells))
     return _Group(cells, table, observed.end.y, observed.end.past)
 
 
 def _in_reduced_model(reduced: ReducedModel, inputs: FollowInput[np.ndarray]) -> _Group:
     """Classify the reduced model's cells, and return the results in the whole model's states."""
     some = take(inputs, reduced.cells)
-    observed, table = all_passes(
+    observed, table, _ = all_passes(
         reduced.runner, some._replace(start=reduced.start(some.start), top=reduced.states(some.top))
     )
     table["survives"] = reduced.widened(table["survives"], np.zeros(some.top.shape, bool))

@@ -28,8 +28,6 @@ SHORTEST_STILL_SEGMENT = 1000
 NEAR_EQUILIBRIUM = 10 * STILL
 # At a centre, an orbit at any real distance is a neutral cycle and not the point itself.
 AT_A_CENTRE = 1e-9
-# A root's rates may be this many times a neutral eigenvalue. More is a seasonal cycle.
-RESIDUAL = 1e4
 # Phases of the forcing at which the field is sampled, for a species that is waning or inert.
 SEASONS = 64
 # A spiral must shrink by this many e-folds in a window for its rate to be measured.

@@ -1,17 +1,19 @@
 """The decision tree: conditions in the order of ``docs/method.md``. The first that holds ends a cell.
 
 It is consulted after every round of steps. ``evidence.py`` evaluates each condition, with the numbers
-in ``thresholds.py``. Equilibria and periodic orbits are only proposed here: ``points.py`` and
-``cycles.py`` confirm them by Newton's method.
+in ``thresholds.py``. Equilibria and periodic orbits are only proposed here: Newton's method confirms
+them (``confirmation.py``).
 """
 
 from __future__ import annotations
 
 import enum
+import functools
+import operator
 
 from gpujax_web.analyses.regimes.evidence import Evidence
 from gpujax_web.compiler.program import first
-from gpujax_web.shapes import Scalar
+from gpujax_web.shapes import Either, Scalar
 
 
 class Verdict(enum.IntEnum):
@@ -28,6 +30,11 @@ class Verdict(enum.IntEnum):
     HETEROCLINIC = 8
     UNSURE = 9  # the last window has ended without another verdict
     UNMEASURED = 10  # every species seems to persist, but a shortcut has dropped the tangent
+
+
+def is_among(code: Either, *codes: int) -> Either:
+    """Return whether a verdict, or another code, is one of some."""
+    return functools.reduce(operator.or_, (code == one for one in codes))
 
 
 def decide(it: Evidence) -> Scalar:

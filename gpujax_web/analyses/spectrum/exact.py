@@ -10,9 +10,10 @@ from jax import Array
 from jaxtyping import Float
 
 from gpujax_web.analyses.equilibria import stability
+from gpujax_web.analyses.regimes import attractor_state
 from gpujax_web.analyses.regimes import thresholds as limit
+from gpujax_web.analyses.regimes.confirmation import confirmed
 from gpujax_web.analyses.regimes.follow import FollowInput, default_input, follow
-from gpujax_web.analyses.regimes.labels import confirmed
 from gpujax_web.compiler.program import Program, Review, choose, take
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import RTOL
@@ -154,17 +155,19 @@ def exact(runner: Runner, start: Start[np.ndarray], k: int) -> np.ndarray:
         return found
     inputs, side = _trial_input(runner, start), runner.uncounted()
     observed = side.integrate(follow, inputs).values
-    observed, confirmations, point = confirmed(runner.on_cpu(), inputs, observed, extinct_too=True)
-    lost, orbits = observed.losses.lost > 0, confirmations.orbits
+    label, orbits = confirmed(runner.on_cpu(), inputs, observed, extinct_too=True)
+    lost, at_equilibrium = label.variables[attractor_state.LOST], label.at_equilibrium > 0
     # Where rates depend on the ratios of lost species, there is no Jacobian at 0.
     sound = ~((observed.losses.emptied > 0) | (lost & system.structure.depends_on_floor)).any(
         axis=1
     )
-    cells = sound & point.stable
+    cells = sound & at_equilibrium
     if not system.forced and cells.any():
         problem = roots.Problem(start.p, system.to_states(start.y), start.invariants)
-        found[cells] = stability.exponents(side, take(problem, cells), point.x[cells]).real[:, :k]
-    cells = sound & ((confirmations.cycle & ~orbits.neutral) | (point.stable & system.forced))
+        found[cells] = stability.exponents(side, take(problem, cells), label.x[cells]).real[:, :k]
+    cells = sound & (
+        ((label.on_a_cycle > 0) & (orbits.neutral == 0)) | (at_equilibrium & system.forced)
+    )
     cells &= system.can(Ability.SOLVER) | ~lost.any(axis=1)
     if cells.any() and system.n <= _MOST_STATES and not start.invariants.size:
         there = start._replace(y=np.where(lost, observed.end.y - 4 * limit.RARE, orbits.y))

@@ -37,10 +37,6 @@ class SystemHistory:
         """Append to starts their delayed states, each above 0 if its species ever was in the history."""
         return x
 
-    def undelayed(self, x: States, p: np.ndarray) -> States:
-        """Set each delayed state whose delay is 0 to the present value of its species."""
-        return x
-
     def sampling_error(self, past: np.ndarray, sizes: States) -> Column:
         """Estimate the error with which samples represent a history, relative to ``sizes``."""
         return np.zeros(len(past))

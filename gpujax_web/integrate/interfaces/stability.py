@@ -9,7 +9,7 @@ from typing import ClassVar, TypeAlias
 
 import numpy as np
 
-from gpujax_web.shapes import Column, Matrices
+from gpujax_web.shapes import Either, Matrices
 
 Variables: TypeAlias = dict[
     str, tuple[np.ndarray, tuple[str, ...]]
@@ -53,7 +53,7 @@ class LinearStability(abc.ABC):
         """Name the one of the ``crossings`` that has this exponent on the imaginary axis."""
 
     @abc.abstractmethod
-    def fastest_return(self, jacobians: Matrices) -> Column:
+    def fastest_return(self, jacobians: Either) -> Either:
         """Return a rate of return to a fixed point whose exponent is below all of the model's own."""
 
     @abc.abstractmethod

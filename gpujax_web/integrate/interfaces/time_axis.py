@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import abc
 
-import numpy as np
 from jax import Array
 
 from gpujax_web.integrate.state import Clock, Extent, State
-from gpujax_web.shapes import Scalar, Vector
+from gpujax_web.shapes import Either, Scalar, Vector
 
 
 class TimeAxis(abc.ABC):
@@ -30,7 +29,7 @@ class TimeAxis(abc.ABC):
         """Return the time of the state that ``between`` gives, in a step from ``t``."""
         return t + share * h
 
-    def instants(self, times: np.ndarray) -> np.ndarray:
+    def instants(self, times: Either) -> Either:
         """Round times down to those at which there is a state."""
         return times
 

@@ -1,0 +1,243 @@
+"""Programs that examine one cell's start: for inflow, linear invariants, symmetry and divergence."""
+
+from __future__ import annotations
+
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from gpujax_web.compiler import links
+from gpujax_web.compiler.program import Program, Review, choose
+from gpujax_web.compiler.tapes import repeat
+from gpujax_web.integrate.coordinates import TRACE, PhaseSpace
+from gpujax_web.integrate.probe import beside_zeros, field_at
+from gpujax_web.integrate.state import Args
+from gpujax_web.integrate.stepping import shape
+from gpujax_web.integrate.system import System
+from gpujax_web.linalg import SMALL
+from gpujax_web.shapes import Either, Flag, Leaf, Mask, Scalar, Vector
+from gpujax_web.trajectories import conserved
+
+NUDGE = 1e-6  # the relative perturbation off a symmetry. float32 keeps it, and no result shows it
+EQUAL = 1e-12  # rates that agree so well do so by symmetry
+_INFLOW = 1e-80  # a rate into an empty density that is more than the floor's own
+_TRIES, _TRIES_IN_SEASONS = 8, 64  # points at which the field is tested for inflow
+# A change that is found by subtracting the old state is measured against this share of it.
+_CANCELS = 1e-4
+_ROUNDING = 1e-10  # of the Jacobian's largest entry: a trace that counts as 0
+
+
+def _parameters(system: System, linked: links.Linked) -> jax.ShapeDtypeStruct:
+    return shape(links.width(system.n_params, linked))
+
+
+def _row(table: np.ndarray, number: Scalar) -> Array:
+    """Return a row of a constant table, or the nearest row to a number that it does not have."""
+    return jax.lax.dynamic_index_in_dim(table, number.astype(int), keepdims=False)
+
+
+# ---- Inflow
+
+
+class Empty(NamedTuple, Generic[Leaf]):
+    """A start in which some densities are 0."""
+
+    x: Float[Leaf, " state"]  # with any delayed states, which are above 0 if their history ever was
+    p: Float[Leaf, " parameter"]
+    span: Float[Leaf, ""]  # the time within which to look for inflow
+    undelayed: Float[Leaf, " state"]  # 1 for a state whose delay is 0
+
+
+def with_inflow(system: System, linked: links.Linked, space: PhaseSpace) -> Program:
+    """Return the program that puts a trace in place of each 0 that something can flow into.
+
+    Other zeros stay exactly 0. Each step tries the field at another time, and at a random multiple of the
+    start. Rounds go on while zeros are being filled, since one trace can feed another.
+    """
+    n, tries = space.n, _TRIES_IN_SEASONS if system.reads_time else _TRIES
+    factors = 10 ** np.random.default_rng(0).uniform(-1, 1, (tries, system.n))
+    factors[0] = 1
+
+    def begin(empty: Empty) -> tuple[Empty, Scalar, Mask]:
+        return empty, jnp.zeros(()), jnp.zeros(n, bool)
+
+    def step(state: tuple[Empty, Scalar, Mask]) -> tuple[Empty, Scalar, Mask]:
+        empty, number, fed = state
+        x = jnp.where(system.filled(empty.x) == 0, empty.x, system.filled(empty.x))
+        x *= _row(factors, number)
+        x = jnp.where(empty.undelayed > 0, system.filled(x), x)
+        t, args = empty.span * number / tries, Args.of(empty.p, linked)
+        f = beside_zeros(lambda x: field_at(system, t, x, args), x, x)
+        return empty, number + 1, fed | (f[:n] > _INFLOW)
+
+    def review(state: tuple[Empty, Scalar, Mask]) -> Review:
+        empty, _, fed = state
+        x = empty.x[:n]
+        fed &= (x == 0) & space.densities
+        largest = (x * space.densities).max()
+        x = jnp.where(fed, TRACE * jnp.where(largest > 0, largest, 1), x)
+        following = begin(empty._replace(x=jnp.append(x, empty.x[n:])))
+        return Review(following, x, False, ~((fed & (x > 0)).any() & (x == 0).any()))
+
+    inputs = Empty(shape(system.n), _parameters(system, linked), shape(), shape(system.n))
+    return Program(inputs, begin, step, review, tries)
+
+
+# ---- Invariants and symmetry
+
+
+class Given(NamedTuple, Generic[Leaf]):
+    """A cell's initial state and parameters."""
+
+    x0: Float[Leaf, " state"]  # as the user gave it
+    x: Float[Leaf, " state"]  # with traces where there is inflow, and without what is removed
+    p: Float[Leaf, " parameter"]
+    period: Float[Leaf, ""]  # of the forcing
+    absent: Float[Leaf, " state"]  # 1 for the species that stay so, and are in no invariant
+
+
+class Examined(NamedTuple, Generic[Leaf]):
+    """A cell's start, and what may be special about it."""
+
+    y: Float[Leaf, " state"]
+    may_conserve: Bool[Leaf, ""]  # if not, the field has no linear invariant
+    symmetric: Bool[Leaf, ""]
+
+
+def examined(system: System, linked: links.Linked, space: PhaseSpace) -> Program:
+    """Return the program that takes a cell's ``Given`` to its ``Examined``."""
+
+    def review(given: Given) -> Review:
+        args = Args.of(given.p, linked)
+        may_conserve = jnp.asarray(space.n > 1)
+        if 1 < space.n <= SMALL:
+            may_conserve = _may_conserve(system, space, given, args)
+        f = system.net(field_at(system, jnp.zeros(()), given.x, args))
+        symmetric = _on_a_symmetry(space, system.reads_time, given.x, f)
+        row = Examined(space.from_states(given.x), may_conserve, symmetric)
+        return Review(given, row, False, True)
+
+    each = shape(space.n)
+    inputs = Given(each, each, _parameters(system, linked), shape(), each)
+    return Program(inputs, lambda given: given, lambda given: given, review, 1)
+
+
+def scaled_changes(f: Either, x: Either, ignored: Either, subtracted: bool) -> Either:
+    """Return changes ``f`` of the states ``x``, scaled to at most 1, and 0 where they are ``ignored``.
+
+    Those that were found by ``subtracted`` states have rounding errors in proportion to ``x``.
+    """
+    xp = f.__array_namespace__()
+    f = xp.where(ignored, 0, f)
+    f /= (xp.abs(f) + subtracted * _CANCELS * xp.abs(x)).max(axis=-1, keepdims=True)
+    return xp.where(xp.isfinite(f), f, 0)
+
+
+def _may_conserve(system: System, space: PhaseSpace, given: Given, args: Args) -> Flag:
+    """Return whether the field's values at n random points are linearly dependent, by their determinant."""
+    shares, x, random_rates = conserved.sample_points(given.x0, ~space.densities, space.n)
+    t = system.instants(shares * jnp.where(given.period < np.inf, given.period, 0))
+    absent = given.absent > 0
+    x = jnp.where(absent, 0, x)
+
+    def changes(of: System, args: Args, subtracted: bool) -> Array:
+        f = jnp.stack([field_at(of, *point, args) for point in zip(t, x, strict=True)])
+        return scaled_changes(f, x, absent, subtracted)
+
+    f = changes(system, args, space.exact)
+    if system.jump:  # in a random mix, so that only an invariant of both is unchanged
+        f += shares[:, None] * changes(system.jump, Args(args.p[: system.jump.n_params]), True)
+    f = jnp.where(absent, random_rates, f)
+    factors, *_ = jax.lax.linalg.lu(f / (jnp.abs(f).max(axis=0) + 1e-300))
+    return jnp.abs(jnp.where(np.eye(space.n), factors, 1).prod()) < conserved.SCREEN
+
+
+def has_equal_pair(values: Vector, nudged: bool = False) -> Flag:
+    """Return whether two values are equal but for their sign. NaN equals nothing.
+
+    With ``nudged``, they may also differ by what a nudge leaves.
+    """
+    sizes, tolerance = jnp.abs(values), 100 * NUDGE if nudged else EQUAL
+
+    def compare(state: tuple[Vector, Scalar, Flag]) -> tuple[Flag, tuple[Vector, Scalar, Flag]]:
+        others, shift, found = jnp.roll(state[0], 1), state[1] + 1, state[2]
+        found |= (jnp.abs(sizes - others) <= tolerance * jnp.maximum(sizes, others)).any()
+        return shift < len(sizes) // 2, (others, shift, found)
+
+    first = sizes, jnp.zeros(()), jnp.zeros((), bool)
+    if len(sizes) < 4:  # one rotation has all the pairs
+        return compare(first)[1][2] & (len(sizes) > 1)
+    return repeat(jnp.ones((), bool), compare, first)[2]
+
+
+def _on_a_symmetry(space: PhaseSpace, reads_time: bool, x: Vector, f: Vector) -> Flag:
+    """Return whether a start with the rates ``f`` seems to lie on an exact symmetry.
+
+    It does if two states change in proportion, or a signed one stays at 0, while the whole does move.
+    """
+    moves = (f != 0).any() | reads_time
+    relative = f / jnp.where(space.angles, 1, x)
+    alike = has_equal_pair(jnp.where((f == 0) | jnp.isinf(relative), np.nan, relative))
+    alike |= has_equal_pair(jnp.where((f == 0) & (x != 0) & moves, x, np.nan))
+    from_zero = jnp.where(space.angles, jnp.sin(x), x) if space.angles.any() else x
+    at_zero = ~space.densities & (jnp.abs(f) <= EQUAL * jnp.abs(f).max())
+    at_zero &= jnp.abs(from_zero) <= EQUAL * space.angles
+    return (alike | (at_zero.any() & moves)) & (space.n > 1)
+
+
+# ---- Divergence
+
+
+class Ends(NamedTuple, Generic[Leaf]):
+    """Two states of one cell, in the integrator's coordinates."""
+
+    first: Float[Leaf, " state"]
+    last: Float[Leaf, " state"]
+    p: Float[Leaf, " parameter"]
+
+
+class _Traces(NamedTuple):
+    ends: Ends
+    column: Scalar  # of the Jacobian at the first state, and then on through that at the last
+    sums: Float[Array, " 2"]  # in the user's states, and in log densities
+    largest: Scalar  # entry of the Jacobian
+    vanish: Bool[Array, " 2"]
+
+
+def keeps_volume(system: System, linked: links.Linked, space: PhaseSpace) -> Program:
+    """Return the program that tells whether the field's divergence is 0 at both ``Ends``.
+
+    It may be so in the user's states, where it is the trace of the Jacobian J, or in log densities,
+    where it is the sum of J_ii - f_i / x_i. Each round takes one column of J.
+    """
+    n, zero = space.n, jnp.zeros(())
+
+    def review(it: _Traces) -> Review:
+        x = space.to_states(jnp.where(it.column < n, it.ends.first, it.ends.last))
+        own = np.arange(float(n)) == jnp.where(it.column < n, it.column, it.column - n)
+        direction, args = jnp.where(own, 1.0, zero)[None], Args.of(it.ends.p, linked)
+        f, (column,) = beside_zeros(
+            lambda x: tuple(system.rates(zero, x, direction, args)), x, (x, direction)
+        )
+        growth = jnp.where(space.densities & (x > 0), f / x, 0)
+        sums = it.sums + jnp.where(own, jnp.stack([column, column - growth]), 0).sum(axis=1)
+        largest = jnp.maximum(it.largest, jnp.abs(column).max())
+        judged = _Traces(
+            it.ends,
+            it.column + 1,
+            0 * sums,
+            zero,
+            it.vanish & (jnp.abs(sums) <= _ROUNDING * largest),
+        )
+        it = choose(own[-1], judged, _Traces(it.ends, judged.column, sums, largest, it.vanish))
+        return Review(it, it.vanish.any(), False, ~it.vanish.any() | (it.column >= 2 * n))
+
+    def begin(ends: Ends) -> _Traces:
+        return _Traces(ends, zero, jnp.zeros(2), zero, jnp.ones(2, bool))
+
+    inputs = Ends(shape(n), shape(n), _parameters(system, linked))
+    return Program(inputs, begin, lambda it: it, review, 1)
