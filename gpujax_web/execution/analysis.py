@@ -29,6 +29,7 @@ class Footprint(NamedTuple):
     lasting: int
     passing: int = 0  # in matrices, which a GPU's block goes through in parts
     cpu_block: int | None = None  # the cells in a CPU's block, if the analysis chooses that itself
+    least_block: int = 0  # the cells that a CPU's block should have, however few its threads
 
 
 @dataclasses.dataclass(frozen=True)

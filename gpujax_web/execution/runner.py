@@ -200,14 +200,14 @@ class Runner:
         inputs = jax.tree.unflatten(whole, [start._replace(p=p), *parts[1:]])
         return backend.run(build, (addressed, *key), inputs, self.monitor, lists)
 
-    def apply(self, function: Callable[..., T], *inputs: object) -> T:
+    def apply(self, function: Callable[..., object], *inputs: object) -> Rows:
         """Return ``function(phase_space, *inputs)`` for each cell. It must not need the field.
 
         The inputs and the result are pytrees, in which flags are 0 and 1.
         """
         leaves, structure = jax.tree.flatten(inputs)
         key = function, self.system.phase_space, structure, tuple(a.shape[1:] for a in leaves)
-        return self.backend.run(_applied, key, leaves, self.monitor.uncounted()).values
+        return self.backend.run(_applied, key, leaves, self.monitor.uncounted())
 
     def solve(self, build: Callable[..., Program], inputs: _Parameterised, *key: Hashable) -> Rows:
         """Run ``build(system, linked, *key)``, which takes no steps, on the user's own equations."""

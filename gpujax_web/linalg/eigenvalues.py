@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gpujax_web.compiler.program import larger
 from gpujax_web.compiler.tapes import repeat
 from gpujax_web.shapes import Either, Flag, Leaf, Scalar, Vector
 
@@ -54,7 +53,7 @@ def _of_one_cell(matrix: Square) -> Eigenvalues:
     iterated = len(matrix) > 2
     if iterated:
         matrix = _balanced(_permuted(matrix))
-    norm = larger(jnp.abs(matrix).max(), 1e-300)
+    norm = jnp.maximum(jnp.abs(matrix).max(), 1e-300)
     matrix = matrix * (1 / norm)
     if iterated:
         matrix, converged = _schur_form(matrix)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gpujax_web.compiler.tapes import repeat
+from gpujax_web.compiler.tapes import only_if, repeat
 from gpujax_web.shapes import Either, Flag, Scalar
 
 _ORTHOGONAL = 1e-14  # the cosine between two rows that need no rotation
@@ -18,13 +18,13 @@ def least_norm(matrix: Either, right: Either, cutoff: Either) -> Either:
     """Return X = V Σ⁺ Uᵀ B, the least-squares solution of A X = B that has the least norm.
 
     A = U Σ Vᵀ is the ``matrix``, which has no more rows than columns, and B is ``right``. Singular values
-    up to ``cutoff`` count as 0.
+    up to ``cutoff`` count as 0. A regular system with no cutoff is solved by elimination, which is quicker.
     """
     if not isinstance(matrix, np.ndarray):
         return _of_one_cell(matrix, right, cutoff)
     solution = np.empty((len(matrix), matrix.shape[2], right.shape[2]))
     regular = np.zeros(len(matrix), bool)
-    if matrix.shape[1] == matrix.shape[2]:  # elimination is quicker, where nothing is cut off
+    if matrix.shape[1] == matrix.shape[2]:
         regular = (cutoff == 0) & (np.linalg.det(matrix) != 0)
         solution[regular] = np.linalg.solve(matrix[regular], right[regular])
     left, values, rows = np.linalg.svd(matrix[~regular], full_matrices=False)
@@ -36,6 +36,14 @@ def least_norm(matrix: Either, right: Either, cutoff: Either) -> Either:
 
 @jax.jit
 def _of_one_cell(matrix: Array, right: Array, cutoff: Scalar) -> Array:
+    if matrix.shape[0] != matrix.shape[1] or len(matrix) == 1:
+        return _by_rotations(matrix, right, cutoff)
+    solution = jnp.linalg.solve(matrix, right)
+    regular = (cutoff == 0) & jnp.isfinite(solution).all()
+    return only_if(~regular, lambda _: _by_rotations(matrix, right, cutoff), solution)
+
+
+def _by_rotations(matrix: Array, right: Array, cutoff: Scalar) -> Array:
     """Rotate the rows of [A B] until those of A are orthogonal. They are then [Σ Vᵀ  Uᵀ B]."""
     width = matrix.shape[1]
     table = jnp.hstack([matrix, right])

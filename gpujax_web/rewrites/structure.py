@@ -33,7 +33,7 @@ class Structure:
     marks: Field | None = None  # change at the edges and peaks of seasons
     depends_on_floor: bool = True  # some growth rate may depend on how rare a very rare species is
     has_kinks: bool = False  # it takes a maximum or a minimum
-    stepped: bool = False  # it rounds or compares something that depends on the state
+    stepped: bool = False  # as written, it rounds or compares something that depends on the state
     smooth: bool = True  # nothing was rewritten, and no step need stop anywhere
 
 
@@ -51,6 +51,7 @@ def examine(field: Traced, densities: np.ndarray, flows: bool) -> Structure:
     if x.dtype != "float64":  # only smooth fields are traced in float32
         return Structure(field, none, none, per_capita=per_capita(formula, densities))
     original = formula.rates
+    of_state = formula.following(formula.x).intersection(formula.needed())
     marks = seasons.marks(formula) if flows else None
     cancelling = cancellation.cancelling_sets(formula, densities)
     for vanishing in cancelling:
@@ -62,7 +63,6 @@ def examine(field: Traced, densities: np.ndarray, flows: bool) -> Structure:
         p = jax.ShapeDtypeStruct((len(formula.p),), x.dtype)
         with precision():
             field = Traced(formula.function(formula.rates), t, x, p)
-    of_state = formula.following(formula.x).intersection(formula.needed())
     return Structure(
         field=field,
         loses_digits=np.any([none, *left], axis=0),

@@ -12,7 +12,14 @@ from gpujax_web.compiler.program import put, take
 from gpujax_web.integrate.tangents import generic
 from gpujax_web.shapes import Column, Flags, Masks, States
 from gpujax_web.solve.flow_map import FlowMapResult, Shot
-from gpujax_web.solve.monodromy import Image, Monodromy, assembled, image_of, onto_section
+from gpujax_web.solve.monodromy import (
+    Image,
+    Monodromy,
+    assembled,
+    image_of,
+    matrix_of,
+    onto_section,
+)
 from gpujax_web.solve.orbit_search import Return
 
 FlowMap: TypeAlias = Callable[[Shot[np.ndarray]], FlowMapResult[np.ndarray]]
@@ -83,7 +90,7 @@ def projected(
             direction = (
                 direction - (direction[:, None] @ found.basis.swapaxes(1, 2) @ found.basis)[:, 0]
             )
-        matrix, remainder = found.matrix, np.linalg.norm(direction, axis=1)
+        matrix, remainder = matrix_of(found), np.linalg.norm(direction, axis=1)
         log_remainder = np.log(np.abs(np.diagonal(matrix, -1, 1, 2))).sum(axis=1) + np.log(
             remainder
         )

@@ -93,7 +93,7 @@ class _Iterate(NamedTuple):
     jacobian: Float[Array, "state state"]
     converged: Flag
     stepping: Flag
-    count: Scalar
+    iterations: Scalar
 
 
 @jax.jit
@@ -105,8 +105,8 @@ def _stepped(problem: Problem, it: _Iterate) -> _Iterate:
     return it._replace(
         x=jnp.where(it.stepping, x, it.x),
         converged=jnp.where(it.stepping, converged, it.converged),
-        stepping=it.stepping & active & (it.count + 1 < ITERATIONS),
-        count=it.count + 1,
+        stepping=it.stepping & active & (it.iterations + 1 < ITERATIONS),
+        iterations=it.iterations + 1,
     )
 
 

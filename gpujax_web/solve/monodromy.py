@@ -23,10 +23,10 @@ class Monodromy(NamedTuple, Generic[Leaf]):
     leads: Float[Leaf, " direction"]  # how much earlier each reaches the section
     scale: Float[Leaf, ""]
 
-    @property
-    def matrix(self: Monodromy[Either]) -> Either:
-        """The monodromy matrix in the basis, divided by ``exp(scale)``."""
-        return self.basis @ self.images.mT
+
+def matrix_of(monodromy: Monodromy[Either]) -> Either:
+    """Return the monodromy matrix in its basis, divided by ``exp(scale)``."""
+    return monodromy.basis @ monodromy.images.mT
 
 
 class Image(NamedTuple, Generic[Leaf]):
@@ -82,30 +82,27 @@ class Multipliers(NamedTuple, Generic[Leaf]):
     cosine: Leaf  # of the argument
     sine: Leaf
 
-    def leading(self: Multipliers[Either]) -> Multipliers[Either]:
-        """Return the one of several that has the greatest modulus."""
-        xp = self.sine.__array_namespace__()
-        largest = self.log_modulus.max(axis=-1)
-        tied = self.log_modulus == largest[..., None]
-        cosine = xp.where(tied, self.cosine, 1).min(axis=-1)
-        sine = xp.where(tied & (self.cosine == cosine[..., None]), self.sine, 0).max(axis=-1)
-        return Multipliers(largest, cosine, sine)
 
-    def distances(self: Multipliers[Either], one: Multipliers[Either]) -> Either:
-        """Return about |log(μ / one)| for each multiplier μ, with a chord in place of the arc."""
-        growth, cosine, sine = (a - b[..., None] for a, b in zip(self, one, strict=True))
-        return sine.__array_namespace__().sqrt(growth**2 + cosine**2 + sine**2)
+def largest(found: Multipliers[Either]) -> Multipliers[Either]:
+    """Return the one of several multipliers that has the greatest modulus."""
+    xp = found.sine.__array_namespace__()
+    log_modulus = found.log_modulus.max(axis=-1)
+    tied = found.log_modulus == log_modulus[..., None]
+    cosine = xp.where(tied, found.cosine, 1).min(axis=-1)
+    sine = xp.where(tied & (found.cosine == cosine[..., None]), found.sine, 0).max(axis=-1)
+    return Multipliers(log_modulus, cosine, sine)
 
-    def distances_from_one(self: Multipliers[Either]) -> Either:
-        """Return about |log μ|, likewise."""
-        squared = self.log_modulus**2 + (self.cosine - 1) ** 2 + self.sine**2
-        return squared.__array_namespace__().sqrt(squared)
+
+def distances(found: Multipliers[Either], other: Multipliers[Either]) -> Either:
+    """Return about |log(μ / other)| for each multiplier μ, with a chord in place of the arc."""
+    growth, cosine, sine = (a - b[..., None] for a, b in zip(found, other, strict=True))
+    return sine.__array_namespace__().sqrt(growth**2 + cosine**2 + sine**2)
 
 
 def multipliers(monodromy: Monodromy[Either]) -> Multipliers[Either]:
     """Return the eigenvalues of the monodromy matrix."""
     xp = monodromy.scale.__array_namespace__()
-    real, imaginary = eigenvalues(monodromy.matrix)
+    real, imaginary = eigenvalues(matrix_of(monodromy))
     size = xp.abs(real) + xp.abs(imaginary)  # taken out, so that no square underflows
     real, imaginary = xp.where(size == 0, 1, real / size), xp.where(size == 0, 0, imaginary / size)
     length = xp.sqrt(real * real + imaginary * imaginary)

@@ -23,7 +23,15 @@ from gpujax_web.integrate.coordinates import TURN, Coordinates, PhaseSpace
 from gpujax_web.integrate.state import Extent
 from gpujax_web.linalg.least_squares import least_norm
 from gpujax_web.shapes import Either, Leaf
-from gpujax_web.solve.monodromy import Monodromy, Multipliers, multipliers, onto_section
+from gpujax_web.solve.monodromy import (
+    Monodromy,
+    Multipliers,
+    distances,
+    largest,
+    matrix_of,
+    multipliers,
+    onto_section,
+)
 
 # The integrator's tolerances. Most orbits attract strongly, and need only the first.
 _RTOLS = 1e-7, 1e-10, 1e-13
@@ -98,7 +106,7 @@ class Newton(NamedTuple, Generic[Leaf]):
     y: Float[Leaf, " state"]
     period: Float[Leaf, ""]
     level: Float[Leaf, ""]  # of the tolerance
-    count: Float[Leaf, ""]  # of the iterations so far
+    iterations: Float[Leaf, ""]  # so far
     residuals: tuple[Float[Leaf, ""], ...]  # the norms of the last few, oldest first
     converged: Bool[Leaf, ""]  # whether the last step passed the test
     promising: Bool[Leaf, ""]  # whether a tighter tolerance is worth trying, even if this fails
@@ -158,7 +166,9 @@ def is_in_reach(
     xp, newton = guess.y.__array_namespace__(), search.newton
     residual, _ = onto_section(end.flow, end.section, end.residual)
     near = _norm(space, residual, newton.y) < guess.reach * guess.amplitude
-    untried = (search.divisor > 1) & (newton.count == 0) & (newton.level == _first_level(space))
+    untried = (
+        (search.divisor > 1) & (newton.iterations == 0) & (newton.level == _first_level(space))
+    )
     returns = xp.abs(end.residual).max(axis=-1) < _SAME * guess.amplitude
     return search.shifted | (near & (returns | ~untried))
 
@@ -178,25 +188,30 @@ def _newton_step(
     """
     xp, basis = residual.__array_namespace__(), derivative.basis
     factor = xp.exp(xp.where(derivative.scale < 30, derivative.scale, 30))[..., None, None]
-    matrix = np.eye(basis.shape[-2]) - factor * derivative.matrix
+    matrix = np.eye(basis.shape[-2]) - factor * matrix_of(derivative)
     z = least_norm(matrix, basis @ residual[..., None], cutoff)
     mapped = residual[..., None] + factor * (derivative.images.mT @ z)
     step = mapped + basis.mT @ (z - basis @ mapped)
     return step[..., 0], (z[..., 0] * derivative.leads).sum(axis=-1)
 
 
+def _one(like: Either) -> Multipliers[Either]:
+    zero = like.__array_namespace__().zeros_like(like)
+    return Multipliers(zero, zero + 1, zero)
+
+
 def _leading(
     space: PhaseSpace, guess: Guess[Either], newton: Newton[Either], found: Multipliers[Either]
 ) -> tuple[Multipliers[Either], Either]:
     """Return the leading multiplier, and whether the tolerance cannot tell its modulus from 1."""
-    xp, leading = guess.y.__array_namespace__(), found.leading()
+    xp, leading = guess.y.__array_namespace__(), largest(found)
     if not space.forced:
         # Where the linear invariants and the flow leave no direction, every orbit nearby closes too.
         present = xp.where(space.absent(guess.y), 0.0, 1.0).sum(axis=-1)
-        none_left, zero = (guess.invariants > 0) & (present <= guess.invariants + 1), 0 * present
-        leading = select(none_left, Multipliers(zero, zero + 1, zero), leading)
+        none_left = (guess.invariants > 0) & (present <= guess.invariants + 1)
+        leading = select(none_left, _one(newton.level), leading)
     margin = _at_level(newton.level, _MARGINS)
-    nearby = xp.where(found.distances(leading) < 2 * margin[..., None], 1.0, 0.0).sum(axis=-1)
+    nearby = xp.where(distances(found, leading) < 2 * margin[..., None], 1.0, 0.0).sum(axis=-1)
     margin = xp.where(nearby == 1, _at_level(newton.level, _SIMPLE_MARGINS), margin)
     return leading, xp.abs(leading.log_modulus) < margin
 
@@ -234,7 +249,7 @@ def _iterated(
     # Where the residual is the solver's own, a step in a weak direction would only magnify that.
     margin = xp.where(within_error & ~loosest, _at_level(newton.level, _MARGINS), 0)
     margin = xp.maximum(margin, _NEUTRAL)
-    cutoff = xp.where(found.distances_from_one().min(axis=-1) >= margin, 0, margin)
+    cutoff = xp.where(distances(found, _one(margin)).min(axis=-1) >= margin, 0, margin)
     step, lead = _newton_step(derivative, residual, cutoff)
     y, period = newton.y + step * guess.sizes, newton.period - overshoot - lead
 
@@ -252,7 +267,7 @@ def _iterated(
     neutral, flat = xp.abs(leading.log_modulus) < _NEUTRAL, spread < _FLAT + 30 * step_norm
 
     # So near a return, the solver's error could have misled the first step.
-    promising = loosest & (newton.count == 0) & (residual_norm < _SAME * guess.amplitude)
+    promising = loosest & (newton.iterations == 0) & (residual_norm < _SAME * guess.amplitude)
     promising = newton.promising | (in_reach & (promising | (weak & within_error)))
     # No step along a family of orbits can remove what is left of the residual.
     stuck = ~converged & (xp.abs(step).max(axis=-1) < tolerance)
@@ -263,14 +278,14 @@ def _iterated(
             y=y,
             period=period,
             level=newton.level,
-            count=newton.count + 1,
-            residuals=(*newton.residuals[1:], residual_norm),
+            iterations=newton.iterations + 1,
+            residuals=newton.residuals[1:] + (residual_norm,),
             converged=converged,
             promising=promising,
             reuses=reuses & ~newton.reuses,
         ),
         orbit=Orbit(solved, y, period, leading, neutral, flat, distance, end.extent),
-        goes_on=near & ~solved & ~unresolved & ~stuck & (newton.count + 1 < _ITERATIONS),
+        goes_on=near & ~solved & ~unresolved & ~stuck & (newton.iterations + 1 < _ITERATIONS),
         unclear=xp.where(solved, weak & ~neutral, near | promising),
     )
 

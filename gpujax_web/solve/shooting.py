@@ -30,6 +30,10 @@ from gpujax_web.solve.flow_map import FlowMapResult, Shot, ShotState, shoot, sho
 from gpujax_web.solve.monodromy import Image, Monodromy
 from gpujax_web.solve.orbit_search import Guess, Orbit, Return, Search
 
+# A map's steps in a round. They cost far less than a review. A tangent leaves a float's range within so
+# many only if each multiplies it by 1e±19.
+_GENERATIONS = 16
+
 
 class Problem(NamedTuple, Generic[Leaf]):
     """A cell whose periodic orbit is wanted."""
@@ -172,10 +176,13 @@ def _after_a_shot(
         jnp.where(own, new.lead, matrix.images.lead),
     )
     column = _next_column(basis, matrix.column)
-    more = ended & (column < np.inf) & orbit_search.is_in_reach(space, guess, search, end)
+    in_reach = ended & orbit_search.is_in_reach(space, guess, search, end)
+    more = in_reach & (column < np.inf)
 
     def advance(search: Search) -> Search:
-        return orbit_search.advanced(space, guess, search, end, monodromy.assembled(basis, images))
+        # A lane that has no use for its matrix gets zeros, which keep no other lane waiting.
+        used = images._replace(growth=jnp.where(in_reach & ~more, images.growth, -np.inf))
+        return orbit_search.advanced(space, guess, search, end, monodromy.assembled(basis, used))
 
     search = only_if(ended & ~more, advance, search)
     matrix = matrix._replace(column=jnp.where(more, column, matrix.column), images=images)
@@ -191,7 +198,7 @@ def _search(stepper: Stepper) -> Program:
 
     @jax.jit
     def aimed(
-        problem: Problem, search: Search, matrix: _Matrix | None, anew: Flag
+        problem: Problem, search: Search, matrix: _Matrix, anew: Flag
     ) -> tuple[_Matrix, ShotState]:
         """Begin the next shot, and if ``anew`` the next matrix."""
         g = jnp.zeros(space.n)
@@ -233,7 +240,8 @@ def _search(stepper: Stepper) -> Program:
         return cell._replace(shot=shots.step(cell.shot))
 
     guess = Guess(shape(space.n), shape(), shape(space.n), *[shape()] * 4)
-    return Program(Problem(stepper.inputs, shape(), guess), begin, step, review, shots.steps)
+    steps = _GENERATIONS if space.exact else shots.steps
+    return Program(Problem(stepper.inputs, shape(), guess), begin, step, review, steps)
 
 
 # ---- On the host
@@ -277,8 +285,9 @@ def _from_the_host(
         end = _return(space, guess, newton.y, result, section)
         needed = orbit_search.is_in_reach(space, guess, search, end) & ~newton.reuses
         new = arnoldi.projected(apply_flow_map, shot, end, ~space.absent(guess.y) & needed[:, None])
-        reused = derivative and newton.reuses.any()
-        derivative = arnoldi.with_rows(new, newton.reuses, derivative) if reused else new
+        if derivative and newton.reuses.any():
+            new = arnoldi.with_rows(new, newton.reuses, derivative)
+        derivative = new
         search = orbit_search.advanced(space, guess, search, end, derivative)
         put(orbits, rows[search.done], take(search.best, search.done))
         rows, problem, search, derivative = take((rows, problem, search, derivative), ~search.done)

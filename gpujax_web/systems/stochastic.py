@@ -119,7 +119,7 @@ def diffusion_term(system: System, linked: Linked = ()) -> Program:
     """Build a program that reports how the noise moves a state, for a mix of sources set by ``direction``."""
 
     def report(sample: probe.Sample) -> Vector:
-        args = probe.args_of(sample.p, linked, system.dtype)
+        args = Args.of(sample.p, linked, system.dtype)
         matrix = as_stochastic(system).diffusion_matrix(sample.t, sample.y, args)
         mix = jnp.cos(sample.direction[0] * (1.0 + jnp.arange(matrix.shape[1])))
         return (matrix * mix).sum(axis=1)

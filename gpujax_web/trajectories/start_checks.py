@@ -221,7 +221,7 @@ def keeps_volume(system: System, linked: links.Linked, space: PhaseSpace) -> Pro
         own = np.arange(float(n)) == jnp.where(it.column < n, it.column, it.column - n)
         direction, args = jnp.where(own, 1.0, zero)[None], Args.of(it.ends.p, linked)
         f, (column,) = beside_zeros(
-            lambda x: tuple(system.rates(zero, x, direction, args)), x, (x, direction)
+            lambda x: system.rates(zero, x, direction, args), x, (x, direction)
         )
         growth = jnp.where(space.densities & (x > 0), f / x, 0)
         sums = it.sums + jnp.where(own, jnp.stack([column, column - growth]), 0).sum(axis=1)

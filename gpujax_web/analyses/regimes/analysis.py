@@ -14,7 +14,7 @@ from gpujax_web.analyses.regimes.classify import classify
 from gpujax_web.backends.dispatch import for_one_cell
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.execution import ensemble, identity
-from gpujax_web.execution.analysis import CellAnalysis, Coordinates
+from gpujax_web.execution.analysis import CellAnalysis, Coordinates, Footprint
 from gpujax_web.execution.grid import Grid, Values
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.scheduler import Work
@@ -24,6 +24,9 @@ from gpujax_web.results.layout import Regime, Status, Variable
 from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import Attributes, Table
 
+# Each block costs the host some milliseconds, and ends with most lanes idle. So a small model's has this
+# many states in all, which take about 40 MB.
+_STATES_IN_A_BLOCK = 2**16
 _RECOMPUTED = 32  # cells of a store that another version began
 _MOVED = 0.02  # a share by which no change of rounding moves the mean of an equilibrium or a cycle
 _AT_A_BORDER = 16  # one cell in so many may lie at a basin's edge, and go either way
@@ -77,6 +80,11 @@ class Sweep(CellAnalysis):
 
     def prepared(self, grid: Grid, store: FilePath | None) -> Self:
         return dataclasses.replace(self, setup=shared_starts.drawn(self.setup, grid, store))
+
+    def footprint(self) -> Footprint:
+        usual, setup = super().footprint(), self.setup
+        lean = setup.system.is_small and setup.starts is None and not setup.survivors
+        return usual._replace(least_block=_STATES_IN_A_BLOCK // max(setup.system.n, 3) * lean)
 
     def compute(self, runner: Runner, values: Values) -> Table:
         return classify(runner, values)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,8 +21,6 @@ from gpujax_web.solve import equilibrium, shooting
 from gpujax_web.solve.equilibrium import Root
 from gpujax_web.solve.newton import Stability
 from gpujax_web.solve.orbit_search import Orbit
-
-T = TypeVar("T")
 
 # The variables that are no floats. A kernel reports only those.
 _TYPES: dict[str, type] = dict.fromkeys(("regime", "extinction_kind", "status"), np.int8)
@@ -68,7 +66,7 @@ def confirmed(
     findings = Findings(
         proposal.verdict, proposal.lost, inert, orbit, _roots(runner, cells, proposal)
     )
-    found: Label[np.ndarray] = runner.apply(label, *cells.bare(), findings)
+    found: Label[np.ndarray] = runner.apply(label, *cells.bare(), findings).values
     variables = found.variables
     variables |= {name: variables[name].astype(dtype) for name, dtype in _TYPES.items()}
     if past.shape[1]:
@@ -82,7 +80,7 @@ def proposals(
     runner: Runner, inputs: FollowInput[np.ndarray], observed: Observation[np.ndarray]
 ) -> Proposal[np.ndarray]:
     """Return what to confirm in each cell."""
-    return runner.apply(propose, *_Cells(inputs, observed).bare())
+    return runner.apply(propose, *_Cells(inputs, observed).bare()).values
 
 
 def periodic_orbits(
