@@ -22,7 +22,7 @@ from benchmarks.noise import CASES as NOISE_CASES
 from benchmarks.outside import CASES
 from benchmarks.released import TURNS
 from benchmarks.scenario import CASES as SCENARIO_CASES
-from gpujax_web.backends import simd
+from gpujax_web.backends import simd_code
 from gpujax_web.check import timings
 
 # Peer -> (reference rows to score it on, cells in a block, timed turns).
@@ -387,7 +387,7 @@ if __name__ == "__main__":
     for section in chosen:
         SECTIONS[section]()
     again = [name for name in chosen if name in ("chain", "web", "released")]
-    if again and simd.target().avx512:  # many users' CPUs lack it
+    if again and simd_code.target().avx512:  # many users' CPUs lack it
         print("\n## With AVX2 alone, for the peers too")
         os.environ |= {"BENCHMARK_AVX2": "1", "XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
         os.environ["CFLAGS"] = "-mno-avx512f"

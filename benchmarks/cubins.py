@@ -12,7 +12,7 @@ from typing import Any
 
 import gpujax_web as gw
 from gpujax_web.analyses.regimes.follow import follow
-from gpujax_web.backends import nvrtc, simd
+from gpujax_web.backends import nvrtc, simd_code
 from gpujax_web.backends.source import kernel_source
 from gpujax_web.compiler.program import Program, precision
 from gpujax_web.compiler.slots import lowered
@@ -31,7 +31,7 @@ def sweep_program(model: gw.Model, dtype: str) -> Program:
 
 def build(program: Program, arch: int, folder: str | Path) -> Path:
     """The cubin for ``sm_<arch>``, by all the work that a sweep would do for it."""
-    source, _ = kernel_source(lowered(program, simd.target()))
+    source, _ = kernel_source(lowered(program, simd_code.target()))
     cubin = Path(folder, f"sm_{arch}.cubin")
     cubin.write_bytes(next(nvrtc.installed()).compile(source, arch))
     return cubin

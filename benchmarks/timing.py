@@ -14,14 +14,14 @@ import jax
 import numpy as np
 
 import gpujax_web as gw
-from gpujax_web.backends import simd
+from gpujax_web.backends import simd_code
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.machine import cores
 
 GPU = jax.default_backend() == "gpu"
 if "BENCHMARK_AVX2" in os.environ:
-    _WITHOUT = simd._features().replace("+avx512", "-avx512")
-    simd._features = lambda: _WITHOUT
+    _WITHOUT = simd_code.features().replace("+avx512", "-avx512")
+    simd_code.features = lambda: _WITHOUT
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -44,7 +44,7 @@ def is_on() -> bool:
 def _software() -> bytes:
     """Return a hash of the compiler's own source, and of the versions of its dependencies."""
     package = Path(__file__).parents[1]
-    patterns = "compiler/*.py", "backends/simd.*", "backends/*.c", *_BUILDERS
+    patterns = "compiler/*.py", "backends/simd*.*", "backends/*.c", *_BUILDERS
     sources = sorted(path for pattern in patterns for path in package.glob(pattern))
     versions = [sys.platform, *map(version, ("jax", "jaxlib", "llvmlite", "numpy"))]
     return hashlib.sha256(

@@ -1,13 +1,12 @@
 ; The loop around a compiled program: refill free lanes, take a round of steps, review, report.
-; Names after a dollar sign are filled in by simd.py. %memory holds groups of lanes, one after the
-; other. The first groups, if any, run the light step. The others run the whole one, together or
+; It is compiled once for all programs. Names after a dollar sign are filled in by simd_loop.py. There
+; "layout" loads a program's sizes (%the.*) and functions (%call.*) from its table %kernel.
+; %memory holds groups of lanes, one after the other. The first groups, if any, run the light step. The others run the whole one, together or
 ; the last alone.
 ; Slots 0, 1 and 2 of a group hold the flags "fresh", "report" and "done". %cells holds each lane's
 ; cell, or -1. Threads share %cursor (see relay.py): the next cell to begin; then, for the table of
 ; running cells that a GPU has handed over, the next row, the number of rows and the address.
-; The entry points are @launch, @claim and @lanes.
-
-@narrow = private constant [$state x i8] c"$narrow"  ; 1 for each slot of the state that is a float
+; The entry points are @launch and @claim.
 
 ; Copies %n doubles, at least one, between strided arrays.
 define void @copy(double* %to, i64 %to.stride, double* %from, i64 %from.stride, i64 %n) nounwind {
@@ -29,8 +28,9 @@ exit:
 }
 
 ; Copies a cell's inputs to its lane. %inputs has an address and a stride for each (see inputs.py).
-define void @fetch(double* %to, i64* %inputs, i64 %cell) nounwind {
+define void @fetch(i64* %kernel, double* %to, i64* %inputs, i64 %cell) nounwind {
 entry:
+  $layout
   br label %loop
 loop:
   %i = phi i64 [0, %entry], [%next, %loop]
@@ -47,7 +47,7 @@ loop:
   %target = getelementptr double, double* %to, i64 %slot
   store double %value, double* %target
   %next = add i64 %i, 1
-  %more = icmp slt i64 %next, $inputs
+  %more = icmp slt i64 %next, %the.inputs
   br i1 %more, label %loop, label %exit
 exit:
   ret void
@@ -63,8 +63,9 @@ define void @count(i64* %counts, i64 %which, i64 %amount) nounwind {
 }
 
 ; Puts a handed-over cell in a lane, if one is waiting. Its row has its number, and its state's words.
-define void @resume(double* %memory, i64 %lane, i64* %place, i64* %cursor) nounwind {
+define void @resume(i64* %kernel, double* %memory, i64 %lane, i64* %place, i64* %cursor) nounwind {
 entry:
+  $layout
   %next.at = getelementptr i64, i64* %cursor, i64 1
   %count.at = getelementptr i64, i64* %cursor, i64 2
   %table.at = getelementptr i64, i64* %cursor, i64 3
@@ -82,7 +83,7 @@ claim:
 fill:
   %address = load i64, i64* %table.at
   %table = inttoptr i64 %address to i64*
-  %stride = add i64 $state, 1
+  %stride = add i64 %the.state, 1
   %start = mul i64 %number, %stride
   %row = getelementptr i64, i64* %table, i64 %start
   %cell = load i64, i64* %row
@@ -93,10 +94,10 @@ loop:
   %next = add i64 %i, 1
   %from = getelementptr i64, i64* %row, i64 %next
   %word = load i64, i64* %from
-  %slot = add i64 %i, $state_at
+  %slot = add i64 %i, %the.state_at
   %offset = mul i64 %slot, $width
   %target = getelementptr double, double* %memory, i64 %offset
-  %kind.at = getelementptr [$state x i8], [$state x i8]* @narrow, i64 0, i64 %i
+  %kind.at = getelementptr i8, i8* %narrow_slots, i64 %i
   %kind = load i8, i8* %kind.at
   %narrow = icmp ne i8 %kind, 0
   br i1 %narrow, label %float, label %double
@@ -112,15 +113,16 @@ double:
   store i64 %word, i64* %double.at
   br label %end
 end:
-  %more = icmp slt i64 %next, $state
+  %more = icmp slt i64 %next, %the.state
   br i1 %more, label %loop, label %exit
 exit:
   ret void
 }
 
 ; Gives each free lane of a group the next cell in the queue, or else one that was handed over.
-define void @take(double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor) nounwind {
+define void @take(i64* %kernel, double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor) nounwind {
 entry:
+  $layout
   br label %loop
 loop:
   %lane = phi i64 [0, %entry], [%next, %end]
@@ -136,13 +138,13 @@ ask:
   %exists = icmp slt i64 %cell, %n
   br i1 %exists, label %fill, label %handed
 handed:
-  call void @resume(double* %memory, i64 %lane, i64* %place, i64* %cursor)
+  call void @resume(i64* %kernel, double* %memory, i64 %lane, i64* %place, i64* %cursor)
   br label %end
 fill:
   store i64 %cell, i64* %place
   store double 1.0, double* %fresh
   %to = getelementptr double, double* %fresh, i64 $inputs_at
-  call void @fetch(double* %to, i64* %inputs, i64 %cell)
+  call void @fetch(i64* %kernel, double* %to, i64* %inputs, i64 %cell)
   br label %end
 end:
   %any.next = phi i1 [%any, %loop], [%any, %handed], [true, %fill]
@@ -152,7 +154,7 @@ end:
 check:
   br i1 %any.next, label %begin, label %exit
 begin:
-  call void @refill(double* %memory)
+  call void %call.refill(double* %memory)
   br label %exit
 exit:
   ret void
@@ -160,9 +162,10 @@ exit:
 
 ; Appends the rows that lanes report, each led by its cell, and frees finished lanes. With %by_cell,
 ; a row goes to the place of its cell instead.
-define i64 @collect(double* %memory, i64* %cells, double* %rows, i64 %start, i1 %by_cell,
+define i64 @collect(i64* %kernel, double* %memory, i64* %cells, double* %rows, i64 %start, i1 %by_cell,
                     i64* %counts) nounwind {
 entry:
+  $layout
   br label %loop
 loop:
   %lane = phi i64 [0, %entry], [%next, %end]
@@ -178,13 +181,13 @@ loop:
   br i1 %both, label %write, label %end
 write:
   %line = select i1 %by_cell, i64 %cell, i64 %n
-  %offset = mul i64 %line, $stride
+  %offset = mul i64 %line, %the.stride
   %row = getelementptr double, double* %rows, i64 %offset
   %number = sitofp i64 %cell to double
   store double %number, double* %row
   %to = getelementptr double, double* %row, i64 1
-  %from = getelementptr double, double* %base, i64 $row_at
-  call void @copy(double* %to, i64 1, double* %from, i64 $width, i64 $row)
+  %from = getelementptr double, double* %base, i64 %the.row_at
+  call void @copy(double* %to, i64 1, double* %from, i64 $width, i64 %the.row)
   %written = add i64 %n, 1
   %done.at = getelementptr double, double* %report.at, i64 $width
   %done.flag = load double, double* %done.at
@@ -204,16 +207,18 @@ exit:
 }
 
 ; Returns the memory of a lane's group.
-define double* @group(double* %memory, i64 %lane) nounwind {
+define double* @group(i64* %kernel, double* %memory, i64 %lane) nounwind {
+  $layout
   %first = and i64 %lane, -$width
-  %offset = mul i64 %first, $slots
+  %offset = mul i64 %first, %the.slots
   %group = getelementptr double, double* %memory, i64 %offset
   ret double* %group
 }
 
 ; Returns a bit for each lane that is busy, and in the upper half one for each whose cell is light.
-define i64 @lane_masks(double* %memory, i64* %cells) nounwind {
+define i64 @lane_masks(i64* %kernel, double* %memory, i64* %cells) nounwind {
 entry:
+  $layout
   br label %loop
 loop:
   %lane = phi i64 [0, %entry], [%next, %loop]
@@ -222,8 +227,8 @@ loop:
   %ids.at = bitcast i64* %place to <$width x i64>*
   %ids = load <$width x i64>, <$width x i64>* %ids.at, align 8
   %busy = icmp sge <$width x i64> %ids, zeroinitializer
-  %group = call double* @group(double* %memory, i64 %lane)
-  %slot = getelementptr double, double* %group, i64 $light_at
+  %group = call double* @group(i64* %kernel, double* %memory, i64 %lane)
+  %slot = getelementptr double, double* %group, i64 %the.light_at
   %flags.at = bitcast double* %slot to <$width x double>*
   %flags = load <$width x double>, <$width x double>* %flags.at, align 8
   %set = fcmp one <$width x double> %flags, zeroinitializer
@@ -232,38 +237,39 @@ loop:
   %light.few = bitcast <$width x i1> %light to i$width
   %busy.bits = zext i$width %busy.few to i64
   %light.bits = zext i$width %light.few to i64
-  %upper = mul i64 %light.bits, $upper
+  %upper = mul i64 %light.bits, %the.upper
   %both = or i64 %upper, %busy.bits
   %placed = shl i64 %both, %lane
   %bits.next = or i64 %bits, %placed
   %next = add i64 %lane, $width
-  %more = icmp sle i64 %next, $last
+  %more = icmp sle i64 %next, %the.last
   br i1 %more, label %loop, label %exit
 exit:
   ret i64 %bits.next
 }
 
 ; Exchanges the cells of two lanes. A slot holds a group's doubles, or in its first half its floats.
-define void @swap(double* %memory, i64* %cells, i64 %a, i64 %b) nounwind {
+define void @swap(i64* %kernel, double* %memory, i64* %cells, i64 %a, i64 %b) nounwind {
 entry:
+  $layout
   %a.place = getelementptr i64, i64* %cells, i64 %a
   %b.place = getelementptr i64, i64* %cells, i64 %b
   %a.cell = load i64, i64* %a.place
   %b.cell = load i64, i64* %b.place
   store i64 %b.cell, i64* %a.place
   store i64 %a.cell, i64* %b.place
-  %a.group = call double* @group(double* %memory, i64 %a)
-  %b.group = call double* @group(double* %memory, i64 %b)
+  %a.group = call double* @group(i64* %kernel, double* %memory, i64 %a)
+  %b.group = call double* @group(i64* %kernel, double* %memory, i64 %b)
   %a.lane = urem i64 %a, $width
   %b.lane = urem i64 %b, $width
   br label %loop
 loop:
   %i = phi i64 [0, %entry], [%next, %end]
-  %slot = add i64 %i, $state_at
+  %slot = add i64 %i, %the.state_at
   %offset = mul i64 %slot, $width
   %a.slot = getelementptr double, double* %a.group, i64 %offset
   %b.slot = getelementptr double, double* %b.group, i64 %offset
-  %kind.at = getelementptr [$state x i8], [$state x i8]* @narrow, i64 0, i64 %i
+  %kind.at = getelementptr i8, i8* %narrow_slots, i64 %i
   %kind = load i8, i8* %kind.at
   %narrow = icmp ne i8 %kind, 0
   br i1 %narrow, label %floats, label %doubles
@@ -287,7 +293,7 @@ doubles:
   br label %end
 end:
   %next = add i64 %i, 1
-  %more = icmp slt i64 %next, $state
+  %more = icmp slt i64 %next, %the.state
   br i1 %more, label %loop, label %exit
 exit:
   ret void
@@ -297,8 +303,9 @@ declare i32 @llvm.cttz.i32(i32, i1)
 declare i32 @llvm.ctpop.i32(i32)
 
 ; Moves the cells in the lanes %wanted to the lanes %target, as far as there is room.
-define void @gather(double* %memory, i64* %cells, i32 %wanted, i32 %target) nounwind {
+define void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %wanted, i32 %target) nounwind {
 entry:
+  $layout
   %right = and i32 %wanted, %target
   %outside = xor i32 %wanted, %right
   %vacant = xor i32 %target, %right
@@ -315,7 +322,7 @@ move:
   %to.lane = call i32 @llvm.cttz.i32(i32 %to, i1 true)
   %a = zext i32 %from.lane to i64
   %b = zext i32 %to.lane to i64
-  call void @swap(double* %memory, i64* %cells, i64 %a, i64 %b)
+  call void @swap(i64* %kernel, double* %memory, i64* %cells, i64 %a, i64 %b)
   %from.less = sub i32 %from, 1
   %to.less = sub i32 %to, 1
   %from.next = and i32 %from, %from.less
@@ -327,32 +334,33 @@ exit:
 
 ; Takes cells until those of one kind fill their lanes, and gathers them there. Once the queue is
 ; empty, light cells fill what the others leave. Returns the first lane to run, or -1.
-define i64 @choose(double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor) nounwind {
+define i64 @choose(i64* %kernel, double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor) nounwind {
 entry:
+  $layout
   br label %loop
 loop:
   %lane = phi i64 [0, %entry], [%next, %take]
-  %bits = call i64 @lane_masks(double* %memory, i64* %cells)
+  %bits = call i64 @lane_masks(i64* %kernel, double* %memory, i64* %cells)
   %upper = lshr i64 %bits, 32
   %busy = trunc i64 %bits to i32
   %light = trunc i64 %upper to i32
   %whole = xor i32 %busy, %light
   %lights = call i32 @llvm.ctpop.i32(i32 %light)
   %wholes = call i32 @llvm.ctpop.i32(i32 %whole)
-  %lights.fill = icmp uge i32 %lights, $light
+  %lights.fill = icmp uge i32 %lights, %the.light.32
   %lights.some = icmp ne i32 %lights, 0
   %lights.ready = and i1 %lights.fill, %lights.some
   br i1 %lights.ready, label %run.light, label %others
 others:
-  %wholes.ready = icmp uge i32 %wholes, $whole
+  %wholes.ready = icmp uge i32 %wholes, %the.whole.32
   br i1 %wholes.ready, label %run.whole, label %neither
 neither:
-  %more = icmp sle i64 %lane, $last
+  %more = icmp sle i64 %lane, %the.last
   br i1 %more, label %take, label %last
 take:
-  %group = call double* @group(double* %memory, i64 %lane)
+  %group = call double* @group(i64* %kernel, double* %memory, i64 %lane)
   %ids = getelementptr i64, i64* %cells, i64 %lane
-  call void @take(double* %group, i64* %ids, i64* %inputs, i64 %n, i64* %cursor)
+  call void @take(i64* %kernel, double* %group, i64* %ids, i64* %inputs, i64 %n, i64* %cursor)
   %next = add i64 %lane, $width
   br label %loop
 last:
@@ -360,7 +368,7 @@ last:
   br i1 %none, label %exit, label %few
 few:
   %only = icmp eq i32 %wholes, 0
-  %many = icmp ugt i32 %lights, $too_few
+  %many = icmp ugt i32 %lights, %the.too_few.32
   %cheaper = and i1 %only, %many
   br i1 %cheaper, label %run.light, label %mixed
 mixed:
@@ -368,20 +376,20 @@ mixed:
   %fit = icmp ule i32 %all, $width
   br i1 %fit, label %run.last, label %run.both
 run.last:
-  call void @gather(double* %memory, i64* %cells, i32 %busy, i32 $last_lanes)
-  ret i64 $last
+  call void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %busy, i32 %the.last_lanes.32)
+  ret i64 %the.last
 run.light:
-  call void @gather(double* %memory, i64* %cells, i32 %light, i32 $light_lanes)
+  call void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %light, i32 %the.light_lanes.32)
   ret i64 0
 run.whole:
-  call void @gather(double* %memory, i64* %cells, i32 %whole, i32 $whole_lanes)
-  ret i64 $light
+  call void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %whole, i32 %the.whole_lanes.32)
+  ret i64 %the.light
 run.both:
-  call void @gather(double* %memory, i64* %cells, i32 %whole, i32 $whole_lanes)
-  %moved = call i64 @lane_masks(double* %memory, i64* %cells)
+  call void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %whole, i32 %the.whole_lanes.32)
+  %moved = call i64 @lane_masks(i64* %kernel, double* %memory, i64* %cells)
   %anywhere = trunc i64 %moved to i32
-  call void @gather(double* %memory, i64* %cells, i32 %anywhere, i32 $whole_lanes)
-  ret i64 $light
+  call void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %anywhere, i32 %the.whole_lanes.32)
+  ret i64 %the.light
 exit:
   ret i64 -1
 }
@@ -390,9 +398,10 @@ exit:
 ; left. Returns the number of rows written to %rows. %counts receives the rounds that groups took, the
 ; cells finished, the last lane chosen, and 1 if there may be more to do. If %room is -1, then %rows
 ; has a place for each cell.
-define i64 @launch(double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor,
+define i64 @launch(i64* %kernel, double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor,
                    double* %rows, i64 %room, i64 %rounds, i64* %counts) nounwind {
 entry:
+  $layout
   $enter
   %by_cell = icmp slt i64 %room, 0
   br label %round
@@ -404,39 +413,39 @@ round:
   %allowed = and i1 %time, %space
   br i1 %allowed, label %ask, label %exit
 ask:
-  %first = call i64 @choose(double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor)
+  %first = call i64 @choose(i64* %kernel, double* %memory, i64* %cells, i64* %inputs, i64 %n, i64* %cursor)
   %working = icmp sge i64 %first, 0
   br i1 %working, label %steps, label %exit
 steps:
   %chosen = getelementptr i64, i64* %counts, i64 2
   store i64 %first, i64* %chosen
-  %lanes = call double* @group(double* %memory, i64 %first)
-  %light = icmp slt i64 %first, $light
-  %alone = icmp eq i64 %first, $last
+  %lanes = call double* @group(i64* %kernel, double* %memory, i64 %first)
+  %light = icmp slt i64 %first, %the.light
+  %alone = icmp eq i64 %first, %the.last
   br i1 %light, label %step.light, label %whole
 whole:
   br i1 %alone, label %step.last, label %step.pair
 step.light:
-  $step_light
+  call void %call.light(double* %lanes)
   br label %stepped
 step.pair:
-  $step_pair
+  call void %call.pair(double* %lanes)
   br label %stepped
 step.last:
-  call void @step(double* %lanes)
+  call void %call.step(double* %lanes)
   br label %stepped
 stepped:
-  %all = call i64 @lanes()
-  %end = select i1 %light, i64 $light, i64 %all
+  %all = add i64 %the.last, $width
+  %end = select i1 %light, i64 %the.light, i64 %all
   br label %review
 review:
   %lane = phi i64 [%first, %stepped], [%next, %review]
   %before = phi i64 [%written, %stepped], [%written.next, %review]
   %counted = phi i64 [%taken, %stepped], [%taken.next, %review]
-  %group = call double* @group(double* %memory, i64 %lane)
+  %group = call double* @group(i64* %kernel, double* %memory, i64 %lane)
   %ids = getelementptr i64, i64* %cells, i64 %lane
-  call void @review(double* %group)
-  %written.next = call i64 @collect(double* %group, i64* %ids, double* %rows, i64 %before,
+  call void %call.review(double* %group)
+  %written.next = call i64 @collect(i64* %kernel, double* %group, i64* %ids, double* %rows, i64 %before,
                                     i1 %by_cell, i64* %counts)
   %taken.next = add i64 %counted, 1
   %next = add i64 %lane, $width
@@ -455,10 +464,4 @@ exit:
 define i64 @claim(i64* %cursor, i64 %count) nounwind {
   %first = atomicrmw add i64* %cursor, i64 %count acq_rel
   ret i64 %first
-}
-
-; Returns the number of lanes that one thread has.
-define i64 @lanes() nounwind {
-  %lanes = add i64 $last, $width
-  ret i64 %lanes
 }

@@ -7,28 +7,23 @@ The compiler writes the program's functions in LLVM, and ``simd.ll`` has the loo
 from __future__ import annotations
 
 import ctypes
-import functools
 import math
 import mmap
-import platform
-import threading
 import time
-from importlib.resources import files
-from string import Template
 from typing import NamedTuple
 
-import llvmlite.binding as llvm
 import numpy as np
 
-from gpujax_web.backends import cache
 from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor, in_threads
 from gpujax_web.backends.relay import Relay
-from gpujax_web.compiler.graph import F32, Graph, Target, Unsupported
+from gpujax_web.backends.simd_code import Code, emitted, target
+from gpujax_web.backends.simd_loop import Description, loop_for
+from gpujax_web.compiler.graph import F32, Graph
 from gpujax_web.compiler.links import NO_LISTS
 from gpujax_web.compiler.llvm import Entry, Module
 from gpujax_web.compiler.program import Program, Rows, unpack
-from gpujax_web.compiler.slots import INPUTS_AT, Lowered, layout, lowered
+from gpujax_web.compiler.slots import Lowered, layout, lowered
 from gpujax_web.compiler.specialise import (
     assuming,
     inlined,
@@ -44,61 +39,13 @@ _LAUNCH_SECONDS = 0.1  # so that Ctrl-C is prompt, and yet Python's share of the
 # that pays only up to this many operations.
 _MOST_PAIRED_NODES = 1600
 _ROOM = 2048  # rows that a launch may report
-_LLVM_LOCK = threading.Lock()
-_X86 = platform.machine().lower() in ("x86_64", "amd64")
-
-# Subnormal numbers are very slow on x86. XLA flushes them to zero, and so does a launch.
-_FLUSH_SUBNORMALS = 0x8040  # the flush-to-zero and denormals-are-zero bits of the MXCSR register
-_MXCSR = """
-declare void @llvm.x86.sse.stmxcsr(i8*)
-declare void @llvm.x86.sse.ldmxcsr(i8*)
-define i32 @set_mode(i32 %keep, i32 %set) nounwind {
-  %word = alloca i32
-  %bytes = bitcast i32* %word to i8*
-  call void @llvm.x86.sse.stmxcsr(i8* %bytes)
-  %old = load i32, i32* %word
-  %kept = and i32 %old, %keep
-  %new = or i32 %kept, %set
-  store i32 %new, i32* %word
-  call void @llvm.x86.sse.ldmxcsr(i8* %bytes)
-  ret i32 %old
-}
+_GROUPS = """
+define i64 @groups(i64 %which) nounwind {{
+  %is_light = icmp eq i64 %which, 0
+  %count = select i1 %is_light, i64 {light}, i64 {whole}
+  ret i64 %count
+}}
 """
-
-
-@functools.cache
-def _features() -> str:
-    """Initialise LLVM, and return the CPU's features as it lists them."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        return llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        return ""
-
-
-def cpu_name() -> str:
-    return llvm.get_host_cpu_name()
-
-
-def target() -> Target:
-    """Return the features of this CPU that decide how a program is lowered."""
-    features = _features().split(",")
-    return Target(avx512="+avx512dq" in features, fma="+fma" in features or not _X86)
-
-
-def _machine() -> llvm.TargetMachine:
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=cpu_name(), features=_features(), opt=2, jit=True
-    )
-
-
-def _loaded(code: bytes) -> llvm.ExecutionEngine:
-    """Load an object file into the process. Its code lives as long as the result does."""
-    jit = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-    jit.add_object_file(llvm.ObjectFileRef.from_data(code))
-    jit.finalize_object()
-    return jit
 
 
 def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
@@ -132,54 +79,16 @@ def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
     return graphs, entries
 
 
-def _driver(program: Lowered, entries: dict[str, Entry], width: int) -> str:
-    """Return ``simd.ll``, filled in for a program.
-
-    A thread has ``light`` lanes for the light step, and then ``whole`` lanes for the full one.
-    """
-    light = width * entries["light"].groups if "light" in entries else 0
-    whole = width * entries.get("pair", entries["step"]).groups
-    return Template((files(__package__) / "simd.ll").read_text()).substitute(
-        width=width,
-        slots=program.slots,
-        inputs=program.inputs,
-        inputs_at=INPUTS_AT * width,
-        row=program.row,
-        row_at=program.row_at * width,
-        stride=program.row + 1,
-        state=len(program.state),
-        state_at=program.state_at,
-        narrow="".join(f"\\0{int(dtype == F32)}" for dtype in program.state),
-        light=light,
-        light_at=(program.light or 0) * width,
-        upper=2**32 if light else 0,
-        light_lanes=2**light - 1,
-        whole=whole,
-        whole_lanes=(2**whole - 1) << light,
-        last=light + whole - width,
-        last_lanes=(2**width - 1) << (light + whole - width),
-        too_few=max(light - width, 0),
-        step_light="call void @light(double* %lanes)" if light else "",
-        step_pair="call void @pair(double* %lanes)" if "pair" in entries else "",
-        enter=f"%mode = call i32 @set_mode(i32 -1, i32 {_FLUSH_SUBNORMALS})" if _X86 else "",
-        leave="call i32 @set_mode(i32 0, i32 %mode)" if _X86 else "",
-    )
-
-
 def _compile(program: Lowered, width: int) -> bytes:
-    """Return the kernel as an object file, for vectors of ``width`` lanes."""
+    """Return the kernel as an object file, for vectors of ``width`` lanes.
+
+    Its function ``groups`` gives the light step's groups of lanes, or with 1 as its argument the whole one's.
+    """
     graphs, entries = functions(program)
     module = Module(graphs, entries, width)
-    driver = _driver(program, entries, width)
-    parsed = llvm.parse_assembly("\n".join([module.source, driver, _MXCSR if _X86 else ""]))
-    parsed.triple = llvm.get_process_triple()
-    parsed.verify()
-    with llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine()):  # finds the C library
-        if missing := sorted(s for s in module.symbols if not llvm.address_of_symbol(s)):
-            raise Unsupported(missing[0])
-    machine = _machine()
-    parsed.data_layout = str(machine.target_data)
-    return machine.emit_object(parsed)
+    light = entries["light"].groups if "light" in entries else 0
+    groups = _GROUPS.format(light=light, whole=entries.get("pair", entries["step"]).groups)
+    return emitted(module.source + groups, module.symbols)
 
 
 class SimdKernel:
@@ -189,19 +98,12 @@ class SimdKernel:
         self.program, self.layout, self.target = program, layout(program), target()
         # One register's worth of a step's numbers: wider vectors spill, and gain nothing.
         self.width = 8 if self.target.avx512 or F32 in self.layout.state else 4
-        self.key = f"{program.digest} {cpu_name()} {_features()}"
-        with _LLVM_LOCK:
-            code = cache.load(self.key)
-            if code is None:
-                code = _compile(lowered(program, self.target), self.width)
-                cache.save(self.key, code)
-            self._jit = _loaded(code)
-            launch, claim, lanes = map(self._jit.get_function_address, ("launch", "claim", "lanes"))
-        pointer, count = ctypes.c_void_p, ctypes.c_int64
-        signature = (pointer, pointer, pointer, count, pointer, pointer, count, count, pointer)
-        self.launch = ctypes.CFUNCTYPE(count, *signature)(launch)
-        self.lanes = ctypes.CFUNCTYPE(count)(lanes)()  # of one thread
-        self._claim = ctypes.CFUNCTYPE(count, pointer, count)(claim)
+        code = Code(program.digest, lambda: _compile(lowered(program, self.target), self.width))
+        groups = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(code.address("groups"))
+        light, whole = (self.width * groups(which) for which in (0, 1))
+        self.key, self.lanes = code.key, light + whole  # of one thread
+        self.loop = loop_for(self.width)
+        self.description = Description(self.layout, code, self.width, light, whole)
 
     def run(
         self, inputs: Inputs, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
@@ -218,7 +120,7 @@ class SimdKernel:
 
     def relay(self, inputs: Inputs, threads: int) -> Relay:
         """Return a queue of these cells that threads, and a GPU, can share."""
-        return Relay(inputs, threads, self.width, self._claim)
+        return Relay(inputs, threads, self.width, self.loop.claim)
 
     def tables(
         self, inputs: Inputs, threads: int, monitor: Monitor, by_cell: np.ndarray | None = None
@@ -292,7 +194,8 @@ class _Lanes:
     def launch(self, relay: Relay, rounds: int) -> tuple[np.ndarray, _LaunchCounts]:
         """Run about ``rounds`` rounds of one group each, and return the rows reported and the counts."""
         counts = np.zeros(len(_LaunchCounts._fields), np.int64)
-        written = self.kernel.launch(
+        written = self.kernel.loop.launch(
+            self.kernel.description.table.ctypes.data,
             self.memory.ctypes.data,
             self.cells.ctypes.data,
             relay.inputs.columns.ctypes.data,

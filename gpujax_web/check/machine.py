@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import jax
 
 from gpujax_web._version import __version__
-from gpujax_web.backends import gpus, simd
+from gpujax_web.backends import gpus, simd_code
 from gpujax_web.machine import cores
 
 _PACKAGES = ("jax", "jaxlib", "diffrax", "llvmlite", "cuda-bindings", "numpy")
@@ -32,7 +32,7 @@ def description() -> Iterator[str]:
     """Yield the lines of a Markdown list."""
     yield f"- gpujax-web {__version__}, Python {platform.python_version()}, {platform.platform()}"
     yield "- " + ", ".join(f"{package} {_version(package)}" for package in _PACKAGES)
-    yield f"- CPU: {cores()} cores ({simd.cpu_name()})"
+    yield f"- CPU: {cores()} cores ({simd_code.cpu_name()})"
     yield "- JAX's devices: " + ", ".join(device.device_kind for device in jax.local_devices())
     nvidia = gpus.nvidia_gpus()
     if nvidia.driver:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, TypeGuard
 
 import jax
@@ -31,6 +32,11 @@ def equations(closed: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+@functools.lru_cache(maxsize=1024)  # a dtype is slow to print
+def _type(dtype: Hashable, shape: Hashable) -> str:
+    return f"{dtype}{shape}"
+
+
 def digest(*things: object) -> str:
     """Return the SHA-256 hash of jaxprs, arrays, and anything with a reproducible ``repr``."""
     known: dict[int, str] = {}
@@ -43,7 +49,7 @@ def digest(*things: object) -> str:
             value = (
                 text(it.val) if isinstance(it, Literal) else numbers.setdefault(it, len(numbers))
             )
-            return f"{value}:{getattr(it.aval, 'dtype', '')}{getattr(it.aval, 'shape', '')}"
+            return f"{value}:{_type(getattr(it.aval, 'dtype', ''), getattr(it.aval, 'shape', ''))}"
 
         parts = [*map(text, getattr(closed, "consts", ()))]
         parts += map(atom, [*jaxpr.constvars, *jaxpr.invars])
@@ -53,6 +59,8 @@ def digest(*things: object) -> str:
         return hashlib.sha256(" ".join([*parts, *map(atom, jaxpr.outvars)]).encode()).hexdigest()
 
     def text(value: Any) -> str:
+        if value is None or type(value) in (int, bool):
+            return repr(value)
         if is_jaxpr(value):
             if id(value) not in known:
                 known[id(value)] = of_jaxpr(value)

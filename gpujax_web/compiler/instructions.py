@@ -6,6 +6,7 @@ old and new versions of LLVM read.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import struct
 from collections.abc import Sequence
@@ -48,6 +49,7 @@ class Globals:
         return self.tables[table]
 
 
+@functools.cache
 def _element(dtype: np.dtype) -> str:
     """Return LLVM's name for a scalar type."""
     if dtype == BOOL:
@@ -86,7 +88,7 @@ class Lines:
 
     def _splat(self, value: Number, dtype: np.dtype) -> str:
         """Return a constant vector with ``value`` in every lane."""
-        return _literal([value] * self.width, dtype)
+        return "<" + ", ".join([_literal([value], dtype)[1:-1]] * self.width) + ">"
 
     def _address(self, base: str, slot: int | str) -> str:
         width = self.width

@@ -71,9 +71,16 @@ quick_exp.defjvps(lambda direction, value, _: direction * value)
 
 def choose(which: Array, new: T, old: T) -> T:
     """Apply ``jnp.where`` to pytrees, keeping the types of ``old``."""
-    return jax.tree.map(
-        lambda a, b: b if a is b else jnp.where(which, a, b).astype(jnp.result_type(b)), new, old
-    )
+
+    def of_leaves(a: Array, b: Array) -> Array:
+        if a is b:
+            return b
+        arrays = all(isinstance(it, Array) for it in (which, a, b))
+        if arrays and (which.shape, which.dtype, a.shape, a.dtype) == ((), bool, b.shape, b.dtype):
+            return jax.lax.select(which, a, b)  # the same, and several times quicker to trace
+        return jnp.where(which, a, b).astype(jnp.result_type(b))
+
+    return jax.tree.map(of_leaves, new, old)
 
 
 def seldom(which: Array, new: T, old: T) -> T:
@@ -231,6 +238,11 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(self.out), flat)
 
 
+def _as(value: Array | float, dtype: np.dtype) -> Array:
+    """Do as ``jnp.asarray``, which is slow to trace even where it changes nothing."""
+    return value if isinstance(value, Array) and value.dtype == dtype else jnp.asarray(value, dtype)
+
+
 class Program:
     """The functions ``begin``, ``step`` and ``review``, traced for inputs of one shape.
 
@@ -254,25 +266,24 @@ class Program:
         crowded: bool = False,
     ) -> None:
         def typed(state: T) -> T:
-            return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, self.state)
+            return jax.tree.map(lambda a, b: _as(a, b.dtype), state, self.state)
 
         def reviewed(state: T) -> Review:
             state, row, report, done = review(state)
             self.reports_once = report is False or done is True
-            row = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), row)
+            row = jax.tree.map(lambda leaf: _as(leaf, np.dtype(float)), row)
             return Review(typed(state), row, jnp.logical_or(report, done), jnp.asarray(done))
 
         self.inputs = inputs
         self.reports_once = False  # whether each cell has just one row; tracing the review tells
         self.steps, self.crowded = steps, crowded
-        traced_begin = Traced(begin, inputs)
-        self.state = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), traced_begin.out
-        )
+        begun = jax.jit(lambda cell: begin(cell))  # so that it is traced only once
+        first_state = Traced(begun, inputs).out
+        self.state = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), first_state)
         positions = unpack(np.arange(size(self.state))[None], self.state)
         self.light = None if light is None else int(light(positions)[0])  # its place in the state
         self.refill = Traced(
-            lambda fresh, cell, state: choose(fresh, traced_begin(cell), state),
+            lambda fresh, cell, state: choose(fresh, begun(cell), state),
             jax.ShapeDtypeStruct((), bool),
             inputs,
             self.state,
@@ -299,3 +310,8 @@ class Program:
             merged[places[start : start + len(table)]] = table[:, 1:]
             start += len(table)
         return Rows(cells[order], unpack(merged, self.row))
+
+
+def in_one_round(inputs: object, row: Callable[..., object]) -> Program:
+    """Return the program that takes no steps, and reports a function of its inputs."""
+    return Program(inputs, row, lambda it: it, lambda it: Review(it, it, False, True), 1)

@@ -13,7 +13,7 @@ from gpujax_web.backends.dispatch import Backend, for_one_cell
 from gpujax_web.backends.monitor import Monitor, in_threads
 from gpujax_web.compiler import links
 from gpujax_web.compiler.overlay import Overlay
-from gpujax_web.compiler.program import Program, Review, Rows, concatenated, take
+from gpujax_web.compiler.program import Program, Rows, concatenated, in_one_round, take
 from gpujax_web.execution import trust
 from gpujax_web.execution.grid import Values, numbers_of, start_axes
 from gpujax_web.execution.setup import Setup
@@ -58,12 +58,11 @@ def _applied(
     structure: jax.tree_util.PyTreeDef,
     shapes: tuple[tuple[int, ...], ...],
 ) -> Program:
-    """Return the program that takes no steps, and reports a function of its inputs."""
-
-    def review(leaves: list[jax.Array]) -> Review:
-        return Review(leaves, function(space, *jax.tree.unflatten(structure, leaves)), False, True)
-
-    return Program([shape(*it) for it in shapes], lambda it: it, lambda it: it, review, 1)
+    """Return the program for ``Runner.apply``, whose inputs are the leaves of a pytree."""
+    inputs = [shape(*it) for it in shapes]
+    return in_one_round(
+        inputs, lambda leaves: function(space, *jax.tree.unflatten(structure, leaves))
+    )
 
 
 def _start_in(inputs: tuple[object, ...]) -> Start[np.ndarray]:

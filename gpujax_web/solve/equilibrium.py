@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from gpujax_web.compiler import links
-from gpujax_web.compiler.program import Program, Review, concatenated, take
+from gpujax_web.compiler.program import Program, concatenated, in_one_round, take
 from gpujax_web.compiler.tapes import repeat
 from gpujax_web.execution.runner import Runner
 from gpujax_web.integrate.probe import field_and_jacobian
@@ -122,7 +122,7 @@ def _program(system: System, linked: links.Linked, invariants: int) -> Program:
     """Return the program that takes a ``Problem`` to its ``Root``, in one round."""
     n = system.n
 
-    def review(problem: Problem) -> Review:
+    def root(problem: Problem) -> Root:
         args = Args.of(problem.p, linked)
 
         def iterate(it: _Iterate) -> tuple[Flag, _Iterate]:
@@ -132,11 +132,11 @@ def _program(system: System, linked: links.Linked, invariants: int) -> Program:
 
         yes = jnp.ones((), bool)
         first = _Iterate(problem.x, jnp.zeros(n), jnp.zeros((n, n)), ~yes, yes, jnp.zeros(()))
-        return Review(problem, _root(problem, repeat(yes, iterate, first)), False, True)
+        return _root(problem, repeat(yes, iterate, first))
 
     each, p = shape(n), shape(links.width(system.n_params, linked))
     inputs = Problem(each, p, each, each, shape(invariants, n), each)
-    return Program(inputs, lambda problem: problem, lambda problem: problem, review, 1)
+    return in_one_round(inputs, root)
 
 
 @np.errstate(all="ignore")

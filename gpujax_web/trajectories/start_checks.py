@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from gpujax_web.compiler import links
-from gpujax_web.compiler.program import Program, Review, choose
+from gpujax_web.compiler.program import Program, Review, choose, in_one_round
 from gpujax_web.compiler.tapes import repeat
 from gpujax_web.integrate.coordinates import TRACE, PhaseSpace
 from gpujax_web.integrate.probe import beside_zeros, field_at
@@ -111,19 +111,18 @@ class Examined(NamedTuple, Generic[Leaf]):
 def examined(system: System, linked: links.Linked, space: PhaseSpace) -> Program:
     """Return the program that takes a cell's ``Given`` to its ``Examined``."""
 
-    def review(given: Given) -> Review:
+    def examine(given: Given) -> Examined:
         args = Args.of(given.p, linked)
         may_conserve = jnp.asarray(space.n > 1)
         if 1 < space.n <= SMALL:
             may_conserve = _may_conserve(system, space, given, args)
         f = system.net(field_at(system, jnp.zeros(()), given.x, args))
         symmetric = _on_a_symmetry(space, system.reads_time, given.x, f)
-        row = Examined(space.from_states(given.x), may_conserve, symmetric)
-        return Review(given, row, False, True)
+        return Examined(space.from_states(given.x), may_conserve, symmetric)
 
     each = shape(space.n)
     inputs = Given(each, each, _parameters(system, linked), shape(), each)
-    return Program(inputs, lambda given: given, lambda given: given, review, 1)
+    return in_one_round(inputs, examine)
 
 
 def scaled_changes(f: Either, x: Either, ignored: Either, subtracted: bool) -> Either:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpujax_web.backends import cache, simd
+from gpujax_web.backends import cache, simd, simd_code
 from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler.program import precision
@@ -28,7 +28,7 @@ def test_code_is_reused_only_for_the_same_equations_and_cpu(folder, monkeypatch)
     assert folder.stat().st_mode & 0o077 == 0
     monkeypatch.setattr(simd, "_compile", None)
     assert scaled(2) == 2
-    monkeypatch.setattr(simd, "cpu_name", lambda: "another")
+    monkeypatch.setattr(simd_code, "cpu_name", lambda: "another")
     with pytest.raises(TypeError, match="not callable"):
         scaled(2)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks.cubins import sweep_program
-from gpujax_web.backends import simd
+from gpujax_web.backends import simd, simd_code
 from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler import llvm
@@ -116,8 +116,8 @@ def test_a_cell_alone_has_the_bits_that_it_has_in_a_crowd(dtype):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="LLVM may lack the x86 target")
 def test_the_kernel_assembles_for_avx512(monkeypatch):
-    simd.target()
-    monkeypatch.setattr(simd, "cpu_name", lambda: "skylake-avx512")
-    monkeypatch.setattr(simd, "_features", lambda: "")
+    simd_code.target()
+    monkeypatch.setattr(simd_code, "cpu_name", lambda: "skylake-avx512")
+    monkeypatch.setattr(simd_code, "features", lambda: "")
     code = simd._compile(lowered(sweep_program(CHAIN, "float64"), Target(True, True)), 8)
     assert code.count(b"\x62\xf2") > 500  # the prefix of an AVX-512 multiply-add

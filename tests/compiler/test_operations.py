@@ -6,7 +6,7 @@ import jax.scipy.special
 import numpy as np
 import pytest
 
-from gpujax_web.backends import simd
+from gpujax_web.backends import simd, simd_code
 from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler.program import Program, Review, precision
@@ -55,8 +55,8 @@ def compiled(function):
 @pytest.fixture(params=["this CPU", "without AVX-512"])
 def cpu(request, monkeypatch):
     if request.param != "this CPU":
-        features = simd._features().replace("+avx512", "-avx512")
-        monkeypatch.setattr(simd, "_features", lambda: features)
+        features = simd_code.features().replace("+avx512", "-avx512")
+        monkeypatch.setattr(simd_code, "features", lambda: features)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
