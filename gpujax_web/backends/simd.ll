@@ -215,8 +215,8 @@ define double* @group(i64* %kernel, double* %memory, i64 %lane) nounwind {
   ret double* %group
 }
 
-; Returns a bit for each lane that is busy, and in the upper half one for each whose cell is light.
-define i64 @lane_masks(i64* %kernel, double* %memory, i64* %cells) nounwind {
+; Returns a bit for each lane that is busy. With %only_light, its cell must be light too.
+define i64 @lane_bits(i64* %kernel, double* %memory, i64* %cells, i1 %only_light) nounwind {
 entry:
   $layout
   br label %loop
@@ -227,19 +227,18 @@ loop:
   %ids.at = bitcast i64* %place to <$width x i64>*
   %ids = load <$width x i64>, <$width x i64>* %ids.at, align 8
   %busy = icmp sge <$width x i64> %ids, zeroinitializer
-  %group = call double* @group(i64* %kernel, double* %memory, i64 %lane)
-  %slot = getelementptr double, double* %group, i64 %the.light_at
+  %group = mul i64 %lane, %the.slots
+  %offset = add i64 %group, %the.light_at
+  %slot = getelementptr double, double* %memory, i64 %offset
   %flags.at = bitcast double* %slot to <$width x double>*
   %flags = load <$width x double>, <$width x double>* %flags.at, align 8
-  %set = fcmp one <$width x double> %flags, zeroinitializer
-  %light = and <$width x i1> %set, %busy
+  %light = fcmp one <$width x double> %flags, zeroinitializer
   %busy.few = bitcast <$width x i1> %busy to i$width
   %light.few = bitcast <$width x i1> %light to i$width
-  %busy.bits = zext i$width %busy.few to i64
-  %light.bits = zext i$width %light.few to i64
-  %upper = mul i64 %light.bits, %the.upper
-  %both = or i64 %upper, %busy.bits
-  %placed = shl i64 %both, %lane
+  %allowed = select i1 %only_light, i$width %light.few, i$width -1
+  %few = and i$width %busy.few, %allowed
+  %own = zext i$width %few to i64
+  %placed = shl i64 %own, %lane
   %bits.next = or i64 %bits, %placed
   %next = add i64 %lane, $width
   %more = icmp sle i64 %next, %the.last
@@ -299,34 +298,32 @@ exit:
   ret void
 }
 
-declare i32 @llvm.cttz.i32(i32, i1)
-declare i32 @llvm.ctpop.i32(i32)
+declare i64 @llvm.cttz.i64(i64, i1)
+declare i64 @llvm.ctpop.i64(i64)
 
 ; Moves the cells in the lanes %wanted to the lanes %target, as far as there is room.
-define void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %wanted, i32 %target) nounwind {
+define void @gather(i64* %kernel, double* %memory, i64* %cells, i64 %wanted, i64 %target) nounwind {
 entry:
   $layout
-  %right = and i32 %wanted, %target
-  %outside = xor i32 %wanted, %right
-  %vacant = xor i32 %target, %right
+  %right = and i64 %wanted, %target
+  %outside = xor i64 %wanted, %right
+  %vacant = xor i64 %target, %right
   br label %loop
 loop:
-  %from = phi i32 [%outside, %entry], [%from.next, %move]
-  %to = phi i32 [%vacant, %entry], [%to.next, %move]
-  %some = icmp ne i32 %from, 0
-  %room = icmp ne i32 %to, 0
+  %from = phi i64 [%outside, %entry], [%from.next, %move]
+  %to = phi i64 [%vacant, %entry], [%to.next, %move]
+  %some = icmp ne i64 %from, 0
+  %room = icmp ne i64 %to, 0
   %go = and i1 %some, %room
   br i1 %go, label %move, label %exit
 move:
-  %from.lane = call i32 @llvm.cttz.i32(i32 %from, i1 true)
-  %to.lane = call i32 @llvm.cttz.i32(i32 %to, i1 true)
-  %a = zext i32 %from.lane to i64
-  %b = zext i32 %to.lane to i64
-  call void @swap(i64* %kernel, double* %memory, i64* %cells, i64 %a, i64 %b)
-  %from.less = sub i32 %from, 1
-  %to.less = sub i32 %to, 1
-  %from.next = and i32 %from, %from.less
-  %to.next = and i32 %to, %to.less
+  %from.lane = call i64 @llvm.cttz.i64(i64 %from, i1 true)
+  %to.lane = call i64 @llvm.cttz.i64(i64 %to, i1 true)
+  call void @swap(i64* %kernel, double* %memory, i64* %cells, i64 %from.lane, i64 %to.lane)
+  %from.less = sub i64 %from, 1
+  %to.less = sub i64 %to, 1
+  %from.next = and i64 %from, %from.less
+  %to.next = and i64 %to, %to.less
   br label %loop
 exit:
   ret void
@@ -340,19 +337,18 @@ entry:
   br label %loop
 loop:
   %lane = phi i64 [0, %entry], [%next, %take]
-  %bits = call i64 @lane_masks(i64* %kernel, double* %memory, i64* %cells)
-  %upper = lshr i64 %bits, 32
-  %busy = trunc i64 %bits to i32
-  %light = trunc i64 %upper to i32
-  %whole = xor i32 %busy, %light
-  %lights = call i32 @llvm.ctpop.i32(i32 %light)
-  %wholes = call i32 @llvm.ctpop.i32(i32 %whole)
-  %lights.fill = icmp uge i32 %lights, %the.light.32
-  %lights.some = icmp ne i32 %lights, 0
+  %busy = call i64 @lane_bits(i64* %kernel, double* %memory, i64* %cells, i1 false)
+  %flagged = call i64 @lane_bits(i64* %kernel, double* %memory, i64* %cells, i1 true)
+  %light = and i64 %flagged, %the.may_be_light
+  %whole = xor i64 %busy, %light
+  %lights = call i64 @llvm.ctpop.i64(i64 %light)
+  %wholes = call i64 @llvm.ctpop.i64(i64 %whole)
+  %lights.fill = icmp uge i64 %lights, %the.light
+  %lights.some = icmp ne i64 %lights, 0
   %lights.ready = and i1 %lights.fill, %lights.some
   br i1 %lights.ready, label %run.light, label %others
 others:
-  %wholes.ready = icmp uge i32 %wholes, %the.whole.32
+  %wholes.ready = icmp uge i64 %wholes, %the.whole
   br i1 %wholes.ready, label %run.whole, label %neither
 neither:
   %more = icmp sle i64 %lane, %the.last
@@ -364,31 +360,30 @@ take:
   %next = add i64 %lane, $width
   br label %loop
 last:
-  %none = icmp eq i32 %busy, 0
+  %none = icmp eq i64 %busy, 0
   br i1 %none, label %exit, label %few
 few:
-  %only = icmp eq i32 %wholes, 0
-  %many = icmp ugt i32 %lights, %the.too_few.32
+  %only = icmp eq i64 %wholes, 0
+  %many = icmp ugt i64 %lights, %the.too_few
   %cheaper = and i1 %only, %many
   br i1 %cheaper, label %run.light, label %mixed
 mixed:
-  %all = add i32 %lights, %wholes
-  %fit = icmp ule i32 %all, $width
+  %all = add i64 %lights, %wholes
+  %fit = icmp ule i64 %all, $width
   br i1 %fit, label %run.last, label %run.both
 run.last:
-  call void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %busy, i32 %the.last_lanes.32)
+  call void @gather(i64* %kernel, double* %memory, i64* %cells, i64 %busy, i64 %the.last_lanes)
   ret i64 %the.last
 run.light:
-  call void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %light, i32 %the.light_lanes.32)
+  call void @gather(i64* %kernel, double* %memory, i64* %cells, i64 %light, i64 %the.light_lanes)
   ret i64 0
 run.whole:
-  call void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %whole, i32 %the.whole_lanes.32)
+  call void @gather(i64* %kernel, double* %memory, i64* %cells, i64 %whole, i64 %the.whole_lanes)
   ret i64 %the.light
 run.both:
-  call void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %whole, i32 %the.whole_lanes.32)
-  %moved = call i64 @lane_masks(i64* %kernel, double* %memory, i64* %cells)
-  %anywhere = trunc i64 %moved to i32
-  call void @gather(i64* %kernel, double* %memory, i64* %cells, i32 %anywhere, i32 %the.whole_lanes.32)
+  call void @gather(i64* %kernel, double* %memory, i64* %cells, i64 %whole, i64 %the.whole_lanes)
+  %anywhere = call i64 @lane_bits(i64* %kernel, double* %memory, i64* %cells, i1 false)
+  call void @gather(i64* %kernel, double* %memory, i64* %cells, i64 %anywhere, i64 %the.whole_lanes)
   ret i64 %the.light
 exit:
   ret i64 -1

@@ -74,6 +74,8 @@ def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
     entries["light"] = pair if is_small(step, graphs) else single
     if is_small(step, graphs, _MOST_PAIRED_NODES):
         steps["pair"], entries["pair"] = step, pair
+        if step.target.avx512:  # whose 32 registers have room for a third group of the light step
+            entries["light"] = pair._replace(groups=3)
     for name, graph in steps.items():
         graphs = graphs | with_specialised_callees(name, *with_shared_results(graph, graphs))
     return graphs, entries

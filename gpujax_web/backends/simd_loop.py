@@ -47,7 +47,7 @@ class _Sizes(NamedTuple):
     state_at: int  # in slots
     light: int  # lanes for the light step, which come first
     light_at: int  # its flag
-    upper: int  # the factor that moves light lanes' bits to the upper half of a word
+    may_be_light: int  # all lanes, or none if there is no light step
     light_lanes: int
     whole: int  # lanes for the whole step
     whole_lanes: int
@@ -64,7 +64,6 @@ def _layout() -> str:
         f"{value}.at = getelementptr i64, i64* %kernel, i64 {place}\n{value} = load i64, i64* {value}.at"
         for place, value in enumerate(values)
     ]
-    lines += [f"%the.{name}.32 = trunc i64 %the.{name} to i32" for name in _Sizes._fields]
     lines += [
         f"%call.{name} = inttoptr i64 %address.{name} to void (double*)*" for name in _FUNCTIONS
     ]
@@ -113,7 +112,7 @@ class Description:
             state_at=program.state_at,
             light=light,
             light_at=(program.light or 0) * width,
-            upper=2**32 if light else 0,
+            may_be_light=-1 if light else 0,
             light_lanes=2**light - 1,
             whole=whole,
             whole_lanes=(2**whole - 1) << light,

@@ -82,8 +82,11 @@ class Memory:
         number, count = block
         lines = self.count // self._line
         runs = np.arange(-(-lines // count))
-        turns = (runs * _GOLDEN % 1 * count).astype(int)  # so that no block keeps to one column
+        shares = runs * _GOLDEN  # whose fractions vary, so that no block keeps to one column
+        turns = ((shares - np.floor(shares)) * count).astype(int)
         cells = runs * count + (number + turns) % count
+        if self._line == 1:
+            return cells[cells < lines]
         outer, inner = np.divmod(cells[cells < lines, None], self._stride)
         return ((outer * self._line + np.arange(self._line)) * self._stride + inner).ravel()
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import json
 from collections.abc import Collection, Mapping
-from importlib.metadata import version
 from typing import Any
 
+import diffrax
+import jax
 import numpy as np
 import xarray as xr
 
@@ -46,8 +47,8 @@ def describe(model: Model, kind: str, varied: Collection[str]) -> dict[str, Any]
         "transient": model.transient,
         "window": model.window,
         "gpujax_web_version": __version__,
-        "jax_version": version("jax"),
-        "diffrax_version": version("diffrax"),
+        "jax_version": jax.__version__,
+        "diffrax_version": diffrax.__version__,
     }
 
 

@@ -50,7 +50,8 @@ class Root(NamedTuple, Generic[Leaf]):
     """Where Newton's method ended."""
 
     x: Float[Leaf, " state"]
-    converged: Bool[Leaf, ""]
+    stopped: Bool[Leaf, ""]  # its last step was negligible
+    converged: Bool[Leaf, ""]  # and so are the rates there
     stability: Stability[Leaf]
 
 
@@ -115,7 +116,7 @@ def _root(problem: Problem, end: _Iterate) -> Root:
     matrix, norm = newton.scaled(end.jacobian, sizes_at(problem, end.x), problem.free > 0)
     stability = newton.stability(eigenvalues(matrix), norm)
     is_a_root = _is_a_root(problem, end.x, end.f, end.jacobian, stability.neutral)
-    return Root(end.x, end.converged & is_a_root, stability)
+    return Root(end.x, end.converged, end.converged & is_a_root, stability)
 
 
 def _program(system: System, linked: links.Linked, invariants: int) -> Program:
@@ -155,4 +156,5 @@ def _on_the_host(runner: Runner, problem: Problem[np.ndarray], cells: slice) -> 
     # A delay's cells have different numbers of roots, and NaN for the others.
     values = np.where(np.isnan(values), np.fmax.reduce(values.real, axis=1)[:, None], values)
     stability = newton.stability(Eigenvalues(values.real, values.imag), norms)
-    return Root(x, converged & _is_a_root(problem, x, f, jacobian, stability.neutral), stability)
+    is_a_root = _is_a_root(problem, x, f, jacobian, stability.neutral)
+    return Root(x, converged, converged & is_a_root, stability)

@@ -62,8 +62,9 @@ def test_cells_keep_their_states_among_the_lanes(dtype, paired, monkeypatch):
     monkeypatch.setattr(simd, "is_small", lambda *_: next(answers))
     with precision():
         kernel = simd.SimdKernel(collatz(dtype))
-        assert kernel.lanes == (2 + len(paired)) * kernel.width
-        for count in [*range(1, 36), 700]:
+        third_group = "pair" in paired and kernel.target.avx512
+        assert kernel.lanes == (2 + len(paired) + third_group) * kernel.width
+        for count in [*range(1, 44), 700]:
             starts = np.random.default_rng(count).integers(2, 700, count)
             rows = kernel.run(Inputs(np.column_stack([starts, np.full(count, 2.0)])), 2, Monitor())
             assert [*zip(*rows.values, strict=True)] == [by_hand(n) for n in starts.tolist()]

@@ -69,7 +69,7 @@ def at_an_equilibrium(
     if space.forced:
         turning = (jnp.abs(orbit.leading.sine) > limit.REAL_MULTIPLIER) | (orbit.leading.cosine < 0)
         stability = Stability(exponent_of(orbit), jnp.zeros(()), orbit.neutral & turning)
-        root = Root(space.to_states(orbit.y), orbit.solved & orbit.flat, stability)
+        root = Root(space.to_states(orbit.y), orbit.solved, orbit.solved & orbit.flat, stability)
         stationary |= is_among(observed.verdict, Verdict.ORBIT, Verdict.CYCLE)
     exponent, neutral, centre = root.stability
     here = jnp.where(free, space.to_states(observed.end.y), 0)

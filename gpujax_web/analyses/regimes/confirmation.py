@@ -99,7 +99,7 @@ def periodic_orbits(
 def _roots(runner: Runner, cells: _Cells, proposal: Proposal[np.ndarray]) -> Root[np.ndarray]:
     """Return the equilibrium near each cell that may be at one. Other cells have none that converged."""
     start, like = cells.inputs.start, proposal.verdict
-    roots = Root(proposal.x, like, Stability(like, like, like))
+    roots = Root(proposal.x, like, like, Stability(like, like, like))
     roots = jax.tree.map(lambda leaf: np.zeros(leaf.shape), roots)
     rows = np.flatnonzero(proposal.needs_root)
     if len(rows):

@@ -96,9 +96,8 @@ def _confirmed(
     """
     orbit, root, lost = findings.orbit, findings.root, findings.lost > 0
     orbit = orbit._replace(solved=orbit.solved > 0, neutral=orbit.neutral > 0, flat=orbit.flat > 0)
-    root = Root(
-        root.x, root.converged > 0, root.stability._replace(centre=root.stability.centre > 0)
-    )
+    stability = root.stability._replace(centre=root.stability.centre > 0)
+    root = root._replace(converged=root.converged > 0, stability=stability)
     observed = observed._replace(
         verdict=findings.verdict, losses=observed.losses._replace(lost=lost)
     )

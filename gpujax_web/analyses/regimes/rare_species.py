@@ -21,7 +21,7 @@ class _SeasonalField:
     def __init__(
         self, runner: Runner, start: Start[np.ndarray], proposal: Proposal[np.ndarray], free: Masks
     ) -> None:
-        count = limit.SEASONS if runner.system.reads_time else 1
+        count = matrices_for_a_cell(runner)
         self._runner, self._phases = runner, (np.arange(count) + 0.5) / count
         self._period = np.nan_to_num(start.period, posinf=1)
         self._problem = equilibrium.Problem(
@@ -43,6 +43,9 @@ class _SeasonalField:
     def root(self, guess: States) -> tuple[States, Flags]:
         """Return the root of the averaged field in the free states, and whether Newton's method converged."""
         free, sizes = self._problem.free, self._problem.sizes
+        if self._runner.system.is_small and len(self._phases) == 1:
+            root = equilibrium.solve(self._runner, self._problem._replace(x=guess * free))
+            return root.x, root.stopped > 0
         return newton.newton(self.averaged, guess * free, free, sizes, equilibrium.ITERATIONS)
 
     def exponent(self, jacobians: np.ndarray, sizes: States, among: Masks) -> Column:
