@@ -20,7 +20,7 @@ from benchmarks.auto import CASES as AUTO_CASES
 from benchmarks.fields import SPELLINGS
 from benchmarks.noise import CASES as NOISE_CASES
 from benchmarks.outside import CASES
-from benchmarks.released import TURNS
+from benchmarks.released import SAMPLED, TURNS
 from benchmarks.scenario import CASES as SCENARIO_CASES
 from gpujax_web.backends import simd_code
 from gpujax_web.check import timings
@@ -209,6 +209,14 @@ def released() -> None:
         row(job, *steps, f"{it['seconds']:.1f}", ranged(it["ratio"], 2), *first, *shares, *memory)
 
 
+def host() -> None:
+    title = "CPU seconds outside generated code, for a million cells"
+    header(title, "Job", "One thread", "Before", "Two threads", "Before")
+    for job in SAMPLED:
+        both = (measure("released.on_the_host", job, threads) for threads in (1, 2))
+        row(job, *(f"{seconds:.1f}" for pair in both for seconds in pair))
+
+
 def webs() -> None:
     it = measure("webs.study")
     header(
@@ -356,6 +364,7 @@ SECTIONS = {
     "species": species,
     "fields": fields,
     "released": released,
+    "host": host,
     "webs": webs,
     "kinds": kinds,
     "c": in_c,

@@ -1,12 +1,14 @@
 """Calls that are timed in this tree and in the last release, so they use only public names of both.
 
-Run as a script with a call's name, it answers each line of its input with one run, as JSON.
+Run as a script with a call's name, it answers each line of its input with one run, as JSON. To the line
+"host", it answers with the CPU seconds outside generated code, for a million cells.
 """
 
 from __future__ import annotations
 
 import functools
 import json
+import math
 import os
 import resource
 import runpy
@@ -56,7 +58,8 @@ CALLS: dict[str, Callable[[], Call]] = {
     "chain": lambda: _small("chain"),
     "three_basal_web": lambda: _small("three_basal_web"),
     "intraguild": lambda: _small("intraguild"),
-    "beetles": lambda: _kind("beetles", 100),
+    **{name: lambda pair=pair: _swept(*pair()) for name, pair in jobs["PAIRS"].items()},
+    "beetles": lambda: _kind("beetles", 200),
     "blood": lambda: _kind("blood", 40),
     "pests": lambda: _kind("pests", 20),
     "layered": lambda: _swept(
@@ -72,11 +75,14 @@ CALLS: dict[str, Callable[[], Call]] = {
     "ensemble": lambda: _niche(20, 3, count=100),
     "equilibria": lambda: _of_the_chain(gw.equilibria, 100),
     "spectrum": lambda: _of_the_chain(gw.lyapunov_spectrum, 34),
+    "attractors": lambda: _of_the_chain(functools.partial(gw.attractors, progress=False), 16),
 }
 
 
 def _labels(ds: xr.Dataset) -> xr.DataArray:
     """One number for each cell, which both versions should give. From 5 on, it is undecided."""
+    if "n_attractors" in ds:
+        return -ds.n_attractors
     if "regime" in ds:
         return ds.get("survivors_regime", ds.regime)
     if "found" in ds:
@@ -104,8 +110,17 @@ if __name__ == "__main__":
         features = llvm.get_host_cpu_features()
         features.update({key: False for key in features if key.startswith("avx512")})
         llvm.get_host_cpu_features = lambda: features
+    if sys.argv[2:]:  # a number of threads
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[2])])
     call, axes = CALLS[sys.argv[1]]()
     input()
+    print("null", flush=True)
+    input()
     _report(call, {key: values[:: len(values) // 3] for key, values in axes.items()})
-    for _ in sys.stdin:
-        _report(call, axes)
+    for line in sys.stdin:
+        if line.strip() == "host":
+            sampler = runpy.run_path(str(Path(__file__).with_name("sampler.py")))
+            cells = math.prod(map(len, axes.values()))
+            print(1e6 / cells * sampler["seconds_outside"](lambda: call(axes)), flush=True)
+        else:
+            _report(call, axes)

@@ -70,6 +70,44 @@ JOBS = {
 }
 
 
+def _prey_and_predator(t: Any, x: Any, p: Any) -> list[Any]:
+    """Rosenzweig and MacArthur (1963)."""
+    eaten = x[0] * x[1] / (1 + x[0])
+    return [x[0] * (1 - x[0] / p["K"]) - eaten, eaten - p["m"] * x[1]]
+
+
+def _in_seasons(t: Any, x: Any, p: Any) -> list[Any]:
+    growth, eaten = 1 + p["e"] * jnp.sin(2 * jnp.pi * t), x[0] * x[1] / (0.3 + x[0])
+    return [
+        2 * jnp.pi * (growth * x[0] * (1 - x[0] / p["K"]) - eaten),
+        2 * jnp.pi * (2 * eaten - x[1]),
+    ]
+
+
+def _parasitoid(t: Any, x: Any, p: Any) -> list[Any]:
+    """Beddington, Free and Lawton (1975)."""
+    escaped = jnp.exp(-p["a"] * x[1])
+    return [x[0] * jnp.exp(p["r"] * (1 - x[0])) * escaped, x[0] * (1 - escaped)]
+
+
+def _pair(
+    field: Callable[..., list[Any]], ranges: dict[str, tuple[float, float]], **settings: Any
+) -> tuple[gw.Model, dict[str, np.ndarray]]:
+    params = dict.fromkeys(ranges, 1)
+    model = gw.Model(field, species=["N", "P"], params=params, x0=[0.5, 0.2], **settings)
+    return model, {name: np.linspace(*ends, 200) for name, ends in ranges.items()}
+
+
+# Models of two species, each with a 200 x 200 lattice.
+PAIRS = {
+    "prey and predator": lambda: _pair(_prey_and_predator, {"K": (0.5, 8), "m": (0.1, 0.9)}),
+    "in seasons": lambda: _pair(
+        _in_seasons, {"K": (0.4, 1.6), "e": (0, 1)}, forcing_period=1, transient=200, window=300
+    ),
+    "parasitoid": lambda: _pair(_parasitoid, {"r": (0.2, 3.5), "a": (0.5, 5)}, discrete=True),
+}
+
+
 def layered_web(n: int) -> gw.Model:
     """A seeded web on three levels, in which each consumer eats up to three species below it."""
     rng, web = np.random.default_rng(0), gw.FoodWeb()

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +15,49 @@ import numpy as np
 
 from benchmarks.timing import spread
 
-COMMIT, ROOT = "6ef3a2a", Path(__file__).parents[1]
-TURNS = {"chain": 5, "three_basal_web": 3, "intraguild": 3, "beetles": 3, "blood": 3, "pests": 3}
+COMMIT, ROOT = "851af9f", Path(__file__).parents[1]
+TURNS = {"chain": 7, "prey and predator": 7, "beetles": 5, "parasitoid": 3, "in seasons": 3}
+SAMPLED = [*TURNS]  # for the host's time
+TURNS |= {"three_basal_web": 3, "intraguild": 3, "blood": 3, "pests": 3}
 TURNS |= {"layered": 1, "dense": 3, "50 species": 1, "100 species": 1, "ensemble": 1}
-TURNS |= {"100 species, no survivors": 1, "equilibria": 1, "spectrum": 1}
+TURNS |= {"100 species, no survivors": 1, "equilibria": 3, "spectrum": 3, "attractors": 3}
 
 
-def compared(job: str) -> dict[str, Any]:
+@contextlib.contextmanager
+def _both(*arguments: str) -> Iterator[tuple[subprocess.Popen[str], ...]]:
+    """Start ``calls.py`` in this tree, and in the release's."""
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.run(
             ["git", "archive", COMMIT], cwd=ROOT, capture_output=True, check=True
         )
         subprocess.run(["tar", "x"], cwd=old, input=archive.stdout, check=True)
         script = "import runpy, sys; runpy.run_path(sys.argv.pop(1), run_name='__main__')"
-        command = [sys.executable, "-c", script, str(ROOT / "benchmarks" / "calls.py"), job]
+        command = [sys.executable, "-c", script, str(ROOT / "benchmarks" / "calls.py"), *arguments]
         pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         with (
             subprocess.Popen(command, cwd=ROOT, **pipes) as now,
             subprocess.Popen(command, cwd=old, **pipes) as before,
         ):
-            first = [_run(process)["seconds"] for process in (now, before)]
-            turns = [[_run(now), _run(before)] for _ in range(TURNS[job])]
+            for process in now, before:  # so that neither is timed while the other imports
+                _run(process, "ready")
+            yield now, before
+
+
+def on_the_host(job: str, threads: int) -> list[float]:
+    """CPU seconds outside generated code for a million cells, now and before."""
+    with _both(job, str(threads)) as processes:
+        for process in 2 * processes:  # which compiles all that the lattice needs
+            _run(process)
+        return [_run(process, "host") for process in processes]
+
+
+def compared(job: str) -> dict[str, Any]:
+    with _both(job) as processes:
+        first = [_run(process)["seconds"] for process in processes]
+        if TURNS[job] > 1:  # the whole lattice may need programs that the first call did not
+            for process in processes:
+                _run(process)
+        turns = [[_run(process) for process in processes] for _ in range(TURNS[job])]
     seconds = np.array([[run["seconds"] for run in turn] for turn in turns])
     regimes = np.array([run["labels"] for run in turns[0]])
     decided = (regimes < 5).all(axis=0)
@@ -48,6 +72,6 @@ def compared(job: str) -> dict[str, Any]:
     }
 
 
-def _run(process: Any) -> dict[str, Any]:
-    print(file=process.stdin, flush=True)
+def _run(process: Any, request: str = "") -> Any:
+    print(request, file=process.stdin, flush=True)
     return json.loads(process.stdout.readline())

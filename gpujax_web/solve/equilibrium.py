@@ -59,7 +59,7 @@ def solve(runner: Runner, problem: Problem[np.ndarray]) -> Root[np.ndarray]:
     """Solve f(x) = 0 in each cell's free states, with its linear invariants held. Flags are 0 and 1."""
     if runner.system.is_small:
         problem = problem._replace(p=runner.with_switch_parameters(problem.p))
-        return runner.solve(_program, problem, problem.invariants.shape[1]).values
+        return runner.solve(_root, problem, problem.invariants.shape[1]).values
     work = functools.partial(_on_the_host, runner, problem)
     return concatenated(runner.in_parts(work, len(problem.x)))
 
@@ -112,14 +112,14 @@ def _stepped(problem: Problem, it: _Iterate) -> _Iterate:
 
 
 @jax.jit
-def _root(problem: Problem, end: _Iterate) -> Root:
+def _judged(problem: Problem, end: _Iterate) -> Root:
     matrix, norm = newton.scaled(end.jacobian, sizes_at(problem, end.x), problem.free > 0)
     stability = newton.stability(eigenvalues(matrix), norm)
     is_a_root = _is_a_root(problem, end.x, end.f, end.jacobian, stability.neutral)
     return Root(end.x, end.converged, end.converged & is_a_root, stability)
 
 
-def _program(system: System, linked: links.Linked, invariants: int) -> Program:
+def _root(system: System, linked: links.Linked, invariants: int) -> Program:
     """Return the program that takes a ``Problem`` to its ``Root``, in one round."""
     n = system.n
 
@@ -133,7 +133,7 @@ def _program(system: System, linked: links.Linked, invariants: int) -> Program:
 
         yes = jnp.ones((), bool)
         first = _Iterate(problem.x, jnp.zeros(n), jnp.zeros((n, n)), ~yes, yes, jnp.zeros(()))
-        return _root(problem, repeat(yes, iterate, first))
+        return _judged(problem, repeat(yes, iterate, first))
 
     each, p = shape(n), shape(links.width(system.n_params, linked))
     inputs = Problem(each, p, each, each, shape(invariants, n), each)

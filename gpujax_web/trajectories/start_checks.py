@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import jax
@@ -35,69 +36,22 @@ def _parameters(system: System, linked: links.Linked) -> jax.ShapeDtypeStruct:
     return shape(links.width(system.n_params, linked))
 
 
-def _row(table: np.ndarray, number: Scalar) -> Array:
-    """Return a row of a constant table, or the nearest row to a number that it does not have."""
-    return jax.lax.dynamic_index_in_dim(table, number.astype(int), keepdims=False)
-
-
-# ---- Inflow
-
-
-class Empty(NamedTuple, Generic[Leaf]):
-    """A start in which some densities are 0."""
-
-    x: Float[Leaf, " state"]  # with any delayed states, which are above 0 if their history ever was
-    p: Float[Leaf, " parameter"]
-    span: Float[Leaf, ""]  # the time within which to look for inflow
-    undelayed: Float[Leaf, " state"]  # 1 for a state whose delay is 0
-
-
-def with_inflow(system: System, linked: links.Linked, space: PhaseSpace) -> Program:
-    """Return the program that puts a trace in place of each 0 that something can flow into.
-
-    Other zeros stay exactly 0. Each step tries the field at another time, and at a random multiple of the
-    start. Rounds go on while zeros are being filled, since one trace can feed another.
-    """
-    n, tries = space.n, _TRIES_IN_SEASONS if system.reads_time else _TRIES
-    factors = 10 ** np.random.default_rng(0).uniform(-1, 1, (tries, system.n))
-    factors[0] = 1
-
-    def begin(empty: Empty) -> tuple[Empty, Scalar, Mask]:
-        return empty, jnp.zeros(()), jnp.zeros(n, bool)
-
-    def step(state: tuple[Empty, Scalar, Mask]) -> tuple[Empty, Scalar, Mask]:
-        empty, number, fed = state
-        x = jnp.where(system.filled(empty.x) == 0, empty.x, system.filled(empty.x))
-        x *= _row(factors, number)
-        x = jnp.where(empty.undelayed > 0, system.filled(x), x)
-        t, args = empty.span * number / tries, Args.of(empty.p, linked)
-        f = beside_zeros(lambda x: field_at(system, t, x, args), x, x)
-        return empty, number + 1, fed | (f[:n] > _INFLOW)
-
-    def review(state: tuple[Empty, Scalar, Mask]) -> Review:
-        empty, _, fed = state
-        x = empty.x[:n]
-        fed &= (x == 0) & space.densities
-        largest = (x * space.densities).max()
-        x = jnp.where(fed, TRACE * jnp.where(largest > 0, largest, 1), x)
-        following = begin(empty._replace(x=jnp.append(x, empty.x[n:])))
-        return Review(following, x, False, ~((fed & (x > 0)).any() & (x == 0).any()))
-
-    inputs = Empty(shape(system.n), _parameters(system, linked), shape(), shape(system.n))
-    return Program(inputs, begin, step, review, tries)
-
-
-# ---- Invariants and symmetry
+# ---- The start
 
 
 class Given(NamedTuple, Generic[Leaf]):
-    """A cell's initial state and parameters."""
+    """A cell's initial state and parameters. Its flags are 0 and 1."""
 
-    x0: Float[Leaf, " state"]  # as the user gave it
-    x: Float[Leaf, " state"]  # with traces where there is inflow, and without what is removed
+    x0: Float[
+        Leaf, " state"
+    ]  # with any delayed states, which are above 0 if their history ever was
+    undelayed: Float[Leaf, " state"]  # the states whose delay is 0
     p: Float[Leaf, " parameter"]
     period: Float[Leaf, ""]  # of the forcing
-    absent: Float[Leaf, " state"]  # 1 for the species that stay so, and are in no invariant
+    span: Float[Leaf, ""]  # the time within which to look for inflow, or NaN for no such search
+    removal: Float[Leaf, ""]  # a density below this is removed
+    absent: Float[Leaf, " state"]  # the user's states that stay absent, and are in no invariant
+    sealed: Float[Leaf, ""]  # whether all that begin absent do so
 
 
 class Examined(NamedTuple, Generic[Leaf]):
@@ -109,23 +63,62 @@ class Examined(NamedTuple, Generic[Leaf]):
 
 
 def examined(system: System, linked: links.Linked, space: PhaseSpace) -> Program:
-    """Return the program that takes a cell's ``Given`` to its ``Examined``."""
+    """Return the program that takes a cell's ``Given`` to its ``Examined``.
+
+    ``system`` is the plain form of what kernels step, and ``space`` has the user's states.
+    """
+    n = space.n
 
     def examine(given: Given) -> Examined:
-        args = Args.of(given.p, linked)
-        may_conserve = jnp.asarray(space.n > 1)
-        if 1 < space.n <= SMALL:
-            may_conserve = _may_conserve(system, space, given, args)
-        f = system.net(field_at(system, jnp.zeros(()), given.x, args))
-        symmetric = _on_a_symmetry(space, system.reads_time, given.x, f)
-        return Examined(space.from_states(given.x), may_conserve, symmetric)
+        args, x = Args.of(given.p, linked), given.x0[:n]
+        if space.densities.any() and not space.exact:
+            x = _with_inflow(system, space, given, args)
+        x = jnp.where(space.densities & (given.x0[:n] < given.removal), 0, x)
+        absent = (given.absent > 0) | ((given.sealed > 0) & (x == 0) & space.densities)
+        may_conserve = jnp.asarray(n > 1)
+        if 1 < n <= SMALL:
+            may_conserve = _may_conserve(system, space, given, args, absent)
+        f = system.net(field_at(system, jnp.zeros(()), system.filled(x), args)[:n])
+        symmetric = _on_a_symmetry(space, system.reads_time, x, f)
+        return Examined(space.from_states(x), may_conserve, symmetric)
 
-    each = shape(space.n)
-    inputs = Given(each, each, _parameters(system, linked), shape(), each)
+    whole, one = shape(system.n), shape()
+    inputs = Given(whole, whole, _parameters(system, linked), one, one, one, shape(n), one)
     return in_one_round(inputs, examine)
 
 
-def scaled_changes(f: Either, x: Either, ignored: Either, subtracted: bool) -> Either:
+def _with_inflow(system: System, space: PhaseSpace, given: Given, args: Args) -> Vector:
+    """Return the initial state, with a trace in place of each 0 that something can flow into.
+
+    Other zeros stay exactly 0. The field is tried at several times and at random multiples of the start.
+    That repeats while zeros are being filled, since one trace can feed another.
+    """
+    n, tries = space.n, _TRIES_IN_SEASONS if system.reads_time else _TRIES
+    factors = 10 ** np.random.default_rng(0).uniform(-1, 1, (tries, system.n))
+    factors[0] = 1
+
+    def fill(x: Vector) -> tuple[Flag, Vector]:
+        whole = jnp.where(system.filled(x) == 0, given.x0, system.filled(x))
+
+        def try_one(state: tuple[Scalar, Mask]) -> tuple[Flag, tuple[Scalar, Mask]]:
+            number, fed = state
+            at = whole * jax.lax.dynamic_index_in_dim(factors, number.astype(int), keepdims=False)
+            at = jnp.where(given.undelayed > 0, system.filled(at), at)
+            t = given.span * number / tries
+            f = beside_zeros(lambda at: field_at(system, t, at, args), at, at)
+            return number + 1 < tries, (number + 1, fed | (f[:n] > _INFLOW))
+
+        _, fed = repeat(jnp.ones((), bool), try_one, (jnp.zeros(()), jnp.zeros(n, bool)))
+        fed &= (x == 0) & space.densities
+        largest = (x * space.densities).max()
+        x = jnp.where(fed, TRACE * jnp.where(largest > 0, largest, 1), x)
+        return (fed & (x > 0)).any() & (x == 0).any(), x
+
+    x0 = given.x0[:n]
+    return repeat(((x0 == 0) & space.densities).any() & (given.span >= 0), fill, x0)
+
+
+def scaled(f: Either, x: Either, ignored: Either, subtracted: bool) -> Either:
     """Return changes ``f`` of the states ``x``, scaled to at most 1, and 0 where they are ``ignored``.
 
     Those that were found by ``subtracted`` states have rounding errors in proportion to ``x``.
@@ -136,23 +129,40 @@ def scaled_changes(f: Either, x: Either, ignored: Either, subtracted: bool) -> E
     return xp.where(xp.isfinite(f), f, 0)
 
 
-def _may_conserve(system: System, space: PhaseSpace, given: Given, args: Args) -> Flag:
+def mixed_changes(
+    system: System,
+    changes_by: Callable[[System], Either],
+    shares: np.ndarray,
+    x: Either,
+    ignored: Either,
+) -> Either:
+    """Return the ``scaled`` field at each row of ``x``, plus a random share of any pulse's change.
+
+    So only an invariant of both is unchanged. ``changes_by`` evaluates the system, or its pulse.
+    """
+    f = scaled(changes_by(system), x, ignored, system.phase_space.exact)
+    if system.jump:
+        f += shares[:, None] * scaled(changes_by(system.jump), x, ignored, True)
+    return f
+
+
+def _may_conserve(
+    system: System, space: PhaseSpace, given: Given, args: Args, absent: Mask
+) -> Flag:
     """Return whether the field's values at n random points are linearly dependent, by their determinant."""
-    shares, x, random_rates = conserved.sample_points(given.x0, ~space.densities, space.n)
+    n = space.n
+    shares, x, random_rates = conserved.sample_points(given.x0[:n], ~space.densities, n)
     t = system.instants(shares * jnp.where(given.period < np.inf, given.period, 0))
-    absent = given.absent > 0
     x = jnp.where(absent, 0, x)
 
-    def changes(of: System, args: Args, subtracted: bool) -> Array:
-        f = jnp.stack([field_at(of, *point, args) for point in zip(t, x, strict=True)])
-        return scaled_changes(f, x, absent, subtracted)
+    def changes_by(part: System) -> Array:
+        own = args if part is system else Args(args.p[: part.n_params])
+        points = zip(t, system.filled(x), strict=True)
+        return jnp.stack([field_at(part, *point, own)[:n] for point in points])
 
-    f = changes(system, args, space.exact)
-    if system.jump:  # in a random mix, so that only an invariant of both is unchanged
-        f += shares[:, None] * changes(system.jump, Args(args.p[: system.jump.n_params]), True)
-    f = jnp.where(absent, random_rates, f)
+    f = jnp.where(absent, random_rates, mixed_changes(system, changes_by, shares, x, absent))
     factors, *_ = jax.lax.linalg.lu(f / (jnp.abs(f).max(axis=0) + 1e-300))
-    return jnp.abs(jnp.where(np.eye(space.n), factors, 1).prod()) < conserved.SCREEN
+    return jnp.abs(jnp.where(np.eye(n), factors, 1).prod()) < conserved.SCREEN
 
 
 def has_equal_pair(values: Vector, nudged: bool = False) -> Flag:

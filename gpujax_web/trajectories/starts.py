@@ -19,7 +19,14 @@ from gpujax_web.integrate.system import Ability, System
 from gpujax_web.shapes import Column, Flags, Masks, States
 from gpujax_web.trajectories import conserved, start_checks
 from gpujax_web.trajectories.intervals import Interval, integrate_interval
-from gpujax_web.trajectories.start_checks import EQUAL, NUDGE, Examined, scaled_changes
+from gpujax_web.trajectories.start_checks import (
+    EQUAL,
+    NUDGE,
+    Examined,
+    Given,
+    mixed_changes,
+    scaled,
+)
 
 # A lost species comes back at this share of its x0, and at least so many times the extinction threshold.
 _READMITTED, _ABOVE_THRESHOLD = 1e-4, 10
@@ -71,20 +78,36 @@ def _checked(runner: Runner, values: Values) -> tuple[Start[np.ndarray], Flags]:
     model, system = runner.model, runner.system
     p, x0 = parameters(runner, values), values.table(start_axes(model))
     start = default_start(runner, x0, p)
-    x = _with_inflow(runner, start) if system.can(Ability.SOLVER) else x0
-    if model.remove_extinct:
-        x = np.where(system.densities & (x0 < model.extinction_threshold), 0, x)
-    absent = (x == 0) & system.densities if system.form.sealed else np.zeros(x.shape, bool)
-    found = _examined(runner, x0, x, start.p, absent)
+    given = _given(runner, x0, start.p)._replace(
+        span=np.minimum(start.period, start.transient + start.window),
+        removal=np.full(len(x0), model.extinction_threshold * model.remove_extinct),
+        sealed=np.full(len(x0), float(system.form.sealed)),
+    )
+    found = _examined(runner, given)
+    absent = system.absent(found.y) if system.form.sealed else np.zeros(x0.shape, bool)
     weights = _weights(runner, x0, p, absent, np.flatnonzero(found.may_conserve))
     return start._replace(y=found.y, invariants=weights), found.symmetric > 0
 
 
-def _examined(
-    runner: Runner, x0: States, x: States, p: np.ndarray, absent: Masks
-) -> Examined[np.ndarray]:
-    given = start_checks.Given(x0, x, runner.with_switch_parameters(p), runner.periods(p), absent)
-    return runner.aside().solve(start_checks.examined, given, runner.system.phase_space).values
+def _given(runner: Runner, x0: States, p: np.ndarray) -> Given[np.ndarray]:
+    """Return starts that are to be examined just as they are."""
+    stepped, none = runner.system.stepped(), np.broadcast_to(0.0, x0.shape)
+    whole = stepped.filled(x0) if x0.all() else stepped.history.with_delayed_states(x0, p)
+    return Given(
+        x0=whole,
+        undelayed=stepped.history.ages(p) == 0,
+        p=runner.with_switch_parameters(p),
+        period=runner.periods(p),
+        span=np.broadcast_to(np.nan, len(x0)),
+        removal=none[:, 0],
+        absent=none,
+        sealed=none[:, 0],
+    )
+
+
+def _examined(runner: Runner, given: Given[np.ndarray]) -> Examined[np.ndarray]:
+    side = runner.using(runner.system.stepped()).aside()
+    return side.solve(start_checks.examined, given, runner.system.phase_space).values
 
 
 def start_off_symmetry(runner: Runner, values: Values) -> Start[np.ndarray]:
@@ -178,22 +201,6 @@ def on_invariants(system: System, start: Start[np.ndarray], y: States) -> States
     return np.where(x != 0, system.from_states(x), y)
 
 
-def _with_inflow(runner: Runner, start: Start[np.ndarray]) -> States:
-    """Return the initial states, with a trace in place of each 0 that something can flow into."""
-    x, stepped = start.y, runner.system.stepped()
-    if x.all():
-        return x
-    cells = np.flatnonzero(((x == 0) & runner.system.densities).any(axis=1))
-    if len(cells):
-        x, p, history = x.copy(), start.p[cells], stepped.history
-        span = np.minimum(start.period, start.transient + start.window)[cells]
-        whole = history.with_delayed_states(x[cells], p)
-        empty = start_checks.Empty(whole, p, span, history.ages(p) == 0)
-        side, space = runner.using(stepped).aside(), runner.system.phase_space
-        x[cells] = side.solve(start_checks.with_inflow, empty, space).values
-    return x
-
-
 def invariants(
     runner: Runner,
     x0: States,
@@ -207,8 +214,8 @@ def invariants(
     ``noisy`` is the same model with noise, which must keep them too.
     """
     absent = np.zeros(x0.shape, bool) if absent is None else absent
-    suspects = np.flatnonzero(_examined(runner, x0, x0, p, absent).may_conserve)
-    return _weights(runner, x0, p, absent, suspects, noisy)
+    found = _examined(runner, _given(runner, x0, p)._replace(absent=absent))
+    return _weights(runner, x0, p, absent, np.flatnonzero(found.may_conserve), noisy)
 
 
 def _weights(
@@ -253,20 +260,16 @@ def _invariants(
         t = system.instants(share * periods[cells])
         x = np.where(absent[cells], 0, x)
 
-        def scaled(f: States, subtracted: bool) -> States:
-            return scaled_changes(f, x, ignored[cells], subtracted)
+        def changes_by(part: System) -> States:
+            return cpu.field(t, x, p, part is not system, cells)
 
-        discrete = not system.can(Ability.SOLVER)
-        f = scaled(cpu.field(t, x, p, False, cells), discrete)
-        # A pulse and noise come in a random mix, so that only an invariant of all is unchanged.
-        if system.jump:
-            f += share[:, None] * scaled(cpu.field(t, x, p, True, cells), True)
-        if noisy:
+        f = mixed_changes(system, changes_by, share, x, ignored[cells])
+        if noisy:  # which joins the mix
             count = _NOISE_TIMES if noisy.system.reads_time else 1
             for k in range(count):
                 t = system.instants((k + share) / count * periods[cells])
                 terms = noisy.diffusion_terms(t, x, p, cells, 1e3 * (k + share))
-                f += scaled(terms, discrete) / count
+                f += scaled(terms, x, ignored[cells], system.phase_space.exact) / count
         return f
 
     weights = conserved.find(changes, system.filled(x0), ~system.densities, ignored)[..., :n]

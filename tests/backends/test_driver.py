@@ -20,6 +20,7 @@ from gpujax_web.backends.device import GpuError
 from gpujax_web.backends.source import Traits
 from gpujax_web.execution import scheduler
 from gpujax_web.execution.analysis import Footprint
+from gpujax_web.execution.runner import Runner
 from tests import stand_in
 from tests.backends.cases import AXES, CALLS, lattice, on_the_cpu
 from tests.examples import CHAIN, LOGISTIC, SMALL, model, sweep
@@ -32,6 +33,11 @@ def compiled(machine, name, **settings):
     machine(name, forced=True)
     xr.testing.assert_equal(sweep(CHAIN, AXES, **settings), on_the_cpu(**settings))
     machine(name)
+
+
+def only_integrating(monkeypatch):
+    """Keep the programs before and after the integration, whose cells are smaller, off the GPU."""
+    monkeypatch.setattr(Runner, "aside", Runner.on_cpu)
 
 
 def launches():
@@ -119,7 +125,7 @@ def test_a_fault_midway(machine, kernel, after):
     assert_one_warning("had a fault")
 
 
-def test_low_memory_is_not_held_against_a_gpu(machine):
+def test_low_memory_is_not_held_against_a_gpu(machine, monkeypatch):
     compiled(machine, "T4")
     machine("T4", forced=True)
     rig.taken = T4.memory - 1000
@@ -128,6 +134,7 @@ def test_low_memory_is_not_held_against_a_gpu(machine):
     assert len([it for it in caught if "GPU" in str(it.message)]) == 1
     assert ds.attrs["device"].startswith("cpu")
     xr.testing.assert_equal(ds, on_the_cpu())
+    only_integrating(monkeypatch)
     # Most of what is free goes to the driver's stacks.
     rig.stack, rig.taken = 1000, T4.memory - 1000 * T4.threads * T4.multiprocessors - 2 * 10**6
     xr.testing.assert_equal(sweep(CHAIN, AXES), on_the_cpu())
@@ -140,6 +147,7 @@ def test_low_memory_is_not_held_against_a_gpu(machine):
 def test_memory_that_goes_while_a_run_begins(machine, monkeypatch):
     compiled(machine, "T4")
     machine("T4", forced=True)
+    only_integrating(monkeypatch)
     capacity = lanes.capacity
 
     def outdated(*args):
@@ -156,13 +164,14 @@ def test_memory_that_goes_while_a_run_begins(machine, monkeypatch):
 def test_a_kernel_that_computes_wrongly_is_not_used(machine, monkeypatch, wrong):
     compiled(machine, "T4")
     machine("T4", forced=True)
-    states = lanes.FusedLanes.states
+    first_rounds = agreement._first_rounds
 
     def spoilt(*args):
-        (found := states(*args))[wrong] *= 1 + 1e-8
+        found = first_rounds(*args)
+        found[wrong] = [numbers * (1 + 1e-8) + 1e-12 for numbers in found[wrong]]
         return found
 
-    monkeypatch.setattr(lanes.FusedLanes, "states", spoilt)
+    monkeypatch.setattr(agreement, "_first_rounds", spoilt)
     with pytest.warns(UserWarning, match="differ from the CPU's.*gpujax-web check") as caught:
         ds = sweep(CHAIN, AXES)
     assert len([w for w in caught if "differ" in str(w.message)]) == 1

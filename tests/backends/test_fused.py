@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from collections import OrderedDict
 
 import numpy as np
 import pytest
@@ -105,6 +106,8 @@ def test_the_real_cubins(arch, dtype, tmp_path):
 
 def test_without_a_c_compiler_the_simd_kernel_does_the_work(forced, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setenv("GPUJAX_WEB_CACHE", "off")  # models share some programs
+    monkeypatch.setattr(dispatch, "_kernels", OrderedDict())
     grows = model(lambda t, x, p: x * (2.375 - x), [0.5])
     with pytest.warns(UserWarning, match="needs a C compiler.*no-such-compiler.*CC") as caught:
         ds = sweep(grows)

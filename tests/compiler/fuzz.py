@@ -1,4 +1,4 @@
-"""Random fields, compared with JAX on every kernel: ``python -m tests.compiler.fuzz MINUTES``."""
+"""Random fields and loops, compared with JAX on every kernel: ``python -m tests.compiler.fuzz MINUTES``."""
 
 import sys
 import time
@@ -11,6 +11,7 @@ import numpy as np
 from gpujax_web.backends import dispatch
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.compiler.program import Program, Review, precision, subroutine
+from gpujax_web.compiler.tapes import only_if, repeat
 from gpujax_web.integrate.stepping import shape
 
 N = 3
@@ -201,11 +202,50 @@ def _beyond_rounding(name, given, along, value, tangent):
     return [(("value", "tangent")[part], row) for part, row, _ in np.argwhere(~right)]
 
 
+def random_loops(rng, depth=3):
+    """A function of whole numbers, with loops in and beside each other whose lengths depend on the data."""
+    kind = rng.choice(["repeat", "repeat", "only if", "in turn", "subroutine"]) if depth else "sum"
+    factors, (first, second) = rng.integers(-3, 4, (2, 2 * N)), rng.integers(0, 2 * N, 2)
+    if kind == "sum":
+        return lambda x, outer: (factors[0] * jnp.roll(x, first) + factors[1] * outer + 1) % 8
+    inner, other = random_loops(rng, depth - 1), random_loops(rng, rng.integers(depth))
+    counter = rng.choice(["float64", "float32", "int32"])
+
+    def looped(x, outer):
+        def turn(it):
+            count, y, odd, kept = it
+            y = inner(y, jnp.where(odd, outer, x))
+            return (count < 3) & (y[first] != 0), (count + 1, y, ~odd, kept)
+
+        _, y, odd, kept = repeat(x[second] > 1, turn, (jnp.zeros((), counter), x, x[0] > 3, outer))
+        return other(y, kept + odd)
+
+    return {
+        "repeat": looped,
+        "only if": lambda x, outer: only_if(x[first] < 5, lambda y: inner(y, outer), x),
+        "in turn": lambda x, outer: other(inner(x, outer), x),
+        "subroutine": subroutine(inner),
+    }[kind]
+
+
+def loops_disagree(seed, compiler):
+    rng = np.random.default_rng(seed)
+    function, x = random_loops(rng), rng.integers(0, 8, (67, 2 * N)).astype(float)
+    (backend, *_) = dispatch.local_backends(1, compiler)
+    found, kernel = compiled(lambda x: function(x, x[::-1]), backend, x)
+    assert ("simd" if compiler == "auto" else compiler) in kernel
+    with precision():
+        return not np.array_equal(found, jax.lax.map(lambda x: function(x, x[::-1]), x))
+
+
 if __name__ == "__main__":
     end, seed = time.time() + 60 * float(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 1000
     first = seed
     while time.time() < end:
-        for line in disagreements(seed, ["auto", "auto", "auto", "fused", "xla"][seed % 5]):
+        compiler = ["auto", "auto", "auto", "fused", "xla"][seed % 5]
+        for line in disagreements(seed, compiler):
             print(seed, *line, flush=True)
+        if loops_disagree(seed, compiler):
+            print(seed, "loops", flush=True)
         seed += 1
-    print(seed - first, "fields")
+    print(seed - first, "fields, and as many nests of loops")

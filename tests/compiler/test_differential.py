@@ -19,6 +19,11 @@ def test_random_fields(seed, compiler):
     assert fuzz.disagreements(seed, compiler) == []
 
 
+@pytest.mark.parametrize("compiler", ["auto", "fused"])
+def test_loops_within_loops(compiler):
+    assert [seed for seed in range(4) if fuzz.loops_disagree(seed, compiler)] == []
+
+
 def test_a_slightly_wrong_operation_is_found(monkeypatch):
     monkeypatch.setenv("GPUJAX_WEB_CACHE", "off")
     monkeypatch.setitem(elementary.FUNCTIONS, "tanh", lambda x: elementary.tanh(x) * (1 + 1e-8))

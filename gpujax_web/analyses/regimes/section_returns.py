@@ -3,7 +3,7 @@
 Time is cut into segments, each with a section through its first point, the anchor. An *open* segment
 waits for a return, which gives a candidate period. *Timed* segments of just that length follow. Their
 ends show how exactly the orbit closes, and their tangent's growth shows whether it attracts. A timed
-segment that fails is followed by a *paused* one. Species that are *fading* (rare and falling) are left
+segment that fails is followed by a *paused* one. Species that are *fading* (falling, and soon rare) are left
 out of all this: their change over a segment is their invasion rate.
 """
 
@@ -235,10 +235,6 @@ def _scaled_section(
     return section._replace(weight=weight, normal=normal, slowness=1 / speed)
 
 
-def _stayed_rare(segment: Segment, top: Vector) -> Mask:
-    return segment.extent.high < top - limit.RARE / 2
-
-
 def _closure(
     system: System,
     integrator: IntegratorState,
@@ -258,7 +254,9 @@ def _closure(
         change < limit.RETURN
     )
     declined = segment.influence * progress.age < -limit.NEGLIGIBLE_INFLUENCE * change
-    declined &= _stayed_rare(segment, top)  # influence is only sampled, and can miss an outbreak
+    declined &= integrator.y < top - limit.RARE
+    # Influence is only sampled, and can miss an outbreak.
+    declined &= segment.extent.high < top - limit.RARE / 2
     gone = (~segment.fading | system.absent(segment.extent.high) | stalled | declined).all()
     squared, late = _scaled_section(
         system, segment, integrator, section, sizes, segment.fading
@@ -308,9 +306,12 @@ def _summary(
 
 
 def _fading(system: System, segment: Segment, y: Vector, top: Vector) -> Mask:
-    """Return the species to leave out of the next segment: rare and falling, absent, or at the floor."""
+    """Return the species to leave out of the next segment: falling and soon rare, absent, or at the floor."""
     low, high = segment.extent.low, segment.extent.high
-    rare = (y < top - limit.RARE) & _stayed_rare(segment, top)
+    expected = y - limit.FALL_AHEAD * jnp.maximum(segment.last_high - high, 0)
+    rare = (
+        (expected < top - limit.RARE) & (y < top - limit.RARE / 2) & (high < top - limit.RARE / 4)
+    )
     # A pause follows a segment that did not quite close, as a very slow decline would have it.
     falling = (
         rare

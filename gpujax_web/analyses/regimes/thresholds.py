@@ -8,6 +8,9 @@ None has a unit of density or time. An e-fold is a factor of e: a difference of 
 # E-folds below its own peak at which a species is rare (1e-5). A commoner one may only be in a
 # trough, and still acts on the others.
 RARE = 11.5
+# The others' orbit is looked for while a species is still on its way there, by so many times its fall
+# over the last segment. The loss is then shown about as soon as the species is rare.
+FALL_AHEAD = 2
 # Making the rare species far rarer may change a growth rate by this share of their decline. More
 # means that they still matter, or that immigration will hold them up.
 NEGLIGIBLE_INFLUENCE = 0.01
