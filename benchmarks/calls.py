@@ -81,8 +81,8 @@ CALLS: dict[str, Callable[[], Call]] = {
 
 def _labels(ds: xr.Dataset) -> xr.DataArray:
     """One number for each cell, which both versions should give. From 5 on, it is undecided."""
-    if "n_attractors" in ds:
-        return -ds.n_attractors
+    if "count" in ds:
+        return -ds["count"]
     if "regime" in ds:
         return ds.get("survivors_regime", ds.regime)
     if "found" in ds:

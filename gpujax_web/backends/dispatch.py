@@ -194,6 +194,13 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
+def is_compiling() -> bool:
+    """Return whether LLVM is still at work on the program that was used last."""
+    with _lock:
+        kernel = _kernels[next(reversed(_kernels))].kernel if _kernels else None
+    return isinstance(kernel, SimdKernel) and not kernel.code.is_ready
+
+
 def _cpu() -> jax.Device | None:
     """JAX's CPU device, unless JAX_PLATFORMS leaves it out."""
     with contextlib.suppress(RuntimeError):

@@ -35,7 +35,10 @@ class CpuKernel(Protocol):
     """A kernel whose threads can share a run with a GPU."""
 
     program: Program
-    lanes: int  # of one thread
+
+    @property
+    def lanes(self) -> int:
+        """The number of lanes that one thread has."""
 
     def run(self, inputs: Inputs, threads: int, monitor: Monitor) -> Rows:
         """Run all cells on the CPU alone, and return their rows in order."""
@@ -122,7 +125,11 @@ class HybridKernel:
         for accelerator in self.accelerators:
             monitor.notice(accelerator.notice)
         forced = len(inputs) >= self.forced_from
-        if not usable or not (forced or len(inputs) > 2 * threads * self.cpu.lanes):
+        if (
+            not usable
+            or not len(inputs)
+            or not (forced or len(inputs) > 2 * threads * self.cpu.lanes)
+        ):
             return self.cpu.run(inputs, threads, monitor)
         relay = self.cpu.relay(inputs, threads)
         gpu = _GpuShare(usable[0], Launcher(relay, self.program.steps, monitor), lists, forced)

@@ -6,9 +6,9 @@ The compiler writes the program's functions in LLVM, and ``simd.ll`` has the loo
 
 from __future__ import annotations
 
-import ctypes
 import math
 import mmap
+import threading
 import time
 from typing import NamedTuple
 
@@ -17,8 +17,8 @@ import numpy as np
 from gpujax_web.backends.inputs import Inputs
 from gpujax_web.backends.monitor import Monitor, in_threads
 from gpujax_web.backends.relay import Relay
-from gpujax_web.backends.simd_code import Code, emitted, target
-from gpujax_web.backends.simd_loop import Description, loop_for
+from gpujax_web.backends.simd_code import Code, check_symbols, target
+from gpujax_web.backends.simd_loop import ENTRY_POINTS, Description, loop_for
 from gpujax_web.compiler.graph import F32, Graph
 from gpujax_web.compiler.links import NO_LISTS
 from gpujax_web.compiler.llvm import Entry, Module
@@ -81,8 +81,8 @@ def functions(program: Lowered) -> tuple[dict[str, Graph], dict[str, Entry]]:
     return graphs, entries
 
 
-def _compile(program: Lowered, width: int) -> bytes:
-    """Return the kernel as an object file, for vectors of ``width`` lanes.
+def _source(program: Lowered, width: int) -> str:
+    """Return the kernel's LLVM source, for vectors of ``width`` lanes.
 
     Its function ``groups`` gives the light step's groups of lanes, or with 1 as its argument the whole one's.
     """
@@ -90,7 +90,8 @@ def _compile(program: Lowered, width: int) -> bytes:
     module = Module(graphs, entries, width)
     light = entries["light"].groups if "light" in entries else 0
     groups = _GROUPS.format(light=light, whole=entries.get("pair", entries["step"]).groups)
-    return emitted(module.source + groups, module.symbols)
+    check_symbols(module.symbols)
+    return module.source + groups
 
 
 class SimdKernel:
@@ -100,12 +101,25 @@ class SimdKernel:
         self.program, self.layout, self.target = program, layout(program), target()
         # One register's worth of a step's numbers: wider vectors spill, and gain nothing.
         self.width = 8 if self.target.avx512 or F32 in self.layout.state else 4
-        code = Code(program.digest, lambda: _compile(lowered(program, self.target), self.width))
-        groups = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(code.address("groups"))
-        light, whole = (self.width * groups(which) for which in (0, 1))
-        self.key, self.lanes = code.key, light + whole  # of one thread
         self.loop = loop_for(self.width)
-        self.description = Description(self.layout, code, self.width, light, whole)
+        self.code = Code(
+            program.digest, lambda: _source(lowered(program, self.target), self.width), ENTRY_POINTS
+        )
+        self.key = self.code.key
+        self._description: Description | None = None
+        self._describing = threading.Lock()
+
+    @property
+    def description(self) -> Description:
+        """What the loop needs of the kernel. This waits for its machine code."""
+        with self._describing:
+            self._description = self._description or Description(self.layout, self.code, self.width)
+            return self._description
+
+    @property
+    def lanes(self) -> int:
+        """The number of lanes that one thread has."""
+        return self.description.lanes
 
     def run(
         self, inputs: Inputs, threads: int, monitor: Monitor, lists: np.ndarray = NO_LISTS
@@ -131,6 +145,8 @@ class SimdKernel:
 
         If there is a table ``by_cell``, each cell writes to its own row of that instead.
         """
+        if not len(inputs):  # which need not wait for the code
+            return []
         threads = min(threads, -(-len(inputs) // self.width))
         relay = self.relay(inputs, threads)
         relay.close()

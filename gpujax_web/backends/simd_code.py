@@ -6,6 +6,7 @@ import functools
 import platform
 import threading
 from collections.abc import Callable, Collection
+from concurrent.futures import Future
 
 import llvmlite.binding as llvm
 
@@ -27,6 +28,7 @@ def features() -> str:
         return ""
 
 
+@functools.cache  # since any call into LLVM waits for the code that it is compiling
 def cpu_name() -> str:
     return llvm.get_host_cpu_name()
 
@@ -43,34 +45,55 @@ def _machine() -> llvm.TargetMachine:
     )
 
 
-def emitted(source: str, symbols: Collection[str] = ()) -> bytes:
-    """Return an object file. Raises ``Unsupported`` if the process lacks one of the ``symbols``."""
+def check_symbols(symbols: Collection[str]) -> None:
+    """Raise ``Unsupported`` if the process lacks one of these functions of the C library."""
+    if not symbols:
+        return
+    with _LLVM_LOCK, llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine()):  # finds it
+        if missing := sorted(s for s in symbols if not llvm.address_of_symbol(s)):
+            raise Unsupported(missing[0])
+
+
+def emitted(source: str) -> bytes:
+    """Return the object file for some source."""
     parsed = llvm.parse_assembly(source)
     parsed.triple = llvm.get_process_triple()
     parsed.verify()
-    with llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine()):  # finds the C library
-        if missing := sorted(s for s in symbols if not llvm.address_of_symbol(s)):
-            raise Unsupported(missing[0])
     machine = _machine()
     parsed.data_layout = str(machine.target_data)
     return machine.emit_object(parsed)
 
 
 class Code:
-    """An object file from the cache on disk, or else from ``build``. It is loaded while this lives."""
+    """Machine code from the cache on disk, or else from ``source()``. It stays loaded while this lives.
 
-    def __init__(self, name: str, build: Callable[[], bytes]) -> None:
+    LLVM works on a thread of its own, so that Python can trace the next program meanwhile.
+    """
+
+    def __init__(self, name: str, source: Callable[[], str], functions: Collection[str]) -> None:
         self.key = f"{name} {cpu_name()} {features()}"
-        with _LLVM_LOCK:
-            code = cache.load(self.key)
-            if code is None:
-                code = build()
-                cache.save(self.key, code)
-            self._jit = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-            self._jit.add_object_file(llvm.ObjectFileRef.from_data(code))
-            self._jit.finalize_object()
+        self._addresses = Future[dict[str, int]]()
+        work = functools.partial(self._load, cache.load(self.key) or source(), functions)
+        threading.Thread(target=work, name="gpujax-web LLVM").start()
+
+    def _load(self, code: bytes | str, functions: Collection[str]) -> None:
+        try:
+            with _LLVM_LOCK:
+                if isinstance(code, str):
+                    code = emitted(code)
+                    cache.save(self.key, code)
+                self._jit = jit = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+                jit.add_object_file(llvm.ObjectFileRef.from_data(code))
+                jit.finalize_object()
+                addresses = {name: jit.get_function_address(name) for name in functions}
+            self._addresses.set_result(addresses)
+        except BaseException as error:  # which whoever waits for the code gets
+            self._addresses.set_exception(error)
+
+    @property
+    def is_ready(self) -> bool:
+        return self._addresses.done()
 
     def address(self, function: str) -> int:
-        """Return a function's address, or 0 if there is none."""
-        with _LLVM_LOCK:
-            return self._jit.get_function_address(function)
+        """Wait for the code, and return the address of one of its ``functions``, or 0 if there is none."""
+        return self._addresses.result()[function]

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpujax_web.backends.simd_code import X86, Code, emitted
+from gpujax_web.backends.simd_code import X86, Code
 from gpujax_web.compiler.graph import F32
 from gpujax_web.compiler.slots import INPUTS_AT, Lowered
 
 _FUNCTIONS = "refill", "review", "step", "light", "pair"
+ENTRY_POINTS = *_FUNCTIONS, "groups"  # that a program's code may have
 
 # Subnormal numbers are very slow on x86. XLA flushes them to zero, and so does a launch.
 _FLUSH_SUBNORMALS = 0x8040  # the flush-to-zero and denormals-are-zero bits of the MXCSR register
@@ -84,7 +85,9 @@ class Loop:
     """The entry points of ``simd.ll``, for vectors of ``width`` lanes."""
 
     def __init__(self, width: int) -> None:
-        self._code = Code(f"the loop for {width} lanes", lambda: emitted(_source(width)))
+        self._code = Code(
+            f"the loop for {width} lanes", lambda: _source(width), ["launch", "claim"]
+        )
         pointer, count = ctypes.c_void_p, ctypes.c_int64
         signature = *[pointer] * 4, count, pointer, pointer, count, count, pointer
         self.launch = ctypes.CFUNCTYPE(count, *signature)(self._code.address("launch"))
@@ -97,11 +100,13 @@ loop_for = functools.cache(Loop)
 class Description:
     """The table from which the loop reads a program's sizes and functions.
 
-    A thread has ``light`` lanes for the light step, and then ``whole`` lanes for the full one.
+    A thread has ``lanes`` lanes: first any for the light step, and then those for the whole one.
     """
 
-    def __init__(self, program: Lowered, code: Code, width: int, light: int, whole: int) -> None:
-        last = light + whole - width
+    def __init__(self, program: Lowered, code: Code, width: int) -> None:
+        groups = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(code.address("groups"))
+        light, whole = (width * groups(which) for which in (0, 1))
+        self.lanes, last = light + whole, light + whole - width
         sizes = _Sizes(
             slots=program.slots,
             inputs=program.inputs,

@@ -54,8 +54,8 @@ class _Recording(Backend):
         monitor: Monitor,
         lists: np.ndarray = NO_LISTS,
     ) -> Rows:
-        if build is follow:
-            self.runs.append(Integration(key, Inputs(inputs)))
+        if build is follow and len(cells := Inputs(inputs)):
+            self.runs.append(Integration(key, cells))
         return super().run(build, key, inputs, monitor, lists)
 
 

@@ -381,6 +381,7 @@ def where(which: Term, then: Operand, otherwise: Operand) -> Term:
 
 def each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
     """Apply a function of values to arrays of them."""
-    arrays = tuple(np.broadcast_arrays(*arrays))
+    if any(array.shape != arrays[0].shape for array in arrays):
+        arrays = tuple(np.broadcast_arrays(*arrays))
     values = map(function, *(array.ravel().tolist() for array in arrays))
     return np.fromiter(values, int, arrays[0].size).reshape(arrays[0].shape)

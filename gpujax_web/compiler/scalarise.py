@@ -190,6 +190,8 @@ class Scalariser:
         if not isinstance(getattr(array, "dtype", BOOL), np.dtype):
             raise Unsupported("random")
         array = np.asarray(array)
+        if not array.ndim:
+            return np.array(self.graph.constant(array.flat[0], array.dtype))
         distinct, places = np.unique(array, return_inverse=True)
         values = np.array([self.graph.constant(value, array.dtype) for value in distinct], int)
         return values[places].reshape(array.shape)

@@ -168,7 +168,7 @@ class Runner:
         backend = self.backend
         if backend.compiler == "xla":
             return backend, system
-        checked = self.system if system.form.plain else system
+        checked = (self.system if system.form.plain else system).with_same_rates
         reason = trust.objection(checked, self.model, backend.on_cpu())
         if reason:
             self.monitor.notice(reason)

@@ -131,6 +131,11 @@ class System(Coordinates, Steppable, TimeAxis, ReturnMap):
         """The form in plain densities, if a sweep's steps are better taken in that."""
         return None
 
+    @property
+    def with_same_rates(self) -> System:
+        """The simplest form whose rates are computed just as this one's are."""
+        return self
+
     def finer(self) -> System | None:
         """Return a form that samples its history more finely, if there is one."""
         return None

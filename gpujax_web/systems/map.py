@@ -70,6 +70,10 @@ class Map(System):
             return self.formed(plain=True)
         return None
 
+    @property
+    def with_same_rates(self) -> System:
+        return self.formed(deep=False) if self.form.deep else self
+
     def states(self, y: Vector) -> Vector:
         return self.by_kind(jnp.exp(y), y)
 

@@ -26,7 +26,7 @@ def scaled(factor):
 def test_code_is_reused_only_for_the_same_equations_and_cpu(folder, monkeypatch):
     assert (scaled(2), scaled(3)) == (2, 3)
     assert folder.stat().st_mode & 0o077 == 0
-    monkeypatch.setattr(simd, "_compile", None)
+    monkeypatch.setattr(simd, "_source", None)
     assert scaled(2) == 2
     monkeypatch.setattr(simd_code, "cpu_name", lambda: "another")
     with pytest.raises(TypeError, match="not callable"):

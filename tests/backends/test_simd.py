@@ -120,5 +120,7 @@ def test_the_kernel_assembles_for_avx512(monkeypatch):
     simd_code.target()
     monkeypatch.setattr(simd_code, "cpu_name", lambda: "skylake-avx512")
     monkeypatch.setattr(simd_code, "features", lambda: "")
-    code = simd._compile(lowered(sweep_program(CHAIN, "float64"), Target(True, True)), 8)
+    code = simd_code.emitted(
+        simd._source(lowered(sweep_program(CHAIN, "float64"), Target(True, True)), 8)
+    )
     assert code.count(b"\x62\xf2") > 500  # the prefix of an AVX-512 multiply-add

@@ -102,7 +102,8 @@ def _roots(runner: Runner, cells: _Cells, proposal: Proposal[np.ndarray]) -> Roo
     roots = Root(proposal.x, like, like, Stability(like, like, like))
     roots = jax.tree.map(lambda leaf: np.zeros(leaf.shape), roots)
     rows = np.flatnonzero(proposal.needs_root)
-    if len(rows):
+    # With no cells at all, this compiles the program ahead.
+    if len(rows) or (not len(like) and runner.system.is_small and not runner.system.forced):
         problem = equilibrium.Problem(
             proposal.x, start.p, proposal.free, proposal.sizes, start.invariants, proposal.x0
         )

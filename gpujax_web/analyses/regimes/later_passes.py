@@ -19,6 +19,7 @@ from gpujax_web.analyses.regimes.comparison import (
 from gpujax_web.analyses.regimes.confirmation import confirmed
 from gpujax_web.analyses.regimes.follow import FinalState, FollowInput, Observation, follow
 from gpujax_web.analyses.regimes.tree import Verdict
+from gpujax_web.backends import dispatch
 from gpujax_web.compiler.program import put, take
 from gpujax_web.execution.grid import Values
 from gpujax_web.execution.runner import Runner
@@ -84,8 +85,17 @@ def first_pass(
     return outcome
 
 
+def _compile_ahead(runner: Runner, inputs: FollowInput[np.ndarray]) -> None:
+    """Trace the programs that label cells while LLVM compiles ``follow``, by running them on no cells."""
+    none = take(inputs, slice(0))
+    observed = runner.integrate(follow, none).values
+    if dispatch.is_compiling():
+        labelled(runner, none, observed)
+
+
 def all_passes(runner: Runner, inputs: FollowInput[np.ndarray]) -> Outcome:
     """Run the first pass, and every later one that it calls for."""
+    _compile_ahead(runner, inputs)
     outcome = first_pass(runner, inputs)
     for later_pass in (
         _with_a_perturbation,
