@@ -103,7 +103,10 @@ class SimdKernel:
         self.width = 8 if self.target.avx512 or F32 in self.layout.state else 4
         self.loop = loop_for(self.width)
         self.code = Code(
-            program.digest, lambda: _source(lowered(program, self.target), self.width), ENTRY_POINTS
+            program.digest,
+            lambda: _source(lowered(program, self.target), self.width),
+            ENTRY_POINTS,
+            not program.brief,
         )
         self.key = self.code.key
         self._description: Description | None = None

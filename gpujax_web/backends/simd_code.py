@@ -39,9 +39,9 @@ def target() -> Target:
     return Target(avx512="+avx512dq" in listed, fma="+fma" in listed or not X86)
 
 
-def _machine() -> llvm.TargetMachine:
+def _machine(optimised: bool = True) -> llvm.TargetMachine:
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=cpu_name(), features=features(), opt=2, jit=True
+        cpu=cpu_name(), features=features(), opt=2 * optimised, jit=True
     )
 
 
@@ -54,12 +54,12 @@ def check_symbols(symbols: Collection[str]) -> None:
             raise Unsupported(missing[0])
 
 
-def emitted(source: str) -> bytes:
+def emitted(source: str, optimised: bool = True) -> bytes:
     """Return the object file for some source."""
     parsed = llvm.parse_assembly(source)
     parsed.triple = llvm.get_process_triple()
     parsed.verify()
-    machine = _machine()
+    machine = _machine(optimised)
     parsed.data_layout = str(machine.target_data)
     return machine.emit_object(parsed)
 
@@ -70,7 +70,14 @@ class Code:
     LLVM works on a thread of its own, so that Python can trace the next program meanwhile.
     """
 
-    def __init__(self, name: str, source: Callable[[], str], functions: Collection[str]) -> None:
+    def __init__(
+        self,
+        name: str,
+        source: Callable[[], str],
+        functions: Collection[str],
+        optimised: bool = True,
+    ) -> None:
+        self._optimised = optimised
         self.key = f"{name} {cpu_name()} {features()}"
         self._addresses = Future[dict[str, int]]()
         work = functools.partial(self._load, cache.load(self.key) or source(), functions)
@@ -80,7 +87,7 @@ class Code:
         try:
             with _LLVM_LOCK:
                 if isinstance(code, str):
-                    code = emitted(code)
+                    code = emitted(code, self._optimised)
                     cache.save(self.key, code)
                 self._jit = jit = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
                 jit.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -250,9 +250,10 @@ class Program:
     is ``begin`` for a lane that has just been given a cell, and leaves any other lane's state as it
     is.
 
-    Two hints change no result. ``light`` picks a flag of the state that steps leave alone, and
+    Three hints change no result. ``light`` picks a flag of the state that steps leave alone, and
     under which they need less work, so that a second step can be specialised for it. A ``crowded``
-    program runs on so many cells at once that larger code, which is slower to compile, pays.
+    program runs on so many cells at once that larger code, which is slower to compile, pays. A ``brief``
+    one does so little for each cell that optimising its machine code would take longer than it saves.
     """
 
     def __init__(
@@ -264,6 +265,7 @@ class Program:
         steps: int,
         light: Callable[[T], Flag] | None = None,
         crowded: bool = False,
+        brief: bool = False,
     ) -> None:
         def typed(state: T) -> T:
             return jax.tree.map(lambda a, b: _as(a, b.dtype), state, self.state)
@@ -276,7 +278,7 @@ class Program:
 
         self.inputs = inputs
         self.reports_once = False  # whether each cell has just one row; tracing the review tells
-        self.steps, self.crowded = steps, crowded
+        self.steps, self.crowded, self.brief = steps, crowded, brief
         begun = jax.jit(lambda cell: begin(cell))  # so that it is traced only once
         first_state = Traced(begun, inputs).out
         self.state = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), first_state)
@@ -295,7 +297,7 @@ class Program:
     @property
     def digest(self) -> str:
         """A hash of all that decides the compiled code."""
-        hints = self.steps, self.light, self.crowded
+        hints = self.steps, self.light, self.crowded, self.brief
         return digest(*hints, self.refill.jaxpr, self.step.jaxpr, self.review.jaxpr)
 
     def rows(self, tables: Sequence[np.ndarray]) -> Rows:
@@ -314,4 +316,6 @@ class Program:
 
 def in_one_round(inputs: object, row: Callable[..., object]) -> Program:
     """Return the program that takes no steps, and reports a function of its inputs."""
-    return Program(inputs, row, lambda it: it, lambda it: Review(it, it, False, True), 1)
+    return Program(
+        inputs, row, lambda it: it, lambda it: Review(it, it, False, True), 1, brief=True
+    )

@@ -44,7 +44,10 @@ def nicholson_bailey(t, x, p):
 
 # For each kind: a model, values of K, their labels, and the programs that these need.
 KINDS = {
-    "a flow": (CHAIN, [0.6, 0.8, 1.0], "equilibrium cycle chaos", "_root _search keeps_volume"),
+    "a flow": (
+        CHAIN.replace(params={"m_C": 0.766, "m_P": 0.174, "K": 1}),
+        [0.5, 0.75, 1.0], "equilibrium cycle chaos", "_root _search keeps_volume",
+    ),
     "inflow": (ring(4), [2, 5], "equilibrium cycle", "_root _search"),
     "eight states": (ring(8), [2, 5], "equilibrium cycle", "_root _search"),
     "nine states": (ring(9), [2, 5], "equilibrium cycle", "linearise shoot"),
