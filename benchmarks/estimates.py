@@ -59,6 +59,8 @@ def _observed(run: functools.partial[object]) -> tuple[list[_Seen], float]:
         spent.pop(id(inputs), None)
         fused = it.accelerators[0]
         rows = fused.simd.run(inputs, threads, own := Monitor())
+        if not len(inputs):
+            return rows
         usual = np.full(len(inputs), own.lane_steps.total() / len(inputs))
         if len(inputs) < threads * fused.simd.lanes:  # whose other lanes idle
             usual *= len(inputs) / max(len(inputs), fused.simd.width)
@@ -101,9 +103,9 @@ def estimate(job: str, dtype: str, side: int) -> dict[str, float]:
     seen, host = _observed(run)
     # What every sweep costs once is not repeated.
     found["host"] = host + (host - quarter) * 4 / 3 * (scale - 1)
-    counts = dict[Fused, Round]()
+    counts, main = dict[Fused, Round](), max(seen, key=lambda it: it.seconds).kernel
     found |= dict.fromkeys([*HARDWARE, "replayed cpu"], found["host"])
-    rng, lanes = np.random.default_rng(0), cores() * seen[0].kernel.simd.width
+    rng, lanes = np.random.default_rng(0), cores() * main.simd.width
     paces = dict[Fused, float]()  # seconds for a round, in the run that filled most lanes
     for it in sorted(seen, key=lambda it: len(it.rounds)):
         paces[it.kernel] = it.seconds / it.rounds.sum()
@@ -118,8 +120,8 @@ def estimate(job: str, dtype: str, side: int) -> dict[str, float]:
         for name, hardware in HARDWARE.items():
             pays = offered and alone > 2 * hybrid.FIRST_COST
             found[name] += Replay(replayed, hardware).seconds() if pays else alone
-    program = seen[0].kernel.simd.program
+    program = main.simd.program
     with tempfile.TemporaryDirectory() as folder:
         found["compile"] = timed(lambda: cubins.build(program, 80, folder))[0]
-    step = np.divide(counts[seen[0].kernel], [*[program.steps] * 3, 1, 1]).tolist()
+    step = np.divide(counts[main], [*[program.steps] * 3, 1, 1]).tolist()
     return found | dict(zip(Round._fields, step, strict=True))
