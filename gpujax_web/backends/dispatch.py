@@ -35,7 +35,7 @@ from gpujax_web.machine import cores
 T = TypeVar("T")
 
 _PACKED = 2**25  # numbers in the inputs of one run, where each cell needs a copy of a matrix
-_KEPT = 64  # compiled programs
+_KEPT = 128  # compiled programs, of which a sweep has about ten
 _HOST = HostDevice()
 _kernels: OrderedDict[Hashable, _Compiled] = OrderedDict()
 _lock = threading.RLock()

@@ -15,6 +15,8 @@ from gpujax_web.compiler.graph import Target, Unsupported
 
 X86 = platform.machine().lower() in ("x86_64", "amd64")
 _LLVM_LOCK = threading.Lock()
+# Lines. Unoptimised code gives each value its own place on the stack, which a large field could overflow.
+_MOST_UNOPTIMISED = 20_000
 
 
 @functools.cache
@@ -59,7 +61,7 @@ def emitted(source: str, optimised: bool = True) -> bytes:
     parsed = llvm.parse_assembly(source)
     parsed.triple = llvm.get_process_triple()
     parsed.verify()
-    machine = _machine(optimised)
+    machine = _machine(optimised or source.count("\n") > _MOST_UNOPTIMISED)
     parsed.data_layout = str(machine.target_data)
     return machine.emit_object(parsed)
 

@@ -36,7 +36,7 @@ T = TypeVar("T")
 _PART, _LEAST_PART = 2**22, 64
 _EACH = slice(None)
 # A list of links is quicker for a matrix of so many entries, of which under this share is not 0.
-_LARGE, _SPARSE = 200, 0.4
+LARGE, _SPARSE = 200, 0.4
 _HUGE = 2000  # entries, from which that holds even if each lane follows a list of its own
 # A switch's layer is this many times rtol wide, so that steps resolve it; within limits that keep
 # it clear of rounding, and its bias small.
@@ -79,7 +79,7 @@ def _sparse(model: Model, p: Overlay, on_a_gpu: bool = False) -> links.Linked:
     for value in map(np.asarray, model.params.values()):
         place = links.Place(first, value.shape)
         first += value.size
-        if value.ndim != 2 or value.size < _LARGE or not len(p):
+        if value.ndim != 2 or value.size < LARGE or not len(p):
             continue
         sparse = np.mean(p[:1].distinct(place.entries)[0] != 0) < _SPARSE
         if sparse and value.size >= _HUGE:

@@ -22,7 +22,7 @@ from gpujax_web.analyses.regimes.tree import Verdict
 from gpujax_web.backends import dispatch
 from gpujax_web.compiler.program import put, take
 from gpujax_web.execution.grid import Values
-from gpujax_web.execution.runner import Runner
+from gpujax_web.execution.runner import LARGE, Runner
 from gpujax_web.integrate.coordinates import ABSENT
 from gpujax_web.integrate.state import Start
 from gpujax_web.integrate.stepping import Stepper
@@ -87,6 +87,8 @@ def first_pass(
 
 def _compile_ahead(runner: Runner, inputs: FollowInput[np.ndarray]) -> None:
     """Trace the programs that label cells while LLVM compiles ``follow``, by running them on no cells."""
+    if inputs.start.p.shape[1] >= LARGE:  # a large matrix's form in the kernel depends on the cells
+        return
     none = take(inputs, slice(0))
     observed = runner.integrate(follow, none).values
     if dispatch.is_compiling():
