@@ -162,6 +162,10 @@ def shot_functions(stepper: Stepper) -> ShotFunctions:
 
     def begin(shot: Shot) -> ShotState:
         direction = shot.direction * shot.sizes
+        if stepper.invariants and size == n:
+            # Rounds project it too, but each direction's first round would end at another point.
+            y, weights = shot.start.y, shot.start.invariants
+            direction = system.restored(weights, y, y, direction[None])[1][0]
         until = shot.t + shot.duration
         trajectory = Trajectory.begin(stepper, shot.start, until, t=shot.t, direction=direction)
         m = trajectory.m._replace(control=trajectory.m.control._replace(rtol=shot.rtol))

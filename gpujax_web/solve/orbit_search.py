@@ -6,7 +6,7 @@ With φ_T the flow map over a time T, the equation is
 
 Under forcing T is fixed. Otherwise it is an unknown too, and the phase condition is that no step changes
 the fastest state. A search has three nested stages: Newton's iterations; tighter tolerances, while the
-orbit's stability is unclear; and shorter periods, until the least is found. ``advanced`` takes it one
+orbit's stability is unclear; and other periods, until the least is found. ``advanced`` takes it one
 iteration further. Every function here serves one cell in JAX and a batch in NumPy.
 """
 
@@ -55,6 +55,10 @@ _AMPLIFIED = 1e4
 _SMALL = 1e-3  # a relative range that the first tolerance cannot tell from an equilibrium
 _FLAT = 1e-9  # a range below this, plus 30 times Newton's last step, is an equilibrium
 _SAME = 1e-3  # of the amplitude: a return that is worth solving for, as a shorter period
+# How near, in amplitudes, an orbit that has lost its stability by doubling must be for twice its period
+# to be tried.
+_DOUBLING = 0.05
+_NEGATIVE = -1 + 1e-12  # the cosine of a real, negative multiplier's argument, at most
 _OSCILLATING = 0.01  # of the largest range. The peaks of a state that moves less can be noise
 # A multiplier under the first may be 0 but for rounding. Then a shift by the second changes it.
 _TINY, _SHIFT = 1e-6, 1e-12
@@ -68,6 +72,7 @@ class Guess(NamedTuple, Generic[Leaf]):
     sizes: Float[Leaf, " state"]  # what each state is measured against
     amplitude: Float[Leaf, ""]  # in those units
     reach: Float[Leaf, ""]  # how many amplitudes away the orbit may be
+    longest: Float[Leaf, ""]  # the period up to which it may be doubled
     forcing_period: Float[Leaf, ""]
     invariants: Float[Leaf, ""]  # the number of linear invariants
 
@@ -117,7 +122,7 @@ class Search(NamedTuple, Generic[Leaf]):
     """The state of a search between shots."""
 
     newton: Newton[Leaf]
-    divisor: Float[Leaf, ""]  # of the best orbit's period, to give the one that is being tried
+    divisor: Float[Leaf, ""]  # of the best orbit's period, or if at most 1 of the guess's
     shifted: Bool[Leaf, ""]  # whether this iteration only tests ``found`` for superstability
     found: Orbit[Leaf]  # for the period that is being tried
     best: Orbit[Leaf]
@@ -292,8 +297,8 @@ def _iterated(
 
 def _for_the_divisor(guess: Guess[Either], best: Orbit[Either], divisor: Either) -> Guess[Either]:
     """Return the guess for the period that is being tried."""
-    shorter = guess._replace(y=best.y, period=best.period / divisor)
-    return select(divisor > 1, shorter, guess)
+    y, period = select(divisor > 1, (best.y, best.period), (guess.y, guess.period))
+    return guess._replace(y=y, period=period / divisor)
 
 
 def advanced(
@@ -334,17 +339,25 @@ def advanced(
 def _with_next_period(
     space: PhaseSpace, guess: Guess[Either], search: Search[Either], finished: Either
 ) -> Search[Either]:
-    """Keep the orbit that was found if its period is ``finished``, and go on to a shorter one.
+    """Keep the orbit that was found if its period is ``finished``, and go on to another.
 
-    The best period is divided by each prime that the orbit's number of turns allows. A shorter orbit
+    Late in a cascade of doublings, an orbit nearly closes after a part of its period. So if the first
+    orbit is close by and has a multiplier below -1, the period is doubled until an orbit attracts.
+
+    Then the best period is divided by each prime that the orbit's number of turns allows. A shorter orbit
     replaces the longer if it is the same orbit or attracts, and is then tried in the same way.
     """
     xp, found, best = guess.y.__array_namespace__(), search.found, search.best
     # Just after a doubling, the shorter orbit is close by as well, but it repels.
     repels = (exponent_of(found) > 0) & (exponent_of(best) < 0)
-    same = ~repels & ((found.distance < 10 * _CONVERGED) | (exponent_of(found) < 0))
+    attracts, longer = exponent_of(found) < 0, search.divisor < 1
+    same = ~repels & (attracts | ((found.distance < 10 * _CONVERGED) & ~longer))
     accepted = finished & found.solved & (same | ~best.solved)
-    best = select(accepted, found._replace(distance=found.distance + best.distance), best)
+    distance = found.distance + xp.where(longer, 0, best.distance)
+    best = select(accepted, found._replace(distance=distance), best)
+    flipped = best.solved & (exponent_of(best) > 0) & (best.leading.cosine < _NEGATIVE)
+    doubles = flipped & (best.distance > _CONVERGED) & (best.distance < _DOUBLING)
+    doubles &= (search.divisor <= 1) & (2 * guess.period < guess.longest * search.divisor)
     if space.forced:
         turns = xp.round(best.period / guess.forcing_period)
     else:  # an orbit that is gone round k times has k times the peaks, and the turns of an angle
@@ -353,14 +366,18 @@ def _with_next_period(
             windings = xp.round((best.extent.high - best.extent.low) * space.angles / TURN)
             turns = xp.maximum(turns, windings.max(axis=-1))
     turns = xp.where(finished & best.solved, turns, 0)
-    divisor = _next_prime(xp.where(accepted, 1, search.divisor), turns, dividing=space.forced)
-    newton = _newton_from(best.y, best.period / divisor, 0 * divisor + _first_level(space))
+    prime = _next_prime(
+        xp.where(accepted | longer, 1, search.divisor), turns, dividing=space.forced
+    )
+    divisor = xp.where(doubles, search.divisor / 2, prime)
+    own = _for_the_divisor(guess, best, divisor)
+    newton = _newton_from(own.y, own.period, 0 * divisor + _first_level(space))
     return search._replace(
         newton=select(finished, newton, search.newton),
         divisor=xp.where(finished, divisor, search.divisor),
         found=found._replace(solved=found.solved & ~finished),
         best=best,
-        done=finished & ~(divisor <= turns),
+        done=finished & ~doubles & ~(prime <= turns),
     )
 
 

@@ -239,7 +239,7 @@ def _search(stepper: Stepper) -> Program:
     def step(cell: _Cell) -> _Cell:
         return cell._replace(shot=shots.step(cell.shot))
 
-    guess = Guess(shape(space.n), shape(), shape(space.n), *[shape()] * 4)
+    guess = Guess(shape(space.n), shape(), shape(space.n), *[shape()] * 5)
     steps = _GENERATIONS if space.exact else shots.steps
     return Program(Problem(stepper.inputs, shape(), guess), begin, step, review, steps)
 

@@ -364,10 +364,10 @@ def test_the_exit_does_not_wait_and_the_next_process_has_the_code(machine, tmp_p
 
     monkeypatch.setenv("GPUJAX_WEB_CACHE", str(tmp_path))
     environment = stand_in.environment("T4")
-    compiler, kept = int(run("first")), set(tmp_path.glob("backends/*.kernel"))
+    compiler, kept = int(run("first")), set(tmp_path.glob("kernels/*.kernel"))
     os.kill(compiler, signal.SIGCONT)
     for _ in range(1200):
-        if set(tmp_path.glob("backends/*.kernel")) > kept:
+        if set(tmp_path.glob("kernels/*.kernel")) > kept:
             break
         time.sleep(0.1)
     assert run("second") == f"gpu (1 x {T4.name})"

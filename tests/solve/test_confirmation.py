@@ -414,3 +414,27 @@ def test_a_start_that_is_late_to_the_same_cycle_is_no_other_attractor():
     ds = sweep(model(chain, [0.8, 0.2, 8], {"b": 2.2}), {"b": [2.2, 2.35]}, starts=2)
     assert (ds.regime_by_start == gw.Regime.CYCLE).all() and not ds.multistable.any()
     assert ds.period[0] == pytest.approx(57.7923, abs=1e-3)
+
+
+def test_a_conserved_total_leaves_a_seasonal_multiplier_exact():
+    def waning_immunity(t, x, p):
+        infected = 60 * (1 + p["a"] * jnp.cos(2 * jnp.pi * t)) * x[0] * x[1]
+        return [0.06 * x[2] - infected, infected - 15 * x[1], 15 * x[1] - 0.06 * x[2]]
+
+    closed = model(waning_immunity, [0.25, 0.001, 0.749], {"a": 0}, forcing_period=1)
+    ds = sweep(closed, {"a": [0, 1e-4]})
+    np.testing.assert_allclose(ds.lyapunov, -(0.06 + 60 * 0.75 / 251) / 2, rtol=1e-5)
+
+
+def test_long_cycles_of_a_cascade():
+    """The logistic map doubles its period at 3.569692, 3.569891, 3.569934 and 3.569943."""
+    r = np.array([3.56975, 3.56985, 3.5699, 3.56992, 3.56993, 3.569936, 3.569941])
+    ds = sweep(
+        model(lambda t, x, p: p["r"] * x * (1 - x), [0.3], {"r": 3}, discrete=True), {"r": r}
+    )
+    assert ds.period.values.tolist() == [64, 64, 128, 128, 128, 256, 256]
+    x, exponent = np.full(len(r), 0.3), 0
+    for generation in range(-25_600, 256):
+        x = r * x * (1 - x)
+        exponent += (generation >= 0) * np.log(np.abs(r * (1 - 2 * x))) / 256
+    np.testing.assert_allclose(ds.floquet, exponent, rtol=1e-4)

@@ -95,12 +95,16 @@ def _guess(space: PhaseSpace, inputs: FollowInput, observed: Observation) -> Gue
         whole = jnp.maximum(jnp.round(period / start.period), 1)
         period = jnp.where(observed.verdict == Verdict.EQUILIBRIUM, 1, whole) * start.period
         least, reach = limit.LEAST_FORCED_AMPLITUDE, limit.FORCED_REACH
+    shrinks = (observed.verdict == Verdict.UNSURE) & (observed.window.growth < -limit.LEAST_GROWTH)
+    multiple = jnp.minimum(limit.MOST_DOUBLED, limit.MANY_TURNS / found.turns)
+    longest = jnp.where(shrinks | (observed.verdict == Verdict.ORBIT), 1.5 * multiple * period, 0)
     return Guess(
         y=jnp.where(lost, ABSENT, observed.end.y),
         period=period,
         sizes=sizes,
         amplitude=jnp.clip(spread, least, 1),
         reach=jnp.asarray(reach),
+        longest=longest,
         forcing_period=start.period,
         invariants=((start.invariants != 0).any(axis=1) * 1.0).sum(),
     )

@@ -83,6 +83,9 @@ REACH, FORCED_REACH = 0.3, 2
 ON_A_CYCLE, ON_A_NEUTRAL_CYCLE = 5 * RETURN, 1e-5
 # This near a cycle with a real leading multiplier, a neutral tangent is a slow period doubling, and no torus.
 DOUBLING = 0.05
+# If the tangent shrinks beside an unstable cycle, up to so many times its period are tried. Beyond
+# ``MANY_TURNS`` in all, that costs more than the cell's whole run.
+MOST_DOUBLED = 16
 # The sine of a real multiplier's angle, at most.
 REAL_MULTIPLIER = 1e-6
 
