@@ -186,7 +186,7 @@ class Runner:
         backend, system = self._backend_for(stepper.system)
         stepper = dataclasses.replace(stepper, system=system)
         start = _start_in(inputs)
-        has_history = bool(start.past.size)
+        has_history = bool(start.past.shape[1])
         if has_history and backend.compiler != "xla":  # a GPU's threads have no tapes
             backend = backend.on_cpu()
         # This variant reads lists of links and the history at computed addresses, if the kernel can.

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpujax_web as gw
+from gpujax_web.execution.runner import Runner
 from tests.examples import CHAIN, STIFF, model, sweep
 
 AXES = {"m_C": np.linspace(0.5, 1.2, 24), "m_P": np.linspace(0.05, 0.3, 25)}
@@ -24,6 +25,11 @@ def cpu_alone():
         patch.setenv("GPUJAX_WEB_COMPILER", "auto")
         patch.setenv("JAX_PLATFORMS", "cpu")
         yield
+
+
+def only_integrating(monkeypatch):
+    """Keep the programs before and after the integration off the GPU."""
+    monkeypatch.setattr(Runner, "aside", Runner.on_cpu)
 
 
 @functools.cache

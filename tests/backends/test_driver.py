@@ -20,7 +20,6 @@ from gpujax_web.backends.device import GpuError
 from gpujax_web.backends.source import Traits
 from gpujax_web.execution import scheduler
 from gpujax_web.execution.analysis import Footprint
-from gpujax_web.execution.runner import Runner
 from tests import stand_in
 from tests.backends.cases import AXES, CALLS, lattice, on_the_cpu
 from tests.examples import CHAIN, LOGISTIC, SMALL, model, sweep
@@ -33,11 +32,6 @@ def compiled(machine, name, **settings):
     machine(name, forced=True)
     xr.testing.assert_equal(sweep(CHAIN, AXES, **settings), on_the_cpu(**settings))
     machine(name)
-
-
-def only_integrating(monkeypatch):
-    """Keep the programs before and after the integration, whose cells are smaller, off the GPU."""
-    monkeypatch.setattr(Runner, "aside", Runner.on_cpu)
 
 
 def launches():

@@ -61,6 +61,7 @@ def test_a_chaotic_map_that_the_gpus_library_rounds_otherwise(gpu, unchecked, mo
         {"r": 1},
         discrete=True,
     )
+    only_integrating(monkeypatch)
     states = lanes.FusedLanes.states
     monkeypatch.setattr(lanes.FusedLanes, "states", lambda *a: states(*a) * (1 + 1e-4 * spoilt))
     with pytest.warns(UserWarning, match="differ") if spoilt else contextlib.nullcontext():
