@@ -131,8 +131,12 @@ class Runner:
         return Runner(self.setup, self.backend.on_cpu(), self.monitor.aside(), self.form)
 
     def aside(self) -> Runner:
-        """Return a runner for what comes before or after a run. A GPU's fused kernel may share in that."""
-        return self.uncounted() if self.backend.gpu else self.on_cpu()
+        """Return a runner for what comes before or after a run.
+
+        A GPU's fused kernel may share in that, unless a history keeps the run itself on the CPU.
+        """
+        on_gpu = self.backend.gpu and not self.system.history.owners.size
+        return self.uncounted() if on_gpu else self.on_cpu()
 
     def in_parts(self, work: Callable[[slice], T], count: int, matrices: int = 1) -> list[T]:
         """Call ``work`` on slices of ``count`` cells, in threads, and return the results in order.

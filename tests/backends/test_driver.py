@@ -21,7 +21,7 @@ from gpujax_web.backends.source import Traits
 from gpujax_web.execution import scheduler
 from gpujax_web.execution.analysis import Footprint
 from tests import stand_in
-from tests.backends.cases import AXES, CALLS, lattice, on_the_cpu
+from tests.backends.cases import AXES, CALLS, lattice, on_the_cpu, only_integrating
 from tests.examples import CHAIN, LOGISTIC, SMALL, model, sweep
 from tests.stand_in.driver import A100, T4, Error, rig
 
@@ -275,15 +275,19 @@ def test_a_new_process_finds_the_driver(machine, tmp_path, driver, flags, missin
 @pytest.mark.slow
 def test_the_demo_gives_the_cpus_maps(machine, tmp_path):
     on_gpu = stand_in.environment("T4") | {"GPUJAX_WEB_COMPILER": "auto"}
-    for out, environment in ("cpu", os.environ | {"JAX_PLATFORMS": "cpu"}), ("gpu", on_gpu):
+
+    def demo(out, environment, *flags):
         command = [sys.executable, "-m", "gpujax_web", "demo", "--quiet", "--out", tmp_path / out]
-        subprocess.run(command, env=environment, check=True)
-    # The GPU's code may come too late for that run, but it is now in the cache for the next.
+        subprocess.run([*command, *flags], env=environment, check=True)
+
+    demo("cpu", os.environ | {"JAX_PLATFORMS": "cpu"})
+    # The stand-in takes longer to load new code than the CPU takes for a map. This run waits for that.
+    demo("small", on_gpu | {"GPUJAX_WEB_COMPILER": "fused"}, "--size", "4")
     for _ in range(5):
+        demo("gpu", on_gpu, "--force")
         maps = [gw.open(path) for path in sorted(tmp_path.glob("gpu/*.nc"))]
         if all(ds.attrs["device"] == "gpu (1 x Tesla T4)" for ds in maps):
             break
-        subprocess.run([*command, "--force"], env=on_gpu, check=True)
     for ds, path in zip(maps, sorted(tmp_path.glob("cpu/*.nc")), strict=True):
         assert ds.regime.shape == (200, 200) and ds.attrs["kernel"] == "fused+simd"
         xr.testing.assert_equal(ds, gw.open(path))

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 from gpujax_web.backends import dispatch, gpus, lanes
-from tests.backends.cases import AXES, CALLS, cpu_alone, lattice, on_the_cpu
+from tests.backends.cases import AXES, CALLS, cpu_alone, lattice, on_the_cpu, only_integrating
 from tests.examples import CHAIN, model, sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cells failed or are undecided")
