@@ -89,6 +89,7 @@ _REARRANGEMENTS: dict[str, Callable[..., Results]] = {
     "copy": lambda x: x,
     "copy_p": lambda x: x,
     "stop_gradient": lambda x: x,
+    "device_put": lambda *xs, **_: list(xs),
 }
 _ON_ARRAYS: dict[str, Callable[..., Results]] = {
     "gather": indexing.gather,
