@@ -46,7 +46,9 @@ def _both(*arguments: str) -> Iterator[tuple[subprocess.Popen[str], ...]]:
 def on_the_host(job: str, threads: int) -> list[float]:
     """CPU seconds outside generated code for a million cells, now and before."""
     with _both(job, str(threads)) as processes:
-        for process in 2 * processes:  # which compiles all that the lattice needs
+        for process in (
+            2 * processes
+        ):  # the first call, and one that compiles all that the lattice needs
             _run(process)
         return [_run(process, "host") for process in processes]
 

@@ -22,7 +22,7 @@ def _is_generated(addresses: np.ndarray) -> np.ndarray:
     return np.searchsorted(edges, addresses, side="right") % 2 == 1
 
 
-def seconds_outside(call: Callable[[], object], least_seconds: float = 6) -> float:
+def seconds_outside(call: Callable[[], object], least_seconds: float = 4) -> float:
     """Return the CPU seconds of one call outside generated code, from repeating it for so long."""
     with tempfile.TemporaryDirectory() as folder:
         source, built = Path(__file__).with_name("sampler.c"), Path(folder, "sampler.so")
