@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import jax
@@ -18,6 +17,8 @@ class Inputs:
     def __init__(self, tree: object) -> None:
         leaves = (np.asarray(leaf, float) for leaf in jax.tree.leaves(tree))
         self._leaves = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves]
+        # Kernels on several threads hold only its address, so it is made once, before any of them runs.
+        self.columns = np.concatenate([*map(_columns, self._leaves)])
 
     def __len__(self) -> int:
         return len(self._leaves[0])
@@ -26,12 +27,10 @@ class Inputs:
         """Return the rows of some cells, as one new array."""
         return pack(take(self._leaves, cells))
 
-    @functools.cached_property
-    def columns(self) -> Int[np.ndarray, "column 2"]:
-        """Each column's address in the first cell, and the bytes from one cell to the next."""
-        found = []
-        for leaf in self._leaves:
-            first, (down, along) = leaf.ctypes.data, leaf.strides
-            for column in range(leaf.shape[1]):
-                found += [first + column * along, down]
-        return np.array(found, np.int64).reshape(-1, 2)
+
+def _columns(leaf: np.ndarray) -> Int[np.ndarray, "column 2"]:
+    """Return each column's address in the first cell, and the bytes from one cell to the next."""
+    down, along = leaf.strides
+    found = np.full((leaf.shape[1], 2), down, np.int64)
+    found[:, 0] = leaf.ctypes.data + along * np.arange(leaf.shape[1], dtype=np.int64)
+    return found

@@ -1,6 +1,7 @@
 """The SIMD kernel moves cells between lanes and skips work. Neither may show in a result."""
 
 import platform
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -124,3 +125,11 @@ def test_the_kernel_assembles_for_avx512(monkeypatch):
         simd._source(lowered(sweep_program(CHAIN, "float64"), Target(True, True)), 8)
     )
     assert code.count(b"\x62\xf2") > 500  # the prefix of an AVX-512 multiply-add
+
+
+def test_threads_share_one_table_of_their_inputs_addresses():
+    """A second one would free the first, while a kernel still reads its inputs through that."""
+    inputs = Inputs(np.zeros((2, 10**6)))
+    with ThreadPoolExecutor(4) as threads:
+        tables = [*threads.map(lambda _: inputs.columns, range(4))]
+    assert all(table is inputs.columns for table in tables)
