@@ -18,7 +18,7 @@ from gpujax_web.integrate.solvers import Solver
 from gpujax_web.model.measures import Measure, recalled
 from gpujax_web.model.model import Model, override
 from gpujax_web.model.parameters import axis_name
-from gpujax_web.results import provenance, reporting, saved
+from gpujax_web.results import encoding, provenance, reporting
 
 
 def _solver(name: str) -> Solver | None:
@@ -129,7 +129,7 @@ def restore_any(
     model: Any, ds: xr.Dataset, measures: Mapping[str, Measure] | None
 ) -> tuple[Setup, list[str]]:
     """Return the settings that made a result, on ``model``'s equations, and the names that vary in it."""
-    ds = saved.restored(ds)
+    ds = encoding.restored(ds)
     attrs = ds.attrs
     provenance.check_format(attrs)
     _check_selection(ds)

@@ -27,7 +27,7 @@ from gpujax_web.execution.setup import Setup
 from gpujax_web.model import checks
 from gpujax_web.model.measures import Measure
 from gpujax_web.model.model import Model
-from gpujax_web.results import reporting, saved, selection
+from gpujax_web.results import encoding, reporting, selection
 from gpujax_web.results.layout import MISSING, Regime, Status
 from gpujax_web.systems.stochastic import as_stochastic
 
@@ -230,11 +230,11 @@ def verify(
             "A file holds no functions. To check this result's measures too, pass them as measures=."
         )
     if kind and not labelled:
-        ds = saved.restored(ds)
+        ds = encoding.restored(ds)
         analysis = kind.for_verifying(_more_careful(old), ds)
         return _of_another(analysis, _Picked(ds, ds["status"], varied, n, seed), progress)
     if old.paths:
-        ds = saved.restored(ds)
+        ds = encoding.restored(ds)
         if ds.sizes.get("species") != old.system.n:
             raise ValueError("To verify a noisy result needs all its species. Select none of them.")
         sound = ds["status"].where(ds["status"] <= Status.DIVERGED)

@@ -18,7 +18,7 @@ from gpujax_web.check import report
 from gpujax_web.cli import loading
 from gpujax_web.cli.values import ends, pairs_of, spaced_values
 from gpujax_web.model.checks import index_of
-from gpujax_web.results import frame, saved
+from gpujax_web.results import frame, netcdf
 from gpujax_web.results.files import check_writable, deliver
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ def _checked_outputs(args: argparse.Namespace) -> Path:
 
 
 def _write(ds: xr.Dataset, args: argparse.Namespace) -> None:
-    deliver(args.out, functools.partial(saved.to_netcdf, ds), args.force)
+    deliver(args.out, functools.partial(netcdf.write, ds), args.force)
     if args.csv:
         deliver(args.csv, lambda to: frame.write_csv(ds.gw.to_frame(), to), args.force)
 
@@ -224,7 +224,7 @@ def demo(args: argparse.Namespace) -> None:
     for (name, share), path, ax in zip(published.items(), files, panels, strict=True):
         axes = {"m_C": 1.25 * centres, "m_P": 0.5 * centres}
         ds = gw.sweep(getattr(gw.models, name)(), axes, progress=not args.quiet)
-        deliver(path, functools.partial(saved.to_netcdf, ds), args.force)
+        deliver(path, functools.partial(netcdf.write, ds), args.force)
         table = ds.gw.summary()
         chaos = table.loc["chaos", "share_persisting"]
         persisting = table["cells"][table["share_persisting"].notna()]

@@ -9,7 +9,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
-import zipfile
+import io
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -19,11 +20,12 @@ import xarray as xr
 
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.execution import identity
-from gpujax_web.results import files, folders, saved
+from gpujax_web.results import files, folders
 from gpujax_web.results.saved import UNFINISHED, FilePath
+from gpujax_web.results.zarr_folder.contents import PASSES
 from gpujax_web.shapes import Table
 
-_PASSES = "passes"
+_CHECKSUM = 4  # bytes
 
 
 class Checkpoints:
@@ -46,42 +48,51 @@ class Checkpoints:
 
 class _StoredCheckpoints(Checkpoints):
     def __init__(self, path: Path, template: xr.Dataset) -> None:
-        self._path = path
-        if folders.is_vacant(path):
-            with files.writing_store(path):
-                files.replace(path, functools.partial(_create, template))
-        self._stored = identity.opened(path)
-        identity.check_store(path, self._stored, template, template.coords)
+        from gpujax_web.execution import reopening  # an optional extra
+        from gpujax_web.results.zarr_folder import writing
+
+        self._path, self._writing = path, writing
+        self._result: xr.Dataset | None = None
+        if not folders.is_vacant(path):
+            _, faults, stored = reopening.reopen(path, template)
+            identity.check_store(path, stored, template, template.coords)
+            if UNFINISHED in stored.attrs:
+                return
+            if not faults:
+                self._result = stored.load()
+                return
+        # A finished store no longer has its blocks, so a damaged one begins again.
+        self._replace(template.assign_attrs({UNFINISHED: 1}), groups=[PASSES])
+
+    def _replace(self, ds: xr.Dataset, groups: Sequence[str] = ()) -> None:
+        with files.writing_store(self._path):
+            files.replace(self._path, functools.partial(self._writing.write, ds, groups=groups))
 
     def result(self) -> xr.Dataset | None:
-        return None if UNFINISHED in self._stored.attrs else self._stored.load()
+        return self._result
 
     def load(self, name: str) -> Table | None:
         try:
-            with open(self._path / _PASSES / name, "rb") as file:
-                return dict(np.load(file))
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            data = (self._path / PASSES / name).read_bytes()
+        except FileNotFoundError:
             return None
+        archive = data[:-_CHECKSUM]
+        return dict(np.load(io.BytesIO(archive))) if data == _with_checksum(name, archive) else None
 
     def save(self, name: str, table: Table) -> None:
-        target = self._path / _PASSES / name
-        partial = target.with_suffix(".partial")
+        archive = io.BytesIO()
+        np.savez(archive, **cast("dict[str, Any]", table))
         with files.writing_store(self._path):
-            target.parent.mkdir(exist_ok=True)
-            with partial.open("wb") as file:
-                np.savez(file, **cast("dict[str, Any]", table))
-            partial.replace(target)
+            data = _with_checksum(name, archive.getvalue())
+            self._writing.write_file(self._path / PASSES / name, data)
 
     def finish(self, ds: xr.Dataset) -> None:
-        with files.writing_store(self._path):
-            files.replace(self._path, functools.partial(saved.to_zarr, ds))
+        self._replace(ds)
 
 
-def _create(template: xr.Dataset, path: Path) -> None:
-    import zarr  # an optional extra
-
-    saved.to_zarr(template.assign_attrs({UNFINISHED: 1}), path)
-    zarr.create_group(folders.zarr_store(path), path=_PASSES)
+def _with_checksum(name: str, archive: bytes) -> bytes:
+    """Append the CRC-32 of an archive and its name. ZIP's own covers only the arrays, not their list."""
+    return archive + zlib.crc32(archive, zlib.crc32(name.encode())).to_bytes(_CHECKSUM, "little")
 
 
 @contextlib.contextmanager

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import functools
 import os
 import threading
+import time
 import uuid
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import urlsplit
 
@@ -25,6 +28,12 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 _WORKER_BLOCK = 2**14  # cells, for one of a CPU's threads
+_POLL = 0.005  # seconds between looks at the blocks under way. Each worker has a second one waiting
+_CLOSED = ("closing", "closed")  # of a client's status
+_RESUME = (
+    "Repeat the call with an open client, or with none. If it has store=, it resumes from the "
+    "finished blocks."
+)
 _threads: dict[int, int] = {}  # on a worker: the number of each thread that has had a block
 
 
@@ -111,18 +120,59 @@ class DaskScheduler:
     def __init__(self, client: Client, analysis: Analysis, grid: Grid) -> None:
         if not all(hasattr(client, name) for name in ("submit", "nthreads")):
             raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
+        if client.status in _CLOSED:
+            raise RuntimeError("The Dask client is closed. Pass an open one.")
         self._client, self._uses_gpu, self._varied = client, analysis.uses_gpu, tuple(grid.coords)
         self._equations = identity.equations(analysis.setup, self._varied)
-        self.device = f"dask ({len(client.nthreads())} workers)"
+        self.device = f"dask ({len(self._workers())} workers)"
+
+    def _workers(self) -> dict[str, int]:
+        """Return the threads of each worker, by its address."""
+        with self._explaining():
+            return self._client.nthreads()
 
     def _threads(self) -> int:
-        return max(1, sum(self._client.nthreads().values()))
+        return max(1, sum(self._workers().values()))
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Give the cause and the remedy if a call on the client fails because the cluster has."""
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        try:
+            yield
+        except KilledWorker as error:
+            raise RuntimeError(
+                "One block has killed several Dask workers, as happens when they run out of memory. "
+                f"Give each more memory or fewer threads. {_RESUME}"
+            ) from error
+        except Exception as error:  # a closed client raises errors of many types
+            lost = isinstance(error, CancelledError | CommClosedError)
+            if self._client.status == "running" and not lost:
+                raise
+            raise RuntimeError(
+                "The Dask client was closed or restarted, or lost its scheduler, before the work "
+                f"was done. {_RESUME}"
+            ) from error
+
+    def _next_finished(self, futures: Collection[Future[_Report]]) -> Future[_Report]:
+        """Wait for a block. Dask's own waiting never ends once a closed client's event loop has stopped."""
+        while True:
+            if self._client.status != "running":
+                raise CancelledError
+            for future in futures:
+                if future.done():
+                    return future
+            time.sleep(_POLL)
 
     def block_size(self, footprint: Footprint, count: int) -> tuple[int, int]:
-        workers, threads = self._client.nthreads(), self._threads()
+        workers, threads = self._workers(), self._threads()
         seated = seats(workers.items())
         on_one_host = max((seated[address] + n for address, n in workers.items()), default=1)
-        on_gpus = self._client.run(_block_for_a_gpu, footprint, on_one_host).values()
+        with self._explaining():  # a worker that has just died is left out
+            answers = self._client.run(_block_for_a_gpu, footprint, on_one_host, on_error="ignore")
+        on_gpus = answers.values()
         if self._uses_gpu and any(on_gpus):
             size = min(*filter(None, on_gpus), -(-count // threads))
             return size, size
@@ -133,23 +183,21 @@ class DaskScheduler:
         self, work: Work, grid: Grid, blocks: Sequence[Block], sink: Sink[Block], monitor: Monitor
     ) -> None:
         import cloudpickle
-        from distributed import as_completed
 
         client, waiting = self._client, collections.deque(blocks)
         job = _Job(work, self._equations, self._varied, self._uses_gpu)
-        sent = cloudpickle.dumps(job), uuid.uuid4(), seats(client.nthreads().items())
+        sent = cloudpickle.dumps(job), uuid.uuid4(), seats(self._workers().items())
         running: dict[Future[_Report], Block] = {}
-        finished = as_completed(loop=client.loop)
         try:
             while waiting or running:
                 for _ in range(min(len(waiting), 2 * self._threads() - len(running))):
                     block = waiting.popleft()
                     values = work.values(grid, sink.cells(block))
-                    future = client.submit(_on_worker, *sent, values, pure=False)
-                    running[future] = block
-                    finished.add(future)
-                future = next(finished)
-                report, block = future.result(), running.pop(future)
+                    with self._explaining():
+                        running[client.submit(_on_worker, *sent, values, pure=False)] = block
+                with self._explaining():
+                    future = self._next_finished(running)
+                    report, block = future.result(), running.pop(future)
                 monitor.gpus.update(report.gpus)
                 monitor.advance(0, report.lane_steps)
                 sink.write(block, report.table, monitor)
@@ -157,4 +205,6 @@ class DaskScheduler:
                     monitor.notice(text)
                 monitor.advance(work.units * len(sink.cells(block)), {})
         finally:
-            client.cancel(list(running))
+            if running and client.status == "running":
+                with contextlib.suppress(Exception):  # which would hide the first error
+                    client.cancel(list(running))

@@ -14,7 +14,7 @@ from gpujax_web.execution import ensemble
 from gpujax_web.execution.grid import numbers_of
 from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import Setup
-from gpujax_web.results import provenance, saved
+from gpujax_web.results import provenance
 from gpujax_web.shapes import Attributes
 
 _GROUPS, _EACH = 16, 64  # probes: 1,024 times of year meet a season of one day
@@ -60,19 +60,6 @@ def _field_values(setup: Setup, varied: Collection[str]) -> dict[str, list[float
     }
 
 
-def opened(path: Path) -> xr.Dataset:
-    """Open a store without reading its variables."""
-    try:
-        ds = saved.detached(xr.open_dataset(path, engine="zarr", consolidated=False, cache=False))
-        ds.attrs["analysis"]
-    except (OSError, ValueError, KeyError) as error:
-        raise FileExistsError(
-            f"{path} exists, and is not the store of a sweep or of another analysis. Choose another path."
-        ) from error
-    provenance.check_format(ds.attrs)
-    return ds
-
-
 def refusal(path: Path, differences: list[str]) -> ValueError:
     return ValueError(
         f"The store {path} was made with {'; '.join(differences)}. It is left as it is. "
@@ -91,7 +78,7 @@ def check_store(path: Path, old: xr.Dataset, new: xr.Dataset, coords: Collection
     found = []
     for name in sorted(map(str, coords)):
         both = name in old.coords and name in new.coords
-        if not both or not np.array_equal(old[name], new[name]):
+        if name != "model_name" and not (both and np.array_equal(old[name], new[name])):
             kind = "axis" if name in new.dims and name != "species" else "coordinate"
             found.append(f"other values of the {kind} {name!r}")
     for key, value in (dict.fromkeys(_OPTIONAL) | new.attrs).items():
@@ -99,6 +86,8 @@ def check_store(path: Path, old: xr.Dataset, new: xr.Dataset, coords: Collection
             continue  # version 0.1 named only the outer of two solvers
         if key == "models" and provenance.lists_no_lacks(old.attrs):
             value = provenance.without_lacks(str(value))
+        if key == "models" and _unnamed(old.attrs.get(key)) == _unnamed(value):
+            continue
         if key not in _FREE and not key.endswith("_version"):
             found += _differences(key, old.attrs.get(key), value)
     # Values of the field can be compared only at the same parameters.
@@ -107,6 +96,11 @@ def check_store(path: Path, old: xr.Dataset, new: xr.Dataset, coords: Collection
         found.append(edited(old))
     if found:
         raise refusal(path, found)
+
+
+def _unnamed(models: str | None) -> list[dict[str, object]]:
+    """Return the attributes of an ensemble's models without their names, which decide no result."""
+    return [{k: v for k, v in it.items() if k != "model"} for it in json.loads(models or "[]")]
 
 
 def _differences(key: str, old: Any, new: Any) -> list[str]:

@@ -1,17 +1,17 @@
 """Collects an analysis's blocks in a Zarr store, from which an interrupted call resumes.
 
 A chunk's ``regime`` (in other analyses, its status) is written last, and Zarr writes each file under
-another name and then renames it. So a chunk with a regime is whole, and no other record of progress
-is needed.
+another name and then renames it. So a chunk with a regime was written whole, and no other record of
+progress is needed. A chunk that has been damaged since loses its regime, and is computed again.
 """
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import math
 import shutil
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,17 +23,22 @@ import xarray as xr
 from gpujax_web.backends.monitor import Monitor
 from gpujax_web.execution import identity
 from gpujax_web.execution.memory import ResultLayout, bytes_per_cell
-from gpujax_web.results import files, folders, provenance, reporting, saved
+from gpujax_web.results import damage, encoding, files, folders, names, provenance, reporting
 from gpujax_web.results.layout import MISSING, Status
 from gpujax_web.results.saved import FilePath
+from gpujax_web.results.zarr_folder.contents import MANIFEST, Contents
 
 try:
     import zarr
+
+    from gpujax_web.execution import reopening
+    from gpujax_web.results.zarr_folder import reading, writing
 except ImportError as error:
     raise ImportError(files.NO_STORE_EXTRA) from error
 
 if TYPE_CHECKING:
     from zarr.core.common import JSON
+    from zarr.storage import LocalStore
 
 Chunk = tuple[slice, ...]
 
@@ -72,43 +77,50 @@ def open_store(
             _check_disk(path, layout)
             chunk = chunk_shape(layout.shape, layout.carried_axis, largest_chunk or _LARGEST_CHUNK)
             with files.writing_store(path):
-                _create(path, layout, chunk)
-        _check_contents(path, layout, reproduces)
-        yield Store(path, layout)
+                files.replace(path, functools.partial(_create, layout, chunk))
+        contents, faults, old = reopening.reopen(path, layout.template)
+        _check_same_call(path, old, layout)
+        if faults:
+            with files.writing_store(path):
+                _discard(contents, faults)
+        if not provenance.same_software(old.attrs, layout.template.attrs):
+            _check_same_cells(path, layout, reproduces)
+        with writing.opened(path) as zarr_store:
+            yield Store(path, zarr_store, layout)
 
 
-def _create(path: Path, layout: ResultLayout, chunk: tuple[int, ...]) -> None:
-    """Build an empty store aside and then move it, so that it never exists without its description."""
-    aside = path.with_name(f".{path.name}.gpujax-web-new")
-    shutil.rmtree(aside, ignore_errors=True)
-    template, store = saved.with_order(layout.template, layout.variables), folders.zarr_store(aside)
+def _create(layout: ResultLayout, chunk: tuple[int, ...], path: Path) -> None:
+    """Write a store that has its coordinates, and variables without any chunks."""
+    stubs = {name: ((), 0, variable.attrs) for name, variable in layout.variables.items()}
+    ds = writing.with_fitting_names(layout.template.assign(stubs), path)
+    stored = {names.original(str(key), it.attrs): str(key) for key, it in ds.variables.items()}
+    template = encoding.with_order(ds.drop_vars(ds.data_vars), map(stored.__getitem__, stubs))
     texts = {
         k: v.variable.astype(object) for k, v in template.coords.items() if v.dtype.kind == "U"
     }
-    template.assign_coords(texts).to_zarr(store, zarr_format=3, consolidated=False)
-    group = zarr.open_group(store, mode="r+")
-    for name, variable in layout.variables.items():
-        group.create_array(
-            name,
-            shape=layout.shape + layout.cell_shape(name),
-            chunks=chunk + layout.cell_shape(name),
-            dtype=variable.dtype,
-            fill_value=variable.fill,
-            dimension_names=layout.dims + variable.dims,
-            attributes=_listed(variable.attrs),
-        )
-    _consolidate(aside)
-    folders.move(aside, path)
+    with writing.opened(path) as store:
+        writing.begin(template.assign_coords(texts), store)
+        for name, variable in layout.variables.items():
+            zarr.create_array(
+                store,
+                name=stored[name],
+                shape=layout.shape + layout.cell_shape(name),
+                chunks=chunk + layout.cell_shape(name),
+                dtype=variable.dtype,
+                fill_value=variable.fill,
+                compressors=writing.COMPRESSORS,
+                dimension_names=[stored.get(dim, dim) for dim in layout.dims + variable.dims],
+                attributes=_listed(ds[stored[name]].attrs),
+            )
+        writing.consolidate(store)
 
 
 def _written_last(layout: ResultLayout) -> str:
     return "regime" if "regime" in layout.variables else layout.status
 
 
-def _check_contents(
-    path: Path, layout: ResultLayout, reproduces: Callable[[xr.Dataset], bool]
-) -> None:
-    old, new = identity.opened(path), layout.template
+def _check_same_call(path: Path, old: xr.Dataset, layout: ResultLayout) -> None:
+    new = layout.template
     if layout.status in old:
         own = layout.variables[layout.status].dims
         dims = tuple(str(dim) for dim in old[layout.status].dims if dim not in own)
@@ -116,31 +128,58 @@ def _check_contents(
             listed = f"{', '.join(dims)} there, {', '.join(layout.dims)} here"
             raise identity.refusal(path, [f"other axes ({listed})"])
     identity.check_store(path, old, new, {*old.coords, *new.coords})
-    if not provenance.same_software(old.attrs, new.attrs):  # whose hashes cannot be compared
-        unfinished = (old[_written_last(layout)].values == MISSING).any()
-        if unfinished and not reproduces(old):
-            raise identity.refusal(path, [identity.edited(old)])
+
+
+def _check_same_cells(
+    path: Path, layout: ResultLayout, reproduces: Callable[[xr.Dataset], bool]
+) -> None:
+    """Refuse to add to a store of other software, whose hashes cannot be compared, if its cells differ."""
+    old = _dataset(path)
+    if (old[_written_last(layout)].values == MISSING).any() and not reproduces(old):
+        raise identity.refusal(path, [identity.edited(old)])
+
+
+def _discard(contents: Contents, faults: Mapping[str, str]) -> None:
+    """Delete damaged files, and mark their blocks as not computed. A kill midway leaves them damaged."""
+    last = contents.written_last
+    blocks = [contents.block(*it) for it in contents.chunks() if it[0].key(it[1]) in faults]
+    if last is None or None in blocks:  # as in a folder that `.gw.save` wrote
+        raise damage.in_a_folder(contents.path, faults, resumable=False)
+    for key in *(last.key(block) for block in blocks if block is not None), *faults, MANIFEST:
+        (contents.path / key).unlink(missing_ok=True)
+
+
+def _dataset(path: Path) -> xr.Dataset:
+    return encoding.detached(reading.open_lazily(reading.checked_contents(path)))
 
 
 class Store:
     """The sink of a call with a store. A block is a list of chunks."""
 
-    def __init__(self, path: Path, layout: ResultLayout) -> None:
+    def __init__(self, path: Path, store: LocalStore, layout: ResultLayout) -> None:
         self.path, self.shape = path, layout.shape
         self._status, self._last = layout.status, _written_last(layout)
-        self.group = group = zarr.open_group(folders.zarr_store(path), mode="r+")
+        self.group = group = zarr.open_group(store, mode="r+")
+        stored = {names.original(k, it.attrs): k for k, it in Contents(path).arrays.items()}
         # A store that was begun without `floquet` is finished without it.
-        self.arrays: dict[str, Any] = {k: group[k] for k in layout.variables if k in group}
+        self.arrays: dict[str, Any] = {
+            name: writing.for_writing(store, key)
+            for name in layout.variables
+            if (key := stored.get(name, name.replace("\\", "/"))) in group
+        }
         self.arrays[self._last] = self.arrays.pop(self._last)
         self._chunk = self.arrays[self._last].chunks[: len(self.shape)]
         self.counts = np.zeros(len(Status), int)  # of each status written
         self.finished = 0  # cells that an earlier call has left
         self.missing = [chunk for chunk in self._chunks() if not self._count_if_written(chunk)]
-        flags, status = _listed(layout.variables[self._status].attrs), self.arrays[self._status]
-        if self.missing and dict(status.attrs) != flags:  # a later release has more
+        if self.missing:
+            flags, status = _listed(layout.variables[self._status].attrs), self.arrays[self._status]
             with files.writing_store(path):
-                status.attrs.update(flags)
-                _consolidate(path)
+                (path / MANIFEST).unlink(missing_ok=True)
+                if dict(status.attrs) | flags != dict(status.attrs):  # a later release has more
+                    status.attrs.update(flags)
+                    writing.consolidate(store)
+                    self.group = zarr.open_group(store, mode="r+")
 
     def _chunks(self) -> Iterator[Chunk]:
         along = zip(self.shape, self._chunk, strict=True)
@@ -152,12 +191,9 @@ class Store:
         )
 
     def _count_if_written(self, chunk: Chunk) -> bool:
-        try:
-            if (self.arrays[self._last][chunk] == MISSING).any():
-                return False
-            self.counts += reporting.count_statuses(self.arrays[self._status][chunk])
-        except (RuntimeError, ValueError):  # cut short by a disk that does not rename atomically
+        if (self.arrays[self._last][chunk] == MISSING).any():
             return False
+        self.counts += reporting.count_statuses(self.arrays[self._status][chunk])
         self.finished += math.prod(part.stop - part.start for part in chunk)
         return True
 
@@ -191,8 +227,12 @@ class Store:
         self.counts += reporting.count_statuses(table[self._status])
 
     def dataset(self) -> xr.Dataset:
-        """Return the result, which is read from disk only as it is used."""
-        return identity.opened(self.path)
+        """Finish the store, and return the result, which is read from disk only as it is used."""
+        contents = Contents(self.path)
+        if contents.has_checksums and not contents.manifest:
+            with files.writing_store(self.path):
+                writing.finish(self.path)
+        return _dataset(self.path)
 
 
 def _check_disk(path: Path, layout: ResultLayout) -> None:
@@ -208,9 +248,3 @@ def _check_disk(path: Path, layout: ResultLayout) -> None:
 
 def _listed(attrs: Mapping[str, npt.ArrayLike]) -> dict[str, JSON]:
     return {key: np.asarray(value).tolist() for key, value in attrs.items()}
-
-
-def _consolidate(path: Path) -> None:
-    with warnings.catch_warnings():  # xarray expects this, though Zarr calls it unofficial
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(folders.zarr_store(path))

@@ -165,10 +165,7 @@ class Model:
             key: parameters.checked(key, params[key])
             for key in checks.names("parameter", list(params))
         }
-        if clash := [key for key in values if key.startswith("x0_") and key[3:] in species]:
-            raise ValueError(
-                f"{clash[0]!r} is the axis of an initial density. Rename the parameter."
-            )
+        parameters.check_axis_names(values, species)
         densities = checks.density_mask(species, positive, signed, angles)
         positive = bool(densities.any())
         threshold = checks.number("extinction_threshold", extinction_threshold, at_least=0)
@@ -180,7 +177,7 @@ class Model:
             raise TypeError(f"delays must be a list, such as ['tau', 2.0], not {delays!r}.")
         self.__dict__.update(
             field=field,
-            name=str(name or getattr(field, "__name__", "model")).strip("<>"),
+            name=str(name) if name else str(getattr(field, "__name__", "model")).strip("<>"),
             species=species,
             params=_Frozen(values),
             x0=checks.start(x0, species, densities),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -98,3 +98,18 @@ def updated(params: Mapping[str, Value], changes: Mapping[str, ArrayLike]) -> di
 def axis_name(name: str) -> str:
     """Return a parameter's name as a result's dimension, in which netCDF and Zarr allow no slash."""
     return name.replace("/", "|")
+
+
+def check_axis_names(params: Mapping[str, Value], species: Sequence[str]) -> None:
+    """Raise an error if two parameters, entries of arrays or initial densities would be the same axis."""
+    starts = {axis_name(f"x0_{name}") for name in species}
+    owners: dict[str, str] = {}
+    for name in params:
+        if axis_name(name) in starts:
+            raise ValueError(f"{name!r} is the axis of an initial density. Rename the parameter.")
+        match = _ENTRY.fullmatch(name)
+        array = match[1] if match and name in flat({match[1]: params.get(match[1], 0.0)}) else None
+        if (other := array or owners.setdefault(axis_name(name), name)) != name:
+            raise ValueError(f"{name!r} and {other!r} would be the same axis. Rename one of them.")
+    if len(starts) < len(species):
+        raise ValueError("Two species' names differ only in '/' and '|'. Rename one of them.")

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from gpujax_web.model.checks import unknown
-from gpujax_web.results import frame, provenance, saved, selection, summary
+from gpujax_web.results import encoding, frame, provenance, saved, selection, summary
 
 if TYPE_CHECKING:  # Matplotlib is slow to import
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ class DatasetAccessor:
 
     @property
     def _ds(self) -> xr.Dataset:
-        return provenance.of_its_model(saved.restored(self._given))
+        return provenance.of_its_model(encoding.restored(self._given))
 
     def save(self, path: saved.FilePath) -> None:
         """Write the result as netCDF (``.nc``) or Zarr (``.zarr``), for ``gw.open``, R and other readers.
@@ -174,7 +174,7 @@ class DataArrayAccessor:
         saved.save(self._series, path)
 
     def _checked(self) -> xr.DataArray:
-        series = saved.restored(self._series)
+        series = encoding.restored(self._series)
         if "time" not in series.dims or "species" not in series.coords:
             raise ValueError(
                 "This is not a time series from gw.simulate. For a map, use ds.gw.plot()."

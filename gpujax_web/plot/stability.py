@@ -19,7 +19,7 @@ from gpujax_web.plot import keys
 from gpujax_web.plot.branches import STYLES, draw_curves
 from gpujax_web.plot.canvas import SERIES, axes_for, heat_map, label_axes, plain, squeezed
 from gpujax_web.plot.curves import one_species
-from gpujax_web.results import saved
+from gpujax_web.results import encoding
 from gpujax_web.results.layout import Regime
 
 _BIFURCATIONS = {
@@ -51,7 +51,7 @@ def draw_boundaries(ax: Axes, ds: xr.Dataset, dims: list[str]) -> list[Artist]:
     """Draw ``boundaries=`` (a continuation, a sweep or equilibria) on a map, and return legend entries."""
     if len(dims) != 2:
         raise ValueError("boundaries= needs a map of two axes. Select along the others first.")
-    ds = saved.restored(ds).compute() if isinstance(ds, xr.Dataset) else xr.Dataset()
+    ds = encoding.restored(ds).compute() if isinstance(ds, xr.Dataset) else xr.Dataset()
     if "ranges" in ds.attrs:
         return draw_curves(ax, ds, dims)
     if "regime" in ds:

@@ -5,65 +5,101 @@ from __future__ import annotations
 import contextlib
 import errno
 import importlib.util
-import inspect
 import os
 import shutil
 import tempfile
+import uuid
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from gpujax_web.results import folders, reporting
 
 NO_STORE_EXTRA = "store= needs zarr and filelock. Install gpujax-web's 'store' extra."
+_OLD = ".old"  # the name of a folder while a new one takes its place
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # what flock gives on such a disk
 
 
+class UnwritableError(OSError, ValueError):
+    """A path cannot be written. Releases up to 0.3 raised a ``ValueError``, which programs may catch."""
+
+
+def _reason(error: OSError) -> str:
+    return error.strerror or str(error)
+
+
 def check_writable(path: Path, force: bool) -> None:
+    """Raise an error unless a file can be written at ``path``, which needs ``force`` if it exists."""
     try:
-        if path.is_dir():
-            raise ValueError(f"{path} is a directory. Name a file in it.")
-        if path.exists() and not force:
-            raise ValueError(
-                f"{path} exists. Choose another name, or pass --force to overwrite it."
-            )
+        is_folder, exists = path.is_dir(), path.exists()
         with _beside(path) as trial:
             trial.touch()
     except OSError as error:
-        raise ValueError(
-            f"Cannot write to {path} ({error.strerror}). Choose another path."
-        ) from None
+        message = f"Cannot write to {path} ({_reason(error)}). Choose another path."
+        raise UnwritableError(error.errno, message) from None
+    if is_folder:
+        raise UnwritableError(errno.EISDIR, f"{path} is a directory. Name a file in it.")
+    if exists and not force:
+        raise ValueError(f"{path} exists. Choose another name, or pass --force to overwrite it.")
+
+
+def _prefix(target: Path) -> str:
+    """Return how the names of a path's temporary folders begin."""
+    return f".gpujax-web-{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
+def _temporaries(path: Path) -> list[Path]:
+    target = Path(os.path.realpath(path))
+    return sorted(target.parent.glob(f"{_prefix(target)}*"))
+
+
+def set_aside(path: Path) -> list[Path]:
+    """Return the earlier folders at this path that a killed ``replace`` had moved away."""
+    return [old for it in _temporaries(path) if not folders.is_vacant(old := it / _OLD)]
 
 
 @contextlib.contextmanager
 def _beside(path: Path) -> Iterator[Path]:
-    """The same name, in a hidden folder on the same disk."""
+    """Yield the same name in a hidden folder on the same disk. Parents are kept only if they get used."""
     target = Path(os.path.realpath(path))
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".gpujax-web-", dir=target.parent) as folder:
-        yield Path(folder, path.name)
+    made = [parent for parent in target.parents if not parent.exists()]
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=_prefix(target), dir=target.parent) as folder:
+            yield Path(folder, path.name)
+    finally:
+        for parent in made:
+            with contextlib.suppress(OSError):  # as it is unless the folder is empty
+                parent.rmdir()
 
 
 def replace(path: Path, write: Callable[[Path], object]) -> None:
     """Write a file or a folder aside, and rename it once it is whole."""
     target = Path(os.path.realpath(path))
-    with _beside(path) as new:
-        write(new)
-        if new.is_file():
-            with new.open("rb+") as file:
-                os.fsync(file.fileno())
-        if target.exists():
-            with contextlib.suppress(OSError):  # exFAT and mounted buckets keep no permissions
-                shutil.copymode(target, new)
-        if new.is_file():
-            new.replace(target)
-        else:
-            _replace_folder(new, target)
+    try:
+        with _beside(path) as new:
+            write(new)
+            if new.is_file():
+                with new.open("rb+") as file:
+                    os.fsync(file.fileno())
+            if target.exists():
+                with contextlib.suppress(OSError):  # exFAT and mounted buckets keep no permissions
+                    shutil.copymode(target, new)
+            if new.is_file():
+                new.replace(target)
+            else:
+                _replace_folder(new, target)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Could not write to {path} ({_reason(error)}). What was there is unchanged. Free some "
+            "space or correct the permissions, or choose another path.",
+        ) from error
 
 
 def _replace_folder(new: Path, target: Path) -> None:
     """A rename cannot replace a folder, so the earlier one is first moved beside the new one."""
-    old = new.with_name("old")
+    old = new.with_name(_OLD)
     try:
         if not folders.is_vacant(target):
             folders.move(target, old)
@@ -77,24 +113,21 @@ def _replace_folder(new: Path, target: Path) -> None:
 def locked(path: Path, keep: bool = True) -> Iterator[None]:
     """Hold a store for one writer. The system drops the lock even if the process is killed.
 
-    Without ``keep``, a path that has never been a sweep's store gets no lock file.
+    Where ``flock`` is not implemented, newer versions of filelock take the lock file's existence for
+    the lock, and that outlives a kill. Without ``keep``, a path that has never been a sweep's store
+    gets no lock file.
     """
     lock = Path(f"{path.resolve()}.lock")
     with contextlib.ExitStack() as held:
         if keep or lock.exists():
             import filelock  # an optional extra
 
-            # Newer versions would fall back on a lock file that outlives a kill.
-            optional = (
-                "fallback_to_soft" in inspect.signature(filelock.FileLock.__init__).parameters
-            )
-            options: dict[str, Any] = {"fallback_to_soft": False} if optional else {}
             try:
-                held.enter_context(filelock.FileLock(lock, timeout=0, **options))
+                held.enter_context(filelock.FileLock(lock, timeout=0))
             except filelock.Timeout:
                 raise RuntimeError(
                     f"Another sweep is writing to {path} and holds its lock. Wait for it, stop it, or "
-                    "choose another store."
+                    f"choose another store. If none is running, a killed job has left {lock}: delete that."
                 ) from None
             except (NotImplementedError, OSError) as error:
                 if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
@@ -117,7 +150,18 @@ def locked_store(store: object) -> Iterator[Path]:
     path = Path(store).expanduser().resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     with locked(path):
+        _clear_leftovers(path)
         yield path
+
+
+def _clear_leftovers(path: Path) -> None:
+    """Undo a ``replace`` of a store that was killed, and delete its temporary folders."""
+    with writing_store(path):
+        for old in set_aside(path):
+            if folders.is_vacant(path):
+                folders.move(old, path)
+        for temporary in _temporaries(path):
+            shutil.rmtree(temporary, ignore_errors=True)
 
 
 @contextlib.contextmanager
@@ -126,9 +170,10 @@ def writing_store(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
         raise OSError(
             error.errno,
-            f"Could not write to {path} ({error.strerror}). Finished blocks are safe: free "
+            f"Could not write to {path} ({_reason(cause)}). Finished blocks are safe: free "
             "some space or correct the permissions, then repeat the same call to resume",
         ) from error
 
@@ -139,7 +184,14 @@ def deliver(path: Path, write: Callable[[Path], object], force: bool) -> None:
         check_writable(path, force)  # another job may have taken the name meanwhile
         replace(path, write)
     except (OSError, ValueError) as error:
-        rescue = Path(tempfile.mkdtemp(prefix="gpujax-web-")) / path.name
-        write(rescue)
-        raise OSError(f"{path} was not written: {error} The result is in {rescue}.") from error
+        rescue = Path(tempfile.gettempdir(), f"gpujax-web-{uuid.uuid4().hex[:8]}", path.name)
+        try:
+            replace(rescue, write)
+            kept = f"The result is in {rescue}."
+        except OSError:
+            kept = (
+                f"Nor could it be kept in {tempfile.gettempdir()}. With --store, no work is lost."
+            )
+        cause = _reason(error) if isinstance(error, OSError) else error
+        raise OSError(f"{path} was not written: {cause} {kept}") from error
     print(f"Wrote {path}")

@@ -1,36 +1,14 @@
-"""Zarr folders on any disk: also one with no hard links, or that cannot rename a folder.
-
-Google Drive, exFAT and mounted buckets have no hard links, and some buckets rename only files.
-"""
+"""Moves and deletes Zarr folders on any disk: also on a mounted bucket, which renames only files."""
 
 from __future__ import annotations
 
 import errno
 import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from zarr.storage import LocalStore
 
 _COPYING = ".gpujax-web-copying"  # marks a folder that is not yet, or no longer, whole
 # Cloud Storage FUSE gives the last of these for a folder with more files than its limit, by default 0.
 _CANNOT_RENAME = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EPERM, errno.EXDEV, errno.EMFILE)
-
-
-def zarr_store(path: Path) -> LocalStore:
-    """Return Zarr's store for a folder that only this process writes.
-
-    ``LocalStore`` guards a new file against a second writer by a hard link. Its base class first
-    looks whether the file exists, and then writes it aside and renames it, which survives a kill too.
-    """
-    from zarr.abc.store import Store  # an optional extra
-    from zarr.storage import LocalStore
-
-    class SingleWriterStore(LocalStore):
-        set_if_not_exists = Store.set_if_not_exists
-
-    return SingleWriterStore(path)
 
 
 def is_vacant(path: Path) -> bool:

@@ -54,4 +54,6 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table as UTF-8 with a byte order mark, in which no text can be taken for a formula."""
     texts = table.select_dtypes(exclude=["number", "bool"]).columns
     safe = table.assign(**{name: table[name].map(_as_text) for name in texts})
-    safe.rename(columns=_as_text).to_csv(path, index=False, encoding="utf-8-sig")
+    safe.rename(columns=_as_text).to_csv(
+        path, index=False, encoding="utf-8-sig", errors="backslashreplace"
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from gpujax_web.results import layout, saved
+from gpujax_web.results import encoding, layout
 
 MASKED = -2  # in a flag variable: a cell that ``where`` or a join left empty
 _VARIABLES = layout.variables(forced=True, starts=True, survivors=True)
@@ -26,7 +26,7 @@ def tidy(ds: xr.Dataset) -> xr.Dataset:
     Masking turns flags into floats with NaN; those cells become ``MASKED``. If one species was selected,
     the dimension ``species`` is restored.
     """
-    ds = saved.restored(ds)
+    ds = encoding.restored(ds)
     need(ds, "regime")
     if not ds["regime"].size:
         raise ValueError("This selection has no cells. Widen it.")

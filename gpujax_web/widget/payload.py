@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from gpujax_web.plot import branches
 from gpujax_web.plot.canvas import SERIES, edges, is_logarithmic
 from gpujax_web.plot.layers import paint
-from gpujax_web.results import saved
+from gpujax_web.results import encoding
 
 
 def _packed(values: ArrayLike, dtype: str) -> str:
@@ -63,7 +63,7 @@ def curves(ds: xr.Dataset, dims: list[str]) -> dict[str, list[object]]:
     """Return a continuation's lines, its special points and its legend."""
     if "ranges" not in getattr(ds, "attrs", {}):
         raise ValueError("The explorer's boundaries= must be a result of gw.continuation.")
-    ds = branches.with_point_dimension(saved.restored(ds))
+    ds = branches.with_point_dimension(encoding.restored(ds))
     branches.check_plane(ds, dims)
     x, y = (ds[dim].values for dim in dims)
     lines = [(branches.STYLES[curve], stable, at) for curve, stable, at in branches.segments(ds)]

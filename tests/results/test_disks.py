@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import filelock
 import numpy as np
 import pytest
 import xarray as xr
@@ -62,14 +63,31 @@ def test_a_store_and_saved_files(disk, expected, tmp_path, monkeypatch):
     assert not [*tmp_path.rglob(".gpujax-web*")]
 
 
-def test_a_disk_without_locks_warns_and_leaves_no_lock_to_outlive_a_kill(tmp_path, monkeypatch):
+def without_flock(code, monkeypatch):
     def flock(*args):
-        raise OSError(errno.ENOSYS, "Function not implemented")
+        raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    (tmp_path / "run.zarr.lock").write_text("1234\nanother-machine\n")
-    with pytest.warns(UserWarning, match="no file locks"):
-        assert sweep(LOGISTIC, AXES, store=tmp_path / "run.zarr").sizes["K"] == 600
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def test_a_disk_without_locks_warns_and_goes_on(code, tmp_path, monkeypatch):
+    without_flock(code, monkeypatch)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="no file locks|flock not supported"):
+            assert sweep(LOGISTIC, AXES, store=tmp_path / "run.zarr").sizes["K"] == 600
+
+
+@pytest.mark.filterwarnings("ignore:.*(no file locks|flock not supported)")
+def test_the_marker_of_a_killed_job_is_named(tmp_path, monkeypatch):
+    without_flock(errno.ENOSYS, monkeypatch)
+    marker = tmp_path / "run.zarr.lock"
+    marker.write_text("1234\nanother-machine\n")
+    if hasattr(filelock.FileLock, "_fallback_to_soft_lock"):  # older versions keep no marker
+        with pytest.raises(RuntimeError, match=f"killed job has left {marker}: delete"):
+            sweep(LOGISTIC, AXES, store=tmp_path / "run.zarr")
+        marker.unlink()
+    assert sweep(LOGISTIC, AXES, store=tmp_path / "run.zarr").sizes["K"] == 600
 
 
 class Killed(BaseException):
@@ -123,7 +141,7 @@ limit("bucket", setattr)
 replace, left = os.replace, iter(range(int(sys.argv[2])))
 
 def killing(source, target):
-    if "/run.zarr/" in str(target) and next(left, None) is None:
+    if str(target).startswith(sys.argv[1] + "/") and next(left, None) is None:
         os.kill(os.getpid(), signal.SIGKILL)
     replace(source, target)
 

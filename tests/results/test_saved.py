@@ -12,6 +12,8 @@ import pytest
 import xarray as xr
 
 import gpujax_web as gw
+from gpujax_web.results import netcdf
+from gpujax_web.results.zarr_folder import writing
 from tests.examples import CHAIN, LOGISTIC, SMALL, model, sweep, words
 
 K, QUIET = {"K": [0.4, 0.6, 0.8]}, {"progress": False}
@@ -124,15 +126,15 @@ def test_an_ensemble_of_unlike_models(tmp_path):
 @pytest.mark.parametrize("file", OPENERS)
 @pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "full"), KeyboardInterrupt()])
 def test_a_failed_save_leaves_the_good_file(tmp_path, monkeypatch, file, error):
-    def half(ds, path, **_):
-        (path if isinstance(path, Path) else path.root).write_text("half")
+    def failing(*_):
         raise error
 
     made("days").gw.save(tmp_path / file)
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", half)
-    monkeypatch.setattr(xr.Dataset, "to_zarr", half)
+    monkeypatch.setattr(netcdf, "_trailer", failing)  # after the data are written
+    monkeypatch.setattr(writing, "finish", failing)
     with pytest.raises(type(error)):
         made("cell").gw.save(tmp_path / file)
+    monkeypatch.undo()
     assert gw.open(tmp_path / file).identical(made("days"))
     assert [path.name for path in tmp_path.iterdir()] == [file]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
+from pathlib import Path
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from gpujax_web.execution.runner import Runner
 from gpujax_web.execution.setup import Setup
 from gpujax_web.model import checks
 from gpujax_web.model.parameters import axis_name
-from gpujax_web.results import saved
 from gpujax_web.results.saved import FilePath
 from gpujax_web.shapes import States
 from gpujax_web.trajectories import starts
@@ -40,8 +40,10 @@ def stored(store: FilePath | None, count: int) -> States | None:
     """Return a store's ``count`` starts, which another release or another CPU might not draw again."""
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError, ImportError):
         if store and os.path.isdir(os.path.expanduser(store)):
-            states = np.array(saved.coordinate(store, "start_state"))
-            return states if len(states) == count else None
+            from gpujax_web.results.zarr_folder import reading  # an optional extra
+
+            states = reading.coordinate(Path(store).expanduser(), "start_state")
+            return states if states is not None and len(states) == count else None
     return None
 
 
