@@ -66,8 +66,8 @@ def facet_axes(ax: Panels | None, count: int) -> np.ndarray:
 
 
 def plain(text: object) -> str:
-    """Escape dollar signs, so that Matplotlib never reads a user's name as TeX."""
-    return str(text).replace("$", r"\$")
+    """Escape dollar signs, so that Matplotlib never reads a user's name as TeX; and surrogates."""
+    return str(text).encode(errors="backslashreplace").decode().replace("$", r"\$")
 
 
 def symbol(name: Hashable) -> str:

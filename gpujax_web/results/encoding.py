@@ -57,13 +57,11 @@ def encoded(
     for dim, index in result.indexes.items():
         if isinstance(index, pd.MultiIndex):
             raise ValueError(f"A file cannot hold the stacked {dim!r}. Call .unstack() first.")
-    result = detached(result)
-    if isinstance(result, xr.DataArray):
-        ds = _as_dataset(result, str(result.name or "value"))
-    else:
-        ds = result
+    ds: xr.Dataset | xr.DataArray = detached(result)
+    if isinstance(ds, xr.DataArray):
+        ds = _as_dataset(ds, str(ds.name or "value"))
     split = [key for key, variable in ds.variables.items() if variable.dtype.kind == "c"]
-    parts = [f"{key}_{part}" for key in split for part in _PARTS]
+    parts: list[str] = [f"{key}_{part}" for key in split for part in _PARTS]
     ds = names.substituted(ds, fitting, [*reserved, *parts])
     variables, types = dict[Hashable, object](), dict[Hashable, str]()
     for key, variable in ds.variables.items():

@@ -31,7 +31,7 @@ def fitting_netcdf(names: Collection[str]) -> set[str]:
         for name in names
         if _is_plain_text(name)
         and unicodedata.is_normalized("NFC", name)
-        and not re.search(r"/|^\.$|^_nc4_", name)
+        and not re.search(r"/|^\.$|_nc4_non_coord_", name)
     }
 
 
