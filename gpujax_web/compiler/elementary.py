@@ -234,6 +234,7 @@ FUNCTIONS: dict[str, Callable[..., Term]] = {
     "acosh": _acosh,
     "atanh": lambda x: (log1p(x) - log1p(-x)) * 0.5,
     "log": log,
+    "own_log": log,
     "log2": lambda x: log(x) * (1 / _LN2),
     "log1p": log1p,
     "pow": power,

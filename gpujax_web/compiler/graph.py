@@ -194,6 +194,8 @@ class Graph:
         if op in _FOLD and all(value is not None for value in known):
             with np.errstate(all="ignore"):
                 return self.constant(_FOLD[op](*known), dtype)
+        if op == "own_log" and known[0] is not None:  # which lowering folds
+            op = "log"
         if op == "convert" and self.dtype(args[0]) == dtype:
             return args[0]
         if op == "select" and (known[0] is not None or args[1] == args[2]):

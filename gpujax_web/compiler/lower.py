@@ -15,7 +15,7 @@ from gpujax_web.compiler.graph import COMPARISONS, LIBM, Graph, Node, Target, Te
 
 # Operations that can magnify the last bit: they jump, or their domain has an edge beyond which is NaN.
 _JUMPS = {*COMPARISONS, "floor", "ceil", "rem", "bitcast"}
-_EDGES = {"sqrt", "log", "log2", "log1p", "pow", "asin", "acos", "acosh", "atanh"}
+_EDGES = {"sqrt", "log", "own_log", "log2", "log1p", "pow", "asin", "acos", "acosh", "atanh"}
 _EXACTLY = {"div": "quotient", "mul": "product"}  # neither shares a reciprocal, nor is fused
 _PLAINLY = {exact: plain for plain, exact in _EXACTLY.items()}
 

@@ -37,6 +37,7 @@ Row = TypeVar("Row", default=Any)  # a pytree of a program's own
 # The names by which the compiler knows its intrinsics. To XLA, each is an ordinary jitted function.
 SUBROUTINE = "gpujax_web_subroutine"
 QUICK_EXP = "gpujax_web_quick_exp"
+OWN_LOG = "gpujax_web_own_log"
 SELDOM = "gpujax_web_seldom"
 LINKED = "gpujax_web_linked"
 BLANK, PEEK, POKE, REPEAT = (f"gpujax_web_{name}" for name in ("blank", "peek", "poke", "repeat"))
@@ -67,6 +68,11 @@ def subroutine(function: Callable[P, T]) -> Callable[P, T]:
 # An exponential that may be off by 4e-13, for where only the solver's own error is at stake.
 quick_exp = jax.custom_jvp(marked(QUICK_EXP, jnp.exp))
 quick_exp.defjvps(lambda direction, value, _: direction * value)
+
+# A logarithm that is never the C library's, which is slow and rounds otherwise on a GPU. It is for
+# where no tie depends on its last bit.
+own_log = jax.custom_jvp(marked(OWN_LOG, jnp.log))
+own_log.defjvps(lambda direction, _, x: direction / x)
 
 
 def choose(which: Array, new: T, old: T) -> T:

@@ -32,6 +32,7 @@ from gpujax_web.compiler.pointwise import Atom, Equation
 from gpujax_web.compiler.program import (
     BLANK,
     LINKED,
+    OWN_LOG,
     PEEK,
     POKE,
     QUICK_EXP,
@@ -41,6 +42,7 @@ from gpujax_web.compiler.program import (
     precision,
 )
 
+_MARKED_OPERATIONS = {QUICK_EXP: "quick_exp", OWN_LOG: "own_log", SELDOM: "seldom"}
 Shapes = Sequence[ShapedArray | jax.ShapeDtypeStruct]
 Results = np.ndarray | list[np.ndarray]  # a list, from a primitive that has multiple results
 
@@ -279,9 +281,8 @@ class Scalariser:
             results = self._evaluate(inner, args)
             self._allows_while = before
             return results
-        if name in (QUICK_EXP, SELDOM):
-            op = "quick_exp" if name == QUICK_EXP else "seldom"
-            return [each(functools.partial(self.graph.apply, op), *args)]
+        if name in _MARKED_OPERATIONS:
+            return [each(functools.partial(self.graph.apply, _MARKED_OPERATIONS[name]), *args)]
         if name == "searchsorted" and _is_jaxs_own(eqn) and args[0].ndim == 1:
             return [self._search(inner, eqn, *args[:2])]  # any others are unused tangents
         return self._evaluate(inner, args)

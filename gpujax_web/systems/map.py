@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gpujax_web.compiler.program import choose, subroutine
+from gpujax_web.compiler.program import choose, own_log, subroutine
 from gpujax_web.integrate.coordinates import ABSENT, NEGATIVE, array_module
 from gpujax_web.integrate.solvers import Method
 from gpujax_web.integrate.state import Args, Clock, Extent, IntegratorState, State
@@ -95,7 +95,7 @@ class Map(System):
                 digits, scale = self.wide_field(t, y, args.p, self._as_wide(y))
             else:
                 digits, scale = self.field(t, self.states(y), args.p), jnp.zeros_like(y)
-            logarithm = jnp.log(jnp.where(digits <= 0, 1, digits)) + scale
+            logarithm = own_log(jnp.where(digits <= 0, 1, digits)) + scale
             logarithm = jnp.where((digits == 0) | (logarithm < _LOG_OF_ZERO), ABSENT, logarithm)
             if self.form.sealed:
                 logarithm = jnp.where(self.absent(y), ABSENT, logarithm)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from gpujax_web.backends import simd
 from tests.examples import model, sweep, words
 
 MODELS = {
@@ -28,3 +29,14 @@ def test_kernels_agree(name, compiler, monkeypatch):
     assert words(ds.regime) == words(usual.regime) == ["cycle"] * 2
     np.testing.assert_allclose(ds.lyapunov, usual.lyapunov, rtol=0.03)
     np.testing.assert_allclose(ds["mean"], usual["mean"], rtol=1e-3)
+
+
+def test_a_map_with_a_parameter_as_a_factor_needs_no_c_library(monkeypatch):
+    """A GPU's library would round its logarithm otherwise."""
+    symbols = []
+    monkeypatch.setenv("GPUJAX_WEB_CACHE", "off")
+    monkeypatch.setattr(simd, "check_symbols", symbols.append)
+    ricker = model(lambda t, x, p: p["b"] * x * jnp.exp(-1.37 * x), [0.5], {"b": 1}, discrete=True)
+    ds = sweep(ricker, {"b": [0.5, 3]})
+    np.testing.assert_allclose(ds.lyapunov[1], np.log(np.log(3) - 1))
+    assert symbols and not any(symbols)
