@@ -13,6 +13,7 @@ import os
 import resource
 import runpy
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -54,6 +55,20 @@ def _of_the_chain(analysis: Callable[[gw.Model, Axes], xr.Dataset], side: int) -
     return functools.partial(analysis, chain), jobs["mortalities"](side, side)
 
 
+def _opening(side: int) -> Call:
+    """Return a call that opens a store, which its first use makes."""
+    model, axes = jobs["PAIRS"]["prey and predator"]()
+    folder = tempfile.TemporaryDirectory()
+
+    def opened(axes: Axes) -> xr.Dataset:
+        path = Path(folder.name, f"{min(map(len, axes.values()))}.zarr")
+        if not path.exists():
+            gw.sweep(model, axes, store=path, progress=False)
+        return gw.open(path)
+
+    return opened, {key: np.linspace(v[0], v[-1], side) for key, v in axes.items()}
+
+
 CALLS: dict[str, Callable[[], Call]] = {
     "chain": lambda: _small("chain"),
     "three_basal_web": lambda: _small("three_basal_web"),
@@ -73,6 +88,7 @@ CALLS: dict[str, Callable[[], Call]] = {
     "100 species": lambda: _niche(100, 3),
     "100 species, no survivors": lambda: _niche(100, 3, survivors=False),
     "ensemble": lambda: _niche(20, 3, count=100),
+    "opening a store": lambda: _opening(1000),
     "equilibria": lambda: _of_the_chain(gw.equilibria, 100),
     "spectrum": lambda: _of_the_chain(gw.lyapunov_spectrum, 34),
     "attractors": lambda: _of_the_chain(functools.partial(gw.attractors, progress=False), 16),

@@ -21,6 +21,7 @@ SAMPLED = [*TURNS]  # for the host's time
 TURNS |= {"three_basal_web": 3, "intraguild": 3, "blood": 3, "pests": 3}
 TURNS |= {"layered": 1, "dense": 3, "50 species": 1, "100 species": 1, "ensemble": 1}
 TURNS |= {"100 species, no survivors": 1, "equilibria": 3, "spectrum": 3, "attractors": 3}
+TURNS |= {"opening a store": 5}
 
 
 @contextlib.contextmanager
