@@ -26,7 +26,7 @@ from gpujax_web.execution.memory import ResultLayout, bytes_per_cell
 from gpujax_web.results import damage, encoding, files, folders, names, provenance, reporting
 from gpujax_web.results.layout import MISSING, Status
 from gpujax_web.results.saved import FilePath
-from gpujax_web.results.zarr_folder.contents import MANIFEST, Contents
+from gpujax_web.results.zarr_folder.contents import FINISHED, Contents
 
 try:
     import zarr
@@ -38,7 +38,6 @@ except ImportError as error:
 
 if TYPE_CHECKING:
     from zarr.core.common import JSON
-    from zarr.storage import LocalStore
 
 Chunk = tuple[slice, ...]
 
@@ -99,7 +98,7 @@ def _create(layout: ResultLayout, chunk: tuple[int, ...], path: Path) -> None:
         k: v.variable.astype(object) for k, v in template.coords.items() if v.dtype.kind == "U"
     }
     with writing.opened(path) as store:
-        writing.begin(template.assign_coords(texts), store)
+        writing.begin(template.assign_coords(texts), store, map(str, ds.data_vars))
         for name, variable in layout.variables.items():
             zarr.create_array(
                 store,
@@ -112,7 +111,7 @@ def _create(layout: ResultLayout, chunk: tuple[int, ...], path: Path) -> None:
                 dimension_names=[stored.get(dim, dim) for dim in layout.dims + variable.dims],
                 attributes=_listed(ds[stored[name]].attrs),
             )
-        writing.consolidate(store)
+        writing.finish(store)
 
 
 def _written_last(layout: ResultLayout) -> str:
@@ -128,6 +127,14 @@ def _check_same_call(path: Path, old: xr.Dataset, layout: ResultLayout) -> None:
             listed = f"{', '.join(dims)} there, {', '.join(layout.dims)} here"
             raise identity.refusal(path, [f"other axes ({listed})"])
     identity.check_store(path, old, new, {*old.coords, *new.coords})
+    if any(
+        name not in old or old[name].dtype.kind != "i"
+        for name in (layout.status, _written_last(layout))
+    ):
+        raise FileExistsError(
+            f"{path} holds a masked result or a selection of variables, and is no store. Read it "
+            "with gw.open, or choose another path."
+        )
 
 
 def _check_same_cells(
@@ -142,10 +149,10 @@ def _check_same_cells(
 def _discard(contents: Contents, faults: Mapping[str, str]) -> None:
     """Delete damaged files, and mark their blocks as not computed. A kill midway leaves them damaged."""
     last = contents.written_last
-    blocks = [contents.block(*it) for it in contents.chunks() if it[0].key(it[1]) in faults]
+    blocks = [contents.block(*contents.chunk_at(key)) for key in faults]
     if last is None or None in blocks:  # as in a folder that `.gw.save` wrote
         raise damage.in_a_folder(contents.path, faults, resumable=False)
-    for key in *(last.key(block) for block in blocks if block is not None), *faults, MANIFEST:
+    for key in *(last.key(block) for block in blocks if block is not None), *faults, FINISHED:
         (contents.path / key).unlink(missing_ok=True)
 
 
@@ -156,11 +163,12 @@ def _dataset(path: Path) -> xr.Dataset:
 class Store:
     """The sink of a call with a store. A block is a list of chunks."""
 
-    def __init__(self, path: Path, store: LocalStore, layout: ResultLayout) -> None:
+    def __init__(self, path: Path, store: writing.SingleWriterStore, layout: ResultLayout) -> None:
         self.path, self.shape = path, layout.shape
         self._status, self._last = layout.status, _written_last(layout)
+        self._store, self._contents = store, Contents(path)
         self.group = group = zarr.open_group(store, mode="r+")
-        stored = {names.original(k, it.attrs): k for k, it in Contents(path).arrays.items()}
+        stored = {names.original(k, it.attrs): k for k, it in self._contents.arrays.items()}
         # A store that was begun without `floquet` is finished without it.
         self.arrays: dict[str, Any] = {
             name: writing.for_writing(store, key)
@@ -175,7 +183,7 @@ class Store:
         if self.missing:
             flags, status = _listed(layout.variables[self._status].attrs), self.arrays[self._status]
             with files.writing_store(path):
-                (path / MANIFEST).unlink(missing_ok=True)
+                (path / FINISHED).unlink(missing_ok=True)
                 if dict(status.attrs) | flags != dict(status.attrs):  # a later release has more
                     status.attrs.update(flags)
                     writing.consolidate(store)
@@ -219,19 +227,21 @@ class Store:
         at = 0
         for chunk in block:
             shape = tuple(part.stop - part.start for part in chunk)
+            parts = []
             for name, array in self.arrays.items():
                 values = table[name][at : at + math.prod(shape)]
-                with files.writing_store(self.path):
-                    array[chunk] = values.astype(array.dtype).reshape(shape + values.shape[1:])
+                parts.append((array, values.astype(array.dtype).reshape(shape + values.shape[1:])))
+            with files.writing_store(self.path):
+                writing.write_block(self._store, self._contents, chunk, parts)
             at += math.prod(shape)
         self.counts += reporting.count_statuses(table[self._status])
 
     def dataset(self) -> xr.Dataset:
         """Finish the store, and return the result, which is read from disk only as it is used."""
         contents = Contents(self.path)
-        if contents.has_checksums and not contents.manifest:
+        if contents.recorded and contents.written_last and not contents.is_finished:
             with files.writing_store(self.path):
-                writing.finish(self.path)
+                writing.write_file(self.path / FINISHED, b"{}")
         return _dataset(self.path)
 
 

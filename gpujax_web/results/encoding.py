@@ -17,6 +17,7 @@ Result = TypeVar("Result", xr.Dataset, xr.DataArray)
 
 _WAS = "gpujax_web_saved"  # an attribute: in JSON, the types that the file does not hold
 _VALUES = "gpujax_web_values"  # the name of an array while it is restored as a dataset
+_GAP = "gpujax_web_missing"  # an attribute of texts: the one that stands for NaN
 _PARTS = ("real", "imag")
 
 
@@ -46,6 +47,16 @@ def _as_dataset(array: xr.DataArray, name: str) -> xr.Dataset:
     return array.drop_attrs(deep=False).to_dataset(name=name).assign_attrs(array.attrs)
 
 
+def _with_marked_gaps(texts: Variable) -> Variable:
+    """Return texts in which one that does not occur among them stands for NaN, as masking leaves it."""
+    mark = "NA"
+    while (texts == mark).any():
+        mark = f"{mark}_"
+    marked = texts.copy(data=np.where(texts.isnull(), mark, texts.values))
+    marked.attrs[_GAP] = mark
+    return marked
+
+
 def encoded(
     result: Result,
     fitting: Callable[[list[str]], set[str]],
@@ -72,6 +83,8 @@ def encoded(
         if kind == "c":
             variables |= {f"{key}_{part}": getattr(variable, part) for part in _PARTS}
         elif kind in "UO":
+            if kind == "O" and variable.isnull().any():
+                variable = _with_marked_gaps(variable)
             variables[key] = variable.astype(str if netcdf or not variable.size else object)
         elif netcdf and kind in "iu" and variable.dtype.itemsize > 4:
             variables[key] = variable.astype("int32" if _fits(variable.values) else float)
@@ -99,13 +112,17 @@ def _as_made(variable: Variable, dtype: str | None) -> Variable | None:
     if kind == "m" and "units" in variable.encoding:  # an axis in days is still a number
         attrs["units"] = variable.encoding["units"]
         values = variable.values / pd.Timedelta(1, attrs["units"]).to_timedelta64()
-    elif kind in "OTS" and (
-        kind != "O" or all(isinstance(v, str | bytes) for v in variable.values.flat)
+    elif (
+        _GAP in attrs
+        or kind in "TS"
+        or (kind == "O" and all(isinstance(v, str | bytes) for v in variable.values.flat))
     ):
         texts = [
             v.decode() if isinstance(v, bytes) else v for v in variable.values.ravel().tolist()
         ]
         values = np.array(texts, object if dtype == "|O" else str).reshape(variable.shape)
+        if _GAP in attrs:
+            values = np.where(values == attrs.pop(_GAP), np.nan, values.astype(object))
     elif attrs.pop("dtype", None) == "bool":
         values = variable.values.astype(bool)
     elif dtype and variable.dtype != dtype and (kind in "iU" or variable.notnull().all()):

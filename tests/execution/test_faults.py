@@ -48,7 +48,13 @@ def test_a_real_kill(name, tmp_path):
 
 
 def local_client(**options):
-    return Client(threads_per_worker=1, dashboard_address=None, host="127.0.0.1", **options)
+    return Client(
+        set_as_default=False,
+        threads_per_worker=1,
+        dashboard_address=None,
+        host="127.0.0.1",
+        **options,
+    )
 
 
 @pytest.mark.slow
@@ -67,10 +73,11 @@ def test_a_worker_dies_before_the_first_block(monkeypatch):
     xr.testing.assert_equal(ds, gw.sweep(RIVALS, faults.AXES, progress=False))
 
 
-@pytest.mark.parametrize("what", ["client", pytest.param("cluster", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("what", ["client", "cluster"])
 def test_a_client_that_is_closed_midway(what, tmp_path):
     path = tmp_path / "run.zarr"
-    with local_client(n_workers=1, processes=False, timeout=2) as client:
+    with local_client(n_workers=1, timeout=10) as client:
         closed = client if what == "client" else client.cluster
         with pytest.raises(RuntimeError, match="client was closed.* resumes from the finished"):
             gw.sweep(

@@ -84,6 +84,47 @@ def test_a_copy_that_lacks_the_manifest_too(stored):
     xr.testing.assert_identical(sweep(LOGISTIC, AXES, store=stored), whole())
 
 
+@pytest.mark.parametrize("finished", [False, True])
+@pytest.mark.parametrize("copied", [["mean"], ["mean", "checksums"], ["*/"]])
+def test_files_of_another_result(copied, finished, stored, tmp_path):
+    other = tmp_path / "other.zarr"
+    sweep(LOGISTIC.replace(field=lambda t, x, p: x * (7 * p["K"] - x)), AXES, store=other)
+    for folder in [it for pattern in copied for it in other.glob(pattern) if it.is_dir()]:
+        shutil.copytree(folder, stored / folder.name, dirs_exist_ok=True)
+    if not finished:
+        (stored / "checksums/manifests/finished.json").unlink()
+        (stored / "regime/c/2").unlink()
+    with pytest.raises(ValueError, match="is damaged"):
+        gw.open(stored)
+    xr.testing.assert_identical(sweep(LOGISTIC, AXES, store=stored), whole())
+
+
+def test_a_file_managers_copies_are_ignored(stored):
+    shutil.copytree(stored / "mean", stored / "mean (1)")
+    (stored / ".DS_Store").touch()
+    xr.testing.assert_identical(gw.open(stored), whole())
+
+
+def test_a_saved_result_as_a_store(stored, tmp_path):
+    whole().where(whole().K > 1.5).gw.save(tmp_path / "x.zarr")
+    with pytest.raises(FileExistsError, match="masked result"):
+        sweep(LOGISTIC, AXES, store=tmp_path / "x.zarr")
+    (stored / "checksums/manifests/finished.json").unlink()
+    (stored / "regime/c/1").unlink()
+    with pytest.warns(UserWarning, match="unfinished: 42.7% of its cells"):
+        gw.open(stored).gw.save(tmp_path / "x.zarr")
+    xr.testing.assert_equal(sweep(LOGISTIC, AXES, store=tmp_path / "x.zarr"), whole())
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata|The data type")
+def test_paths_that_all_died_out_have_no_mean_to_lose(tmp_path):
+    doomed = LOGISTIC.replace(noise=lambda t, x, p: 0.1 * x, extinction_threshold=5, window=1)
+    ds = gw.replicate(doomed, {"K": [1, 2]}, 8, transient=0, progress=False)
+    ds.to_zarr(tmp_path / "x.zarr")  # which omits chunks, as earlier releases did
+    assert not (tmp_path / "x.zarr/mean/c").exists()
+    xr.testing.assert_equal(gw.open(tmp_path / "x.zarr"), ds)
+
+
 def test_a_lazy_result_is_checked_as_it_is_read(stored, monkeypatch):
     monkeypatch.setattr(saved, "free_memory", lambda: 0)
     read, check = [], reading._CheckedStore._checked
@@ -125,6 +166,8 @@ def test_what_other_programs_write_or_annotate_still_opens(stored, tmp_path):
         file.note = "mine"
     for path in stored, tmp_path / "x.nc":
         xr.testing.assert_identical(gw.open(path), whole().assign_attrs(note="mine"))
+    xr.Dataset({"twice": ("K", 2 * AXES["K"])}, attrs=whole().attrs).to_zarr(stored, mode="a")
+    np.testing.assert_array_equal(gw.open(stored).twice, 2 * AXES["K"])
 
 
 @pytest.mark.parametrize("opener", [None, xr.open_zarr])

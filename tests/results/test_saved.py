@@ -159,3 +159,11 @@ def test_files_of_format_1(tmp_path, name):
     ds = gw.open(Path(__file__).parents[1] / "data" / name)
     ds.gw.save(tmp_path / "x.nc")
     assert gw.open(tmp_path / "x.nc").gw.summary().loc["chaos", "cells"] == 1
+
+
+@pytest.mark.parametrize("file", OPENERS)
+def test_masked_texts_stay_masked(tmp_path, file):
+    ds = made("days").assign(note=("K", ["", "NA", "x"]))
+    ds = ds.where(ds.K < 0.7)
+    ds.gw.save(tmp_path / file)
+    xr.testing.assert_identical(gw.open(tmp_path / file), ds)

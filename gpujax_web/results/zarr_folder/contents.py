@@ -1,8 +1,9 @@
-"""What a Zarr folder should hold, from its metadata and its manifest, beside what it does hold.
+"""What a Zarr folder should hold, from its metadata and its manifests, beside what it does hold.
 
 A folder with the group ``checksums`` has a file for every chunk that was written, also for one that
-holds only the fill value, and each file has Zstandard's checksum. Once the folder is finished, that
-group has a manifest with each file's size and CRC-32, which also tells a valid chunk in the wrong place.
+holds only the fill value, and each file has Zstandard's checksum. That cannot tell a valid chunk of
+another place or result, so the group has *manifests* with each file's size and CRC-32: one for each
+block of a store, and one for all other chunks. They bear a digest of the result's description.
 """
 
 from __future__ import annotations
@@ -23,7 +24,9 @@ from gpujax_web.results import damage
 from gpujax_web.results.layout import MISSING
 
 CHECKSUMS, PASSES = "checksums", "passes"  # groups, whose names no variable may have
-MANIFEST = f"{CHECKSUMS}/crc32.json"
+# The manifests lie in the folder of an empty array, since Zarr warns of other files in a group's.
+MANIFESTS = f"{CHECKSUMS}/manifests"
+FINISHED = f"{MANIFESTS}/finished.json"  # is there once a store has had all its blocks
 METADATA = "zarr.json"
 Index: TypeAlias = tuple[int, ...]  # of a chunk, in its array's grid of chunks
 Metadata: TypeAlias = dict[str, Any]  # as in a zarr.json
@@ -96,11 +99,49 @@ class Contents:
                 "metadata", {}
             )
             found = (_array(name, metadata) for name, metadata in self.members.items())
-            self.arrays = {array.name: array for array in found if array}
+            self.arrays = {
+                array.name: array for array in found if array and array.name != MANIFESTS
+            }
         except (KeyError, TypeError, AttributeError):
             raise damage.in_a_folder(path, {METADATA: damage.BAD_FILE}, False) from None
-        self.has_checksums = CHECKSUMS in self.members
-        self.manifest: dict[str, list[int]] = _parsed(path / MANIFEST) or {}
+        # The digests `result` and `coordinates`, and the `arrays` that have manifests.
+        self.recorded: Metadata = self.members.get(CHECKSUMS, {}).get("attributes", {})
+        self.is_finished = (path / FINISHED).exists()
+
+    def has_checksums(self, array: Array) -> bool:
+        """Return ``False`` for an array that an earlier release or another program wrote."""
+        return array.name in self.recorded.get("arrays", ())
+
+    def manifest_of(self, array: Array, index: Index) -> str:
+        """Return the path within the folder of the manifest for a chunk."""
+        block = self.block(array, index)
+        name = "main" if block is None else "-".join(["block", *map(str, block)])
+        return f"{MANIFESTS}/{name}.json"
+
+    def entries_in(self, manifest: str) -> dict[str, list[int]]:
+        """Return a manifest's entries, unless it is missing, damaged or another result's."""
+        found = _parsed(self.path / manifest) or {}
+        entries = found.get("files") if found.get("result") == self.recorded.get("result") else None
+        return entries if isinstance(entries, dict) else {}
+
+    @functools.cached_property
+    def entries(self) -> dict[str, list[int] | None]:
+        """The entry for each chunk that should have one, or ``None`` if that is lost."""
+        unfinished, read = set(self.unfinished()), functools.cache(self.entries_in)
+        return {
+            array.key(index): read(self.manifest_of(array, index)).get(array.key(index))
+            for array, index in self.chunks()
+            if self.has_checksums(array) and self.block(array, index) not in unfinished
+        }
+
+    def copies(self) -> list[str]:
+        """Return the folders such as ``mean (1)`` that a file manager has made beside the members."""
+        names = (file.parent.name for file in self.path.glob(f"*/{METADATA}"))
+        return [
+            name
+            for name in names
+            if name not in self.members and any(name.startswith(f"{it} ") for it in self.members)
+        ]
 
     @functools.cached_property
     def written_last(self) -> Array | None:
@@ -146,10 +187,14 @@ class Contents:
     def chunks(self) -> Iterator[tuple[Array, Index]]:
         return ((array, index) for array in self.arrays.values() for index in array.indices())
 
+    def chunk_at(self, key: str) -> tuple[Array, Index]:
+        name, _, index = key.rpartition("/c")
+        return self.arrays[name], tuple(map(int, index.split("/")[1:]))
+
     def unfinished(self) -> list[Index]:
         """Return the blocks of a store that have not been computed yet."""
         last = self.written_last
-        if last is None or self.manifest:
+        if last is None or self.is_finished:
             return []
         return [index for index in last.indices() if last.key(index) not in self.sizes]
 
@@ -183,11 +228,11 @@ class Contents:
         return faults
 
     def is_intact(self, key: str, data: bytes | memoryview) -> bool:
-        """Return whether a chunk's file is as the manifest has it; or without that, whether it decodes."""
+        """Return whether a chunk's file is as its manifest has it; or without one, whether it decodes."""
         from numcodecs import Zstd  # comes with Zarr
 
-        if key in self.manifest:
-            return self.manifest[key] == entry(data)
+        if key in self.entries:
+            return self.entries[key] == entry(data)
         try:
             return len(data) > 0 and len(Zstd().decode(data)) > 0
         except (RuntimeError, ValueError, MemoryError, OverflowError, SystemError):
@@ -195,5 +240,5 @@ class Contents:
 
 
 def entry(data: bytes | memoryview) -> list[int]:
-    """Return what the manifest records of a file: its size and its CRC-32."""
+    """Return what a manifest records of a file: its size and its CRC-32."""
     return [len(data), zlib.crc32(data)]

@@ -45,8 +45,8 @@ def is_lost(contents: Contents, array: Array, index: Index, read: Read) -> bool:
         return array.name in ("status", "extinction_kind", "peaks", "steps", "forcing_periods")
     if isinstance(array.fill, float) or array.name not in _IMPLIED:  # a float may well be 0
         return False
-    if array.name == "mean" and "angles" in contents.attrs:  # one that goes round has none
-        return False
+    if array.name == "mean" and {"angles", "paths"} & contents.attrs.keys():
+        return False  # an angle that goes round has none, nor have paths that all died out
     name, implies = _IMPLIED[array.name]
     other = contents.arrays.get(name)
     if other is None:

@@ -102,14 +102,18 @@ def faults(contents: Contents, read_all: bool) -> dict[str, str]:
     found = {
         array.key(index): damage.MISSING_FILE
         for array, index in contents.absent()
-        if contents.has_checksums or omitted.is_lost(contents, array, index, read)
+        if contents.has_checksums(array) or omitted.is_lost(contents, array, index, read)
     }
-    for key, size in contents.sizes.items():
-        if read_all:
-            intact = contents.is_intact(key, (contents.path / key).read_bytes())
-        else:
-            intact = size > 0 and size == contents.manifest.get(key, [size])[0]
-        if not intact:
+    for array, index in contents.chunks():
+        if (size := contents.sizes.get(key := array.key(index))) is None:
+            continue
+        if (entry := contents.entries.get(key, [size])) is None:
+            found[key] = f"lacks its checksum in {contents.manifest_of(array, index)}"
+        elif (
+            size == 0
+            or size != entry[0]
+            or (read_all and not contents.is_intact(key, (contents.path / key).read_bytes()))
+        ):
             found[key] = damage.BAD_FILE
     return found
 
@@ -136,7 +140,7 @@ def open_lazily(contents: Contents, without: Collection[str] = ()) -> xr.Dataset
             cache=False,
             decode_times=False,
             decode_timedelta=False,
-            drop_variables=[*without],
+            drop_variables=[*without, *contents.copies()],
         )
     ds.set_close(None)  # nothing stays open, and a loaded dataset need not keep the store
     return _with_nested_arrays(ds, contents)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import errno
 import functools
@@ -9,7 +10,7 @@ import hashlib
 import json
 import time
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from gpujax_web.results import encoding, names
 from gpujax_web.results.encoding import Result
 from gpujax_web.results.zarr_folder.contents import (
     CHECKSUMS,
-    MANIFEST,
+    MANIFESTS,
     METADATA,
     PASSES,
     Contents,
@@ -36,7 +37,7 @@ COMPRESSORS = (ZstdCodec(checksum=True),)
 _POLL = 0.001  # seconds between looks at the writes that are still under way
 
 
-class _SingleWriterStore(LocalStore):
+class SingleWriterStore(LocalStore):
     """Zarr's store for a folder that only this process writes.
 
     ``LocalStore`` guards a new file against a second writer by a hard link, which Google Drive, exFAT
@@ -45,6 +46,7 @@ class _SingleWriterStore(LocalStore):
     """
 
     set_if_not_exists = Store.set_if_not_exists
+    before_set: Callable[[str, memoryview], None] | None = None  # is given each key and its bytes
     _ended, _under_way = False, 0
 
     async def set(self, key: str, value: Buffer) -> None:
@@ -52,9 +54,18 @@ class _SingleWriterStore(LocalStore):
         try:
             if self._ended:
                 raise OSError(errno.ECANCELED, "An earlier write has failed")
+            if self.before_set:
+                self.before_set(key, value.as_numpy_array().data)
             await super().set(key, value)
         finally:
             self._under_way -= 1
+
+    def set_sync(
+        self, key: str, value: Buffer
+    ) -> None:  # newer versions can be set to write this way
+        if self.before_set:
+            self.before_set(key, value.as_numpy_array().data)
+        super().set_sync(key, value)
 
     def end(self) -> None:
         """Refuse further writes, and wait for those under way. Zarr goes on with them after an error."""
@@ -64,9 +75,9 @@ class _SingleWriterStore(LocalStore):
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[LocalStore]:
+def opened(path: Path) -> Iterator[SingleWriterStore]:
     """Yield Zarr's store for writing a folder. Nothing is written to it afterwards."""
-    store = _SingleWriterStore(path)
+    store = SingleWriterStore(path)
     try:
         yield store
     finally:
@@ -91,8 +102,8 @@ def with_fitting_names(ds: xr.Dataset, path: Path) -> xr.Dataset:
     return names.substituted(ds, fitting, (CHECKSUMS, PASSES))
 
 
-def begin(ds: xr.Dataset, store: LocalStore) -> None:
-    """Write an encoded dataset, and the group ``checksums`` with a digest of each coordinate."""
+def begin(ds: xr.Dataset, store: LocalStore, further: Iterable[str] = ()) -> None:
+    """Write an encoded dataset and the group ``checksums``, for a folder with ``further`` arrays to come."""
     with _unofficial():
         ds.to_zarr(
             store,
@@ -102,7 +113,13 @@ def begin(ds: xr.Dataset, store: LocalStore) -> None:
             encoding={name: {"compressors": COMPRESSORS} for name in ds.variables},
         )
     digests = {str(name): _digest(coord.values) for name, coord in ds.coords.items()}
-    zarr.create_group(store, path=CHECKSUMS, attributes={"coordinates": digests})
+    recorded = {
+        "result": _digest(np.array(repr((ds.attrs, digests)))),
+        "coordinates": digests,
+        "arrays": [*map(str, ds.variables), *further],
+    }
+    zarr.create_group(store, path=CHECKSUMS, attributes=recorded)
+    zarr.create_array(store, name=MANIFESTS, shape=(), dtype="int8")
 
 
 def _digest(values: np.ndarray) -> str:
@@ -121,14 +138,53 @@ def write(result: Result, path: Path, groups: Collection[str] = ()) -> None:
         begin(ds, store)
         for name in groups:
             zarr.create_group(store, path=name)
-        consolidate(store)
-    finish(path)
+        finish(store)
 
 
-def finish(path: Path) -> None:
-    """Write the manifest of a folder whose chunks are all there."""
-    manifest = {key: entry((path / key).read_bytes()) for key in Contents(path).sizes}
-    write_file(path / MANIFEST, json.dumps(manifest).encode())
+def finish(store: LocalStore) -> None:
+    """List a new folder's members, and record its chunks."""
+    consolidate(store)
+    contents = Contents(store.root)
+    record(contents, on_disk(contents, contents.sizes))
+
+
+def on_disk(contents: Contents, keys: Iterable[str]) -> dict[str, list[int]]:
+    """Return the manifest's entries for some files, as they are now."""
+    return {key: entry((contents.path / key).read_bytes()) for key in keys}
+
+
+def record(contents: Contents, entries: Mapping[str, list[int]]) -> None:
+    """Put entries in their manifests, for the arrays that have any."""
+    manifests = collections.defaultdict[str, dict[str, list[int]]](dict)
+    for key, value in entries.items():
+        array, index = contents.chunk_at(key)
+        if contents.has_checksums(array):
+            manifests[contents.manifest_of(array, index)][key] = value
+    for name, new in manifests.items():
+        manifest = {"result": contents.recorded["result"], "files": contents.entries_in(name) | new}
+        write_file(contents.path / name, json.dumps(manifest).encode())
+
+
+def write_block(
+    store: SingleWriterStore,
+    contents: Contents,
+    region: tuple[slice, ...],
+    parts: Sequence[tuple[zarr.Array[Any], np.ndarray]],
+) -> None:
+    """Write each array's values in a region. The manifest comes just before the last array's file."""
+    entries: dict[str, list[int]] = {}
+
+    def note(key: str, data: memoryview) -> None:
+        entries[key] = entry(data)
+        if key.startswith(f"{parts[-1][0].path}/c/") and contents.recorded:
+            record(contents, entries)
+
+    store.before_set = note
+    try:
+        for array, values in parts:
+            array[region] = values
+    finally:
+        store.before_set = None
 
 
 def write_file(file: Path, data: bytes) -> None:
@@ -155,7 +211,7 @@ def mend_coordinates(contents: Contents, faults: Collection[str], template: xr.D
 
     That is done only where the recorded digest shows the call's coordinate to be the one that was lost.
     """
-    digests = contents.members.get(CHECKSUMS, {}).get("attributes", {}).get("coordinates", {})
+    digests = contents.recorded.get("coordinates", {})
     mended = set()
     for name, array in contents.arrays.items():
         keys = {key for key in map(array.key, array.indices()) if key in faults}
@@ -168,11 +224,7 @@ def mend_coordinates(contents: Contents, faults: Collection[str], template: xr.D
                 with opened(contents.path) as store:
                     for_writing(store, name)[...] = values
                 mended |= keys
-    if mended and contents.manifest:  # another version may compress them differently
-        manifest = contents.manifest | {
-            key: entry((contents.path / key).read_bytes()) for key in mended
-        }
-        write_file(contents.path / MANIFEST, json.dumps(manifest).encode())
+    record(contents, on_disk(contents, mended))  # another version may compress them differently
     return mended
 
 
