@@ -120,15 +120,8 @@ def locked(path: Path, keep: bool = True) -> Iterator[None]:
     lock = Path(f"{path.resolve()}.lock")
     with contextlib.ExitStack() as held:
         if keep or lock.exists():
-            import filelock  # an optional extra
-
             try:
-                held.enter_context(filelock.FileLock(lock, timeout=0))
-            except filelock.Timeout:
-                raise RuntimeError(
-                    f"Another sweep is writing to {path} and holds its lock. Wait for it, stop it, or "
-                    f"choose another store. If none is running, a killed job has left {lock}: delete that."
-                ) from None
+                held.enter_context(_acquired(lock, path))
             except (NotImplementedError, OSError) as error:
                 if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
                     raise
@@ -136,6 +129,33 @@ def locked(path: Path, keep: bool = True) -> Iterator[None]:
                     f"The disk of {path} has no file locks. Make sure that only one sweep writes it."
                 )
         yield
+
+
+def _acquired(lock: Path, path: Path) -> contextlib.AbstractContextManager[object]:
+    import filelock  # an optional extra
+
+    try:
+        return filelock.FileLock(lock, timeout=0).acquire()
+    except filelock.Timeout:
+        _check_flock(lock)  # older versions take its failure for another process's lock
+        raise RuntimeError(
+            f"Another sweep is writing to {path} and holds its lock. Wait for it, stop it, or "
+            f"choose another store. If none is running, a killed job has left {lock}: delete that."
+        ) from None
+
+
+def _check_flock(lock: Path) -> None:
+    """Raise the ``OSError`` of a disk on which ``flock`` is implemented, but refused."""
+    try:
+        import fcntl
+
+        with lock.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except ImportError:  # on Windows
+        return
+    except OSError as error:
+        if error.errno in (errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
 
 
 @contextlib.contextmanager

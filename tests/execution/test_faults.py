@@ -48,13 +48,8 @@ def test_a_real_kill(name, tmp_path):
 
 
 def local_client(**options):
-    return Client(
-        set_as_default=False,
-        threads_per_worker=1,
-        dashboard_address=None,
-        host="127.0.0.1",
-        **options,
-    )
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    return Client(set_as_default=False, threads_per_worker=1, **local, **options)
 
 
 @pytest.mark.slow

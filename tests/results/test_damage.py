@@ -116,15 +116,6 @@ def test_a_saved_result_as_a_store(stored, tmp_path):
     xr.testing.assert_equal(sweep(LOGISTIC, AXES, store=tmp_path / "x.zarr"), whole())
 
 
-@pytest.mark.filterwarnings("ignore:Consolidated metadata|The data type")
-def test_paths_that_all_died_out_have_no_mean_to_lose(tmp_path):
-    doomed = LOGISTIC.replace(noise=lambda t, x, p: 0.1 * x, extinction_threshold=5, window=1)
-    ds = gw.replicate(doomed, {"K": [1, 2]}, 8, transient=0, progress=False)
-    ds.to_zarr(tmp_path / "x.zarr")  # which omits chunks, as earlier releases did
-    assert not (tmp_path / "x.zarr/mean/c").exists()
-    xr.testing.assert_equal(gw.open(tmp_path / "x.zarr"), ds)
-
-
 def test_a_lazy_result_is_checked_as_it_is_read(stored, monkeypatch):
     monkeypatch.setattr(saved, "free_memory", lambda: 0)
     read, check = [], reading._CheckedStore._checked
@@ -233,7 +224,7 @@ ALPHA = {r"$\alpha$": [0.4, 1, 2]}
 
 @pytest.fixture
 def released(tmp_path):
-    """Folders that version 0.3 wrote: of CHAIN over SMALL, and of GREEK over ALPHA."""
+    """Folders that version 0.3 wrote: of CHAIN over SMALL, of GREEK over ALPHA, and of doomed paths."""
     shutil.unpack_archive(DATA / "version_0_3.zip", tmp_path)
     return tmp_path
 
@@ -265,3 +256,9 @@ def test_an_earlier_releases_axis_with_a_backslash(released):
     expected = sweep(GREEK, ALPHA)
     xr.testing.assert_allclose(gw.open(released / "greek_saved.zarr").final, expected.final)
     xr.testing.assert_equal(sweep(GREEK, ALPHA, store=released / "greek_store.zarr"), expected)
+
+
+def test_paths_that_all_died_out_have_no_mean_to_lose(released):
+    assert not (released / "doomed.zarr/mean/c").exists()
+    ds = gw.open(released / "doomed.zarr")
+    assert (ds.risk == 1).all() and ds["mean"].isnull().all()
