@@ -170,6 +170,7 @@ class SimdKernel:
                 reported.append(rows)
                 relay.spent(seconds, counts.rounds * self.width)
                 monitor.launched("simd", counts.finished, counts.rounds * steps * self.width)
+            if counts.rounds and counts.unfinished:  # one that ran out of cells is no measure
                 rounds = int(counts.rounds * _LAUNCH_SECONDS / max(seconds, _LAUNCH_SECONDS / 8))
             if not counts.unfinished and not relay.wait():
                 return reported

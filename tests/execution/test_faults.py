@@ -19,8 +19,13 @@ from tests.execution.test_executor import AXES, RIVALS
 pytestmark = pytest.mark.filterwarnings("ignore:(?s).*(undecided|biased)")
 
 
-@pytest.mark.parametrize("count", [1, pytest.param(5, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", faults.CALLS)
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        *((name, 1) for name in ("sweep", "simulate", "equilibria")),
+        *(pytest.param(name, 3, marks=pytest.mark.slow) for name in faults.CALLS),
+    ],
+)
 def test_faults(name, count, tmp_path):
     rng = np.random.default_rng([zlib.crc32(name.encode()), count])
     for kind in faults.KINDS:

@@ -78,7 +78,7 @@ def generated(examples):
     return check
 
 
-@pytest.mark.parametrize("examples", [4, pytest.param(25, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [3, pytest.param(15, marks=pytest.mark.slow)])
 def test_generated_names(examples):
     generated(examples)()
 

@@ -388,7 +388,7 @@ def test_a_heteroclinic_cycle_through_the_seasons():
     assert (sweep(rivals, {"e": [0, 0.5], "b": [1.5, 2, 2.5, 3, 4]}).extinction_kind == 2).all()
 
 
-@pytest.mark.parametrize("patches", [12, 48])
+@pytest.mark.parametrize("patches", [12, pytest.param(48, marks=pytest.mark.slow)])
 def test_the_largest_of_many_close_multipliers(patches):
     """A ring of Hassell's patches has the single patch's multiplier, and flips at 1.5 ** 6."""
 

@@ -317,7 +317,7 @@ def test_a_linear_invariant_that_a_short_season_of_noise_breaks_is_not_kept():
     agrees(ds, "square_mean", 0.03 * 4.5 + 0.03**2 / 2)
 
 
-@pytest.mark.parametrize("period", [None, 1])
+@pytest.mark.parametrize("period", [None, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_measure_with_seasons_of_its_own(period):
     measures = {
         "share": lambda t, x, p: t % 1 < 0.02,

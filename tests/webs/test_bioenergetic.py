@@ -127,6 +127,7 @@ def test_a_removed_species_never_comes_back():
 
 
 @pytest.mark.filterwarnings("ignore:.*undecided")
+@pytest.mark.slow
 def test_an_ensemble_is_its_models_side_by_side(tmp_path):
     models, axes = (
         [gw.FoodWeb.niche(6, 0.2, seed).bioenergetic() for seed in range(4)],

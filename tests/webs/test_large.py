@@ -12,6 +12,7 @@ N = 20
 NAMES = [f"N{k}" for k in range(N)]
 
 
+@pytest.mark.slow
 def test_a_stiff_web_stays_on_the_fast_kernel():
     rng = np.random.default_rng(0)
     A = np.eye(60) + 0.1 * rng.random((60, 60)) * (rng.random((60, 60)) < 0.1)

@@ -42,7 +42,8 @@ def test_an_interrupted_store_resumes_to_the_same_result(usual, tmp_path, monkey
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Store, "write", only_the_first)
         replicate(RISKY, AXES, 300, measures=TOTAL, store=path)
-    assert (gw.open(path).status[1:] == -1).all()
+    with pytest.warns(UserWarning, match="unfinished: 66.7%"):
+        assert (gw.open(path).status[1:] == -1).all()
     xr.testing.assert_equal(replicate(RISKY, AXES, 300, measures=TOTAL, store=path), usual)
     louder = RISKY.replace(noise=lambda t, x, p: 2 * p["s"] * x)
     for system, n, seed, message in [
