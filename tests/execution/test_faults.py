@@ -36,17 +36,25 @@ def test_faults(name, count, tmp_path):
 _KILLED = """
 import os, signal, sys
 from tests.execution.faults import *
-with before_each_change(lambda n: n == int(sys.argv[3]) and os.kill(os.getpid(), signal.SIGKILL)):
-    run(sys.argv[1], sys.argv[2])
+replace = os.replace
+
+def killing(source, target):
+    if str(target).startswith(sys.argv[2] + "/" + sys.argv[3]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    replace(source, target)
+
+os.replace = killing
+run(sys.argv[1], sys.argv[2])
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sweep", "simulate", "attractors"])
-def test_a_real_kill(name, tmp_path):
-    (point,) = faults.points(name, tmp_path, np.random.default_rng(3), 1)
+@pytest.mark.parametrize(
+    ("name", "file"), [("sweep", "regime/c/1"), ("simulate", "checksums"), ("attractors", "passes")]
+)
+def test_a_real_kill(name, file, tmp_path):
     path = tmp_path / "killed" / "run.zarr"
-    done = subprocess.run([sys.executable, "-c", _KILLED, name, path, str(point)])
+    done = subprocess.run([sys.executable, "-c", _KILLED, name, path, file])
     assert done.returncode == -signal.SIGKILL
     assert faults.assert_whole_or_refused(name, path)
     faults.assert_resumes(name, path)
