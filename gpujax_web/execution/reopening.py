@@ -32,10 +32,9 @@ def reopen(path: Path, template: xr.Dataset) -> Reopened:
         faults = reading.faults(contents, read_all=True)
         with files.writing_store(path):
             mended = writing.mend_coordinates(contents, faults, template)
-        contents, faults = Contents(path), {k: v for k, v in faults.items() if k not in mended}
-    damaged = {
-        array.name: array for array, index in contents.chunks() if array.key(index) in faults
-    }
+        if mended:
+            contents, faults = Contents(path), {k: v for k, v in faults.items() if k not in mended}
+    damaged = {array.name: array for array, _ in map(contents.chunk_at, faults)}
     if any(names.original(name, it.attrs) in template.coords for name, it in damaged.items()):
         raise damage.in_a_folder(path, faults, resumable=False)
     # A store's variables stay on disk, but opening may read any of a saved result's.
